@@ -1,0 +1,61 @@
+"""numba kernels whose one signature comes from their annotations.
+
+A kernel is compiled, or loaded from the cache, when its module is imported, and refuses any
+other types. So nothing can stop to compile while the robot drives.
+"""
+
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def array_of(dtype: Any, dimensions: int, readonly: bool = False) -> Any:
+    """numba's type for a C-ordered array, to put in an `Annotated`."""
+    return numba.types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C", readonly)
+
+
+Vector = Annotated[NDArray[np.float64], array_of(np.float64, 1)]
+Matrix = Annotated[NDArray[np.float64], array_of(np.float64, 2)]
+Indices = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
+IndexRows = Annotated[NDArray[np.int64], array_of(np.int64, 2)]
+Picture = Annotated[NDArray[np.uint8], array_of(np.uint8, 2, readonly=True)]
+Canvas = Annotated[NDArray[np.uint8], array_of(np.uint8, 2)]
+
+_SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
+# No fast maths: numba keeps several copies of a kernel that others call, and which one runs depends
+# on what came from the cache. They must agree to the last bit, or a log would not replay exactly.
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile now, for calls from Python or from other kernels."""
+    return _compile(function, fastmath=False)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, to vectorise them. Only Python may call it."""
+    return _compile(function, fastmath={"reassoc", "nsz"})
+
+
+def _compile(function: Function, fastmath: bool | set[str]) -> Function:
+    hints = typing.get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(
+        hint.__metadata__[0] if hasattr(hint, "__metadata__") else _SCALARS[hint]
+        for hint in hints.values()
+    )
+    return cast(
+        Function, numba.njit([signature], cache=True, fastmath=fastmath, **_OPTIONS)(function)
+    )
+
+
+def inlined(function: Function) -> Function:
+    """A piece of kernels, compiled with them. Called from Python, it runs as plain Python."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))

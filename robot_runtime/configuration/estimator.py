@@ -1,0 +1,71 @@
+"""Settings that decide the poses: sensors, wheels and filter."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from robot_runtime.configuration.section import Location, Number, Positive, Section
+
+Offset = Annotated[Number, Field(ge=-20, le=20)]
+Pixel = Annotated[Number, Field(ge=0, le=20_000)]
+Range = Annotated[Number, Field(ge=1, le=10_000)]
+
+
+class OmniSettings(Section):
+    """The mirror camera."""
+
+    centre: tuple[Pixel, Pixel] | None = None
+    """The mirror's axis as column, row. Unset: found in the first clear frame."""
+    radii: tuple[Pixel, Pixel] | None = None
+    """The usable ring, inner then outer, in pixels. Unset: found with the centre."""
+    forward_deg: Number = 0.0
+    """Straight ahead in the picture: atan2(row - centre row, column - centre column)."""
+    left_is_clockwise: bool = True
+    """On screen. True for a camera that looks up into a mirror."""
+    position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    """The viewpoint in the robot frame."""
+    mask: Location = None
+    """A picture of the camera's size, black where the robot sees itself. Unset: learnt."""
+    max_range: Range = 10.0
+    """How far away a line is still looked for."""
+    xi: Annotated[Number, Field(ge=0)] | None = None
+    """The unified model's mirror parameter. `omni-lines` does not need it."""
+    focal: Positive | None = None
+    """The unified model's focal length in pixels. `omni-lines` does not need it."""
+
+    @model_validator(mode="after")
+    def _ring_has_width(self) -> Self:
+        if self.radii is not None and self.radii[1] - self.radii[0] < 20:
+            raise ValueError("radii must be [inner, outer], with outer at least 20 pixels larger")
+        return self
+
+
+class BearingsSettings(Section):
+    """The user's own bearing detector."""
+
+    position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    """The sensor in the robot frame."""
+    sigma_deg: Annotated[Number, Field(ge=0.001, le=20)] = 1.0
+    """The standard deviation of one bearing."""
+    field_of_view_deg: Annotated[Number, Field(gt=0, le=360)] = 360.0
+    """The whole width of the view, centred on forward."""
+    max_range: Range = 10.0
+    """How far away the detector still sees a landmark."""
+
+
+class WheelSettings(Section):
+    """How far the odometry can be trusted."""
+
+    noise: Annotated[Number, Field(ge=0.01, le=100)] = 1.0
+    """Multiplies the first guess at the wheels' random slip, which is then learnt."""
+    distance_sigma: Annotated[Number, Field(ge=0, le=1)] = 0.01
+    """The relative error of the distance scale, which bearings cannot see."""
+
+
+class FilterSettings(Section):
+    """The estimator."""
+
+    variant: Literal["default", "paper"] = "default"
+    """`paper` is Hesch and Trawny's method as published, kept for comparison."""
+    max_landmarks: Annotated[int, Field(strict=True, ge=50, le=2000)] = 400
+    """The most landmarks in the filter; past it, those unseen for longest are retired."""

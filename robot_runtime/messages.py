@@ -1,0 +1,136 @@
+"""What flows through the runtime: samples in, estimates out, and the table of topics.
+
+Units are metres, seconds and radians. The robot frame is x forward, y left, z up, and the map
+frame is the robot's first pose. A live sample's `time` is its capture time on `time.monotonic`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+__all__ = [
+    "TOPICS",
+    "Bearings",
+    "Driver",
+    "Fault",
+    "Image",
+    "Map",
+    "Odometry",
+    "Pose",
+    "Sample",
+    "Topic",
+    "TrackingState",
+    "Velocity",
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Odometry:
+    """The pose that the wheels have integrated, from any origin."""
+
+    time: float
+    x: float
+    y: float
+    yaw: float
+
+
+@dataclass(frozen=True, slots=True)
+class Velocity:
+    """Forward speed and turn rate, held until the next sample."""
+
+    time: float
+    forward: float
+    turn: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Image:
+    """One grey picture."""
+
+    time: float
+    camera: str  # "omni", "left" or "right"
+    pixels: NDArray[np.uint8] | None  # rows by columns; None if the frame arrived corrupt
+    encoded: bytes | None = None  # the file that `pixels` was decoded from, to log as it is
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Bearings:
+    """Directions to landmarks from the user's own detector, counter-clockwise from forward."""
+
+    time: float
+    angles: NDArray[np.float64]
+    ids: NDArray[np.int64] | None = None  # None: the runtime associates
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """Input that never became a sample. It is counted as `<source>.<kind>`."""
+
+    time: float
+    source: str  # "odometry", "image" or "bearings"
+    kind: str  # such as "bad_packet"
+
+
+Sample = Odometry | Velocity | Image | Bearings | Fault
+
+TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Pose:
+    """The robot in the map frame."""
+
+    time: float
+    position: tuple[float, float, float]
+    orientation: tuple[float, float, float, float]  # x, y, z, w
+    covariance: NDArray[np.float64]  # 6 by 6: x, y, z, roll, pitch, yaw
+    state: TrackingState
+    odom_position: tuple[float, float, float]  # drifts, but never jumps
+    odom_orientation: tuple[float, float, float, float]
+    predicted: bool  # False at a frame's stamp, True at an odometry stamp between frames
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Map:
+    """The confirmed landmarks, in the map frame."""
+
+    time: float
+    ids: NDArray[np.int64]
+    positions: NDArray[np.float64]  # n by 3
+    covariances: NDArray[np.float64]  # n by 3 by 3
+
+
+class Driver(Protocol):
+    """A device, registered under the entry point group `robot_runtime.drivers`.
+
+    The class has a pydantic model `Settings`, and its constructor takes an instance of that and
+    touches no device. The daemon calls the three methods from one thread of the device's own.
+    An `OSError`, whose text names the cure, makes it call `close`, wait, and `open` again.
+    """
+
+    def open(self) -> None:
+        """Connect and start the stream."""
+
+    def read(self) -> Sequence[Sample]:
+        """Wait for samples. Return within about half a second, with none if none came."""
+
+    def close(self) -> None:
+        """Release the device. Safe after a failed `open`, and when called twice."""
+
+
+@dataclass(frozen=True, slots=True)
+class Topic:
+    """How one kind of output is published."""
+
+    period: float | None  # seconds between messages; None: as they arise
+    latched: bool  # a client that joins late gets the current one at once
+
+
+TOPICS = {
+    "pose": Topic(period=None, latched=False),
+    "map": Topic(period=1.0, latched=True),
+    "health": Topic(period=0.5, latched=True),
+}

@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from support import missing
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of shared recordings and pictures."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("ROBOT_RUNTIME_DATA", default))
+    if not folder.is_dir():
+        missing("the test data is absent: set ROBOT_RUNTIME_DATA to its folder")
+    return folder.resolve()
