@@ -1,0 +1,58 @@
+"""The ring of a mirror picture, and the lookup table that unwraps it."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+MOST_COLUMNS = 1440
+MARGIN = 4  # columns repeated at each end, so that no filter meets a seam at 360°
+WEDGE = 32  # columns unwrapped together, row after row: their pixels stay in the cache
+THINNING = 2  # the gradient filter is 7 rows tall, so every second row of its output is enough
+BORDER = 8  # samples nearer than this many steps to the frame's edge are not trusted
+
+
+@dataclass(frozen=True, slots=True)
+class Ring:
+    """The usable part of a mirror picture, in pixels."""
+
+    centre: tuple[float, float]  # column, row
+    radii: tuple[float, float]  # inner, outer
+
+
+class Panorama:
+    """Row r, column c looks at radius `inner + r * step` and image angle `2π c / columns`.
+
+    `usable`, like the gradient, has every THINNING-th row only.
+    """
+
+    def __init__(
+        self, ring: Ring, shape: tuple[int, int], mask: NDArray[np.uint8] | None = None
+    ) -> None:
+        inner, outer = ring.radii
+        self.ring, self.shape = ring, shape
+        self.columns = min(MOST_COLUMNS, 16 * math.ceil(2 * math.pi * outer / 16))
+        self.step = max(1.0, 2 * math.pi * outer / self.columns)
+        self.rows = int((outer - inner) / self.step)
+
+        angle = (
+            np.arange(-MARGIN, self.columns + MARGIN) % self.columns * (2 * np.pi / self.columns)
+        )
+        radius = inner + self.step * np.arange(self.rows)[:, None]
+        column = np.rint(ring.centre[0] + radius * np.cos(angle)).astype(np.int64)
+        row = np.rint(ring.centre[1] + radius * np.sin(angle)).astype(np.int64)
+        # Clamping to the frame's edge makes no false contrast, as a black fill would.
+        offsets = row.clip(0, shape[0] - 1) * shape[1] + column.clip(0, shape[1] - 1)
+        self.offsets, width = offsets.astype(np.uint32), offsets.shape[1]
+        starts = np.minimum(np.arange(0, width, WEDGE), width - WEDGE)
+        self.wedges = np.array([self.offsets[:, start : start + WEDGE].ravel() for start in starts])
+
+        allowed = np.ones(shape, np.uint8) if mask is None else (mask > 127).astype(np.uint8)
+        # A mask drawn right on the mast's outline must still hide that outline's own edge.
+        reach = 2 * math.ceil(3 * self.step) + 1
+        allowed = cv2.erode(allowed, np.ones((reach, reach), np.uint8)).astype(np.uint8)
+        border = math.ceil(BORDER * self.step)
+        allowed[:border] = allowed[-border:] = allowed[:, :border] = allowed[:, -border:] = 0
+        self.usable = np.ascontiguousarray(allowed.ravel()[offsets[::THINNING, MARGIN:-MARGIN]])

@@ -1,0 +1,79 @@
+import math
+
+import numpy as np
+import pytest
+from mirror_pictures import apart, sectors
+
+from robot_runtime.recording.pictures import read_picture
+from robot_runtime.vision.lines import LineExtractor
+from robot_runtime.vision.mirror import find_mirror
+from robot_runtime.vision.panorama import Ring
+
+
+@pytest.mark.parametrize(
+    "ring",
+    [Ring((322.3, 237.6), (62, 228)), Ring((280, 255), (40, 150)), Ring((335, 225), (70, 310))],
+    ids=["whole", "small", "cut by the frame"],
+)
+def test_a_drawn_mirror(ring):
+    found = find_mirror(sectors(np.arange(0, 360, 20), ring))
+    assert math.dist(found.centre, ring.centre) < 0.5
+    assert found.radii == pytest.approx(ring.radii, abs=5)
+
+
+@pytest.mark.parametrize(
+    "picture",
+    [
+        np.zeros((480, 640), np.uint8),
+        np.random.default_rng(0).integers(0, 256, (480, 640), np.uint8),
+        (np.indices((480, 640)) // 40).sum(axis=0).astype(np.uint8) % 2 * 200,
+        np.zeros((1, 1), np.uint8),
+    ],
+    ids=["black", "noise", "chessboard", "one pixel"],
+)
+def test_no_mirror(picture):
+    assert find_mirror(picture) is None
+
+
+@pytest.mark.parametrize("name", ["kitti-0005", "office-stereo"])
+def test_no_mirror_in_an_ordinary_picture(data, name):
+    for path in sorted((data / name / "left").iterdir())[::70][:3]:
+        assert find_mirror(read_picture(path)) is None
+
+
+@pytest.mark.parametrize(
+    ("pattern", "centre", "outer", "every"),
+    [
+        ("lab/*.png", (692.9, 572.1), 500, 1),
+        ("ocamcalib/*.jpg", (515.3, 382.3), 450, 4),
+        ("kaidan/*.jpg", (324.5, 247.7), 222, 6),
+        ("still/*.jpg", (329, 252), 208, 30),
+        ("singles/hypercat*", (640, 512), 655, 1),
+    ],
+)
+def test_real_mirrors(data, pattern, centre, outer, every):
+    paths = sorted((data / "mirror").glob(pattern))[::every]
+    assert paths
+    for path in paths:
+        ring = find_mirror(read_picture(path))
+        assert math.dist(ring.centre, centre) < 8
+        assert ring.radii[1] == pytest.approx(outer, rel=0.03)
+
+
+def test_a_real_mirror_whose_published_centre_is_not_its_rims(data):
+    """Its rim, hub and holder are concentric, 11 px from the published centre."""
+    ring = find_mirror(read_picture(data / "mirror" / "singles" / "office_1920x1080.jpg"))
+    assert math.dist(ring.centre, (974.3, 545.9)) < 12
+    assert ring.radii == pytest.approx((235, 600), abs=20)
+
+
+def test_real_lines_are_found_again_after_a_turn(data):
+    found = []
+    for name in ("Im_R0_T0.png", "Im_R45_T0.png"):
+        picture = read_picture(data / "mirror" / "lab" / name)
+        lines = LineExtractor(find_mirror(picture), picture.shape).extract(picture)
+        assert 25 <= len(lines.angles) <= 120
+        found.append(np.degrees(lines.angles))
+    distances = apart(found[0] - 46.3, found[1])
+    assert (distances.min(axis=0) < 0.75).mean() >= 0.85
+    assert (distances.min(axis=1) < 0.75).mean() >= 0.85
