@@ -1,0 +1,220 @@
+"""Planar bearing-only SLAM: the default estimator."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
+from robot_runtime.estimation import lifecycle, tracks
+from robot_runtime.estimation.association import CONTESTED, FOLLOWED, UNMATCHED, associate
+from robot_runtime.estimation.bearing_model import (
+    GEOMETRY,
+    NO_ANCHOR,
+    linearise,
+    parallax_doubts,
+    sensor_pose,
+)
+from robot_runtime.estimation.fusion import CONTRADICTIONS, Fusion
+from robot_runtime.estimation.gaussian import YAW
+from robot_runtime.estimation.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.merging import merge_twins
+from robot_runtime.estimation.planar_filter import PlanarFilter
+from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.standstill import Standstill
+from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.geometry.planar import between
+
+LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
+SETTLING = 4  # frames that are still fused after the wheels stop
+JOLT = np.diag([0.08, 0.08, 0.15]) ** 2
+LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
+_LENS = slice(LENS, LENS + LENS_TERMS)
+
+
+class BearingFilter(PlanarFilter):
+    """An invariant, iterated EKF whose landmarks enter early, by inverse depth."""
+
+    def __init__(
+        self, sensor: Sensor, path: WheelPath, slip: float, capacity: int, rejected: Counter[str]
+    ) -> None:
+        super().__init__(sensor, path, slip, capacity, rejected)
+        self.robot.learn_calibration()
+        if sensor.sees_edges:
+            self.state.covariance[_LENS, _LENS] = np.diag(LENS_SIGMAS**2)
+        self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
+        self._tracks = np.empty((0, tracks.TRACK))
+        self._standstill = Standstill(sensor)
+        self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
+        self._fused_row, self._resting = self.robot.row.copy(), 0
+        self._looked_at = 0.0  # the odometer at the last frame
+        self._tracking = False
+        self._heading_variance = 0.0  # gathered since the heading was last held
+
+    def observe(self, stamp: float, sightings: Sightings) -> bool:
+        variances = sightings.variances + self._fusion.line_variance
+        if self._wheels_lie(stamp, sightings.bearings, variances):
+            return True
+        self._predict(stamp)
+        if self._at_rest():
+            return self._tracking
+
+        mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
+        basis = lens_basis(sightings.bearings, sightings.levers)
+        sightings = replace(sightings, bearings=sightings.bearings - basis @ mean[_LENS])
+        layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
+        predicted, nearness, indices, jacobian = linearise(mean, *layout)
+        trust, omitted = parallax_doubts(mean, covariance, *layout)
+        if sightings.ids is None:
+            jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
+            matches = self._associate(
+                (predicted, nearness, indices, jacobian, omitted), sightings, variances
+            )
+        else:
+            matches = self.match_ids(sightings.ids)
+        chosen, absence = lifecycle.note_hits(
+            records, matches, predicted, nearness, mean[YAW],
+            sightings.bearings, sightings.appearances, self.robot.odometer,
+        )  # fmt: skip
+        lifecycle.note_misses(records, predicted, nearness, mean[YAW], self._view)
+
+        self._tracking, rows = len(chosen) > 0, matches[chosen]
+        if self._tracking:
+            noises = variances[chosen] + omitted[rows]
+            records["lever"][rows] = sightings.levers[chosen]
+            measured = sightings.bearings[chosen]
+            self._fusion.fuse(stamp, rows, measured, noises, trust[rows], basis[chosen])
+        if len(chosen) >= 3:
+            self._heading_variance = 0.0
+        self.note_absence(max(absence, self._review(nearness)))
+        self._add_landmarks(matches, sightings, variances, basis)
+        return self._tracking
+
+    def forecast(self, time: float) -> tuple[Vector, Matrix]:
+        if self._standstill.holding and time - self.robot.row[0] < LONGEST_HOLD:
+            time = self.robot.row[0]
+        return self.robot.forecast(time)
+
+    def calibration(self) -> dict[str, float]:
+        learnt = super().calibration()
+        if self.sensor.sees_edges:
+            learnt["centre_error_px"] = math.hypot(*self.state.mean[_LENS][:2])
+        return learnt
+
+    def _associate(
+        self,
+        model: tuple[Vector, Vector, IndexRows, Matrix, Vector],
+        sightings: Sightings,
+        variances: Vector,
+    ) -> Indices:
+        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt."""
+        state = self.state
+        calm = state.covariance[:3, :3].copy()
+        for jolted in (False, True):
+            if jolted:
+                state.covariance[:3, :3] += JOLT
+            matches, proven = associate(
+                state.covariance, self.landmarks.records, *model, state.mean[YAW],
+                self._view, sightings.bearings, variances, sightings.appearances,
+            )  # fmt: skip
+            if proven:
+                if jolted:
+                    self.rejected["odometry.jolt"] += 1
+                return matches
+        state.covariance[:3, :3] = calm
+        return np.full(len(matches), CONTESTED)
+
+    def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
+        standstill, was_holding = self._standstill, self._standstill.holding
+        standstill.watch(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
+        if standstill.holding:
+            if standstill.wheels_turn():
+                self.rejected["odometry.slipping"] += 1
+            self.robot.skip(stamp)
+            if not was_holding:
+                self._undo_false_motion()
+        return standstill.holding
+
+    def _undo_false_motion(self) -> None:
+        rays = self.landmarks.anchors != NO_ANCHOR
+        mapped = np.count_nonzero(~rays & (self.landmarks.records["unseen"] == 0)) >= 3
+        # Mapped points hold the heading, so a large turn that they agree with was real.
+        if (
+            not mapped
+            or abs(self.state.mean[YAW] - self._standstill.pose[YAW]) < JOLT[YAW, YAW] ** 0.5
+        ):
+            self.state.mean[:3] = self._standstill.pose
+        # Depths learnt from a baseline that was never driven are wrong.
+        self.landmarks.remove(np.flatnonzero(rays))
+
+    def _predict(self, stamp: float) -> None:
+        self._fusion.revise_delay()
+        before = self.state.covariance[YAW, YAW]
+        self.robot.advance_to_stamp(stamp)
+        self._heading_variance += max(self.state.covariance[YAW, YAW] - before, 0.0)
+        if self.robot.odometer - self._looked_at > self.sensor.max_range / 3:
+            # After so long a blind stretch, what was last in view need not be in view now.
+            self.landmarks.records["unseen"] += FOLLOWED + 1
+            self._tracks = self._tracks[:0]
+        self._looked_at = self.robot.odometer
+
+    def _at_rest(self) -> bool:
+        """The same view again has the same errors again: fusing it would only feign certainty."""
+        row, fused = self.robot.row, self._fused_row
+        x, y, turn = between((fused[1], fused[2], fused[3]), (row[1], row[2], row[3]))
+        if math.hypot(x, y) > LEAST_MOVE or abs(turn) > LEAST_TURN or row[4] > fused[4]:
+            self._resting, self._fused_row = 0, row.copy()
+        else:
+            self._resting += 1
+        return self._resting > SETTLING
+
+    def _review(self, nearness: Vector) -> float:
+        """Convert, remove and merge landmarks. Returns the longest absence that a merge ends."""
+        state, landmarks, odometer = self.state, self.landmarks, self.robot.odometer
+        verdicts = lifecycle.review(
+            state.mean, state.covariance, landmarks.records, nearness, odometer, self._view
+        )
+        if not verdicts.any():
+            return 0.0
+        if beyond := int(np.count_nonzero(verdicts == lifecycle.OUT_OF_RANGE)):
+            self.rejected["bearings.beyond_range"] += beyond
+        converted = np.flatnonzero(verdicts == lifecycle.MAKE_POINT).tolist()
+        for row in converted:
+            landmarks.make_point(row)
+        if len(removed := np.flatnonzero(verdicts >= lifecycle.REMOVE)):
+            landmarks.remove(removed)
+        return merge_twins(state, landmarks, self.sensor.sees_edges, odometer) if converted else 0.0
+
+    def _add_landmarks(
+        self, matches: Indices, sightings: Sightings, variances: Vector, basis: Matrix
+    ) -> None:
+        pose, jacobian = sensor_pose(self.state.mean, self.mount)
+        if sightings.ids is None:
+            self._tracks, found = tracks.follow(
+                self._tracks, pose, self._heading_variance, self.sensor.max_range, matches,
+                sightings.bearings, variances, sightings.appearances,
+            )  # fmt: skip
+            ripe = found.tolist()
+        else:
+            prior = tracks.nearness_prior(self.sensor.max_range)
+            ripe = [(index, *prior) for index in np.flatnonzero(matches == UNMATCHED).tolist()]
+        if not ripe or not (room := self.landmarks.make_room(len(ripe))):
+            return
+        anchor = self.landmarks.add_anchor(pose, jacobian)
+        for number, nearness, variance in ripe[:room]:
+            index = int(number)
+            record = self.landmarks.add_ray(
+                anchor,
+                basis[index],
+                np.array([pose[2] + sightings.bearings[index], nearness]),
+                np.array([variances[index], variance]),
+                None if sightings.ids is None else int(sightings.ids[index]),
+            )
+            record["appearance"] = sightings.appearances[index]
+            record["lever"] = sightings.levers[index]
+            record["born_at"] = record["seen_at"] = record["fused_at"] = self.robot.odometer
+            record["stuck"] = self.sensor.sees_edges
+            record["first_bearing"] = sightings.bearings[index]
+            record["hits"], record["streak"] = 1, lifecycle.PROBATION
+            record["persistence"] = CONTRADICTIONS if record["named"] else lifecycle.PROBATION

@@ -1,0 +1,148 @@
+"""The landmarks in the filter: their records, and their cells in the state."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robot_runtime.compiled import Indices, Matrix, Vector, array_of
+from robot_runtime.estimation.bearing_model import NO_ANCHOR, point_from_ray
+from robot_runtime.estimation.gaussian import POINT, RAY, YAW, Gaussian
+from robot_runtime.estimation.lens import LENS, LENS_TERMS
+from robot_runtime.estimation.sightings import APPEARANCE
+
+RECORD = np.dtype(
+    [
+        ("id", np.int64),
+        ("slot", np.int64),
+        ("anchor", np.int64),
+        ("named", np.int64),  # 1 if the id is the detector's
+        ("confirmed", np.int64),
+        ("hits", np.int64),
+        ("streak", np.int64),  # frames in which it has been followed since it was last lost
+        ("unseen", np.int64),  # frames since the last hit
+        ("persistence", np.int64),  # up with each hit, down with each miss in plain view
+        ("stuck", np.int64),  # 1 until it has moved in the picture: it may be the robot itself
+        ("first_bearing", np.float64),
+        ("born_at", np.float64),  # the odometer then
+        ("seen_at", np.float64),
+        ("fused_at", np.float64),
+        ("view_from", np.float64),  # the arc of directions along which it has been seen
+        ("view_to", np.float64),
+        ("farthest", np.float64),  # as an inverse distance
+        ("lever", np.float64),  # of its last sighting
+        ("appearance", np.float64, APPEARANCE),
+    ]
+)
+Records = Annotated[NDArray[Any], array_of(RECORD, 1)]
+
+RETIRED_KEPT = 20_000
+_NO_NOISE = np.zeros((2, 2))
+_DIRECTION_SOURCES = np.array([YAW, *range(LENS, LENS + LENS_TERMS)])
+POSE = np.arange(3)  # where the robot's pose is in the state
+
+
+class Landmarks:
+    """Rows of `records` keep their order; a removal closes the gap."""
+
+    def __init__(self, state: Gaussian, capacity: int) -> None:
+        self._state, self.capacity = state, capacity
+        self._table = np.zeros(capacity, RECORD)
+        self.records: Records = self._table[:0]
+        self.slots: Indices = np.zeros(0, np.int64)
+        self.anchors: Indices = np.zeros(0, np.int64)
+        self._retired: dict[int, tuple[Vector, Matrix]] = {}
+        self.next_id = 0
+
+    def add_anchor(self, pose: Vector, jacobian: Matrix) -> int:
+        """Clone the sensor's position, for all the landmarks that are first seen from it."""
+        anchor = self._state.allocate(POINT)
+        self._state.assign(anchor, pose[:2], POSE, jacobian[:2], _NO_NOISE)
+        return anchor
+
+    def add_ray(
+        self, anchor: int, basis: Vector, ray: Vector, variances: Vector, name: int | None
+    ) -> Any:
+        """A new landmark from its direction and inverse depth. Returns its record to fill in.
+
+        `basis` is the lens's Jacobian for the bearing that the direction comes from.
+        """
+        slot = self._state.allocate(RAY)
+        jacobian = np.zeros((2, 1 + LENS_TERMS))
+        jacobian[0, 0], jacobian[0, 1:] = 1.0, -basis
+        self._state.assign(slot, ray, _DIRECTION_SOURCES, jacobian, np.diag(variances))
+        record = self.add_record(slot, anchor, name)
+        record["view_from"] = record["view_to"] = ray[0]
+        return record
+
+    def add_record(self, slot: int, anchor: int, name: int | None) -> Any:
+        """Enter a cell that the caller has already filled."""
+        count = len(self.records)
+        self._table[count] = 0
+        record = self._table[count]
+        record["slot"], record["anchor"], record["farthest"] = slot, anchor, math.inf
+        if name is None:
+            record["id"], self.next_id = self.next_id, self.next_id + 1
+        else:
+            record["id"], record["named"] = name, 1
+            self.next_id = max(self.next_id, min(name + 1, 2**62))
+        self._resize(count + 1)
+        return record
+
+    def make_point(self, row: int) -> None:
+        """Trade an anchored landmark's direction and inverse depth for x and y."""
+        slot, anchor = int(self.slots[row]), int(self.anchors[row])
+        self._state.assign(slot, *point_from_ray(self._state.mean, slot, anchor), _NO_NOISE)
+        self._state.kinds[slot // 2] = POINT
+        self.records["anchor"][row] = self.anchors[row] = NO_ANCHOR
+        self._release_unused([anchor])
+
+    def remove(self, rows: Indices) -> None:
+        for slot in self.slots[rows].tolist():
+            self._state.release(slot)
+        anchors = self.anchors[rows].tolist()
+        kept = np.delete(self.records, rows)
+        self._table[: len(kept)] = kept
+        self._resize(len(kept))
+        self._release_unused(anchors)
+
+    def make_room(self, wanted: int) -> int:
+        """Retire those unseen for longest: they stay on the map, as they are. Returns the room."""
+        lacking = len(self.records) + wanted - self.capacity
+        if lacking > 0:
+            unseen = self.records["unseen"]
+            rows = np.argsort(-unseen, kind="stable")[:lacking]
+            rows = rows[unseen[rows] > 0]
+            for row in rows[self.records["confirmed"][rows] == 1].tolist():
+                self._retired[int(self.records["id"][row])] = self._estimate(row)
+            while len(self._retired) > RETIRED_KEPT:
+                del self._retired[next(iter(self._retired))]
+            self.remove(rows)
+        return self.capacity - len(self.records)
+
+    def confirmed(self) -> dict[int, tuple[Vector, Matrix]]:
+        """Position and covariance by id."""
+        ids = self.records["id"].tolist()
+        rows = np.flatnonzero(self.records["confirmed"]).tolist()
+        return self._retired | {ids[row]: self._estimate(row) for row in rows}
+
+    def confirmed_count(self) -> int:
+        active = self.records["id"][self.records["confirmed"] == 1].tolist()
+        return len(self._retired) + sum(name not in self._retired for name in active)
+
+    def _estimate(self, row: int) -> tuple[Vector, Matrix]:
+        state, slot, anchor = self._state, int(self.slots[row]), int(self.anchors[row])
+        if anchor == NO_ANCHOR:
+            cell = slice(slot, slot + 2)
+            return state.mean[cell].copy(), state.covariance[cell, cell].copy()
+        point, sources, jacobian = point_from_ray(state.mean, slot, anchor)
+        return point, jacobian @ state.covariance[np.ix_(sources, sources)] @ jacobian.T
+
+    def _resize(self, count: int) -> None:
+        self.records = self._table[:count]
+        self.slots, self.anchors = self.records["slot"].copy(), self.records["anchor"].copy()
+
+    def _release_unused(self, anchors: list[int]) -> None:
+        for anchor in sorted(set(anchors) - {NO_ANCHOR, *self.anchors.tolist()}):
+            self._state.release(anchor)

@@ -1,0 +1,67 @@
+"""Learns how noisy this robot's wheels and this camera's lines really are.
+
+Robots differ a hundredfold in the variance of their slip. Both learners compare the innovations
+with what the filter expected of them, and creep towards agreement.
+"""
+
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector, kernel
+from robot_runtime.estimation.gaussian import YAW, solve
+
+SUM, EXPECTED, ADDED, CLOSED = range(4)  # columns of a window
+WINDOW = 6.0  # closes after about this many squared time constants of the filter
+FIRST_RATE, LAST_RATE = 0.15, 0.03  # of learning the slip: quick at first, then steady
+QUIETEST, NOISIEST = 0.03, 25.0  # bounds on the slip, against the configured one
+LINE_RATE = 0.03
+LEAST_LINE_VARIANCE = math.radians(0.03) ** 2
+
+
+@kernel
+def learn_slip(
+    slip: Vector,
+    configured: Vector,
+    windows: Matrix,
+    efforts: Vector,
+    heading: float,
+    jacobian: Matrix,
+    whiten: Matrix,
+    residual: Vector,
+) -> None:
+    """Adjust the forward, sideways and heading slip in place.
+
+    The innovations' pull along one axis is white if the slip is right. Summed over a window it
+    is too large if the slip is too small, and cancels if the slip is too large.
+    """
+    cos, sin = math.cos(heading), math.sin(heading)
+    for axis in range(3):
+        if axis == YAW:
+            direction = jacobian[:, YAW].copy()
+        else:
+            east, north = (cos, sin) if axis == 0 else (-sin, cos)
+            direction = east * jacobian[:, 0] + north * jacobian[:, 1]
+        weights, window = solve(whiten, direction), windows[axis]
+        for r in range(residual.size):
+            window[SUM] += weights[r] * residual[r]
+            window[EXPECTED] += weights[r] * direction[r]
+        window[ADDED] += slip[axis] * efforts[axis]
+        if window[ADDED] * window[EXPECTED] > WINDOW:
+            surprise = min(window[SUM] ** 2 / window[EXPECTED], 8.0)
+            rate = max(FIRST_RATE / (1 + window[CLOSED] / 50), LAST_RATE)
+            ratio = slip[axis] / configured[axis] * math.exp(rate * (surprise - 1))
+            slip[axis] = configured[axis] * min(max(ratio, QUIETEST), NOISIEST)
+            window[:CLOSED], window[CLOSED] = 0, window[CLOSED] + 1
+
+
+@kernel
+def learn_line_variance(extra: float, whiten: Matrix, residual: Vector) -> float:
+    """The variance to add to every line's own: one step of Fisher scoring."""
+    weights, score, information = solve(whiten, residual), 0.0, 0.0
+    for r in range(residual.size):
+        precision = np.sum(whiten[:, r] ** 2)
+        score += min(weights[r] ** 2, 9 * precision) - precision
+        information += precision**2
+    change = LINE_RATE * min(residual.size / 10, 1.0) * score / information
+    return max(extra + min(max(change, -extra / 4), extra / 4), LEAST_LINE_VARIANCE)

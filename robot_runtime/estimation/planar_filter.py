@@ -1,0 +1,65 @@
+"""What the default filter and the paper's have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.association import UNMATCHED
+from robot_runtime.estimation.gaussian import Gaussian
+from robot_runtime.estimation.landmarks import Landmarks
+from robot_runtime.estimation.motion import Robot
+from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.wheel_path import WheelPath
+
+SPARE_CELLS = 13  # the robot and the paper's clones; odd, so that rows do not alias in the cache
+
+
+class PlanarFilter(ABC):
+    """A robot and its landmarks in one Gaussian."""
+
+    def __init__(
+        self,
+        sensor: Sensor,
+        path: WheelPath,
+        slip: float,
+        capacity: int,
+        rejected: Counter[str],
+    ) -> None:
+        self.sensor, self.rejected = sensor, rejected
+        self.state = Gaussian(2 * capacity + SPARE_CELLS)  # each landmark may have its own anchor
+        self.robot = Robot(self.state, path, slip)
+        self.landmarks = Landmarks(self.state, capacity)
+        self.mount = np.array(sensor.position, np.float64)
+        self.loop_closures = 0
+        self._closed_at = -math.inf
+
+    @abstractmethod
+    def observe(self, stamp: float, sightings: Sightings) -> bool:
+        """Move to this frame and use it. Returns whether its sightings hold the pose."""
+
+    def forecast(self, time: float) -> tuple[Vector, Matrix]:
+        """The pose at `time` and its covariance. The state stays as it is."""
+        return self.robot.forecast(time)
+
+    def calibration(self) -> dict[str, float]:
+        """What it has learnt about the robot."""
+        return self.robot.calibration()
+
+    def match_ids(self, ids: Indices) -> Indices:
+        """For each of the detector's ids, its row among the landmarks."""
+        records = self.landmarks.records
+        known = enumerate(zip(records["id"].tolist(), records["named"].tolist(), strict=True))
+        rows = {name: row for row, (name, named) in known if named}
+        return np.array([rows.get(name, UNMATCHED) for name in ids.tolist()], np.int64)
+
+    def note_absence(self, driven: float) -> None:
+        """Count a loop when a landmark is used again after a drive longer than the view is wide.
+
+        The old landmarks that follow it within one sensor range belong to the same loop.
+        """
+        if driven > 2 * self.sensor.max_range:
+            self.loop_closures += self.robot.odometer - self._closed_at > self.sensor.max_range
+            self._closed_at = self.robot.odometer

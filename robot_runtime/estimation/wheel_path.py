@@ -1,0 +1,173 @@
+"""The wheels' recent path, cleaned: it never jumps, and it can be read at any stamp."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, kernel
+from robot_runtime.geometry.planar import (
+    Triple,
+    between,
+    compose,
+    pose_from_twist,
+    twist_from_pose,
+    wrap,
+)
+from robot_runtime.messages import Odometry, Velocity
+
+# A row is time, x, y, unwrapped yaw, and the seconds so far in which the motion was a guess.
+Row = tuple[float, float, float, float, float]
+
+FASTEST = 30.0  # m/s: more is not a ground robot's speed
+FASTEST_TURN = 12.0  # rad/s
+LEAP = 10.0  # s: a stamp this far ahead is believed only when the next one agrees
+COAST = 0.5  # s for which the last speed is a better guess than rest
+HELD = 2.0  # s after which a held velocity is in doubt
+REMEMBERED = 6.0  # s
+
+
+@kernel
+def row_at(rows: Matrix, time: float) -> Row:
+    """Interpolated along an arc. Before the first row it rests; after the last it carries on."""
+    index = min(np.searchsorted(rows[:, 0], time), rows.shape[0] - 1)
+    if index == 0:
+        return time, rows[0, 1], rows[0, 2], rows[0, 3], rows[0, 4]
+    a, b = rows[index - 1], rows[index]
+    share = min((time - a[0]) / (b[0] - a[0]), 4.0)
+    start = (a[1], a[2], a[3])
+    twist = twist_from_pose(between(start, (b[1], b[2], b[3])))
+    x, y, yaw = compose(
+        start, pose_from_twist((share * twist[0], share * twist[1], share * twist[2]))
+    )
+    return time, x, y, yaw, a[4] + min(share, 1.0) * (b[4] - a[4])
+
+
+class WheelPath:
+    """Takes odometry as it comes, and counts in `rejected` what it skips or bridges."""
+
+    def __init__(self, rejected: Counter[str]) -> None:
+        self._rejected = rejected
+        self._rows, self._count = np.empty((1024, 5)), 0
+        self.last: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
+        self.period = 0.0  # the usual time between samples
+        self.coasting = False  # the last row is a guess
+        self._stamp = -math.inf  # of the last accepted sample
+        self._leapt_to = math.inf
+        self._missed = 0.0  # s of driving that the samples rejected since then stand for
+        self._reported: Triple | None = None  # in the wheels' own frame
+        self._rate: Triple = (0.0, 0.0, 0.0)
+        self._holding = False  # the rate is a Velocity sample's, not a guess
+
+    @property
+    def rows(self) -> Matrix:
+        return self._rows[: self._count]
+
+    def add(self, sample: Odometry | Velocity) -> bool:
+        """Whether the path grew."""
+        if isinstance(sample, Velocity):
+            values: Triple = (sample.forward, 0.0, sample.turn)
+        else:
+            values = (sample.x, sample.y, sample.yaw)
+        if problem := self._problem(sample, values):
+            self._rejected[f"odometry.{problem}"] += 1
+            self._missed += self.period
+            return False
+        elapsed, grows = sample.time - self._stamp, sample.time > self.last[0]
+        if isinstance(sample, Velocity):
+            self.coast(sample.time)
+            self._rate = values
+        elif self.coasting or self._reported is None:
+            # The filter has used the guess and the camera has corrected it: go on from there.
+            self._bridge(sample.time)
+        else:
+            self._follow(sample.time, between(self._reported, values), values)
+        if elapsed < LEAP:
+            self.period += (elapsed - self.period) * (0.1 if self.period else 1.0)
+        self._holding = isinstance(sample, Velocity)
+        self._reported = None if self._holding else values
+        self._stamp, self.coasting, self._missed = sample.time, False, 0.0
+        return grows
+
+    def interrupt(self) -> None:
+        """The next pose will not tell how far the robot has moved since the last."""
+        self._reported = None
+
+    def coast(self, time: float) -> None:
+        """Extend the path to `time` with no news from the wheels."""
+        if time <= self.last[0]:
+            return
+        self.coasting = True
+        if not self._count:
+            self._append(time, (0.0, 0.0, 0.0), 0.0)
+            return
+        start = self.last[0]
+        if self._holding:
+            moving = time - start
+            doubt = max(time - max(start, self._stamp + HELD), 0.0) if any(self._rate) else 0.0
+        else:
+            moving, doubt = max(min(time, self._stamp + COAST) - start, 0.0), time - start
+        # Rows stay under a radian apart, so that the arc between two is never ambiguous.
+        pieces = min(1 + int(abs(self._rate[2]) * moving), 1000)
+        forward, sideways, turn = (rate * moving / pieces for rate in self._rate)
+        for left in reversed(range(pieces)):
+            step = pose_from_twist((forward, sideways, wrap(turn)))
+            self._append(time - (time - start) * left / pieces, step, doubt / pieces)
+
+    def _bridge(self, time: float) -> None:
+        """Reach a sample that does not tell the motion since the last."""
+        if time - self.last[0] > max(COAST, 2 * self.period):
+            self._rate = (0.0, 0.0, 0.0)  # coasting it all at once would be a jump
+        hidden = self._missed - (time - self._stamp)  # by a clock that stepped back
+        if hidden > 0 and self._count:
+            self.last = (*self.last[:4], self.last[4] + hidden * max(hidden, 1.0))
+        self.coast(time)
+
+    def _problem(self, sample: Odometry | Velocity, values: Triple) -> str | None:
+        if not math.isfinite(sample.time + sum(values)):
+            return "not_finite"
+        if sample.time <= self._stamp:
+            return "repeated_stamp" if sample.time == self._stamp else "backward_stamp"
+        if isinstance(sample, Velocity):
+            if abs(sample.forward) > FASTEST or abs(sample.turn) > FASTEST_TURN:
+                return "impossible_speed"
+        elif self._count and sample.time > self.last[0] + LEAP:
+            agreed, self._leapt_to = 0 < sample.time - self._leapt_to < LEAP, sample.time
+            if not agreed:
+                return "leaping_stamp"
+        return None
+
+    def _follow(self, time: float, step: Triple, reported: Triple) -> None:
+        step, elapsed = (step[0], step[1], wrap(step[2])), time - self.last[0]
+        # Stamps from a serial line bunch up, so a short interval proves nothing.
+        span = max(elapsed, self.period)
+        speed, turn_rate = math.hypot(*self._rate[:2]), abs(self._rate[2])
+        distance, turn = math.hypot(*step[:2]), abs(step[2])
+        too_far = distance > 0.1 + min(2 * speed + 2 + 3 * span, FASTEST) * span
+        too_sharp = turn > 0.1 + min(2 * turn_rate + 3 + 5 * span, FASTEST_TURN) * span
+        # A restart near the origin is a small jump, but it lands where a restart does.
+        at_origin = (
+            math.hypot(*reported[:2]) <= speed * span and abs(reported[2]) <= turn_rate * span
+        )
+        abrupt = distance > 0.01 + 3 * speed * span or turn > 0.01 + 3 * turn_rate * span
+        if too_far or too_sharp or (at_origin and abrupt):
+            self._rejected["odometry.reset"] += 1
+            self._bridge(time)
+            if distance < FASTEST * span:  # it may just be fast: the next step will tell
+                self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
+            return
+        forward, sideways, turn = twist_from_pose(step)
+        self._rate = (forward / span, sideways / span, turn / span)
+        self._append(time, step, 0.0)
+
+    def _append(self, time: float, step: Triple, doubt: float) -> None:
+        if time <= self.last[0]:
+            return
+        if self._count == len(self._rows):
+            first = max(int(np.searchsorted(self.rows[:, 0], self.last[0] - REMEMBERED)) - 1, 0)
+            kept = self.rows[first:]
+            self._rows, self._count = np.empty((2 * len(kept) + 1024, 5)), len(kept)
+            self._rows[: len(kept)] = kept
+        self.last = (time, *compose(self.last[1:4], step), self.last[4] + doubt)
+        self._rows[self._count] = self.last
+        self._count += 1

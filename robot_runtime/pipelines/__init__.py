@@ -1,0 +1,1 @@
+"""Front ends wired to estimators: samples in, poses out."""

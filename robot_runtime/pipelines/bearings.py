@@ -1,0 +1,52 @@
+"""The `bearings` pipeline: directions from the user's own detector, with or without ids."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from robot_runtime.configuration.estimator import BearingsSettings
+from robot_runtime.estimation.sightings import APPEARANCE, Sensor, Sightings
+from robot_runtime.geometry.planar import Triple
+from robot_runtime.messages import Bearings, Image
+
+MOST_SIGHTINGS = 500
+
+
+class BearingsFrontEnd:
+    """Drops what cannot be a bearing."""
+
+    source = "bearings"
+
+    def __init__(self, settings: BearingsSettings, rejected: Counter[str]) -> None:
+        half_view = math.radians(settings.field_of_view_deg) / 2
+        self.sensor = Sensor(settings.position[:2], half_view, settings.max_range, sees_edges=False)
+        self._variance = math.radians(settings.sigma_deg) ** 2
+        self._rejected = rejected
+
+    def accepts(self, frame: Image | Bearings) -> bool:
+        return isinstance(frame, Bearings)
+
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+        assert isinstance(frame, Bearings)
+        angles, ids = np.array(frame.angles, np.float64), frame.ids
+        if angles.ndim != 1 or (ids is not None and ids.shape != angles.shape):
+            return "corrupt"
+        if len(angles) > MOST_SIGHTINGS:
+            return "too_many"
+        keep = np.abs(angles) <= 2 * math.tau  # false for NaN too
+        if bad := len(keep) - int(keep.sum()):
+            self._rejected["bearings.not_an_angle"] += bad
+        if ids is not None and len(set(ids.tolist())) < len(ids):
+            # One of the two is misread, and there is no telling which.
+            unique = (ids[:, None] == ids[keep]).sum(axis=1) == 1
+            self._rejected["bearings.repeated_id"] += int((keep & ~unique).sum())
+            keep &= unique
+        count = int(keep.sum())
+        return Sightings(
+            angles[keep],
+            np.full(count, self._variance),
+            np.zeros((count, APPEARANCE)),
+            np.zeros(count),
+            None if ids is None else ids[keep],
+        )

@@ -1,0 +1,39 @@
+"""What the daemon and `replay` need of a pipeline."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from robot_runtime.messages import Map, Pose, Sample
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """Counts since the start."""
+
+    frames: int
+    landmarks: int
+    loop_closures: int
+    relocalisations: int
+    rejected: dict[str, int]  # by "<source>.<kind>"
+    calibration: dict[str, float]  # what the filter has learnt about the robot
+
+
+class Pipeline(Protocol):
+    """A plain object: the same samples in the same order always give the same poses."""
+
+    def step(self, sample: Sample) -> list[Pose]:
+        """Take one sample, in order of arrival.
+
+        A frame waits inside until odometry brackets its stamp, so its pose may come from a
+        later call. Bad samples are counted; only a first image that cannot be the configured
+        camera's raises `InputError`.
+        """
+
+    def finish(self) -> list[Pose]:
+        """Give poses to the frames that still wait, at the end of the input."""
+
+    def map(self) -> Map:
+        """The confirmed landmarks. Asking changes nothing."""
+
+    def status(self) -> Status:
+        """Counts since the start. Asking changes nothing."""

@@ -1,0 +1,190 @@
+"""Wheels and one bearing sensor, put in order of time and fed to a planar filter."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.planar_filter import PlanarFilter
+from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.geometry.planar import Triple, quaternion_from_yaw
+from robot_runtime.messages import Bearings, Fault, Image, Map, Pose, Sample, TrackingState
+from robot_runtime.pipelines.interface import Status
+
+PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
+LATEST = 2.0  # s that a frame may lag behind the odometry
+TRACKING_LASTS = 1.0  # s
+LOST_SIGMA = 0.5  # radians of heading
+FLOOR = np.array([1e-3, 1e-3, 1e-4]) ** 2  # no pose is known better than a frame can be defined
+_PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
+# Height, roll and pitch are assumed, not measured: a floor is flat to about this.
+_UNMEASURED = np.diag(np.array([0.0, 0.0, 0.01, 0.01, 0.01, 0.0]) ** 2)
+
+
+FilterKind = Callable[[Sensor, WheelPath, float, int, Counter[str]], PlanarFilter]
+
+
+class FrontEnd(Protocol):
+    """Turns one kind of frame into sightings."""
+
+    sensor: Sensor
+    source: str  # the name that its faults are counted under
+
+    def accepts(self, frame: Image | Bearings) -> bool: ...
+
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+        """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
+
+
+class PlanarPipeline:
+    """See `Pipeline`."""
+
+    def __init__(
+        self, configuration: Configuration, front_end: FrontEnd, kind: FilterKind,
+        rejected: Counter[str],
+    ) -> None:  # fmt: skip
+        self._configuration, self._front_end, self._kind = configuration, front_end, kind
+        self._rejected = rejected
+        self._path = WheelPath(rejected)
+        self._filter = self._new_filter()
+        self._waiting: deque[Image | Bearings] = deque()
+        self._frames = 0
+        self._useless = 0  # frames that could not be read since the last that held the pose
+        self._newest_frame = self._tracked_at = -math.inf
+        self._sound = (np.zeros(3), np.zeros((3, 3)))  # the last finite pose and covariance
+
+    def step(self, sample: Sample) -> list[Pose]:
+        if isinstance(sample, Fault):
+            self._rejected[f"{sample.source}.{sample.kind}"] += 1
+            if (sample.source, sample.kind) == ("odometry", "reset"):
+                self._path.interrupt()
+            return []
+        if isinstance(sample, Image | Bearings):
+            return self._release(sample.time) if self._admit(sample) else []
+        if not self._path.add(sample):
+            return []
+        poses = self._release(sample.time)
+        if sample.time - self._filter.robot.row[0] > LATEST + 1:
+            # With no frames the filter must still follow, or each forecast would cost more.
+            self._filter.robot.advance(sample.time - LATEST)
+        if not (poses and poses[-1].time == sample.time):
+            poses.append(self._pose(sample.time, predicted=True))
+        return poses
+
+    def finish(self) -> list[Pose]:
+        return self._release(math.inf)
+
+    def map(self) -> Map:
+        found = self._filter.landmarks.confirmed()
+        positions, covariances = np.zeros((len(found), 3)), np.zeros((len(found), 3, 3))
+        for row, (position, covariance) in enumerate(found.values()):
+            positions[row, :2], covariances[row, :2, :2] = position, covariance
+        covariances += self._scale_variance() * positions[:, :, None] * positions[:, None, :]
+        covariances[:, 2, 2] = 1.0  # a line has no one height
+        time = self._path.last[0] if len(self._path.rows) else 0.0
+        ids, sound = np.array(list(found), np.int64), np.isfinite(covariances).all(axis=(1, 2))
+        return Map(time, ids[sound], positions[sound], covariances[sound])
+
+    def status(self) -> Status:
+        return Status(
+            frames=self._frames,
+            landmarks=self._filter.landmarks.confirmed_count(),
+            loop_closures=int(self._filter.loop_closures),
+            relocalisations=0,
+            rejected=dict(sorted(self._rejected.items())),
+            calibration=self._filter.calibration(),
+        )
+
+    def _new_filter(self) -> PlanarFilter:
+        settings = self._configuration
+        return self._kind(
+            self._front_end.sensor, self._path, settings.wheels.noise,
+            settings.filter.max_landmarks, self._rejected,
+        )  # fmt: skip
+
+    def _admit(self, frame: Image | Bearings) -> bool:
+        if not self._front_end.accepts(frame):
+            problem = "unused"
+        elif not math.isfinite(frame.time):
+            problem = "not_finite"
+        elif frame.time <= self._newest_frame:
+            problem = "repeated_stamp" if frame.time == self._newest_frame else "backward_stamp"
+        elif frame.time < self._path.last[0] - LATEST:
+            problem = "late"
+        else:
+            self._newest_frame = frame.time
+            self._waiting.append(frame)
+            return True
+        self._rejected[f"{'image' if isinstance(frame, Image) else 'bearings'}.{problem}"] += 1
+        return False
+
+    def _release(self, now: float) -> list[Pose]:
+        """Give a pose to each frame that the wheels have passed, or will not be waited for."""
+        path, poses = self._path, []
+        patience = min(max(3 * path.period, PATIENCE[0]), PATIENCE[1])
+        while self._waiting:
+            frame = self._waiting[0]
+            if frame.time > path.last[0]:
+                if not path.coasting and now - frame.time < patience:
+                    break
+                path.coast(frame.time)
+            poses.append(self._use(self._waiting.popleft()))
+        return poses
+
+    def _use(self, frame: Image | Bearings) -> Pose:
+        sightings = self._front_end.sight(frame, row_at(self._path.rows, frame.time)[1:4])
+        if isinstance(sightings, str):
+            self._rejected[f"{self._front_end.source}.{sightings}"] += 1
+            self._filter.robot.advance_to_stamp(frame.time)
+            self._useless += 1
+        elif self._filter.observe(frame.time, sightings):
+            self._tracked_at, self._useless = frame.time, 0
+        self._frames += 1
+        return self._pose(frame.time, predicted=False)
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        pose, covariance = self._forecast(time)
+        x, y, yaw = pose.tolist()
+        full = _UNMEASURED.copy()
+        full[_PLANAR_AXES] = covariance
+        # A wrong wheel size stretches the whole map about its origin, and no bearing shows it.
+        scale = self._scale_variance()
+        full[0, 0] += FLOOR[0] + scale * x * x
+        full[1, 1] += FLOOR[1] + scale * y * y
+        full[0, 1] = full[1, 0] = full[0, 1] + scale * x * y
+        full[5, 0], full[5, 1], full[5, 5] = full[0, 5], full[1, 5], full[5, 5] + FLOOR[2]
+        wheels = self._path.last if predicted else row_at(self._path.rows, time)
+        return Pose(
+            time, (x, y, 0.0), quaternion_from_yaw(yaw), full, self._state(time, full[5, 5]),
+            (wheels[1], wheels[2], 0.0), quaternion_from_yaw(wheels[3]), predicted,
+        )  # fmt: skip
+
+    def _forecast(self, time: float) -> tuple[Vector, Matrix]:
+        """If the filter has broken down, a new one starts from the last sound pose."""
+        pose, covariance = self._filter.forecast(time)
+        if math.isfinite(pose.sum() + covariance.sum()) and covariance.diagonal().min() > -1e-9:
+            self._sound = pose, covariance
+            return pose, covariance
+        self._rejected["filter.reset"] += 1
+        broken, self._filter = self._filter, self._new_filter()
+        self._filter.loop_closures = broken.loop_closures
+        self._filter.landmarks.next_id = broken.landmarks.next_id
+        self._filter.robot.skip(time)
+        self._filter.state.mean[:3] = self._sound[0]
+        self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
+        return self._filter.forecast(time)
+
+    def _scale_variance(self) -> float:
+        return self._configuration.wheels.distance_sigma**2
+
+    def _state(self, time: float, heading_variance: float) -> TrackingState:
+        if time - self._tracked_at <= TRACKING_LASTS and self._useless < 2:
+            return "tracking"
+        if heading_variance > LOST_SIGMA**2:
+            return "lost"
+        return "starting" if self._tracked_at == -math.inf else "dead_reckoning"

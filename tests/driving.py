@@ -1,0 +1,38 @@
+"""Runs pipelines over simulated drives."""
+
+import dataclasses
+
+import numpy as np
+
+from robot_runtime.configuration.loader import as_table, build_configuration
+from robot_runtime.messages import Bearings, Odometry
+from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.simulation.drive import PERIOD
+
+
+def pipeline_for(scenario, *overrides):
+    return build_pipeline(build_configuration(as_table(scenario.configuration), overrides))
+
+
+def drive(scenario, *overrides, samples=None):
+    samples = scenario.samples() if samples is None else samples
+    return run_offline(pipeline_for(scenario, *overrides), samples)
+
+
+def twists(*legs):
+    """Each leg is seconds, speed and turn rate; the changes between them are smoothed."""
+    steps = np.vstack([np.tile(leg[1:], (round(leg[0] / PERIOD), 1)) for leg in legs]) * PERIOD
+    return np.column_stack([np.convolve(axis, np.ones(8) / 8)[: len(steps)] for axis in steps.T])
+
+
+def without_ids(samples):
+    return (dataclasses.replace(s, ids=None) if isinstance(s, Bearings) else s for s in samples)
+
+
+def is_frame(sample):
+    return not isinstance(sample, Odometry)
+
+
+def in_order(samples):
+    return sorted(samples, key=lambda sample: sample.time)
