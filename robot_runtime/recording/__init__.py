@@ -1,0 +1,1 @@
+"""The log, the map file, and readers of outside formats."""

@@ -1,0 +1,99 @@
+"""Names and message layouts of the log. What is written here must stay readable for ever."""
+
+import re
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from robot_runtime.messages import TOPICS, Bearings, Fault, Image, Odometry, Sample, Velocity
+from robot_runtime.telemetry.codec import Body
+
+FORMAT = 1
+METADATA = "robot-runtime"  # the MCAP metadata record that holds the format's version
+START, END, INPUT = "log/start", "log/end", "input/"
+SAMPLE_KINDS = ("odometry", "velocity", "image", "bearings", "fault")
+CHANNELS = (START, END, *(INPUT + kind for kind in SAMPLE_KINDS), *TOPICS)
+KEEP = "keep"  # a file of this name shields its run from retention
+RUN_NAME = re.compile(r"run-([0-9]{6,})-[0-9a-f]{6}")
+SEGMENT_NAME = re.compile(r"[0-9]{6,}\.mcap")
+JPEG_QUALITY = 90
+
+
+def segments_of(run: Path) -> list[Path]:
+    """A run's segments, oldest first."""
+    found = [path for path in run.iterdir() if SEGMENT_NAME.fullmatch(path.name)]
+    return sorted(found, key=lambda path: int(path.stem))
+
+
+def through_jpeg(image: Image) -> Image:
+    """The image as a JPEG log will hold it. Replay is exact only if the pipeline gets this one."""
+    if image.pixels is None or (image.encoded or b"").startswith(b"\xff\xd8"):
+        return image
+    fits, encoded = cv2.imencode(".jpg", image.pixels, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
+    if not fits:
+        return image
+    return Image(image.time, image.camera, _decode(encoded.tobytes()), encoded.tobytes())
+
+
+def picture_body(pixels: NDArray[np.uint8] | None, encoded: bytes | None = None) -> Body | None:
+    if pixels is None:
+        return None
+    # A driver may have decoded its file in another way than the reader will.
+    decoded = _decode(encoded) if encoded else None
+    if decoded is None or not np.array_equal(decoded, pixels):
+        encoded = cv2.imencode(".png", pixels)[1].tobytes()
+    return {"file": encoded, "crc32": _checksum(pixels)}
+
+
+def picture_from(body: Body | None) -> tuple[NDArray[np.uint8] | None, bool]:
+    """The pixels, and whether they are the logged ones: JPEG decoders may differ."""
+    if body is None:
+        return None, True
+    pixels = _decode(body["file"])
+    return pixels, pixels is not None and _checksum(pixels) == body["crc32"]
+
+
+def sample_body(sample: Sample) -> tuple[str, Body]:
+    """The sample's topic and message."""
+    topic = INPUT + type(sample).__name__.lower()
+    if isinstance(sample, Image):
+        picture = picture_body(sample.pixels, sample.encoded)
+        return topic, {"time": sample.time, "camera": sample.camera, "picture": picture}
+    return topic, asdict(sample)
+
+
+def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
+    """The sample, and whether it is exactly the logged one."""
+    time = float(body["time"])
+    match topic.removeprefix(INPUT):
+        case "odometry":
+            return Odometry(time, float(body["x"]), float(body["y"]), float(body["yaw"])), True
+        case "velocity":
+            return Velocity(time, float(body["forward"]), float(body["turn"])), True
+        case "fault":
+            return Fault(time, str(body["source"]), str(body["kind"])), True
+        case "bearings":
+            ids = None if body["ids"] is None else np.array(body["ids"], np.int64)
+            return Bearings(time, np.array(body["angles"], np.float64), ids), True
+        case "image":
+            pixels, exact = picture_from(body["picture"])
+            encoded = None if pixels is None else body["picture"]["file"]
+            return Image(time, str(body["camera"]), pixels, encoded), exact
+    raise ValueError(f"unknown topic {topic}")
+
+
+def _checksum(pixels: NDArray[np.uint8]) -> int:
+    return zlib.crc32(np.ascontiguousarray(pixels).data)
+
+
+def _decode(encoded: bytes) -> NDArray[np.uint8] | None:
+    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
+    try:
+        pixels = cv2.imdecode(np.frombuffer(encoded, np.uint8), flags)
+    except cv2.error:
+        return None
+    return None if pixels is None else np.asarray(pixels, np.uint8)

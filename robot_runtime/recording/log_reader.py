@@ -1,0 +1,141 @@
+"""Reads a logged run, however it ended."""
+
+import io
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mcap.data_stream import ReadDataStream
+from mcap.opcode import Opcode
+from mcap.records import Channel, Chunk, McapRecord, Message
+from mcap.stream_reader import breakup_chunk
+from mcap.writer import MCAP0_MAGIC
+from numpy.typing import NDArray
+
+from robot_runtime.errors import InputError
+from robot_runtime.messages import Sample
+from robot_runtime.recording import log_format
+from robot_runtime.recording.retention import held
+from robot_runtime.telemetry.codec import Body, unpack
+
+RECORD_HEAD = struct.Struct("<BQ")  # opcode, length
+MALFORMED = (ValueError, TypeError, KeyError, OverflowError)
+
+
+def is_log(path: Path) -> bool:
+    """Whether `path` is the folder of one logged run."""
+    try:
+        return bool(log_format.segments_of(path))
+    except OSError:
+        return False
+
+
+class LogReader:
+    """The settings, the mask and the samples that a run's pipeline was given."""
+
+    def __init__(self, path: Path) -> None:
+        self.damage: list[str] = []
+        """Why replay may differ from what was published. Filled while `samples` is read."""
+        self._segments = log_format.segments_of(path)
+        self.settings: dict[str, Any]
+        self.mask: NDArray[np.uint8] | None
+        self.settings, self.mask = self._opening(path)
+
+    def samples(self) -> Iterator[Sample]:
+        """Every input that survives, in the order in which the pipeline took it."""
+        self.damage.clear()
+        with held(self._segments[0].parent):
+            yield from self._samples()
+
+    def _samples(self) -> Iterator[Sample]:
+        expected, inexact, complete = 0, 0, False
+        for segment in self._segments:
+            for topic, packed in _messages(segment, self.damage):
+                if topic != log_format.END and not topic.startswith(log_format.INPUT):
+                    continue
+                try:
+                    body = unpack(packed)
+                    number = int(body["seq"])
+                    ending = topic == log_format.END
+                    sample, exact = (None, True) if ending else log_format.sample_from(topic, body)
+                except MALFORMED:
+                    self.damage.append(f"{segment}: a message on {topic!r} is malformed")
+                    continue
+                if number != expected:
+                    self.damage.append(
+                        f"{segment}: inputs {expected} to {number - 1} are missing (not recorded, "
+                        "deleted or damaged), so later poses differ from the published ones"
+                    )
+                complete, expected = ending, number + 1
+                inexact += not exact
+                if sample is not None:
+                    yield sample
+        if inexact:
+            self.damage.append(f"{inexact} pictures do not decode to the pixels that were logged")
+        if not complete:
+            self.damage.append(
+                f"{self._segments[-1]}: the log stops after {expected} inputs, before the run's end"
+            )
+
+    def _opening(self, run: Path) -> tuple[Body, NDArray[np.uint8] | None]:
+        """Every segment opens with the same message, so any one will do."""
+        damage: list[str] = []
+        for segment in self._segments:
+            for topic, packed in _messages(segment, damage):
+                if topic != log_format.START:
+                    break
+                try:
+                    body = unpack(packed)
+                    if body["format"] > log_format.FORMAT:
+                        raise InputError(
+                            f"{segment} has log format {body['format']}, and this release reads "
+                            f"up to {log_format.FORMAT}. Upgrade robot-runtime."
+                        )
+                    return dict(body["settings"]), log_format.picture_from(body["mask"])[0]
+                except MALFORMED:
+                    break
+        reason = damage[0] if damage else "no segment opens with the run's settings"
+        raise InputError(f"{run} holds nothing that replays ({reason}). Choose another run.")
+
+
+def _messages(segment: Path, damage: list[str]) -> Iterator[tuple[str, bytes]]:
+    topics: dict[int, str] = {}
+    try:
+        for record in _records(segment, damage):
+            if isinstance(record, Channel):
+                topics[record.id] = record.topic
+            elif isinstance(record, Message) and record.channel_id in topics:
+                yield topics[record.channel_id], record.data
+    except OSError as error:
+        damage.append(f"{segment}: cannot be read: {error.strerror}")
+
+
+def _records(segment: Path, damage: list[str]) -> Iterator[McapRecord]:
+    """The content of each sound chunk. mcap's own readers give up at the first bad one."""
+    with segment.open("rb") as file:
+        size = segment.stat().st_size
+        if file.read(len(MCAP0_MAGIC)) != MCAP0_MAGIC:
+            damage.append(f"{segment}: damaged at byte 0, or not an MCAP file")
+            return
+        while True:
+            offset = file.tell()
+            head = file.read(RECORD_HEAD.size)
+            opcode, length = RECORD_HEAD.unpack(head) if len(head) == RECORD_HEAD.size else (0, 0)
+            if opcode == 0 or length > size - file.tell():  # no record has opcode 0
+                damage.append(f"{segment}: truncated or damaged at byte {offset} of {size}")
+                return
+            content = file.read(length)
+            if opcode == Opcode.FOOTER:
+                if file.read(len(MCAP0_MAGIC)) != MCAP0_MAGIC:
+                    damage.append(f"{segment}: truncated or damaged in its last bytes")
+                return
+            if opcode == Opcode.CHUNK:
+                try:
+                    chunk = Chunk.read(ReadDataStream(io.BytesIO(content)))
+                    records = breakup_chunk(chunk, validate_crc=True)
+                except Exception:  # mcap and its decompressors share no base class of errors
+                    damage.append(f"{segment}: the chunk at byte {offset} is damaged")
+                else:
+                    yield from records

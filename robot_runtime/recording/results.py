@@ -1,0 +1,85 @@
+"""The files that `replay` writes."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from robot_runtime.configuration.loader import as_table
+from robot_runtime.errors import InputError
+from robot_runtime.recording.map_file import pack_map
+from robot_runtime.recording.offline import Result
+from robot_runtime.recording.report import render_report
+from robot_runtime.recording.scoring import read_truth
+from robot_runtime.recording.source import Recording
+
+VERSION = 1
+
+
+def prepare_folder(folder: Path) -> None:
+    """Called before the work, so that a bad --out does not waste it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create {folder}: {error.strerror}. Choose another.") from error
+
+
+def write_results(folder: Path, name: str, recording: Recording, result: Result) -> dict[str, Any]:
+    """Returns the summary."""
+    status, damage = result.status, list(recording.damage)
+    summary: dict[str, Any] = {
+        "version": VERSION,
+        "pipeline": recording.configuration.pipeline,
+        "frames": status.frames,
+        "landmarks": status.landmarks,
+        "loop_closures": status.loop_closures,
+        "relocalisations": status.relocalisations,
+        "step_ms": result.step_ms,
+        "rejected": status.rejected,
+        "calibration": {key: round(value, 4) for key, value in status.calibration.items()},
+        "damage": damage,
+    }
+    truth = None
+    try:
+        if recording.truth is not None:
+            truth = read_truth(recording.truth)
+            summary |= result.score(truth)
+    except InputError as error:  # the poses are good whatever the state of the truth
+        truth = None
+        damage.append(f"not scored: {error}")
+
+    times, upper = result.poses[:, 0], np.triu_indices(3)
+    poses = (
+        f"{_stamp(time)} {' '.join(f'{value:.9f}' for value in pose)}\n"
+        for time, *pose in result.poses.tolist()
+    )
+    spreads = (
+        f"{_stamp(time)},{','.join(f'{value:.9e}' for value in covariance[upper])}\n"
+        for time, covariance in zip(times.tolist(), result.covariances, strict=True)
+    )
+    landmarks = (
+        f"{number},{x:.4f},{y:.4f},{z:.4f}\n"
+        for number, (x, y, z) in zip(result.map.ids, result.map.positions, strict=True)
+    )
+    files = {
+        "trajectory.tum": "".join(poses),
+        "covariance.csv": "time,xx,xy,xyaw,yy,yyaw,yawyaw\n" + "".join(spreads),
+        "landmarks.csv": "id,x,y,z\n" + "".join(landmarks),
+        "summary.json": json.dumps(summary, indent=2) + "\n",
+        "settings.toml": tomli_w.dumps(as_table(recording.configuration)),
+        "report.html": render_report(name, summary, result, truth),
+    }
+    try:
+        for file, text in files.items():
+            (folder / file).write_text(text, "utf-8", errors="replace")
+        (folder / "map.msgpack").write_bytes(pack_map(result.map, summary["pipeline"]))
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another.") from error
+    return summary
+
+
+def _stamp(time: float) -> str:
+    """Every digit that the stamp has, so that it matches the input and the telemetry."""
+    return np.format_float_positional(time, min_digits=6)

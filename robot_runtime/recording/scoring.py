@@ -1,0 +1,79 @@
+"""Errors against ground truth."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robot_runtime.configuration.text import read_lines
+from robot_runtime.errors import InputError
+
+Floats = NDArray[np.float64]
+
+LONGEST_GAP = 0.5  # s in the truth across which it is still interpolated
+
+
+def read_truth(path: Path) -> Floats:
+    """A TUM trajectory as rows of time, x, y and unwrapped yaw."""
+    rows = []
+    for number, line in enumerate(read_lines(path), 1):
+        if cells := line.partition("#")[0].replace(",", " ").split():
+            try:
+                time, x, y, _, qx, qy, qz, qw = map(float, cells)
+            except ValueError:
+                cure = "Write time x y z qx qy qz qw"
+                raise InputError(f"{path}, line {number}: not a pose. {cure}.") from None
+            yaw = np.arctan2(2 * (qw * qz + qx * qy), qw * qw + qx * qx - qy * qy - qz * qz)
+            rows.append((time, x, y, yaw))
+    table = np.array(rows).reshape(-1, 4)
+    table = table[np.isfinite(table).all(axis=1)]
+    if len(table) < 2:
+        raise InputError(f"{path} holds fewer than two poses. Mend or remove it.")
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    table[:, 3] = np.unwrap(table[:, 3])
+    return np.asarray(table)
+
+
+def truth_at(times: Floats, truth: Floats) -> tuple[NDArray[np.bool_], Floats]:
+    """Which stamps the truth covers, and its x, y and yaw at those."""
+    after = np.searchsorted(truth[:, 0], times).clip(1, len(truth) - 1)
+    covered = (times >= truth[0, 0]) & (times <= truth[-1, 0])
+    covered &= truth[after, 0] - truth[after - 1, 0] <= LONGEST_GAP
+    poses = [np.interp(times[covered], truth[:, 0], truth[:, axis]) for axis in (1, 2, 3)]
+    return covered, np.column_stack(poses)
+
+
+def alignment(track: Floats, truth: Floats) -> tuple[Floats, Floats]:
+    """The rotation and shift, truth_from_map, that best fit rows of time, x, y to the truth."""
+    covered, true = truth_at(track[:, 0], truth)
+    if not covered.any():
+        raise InputError("the ground truth covers none of the poses. Stamp both on one clock.")
+    ours, theirs = track[covered, 1:3] @ [1, 1j], true[:, :2] @ [1, 1j]
+    angle = np.angle(np.vdot(ours - ours.mean(), theirs - theirs.mean()))
+    shift = theirs.mean() - np.exp(1j * angle) * ours.mean()
+    rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    return rotation, np.array([shift.real, shift.imag])
+
+
+def position_error(track: Floats, truth: Floats) -> float:
+    """The position RMSE of rows of time, x, y after rigid alignment."""
+    rotation, shift = alignment(track, truth)
+    covered, true = truth_at(track[:, 0], truth)
+    errors = track[covered, 1:3] @ rotation.T + shift - true[:, :2]
+    return float(np.sqrt((errors**2).sum(axis=1).mean()))
+
+
+def pose_nees(track: Floats, covariances: Floats, truth: Floats) -> Floats:
+    """NEES per degree of freedom for rows of time, x, y, yaw, in the frame of the first truth.
+
+    Nothing is fitted: 1 is an honest covariance, more is over-confidence.
+    """
+    covered, true = truth_at(track[:, 0], truth)
+    start = truth[0, 1:]
+    places = (true[:, :2] - start[:2]) @ [1, 1j] * np.exp(-1j * start[2])
+    errors = track[covered, 1:4] - np.column_stack(
+        [places.real, places.imag, true[:, 2] - start[2]]
+    )
+    errors[:, 2] = (errors[:, 2] + np.pi) % (2 * np.pi) - np.pi
+    weighted = np.linalg.solve(covariances[covered], errors[:, :, None])[:, :, 0]
+    return np.asarray((errors * weighted).sum(axis=1) / 3)

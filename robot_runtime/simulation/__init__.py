@@ -1,0 +1,1 @@
+"""Seeded worlds, drives and rendered cameras."""

@@ -1,0 +1,79 @@
+"""One seed, one world, one robot, one drive: samples and their truth."""
+
+import heapq
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from robot_runtime.configuration.loader import build_configuration
+from robot_runtime.messages import Bearings, Image, Odometry
+from robot_runtime.simulation.drive import drive, lap_twists, make_wheels
+from robot_runtime.simulation.mirror_camera import MirrorCamera
+from robot_runtime.simulation.world import Floats, make_world
+
+FRAME_RATE = 7.5
+SHAPE = (480, 640)
+CENTRE_SIGMA = 1.0  # pixels: no configured centre is exactly the real one
+DETECTED = 0.9  # the share of visible landmarks that the bearing detector reports
+
+
+class Scenario:
+    """`twists` replaces the lap with a drive of the caller's own; see `lap_twists`."""
+
+    def __init__(
+        self,
+        seed: int,
+        pipeline: str = "omni-lines",
+        seconds: float | None = None,
+        twists: Floats | None = None,
+    ) -> None:
+        self._seed = seed
+        random = np.random.default_rng([seed, 0])
+        self.world, self.wheels = make_world(random), make_wheels(random)
+        centre = random.uniform((313.5, 233.5), (325.5, 245.5)).round(2).tolist()
+        position = [0.15, 0.0, 0.7]
+        omni = {"centre": centre, "radii": [62, 228], "position": position, "xi": 1, "focal": 140}
+        detector = {"position": position, "sigma_deg": 0.5, "max_range": 6}
+        sensor = {"bearings": detector} if pipeline == "bearings" else {"omni": omni}
+        self.configuration = build_configuration({"pipeline": pipeline, **sensor})
+        twists = lap_twists(self.world, seconds) if twists is None else twists
+        self.truth, self.odometry = drive(twists, self.wheels, random)
+        times = np.arange(0.1, self.truth[-1, 0] - 0.01, 1 / FRAME_RATE)
+        self.frame_times = np.round(times + random.uniform(-0.004, 0.004, len(times)), 4)
+        self.delay = random.uniform(-0.02, 0.08)  # by which the frames' stamps are late
+
+    def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings]:
+        """All samples in order of time. `named`: bearings come with ids."""
+        wheels = (Odometry(*row) for row in self.odometry.tolist())
+        streams: list[Iterator[Odometry | Image | Bearings]] = [wheels, self.frames(named)]
+        return iter(heapq.merge(*streams, key=lambda sample: sample.time))
+
+    def frames(self, named: bool = True) -> Iterator[Image | Bearings]:
+        random = np.random.default_rng([self._seed, 1])
+        if self.configuration.pipeline == "bearings":
+            return self._bearings(random, named)
+        omni = self.configuration.omni
+        centre = random.normal(np.array(omni.centre), CENTRE_SIGMA)
+        real = omni.model_copy(update={"centre": tuple(centre.tolist())})
+        camera = MirrorCamera(real, SHAPE, mast=math.radians(150))
+        return (
+            Image(time, "omni", camera.render(self.world, self.pose_at(time - self.delay), random))
+            for time in self.frame_times.tolist()
+        )
+
+    def pose_at(self, time: float) -> Floats:
+        return np.array([np.interp(time, self.truth[:, 0], axis) for axis in self.truth.T[1:]])
+
+    def _bearings(self, random: np.random.Generator, named: bool) -> Iterator[Bearings]:
+        sensor, edges = self.configuration.bearings, self.world.edges()[::2] @ [1, 1j]
+        for time in self.frame_times.tolist():
+            x, y, yaw = self.pose_at(time - self.delay)
+            origin = x + 1j * y + complex(*sensor.position[:2]) * np.exp(1j * yaw)
+            rays = edges - origin
+            free, _ = self.world.cast(np.array([origin.real, origin.imag]), np.angle(rays))
+            visible = np.abs(rays) < np.minimum(free + 1e-3, sensor.max_range)
+            ids = np.flatnonzero(visible & (random.random(len(edges)) < DETECTED))
+            noise = random.normal(0, math.radians(sensor.sigma_deg), len(ids))
+            angles = np.angle(rays[ids] * np.exp(1j * (noise - yaw)))
+            yield Bearings(time, angles, ids if named else None)

@@ -1,0 +1,72 @@
+"""A seeded office floor: a corridor round a block, with look-alike doors, posters and pillars."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+HEIGHT = 2.6
+WALL_SPACING = 1000.0  # a place on a wall is wall * WALL_SPACING + metres along it
+
+
+@dataclass(frozen=True)
+class World:
+    """Walls reach from floor to ceiling and hide what is behind them."""
+
+    walls: Floats  # x0, y0, x1, y1
+    greys: Floats  # one per wall
+    panels: Floats  # from place, to place, bottom, top, grey; in order of place
+    route: Floats  # the corners of one lap, from the origin
+
+    def cast(self, origin: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """The distance to the nearest wall in each direction, and the place where it is hit."""
+        start, along = self.walls[:, :2] - origin, self.walls[:, 2:] - self.walls[:, :2]
+        cos, sin = np.cos(directions)[:, None], np.sin(directions)[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            facing = cos * along[:, 1] - sin * along[:, 0]
+            distance = (start[:, 0] * along[:, 1] - start[:, 1] * along[:, 0]) / facing
+            share = (start[:, 0] * sin - start[:, 1] * cos) / facing
+        distance[~((distance > 0) & (share >= -1e-9) & (share <= 1 + 1e-9))] = 1e3
+        rays, wall = np.arange(len(directions)), distance.argmin(axis=1)
+        metres = np.nan_to_num(share[rays, wall]).clip(0, 1) * np.hypot(*along.T)[wall]
+        return distance[rays, wall], wall * WALL_SPACING + metres
+
+    def edges(self) -> Floats:
+        """Every vertical edge: the corners, and both sides of each panel."""
+        wall, metres = np.divmod(self.panels[:, :2].ravel(), WALL_SPACING)
+        chosen = self.walls[wall.astype(int)]
+        along = chosen[:, 2:] - chosen[:, :2]
+        sides = chosen[:, :2] + along * (metres / np.hypot(*along.T))[:, None]
+        return np.vstack([self.walls[:, :2], sides])
+
+
+def make_world(random: np.random.Generator) -> World:
+    length, width, half = random.uniform(8, 11), random.uniform(4.5, 6), random.uniform(1.1, 1.5)
+    hall = random.uniform(2.5, 3.5)  # the far end is wider, and has pillars
+    boxes = [(-half, -half, length + hall, width + half), (half, half, length - half, width - half)]
+    for y in (0.2 * width, 0.8 * width):
+        x = length + hall / 2 + random.uniform(-0.3, 0.1)
+        boxes.append((x, y, x + 0.4, y + 0.4))
+    walls = np.array(
+        [
+            side
+            for x0, y0, x1, y1 in boxes
+            for side in ((x0, y0, x1, y0), (x1, y0, x1, y1), (x1, y1, x0, y1), (x0, y1, x0, y0))
+        ]
+    )
+    greys = np.tile([160.0, 115.0], len(walls) // 2) + random.uniform(-12, 12, len(walls))
+    panels = []
+    for index, (x0, y0, x1, y1) in enumerate(walls):
+        metres = random.uniform(0.3, 1.0)
+        while metres < np.hypot(x1 - x0, y1 - y0) - 1.2:
+            if random.random() < 0.65:
+                size, look = 0.9, (0.0, 2.05, random.choice([50.0, 70.0]))
+            else:
+                size, look = random.uniform(0.5, 0.9), (0.9, 1.9, random.uniform(195, 235))
+            place = index * WALL_SPACING + metres
+            panels.append((place, place + size, *look))
+            metres += size + random.uniform(0.4, 1.8)
+    route = np.array([(0, 0), (length, 0), (length, width), (0, width)], np.float64)
+    return World(walls, greys, np.array(panels), route)

@@ -1,0 +1,5 @@
+"""Poses, maps and health over ZeroMQ."""
+
+from robot_runtime.telemetry.client import Client
+
+__all__ = ["Client"]
