@@ -1,0 +1,1 @@
+"""Device drivers. They only listen: none can make a robot move."""

@@ -1,0 +1,114 @@
+"""Odometry, pictures and bearings from any other program."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from robot_drivers.bridge_inlets import Arrival, SerialInlet, SocketInlet
+from robot_drivers.bridge_protocol import BearingsMessage, ImageMessage, PoseMessage
+from robot_drivers.clocks import SenderClock
+from robot_drivers.motion import Speeds, reported_step
+from robot_drivers.odometer import Odometer
+from robot_drivers.settings import (
+    Baud,
+    DevicePath,
+    DriverSettings,
+    Switch,
+    check_exposure,
+    is_loopback,
+    split_address,
+)
+from robot_runtime.messages import Bearings, Fault, Image, Sample
+
+Stream = Literal["odometry", "bearings", "omni", "left", "right"]
+
+_DEFAULT_ADDRESS = "tcp://127.0.0.1:5560"
+_MEASUREMENTS = ("odometry", "bearings")
+
+
+class BridgeSettings(DriverSettings):
+    """A ZeroMQ socket or a serial port that another program writes to."""
+
+    provides: Annotated[tuple[Stream, ...], Field(min_length=1)] = ("odometry",)
+    """What the other program sends. Anything else is counted and dropped."""
+    bind: DevicePath | None = None
+    """A tcp:// or ipc:// address to listen on. Unset, and with no port: tcp://127.0.0.1:5560."""
+    insecure: Switch = False
+    """Allow a bind beyond loopback, where anyone who can reach it can feed the estimator."""
+    port: DevicePath | None = None
+    """A serial port to read lines of text from, in place of the socket."""
+    baud: Baud = 115_200
+    """The serial port's rate."""
+
+    @property
+    def host(self) -> str | None:
+        """The network address that is bound, if any."""
+        address = self.bind or _DEFAULT_ADDRESS
+        if self.port is not None or (address.startswith("ipc://") and address != "ipc://"):
+            return None
+        if not address.startswith("tcp://"):
+            raise ValueError("bind must be tcp://ADDRESS:PORT or ipc://PATH")
+        return split_address(address.removeprefix("tcp://").replace("*:", "0.0.0.0:"), "bind")[0]
+
+    @model_validator(mode="after")
+    def _one_safe_inlet(self) -> Self:
+        if self.port is not None and self.bind is not None:
+            raise ValueError("bind and port exclude each other: remove one")
+        if self.port is not None and not set(self.provides) <= set(_MEASUREMENTS):
+            raise ValueError("a serial port carries no pictures: use bind in place of port")
+        if self.host is not None:
+            check_exposure(self.host, self.insecure)
+        return self
+
+
+class Bridge:
+    """Checks what arrives, puts it on this computer's clock, and keeps its odometry unbroken."""
+
+    Settings = BridgeSettings
+
+    def __init__(self, settings: BridgeSettings) -> None:
+        self.provides: frozenset[str] = frozenset(settings.provides)
+        self.listens_on = host = settings.host
+        self._inlet: SocketInlet | SerialInlet
+        if settings.port is None:
+            self._inlet = SocketInlet(settings.bind or _DEFAULT_ADDRESS)
+        else:
+            self._inlet = SerialInlet(settings.port, settings.baud)
+        self._clock = SenderClock(settings.port is None and (host is None or is_loopback(host)))
+        self._odometer = Odometer(reported_step)
+        first = settings.provides[0]
+        self._main_source = first if first in _MEASUREMENTS else "image"
+
+    def open(self) -> None:
+        """Start listening."""
+        self._odometer.restart()
+        self._inlet.open()
+
+    def read(self) -> list[Sample]:
+        """Wait for the next messages."""
+        return [sample for arrival in self._inlet.receive() for sample in self._samples(arrival)]
+
+    def close(self) -> None:
+        """Stop listening."""
+        self._inlet.close()
+
+    def _samples(self, arrival: Arrival) -> list[Sample]:
+        arrived, topic, message = arrival
+        named = topic in (b"odometry", b"bearings", b"image")
+        source = topic.decode() if named else self._main_source
+        if message is None:
+            return [Fault(arrived, source, "bad_packet")]
+        if (message.camera if isinstance(message, ImageMessage) else source) not in self.provides:
+            return [Fault(arrived, source, "unexpected")]
+        stamp = arrived if message.time is None else self._clock.to_local(message.time, arrived)
+        if isinstance(message, ImageMessage):
+            pixels = message.pixels()
+            is_file = pixels is not None and message.size is None
+            return [Image(stamp, message.camera, pixels, message.content if is_file else None)]
+        if isinstance(message, BearingsMessage):
+            ids = None if message.ids is None else np.array(message.ids, np.int64)
+            return [Bearings(stamp, np.array(message.angles, np.float64), ids)]
+        if isinstance(message, PoseMessage):
+            return self._odometer.update(stamp, (message.x, message.y, message.yaw))
+        return self._odometer.update(stamp, Speeds(message.v, message.omega))

@@ -1,0 +1,1 @@
+"""Stand-ins for the devices, which the drivers reach through their real transports."""
