@@ -1,0 +1,56 @@
+"""robot-runtime install-service"""
+
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from robot_runtime.errors import InputError
+
+
+def install_service(
+    config: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="CONFIG",
+            help="A TOML file, or a ready one such as atrv. Default: the one installed before.",
+        ),
+    ] = None,
+    root: Annotated[
+        Path, typer.Option(metavar="DIR", help="Write under this folder, and run nothing.")
+    ] = Path("/"),
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only say what would be done.")
+    ] = False,
+) -> None:
+    """Install and enable the systemd unit, its user, its udev rules and the configuration."""
+    from robot_runtime.service import installation
+
+    plan = installation.plan_installation(Path(sys.argv[0]).absolute(), config, root)
+    if not dry_run:
+        installation.install(plan, root)
+    for path in (*plan.files, installation.ENABLED):
+        print("would write" if dry_run else "wrote", installation.under(root, path))
+    this_machine = root.resolve() == Path("/")
+    for command in installation.ACTIVATION if this_machine else ():
+        print("would run" if dry_run else "running", *command, flush=True)
+        if not dry_run:
+            _activate(command)
+    for note in plan.notes:
+        print(note)
+    if not this_machine:
+        print(f"Before it boots, create the user: systemd-sysusers --root {root}")
+    elif not dry_run:
+        print(f"It starts at every boot. To start it now: systemctl restart {installation.NAME}")
+
+
+def _activate(command: tuple[str, ...]) -> None:
+    try:
+        subprocess.run(command, check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise InputError(
+            f"{' '.join(command)} failed. The files are in place: once it is mended, run the "
+            "commands that --dry-run lists."
+        ) from error

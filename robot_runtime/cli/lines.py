@@ -1,0 +1,73 @@
+"""`robot-runtime lines`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from robot_runtime.errors import InputError
+
+
+def lines(
+    image: Annotated[Path, typer.Argument(help="A picture from a mirror camera.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    overlay: Annotated[Path | None, typer.Option(help="Draw the result to this PNG.")] = None,
+    mask: Annotated[Path | None, typer.Option(help="Black where the robot is.")] = None,
+    config: Annotated[Path | None, typer.Option(help="Take ring and mask from here.")] = None,
+) -> None:
+    """Find the mirror and its vertical lines in one picture."""
+    import cv2
+    import numpy as np
+
+    from robot_runtime.configuration.loader import build_configuration, load_configuration
+    from robot_runtime.pipelines.omni_lines import ring_for
+    from robot_runtime.recording.pictures import load_mask, read_mask, read_picture
+    from robot_runtime.vision.lines import LineExtractor
+    from robot_runtime.vision.overlay import draw_lines
+
+    configuration = load_configuration(config) if config else build_configuration({})
+    pixels = read_picture(image)
+    hidden = read_mask(mask) if mask else load_mask(configuration)
+    if overlay and overlay.exists() and any(map(overlay.samefile, (image, mask or image))):
+        raise InputError(f"--overlay {overlay} would overwrite an input. Choose another name.")
+    if (ring := ring_for(pixels, configuration.omni, hidden)) is None:
+        raise InputError(
+            f"{image}: found no mirror. Use a well-lit picture that shows the mirror's rim, "
+            "or give omni.centre and omni.radii in --config."
+        )
+    extractor = LineExtractor(ring, pixels.shape, hidden)
+    found = extractor.extract(pixels)
+    if overlay:
+        drawing = draw_lines(pixels, extractor.layout, found)
+        try:
+            overlay.write_bytes(cv2.imencode(".png", drawing)[1].tobytes())
+        except OSError as error:
+            raise InputError(
+                f"cannot write {overlay}: {error.strerror}. Choose another."
+            ) from error
+
+    order = np.argsort(found.angles)
+    angles, sigmas = np.degrees([found.angles[order], np.sqrt(found.variances[order])]).round(3)
+    polarities, extents = found.polarities[order].astype(int), found.extents[order].round(1)
+    if as_json:
+        result = {
+            "centre": ring.centre,
+            "radii": ring.radii,
+            "quality": found.quality,
+            "image_angles_deg": (angles % 360).tolist(),
+            "sigmas_deg": sigmas.tolist(),
+            "polarities": polarities.tolist(),
+            "extents": extents.tolist(),
+            "descriptors": found.descriptors[order].round(3).tolist(),
+        }
+        print(json.dumps(result))
+        return
+    print(f"centre = {list(ring.centre)}\nradii = {list(ring.radii)}")
+    print(f"{len(order)} lines; the picture is {found.quality}")
+    print("  angle°   sigma°  edge     radii")
+    for angle, sigma, polarity, (inner, outer) in zip(
+        angles, sigmas, polarities, extents, strict=True
+    ):
+        edge = "rising" if polarity > 0 else "falling"
+        print(f"{angle:8.2f} {sigma:8.3f}  {edge:8} {inner:.0f} to {outer:.0f}")

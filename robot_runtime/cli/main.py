@@ -1,0 +1,44 @@
+"""The `robot-runtime` command."""
+
+import importlib
+import os
+import sys
+
+import typer
+
+from robot_runtime.errors import InputError
+
+# Each is the function of the same name in the module of the same name.
+COMMANDS: tuple[str, ...] = (
+    "demo",
+    "run",
+    "replay",
+    "lines",
+    "simulate",
+    "monitor",
+    "ctl",
+    "keygen",
+    "doctor",
+    "install-service",
+)
+
+
+def main() -> None:
+    # BLAS threads only spin on matrices this small. This must precede the first import of numpy.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    application = typer.Typer(
+        help="Visual SLAM for ground robots: camera and wheels in, poses and maps out.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for command in COMMANDS:
+        name = command.replace("-", "_")
+        module = importlib.import_module(f"robot_runtime.cli.{name}")
+        application.command(command)(getattr(module, name))
+    try:
+        application(prog_name="robot-runtime")
+    except InputError as error:
+        print(f"robot-runtime: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,59 @@
+"""`robot-runtime replay`."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from robot_runtime.cli.options import Overrides
+
+if TYPE_CHECKING:
+    from robot_runtime.messages import Sample
+
+
+def replay(
+    recording: Annotated[Path, typer.Argument(help="A recording folder, or one run of a log.")],
+    out: Annotated[Path, typer.Option(help="The folder for the trajectory, map and report.")],
+    config: Annotated[Path | None, typer.Option(help="In place of the recording's own.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run a recording through the pipeline, as fast as it goes."""
+    from robot_runtime.configuration.loader import load_configuration
+    from robot_runtime.pipelines.factory import build_pipeline
+    from robot_runtime.recording.offline import run_offline
+    from robot_runtime.recording.results import prepare_folder, write_results
+    from robot_runtime.recording.source import open_recording
+
+    configuration = load_configuration(config, overrides or ()) if config else None
+    source = open_recording(recording, overrides or (), configuration)
+    prepare_folder(out)
+    pipeline = build_pipeline(source.configuration, source.mask)
+    result = run_offline(pipeline, _with_progress(source.samples()))
+    summary = write_results(out, recording.resolve().name, source, result)
+
+    for line in summary["damage"]:
+        print(f"warning: {line}", file=sys.stderr)
+    print(
+        f"{summary['frames']} frames, {summary['landmarks']} landmarks, "
+        f"{summary['loop_closures']} loop closures, {summary['step_ms']['p50']:.2f} ms a step"
+    )
+    if summary["rejected"]:
+        print("rejected:", ", ".join(f"{n} {kind}" for kind, n in summary["rejected"].items()))
+    if "error_m" in summary:
+        print(f"error {summary['error_m']:.3f} m; wheels alone {summary['wheels_error_m']:.3f} m")
+    print(f"see {out / 'report.html'}")
+
+
+def _with_progress(samples: "Iterator[Sample]") -> "Iterator[Sample]":
+    if not sys.stderr.isatty():
+        yield from samples
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status("replaying") as status:
+        for count, sample in enumerate(samples):
+            if count % 500 == 0:
+                status.update(f"replaying: {count} samples")
+            yield sample

@@ -1,0 +1,91 @@
+"""Builds the pipeline, and leaves a first compile to a process of its own.
+
+numba never gives back the memory that compiling takes, which is far more than running needs.
+"""
+
+import contextlib
+import json
+import os
+import resource
+import subprocess
+import sys
+import threading
+from typing import Any
+
+import numpy as np
+from numba.core import event
+from numpy.typing import NDArray
+
+from robot_runtime.configuration.loader import as_table, build_configuration
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.pipelines import factory
+from robot_runtime.pipelines.interface import Pipeline
+
+SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
+SHIFT_OVER = 75  # its exit code then
+MOST_SHIFTS = 16
+
+
+def build(configuration: Configuration, mask: NDArray[np.uint8] | None) -> Pipeline:
+    with event.install_listener("numba:compile", _FirstMiss(configuration)):
+        return factory.build_pipeline(configuration, mask)
+
+
+class _FirstMiss(event.Listener):  # type: ignore[misc]
+    """Has the cache filled as soon as one kernel is not in it."""
+
+    def __init__(self, configuration: Configuration) -> None:
+        self._configuration = configuration
+        self._tried = False
+
+    def on_start(self, started: Any) -> None:
+        if self._tried:
+            return
+        self._tried = True
+        # If this fails, nothing is lost: the daemon compiles for itself, and reports any error.
+        for _ in range(MOST_SHIFTS):
+            if self._compile_a_shift() != SHIFT_OVER:
+                break
+
+    def _compile_a_shift(self) -> int:
+        with (
+            contextlib.suppress(OSError),
+            subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, json.dumps(as_table(self._configuration))],
+                stdin=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+            ) as compiler,
+        ):
+            return compiler.wait()
+        return 1
+
+    def on_end(self, _: Any) -> None:
+        """numba requires it."""
+
+
+class _Shift(event.Listener):  # type: ignore[misc]
+    """Ends the compiling process between two kernels, when the last is safely in the cache."""
+
+    def __init__(self) -> None:
+        self._depth = self._done = 0
+
+    def on_start(self, _: Any) -> None:
+        grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > SHIFT_KB
+        if grown and self._done and not self._depth:
+            os._exit(SHIFT_OVER)
+        self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self._depth, self._done = self._depth - 1, self._done + 1
+
+
+def _end_with_the_daemon() -> None:
+    os.read(0, 1)  # returns when the daemon's end of the pipe closes
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_the_daemon, daemon=True).start()
+    event.register("numba:compile", _Shift())
+    factory.build_pipeline(build_configuration(json.loads(sys.argv[1])))

@@ -1,0 +1,181 @@
+"""Checks a robot's set-up, and says how to mend it."""
+
+import asyncio
+import math
+import os
+import shutil
+import statistics
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Literal, TypeGuard
+
+import zmq
+import zmq.asyncio
+
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.errors import InputError
+from robot_runtime.messages import Fault, Image, Sample
+from robot_runtime.recording.retention import MEGABYTE, log_directory
+from robot_runtime.service.access import Access
+from robot_runtime.service.devices import Device
+from robot_runtime.service.drivers import DevicePlan, exposed
+from robot_runtime.service.installation import obstacle_for_service
+from robot_runtime.service.sources import Sources
+
+LISTEN_SECONDS = 2.5
+OPEN_SECONDS = 10.0
+SLOWEST_ODOMETRY, SLOWEST_CAMERA = 5.0, 3.0  # Hz
+LONGEST_DELAY = 0.5  # seconds from capture to arrival
+CENTRE_TOLERANCE = 0.04  # of the ring's outer radius
+FEWEST_LINES = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """One line of the report."""
+
+    level: Literal["ok", "warning", "problem"]
+    subject: str
+    text: str
+
+
+def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
+    """Raises InputError for a configuration that the daemon would refuse."""
+    access, sources = Access(configuration), Sources(configuration, origin)
+    yield Finding("ok", "configuration", f"{origin}, pipeline {configuration.pipeline}")
+    yield from (Finding("warning", "access", text) for text in access.warnings)
+    yield from (Finding("warning", "access", text) for text in exposed(sources.plans))
+    yield asyncio.run(_sockets(configuration, access))
+    yield _disk(configuration)
+    yield from (Finding("problem", "devices", text) for text in sources.problems)
+    pictures: list[Image] = []
+    if sources.recording:
+        opening = islice(sources.recording.samples(), 100)
+        pictures = [sample for sample in opening if _is_picture(sample)]
+        yield Finding("ok", "recording", f"{configuration.source.recording} replaces the devices")
+    for plan in sources.plans:
+        yield from _device(plan, pictures)
+        for value in configuration.devices[plan.name].values():
+            if isinstance(value, str) and (obstacle := obstacle_for_service(Path(value))):
+                yield Finding("warning", plan.name, obstacle)
+    if configuration.pipeline == "omni-lines":
+        yield from _mirror(configuration, sources, pictures)
+
+
+async def _sockets(configuration: Configuration, access: Access) -> Finding:
+    context = zmq.asyncio.Context()
+    try:
+        access.bind_both(context.socket(zmq.XPUB), context.socket(zmq.ROUTER))
+    except InputError as error:
+        hint = " A running daemon holds the devices too." if "in use" in str(error) else ""
+        return Finding("problem", "sockets", f"{error}{hint}")
+    finally:
+        context.destroy(linger=0)
+        access.remove_socket_files()
+    return Finding("ok", "sockets", f"{configuration.telemetry.bind} is free")
+
+
+def _disk(configuration: Configuration) -> Finding:
+    settings = configuration.log
+    directory = log_directory(settings)
+    # pathlib's test raises where it may not look.
+    existing = next(filter(os.path.exists, (directory, *directory.parents)))
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        cure = "Give this user write access, or change log.directory"
+        return Finding("problem", "disk", f"cannot create logs in {existing}. {cure}")
+    free = shutil.disk_usage(existing).free // MEGABYTE
+    if free < settings.min_free_mb:
+        cure = "Make room, or lower log.min_free_mb"
+        return Finding("problem", "disk", f"only {free} MB are free for {directory}. {cure}")
+    return Finding("ok", "disk", f"{free} MB are free for {directory}")
+
+
+def _device(plan: DevicePlan, pictures: list[Image]) -> Iterator[Finding]:
+    delays: list[float] = []
+    faults: Counter[str] = Counter()
+
+    def note(sample: Sample) -> None:
+        if isinstance(sample, Fault):
+            faults[f"{sample.source}.{sample.kind}"] += 1
+        elif isinstance(sample, Image) and sample.pixels is None:
+            faults["image.corrupt"] += 1
+        else:
+            delays.append(time.monotonic() - sample.time)
+            if _is_picture(sample):
+                pictures[:] = [sample]  # the last, as exposure takes a moment to settle
+
+    device = Device(plan, note)
+    deadline = time.monotonic() + OPEN_SECONDS
+    while not delays and device.status()["state"] != "absent" and time.monotonic() < deadline:
+        time.sleep(0.05)
+    if delays:
+        time.sleep(LISTEN_SECONDS)
+    status = device.status()
+    device.stop()
+    device.workers[0].join(2.0)
+    if faults:
+        counts = ", ".join(f"{count} {name}" for name, count in sorted(faults.copy().items()))
+        cure = "Stamp with time.monotonic" if "future" in counts else "Check the cable"
+        yield Finding("warning", plan.name, f"{counts}. {cure}")
+    if status["state"] != "ok":
+        yield Finding("problem", plan.name, f"{status['state']}: {status['detail']}")
+        return
+    for stream, rate in status["rates"].items():
+        slowest = SLOWEST_ODOMETRY if stream == "odometry" else SLOWEST_CAMERA
+        if rate < slowest:
+            cure = f"Raise it to {slowest:g} Hz or more; for a camera, add light or shrink its size"
+            yield Finding("warning", plan.name, f"{stream} at only {rate} Hz. {cure}")
+        else:
+            yield Finding("ok", plan.name, f"{stream} at {rate} Hz")
+    if (delay := statistics.median(delays)) > LONGEST_DELAY:
+        cure = "Stamps must be capture times on this machine's monotonic clock"
+        yield Finding("problem", plan.name, f"samples arrive {delay:.1f} s late. {cure}")
+
+
+def _is_picture(sample: Sample) -> TypeGuard[Image]:
+    return isinstance(sample, Image) and sample.camera == "omni" and sample.pixels is not None
+
+
+def _mirror(
+    configuration: Configuration, sources: Sources, pictures: list[Image]
+) -> Iterator[Finding]:
+    if not pictures or (pixels := pictures[-1].pixels) is None:
+        yield Finding("problem", "mirror", "there is no picture to check. Mend the camera first")
+        return
+    # These compile kernels, which the other checks need not wait for.
+    from robot_runtime.pipelines.omni_lines import LinesFrontEnd
+    from robot_runtime.vision.mirror import find_mirror
+
+    found, centre = find_mirror(pixels), configuration.omni.centre
+    if found is None:
+        cure = "Check the light, and that the whole mirror is in view"
+        yield Finding("warning" if centre else "problem", "mirror", f"none is found. {cure}")
+    else:
+        values = (
+            f"centre = [{found.centre[0]:.1f}, {found.centre[1]:.1f}], "
+            f"radii = [{found.radii[0]:.0f}, {found.radii[1]:.0f}]"
+        )
+        offset = math.dist(centre, found.centre) if centre else 0.0
+        if offset > CENTRE_TOLERANCE * found.radii[1]:
+            text = f"it lies {offset:.0f} pixels from omni.centre. Under [omni], set {values}"
+            yield Finding("problem", "mirror", text)
+        else:
+            yield Finding("ok", "mirror", f"found with {values}")
+    try:
+        seen = LinesFrontEnd(configuration.omni, sources.mask).sight(pictures[-1], (0.0, 0.0, 0.0))
+    except InputError as error:
+        yield Finding("problem", "picture", str(error))
+        return
+    if isinstance(seen, str):
+        if seen != "no_mirror":
+            cure = "Add light, or take off the cap" if seen == "dark" else "Focus on the mirror"
+            yield Finding("problem", "picture", f"it is {seen}. {cure}")
+    elif len(seen.bearings) < FEWEST_LINES:
+        cure = "Check that the mirror's axis is upright, and try robot-runtime lines"
+        yield Finding("warning", "picture", f"only {len(seen.bearings)} vertical lines. {cure}")
+    else:
+        yield Finding("ok", "picture", f"{len(seen.bearings)} vertical lines")

@@ -1,0 +1,97 @@
+"""The thread that runs the pipeline."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from robot_runtime.messages import TOPICS, Pose, Sample
+from robot_runtime.pipelines.interface import Pipeline, Status
+from robot_runtime.recording.timing import StepTimer
+from robot_runtime.service.continuity import OdomFrame
+from robot_runtime.service.inbox import Inbox
+from robot_runtime.service.threads import Worker
+from robot_runtime.telemetry.codec import Body, map_body, pose_body
+
+IDLE_SECONDS = 0.05
+STATUS_SECONDS = 0.2
+STUCK_SECONDS = 1.5
+MAP_SECONDS = TOPICS["map"].period or 0.0
+
+
+class Estimator:
+    """One life of one pipeline: it is built, fed and finished on this thread alone."""
+
+    def __init__(
+        self,
+        build: Callable[[], Pipeline],
+        inbox: Inbox,
+        odom: OdomFrame,
+        on_input: Callable[[Sample], None],
+        on_output: Callable[[str, Body], None],
+    ) -> None:
+        self.progress = -math.inf  # when the pipeline last came back in good order
+        self.status = Status(0, 0, 0, 0, {}, {})
+        self.step_ms = StepTimer().summary()
+        self.withheld = 0  # poses and maps that were not finite
+        self.pose: Pose | None = None
+        self.ready = threading.Event()
+        self._build, self._inbox, self._odom = build, inbox, odom
+        self._on_input, self._on_output = on_input, on_output
+        self._finite = True
+        self._finishing = False
+        self.worker = Worker("estimator", self._work)
+
+    def finish(self) -> None:
+        """End after the sample in hand. What waits in the inbox stays there."""
+        self._finishing = True
+
+    def state(self) -> str:
+        if not self.ready.is_set():
+            return "compiling"
+        if not self._finite:
+            return "not_finite"
+        return "stuck" if time.monotonic() - self.progress > STUCK_SECONDS else "ok"
+
+    def _work(self) -> None:
+        pipeline, timer = self._build(), StepTimer()
+        self._odom.restart()
+        self.progress = time.monotonic()
+        self.ready.set()
+        status_due = map_due = 0.0
+        while not self._finishing:
+            sample = self._inbox.take(IDLE_SECONDS)
+            if sample is not None:
+                self._on_input(sample)  # first, so that the log holds a sample that proves fatal
+                self._send_poses(timer.step(pipeline, sample))
+            now = time.monotonic()
+            if self._finite:
+                self.progress = now
+            if now >= status_due:
+                self.status, self.step_ms = pipeline.status(), timer.summary()
+                status_due = now + STATUS_SECONDS
+            if now >= map_due:
+                self._send_map(pipeline)
+                map_due = now + MAP_SECONDS
+        self._send_poses(pipeline.finish())
+        self._send_map(pipeline)
+        self.status, self.step_ms = pipeline.status(), timer.summary()
+
+    def _send_poses(self, poses: list[Pose]) -> None:
+        for pose in poses:
+            numbers = pose.position + pose.orientation + pose.odom_position + pose.odom_orientation
+            self._finite = math.isfinite(pose.time + sum(numbers) + pose.covariance.sum())
+            if self._finite:
+                self.pose = pose
+                self._on_output("pose", pose_body(self._odom.continued(pose)))
+            else:
+                self.withheld += 1
+
+    def _send_map(self, pipeline: Pipeline) -> None:
+        landmarks = pipeline.map()
+        if np.isfinite(landmarks.positions).all() and np.isfinite(landmarks.covariances).all():
+            self._on_output("map", map_body(landmarks))
+        else:
+            self.withheld += 1

@@ -1,0 +1,90 @@
+"""The queue in front of the estimator."""
+
+import threading
+import time
+from collections import Counter, deque
+from dataclasses import dataclass
+
+from robot_runtime.messages import Bearings, Image, Odometry, Sample, Velocity
+
+LARGEST_BACKLOG = 48_000_000  # bytes of frames, however long the estimator is stuck
+SMALLEST_FRAME = 4000  # bytes that a set of bearings is counted as
+
+
+def stream_of(sample: Sample) -> str | None:
+    """The name under which a driver `provides` this sample. A fault has none."""
+    if isinstance(sample, Image):
+        return sample.camera
+    if isinstance(sample, Bearings):
+        return "bearings"
+    return "odometry" if isinstance(sample, Odometry | Velocity) else None
+
+
+@dataclass(slots=True, eq=False)
+class _Entry:
+    sample: Sample
+    arrived: float
+    size: int  # 0 for what is never dropped
+
+
+class Inbox:
+    """Keeps the order of arrival. Drops the oldest frames when behind, and never odometry.
+
+    A frame is dropped if it has waited `patience` seconds and its camera has sent a newer one.
+    For `strict_for` seconds after that there is no patience: an old frame delays the newest.
+    """
+
+    def __init__(self, patience: float, strict_for: float = 0.0) -> None:
+        self.dropped = 0
+        self._patience, self._strict_for = patience, strict_for
+        self._changed = threading.Condition()
+        self._entries: deque[_Entry] = deque()
+        self._frames: deque[_Entry] = deque()
+        self._waiting: Counter[str | None] = Counter()
+        self._bytes = 0
+        self._behind_until = 0.0
+
+    def put(self, sample: Sample) -> None:
+        entry = _Entry(sample, time.monotonic(), _size(sample))
+        with self._changed:
+            self._entries.append(entry)
+            if entry.size:
+                self._frames.append(entry)
+                self._waiting[stream_of(sample)] += 1
+                self._bytes += entry.size
+            while self._bytes > LARGEST_BACKLOG and len(self._frames) > 1:
+                self._entries.remove(self._release_oldest_frame())
+                self.dropped += 1
+            self._changed.notify()
+
+    def take(self, timeout: float) -> Sample | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._entries, timeout)
+            while self._entries:
+                entry = self._entries.popleft()
+                if not entry.size:
+                    return entry.sample
+                self._release_oldest_frame()
+                superseded = self._waiting[stream_of(entry.sample)] > 0
+                now = time.monotonic()
+                overdue = now - entry.arrived > self._patience
+                if not (superseded and (overdue or now < self._behind_until)):
+                    return entry.sample
+                self.dropped += 1
+                self._behind_until = now + self._strict_for
+            return None
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def _release_oldest_frame(self) -> _Entry:
+        entry = self._frames.popleft()
+        self._waiting[stream_of(entry.sample)] -= 1
+        self._bytes -= entry.size
+        return entry
+
+
+def _size(sample: Sample) -> int:
+    if isinstance(sample, Image) and sample.pixels is not None:
+        return max(sample.pixels.nbytes, SMALLEST_FRAME)
+    return SMALLEST_FRAME if isinstance(sample, Bearings) else 0

@@ -1,0 +1,170 @@
+"""The thread that writes the log, so that nothing else ever waits for the disk."""
+
+import math
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+
+from robot_runtime.configuration.service import LogSettings
+from robot_runtime.errors import InputError
+from robot_runtime.messages import Image, Sample
+from robot_runtime.recording import log_format
+from robot_runtime.recording.log_writer import LogWriter
+from robot_runtime.recording.retention import MEGABYTE, log_directory
+from robot_runtime.service.threads import Worker
+from robot_runtime.telemetry.codec import Body, pack
+
+POLL_SECONDS = 0.05
+FLUSH_SECONDS = 0.25
+RETRY_SECONDS = 1.0
+BEHIND_SECONDS = 1.5
+LARGEST_BACKLOG = 48 * MEGABYTE
+SMALL_ENTRY = 500  # bytes, roughly, that any waiting entry costs
+
+
+def check_directory(settings: LogSettings) -> None:
+    """Refuse what can never work. Other failures may pass, and only pause the recording."""
+    directory = log_directory(settings)
+    for path in (directory, *directory.parents):
+        if os.path.isfile(path):  # noqa: PTH113 (pathlib raises where it may not look)
+            raise InputError(f"log.directory: {path} is a file. Name a folder.")
+
+
+class Recorder:
+    """Records one run. Every method returns at once, from any thread."""
+
+    def __init__(self, writer: LogWriter, enabled: bool = True) -> None:
+        self.enabled = enabled
+        self._writer = writer
+        # When it was queued, its size, and the work. None ends the thread.
+        self._jobs: deque[tuple[float, int, Callable[[], None]] | None] = deque()
+        self._lock = threading.Lock()
+        self._backlog = 0  # bytes
+        self._overflowed = False
+        self._error: str | None = None
+        self._retry_at = 0.0
+        self._busy_since = math.inf  # when the job in hand was queued
+        self._inputs = 0
+        self._skipped = False
+        self.worker = Worker("recorder", self._work)
+
+    def add_input(self, sample: Sample) -> None:
+        """Call for every sample that the pipeline takes, in that order, recording or not."""
+        size = 0
+        if isinstance(sample, Image) and sample.pixels is not None:
+            size = sample.pixels.nbytes + len(sample.encoded or b"")
+        self._offer(size, partial(self._write_input, self._inputs, sample))
+        self._inputs += 1
+
+    def add_output(self, topic: str, packed: bytes) -> None:
+        self._offer(len(packed), partial(self._writer.write, topic, packed))
+
+    def enable(self, enabled: bool) -> None:
+        self.enabled = enabled
+        if not enabled:
+            self._jobs.append((time.monotonic(), 0, self._writer.end_segment))
+
+    def keep(self) -> Future[None]:
+        result: Future[None] = Future()
+        result.set_running_or_notify_cancel()
+
+        def job() -> None:
+            try:
+                self._writer.keep()
+                result.set_result(None)
+            except OSError as error:
+                result.set_exception(error)
+
+        self._jobs.append((time.monotonic(), 0, job))
+        return result
+
+    def close(self, complete: bool) -> None:
+        """End the thread after what waits. `complete` says that the pipeline was finished."""
+        if complete:
+            self.add_output(log_format.END, pack({"seq": self._inputs}))
+        self._jobs.append(None)
+
+    def crowded(self) -> bool:
+        return self._backlog > LARGEST_BACKLOG / 2
+
+    def status(self) -> Body:
+        if not self.enabled:
+            state, detail = "stopped", None
+        elif self._error:
+            state, detail = "paused", self._error
+        elif self._overflowed:
+            state, detail = "paused", "the disk is too slow. Use a faster one, or log.images = jpeg"
+        elif time.monotonic() - self._busy_since > BEHIND_SECONDS:
+            state, detail = "behind", "the disk is slow, and messages wait in memory"
+        else:
+            state, detail = "recording", None
+        run, free = self._writer.run, self._writer.free
+        return {
+            "state": state,
+            "detail": detail,
+            "run": None if run is None else str(run),
+            "free_mb": None if free is None else free // MEGABYTE,
+            "exact": not (self._writer.trimmed or self._skipped),
+        }
+
+    def _offer(self, size: int, write: Callable[[int], None]) -> None:
+        size += SMALL_ENTRY
+        with self._lock:
+            # One long gap, until all has drained, serves a reader better than many short ones.
+            limit = 0 if self._overflowed else LARGEST_BACKLOG
+            self._overflowed = self._backlog > limit
+            if self._overflowed or not self.enabled:
+                self._skipped = True
+                return
+            self._backlog += size
+            job = partial(self._attempt, write, time.monotonic_ns())
+            self._jobs.append((time.monotonic(), size, job))
+
+    def _attempt(self, write: Callable[[int], None], time_ns: int) -> None:
+        if time.monotonic() < self._retry_at:
+            self._skipped = True
+            return
+        write(time_ns)
+        self._error = None
+
+    def _write_input(self, number: int, sample: Sample, time_ns: int) -> None:
+        topic, body = log_format.sample_body(sample)
+        self._writer.write(topic, pack({"seq": number, **body}), time_ns)
+
+    def _work(self) -> None:
+        flushed = time.monotonic()
+        try:
+            while True:
+                if not self._jobs:
+                    # Woken by each frame, this thread would compress it just while the estimator
+                    # works on it, and often on the same core.
+                    time.sleep(POLL_SECONDS)
+                entry = self._jobs.popleft() if self._jobs else (math.inf, 0, lambda: None)
+                if entry is None:
+                    return
+                self._busy_since, size, job = entry
+                try:
+                    job()
+                    if time.monotonic() - flushed >= FLUSH_SECONDS:
+                        self._writer.flush()
+                        flushed = time.monotonic()
+                except Exception as error:  # nothing about the log is worth the poses
+                    self._error, self._skipped = _explain(error), True
+                    self._retry_at = time.monotonic() + RETRY_SECONDS
+                self._busy_since = math.inf
+                with self._lock:
+                    self._backlog -= size
+        finally:
+            self._writer.close()
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, OSError):
+        return f"a message cannot be logged: {error!r}"
+    if error.strerror is None:
+        return str(error)
+    return f"cannot write the log: {error.strerror}. Check log.directory and its disk"

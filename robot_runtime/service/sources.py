@@ -1,0 +1,85 @@
+"""Where the daemon's samples come from: its devices, or a recording in their place."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.messages import Image, Sample
+from robot_runtime.recording.log_format import through_jpeg
+from robot_runtime.recording.pictures import load_mask
+from robot_runtime.recording.source import Recording, open_recording
+from robot_runtime.service.devices import Device
+from robot_runtime.service.drivers import DevicePlan, exposed, plan_devices, unprovided
+from robot_runtime.service.inbox import Inbox
+from robot_runtime.service.player import Player
+from robot_runtime.service.threads import Worker
+from robot_runtime.telemetry.codec import Body
+
+LIVE_PATIENCE = 0.05  # seconds; on a robot a fresh pose is worth more than an old frame
+LIVE_STRICT = 0.5
+PLAYED_PATIENCE = 2.0
+
+logger = logging.getLogger(__name__)
+
+
+class Sources:
+    """Making one checks the settings and files. Nothing flows until `start`."""
+
+    def __init__(self, configuration: Configuration, origin: str) -> None:
+        self._configuration = configuration
+        self._devices: list[Device] = []
+        self._player: Player | None = None
+        self.recording: Recording | None
+        self.plans: list[DevicePlan]
+        self.problems: list[str]
+        if path := configuration.source.recording:
+            self.recording = open_recording(Path(path), configuration=configuration)
+            self.mask = self.recording.mask
+            self.plans, self.problems = [], []
+        else:
+            self.recording = None
+            self.mask = load_mask(configuration)
+            self.plans = plan_devices(configuration, origin)
+            self.problems = unprovided(configuration, self.plans)
+        self.inbox = Inbox(PLAYED_PATIENCE) if self.recording else Inbox(LIVE_PATIENCE, LIVE_STRICT)
+
+    def start(self, log_is_crowded: Callable[[], bool]) -> None:
+        for warning in exposed(self.plans):
+            logger.warning("%s", warning)
+        self._devices = [Device(plan, self._deliver) for plan in self.plans]
+        if self.recording:
+            speed = self._configuration.source.speed
+            self._player = Player(
+                self.recording, speed, self._deliver, self.inbox.__len__, log_is_crowded
+            )
+
+    def supervise(self) -> None:
+        """Raises what ended the recording early, such as a malformed row."""
+        for device in self._devices:
+            device.supervise()
+        if self._player and self._player.worker.error:
+            raise self._player.worker.error
+
+    def exhausted(self) -> bool:
+        """Whether a recording has been played, and taken, to its end."""
+        worker = self._player.worker if self._player else None
+        return bool(worker and not worker.is_alive() and not worker.error and not len(self.inbox))
+
+    def status(self) -> dict[str, Body]:
+        return {source.name: source.status() for source in self._running()}
+
+    def stop(self) -> list[Worker]:
+        """Returns the threads to wait for."""
+        for source in self._running():
+            source.stop()
+        played = [self._player.worker] if self._player else []
+        return played + [worker for device in self._devices for worker in device.workers]
+
+    def _running(self) -> list[Device | Player]:
+        return [self._player] if self._player else list(self._devices)
+
+    def _deliver(self, sample: Sample) -> None:
+        if isinstance(sample, Image) and self._configuration.log.images == "jpeg":
+            sample = through_jpeg(sample)
+        self.inbox.put(sample)

@@ -1,0 +1,51 @@
+"""The real command around the real pipeline, with faults switched on by files."""
+
+import dataclasses
+import math
+import os
+import time
+
+from scripted_driver import switched
+
+from robot_runtime.cli.main import main
+from robot_runtime.pipelines import factory
+
+build, sync = factory.build_pipeline, os.fsync
+
+
+def hold(name):
+    while switched(name):
+        time.sleep(0.01)
+
+
+class Faulty:
+    def __init__(self, *arguments):
+        self._pipeline = build(*arguments)
+        self.finish, self.map = self._pipeline.finish, self._pipeline.map
+        self._resets = {}
+
+    def status(self):
+        status = self._pipeline.status()
+        if switched("recovered", once=True):
+            self._resets = {"filter.reset": 1}
+        return dataclasses.replace(status, rejected=status.rejected | self._resets)
+
+    def step(self, sample):
+        hold("stuck")
+        if switched("crash"):
+            raise ZeroDivisionError("a bug in the pipeline")
+        poses = self._pipeline.step(sample)
+        if switched("slow"):
+            time.sleep(0.1 * sum(not pose.predicted for pose in poses))
+        if switched("not_finite"):
+            return [dataclasses.replace(pose, position=(math.nan, 0.0, 0.0)) for pose in poses]
+        return poses
+
+
+def slow_sync(descriptor):
+    hold("slow_disk")
+    sync(descriptor)
+
+
+factory.build_pipeline, os.fsync = Faulty, slow_sync
+main()
