@@ -1,0 +1,169 @@
+"""The daemon's latency, memory and reaction times: python tools/latency.py [RECORDING]
+
+A driver inside the real daemon delivers the recording's pictures at 30 Hz as a camera would,
+each stamped on arrival, with odometry at 60 Hz. Without a recording, one is simulated.
+"""
+
+import contextlib
+import multiprocessing
+import re
+import signal
+import sys
+import tempfile
+import time
+import tomllib
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import zmq
+from pydantic import BaseModel
+
+from robot_runtime.messages import Image, Odometry
+from robot_runtime.recording.source import open_recording
+
+RATE = 30
+SECONDS = 30
+
+
+class Paced:
+    """Drives the recorded path there and back. Decoding happens before a frame 'arrives'."""
+
+    class Settings(BaseModel):
+        recording: Path
+        silence: Path  # while this file exists, nothing is delivered
+
+    provides = frozenset({"omni", "odometry"})
+
+    def __init__(self, settings):
+        self._settings = settings
+
+    def open(self):
+        from robot_runtime.recording.pictures import decode_picture
+
+        frames, wheels = [], []
+        for sample in open_recording(self._settings.recording).samples():
+            if isinstance(sample, Image):
+                frames.append((sample.time, sample.encoded))
+            elif isinstance(sample, Odometry):
+                wheels.append((sample.time, sample.x, sample.y, sample.yaw))
+        self._frames, self._decode = frames + frames[-2:0:-1], decode_picture
+        self._wheels = np.array(wheels).T
+        self._wheels[3] = np.unwrap(self._wheels[3])
+        self._ticks, self._due = 0, time.monotonic()
+
+    def read(self):
+        number, between = divmod(self._ticks, 2)
+        stamp, encoded = self._frames[number % len(self._frames)]
+        if between:
+            stamp = (stamp + self._frames[(number + 1) % len(self._frames)][0]) / 2
+        pose = [float(np.interp(stamp, self._wheels[0], row)) for row in self._wheels[1:]]
+        time.sleep(max(self._due - time.monotonic() - 0.005, 0))
+        pixels = None if between else self._decode(encoded)
+        silent = self._settings.silence.exists()
+        time.sleep(max(self._due - time.monotonic(), 0))
+        now = time.monotonic()
+        self._due = max(self._due, now - 0.002) + 0.5 / RATE
+        if silent:
+            return []
+        self._ticks += 1
+        return [*([] if between else [Image(now, "omni", pixels)]), Odometry(now, *pose)]
+
+    def close(self):
+        pass
+
+
+def crowd(address):
+    """Fifty subscribers that read everything."""
+    sockets = [zmq.Context.instance().socket(zmq.SUB) for _ in range(50)]
+    for socket in sockets:
+        socket.subscribe("")
+        socket.connect(address)
+    while True:
+        time.sleep(0.1)
+        for socket in sockets:
+            while socket.poll(0):
+                socket.recv_multipart()
+
+
+def stall(daemon):
+    """Stop reading for the whole time, then read until a pose is current."""
+    others = multiprocessing.get_context("spawn").Process(target=crowd, args=[daemon.address])
+    others.start()
+    with zmq.Context() as context, context.socket(zmq.SUB) as socket:
+        socket.rcvhwm, socket.rcvtimeo = 100, 5000
+        socket.subscribe("pose")
+        socket.connect(daemon.address)
+        time.sleep(SECONDS)
+        resumed, poses = time.monotonic(), []
+        while not poses or poses[-1]["time"] < resumed:
+            poses.append(msgpack.unpackb(socket.recv_multipart()[1]))
+        spent = time.monotonic() - resumed
+    others.terminate()
+    gap = poses[-1]["seq"] - poses[0]["seq"] + 1 - len(poses)
+    return f"the stalled client saw a gap of {gap} and was current after {spent:.2f} s"
+
+
+def steady(daemon):
+    time.sleep(SECONDS)
+    return ""
+
+
+def slowed(daemon):
+    daemon.switch("slow")
+    time.sleep(SECONDS / 2)
+    return ""
+
+
+def measure(label, folder, recording, scenario, images="lossless"):
+    from service.harness import Running, site_package
+
+    device = {"driver": "scripted", "recording": str(recording), "silence": str(folder / "silence")}
+    settings = tomllib.loads((recording / "robot.toml").read_text())
+    settings |= {"devices": {"robot": device}, "log": {"images": images}}
+    folder.mkdir()
+    environment = site_package(folder / "paced", "latency:Paced", Path(__file__).parent)
+    environment["SWITCHES"] = str(folder)
+    with contextlib.closing(Running(folder, settings, scenario is slowed, environment)) as daemon:
+        daemon.ready().more(RATE, frames=True)
+        remark = scenario(daemon)
+        ages = [1e3 * (pose["arrival"] - pose["time"]) for pose in daemon.frames[RATE:]]
+        health = daemon.health()
+        status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+        silenced = time.monotonic()
+        daemon.switch("silence")
+        noticed = daemon.device("robot", "silent")["arrival"] - silenced
+        signalled = time.monotonic()
+        daemon.end(signal.SIGTERM)
+        exited = time.monotonic() - signalled
+        size = sum(path.stat().st_size for path in daemon.logs.rglob("*.mcap"))
+    middle, worst = np.percentile(ages, [50, 99])
+    step, peak = health["step_ms"]["p50"], int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1.024e-3
+    print(
+        f"{label}\n  arrival to receipt p50 {middle:.2f} ms, p99 {worst:.2f} ms; step p50 "
+        f"{step:.2f} ms; added {middle - step:.2f} ms\n  {health['frames']} frames, "
+        f"{health['dropped_frames']} dropped, {health['landmarks']} landmarks; peak memory "
+        f"{peak:.0f} MB; log {size / health['frames'] / 1e3:.0f} kB a frame, "
+        f"{health['recording']['state']}\n  silence reported after {noticed:.2f} s; exit "
+        f"{exited:.2f} s after SIGTERM" + (f"\n  {remark}" if remark else ""),
+        flush=True,
+    )
+
+
+def main():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the tests' daemon harness
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        recording = Path(sys.argv[1]).resolve() if sys.argv[1:] else folder / "drive"
+        if not sys.argv[1:]:
+            from robot_runtime.simulation.writer import write_recording
+
+            write_recording(recording)
+        measure("lossless log", folder / "lossless", recording, steady)
+        measure("JPEG log", folder / "jpeg", recording, steady, images="jpeg")
+        measure("50 clients and a stalled one", folder / "crowd", recording, stall)
+        measure("estimator slowed to 10 Hz", folder / "slowed", recording, slowed)
+
+
+if __name__ == "__main__":
+    main()
