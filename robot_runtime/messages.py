@@ -15,6 +15,7 @@ __all__ = [
     "TOPICS",
     "Bearings",
     "Driver",
+    "Event",
     "Fault",
     "Image",
     "Map",
@@ -101,6 +102,16 @@ class Map:
     ids: NDArray[np.int64]
     positions: NDArray[np.float64]  # n by 3
     covariances: NDArray[np.float64]  # n by 3 by 3
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that a user of the pose should know of."""
+
+    time: float
+    kind: Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
+    jump: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of `position`, in the map frame
+    turn: float = 0.0  # of the heading
 
 
 class Driver(Protocol):

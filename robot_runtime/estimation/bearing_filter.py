@@ -53,7 +53,7 @@ class BearingFilter(PlanarFilter):
         self._heading_variance = 0.0  # gathered since the heading was last held
 
     def observe(self, stamp: float, sightings: Sightings) -> bool:
-        variances = sightings.variances + self._fusion.line_variance
+        variances, self.used = sightings.variances + self._fusion.line_variance, None
         if self._wheels_lie(stamp, sightings.bearings, variances):
             return True
         self._predict(stamp)
@@ -62,7 +62,10 @@ class BearingFilter(PlanarFilter):
 
         mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
         basis = lens_basis(sightings.bearings, sightings.levers)
-        sightings = replace(sightings, bearings=sightings.bearings - basis @ mean[_LENS])
+        given, sightings = (
+            sightings,
+            replace(sightings, bearings=sightings.bearings - basis @ mean[_LENS]),
+        )
         layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
         predicted, nearness, indices, jacobian = linearise(mean, *layout)
         trust, omitted = parallax_doubts(mean, covariance, *layout)
@@ -87,8 +90,14 @@ class BearingFilter(PlanarFilter):
             self._fusion.fuse(stamp, rows, measured, noises, trust[rows], basis[chosen])
         if len(chosen) >= 3:
             self._heading_variance = 0.0
+        names = dict(zip(chosen.tolist(), records["id"][rows].tolist(), strict=True))
         self.note_absence(max(absence, self._review(nearness)))
-        self._add_landmarks(matches, sightings, variances, basis)
+        names |= self._add_landmarks(matches, sightings, variances, basis)
+        used = np.array(list(names), np.int64)
+        self.used = Sightings(
+            given.bearings[used], variances[used], given.appearances[used], given.levers[used],
+            np.array(list(names.values()), np.int64),
+        )  # fmt: skip
         return self._tracking
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
@@ -118,11 +127,12 @@ class BearingFilter(PlanarFilter):
                 state.covariance, self.landmarks.records, *model, state.mean[YAW],
                 self._view, sightings.bearings, variances, sightings.appearances,
             )  # fmt: skip
+            state.covariance[:3, :3] = calm
             if proven:
                 if jolted:
+                    self.robot.jolt(JOLT)
                     self.rejected["odometry.jolt"] += 1
                 return matches
-        state.covariance[:3, :3] = calm
         return np.full(len(matches), CONTESTED)
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
@@ -188,7 +198,8 @@ class BearingFilter(PlanarFilter):
 
     def _add_landmarks(
         self, matches: Indices, sightings: Sightings, variances: Vector, basis: Matrix
-    ) -> None:
+    ) -> dict[int, int]:
+        """Returns the new landmarks' ids, by sighting."""
         pose, jacobian = sensor_pose(self.state.mean, self.mount)
         if sightings.ids is None:
             self._tracks, found = tracks.follow(
@@ -200,8 +211,8 @@ class BearingFilter(PlanarFilter):
             prior = tracks.nearness_prior(self.sensor.max_range)
             ripe = [(index, *prior) for index in np.flatnonzero(matches == UNMATCHED).tolist()]
         if not ripe or not (room := self.landmarks.make_room(len(ripe))):
-            return
-        anchor = self.landmarks.add_anchor(pose, jacobian)
+            return {}
+        anchor, names = self.landmarks.add_anchor(pose, jacobian), {}
         for number, nearness, variance in ripe[:room]:
             index = int(number)
             record = self.landmarks.add_ray(
@@ -218,3 +229,5 @@ class BearingFilter(PlanarFilter):
             record["first_bearing"] = sightings.bearings[index]
             record["hits"], record["streak"] = 1, lifecycle.PROBATION
             record["persistence"] = CONTRADICTIONS if record["named"] else lifecycle.PROBATION
+            names[index] = int(record["id"])
+        return names

@@ -53,6 +53,7 @@ class Landmarks:
         self.slots: Indices = np.zeros(0, np.int64)
         self.anchors: Indices = np.zeros(0, np.int64)
         self._retired: dict[int, tuple[Vector, Matrix]] = {}
+        self.merged: list[tuple[int, int]] = []  # an id that has ended, and the one it became
         self.next_id = 0
 
     def add_anchor(self, pose: Vector, jacobian: Matrix) -> int:

@@ -108,6 +108,7 @@ def merge_twins(state: Gaussian, landmarks: Landmarks, sees_edges: bool, odomete
         if new["unseen"] < old["unseen"]:
             for field in ("streak", "unseen", "seen_at", "fused_at", "appearance"):
                 old[field] = new[field]
+        landmarks.merged.append((int(new["id"]), int(old["id"])))
         old["hits"] += new["hits"]
         old["confirmed"] |= new["confirmed"]
         old["persistence"] = max(old["persistence"], new["persistence"])

@@ -168,6 +168,10 @@ class Robot:
             self.row[:] = row_at(self.path.rows, self.row[0] + self.delay - delay)
         self.delay, self.delay_sigma = delay, sigma
 
+    def jolt(self, covariance: Matrix) -> None:
+        """The robot has moved in a way that the wheels do not tell, by this much."""
+        self.state.covariance[:3, :3] += covariance
+
     def skip(self, time: float) -> None:
         """Let the wheels' motion up to `time` go unused."""
         if time > self.row[0]:

@@ -33,6 +33,7 @@ class PlanarFilter(ABC):
         self.robot = Robot(self.state, path, slip)
         self.landmarks = Landmarks(self.state, capacity)
         self.mount = np.array(sensor.position, np.float64)
+        self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
         self.loop_closures = 0
         self._closed_at = -math.inf
 

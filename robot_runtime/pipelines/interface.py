@@ -1,9 +1,11 @@
 """What the daemon and `replay` need of a pipeline."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
-from robot_runtime.messages import Map, Pose, Sample
+from numpy.typing import NDArray
+
+from robot_runtime.messages import Event, Map, Pose, Sample
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +18,15 @@ class Status:
     relocalisations: int
     rejected: dict[str, int]  # by "<source>.<kind>"
     calibration: dict[str, float]  # what the filter has learnt about the robot
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SavedMap:
+    """All that a pipeline needs to go on from a map. It shares no memory with the pipeline."""
+
+    pipeline: str
+    landmarks: Map
+    tables: dict[str, NDArray[Any]]  # the pipeline's own: float64, float32, int64 or uint8
 
 
 class Pipeline(Protocol):
@@ -34,6 +45,12 @@ class Pipeline(Protocol):
 
     def map(self) -> Map:
         """The confirmed landmarks. Asking changes nothing."""
+
+    def snapshot(self) -> SavedMap:
+        """The map, to be saved. Asking changes nothing."""
+
+    def events(self) -> list[Event]:
+        """What has happened since the last call."""
 
     def status(self) -> Status:
         """Counts since the start. Asking changes nothing."""

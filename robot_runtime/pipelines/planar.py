@@ -13,8 +13,8 @@ from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple, quaternion_from_yaw
-from robot_runtime.messages import Bearings, Fault, Image, Map, Pose, Sample, TrackingState
-from robot_runtime.pipelines.interface import Status
+from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, TrackingState
+from robot_runtime.pipelines.interface import SavedMap, Status
 
 PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
 LATEST = 2.0  # s that a frame may lag behind the odometry
@@ -53,6 +53,7 @@ class PlanarPipeline:
         self._path = WheelPath(rejected)
         self._filter = self._new_filter()
         self._waiting: deque[Image | Bearings] = deque()
+        self._events: list[Event] = []
         self._frames = 0
         self._useless = 0  # frames that could not be read since the last that held the pose
         self._newest_frame = self._tracked_at = -math.inf
@@ -89,6 +90,13 @@ class PlanarPipeline:
         time = self._path.last[0] if len(self._path.rows) else 0.0
         ids, sound = np.array(list(found), np.int64), np.isfinite(covariances).all(axis=(1, 2))
         return Map(time, ids[sound], positions[sound], covariances[sound])
+
+    def snapshot(self) -> SavedMap:
+        return SavedMap(self._configuration.pipeline, self.map(), {})
+
+    def events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
 
     def status(self) -> Status:
         return Status(
@@ -142,8 +150,12 @@ class PlanarPipeline:
             self._rejected[f"{self._front_end.source}.{sightings}"] += 1
             self._filter.robot.advance_to_stamp(frame.time)
             self._useless += 1
-        elif self._filter.observe(frame.time, sightings):
-            self._tracked_at, self._useless = frame.time, 0
+        else:
+            closures = self._filter.loop_closures
+            if self._filter.observe(frame.time, sightings):
+                self._tracked_at, self._useless = frame.time, 0
+            if self._filter.loop_closures > closures:
+                self._events.append(Event(frame.time, "loop_closure"))
         self._frames += 1
         return self._pose(frame.time, predicted=False)
 
