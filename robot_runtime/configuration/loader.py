@@ -110,4 +110,6 @@ def _anchor_locations(table: dict[str, Any], folder: Path) -> None:
     for section, name in _locations():
         settings = table.get(section)
         if isinstance(settings, dict) and isinstance(settings.get(name), str):
+            if section == "map" and not settings[name]:  # says "no map", where unset has a default
+                continue
             settings[name] = str((folder / Path(settings[name]).expanduser()).absolute())

@@ -10,6 +10,7 @@ from robot_runtime.configuration.estimator import (
     OmniSettings,
     WheelSettings,
 )
+from robot_runtime.configuration.maps import MapSettings
 from robot_runtime.configuration.section import Section
 from robot_runtime.configuration.service import (
     AccessSettings,
@@ -31,6 +32,7 @@ class Configuration(Section):
     bearings: BearingsSettings = BearingsSettings()
     wheels: WheelSettings = WheelSettings()
     filter: FilterSettings = FilterSettings()
+    map: MapSettings = MapSettings()
     devices: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """One table per device: `driver`, then that driver's own settings."""
     source: SourceSettings = SourceSettings()

@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.pipelines.interface import Pipeline
+from robot_runtime.pipelines.interface import Pipeline, SavedMap
 
 
-def build_pipeline(configuration: Configuration, mask: NDArray[np.uint8] | None = None) -> Pipeline:
+def build_pipeline(
+    configuration: Configuration,
+    mask: NDArray[np.uint8] | None = None,
+    saved: SavedMap | None = None,
+) -> Pipeline:
     """Every kernel that it will run is compiled when this returns."""
     # Importing a module compiles its kernels, so only those in use are imported.
     from robot_runtime.pipelines.planar import FrontEnd, PlanarPipeline
