@@ -1,0 +1,1 @@
+"""Sparse nonlinear least squares, and the planar smoother that is built on it."""
