@@ -144,4 +144,5 @@ TOPICS = {
     "pose": Topic(period=None, latched=False),
     "map": Topic(period=1.0, latched=True),
     "health": Topic(period=0.5, latched=True),
+    "event": Topic(period=None, latched=False),
 }

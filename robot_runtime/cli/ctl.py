@@ -18,6 +18,7 @@ class Action(StrEnum):
     START_RECORDING = "start-recording"
     STOP_RECORDING = "stop-recording"
     KEEP = "keep"
+    SAVE_MAP = "save-map"
     RESET = "reset"
 
 
@@ -34,7 +35,7 @@ def ctl(
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
-    """Ask a daemon for its status, to start or stop recording, to keep this run, or to reset."""
+    """Ask a daemon for its status, to start, stop or keep its log, to save its map, or to reset."""
     from robot_runtime.configuration.loader import build_configuration, load_configuration
     from robot_runtime.service.access import control_address
     from robot_runtime.service.control import request

@@ -12,7 +12,7 @@ def doctor(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The robot's TOML file.")],
     overrides: Overrides = None,
 ) -> None:
-    """Check the devices, permissions, rates, disk and mirror. Exits 1 if there is a problem."""
+    """Check the devices, permissions, rates, disk, map and mirror. Exits 1 on a problem."""
     from robot_runtime.configuration.loader import load_configuration
     from robot_runtime.service.doctor import examine
     from robot_runtime.telemetry.monitor import printable

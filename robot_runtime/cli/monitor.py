@@ -23,7 +23,7 @@ def monitor(
         bool, typer.Option("--json", help="Print every message as one line of JSON.")
     ] = False,
 ) -> None:
-    """Watch a daemon's pose, map and health."""
+    """Watch a daemon's pose, map, health and events."""
     from rich.console import Console
 
     from robot_runtime.telemetry import Client

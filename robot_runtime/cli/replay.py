@@ -21,15 +21,17 @@ def replay(
 ) -> None:
     """Run a recording through the pipeline, as fast as it goes."""
     from robot_runtime.configuration.loader import load_configuration
-    from robot_runtime.pipelines.factory import build_pipeline
     from robot_runtime.recording.offline import run_offline
+    from robot_runtime.recording.replay_map import check_map_place
     from robot_runtime.recording.results import prepare_folder, write_results
     from robot_runtime.recording.source import open_recording
+    from robot_runtime.recording.starting_map import start_pipeline
 
     configuration = load_configuration(config, overrides or ()) if config else None
     source = open_recording(recording, overrides or (), configuration)
     prepare_folder(out)
-    pipeline = build_pipeline(source.configuration, source.mask)
+    check_map_place(out, source.configuration)
+    pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
     result = run_offline(pipeline, _with_progress(source.samples()))
     summary = write_results(out, recording.resolve().name, source, result)
 

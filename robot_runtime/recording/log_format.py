@@ -18,6 +18,7 @@ START, END, INPUT = "log/start", "log/end", "input/"
 SAMPLE_KINDS = ("odometry", "velocity", "image", "bearings", "fault")
 CHANNELS = (START, END, *(INPUT + kind for kind in SAMPLE_KINDS), *TOPICS)
 KEEP = "keep"  # a file of this name shields its run from retention
+STARTING_MAP = "starting-map.msgpack"  # once in a run's folder, not in each of its segments
 RUN_NAME = re.compile(r"run-([0-9]{6,})-[0-9a-f]{6}")
 SEGMENT_NAME = re.compile(r"[0-9]{6,}\.mcap")
 JPEG_QUALITY = 90

@@ -1,5 +1,6 @@
 """Reads a logged run, however it ended."""
 
+import hashlib
 import io
 import struct
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording import log_format
+from robot_runtime.recording.map_store import read_map
 from robot_runtime.recording.retention import held
 from robot_runtime.telemetry.codec import Body, unpack
 
@@ -33,7 +35,7 @@ def is_log(path: Path) -> bool:
 
 
 class LogReader:
-    """The settings, the mask and the samples that a run's pipeline was given."""
+    """The settings, the mask, the map and the samples that a run's pipeline was given."""
 
     def __init__(self, path: Path) -> None:
         self.damage: list[str] = []
@@ -41,7 +43,27 @@ class LogReader:
         self._segments = log_format.segments_of(path)
         self.settings: dict[str, Any]
         self.mask: NDArray[np.uint8] | None
-        self.settings, self.mask = self._opening(path)
+        self.settings, self.mask, self._map_digest = self._opening(path)
+
+    @property
+    def map_setting(self) -> object:
+        """What `map.load` was."""
+        table = self.settings.get("map")
+        return table.get("load") if isinstance(table, dict) else None
+
+    def starting_map(self) -> tuple[Path, bytes] | None:
+        """The log's copy of the map that the run started from, if it started from one."""
+        if self._map_digest is None:
+            return None
+        path = self._segments[0].with_name(log_format.STARTING_MAP)
+        content = read_map(path)
+        if content is None or hashlib.sha256(content).digest() != self._map_digest:
+            raise InputError(
+                f"{path}, the map that this run started from, is "
+                f"{'missing' if content is None else 'damaged'}. Copy the run's whole folder, or "
+                'set map.load to another map or to "".'
+            )
+        return path, content
 
     def samples(self) -> Iterator[Sample]:
         """Every input that survives, in the order in which the pipeline took it."""
@@ -79,7 +101,7 @@ class LogReader:
                 f"{self._segments[-1]}: the log stops after {expected} inputs, before the run's end"
             )
 
-    def _opening(self, run: Path) -> tuple[Body, NDArray[np.uint8] | None]:
+    def _opening(self, run: Path) -> tuple[Body, NDArray[np.uint8] | None, object]:
         """Every segment opens with the same message, so any one will do."""
         damage: list[str] = []
         for segment in self._segments:
@@ -93,7 +115,8 @@ class LogReader:
                             f"{segment} has log format {body['format']}, and this release reads "
                             f"up to {log_format.FORMAT}. Upgrade robot-runtime."
                         )
-                    return dict(body["settings"]), log_format.picture_from(body["mask"])[0]
+                    mask = log_format.picture_from(body["mask"])[0]
+                    return dict(body["settings"]), mask, body.get("map_sha256")
                 except MALFORMED:
                     break
         reason = damage[0] if damage else "no segment opens with the run's settings"

@@ -1,6 +1,7 @@
-"""Writes one run as a series of MCAP segments, each of which stands alone."""
+"""Writes one run as a series of MCAP segments, beside the map that it started from."""
 
 import contextlib
+import hashlib
 import os
 import time
 from collections.abc import Iterator
@@ -30,7 +31,11 @@ class LogWriter:
     """
 
     def __init__(
-        self, limits: LogSettings, settings: dict[str, Any], mask: NDArray[np.uint8] | None
+        self,
+        limits: LogSettings,
+        settings: dict[str, Any],
+        mask: NDArray[np.uint8] | None,
+        starting_map: bytes | None = None,
     ) -> None:
         self.free: int | None = None  # bytes on the disk, when last seen
         self.trimmed = False  # whether retention has taken this run's start
@@ -41,7 +46,9 @@ class LogWriter:
             "software": version("robot-runtime"),
             "settings": settings,
             "mask": log_format.picture_body(mask),
+            "map_sha256": hashlib.sha256(starting_map).digest() if starting_map else None,
         }
+        self._starting_map = starting_map or b""
         self._folder: RunFolder | None = None
         self._segment: _Segment | None = None
         self._segments = 0
@@ -108,10 +115,14 @@ class LogWriter:
         packed = pack(start)
         # A tenth more leaves room for the index that closes a segment.
         needed = int(1.1 * max(self._segment_bytes, first_size + len(packed)))
-        room = make_room(run, self._limits, needed)
+        map_copy = run / log_format.STARTING_MAP
+        unwritten = b"" if map_copy.exists() else self._starting_map
+        room = make_room(run, self._limits, needed + len(unwritten))
         self.free, self.trimmed = room.free, self.trimmed or room.trimmed
         if room.shortage:
             raise OSError(room.shortage)
+        if unwritten:  # before any segment, so that a run that has one has its whole map
+            _write_whole(map_copy, unwritten)
         self._segment = _Segment(run / f"{self._segments:06d}.mcap")
         self._segments += 1
         with self._abandoning_on_error():
@@ -126,6 +137,17 @@ class LogWriter:
                 self._segment.abandon()
                 self._segment = None
             raise
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    try:
+        with path.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        path.unlink(missing_ok=True)
+        raise
 
 
 class _Segment:

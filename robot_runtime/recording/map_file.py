@@ -1,22 +1,190 @@
-"""The map as a file: one msgpack map, described in docs/formats.md."""
+"""A saved map as bytes, described in docs/saved-maps.md. What it writes must open for ever."""
+
+import hashlib
+import io
+import math
+from array import array
+from collections.abc import Iterator
+from typing import Any
 
 import msgpack
+import numpy as np
+from numpy.typing import NDArray
 
 from robot_runtime.messages import Map
+from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.telemetry.codec import packed_landmarks
 
 FORMAT, VERSION = "robot-runtime map", 1
+DTYPES = {"float64": "<f8", "float32": "<f4", "int64": "<i8", "uint8": "u1"}
+LARGEST_FILE = 500_000_000  # bytes
+MOST_ENTRIES = 1000  # in any msgpack map of the file
+SMALL_VALUE = 1000  # bytes; nothing longer is decoded into Python objects in one piece
+CHECKSUM_BYTES = 32
+OPENING_BYTES = 64  # enough to tell a map from another kind of file
+_MARK = msgpack.packb("format") + msgpack.packb(FORMAT)
+_MALFORMED = (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException)
+_RESTORE = "Restore it from a copy, or move it away and map again"
 
 
-def pack_map(landmarks: Map, pipeline: str) -> bytes:
-    rows = zip(landmarks.ids, landmarks.positions, landmarks.covariances, strict=True)
-    content = {
+class MapError(Exception):
+    """The text follows the name of the file, and ends with the cure."""
+
+
+def pack_map(saved: SavedMap) -> bytes:
+    """Raises MapError for a map that could not be read back."""
+    landmarks, packer = saved.landmarks, msgpack.Packer()
+    if not _is_finite(landmarks):
+        raise MapError("would hold landmarks that are not finite. Begin a new map")
+    head = {
         "format": FORMAT,
         "version": VERSION,
-        "pipeline": pipeline,
-        "time": landmarks.time,
-        "landmarks": [
-            {"id": int(name), "position": at.tolist(), "covariance": spread.ravel().tolist()}
-            for name, at, spread in rows
-        ],
+        "pipeline": saved.pipeline,
+        "time": float(landmarks.time),
     }
-    return bytes(msgpack.packb(content))
+    parts = [packer.pack_map_header(len(head) + 3)]
+    parts += [packer.pack(each) for entry in head.items() for each in entry]
+    parts += [packer.pack("landmarks"), packed_landmarks(landmarks)]
+    parts += [packer.pack("tables"), packer.pack_map_header(len(saved.tables))]
+    for name, table in saved.tables.items():
+        if table.dtype.name not in DTYPES:
+            raise TypeError(f"the table {name} is of {table.dtype}, which a map cannot hold")
+        # Copied by numpy and `join`, which release the GIL as msgpack does not.
+        numbers = np.ascontiguousarray(table, DTYPES[table.dtype.name]).ravel().view(np.uint8)
+        parts += [packer.pack(name), packer.pack_map_header(3)]
+        parts += map(packer.pack, ("dtype", table.dtype.name, "shape", table.shape, "bytes"))
+        parts += [b"\xc6" + numbers.size.to_bytes(4, "big"), numbers.data]
+    parts += [packer.pack("checksum"), b"\xc4" + bytes([CHECKSUM_BYTES])]
+    if sum(map(len, parts)) + CHECKSUM_BYTES > LARGEST_FILE or len(saved.tables) > MOST_ENTRIES:
+        raise MapError("would be too large to load. Map a smaller area")
+    checksum = hashlib.sha256()
+    for part in parts:
+        checksum.update(part)
+    return b"".join([*parts, checksum.digest()])
+
+
+def check_opening(opening: bytes, size: int) -> None:
+    """Refuse from its first bytes a file that is not worth reading."""
+    if not opening:
+        raise MapError(f"is empty. {_RESTORE}")
+    if not _MARK.startswith(opening[1 : 1 + len(_MARK)]) or not 0x80 < opening[0] <= 0x8F:
+        raise MapError("is not a robot-runtime map. Name another file, or move this one away")
+    if size > LARGEST_FILE:
+        raise MapError(f"is larger than any map that this release writes. {_RESTORE}")
+
+
+def unpack_map(content: bytes, pipeline: str) -> SavedMap:
+    """Raises MapError, and nothing else. It takes a few times `content` in memory at most."""
+    check_opening(content[:OPENING_BYTES], len(content))
+    try:
+        cursor = _Cursor(content)
+        keys = cursor.keys()
+        # These two come first in every version, whatever else a later one changes.
+        head = {next(keys, ""): cursor.small() for _ in range(2)}
+        version = head["version"]
+        if type(version) is not int or version < 1:
+            raise ValueError("no version")
+        if version > VERSION:
+            raise MapError(
+                f"has map version {version}, and this release reads up to {VERSION}. "
+                "Upgrade robot-runtime, or name another file"
+            )
+        checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).digest()
+        if checksum != content[-CHECKSUM_BYTES:]:
+            raise MapError(f"is cut short or damaged: its checksum is wrong. {_RESTORE}")
+        saved = _body(cursor, keys)
+    except _MALFORMED as error:
+        raise MapError(f"is cut short or damaged. {_RESTORE}") from error
+    if saved.pipeline != pipeline:
+        raise MapError(
+            f"was made with the pipeline {saved.pipeline!r}, not {pipeline!r}. "
+            "Use that pipeline, or name another file"
+        )
+    return saved
+
+
+class _Cursor:
+    """Walks msgpack without building more than is asked for: one byte can stand for a list."""
+
+    def __init__(self, content: bytes) -> None:
+        self.size = len(content)
+        self._content = memoryview(content)
+        self._reader = msgpack.Unpacker(io.BytesIO(content), max_buffer_size=LARGEST_FILE)
+
+    def keys(self) -> Iterator[str]:
+        """The caller takes each key's value before the next key."""
+        count = self._reader.read_map_header()
+        if count > MOST_ENTRIES:
+            raise ValueError("too many entries")
+        for _ in range(count):
+            if not isinstance(key := self.small(), str):
+                raise ValueError("a key is not text")
+            yield key
+
+    def rows(self) -> Iterator[Any]:
+        return (self.small() for _ in range(self._reader.read_array_header()))
+
+    def skip(self) -> memoryview:
+        start = self._reader.tell()
+        self._reader.skip()
+        return self._content[start : self._reader.tell()]
+
+    def small(self) -> Any:
+        if len(packed := self.skip()) > SMALL_VALUE:
+            raise ValueError("a value is too long")
+        return msgpack.unpackb(packed)
+
+    def binary(self) -> memoryview:
+        packed = self.skip()
+        return packed[{0xC4: 2, 0xC5: 3, 0xC6: 5}[packed[0]] :]
+
+
+def _body(cursor: _Cursor, keys: Iterator[str]) -> SavedMap:
+    found: dict[str, Any] = {}
+    for key in keys:
+        if key == "landmarks":
+            found[key] = _landmarks(cursor)
+        elif key == "tables":
+            found[key] = {name: _table(cursor) for name in cursor.keys()}  # noqa: SIM118
+        elif key in ("pipeline", "time"):
+            found[key] = cursor.small()
+        else:
+            cursor.skip()  # keys may be added under one version
+    landmarks = Map(found["time"], *found["landmarks"])
+    if not isinstance(found["pipeline"], str) or not _is_finite(landmarks):
+        raise ValueError("not a sound map")
+    return SavedMap(found["pipeline"], landmarks, found["tables"])
+
+
+def _landmarks(cursor: _Cursor) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    ids, positions, covariances = array("q"), array("d"), array("d")
+    for row in cursor.rows():
+        if (len(row["position"]), len(row["covariance"])) != (3, 9):
+            raise ValueError("a landmark has the wrong size")
+        ids.append(row["id"])
+        positions.fromlist(row["position"])
+        covariances.fromlist(row["covariance"])
+    return (
+        np.array(ids, np.int64),
+        np.array(positions).reshape(-1, 3),
+        np.array(covariances).reshape(-1, 3, 3),
+    )
+
+
+def _table(cursor: _Cursor) -> NDArray[Any]:
+    keys = cursor.keys()
+    table: dict[str, Any] = {
+        key: cursor.binary() if key == "bytes" else cursor.small() for key in keys
+    }
+    shape = table["shape"]
+    # A table of no bytes could still claim any number of rows, for someone to allocate by.
+    longest = max(cursor.size, 65_536)
+    if not isinstance(shape, list) or not all(type(n) is int and 0 <= n <= longest for n in shape):
+        raise ValueError("not a shape")
+    stored = np.frombuffer(table["bytes"], DTYPES[table["dtype"]]).reshape(shape)
+    return stored.astype(table["dtype"])  # aligned, writable and in this machine's byte order
+
+
+def _is_finite(landmarks: Map) -> bool:
+    numbers = landmarks.positions, landmarks.covariances
+    return math.isfinite(landmarks.time) and all(np.isfinite(each).all() for each in numbers)

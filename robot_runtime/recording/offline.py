@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.messages import Map, Pose, Sample
-from robot_runtime.pipelines.interface import Pipeline, Status
+from robot_runtime.messages import Event, Map, Pose, Sample
+from robot_runtime.pipelines.interface import Pipeline, SavedMap, Status
 from robot_runtime.recording.scoring import pose_nees, position_error
 from robot_runtime.recording.timing import StepTimer
 
@@ -27,6 +27,8 @@ class Result:
     map: Map
     status: Status
     step_ms: dict[str, float]
+    saved: SavedMap
+    events: list[Event]
 
     @property
     def track(self) -> NDArray[np.float64]:
@@ -45,8 +47,10 @@ class Result:
 
 def run_offline(pipeline: Pipeline, samples: Iterable[Sample]) -> Result:
     timer, numbers = StepTimer(), array("d")
+    events: list[Event] = []
 
     def keep(poses: list[Pose]) -> None:
+        events.extend(pipeline.events())
         for pose in poses:
             if not pose.predicted:
                 numbers.extend((pose.time, *pose.position, *pose.orientation))
@@ -65,4 +69,6 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample]) -> Result:
         map=pipeline.map(),
         status=pipeline.status(),
         step_ms=timer.summary(),
+        saved=pipeline.snapshot(),
+        events=events,
     )

@@ -30,7 +30,7 @@ def render_report(name: str, summary: dict[str, Any], result: Result, truth: Flo
     figures = "".join(
         f"<tr><th>{escape(key)}</th><td>{escape(_text(value))}</td></tr>"
         for key, value in summary.items()
-        if key != "version"
+        if key not in ("version", "events")
     )
     return (
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{escape(name)}</title>'

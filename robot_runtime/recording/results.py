@@ -1,6 +1,7 @@
 """The files that `replay` writes."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,15 @@ import tomli_w
 
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.errors import InputError
-from robot_runtime.recording.map_file import pack_map
 from robot_runtime.recording.offline import Result
+from robot_runtime.recording.replay_map import write_map
 from robot_runtime.recording.report import render_report
 from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import Recording
+from robot_runtime.telemetry.codec import event_body
 
 VERSION = 1
+MOST_EVENTS = 1000
 
 
 def prepare_folder(folder: Path) -> None:
@@ -29,6 +32,7 @@ def prepare_folder(folder: Path) -> None:
 def write_results(folder: Path, name: str, recording: Recording, result: Result) -> dict[str, Any]:
     """Returns the summary."""
     status, damage = result.status, list(recording.damage)
+    damage += write_map(folder, recording.configuration, result.saved)
     summary: dict[str, Any] = {
         "version": VERSION,
         "pipeline": recording.configuration.pipeline,
@@ -39,6 +43,8 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "step_ms": result.step_ms,
         "rejected": status.rejected,
         "calibration": {key: round(value, 4) for key, value in status.calibration.items()},
+        "event_counts": Counter(event.kind for event in result.events),
+        "events": [event_body(event) for event in result.events[:MOST_EVENTS]],
         "damage": damage,
     }
     truth = None
@@ -74,7 +80,6 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
     try:
         for file, text in files.items():
             (folder / file).write_text(text, "utf-8", errors="replace")
-        (folder / "map.msgpack").write_bytes(pack_map(result.map, summary["pipeline"]))
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another.") from error
     return summary

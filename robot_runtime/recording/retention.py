@@ -10,16 +10,22 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from robot_runtime.configuration.service import LogSettings
-from robot_runtime.recording.log_format import KEEP, RUN_NAME, segments_of
+from robot_runtime.recording.log_format import KEEP, RUN_NAME, STARTING_MAP, segments_of
 
 MEGABYTE = 1_000_000
+
+
+def service_state() -> Path | None:
+    """The folder that systemd gives the service."""
+    folders = os.environ.get("STATE_DIRECTORY")
+    return Path(folders.split(":")[0]) if folders else None
 
 
 def log_directory(settings: LogSettings) -> Path:
     if settings.directory:
         return Path(settings.directory)
-    if service_state := os.environ.get("STATE_DIRECTORY"):
-        return Path(service_state.split(":")[0], "logs")
+    if state := service_state():
+        return state / "logs"
     home = os.path.expanduser("~")  # noqa: PTH111 (pathlib raises for a user with no home)
     user_state = os.environ.get("XDG_STATE_HOME") or Path(home, ".local", "state")
     return Path(user_state, "robot-runtime", "logs").absolute()
@@ -76,19 +82,20 @@ class Room:
 def make_room(current: Path, settings: LogSettings, needed: int) -> Room:
     """Free `needed` bytes for a new segment: oldest runs first, then the start of this one.
 
-    Only segments are deleted, and none at all if that could not free enough.
+    Only segments and starting maps are deleted, and none if that could not free enough.
     """
     used = 0
     victims: list[dict[Path, int]] = []  # what goes together, with sizes
     own: list[dict[Path, int]] = []
     for run in runs_in(current.parent):
         try:
-            sizes = {path: path.lstat().st_size for path in segments_of(run)}
+            files = [*segments_of(run), *run.glob(STARTING_MAP)]  # the map goes last
+            sizes = {path: path.lstat().st_size for path in files}
             used += sum(sizes.values())
             if (run / KEEP).exists() or not sizes:
                 continue
             if run == current:
-                own = [{path: size} for path, size in sizes.items()]
+                own = [{path: size} for path, size in sizes.items() if path.name != STARTING_MAP]
             elif os.access(run, os.W_OK) and not _in_use(run):
                 victims.append(sizes)
         except OSError:  # another user's run, or one that another daemon has just deleted

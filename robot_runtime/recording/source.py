@@ -14,6 +14,7 @@ from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
 from robot_runtime.recording.log_reader import LogReader, is_log
 from robot_runtime.recording.pictures import load_mask
+from robot_runtime.recording.starting_map import StartingMap, choose_map
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,19 @@ class Recording:
     samples: Callable[[], Iterator[Sample]]
     damage: list[str]  # complete once the samples have been read
     truth: Path | None  # only ever read to score
+    starting_map: StartingMap | None = None
 
 
 def open_recording(
-    path: Path, overrides: Sequence[str] = (), configuration: Configuration | None = None
+    path: Path,
+    overrides: Sequence[str] = (),
+    configuration: Configuration | None = None,
+    kept: Path | None = None,
 ) -> Recording:
-    """With no `configuration`, the recording's own is used, changed by `overrides`."""
+    """With no `configuration`, the recording's own is used, changed by `overrides`.
+
+    `kept` is the map file of a daemon that plays it.
+    """
     if not path.is_dir():
         raise InputError(f"{path} is not a folder. Give a recording folder or one run of a log.")
     if is_log(path):
@@ -39,7 +47,7 @@ def open_recording(
         # The log holds its mask, so it replays on a machine that does not have the file.
         own_mask = chosen.omni.mask == log.settings.get("omni", {}).get("mask")
         mask = log.mask if own_mask else load_mask(chosen)
-        return Recording(chosen, mask, log.samples, log.damage, None)
+        return Recording(chosen, mask, log.samples, log.damage, None, choose_map(chosen, log))
     if configuration is None:
         if not (path / "robot.toml").exists():
             runs = sorted(child for child in path.iterdir() if is_log(child))
@@ -53,4 +61,5 @@ def open_recording(
         folder.samples,
         folder.damage,
         truth if truth.is_file() else None,
+        choose_map(configuration, kept=kept),
     )

@@ -20,15 +20,18 @@ from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines import factory
 from robot_runtime.pipelines.interface import Pipeline
+from robot_runtime.recording.starting_map import StartingMap, start_pipeline
 
 SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
 SHIFT_OVER = 75  # its exit code then
 MOST_SHIFTS = 16
 
 
-def build(configuration: Configuration, mask: NDArray[np.uint8] | None) -> Pipeline:
+def build(
+    configuration: Configuration, mask: NDArray[np.uint8] | None, start: StartingMap | None
+) -> Pipeline:
     with event.install_listener("numba:compile", _FirstMiss(configuration)):
-        return factory.build_pipeline(configuration, mask)
+        return start_pipeline(configuration, mask, start)
 
 
 class _FirstMiss(event.Listener):  # type: ignore[misc]

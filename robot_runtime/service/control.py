@@ -57,7 +57,7 @@ def request(
     """Send one command and return the daemon's reply, whose `ok` says how it went."""
     with connect(zmq.REQ, address, key, server_key) as socket:
         socket.send(pack({"version": VERSION, "command": command}))
-        waits = command in ("reset", "keep")
+        waits = command in ("reset", "keep", "save-map")
         if socket.poll(int((CONNECT_SECONDS + waits * WORK_SECONDS) * 1000)):
             try:
                 return unpack(socket.recv())

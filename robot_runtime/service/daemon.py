@@ -11,23 +11,28 @@ from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines.interface import Pipeline
 from robot_runtime.recording.log_writer import LogWriter
+from robot_runtime.recording.retention import service_state
 from robot_runtime.service import control
 from robot_runtime.service.access import Access, control_address
+from robot_runtime.service.commands import commands_for
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.estimator import Estimator
 from robot_runtime.service.health import Health
+from robot_runtime.service.map_saver import MapSaver
 from robot_runtime.service.recorder import Recorder, check_directory
 from robot_runtime.service.sources import Sources
 from robot_runtime.service.systemd import Notifier
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
+from robot_runtime.telemetry.monitor import describe_event
 from robot_runtime.telemetry.publisher import Publisher, publishing_socket
 
 TICK_SECONDS = 0.1
 JOIN_SECONDS = 0.5  # before a recording plays, for clients that were waiting to reconnect
-# After a signal: the estimator's last step, then the log, then slow clients. Under five in all.
-FINISH_SECONDS, CLOSE_SECONDS, LINGER_MS = 1.0, 3.0, 750
-UNHURRIED_SECONDS = 60.0  # for either of the first two, when a recording has simply ended
+# Deadlines from a signal: the estimator's last step, the map, the log. Then slow clients have a
+# moment. Under five seconds in all.
+FINISH_SECONDS, SAVE_SECONDS, CLOSE_SECONDS, LINGER_MS = 1.0, 2.5, 3.0, 750
+UNHURRIED_SECONDS = 60.0  # for each of the deadlines, when a recording has simply ended
 
 logger = logging.getLogger(__name__)
 
@@ -38,12 +43,13 @@ class Daemon:
     def __init__(self, configuration: Configuration, origin: str) -> None:
         self._configuration = configuration
         self._access = Access(configuration)
-        self._sources = Sources(configuration, origin)
+        self._sources = Sources(configuration, origin, service_state())
+        self._starting_map = self._sources.starting_map
         check_directory(configuration.log)
         self._health = Health(self._sources.problems)
         self._notifier = Notifier()
         self._odom = OdomFrame()
-        self._phase: str | None = "starting"
+        self.phase: str | None = "starting"
         self._stopped_at: float | None = None
         self._resetting = False
         self._tasks: list[asyncio.Task[None]] = []
@@ -60,9 +66,11 @@ class Daemon:
             telemetry, commands = publishing_socket(context), context.socket(zmq.ROUTER)
             commands.rcvhwm = commands.sndhwm = 8
             self._bind(telemetry, commands)
-            self._publisher = Publisher(telemetry, lambda *sent: self._recorder.add_output(*sent))
+            self.saver = MapSaver(self._configuration, self._sources.kept_map, self._starting_map)
+            self._publisher = Publisher(telemetry, lambda *sent: self.recorder.add_output(*sent))
             self._begin_run(recording=True)
-            jobs = self._publisher.welcome(), self._access.guard(), self._serve_control(commands)
+            answers = control.serve(commands, commands_for(self))
+            jobs = self._publisher.welcome(), self._access.guard(), answers
             self._tasks = [asyncio.create_task(job) for job in jobs]
             try:
                 await self._serve()
@@ -85,46 +93,63 @@ class Daemon:
         loop, configuration = asyncio.get_running_loop(), self._configuration
 
         def publish(topic: str, body: Body) -> None:
-            loop.call_soon_threadsafe(self._publisher.publish, topic, body)
+            loop.call_soon_threadsafe(self._publish, topic, body)
 
-        writer = LogWriter(configuration.log, as_table(configuration), self._sources.mask)
-        self._recorder = Recorder(writer, recording)
-        self._estimator = Estimator(
-            self._build, self._sources.inbox, self._odom, self._recorder.add_input, publish
+        start, mask = self._starting_map, self._sources.mask
+        if start:
+            logger.info("starting from %s, with %d landmarks", start.path, start.landmarks)
+        content = start.content if start else None
+        writer = LogWriter(configuration.log, as_table(configuration), mask, content)
+        self.recorder = Recorder(writer, recording)
+        self.estimator = Estimator(
+            self._build,
+            self._sources.inbox,
+            self._odom,
+            self.saver,
+            self.recorder.add_input,
+            publish,
         )
+
+    def _publish(self, topic: str, body: Body) -> None:
+        self._publisher.publish(topic, body)
+        if topic == "event":
+            logger.info("%s", describe_event(body))
 
     def _build(self) -> Pipeline:
         # Even importing numba is slow, so it belongs on the estimator's thread.
         from robot_runtime.service.compiler import build
 
-        return build(self._configuration, self._sources.mask)
+        return build(self._configuration, self._sources.mask, self._starting_map)
 
     async def _serve(self) -> None:
         earliest = time.monotonic() + (JOIN_SECONDS if self._sources.recording else 0.0)
         while self._stopped_at is None and not self._sources.exhausted():
-            finished = not self._estimator.worker.is_alive()
+            finished = not self.estimator.worker.is_alive()
             self._raise_failures()
-            if self._phase is None:
-                self._notifier.ping(self._estimator.progress)
-            elif self._estimator.ready.is_set() and time.monotonic() >= earliest:
-                self._sources.start(lambda: self._recorder.crowded())
-                self._phase = None
+            if self.phase is None:
+                self._notifier.ping(self.estimator.progress)
+            elif self.estimator.ready.is_set() and time.monotonic() >= earliest:
+                self._sources.start(lambda: self.recorder.crowded())
+                self.phase = None
                 self._notifier.send("READY=1")
                 logger.info("ready: %s, logging to %s", self._configuration.pipeline, self._run())
             else:
                 self._notifier.still_starting()
             if self._resetting and finished:
                 await self._end_run()
-                self._begin_run(self._recorder.enabled)
+                if not self._configuration.map.frozen:
+                    self._starting_map = None
+                    self.saver.begin_anew()
+                self._begin_run(self.recorder.enabled)
                 self._resetting = False
-            report = self._report()
+            report = self.report()
             if self._health.is_news(report, self._notifier.status):
                 self._publisher.publish("health", report)
             await asyncio.sleep(TICK_SECONDS)
 
     def _raise_failures(self) -> None:
         self._sources.supervise()
-        for worker in (self._estimator.worker, self._recorder.worker):
+        for worker in (self.estimator.worker, self.recorder.worker, self.saver.worker):
             if worker.error:
                 raise worker.error
         for task in self._tasks:
@@ -132,34 +157,39 @@ class Daemon:
                 task.result()
 
     async def _end_run(self) -> None:
-        await asyncio.sleep(
-            0
-        )  # the estimator's last poses wait on the loop, and belong to this log
-        worker = self._estimator.worker
-        self._recorder.close(complete=not worker.is_alive() and not worker.error)
+        # The estimator's last poses wait on the loop, and belong to this log.
+        await asyncio.sleep(0)
+        worker = self.estimator.worker
+        self.recorder.close(complete=not worker.is_alive() and not worker.error)
         self._closing = [each for each in self._closing if each.is_alive()]
-        self._closing.append(self._recorder.worker)
+        self._closing.append(self.recorder.worker)
 
     async def _shut_down(self) -> None:
-        self._phase = "stopping"
+        self.phase = "stopping"
         self._notifier.send("STOPPING=1")
         devices = self._sources.stop()
-        self._estimator.finish()
-        if self._estimator.ready.is_set():
-            await self._wait_for([self._estimator.worker], FINISH_SECONDS)
+        self.estimator.finish()
+        if self.estimator.ready.is_set():
+            patience = SAVE_SECONDS if self.saver.enabled else FINISH_SECONDS
+            await self._wait_for([self.estimator.worker], patience)
+        self.saver.close()
+        if not await self._wait_for([self.saver.worker], SAVE_SECONDS):
+            logger.warning("the disk is too slow to save the map; its file holds the last save")
+        elif detail := self.saver.status()["detail"]:
+            logger.warning("the map is not saved: %s", detail)
         await asyncio.sleep(0)
         for task in self._tasks:
             task.cancel()
-        self._publisher.publish("health", self._report())
+        self._publisher.publish("health", self.report())
         await self._end_run()
         run = self._run()
         if not await self._wait_for(self._closing, CLOSE_SECONDS):
             logger.warning("the disk is too slow to close the log; what it took still replays")
         self.stop()
         await self._wait_for(devices, FINISH_SECONDS)
-        logger.info("stopped after %d frames; the log is %s", self._estimator.status.frames, run)
-        if self._estimator.worker.error:
-            raise self._estimator.worker.error
+        logger.info("stopped after %d frames; the log is %s", self.estimator.status.frames, run)
+        if self.estimator.worker.error:
+            raise self.estimator.worker.error
 
     async def _wait_for(self, workers: list[Worker], after_stop: float) -> bool:
         started = time.monotonic()
@@ -173,48 +203,21 @@ class Daemon:
         return True
 
     def _run(self) -> str:
-        return str(self._recorder.status()["run"] or "not written yet")
+        return str(self.recorder.status()["run"] or "not written yet")
 
-    def _report(self) -> Body:
-        estimator, sources = self._estimator, self._sources
+    def report(self) -> Body:
+        estimator, sources = self.estimator, self._sources
         played = estimator.pose.time if estimator.pose else 0.0
+        files = {"recording": self.recorder.status(), "map": self.saver.status()}
         report = self._health.report(
-            self._phase, estimator, sources.status(), self._recorder.status(), sources.inbox.dropped
+            self.phase, estimator, sources.status(), files, sources.inbox.dropped
         )
         now = played if sources.recording else time.monotonic()
         return {"time": now, **report, "refused_clients": self._access.refused}
 
-    async def _serve_control(self, socket: zmq.asyncio.Socket) -> None:
-        async def status() -> Body:
-            return {"health": self._report()}
-
-        async def start_recording() -> Body:
-            self._recorder.enable(True)
-            logger.info("recording started by ctl")
-            return await status()
-
-        async def stop_recording() -> Body:
-            self._recorder.enable(False)
-            logger.info("recording stopped by ctl")
-            return await status()
-
-        async def keep() -> Body:
-            try:
-                await asyncio.wrap_future(self._recorder.keep())
-            except OSError as error:
-                raise control.RefusalError(f"cannot mark the run: {error}") from error
-            logger.info("ctl keeps %s", self._run())
-            return await status()
-
-        async def reset() -> Body:
-            if self._phase is not None:
-                raise control.RefusalError(f"the daemon is {self._phase}: try again")
-            logger.info("reset by ctl: a new map and a new run begin")
-            self._resetting = True
-            self._estimator.finish()
-            while self._resetting or not self._estimator.ready.is_set():
-                await asyncio.sleep(0.01)
-            return await status()
-
-        commands = status, start_recording, stop_recording, keep, reset
-        await control.serve(socket, {each.__name__.replace("_", "-"): each for each in commands})
+    async def begin_again(self) -> None:
+        """End this run and begin the next, on a new map unless the map is frozen."""
+        self._resetting = True
+        self.estimator.finish()
+        while self._resetting or not self.estimator.ready.is_set():
+            await asyncio.sleep(0.01)

@@ -19,11 +19,12 @@ import zmq.asyncio
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Sample
-from robot_runtime.recording.retention import MEGABYTE, log_directory
+from robot_runtime.recording.map_store import MapStore, is_read_only
+from robot_runtime.recording.retention import MEGABYTE, log_directory, service_state
 from robot_runtime.service.access import Access
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed
-from robot_runtime.service.installation import obstacle_for_service
+from robot_runtime.service.installation import CONFIGURATION, STATE, obstacle_for_service
 from robot_runtime.service.sources import Sources
 
 LISTEN_SECONDS = 2.5
@@ -45,12 +46,13 @@ class Finding:
 
 def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     """Raises InputError for a configuration that the daemon would refuse."""
-    access, sources = Access(configuration), Sources(configuration, origin)
+    access, sources = Access(configuration), Sources(configuration, origin, _state(origin))
     yield Finding("ok", "configuration", f"{origin}, pipeline {configuration.pipeline}")
     yield from (Finding("warning", "access", text) for text in access.warnings)
     yield from (Finding("warning", "access", text) for text in exposed(sources.plans))
     yield asyncio.run(_sockets(configuration, access))
     yield _disk(configuration)
+    yield from _map(configuration, sources)
     yield from (Finding("problem", "devices", text) for text in sources.problems)
     pictures: list[Image] = []
     if sources.recording:
@@ -64,6 +66,11 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
                 yield Finding("warning", plan.name, obstacle)
     if configuration.pipeline == "omni-lines":
         yield from _mirror(configuration, sources, pictures)
+
+
+def _state(origin: str) -> Path | None:
+    """The installed configuration is checked against the service's map, whoever asks."""
+    return STATE if Path(origin).resolve() == CONFIGURATION.resolve() else service_state()
 
 
 async def _sockets(configuration: Configuration, access: Access) -> Finding:
@@ -82,9 +89,8 @@ async def _sockets(configuration: Configuration, access: Access) -> Finding:
 def _disk(configuration: Configuration) -> Finding:
     settings = configuration.log
     directory = log_directory(settings)
-    # pathlib's test raises where it may not look.
-    existing = next(filter(os.path.exists, (directory, *directory.parents)))
-    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+    existing, writable = _nearest(directory)
+    if not writable:
         cure = "Give this user write access, or change log.directory"
         return Finding("problem", "disk", f"cannot create logs in {existing}. {cure}")
     free = shutil.disk_usage(existing).free // MEGABYTE
@@ -92,6 +98,39 @@ def _disk(configuration: Configuration) -> Finding:
         cure = "Make room, or lower log.min_free_mb"
         return Finding("problem", "disk", f"only {free} MB are free for {directory}. {cure}")
     return Finding("ok", "disk", f"{free} MB are free for {directory}")
+
+
+def _map(configuration: Configuration, sources: Sources) -> Iterator[Finding]:
+    start, path = sources.starting_map, sources.kept_map
+    if start:
+        use = "frozen on" if configuration.map.frozen else "starts from"
+        yield Finding("ok", "map", f"{use} {start.path}, with {start.landmarks} landmarks")
+    if configuration.map.frozen:
+        return
+    if path is None:
+        yield Finding("ok", "map", "it is not saved. To keep it, set map.save")
+        return
+    store = MapStore(path, configuration.pipeline)
+    old = store.check()
+    folder, writable = _nearest(path.resolve().parent)
+    cure = "Give this user write access, or set map.save or map.frozen"
+    if not writable:
+        yield Finding("problem", "map", f"cannot save {path.name} in {folder}. {cure}")
+    elif old and is_read_only(path):
+        yield Finding("problem", "map", f"{path} is read-only. {cure}")
+    elif old and shutil.disk_usage(folder).free < path.stat().st_size:
+        yield Finding("problem", "map", f"the disk is too full to save {path}. Make room")
+    elif store.is_claimed():
+        yield Finding("problem", "map", f"a running daemon keeps {path}. Stop it, or set map.save")
+    else:
+        yield Finding("ok", "map", f"it is saved to {path}")
+
+
+def _nearest(folder: Path) -> tuple[Path, bool]:
+    """The folder or its nearest parent that exists, and whether files can be made there."""
+    # pathlib's test raises where it may not look.
+    existing = next(filter(os.path.exists, (folder, *folder.parents)))
+    return existing, existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
 
 
 def _device(plan: DevicePlan, pictures: list[Image]) -> Iterator[Finding]:

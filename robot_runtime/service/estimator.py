@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from robot_runtime.messages import TOPICS, Pose, Sample
+from robot_runtime.messages import TOPICS, Event, Pose, Sample
 from robot_runtime.pipelines.interface import Pipeline, Status
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.inbox import Inbox
+from robot_runtime.service.map_saver import MapSaver
 from robot_runtime.service.threads import Worker
-from robot_runtime.telemetry.codec import Body, map_body, pose_body
+from robot_runtime.telemetry.codec import Body, event_body, map_body, pose_body
 
 IDLE_SECONDS = 0.05
 STATUS_SECONDS = 0.2
@@ -29,6 +30,7 @@ class Estimator:
         build: Callable[[], Pipeline],
         inbox: Inbox,
         odom: OdomFrame,
+        saver: MapSaver,
         on_input: Callable[[Sample], None],
         on_output: Callable[[str, Body], None],
     ) -> None:
@@ -38,7 +40,7 @@ class Estimator:
         self.withheld = 0  # poses and maps that were not finite
         self.pose: Pose | None = None
         self.ready = threading.Event()
-        self._build, self._inbox, self._odom = build, inbox, odom
+        self._build, self._inbox, self._odom, self._saver = build, inbox, odom, saver
         self._on_input, self._on_output = on_input, on_output
         self._finite = True
         self._finishing = False
@@ -65,7 +67,7 @@ class Estimator:
             sample = self._inbox.take(IDLE_SECONDS)
             if sample is not None:
                 self._on_input(sample)  # first, so that the log holds a sample that proves fatal
-                self._send_poses(timer.step(pipeline, sample))
+                self._send(timer.step(pipeline, sample), pipeline.events())
             now = time.monotonic()
             if self._finite:
                 self.progress = now
@@ -75,11 +77,17 @@ class Estimator:
             if now >= map_due:
                 self._send_map(pipeline)
                 map_due = now + MAP_SECONDS
-        self._send_poses(pipeline.finish())
+            if self._finite and self._saver.wanted():
+                self._saver.offer(pipeline.snapshot())
+        self._send(pipeline.finish(), pipeline.events())
+        if self._finite and self._saver.enabled:
+            self._saver.offer(pipeline.snapshot())
         self._send_map(pipeline)
         self.status, self.step_ms = pipeline.status(), timer.summary()
 
-    def _send_poses(self, poses: list[Pose]) -> None:
+    def _send(self, poses: list[Pose], events: list[Event]) -> None:
+        for event in events:  # first, so that a client knows of a jump before it sees it
+            self._on_output("event", event_body(event))
         for pose in poses:
             numbers = pose.position + pose.orientation + pose.odom_position + pose.odom_orientation
             self._finite = math.isfinite(pose.time + sum(numbers) + pose.covariance.sum())

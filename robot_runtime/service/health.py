@@ -32,10 +32,10 @@ class Health:
         phase: str | None,
         estimator: Estimator,
         devices: dict[str, Body],
-        recording: Body,
+        files: dict[str, Body],
         dropped: int,
     ) -> Body:
-        """`phase` is "starting", "stopping", or None in between."""
+        """`phase` is "starting", "stopping", or None in between. `files` is the log and the map."""
         status, condition = estimator.status, estimator.state()
         rejected = dict(status.rejected)
         if estimator.withheld:
@@ -43,7 +43,7 @@ class Health:
         parts = {f"device {name}": device for name, device in devices.items()}
         problems = self._standing + [
             f"{name} is {part['state']}: {part['detail']}"
-            for name, part in {**parts, "recording": recording}.items()
+            for name, part in {**parts, **files}.items()
             if part["detail"]
         ]
         if condition in ESTIMATOR_PROBLEMS:
@@ -59,7 +59,7 @@ class Health:
             "problems": problems,
             "estimator": condition,
             "devices": devices,
-            "recording": recording,
+            **files,
             "frames": status.frames,
             "dropped_frames": dropped,
             "rejected": rejected,

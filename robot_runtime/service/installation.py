@@ -13,9 +13,11 @@ from robot_runtime.configuration.text import read_text
 from robot_runtime.errors import InputError
 from robot_runtime.service.access import Access
 from robot_runtime.service.drivers import plan_devices
+from robot_runtime.service.kept_map import kept_map
 
 NAME = "robot-runtime"
 CONFIGURATION = Path("/etc", NAME, "robot.toml")
+STATE = Path("/var/lib", NAME)
 UNIT = Path("/etc/systemd/system", f"{NAME}.service")
 ENABLED = UNIT.parent / "multi-user.target.wants" / UNIT.name
 RULES = Path("/etc/udev/rules.d", f"70-{NAME}.rules")
@@ -28,6 +30,7 @@ ACTIVATION = (
     ("udevadm", "trigger", "-s", "tty", "-s", "video4linux", "-s", "firewire"),
     ("systemctl", "daemon-reload"),
 )
+FULL_PATHS = (("log", "directory"), ("source", "recording"), ("map", "load"), ("map", "save"))
 SERVICE_GROUPS = ("video", "dialout")
 HOMES = ("/home", "/root")  # which ProtectHome hides
 
@@ -71,14 +74,14 @@ def plan_installation(program: Path, config: str | None, root: Path) -> Installa
     unit = (shipped("systemd") / UNIT.name).read_text()
     start = f"ExecStart={_quoted(program)} run {CONFIGURATION}"
     needed = [program, *(_on_robot(name) for name in _named_files(written))]
-    if directory := written.get("log", {}).get("directory"):
-        logs = _on_robot(directory)
-        needed.append(logs)
-        start += f"\nReadWritePaths={_quoted(f'-{logs}')}"
-        if under(root, logs).exists():
-            plan.notes.append(f"{logs} exists: let the user {NAME} write there.")
+    needed += [Path(name) for name in (configuration.map.load, configuration.map.save) if name]
+    for folder in _written_folders(configuration, written, root):
+        needed.append(folder)
+        start += f"\nReadWritePaths={_quoted(f'-{folder}')}"
+        if under(root, folder).exists():
+            plan.notes.append(f"{folder} exists: let the user {NAME} write there.")
         else:
-            ownership.append(f"d {_quoted(logs)} 0750 {NAME} {NAME}")
+            ownership.append(f"d {_quoted(folder)} 0750 {NAME} {NAME}")
     unit = re.sub(r"(?m)^ExecStart=.*$", lambda _: start, unit)
     if at_home := [path for path in needed if any(map(path.is_relative_to, HOMES))]:
         unit = unit.replace("ProtectHome=yes", "ProtectHome=read-only")
@@ -156,7 +159,7 @@ def _add_configuration(plan: Installation, source: Path, root: Path) -> None:
             copies[_on_robot(name)] = source.parent / name
     if key := written.get("access", {}).get("key"):
         plan.secrets.add(_on_robot(key))
-    for section, setting in (("log", "directory"), ("source", "recording")):
+    for section, setting in FULL_PATHS:
         if not Path(written.get(section, {}).get(setting) or "/").is_absolute():
             raise InputError(f"{source}: for the service, give {section}.{setting} as a full path.")
     for path, original in copies.items():
@@ -173,6 +176,20 @@ def _add_configuration(plan: Installation, source: Path, root: Path) -> None:
             raise InputError(
                 f"cannot read {error.filename}: {error.strerror}. Check it."
             ) from error
+
+
+def _written_folders(
+    configuration: Configuration, written: dict[str, dict[str, str]], root: Path
+) -> list[Path]:
+    """Those beyond its state folder that the sandbox must let the service write in."""
+    directory = written.get("log", {}).get("directory")
+    folders = [_on_robot(directory)] if directory else []
+    if (kept := kept_map(configuration, STATE)) and not configuration.map.frozen:
+        # A save makes a new file beside the old one, at the end of any link.
+        folder = (kept.resolve() if root.resolve() == Path("/") else kept).parent
+        if not folder.is_relative_to(STATE) and folder not in folders:
+            folders.append(folder)
+    return folders
 
 
 def _named_files(written: dict[str, dict[str, str]]) -> list[str]:

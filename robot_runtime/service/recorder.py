@@ -24,6 +24,7 @@ RETRY_SECONDS = 1.0
 BEHIND_SECONDS = 1.5
 LARGEST_BACKLOG = 48 * MEGABYTE
 SMALL_ENTRY = 500  # bytes, roughly, that any waiting entry costs
+MAP_BYTES = 100_000  # a `map` message larger than this is logged at only this many a second
 
 
 def check_directory(settings: LogSettings) -> None:
@@ -48,6 +49,7 @@ class Recorder:
         self._error: str | None = None
         self._retry_at = 0.0
         self._busy_since = math.inf  # when the job in hand was queued
+        self._map_due = 0.0
         self._inputs = 0
         self._skipped = False
         self.worker = Worker("recorder", self._work)
@@ -61,6 +63,10 @@ class Recorder:
         self._inputs += 1
 
     def add_output(self, topic: str, packed: bytes) -> None:
+        if topic == "map" and len(packed) > MAP_BYTES:  # or it would push the inputs out of the log
+            if time.monotonic() < self._map_due:
+                return
+            self._map_due = time.monotonic() + len(packed) / MAP_BYTES
         self._offer(len(packed), partial(self._writer.write, topic, packed))
 
     def enable(self, enabled: bool) -> None:

@@ -9,9 +9,11 @@ from robot_runtime.messages import Image, Sample
 from robot_runtime.recording.log_format import through_jpeg
 from robot_runtime.recording.pictures import load_mask
 from robot_runtime.recording.source import Recording, open_recording
+from robot_runtime.recording.starting_map import choose_map
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed, plan_devices, unprovided
 from robot_runtime.service.inbox import Inbox
+from robot_runtime.service.kept_map import kept_map
 from robot_runtime.service.player import Player
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
@@ -26,7 +28,9 @@ logger = logging.getLogger(__name__)
 class Sources:
     """Making one checks the settings and files. Nothing flows until `start`."""
 
-    def __init__(self, configuration: Configuration, origin: str) -> None:
+    def __init__(self, configuration: Configuration, origin: str, state: Path | None) -> None:
+        """`state` is the service's own folder."""
+        self.kept_map = kept_map(configuration, state)
         self._configuration = configuration
         self._devices: list[Device] = []
         self._player: Player | None = None
@@ -34,12 +38,13 @@ class Sources:
         self.plans: list[DevicePlan]
         self.problems: list[str]
         if path := configuration.source.recording:
-            self.recording = open_recording(Path(path), configuration=configuration)
-            self.mask = self.recording.mask
+            self.recording = open_recording(Path(path), (), configuration, self.kept_map)
+            self.mask, self.starting_map = self.recording.mask, self.recording.starting_map
             self.plans, self.problems = [], []
         else:
             self.recording = None
             self.mask = load_mask(configuration)
+            self.starting_map = choose_map(configuration, kept=self.kept_map)
             self.plans = plan_devices(configuration, origin)
             self.problems = unprovided(configuration, self.plans)
         self.inbox = Inbox(PLAYED_PATIENCE) if self.recording else Inbox(LIVE_PATIENCE, LIVE_STRICT)

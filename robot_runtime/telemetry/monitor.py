@@ -23,6 +23,16 @@ def printable(value: object) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(value))
 
 
+def describe_event(event: Body) -> str:
+    text = f"{event['kind'].replace('_', ' ')} at time {event['time']:.2f}"
+    distance, turn = math.hypot(*event["jump"]), math.degrees(event["turn"])
+    return (
+        f"{text}: the pose moved {distance:.2f} m and {turn:.1f} degrees"
+        if distance or turn
+        else text
+    )
+
+
 def watch(client: Client, address: str, console: Console) -> None:
     """Redraw until interrupted. Into a pipe or a file, print one page a second."""
     view = View(address)
@@ -61,7 +71,7 @@ class View:
             if topic not in self._newest:
                 continue
             received, body = self._newest[topic]
-            stale = now - received > STALE_SECONDS
+            stale = topic != "event" and now - received > STALE_SECONDS
             if stale:
                 table.add_row(topic, Text(f"STALE: nothing for {now - received:.0f} s", "bold red"))
             try:
@@ -106,10 +116,29 @@ def _health(health: Body) -> Rows:
         f"{recording['state']} {recording['run'] or ''}",
         recording["state"] == "recording",
     )
+    yield from _map_file(health["map"])
+
+
+def _map_file(kept: Body) -> Rows:
+    text = f"{kept['state']} {kept['file'] or kept['loaded'] or ''}"
+    if kept["saved_ago"] is not None:
+        text += f", saved {kept['saved_ago']:.0f} s ago"
+    elif kept["file"]:
+        text += ", not saved in this run yet"
+    yield "  map file", text, not kept["detail"]
+
+
+def _event(event: Body) -> Rows:
+    yield "last event", describe_event(event), event["kind"] not in ("lost", "wheel_slip")
 
 
 def _listed(values: dict[str, Any], form: str) -> str:
     return ", ".join(form.format(*item) for item in values.items()) or "none"
 
 
-_DESCRIPTIONS: dict[str, Callable[[Body], Rows]] = {"pose": _pose, "map": _map, "health": _health}
+_DESCRIPTIONS: dict[str, Callable[[Body], Rows]] = {
+    "pose": _pose,
+    "map": _map,
+    "health": _health,
+    "event": _event,
+}

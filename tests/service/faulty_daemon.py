@@ -8,6 +8,7 @@ import time
 from scripted_driver import switched
 
 from robot_runtime.cli.main import main
+from robot_runtime.messages import Event
 from robot_runtime.pipelines import factory
 
 build, sync = factory.build_pipeline, os.fsync
@@ -23,6 +24,13 @@ class Faulty:
         self._pipeline = build(*arguments)
         self.finish, self.map = self._pipeline.finish, self._pipeline.map
         self._resets = {}
+
+    def events(self):
+        slip = [Event(1.0, "wheel_slip", (3.0, 4.0, 0.0), 0.5)] * switched("slip", once=True)
+        return self._pipeline.events() + slip
+
+    def snapshot(self):
+        return self._pipeline.snapshot()
 
     def status(self):
         status = self._pipeline.status()

@@ -12,7 +12,6 @@ from pathlib import Path
 import tomli_w
 from support import COMMAND, run_command
 
-from robot_runtime.recording.log_reader import LogReader
 from robot_runtime.telemetry import Client
 
 HERE = Path(__file__).parent
@@ -54,7 +53,7 @@ class Running:
         self.config.write_text(tomli_w.dumps(settings))
         self.address = settings["telemetry"]["bind"]
         self.logs = Path(settings["log"].get("directory", folder / "logs"))
-        self.received = {"pose": [], "map": [], "health": []}
+        self.received = {"pose": [], "map": [], "health": [], "event": []}
         self.notices, self.lines = [], []
         self._done = threading.Event()
         self._systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
@@ -174,11 +173,11 @@ class Running:
 
 def replayed(run):
     """Every pose that a new pipeline gives for a logged run, and the damage."""
-    from robot_runtime.configuration.loader import build_configuration
-    from robot_runtime.pipelines.factory import build_pipeline
+    from robot_runtime.recording.source import open_recording
+    from robot_runtime.recording.starting_map import start_pipeline
 
-    log = LogReader(run)
-    pipeline = build_pipeline(build_configuration(log.settings), log.mask)
+    log = open_recording(run)
+    pipeline = start_pipeline(log.configuration, log.mask, log.starting_map)
     poses = [pose for sample in log.samples() for pose in pipeline.step(sample)]
     return [
         (pose.time, *pose.position, *pose.orientation, *pose.covariance.ravel())

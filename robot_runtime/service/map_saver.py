@@ -1,0 +1,157 @@
+"""The thread that writes the map, so that nothing else waits for the encoding or the disk."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from pathlib import Path
+from queue import SimpleQueue
+
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.errors import InputError
+from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.recording.map_store import MapStore
+from robot_runtime.recording.starting_map import StartingMap
+from robot_runtime.service.threads import Worker
+from robot_runtime.telemetry.codec import Body
+
+RETRY_SECONDS = 5.0
+BEHIND_SECONDS = 2.0
+
+logger = logging.getLogger(__name__)
+
+
+class MapSaver:
+    """Making one claims the file and checks it. After that, every method returns at once."""
+
+    def __init__(
+        self, configuration: Configuration, path: Path | None, start: StartingMap | None
+    ) -> None:
+        self._settings = configuration.map
+        self._loaded = start.path if start else None
+        self._store: MapStore | None = None
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._requests: SimpleQueue[Future[bool]] = SimpleQueue()
+        self._due = time.monotonic() + self._settings.save_period
+        self._saving = False
+        self._busy_since = math.inf
+        self._error: str | None = None
+        self._saves = 0
+        self._last: tuple[float, int] | None = None  # when it was saved, and how many landmarks
+        if path and not self._settings.frozen:
+            self._store = store = MapStore(path, configuration.pipeline)
+            store.adopt(start.content if start else None)
+            if path != self._loaded:
+                store.check()
+            try:
+                store.claim()
+            except OSError as error:  # it may pass, and is not worth the poses
+                self._error = _explain(error, path)
+        self.worker = Worker("map saver", self._work)
+
+    @property
+    def enabled(self) -> bool:
+        return self._store is not None
+
+    def wanted(self) -> bool:
+        """Whether the estimator should `offer` its map now. Snapshots never pile up."""
+        asked = not self._requests.empty() or time.monotonic() >= self._due
+        return self.enabled and asked and not self._saving
+
+    def offer(self, saved: SavedMap) -> None:
+        """From the estimator's thread."""
+        requests = [self._requests.get() for _ in range(self._requests.qsize())]
+        self._saving = True
+        self._jobs.put(partial(self._save, saved, requests))
+
+    def request(self) -> Future[bool]:
+        """Save the map as it is next. Gives whether there was one, or raises InputError."""
+        result: Future[bool] = Future()
+        result.set_running_or_notify_cancel()
+        self._requests.put(result)
+        return result
+
+    def begin_anew(self) -> None:
+        """Between two pipelines: what is offered from now on is another map."""
+        self._loaded = None
+        if self._store:
+            self._jobs.put(partial(self._set_aside, self._store))
+
+    def close(self) -> None:
+        """End the thread after what waits."""
+        self._jobs.put(None)
+
+    def status(self) -> Body:
+        now, last = time.monotonic(), self._last
+        if not self._store:
+            state, detail = "frozen" if self._settings.frozen else "off", None
+        elif now - self._busy_since > BEHIND_SECONDS:
+            state, detail = "behind", f"the disk is slow to take {self._store.path}"
+        elif self._error:
+            state, detail = "unsaved", self._error
+        else:
+            state, detail = "kept", None
+        return {
+            "state": state,
+            "detail": detail,
+            "loaded": str(self._loaded) if self._loaded else None,
+            "file": str(self._store.path) if self._store else None,
+            "saves": self._saves,
+            "saved_ago": round(now - last[0], 1) if last else None,
+            "saved_landmarks": last[1] if last else None,
+        }
+
+    def _work(self) -> None:
+        try:
+            while job := self._jobs.get():
+                self._busy_since = time.monotonic()
+                job()
+                del job  # and with it the snapshot
+                self._busy_since = math.inf
+        finally:
+            if self._store:
+                self._store.release()
+
+    def _save(self, saved: SavedMap, requests: list[Future[bool]]) -> None:
+        assert self._store
+        count, period, failure = len(saved.landmarks.ids), self._settings.save_period, None
+        if count:  # an empty map is worth less than whatever the file holds
+            try:
+                self._note_aside(self._store.save(saved))
+                self._saves, self._last = self._saves + 1, (time.monotonic(), count)
+            except Exception as error:  # nothing about the file is worth the poses
+                failure, period = _explain(error, self._store.path), min(period, RETRY_SECONDS)
+            self._error = failure
+        self._due, self._saving = time.monotonic() + period, False
+        for request in requests:
+            if failure:
+                request.set_exception(InputError(failure))
+            else:
+                request.set_result(count > 0)
+
+    def _set_aside(self, store: MapStore) -> None:
+        store.adopt(None)
+        self._last = None
+        load = self._settings.load
+        # The next start needs the file that `map.load` names, so that stays until it is replaced.
+        if not load or os.path.realpath(load) != os.path.realpath(store.path):
+            try:
+                self._note_aside(store.set_aside())
+            except (OSError, InputError) as error:
+                self._error = _explain(error, store.path)
+
+    def _note_aside(self, aside: Path | None) -> None:
+        if aside:
+            logger.info("the earlier map is set aside as %s", aside)
+
+
+def _explain(error: Exception, path: Path) -> str:
+    if isinstance(error, InputError):
+        return str(error).rstrip(".")
+    if isinstance(error, OSError):
+        cure = "Check its folder and disk, or set map.save or map.frozen"
+        return f"cannot write {path}: {error.strerror}. {cure}"
+    return f"the map cannot be encoded: {error!r}"
