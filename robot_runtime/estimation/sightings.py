@@ -1,5 +1,6 @@
 """What a bearing sensor is, and what it reports."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,3 +28,5 @@ class Sightings:
     appearances: NDArray[np.float64]  # n by APPEARANCE; zero where the sensor has none
     levers: NDArray[np.float64]  # radians that one pixel of error in a mirror's centre makes
     ids: NDArray[np.int64] | None = None
+    # Rings of brightness, counter-clockwise from any direction. Valid until the next frame.
+    panorama: Callable[[], NDArray[np.float64]] | None = None

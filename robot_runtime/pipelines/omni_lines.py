@@ -66,7 +66,15 @@ class LinesFrontEnd:
         appearances = np.empty((len(lines.angles), APPEARANCE))
         appearances[:, 0], appearances[:, 1:] = lines.polarities, lines.descriptors
         bearings = turn * (lines.angles - math.radians(self._settings.forward_deg))
-        return Sightings(bearings, lines.variances, appearances, 1 / lines.radii)
+        outline = self._extractor.outline
+        return Sightings(
+            bearings,
+            lines.variances,
+            appearances,
+            1 / lines.radii,
+            None,
+            lambda: outline()[:, ::turn],
+        )
 
 
 def ring_for(

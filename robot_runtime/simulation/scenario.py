@@ -9,8 +9,9 @@ import numpy as np
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.messages import Bearings, Image, Odometry
 from robot_runtime.simulation.drive import drive, lap_twists, make_wheels
+from robot_runtime.simulation.floors import FLOORS
 from robot_runtime.simulation.mirror_camera import MirrorCamera
-from robot_runtime.simulation.world import Floats, make_world
+from robot_runtime.simulation.world import Floats
 
 FRAME_RATE = 7.5
 SHAPE = (480, 640)
@@ -27,10 +28,11 @@ class Scenario:
         pipeline: str = "omni-lines",
         seconds: float | None = None,
         twists: Floats | None = None,
+        floor: str = "office",
     ) -> None:
         self._seed = seed
         random = np.random.default_rng([seed, 0])
-        self.world, self.wheels = make_world(random), make_wheels(random)
+        self.world, self.wheels = FLOORS[floor](random), make_wheels(random)
         centre = random.uniform((313.5, 233.5), (325.5, 245.5)).round(2).tolist()
         position = [0.15, 0.0, 0.7]
         omni = {"centre": centre, "radii": [62, 228], "position": position, "xi": 1, "focal": 140}
@@ -41,6 +43,7 @@ class Scenario:
         self.truth, self.odometry = drive(twists, self.wheels, random)
         times = np.arange(0.1, self.truth[-1, 0] - 0.01, 1 / FRAME_RATE)
         self.frame_times = np.round(times + random.uniform(-0.004, 0.004, len(times)), 4)
+        self.detectable = self.world.edges()[:: 2 if floor == "office" else 1]
         self.delay = random.uniform(-0.02, 0.08)  # by which the frames' stamps are late
 
     def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings]:
@@ -66,13 +69,14 @@ class Scenario:
         return np.array([np.interp(time, self.truth[:, 0], axis) for axis in self.truth.T[1:]])
 
     def _bearings(self, random: np.random.Generator, named: bool) -> Iterator[Bearings]:
-        sensor, edges = self.configuration.bearings, self.world.edges()[::2] @ [1, 1j]
+        sensor, edges = self.configuration.bearings, self.detectable @ [1, 1j]
         for time in self.frame_times.tolist():
             x, y, yaw = self.pose_at(time - self.delay)
             origin = x + 1j * y + complex(*sensor.position[:2]) * np.exp(1j * yaw)
             rays = edges - origin
-            free, _ = self.world.cast(np.array([origin.real, origin.imag]), np.angle(rays))
-            visible = np.abs(rays) < np.minimum(free + 1e-3, sensor.max_range)
+            visible = np.abs(rays) < sensor.max_range
+            free, _ = self.world.cast(np.array([origin.real, origin.imag]), np.angle(rays[visible]))
+            visible[visible] = np.abs(rays[visible]) < free + 1e-3
             ids = np.flatnonzero(visible & (random.random(len(edges)) < DETECTED))
             noise = random.normal(0, math.radians(sensor.sigma_deg), len(ids))
             angles = np.angle(rays[ids] * np.exp(1j * (noise - yaw)))

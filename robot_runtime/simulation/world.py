@@ -1,4 +1,4 @@
-"""A seeded office floor: a corridor round a block, with look-alike doors, posters and pillars."""
+"""A floor of walls with look-alike doors and posters."""
 
 from dataclasses import dataclass
 
@@ -42,13 +42,14 @@ class World:
         return np.vstack([self.walls[:, :2], sides])
 
 
-def make_world(random: np.random.Generator) -> World:
-    length, width, half = random.uniform(8, 11), random.uniform(4.5, 6), random.uniform(1.1, 1.5)
-    hall = random.uniform(2.5, 3.5)  # the far end is wider, and has pillars
-    boxes = [(-half, -half, length + hall, width + half), (half, half, length - half, width - half)]
-    for y in (0.2 * width, 0.8 * width):
-        x = length + hall / 2 + random.uniform(-0.3, 0.1)
-        boxes.append((x, y, x + 0.4, y + 0.4))
+def furnish(
+    boxes: list[tuple[float, float, float, float]],
+    route: list[tuple[float, float]],
+    gaps: tuple[float, float],
+    random: np.random.Generator,
+) -> World:
+    """Each box is x0, y0, x1, y1; its walls run anticlockwise from the south. `gaps` are the
+    least and most metres between panels."""
     walls = np.array(
         [
             side
@@ -67,6 +68,5 @@ def make_world(random: np.random.Generator) -> World:
                 size, look = random.uniform(0.5, 0.9), (0.9, 1.9, random.uniform(195, 235))
             place = index * WALL_SPACING + metres
             panels.append((place, place + size, *look))
-            metres += size + random.uniform(0.4, 1.8)
-    route = np.array([(0, 0), (length, 0), (length, width), (0, width)], np.float64)
-    return World(walls, greys, np.array(panels), route)
+            metres += size + random.uniform(*gaps)
+    return World(walls, greys, np.array(panels), np.array(route, np.float64))

@@ -15,14 +15,18 @@ JPEG_QUALITY = 85
 
 
 def write_recording(
-    folder: Path, seed: int = 0, pipeline: str = "omni-lines", seconds: float | None = None
+    folder: Path,
+    seed: int = 0,
+    pipeline: str = "omni-lines",
+    seconds: float | None = None,
+    floor: str = "office",
 ) -> None:
     """One lap, or `seconds` of driving. A folder that holds anything is left alone."""
     try:
         if folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty. Choose a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        write_scenario(folder, Scenario(seed, pipeline, seconds))
+        write_scenario(folder, Scenario(seed, pipeline, seconds, floor=floor))
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror}. Choose another.") from error
 

@@ -4,18 +4,20 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.vision import edges, line_fit
 from robot_runtime.vision.mast import MastLearner
-from robot_runtime.vision.panorama import MARGIN, Panorama, Ring
+from robot_runtime.vision.panorama import MARGIN, THINNING, Panorama, Ring
 
 Quality = Literal["clear", "dark", "blurred"]
 
 DARK = 10.0  # mean grey level of the ring
 SHARP_WIDTH = 1.7  # columns: what the filters alone, and a good lens, make of a step
 BLURRED_WIDTH = 3.0
+BANDS, SECTORS = 4, 90
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -44,6 +46,18 @@ class LineExtractor:
         self._panorama = np.empty((layout.rows, layout.columns + 2 * MARGIN), np.uint8)
         self._gradient = np.empty((len(layout.usable), layout.columns + 2), np.int16)
         self._histogram = np.empty((2, layout.columns), np.int16)
+
+    def outline(self) -> NDArray[np.float64]:
+        """The last picture's log brightness in BANDS rings of SECTORS, less each ring's mean."""
+        usable, size = self.usable[:, ::2], (SECTORS, BANDS)
+        pixels = self._panorama[::THINNING, MARGIN:-MARGIN:2][: len(usable)]
+        weights = cv2.resize(usable.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+        sums = cv2.resize((pixels * usable).astype(np.float32), size, interpolation=cv2.INTER_AREA)
+        shades = np.log(sums / (weights + 1e-6) + 4.0, dtype=np.float64)
+        means = (shades * weights).sum(axis=1, keepdims=True) / (
+            weights.sum(axis=1)[:, None] + 1e-6
+        )
+        return np.asarray((shades - means) * weights)
 
     def extract(self, image: NDArray[np.uint8], heading: float | None = None) -> Lines:
         """Given the wheels' `heading`, it also learns which edges turn with the robot."""
