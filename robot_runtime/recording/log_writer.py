@@ -97,6 +97,13 @@ class LogWriter:
             self.end_segment()
         self._release_folder()
 
+    def discard(self) -> None:
+        """Delete what this run has written."""
+        self.end_segment()
+        if run := self.run:
+            for path in (*log_format.segments_of(run), run / log_format.STARTING_MAP):
+                path.unlink(missing_ok=True)
+
     def _release_folder(self) -> None:
         if self._folder is not None:
             self._folder.release()

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import math
+import os
 from array import array
 from collections.abc import Iterator
 from typing import Any
@@ -15,14 +16,16 @@ from robot_runtime.messages import Map
 from robot_runtime.pipelines.interface import SavedMap
 from robot_runtime.telemetry.codec import packed_landmarks
 
-FORMAT, VERSION = "robot-runtime map", 1
+FORMAT, VERSION = "robot-runtime map", 2
 DTYPES = {"float64": "<f8", "float32": "<f4", "int64": "<i8", "uint8": "u1"}
-LARGEST_FILE = 500_000_000  # bytes
+# Loading takes several times the file's size, so a small computer has a lower limit.
+LARGEST_FILE = min(500_000_000, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
 MOST_ENTRIES = 1000  # in any msgpack map of the file
 SMALL_VALUE = 1000  # bytes; nothing longer is decoded into Python objects in one piece
 CHECKSUM_BYTES = 32
 OPENING_BYTES = 64  # enough to tell a map from another kind of file
 _MARK = msgpack.packb("format") + msgpack.packb(FORMAT)
+_FIVE_KEYS = 0x85  # how version 1 opens, which has neither tables nor a checksum
 _MALFORMED = (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException)
 _RESTORE = "Restore it from a copy, or move it away and map again"
 
@@ -70,7 +73,10 @@ def check_opening(opening: bytes, size: int) -> None:
     if not _MARK.startswith(opening[1 : 1 + len(_MARK)]) or not 0x80 < opening[0] <= 0x8F:
         raise MapError("is not a robot-runtime map. Name another file, or move this one away")
     if size > LARGEST_FILE:
-        raise MapError(f"is larger than any map that this release writes. {_RESTORE}")
+        raise MapError(
+            f"is larger than the {LARGEST_FILE // 10**6} MB that a map may have on this computer. "
+            "Check the file, or map a smaller area"
+        )
 
 
 def unpack_map(content: bytes, pipeline: str) -> SavedMap:
@@ -89,12 +95,15 @@ def unpack_map(content: bytes, pipeline: str) -> SavedMap:
                 f"has map version {version}, and this release reads up to {VERSION}. "
                 "Upgrade robot-runtime, or name another file"
             )
-        checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).digest()
-        if checksum != content[-CHECKSUM_BYTES:]:
-            raise MapError(f"is cut short or damaged: its checksum is wrong. {_RESTORE}")
-        saved = _body(cursor, keys)
+        if (version, content[0]) != (1, _FIVE_KEYS):
+            checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).digest()
+            if checksum != content[-CHECKSUM_BYTES:]:
+                raise MapError(f"is cut short or damaged: its checksum is wrong. {_RESTORE}")
+        saved = _body(cursor, keys, {"tables": {}} if version == 1 else {})
     except _MALFORMED as error:
         raise MapError(f"is cut short or damaged. {_RESTORE}") from error
+    except MemoryError as error:
+        raise MapError("does not fit into the memory that is left. Free some") from error
     if saved.pipeline != pipeline:
         raise MapError(
             f"was made with the pipeline {saved.pipeline!r}, not {pipeline!r}. "
@@ -121,6 +130,9 @@ class _Cursor:
                 raise ValueError("a key is not text")
             yield key
 
+    def at_end(self) -> bool:
+        return bool(self._reader.tell() == self.size)
+
     def rows(self) -> Iterator[Any]:
         return (self.small() for _ in range(self._reader.read_array_header()))
 
@@ -139,8 +151,8 @@ class _Cursor:
         return packed[{0xC4: 2, 0xC5: 3, 0xC6: 5}[packed[0]] :]
 
 
-def _body(cursor: _Cursor, keys: Iterator[str]) -> SavedMap:
-    found: dict[str, Any] = {}
+def _body(cursor: _Cursor, keys: Iterator[str], defaults: dict[str, Any]) -> SavedMap:
+    found = dict(defaults)
     for key in keys:
         if key == "landmarks":
             found[key] = _landmarks(cursor)
@@ -151,7 +163,7 @@ def _body(cursor: _Cursor, keys: Iterator[str]) -> SavedMap:
         else:
             cursor.skip()  # keys may be added under one version
     landmarks = Map(found["time"], *found["landmarks"])
-    if not isinstance(found["pipeline"], str) or not _is_finite(landmarks):
+    if not isinstance(found["pipeline"], str) or not _is_finite(landmarks) or not cursor.at_end():
         raise ValueError("not a sound map")
     return SavedMap(found["pipeline"], landmarks, found["tables"])
 

@@ -35,16 +35,17 @@ def naming(path: Path | str) -> Iterator[None]:
 def read_map(path: Path) -> bytes | None:
     """The bytes of what opens like a map, or None if there is no such file."""
     try:
-        status = path.stat()
-        if not stat.S_ISREG(status.st_mode):  # a pipe or a device would never end
+        if not stat.S_ISREG(path.stat().st_mode):  # a pipe or a device would never end
             raise InputError(f"{path} is not a file. Name a map, such as a replay's map.msgpack.")
         with path.open("rb") as file, naming(path):
-            opening = file.read(OPENING_BYTES)
-            check_opening(opening, status.st_size)
+            size = os.fstat(file.fileno()).st_size  # of what was opened: a save may replace it
+            check_opening(file.read(OPENING_BYTES), size)
             file.seek(0)
-            return file.read()
+            return file.read(size)
     except FileNotFoundError:
         return None
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit into the memory that is left. Free some.") from error
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
 

@@ -9,6 +9,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.pipelines.interface import SavedMap
 from robot_runtime.recording.map_store import MapStore, is_read_only, read_map
+from robot_runtime.recording.starting_map import check_replaceable
 
 NAME = "map.msgpack"
 
@@ -17,7 +18,8 @@ def check_map_place(folder: Path, configuration: Configuration) -> None:
     """Called before the work, so that a refusal does not waste it."""
     if not _is_the_frozen_map(folder / NAME, configuration):
         with _claimed(folder / NAME, configuration) as store:
-            if store.check() and is_read_only(store.path):
+            check_replaceable(configuration, store.path)
+            if store.path.exists() and is_read_only(store.path):
                 raise InputError(f"{store.path} is read-only. Choose another --out.")
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.pipelines import factory
-from robot_runtime.pipelines.interface import Pipeline
+from robot_runtime.pipelines.interface import Pipeline, SavedMap
 from robot_runtime.recording.log_reader import LogReader
 from robot_runtime.recording.map_file import unpack_map
 from robot_runtime.recording.map_store import naming, read_map
@@ -65,10 +65,30 @@ def start_pipeline(
     if start is None:
         return factory.build_pipeline(configuration, mask)
     saved = unpack_map(start.content, configuration.pipeline)  # afresh: the pipeline may change it
+    return _built(configuration, mask, start.path, saved)
+
+
+def check_replaceable(configuration: Configuration, path: Path) -> None:
+    """Refuse a file that is to be saved over, for whatever `map.load` would refuse it for.
+
+    Only a pipeline can judge the tables, so this may compile.
+    """
+    if (content := read_map(path)) is None:
+        return
+    with naming(path):
+        saved = unpack_map(content, configuration.pipeline)
+    if saved.tables and len(saved.landmarks.ids):  # else it holds nothing to go on from
+        loading = configuration.filter.model_copy(update={"variant": "default"})
+        _built(configuration.model_copy(update={"filter": loading}), None, path, saved)
+
+
+def _built(
+    configuration: Configuration, mask: NDArray[np.uint8] | None, path: Path, saved: SavedMap
+) -> Pipeline:
     try:
         return factory.build_pipeline(configuration, mask, saved)
     except InputError as error:
-        raise InputError(f"{start.path}: {error}") from error
+        raise InputError(f"{path}: {error}") from error
 
 
 def _checked(path: Path, content: bytes, configuration: Configuration) -> StartingMap:

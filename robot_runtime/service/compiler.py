@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines import factory
 from robot_runtime.pipelines.interface import Pipeline
-from robot_runtime.recording.starting_map import StartingMap, start_pipeline
+from robot_runtime.recording.starting_map import StartingMap, check_replaceable, start_pipeline
 
 SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
 SHIFT_OVER = 75  # its exit code then
@@ -28,9 +29,15 @@ MOST_SHIFTS = 16
 
 
 def build(
-    configuration: Configuration, mask: NDArray[np.uint8] | None, start: StartingMap | None
+    configuration: Configuration,
+    mask: NDArray[np.uint8] | None,
+    start: StartingMap | None,
+    replaced: Path | None = None,
 ) -> Pipeline:
+    """`replaced` is another map file, which this pipeline's map will be saved over."""
     with event.install_listener("numba:compile", _FirstMiss(configuration)):
+        if replaced:
+            check_replaceable(configuration, replaced)
         return start_pipeline(configuration, mask, start)
 
 
@@ -91,4 +98,5 @@ def _end_with_the_daemon() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
     event.register("numba:compile", _Shift())
-    factory.build_pipeline(build_configuration(json.loads(sys.argv[1])))
+    # It has no saved map, so it must not be told to use one.
+    factory.build_pipeline(build_configuration({**json.loads(sys.argv[1]), "map": {}}))

@@ -9,6 +9,7 @@ import zmq.asyncio
 
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.errors import InputError
 from robot_runtime.pipelines.interface import Pipeline
 from robot_runtime.recording.log_writer import LogWriter
 from robot_runtime.recording.retention import service_state
@@ -32,6 +33,7 @@ JOIN_SECONDS = 0.5  # before a recording plays, for clients that were waiting to
 # Deadlines from a signal: the estimator's last step, the map, the log. Then slow clients have a
 # moment. Under five seconds in all.
 FINISH_SECONDS, SAVE_SECONDS, CLOSE_SECONDS, LINGER_MS = 1.0, 2.5, 3.0, 750
+SNAPSHOT_SECONDS = 1.75  # in place of the first, when the estimator must hand its map over too
 UNHURRIED_SECONDS = 60.0  # for each of the deadlines, when a recording has simply ended
 
 logger = logging.getLogger(__name__)
@@ -119,7 +121,9 @@ class Daemon:
         # Even importing numba is slow, so it belongs on the estimator's thread.
         from robot_runtime.service.compiler import build
 
-        return build(self._configuration, self._sources.mask, self._starting_map)
+        return build(
+            self._configuration, self._sources.mask, self._starting_map, self.saver.replaced
+        )
 
     async def _serve(self) -> None:
         earliest = time.monotonic() + (JOIN_SECONDS if self._sources.recording else 0.0)
@@ -170,13 +174,12 @@ class Daemon:
         devices = self._sources.stop()
         self.estimator.finish()
         if self.estimator.ready.is_set():
-            patience = SAVE_SECONDS if self.saver.enabled else FINISH_SECONDS
+            patience = SNAPSHOT_SECONDS if self.saver.enabled else FINISH_SECONDS
             await self._wait_for([self.estimator.worker], patience)
-        self.saver.close()
-        if not await self._wait_for([self.saver.worker], SAVE_SECONDS):
-            logger.warning("the disk is too slow to save the map; its file holds the last save")
-        elif detail := self.saver.status()["detail"]:
-            logger.warning("the map is not saved: %s", detail)
+        elif isinstance(self.estimator.worker.error, InputError):
+            # systemd retries for ever, and each try's copy of the map would push out a real run.
+            self.recorder.discard()
+        await self._close_map()
         await asyncio.sleep(0)
         for task in self._tasks:
             task.cancel()
@@ -187,9 +190,22 @@ class Daemon:
             logger.warning("the disk is too slow to close the log; what it took still replays")
         self.stop()
         await self._wait_for(devices, FINISH_SECONDS)
-        logger.info("stopped after %d frames; the log is %s", self.estimator.status.frames, run)
-        if self.estimator.worker.error:
-            raise self.estimator.worker.error
+        error = self.estimator.worker.error
+        if self.estimator.ready.is_set() or not error:
+            logger.info("stopped after %d frames; the log is %s", self.estimator.status.frames, run)
+        if error:
+            raise error
+
+    async def _close_map(self) -> None:
+        estimator = self.estimator
+        withheld = self.saver.enabled and estimator.ready.is_set() and not estimator.left_its_map
+        self.saver.close()
+        if not await self._wait_for([self.saver.worker], SAVE_SECONDS):
+            logger.warning("the disk is too slow to save the map; its file holds the last save")
+        elif detail := self.saver.status()["detail"]:
+            logger.warning("the map is not saved: %s", detail)
+        elif withheld:
+            logger.warning("the estimator gave no map to save; its file holds the last save")
 
     async def _wait_for(self, workers: list[Worker], after_stop: float) -> bool:
         started = time.monotonic()

@@ -21,6 +21,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Sample
 from robot_runtime.recording.map_store import MapStore, is_read_only
 from robot_runtime.recording.retention import MEGABYTE, log_directory, service_state
+from robot_runtime.recording.starting_map import check_replaceable, start_pipeline
 from robot_runtime.service.access import Access
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed
@@ -103,6 +104,7 @@ def _disk(configuration: Configuration) -> Finding:
 def _map(configuration: Configuration, sources: Sources) -> Iterator[Finding]:
     start, path = sources.starting_map, sources.kept_map
     if start:
+        start_pipeline(configuration, sources.mask, start)  # only it can judge the map's tables
         use = "frozen on" if configuration.map.frozen else "starts from"
         yield Finding("ok", "map", f"{use} {start.path}, with {start.landmarks} landmarks")
     if configuration.map.frozen:
@@ -111,7 +113,9 @@ def _map(configuration: Configuration, sources: Sources) -> Iterator[Finding]:
         yield Finding("ok", "map", "it is not saved. To keep it, set map.save")
         return
     store = MapStore(path, configuration.pipeline)
-    old = store.check()
+    if not start or start.path != path:
+        check_replaceable(configuration, path)
+    old = path.exists()
     folder, writable = _nearest(path.resolve().parent)
     cure = "Give this user write access, or set map.save or map.frozen"
     if not writable:

@@ -39,6 +39,7 @@ class Estimator:
         self.step_ms = StepTimer().summary()
         self.withheld = 0  # poses and maps that were not finite
         self.pose: Pose | None = None
+        self.left_its_map = False  # with the saver, at its end
         self.ready = threading.Event()
         self._build, self._inbox, self._odom, self._saver = build, inbox, odom, saver
         self._on_input, self._on_output = on_input, on_output
@@ -82,6 +83,7 @@ class Estimator:
         self._send(pipeline.finish(), pipeline.events())
         if self._finite and self._saver.enabled:
             self._saver.offer(pipeline.snapshot())
+            self.left_its_map = True
         self._send_map(pipeline)
         self.status, self.step_ms = pipeline.status(), timer.summary()
 

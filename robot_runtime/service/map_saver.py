@@ -20,6 +20,7 @@ from robot_runtime.telemetry.codec import Body
 
 RETRY_SECONDS = 5.0
 BEHIND_SECONDS = 2.0
+SHRUNK = 0.5  # a map with less than this share of the landmarks is no heir to the one before
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ class MapSaver:
         self._settings = configuration.map
         self._loaded = start.path if start else None
         self._store: MapStore | None = None
+        self.replaced: Path | None = None  # the kept file, if the map does not come from it
+        self._landmarks = start.landmarks if start else 0  # of the map that the next one continues
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._requests: SimpleQueue[Future[bool]] = SimpleQueue()
         self._due = time.monotonic() + self._settings.save_period
@@ -46,6 +49,7 @@ class MapSaver:
             store.adopt(start.content if start else None)
             if path != self._loaded:
                 store.check()
+                self.replaced = path
             try:
                 store.claim()
             except OSError as error:  # it may pass, and is not worth the poses
@@ -76,7 +80,7 @@ class MapSaver:
 
     def begin_anew(self) -> None:
         """Between two pipelines: what is offered from now on is another map."""
-        self._loaded = None
+        self._loaded = self.replaced = None
         if self._store:
             self._jobs.put(partial(self._set_aside, self._store))
 
@@ -119,8 +123,11 @@ class MapSaver:
         assert self._store
         count, period, failure = len(saved.landmarks.ids), self._settings.save_period, None
         if count:  # an empty map is worth less than whatever the file holds
+            if count < SHRUNK * self._landmarks:  # as when a filter has broken down
+                self._store.adopt(None)
             try:
                 self._note_aside(self._store.save(saved))
+                self._landmarks = count
                 self._saves, self._last = self._saves + 1, (time.monotonic(), count)
             except Exception as error:  # nothing about the file is worth the poses
                 failure, period = _explain(error, self._store.path), min(period, RETRY_SECONDS)

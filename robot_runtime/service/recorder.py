@@ -94,6 +94,11 @@ class Recorder:
             self.add_output(log_format.END, pack({"seq": self._inputs}))
         self._jobs.append(None)
 
+    def discard(self) -> None:
+        """Record no more, and delete the run."""
+        self.enabled = False
+        self._jobs.append((time.monotonic(), 0, self._writer.discard))
+
     def crowded(self) -> bool:
         return self._backlog > LARGEST_BACKLOG / 2
 

@@ -116,7 +116,8 @@ def _health(health: Body) -> Rows:
         f"{recording['state']} {recording['run'] or ''}",
         recording["state"] == "recording",
     )
-    yield from _map_file(health["map"])
+    if "map" in health:  # an older daemon keeps none
+        yield from _map_file(health["map"])
 
 
 def _map_file(kept: Body) -> Rows:

@@ -43,7 +43,7 @@ def test_replay_writes_every_file(recording, tmp_path):
     assert (covariance["xx"] * covariance["yy"] > covariance["xy"] ** 2).all()
     landmarks = np.loadtxt(out / "landmarks.csv", delimiter=",", skiprows=1)
     saved = msgpack.unpackb((out / "map.msgpack").read_bytes())
-    assert (saved["version"], len(saved["landmarks"])) == (1, summary["landmarks"])
+    assert (saved["version"], len(saved["landmarks"])) == (2, summary["landmarks"])
     assert saved["landmarks"][3]["position"] == pytest.approx(landmarks[3, 1:], abs=1e-4)
     assert tomllib.loads((out / "settings.toml").read_text())["wheels"]["noise"] == 0.5
     report = (out / "report.html").read_text()

@@ -5,13 +5,16 @@ import math
 import os
 import time
 
+import numpy as np
 from scripted_driver import switched
 
 from robot_runtime.cli.main import main
-from robot_runtime.messages import Event
+from robot_runtime.errors import InputError
+from robot_runtime.messages import Event, Map
 from robot_runtime.pipelines import factory
 
 build, sync = factory.build_pipeline, os.fsync
+LARGE = Map(0.0, np.arange(20_000), np.ones((20_000, 3)), np.ones((20_000, 3, 3)))
 
 
 def hold(name):
@@ -20,17 +23,26 @@ def hold(name):
 
 
 class Faulty:
-    def __init__(self, *arguments):
-        self._pipeline = build(*arguments)
-        self.finish, self.map = self._pipeline.finish, self._pipeline.map
+    def __init__(self, configuration, mask=None, saved=None):
+        if saved and switched("useless_tables"):
+            raise InputError(f"its {', '.join(saved.tables)} are of no use. Map again.")
+        self._pipeline = build(configuration, mask, saved)
+        self.finish = self._pipeline.finish
         self._resets = {}
+
+    def map(self):
+        return LARGE if switched("large_map") else self._pipeline.map()
 
     def events(self):
         slip = [Event(1.0, "wheel_slip", (3.0, 4.0, 0.0), 0.5)] * switched("slip", once=True)
         return self._pipeline.events() + slip
 
     def snapshot(self):
-        return self._pipeline.snapshot()
+        saved = self._pipeline.snapshot()
+        if switched("large_map"):
+            tables = {**saved.tables, "bulk": np.ones((20_000, 128))}
+            return dataclasses.replace(saved, landmarks=LARGE, tables=tables)
+        return saved
 
     def status(self):
         status = self._pipeline.status()

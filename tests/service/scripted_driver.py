@@ -25,12 +25,14 @@ def switched(name, once=False):
 class Scripted:
     class Settings(BaseModel, extra="forbid"):
         rate: float = 50.0
+        blind: bool = False
         listens_on: str | None = None
 
     provides = frozenset({"odometry", "bearings"})
 
     def __init__(self, settings):
         self.listens_on = settings.listens_on
+        self._blind = settings.blind
         self._period = 1 / settings.rate
         self._started = self._seen = time.monotonic()
 
@@ -50,7 +52,7 @@ class Scripted:
         yaw = 0.4 * (now - self._started)
         x, y = 2 * math.sin(yaw), 2 - 2 * math.cos(yaw)
         samples = [Odometry(now, x, y, yaw)]
-        if now - self._seen >= 0.1:
+        if now - self._seen >= 0.1 and not self._blind:
             self._seen = now
             angles = np.arctan2(POSTS[:, 1] - y, POSTS[:, 0] - x) - yaw
             samples.append(Bearings(now, (angles + np.pi) % math.tau - np.pi, np.arange(12)))
