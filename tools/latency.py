@@ -115,16 +115,27 @@ def slowed(daemon):
     return ""
 
 
+def large_map(daemon):
+    daemon.switch("large_map")
+    time.sleep(SECONDS)
+    return f"{daemon.health()['map']['saves']} saves of 20,000 landmarks"
+
+
 def measure(label, folder, recording, scenario, images="lossless"):
     from service.harness import Running, site_package
 
     device = {"driver": "scripted", "recording": str(recording), "silence": str(folder / "silence")}
     settings = tomllib.loads((recording / "robot.toml").read_text())
     settings |= {"devices": {"robot": device}, "log": {"images": images}}
+    if scenario is large_map:
+        settings["map"] = {"save_period": 1}
     folder.mkdir()
     environment = site_package(folder / "paced", "latency:Paced", Path(__file__).parent)
     environment["SWITCHES"] = str(folder)
-    with contextlib.closing(Running(folder, settings, scenario is slowed, environment)) as daemon:
+    faulty = scenario in (slowed, large_map)
+    # A controller has no use for a large map, and decoding one would hold up the poses behind it.
+    client = {"topics": ["pose", "health"]} if scenario is large_map else {}
+    with contextlib.closing(Running(folder, settings, faulty, environment, **client)) as daemon:
         daemon.ready().more(RATE, frames=True)
         remark = scenario(daemon)
         ages = [1e3 * (pose["arrival"] - pose["time"]) for pose in daemon.frames[RATE:]]
@@ -163,6 +174,7 @@ def main():
         measure("JPEG log", folder / "jpeg", recording, steady, images="jpeg")
         measure("50 clients and a stalled one", folder / "crowd", recording, stall)
         measure("estimator slowed to 10 Hz", folder / "slowed", recording, slowed)
+        measure("a large map, saved every second", folder / "large", recording, large_map)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,14 @@ class MapError(Exception):
 
 
 def pack_map(saved: SavedMap) -> bytes:
-    """Raises MapError for a map that could not be read back."""
+    return b"".join(map_parts(saved))
+
+
+def map_parts(saved: SavedMap) -> list[bytes | memoryview]:
+    """The file in pieces, since joining large tables would hold the GIL, and with it the poses.
+
+    Raises MapError for a map that could not be read back.
+    """
     landmarks, packer = saved.landmarks, msgpack.Packer()
     if not _is_finite(landmarks):
         raise MapError("would hold landmarks that are not finite. Begin a new map")
@@ -45,14 +52,13 @@ def pack_map(saved: SavedMap) -> bytes:
         "pipeline": saved.pipeline,
         "time": float(landmarks.time),
     }
-    parts = [packer.pack_map_header(len(head) + 3)]
+    parts: list[bytes | memoryview] = [packer.pack_map_header(len(head) + 3)]
     parts += [packer.pack(each) for entry in head.items() for each in entry]
     parts += [packer.pack("landmarks"), packed_landmarks(landmarks)]
     parts += [packer.pack("tables"), packer.pack_map_header(len(saved.tables))]
     for name, table in saved.tables.items():
         if table.dtype.name not in DTYPES:
             raise TypeError(f"the table {name} is of {table.dtype}, which a map cannot hold")
-        # Copied by numpy and `join`, which release the GIL as msgpack does not.
         numbers = np.ascontiguousarray(table, DTYPES[table.dtype.name]).ravel().view(np.uint8)
         parts += [packer.pack(name), packer.pack_map_header(3)]
         parts += map(packer.pack, ("dtype", table.dtype.name, "shape", table.shape, "bytes"))
@@ -63,7 +69,7 @@ def pack_map(saved: SavedMap) -> bytes:
     checksum = hashlib.sha256()
     for part in parts:
         checksum.update(part)
-    return b"".join([*parts, checksum.digest()])
+    return [*parts, checksum.digest()]
 
 
 def check_opening(opening: bytes, size: int) -> None:

@@ -16,7 +16,7 @@ from robot_runtime.recording.map_file import (
     OPENING_BYTES,
     MapError,
     check_opening,
-    pack_map,
+    map_parts,
     unpack_map,
 )
 
@@ -106,22 +106,22 @@ class MapStore:
 
     def adopt(self, content: bytes | None) -> None:
         """Say which saved map the coming ones continue. Any other is set aside, not replaced."""
-        self._own = None if content is None else hashlib.sha256(content).digest()
+        self._own = None if content is None else _digest([content])
 
     def save(self, saved: SavedMap) -> Path | None:
         """Returns where the file's earlier map went, if that had to be set aside."""
         with naming(self.path):
-            content = pack_map(saved)
+            parts = map_parts(saved)
         self.claim()
         try:
-            self._write_draft(content)
+            self._write_draft(parts)
             # Checked last, since a slow disk leaves time for someone to change the file.
             aside = self._copy_aside() if self._holds_another() else None
             self._draft.replace(self._target)
         finally:
             with contextlib.suppress(OSError):
                 self._draft.unlink()
-        self.adopt(content)
+        self._own = _digest(parts)
         self._sync_folder()
         return aside
 
@@ -150,12 +150,13 @@ class MapStore:
             self._lock = None
 
     def _holds_another(self) -> bool:
-        content = read_map(self._target)
-        if content is None or hashlib.sha256(content).digest() == self._own:
-            return False
+        if self._target.is_file():
+            with self._target.open("rb") as file:
+                if hashlib.file_digest(file, "sha256").digest() == self._own:
+                    return False
         return self.check() is not None
 
-    def _write_draft(self, content: bytes) -> None:
+    def _write_draft(self, parts: list[bytes | memoryview]) -> None:
         old = self._target.stat() if self._target.exists() else None
         if old and is_read_only(self._target):  # a rename would not ask
             raise PermissionError(errno.EACCES, "the file is read-only")
@@ -166,7 +167,7 @@ class MapStore:
                         os.fchown(file.fileno(), owner, old.st_gid)
                 with contextlib.suppress(PermissionError):  # FAT has no modes
                     os.fchmod(file.fileno(), stat.S_IMODE(old.st_mode) & 0o777)
-            file.write(content)
+            file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
 
@@ -199,6 +200,13 @@ class MapStore:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _digest(parts: list[bytes | memoryview]) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.digest()
 
 
 def is_read_only(path: Path) -> bool:

@@ -67,6 +67,20 @@ def test_the_monitor_keeps_text_as_text_and_shows_what_is_stale_or_unreadable():
     assert "STALE: nothing for 9 s" in page(view, 109.0)
 
 
+def test_the_monitor_shows_the_map_file_and_the_last_event_however_old():
+    view = View("robot")
+    health = {"state": "ok", "problems": [], "devices": {}, "frames": 1, "dropped_frames": 0}
+    health |= {"step_ms": {}, "rejected": {}, "recording": {"state": "stopped", "run": None}}
+    event = {"time": 2.0, "kind": "loop_closure", "jump": [3, 4, 0], "turn": 0.0}
+    view.update({"health": health, "event": event}, 100.0)
+    assert "cannot read" not in page(view, 100.0)
+    kept = {"state": "kept", "detail": None, "loaded": None, "file": "/floor", "saved_ago": 7.0}
+    view.update({"health": {**health, "map": kept}}, 200.0)
+    shown = page(view, 200.0)
+    assert "kept /floor, saved 7 s ago" in shown and "STALE" not in shown
+    assert "loop closure at time 2.00: the pose moved 5.00 m" in shown
+
+
 @pytest.mark.parametrize("output", ["terminal", "pipe", "json"])
 def test_the_monitor_shows_a_pose_and_ends_quietly_when_interrupted(robot, output):
     ours, theirs = os.openpty() if output == "terminal" else os.pipe()
