@@ -18,9 +18,11 @@ def replay(
     out: Annotated[Path, typer.Option(help="The folder for the trajectory, map and report.")],
     config: Annotated[Path | None, typer.Option(help="In place of the recording's own.")] = None,
     overrides: Overrides = None,
+    refine: Annotated[bool, typer.Option("--refine", help="Also smooth the whole run.")] = False,
 ) -> None:
     """Run a recording through the pipeline, as fast as it goes."""
     from robot_runtime.configuration.loader import load_configuration
+    from robot_runtime.errors import InputError
     from robot_runtime.recording.offline import run_offline
     from robot_runtime.recording.replay_map import check_map_place
     from robot_runtime.recording.results import prepare_folder, write_results
@@ -29,10 +31,12 @@ def replay(
 
     configuration = load_configuration(config, overrides or ()) if config else None
     source = open_recording(recording, overrides or (), configuration)
+    if refine and source.configuration.filter.variant == "paper":
+        raise InputError('--refine cannot follow filter.variant = "paper": remove one of the two.')
     prepare_folder(out)
     check_map_place(out, source.configuration)
     pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
-    result = run_offline(pipeline, _with_progress(source.samples()))
+    result = run_offline(pipeline, _with_progress(source.samples()), refine)
     summary = write_results(out, recording.resolve().name, source, result)
 
     for line in summary["damage"]:
@@ -45,6 +49,8 @@ def replay(
         print("rejected:", ", ".join(f"{n} {kind}" for kind, n in summary["rejected"].items()))
     if "error_m" in summary:
         print(f"error {summary['error_m']:.3f} m; wheels alone {summary['wheels_error_m']:.3f} m")
+    if "refined_error_m" in summary:
+        print(f"refined error {summary['refined_error_m']:.3f} m")
     print(f"see {out / 'report.html'}")
 
 

@@ -13,8 +13,11 @@ from robot_runtime.geometry.planar import Triple, between, chord_ratio, twist_fr
 TURN_SCALE = 4  # true turn over reported turn, less one
 DRIFT = 5  # rad of unreported turn per metre
 CRAB = 6  # rad between the direction of travel and the sensor's forward
-HEAD = 7
-CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.02}
+SLOWING = 7  # how much of its reported speed a turning robot loses: log, per rad/s
+HEAD = 8
+CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.02, SLOWING: 0.3}
+# Turn rates in rad/s: the one at which the wheels' speed is right, and the most that still slows.
+GENTLE, SHARPEST = 0.05, 1.0
 # Floors and loads change, so they wander: variance per metre.
 WANDER = {TURN_SCALE: 1e-3**2, DRIFT: 2e-4**2, CRAB: 2e-4**2}
 
@@ -29,12 +32,14 @@ _HEAD_INDICES = np.arange(HEAD)
 
 @inlined
 def _drive(
-    pose: Vector, jacobian: Matrix, noise: Matrix, head: Vector, twist: Triple, variances: Vector
-) -> None:
+    pose: Vector, jacobian: Matrix, noise: Matrix, head: Vector, twist: Triple, variances: Vector,
+    hurry: float,
+) -> None:  # fmt: skip
     """Move along one arc, carrying the Jacobian and the noise so far."""
     turn = (1 + head[TURN_SCALE]) * twist[2] + head[DRIFT] * twist[0]
     heading = pose[2] + turn / 2 + head[CRAB]
     cos, sin, ratio = math.cos(heading), math.sin(heading), chord_ratio(turn)
+    ratio *= math.exp(-head[SLOWING] * hurry)
     east = ratio * (cos * twist[0] - sin * twist[1])
     north = ratio * (sin * twist[0] + cos * twist[1])
     pose[0], pose[1], pose[2] = pose[0] + east, pose[1] + north, pose[2] + turn
@@ -45,6 +50,7 @@ def _drive(
         jacobian[r, TURN_SCALE] += lever[r] * twist[2] / 2
         jacobian[r, DRIFT] += lever[r] * twist[0] / 2
         jacobian[r, CRAB] += lever[r]
+        jacobian[r, SLOWING] -= hurry * (east, north)[r]
         for c in range(3):
             noise[r, c] += lever[r] * noise[2, c]
     jacobian[2, TURN_SCALE] += twist[2]
@@ -69,7 +75,7 @@ def integrate(
     pose, jacobian, noise = head[:3].copy(), np.zeros((3, HEAD)), np.zeros((3, 3))
     jacobian[0, 0] = jacobian[1, 1] = jacobian[2, 2] = 1
     covered, variances = np.zeros(2), np.empty(3)
-    here, doubt = (start[1], start[2], start[3]), start[4]
+    here, doubt, began = (start[1], start[2], start[3]), start[4], start[0]
     index = np.searchsorted(rows[:, 0], start[0], side="right")
     while True:
         last = index >= rows.shape[0] or rows[index, 0] >= time
@@ -82,11 +88,13 @@ def integrate(
         for axis in range(3):
             variances[axis] = slip[axis] * (distance + METRES_PER_RADIAN[axis] * turn)
             variances[axis] += UNSEEN_MOTION[axis] * max(doubted - doubt, 0.0)
-        _drive(pose, jacobian, noise, head, twist, variances)
+        ended = time if last else rows[index, 0]
+        hurry = min(turn / max(ended - began, 1e-3), SHARPEST) - GENTLE
+        _drive(pose, jacobian, noise, head, twist, variances, hurry)
         covered[0], covered[1] = covered[0] + distance, covered[1] + turn
         if last:
             return pose, jacobian, noise, covered
-        here, doubt, index = (x, y, yaw), doubted, index + 1
+        here, doubt, began, index = (x, y, yaw), doubted, ended, index + 1
 
 
 @kernel
@@ -129,6 +137,9 @@ class Robot:
         self.turned = 0.0
         self.delay = 0.0  # by which the sensor's stamps are later than the wheels'
         self.delay_sigma = 0.0
+        # What the wheels' path does not tell, gathered until the smoother takes it.
+        self.jolted: Matrix | None = None
+        self.skipped = False
 
     def learn_calibration(self) -> None:
         """Let the filter estimate the wheels' turn scale, drift and crab from now on."""
@@ -171,9 +182,11 @@ class Robot:
     def jolt(self, covariance: Matrix) -> None:
         """The robot has moved in a way that the wheels do not tell, by this much."""
         self.state.covariance[:3, :3] += covariance
+        self.jolted = covariance if self.jolted is None else self.jolted + covariance
 
     def skip(self, time: float) -> None:
         """Let the wheels' motion up to `time` go unused."""
+        self.skipped = True
         if time > self.row[0]:
             self.row[:] = row_at(self.path.rows, time)
 
@@ -190,5 +203,6 @@ class Robot:
             "turn_scale": 1 + float(mean[TURN_SCALE]),
             "drift_deg_per_m": math.degrees(mean[DRIFT]),
             "crab_deg": math.degrees(mean[CRAB]),
+            "slowing_s_per_rad": float(mean[SLOWING]),
             "delay_ms": 1e3 * self.delay,
         }

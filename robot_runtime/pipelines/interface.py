@@ -29,6 +29,15 @@ class SavedMap:
     tables: dict[str, NDArray[Any]]  # the pipeline's own: float64, float32, int64 or uint8
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Refined:
+    """A run as all of its data shows it."""
+
+    poses: NDArray[Any]  # time, x, y, z, qx, qy, qz, qw for each frame
+    ids: NDArray[Any]  # of the landmarks that have a depth
+    positions: NDArray[Any]
+
+
 class Pipeline(Protocol):
     """A plain object: the same samples in the same order always give the same poses."""
 
@@ -48,6 +57,12 @@ class Pipeline(Protocol):
 
     def snapshot(self) -> SavedMap:
         """The map, to be saved. Asking changes nothing."""
+
+    def remember(self) -> None:
+        """Keep the whole run, for `refine`. Call it before the first sample; no pose changes."""
+
+    def refine(self) -> Refined:
+        """Smooth all that is remembered. Asking changes nothing."""
 
     def events(self) -> list[Event]:
         """What has happened since the last call."""

@@ -11,10 +11,11 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.smoothing.hindsight import Hindsight
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple, quaternion_from_yaw
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, TrackingState
-from robot_runtime.pipelines.interface import SavedMap, Status
+from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 
 PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
 LATEST = 2.0  # s that a frame may lag behind the odometry
@@ -52,6 +53,7 @@ class PlanarPipeline:
         self._rejected = rejected
         self._path = WheelPath(rejected)
         self._filter = self._new_filter()
+        self._hindsight = Hindsight(self._filter)
         self._waiting: deque[Image | Bearings] = deque()
         self._events: list[Event] = []
         self._frames = 0
@@ -73,6 +75,7 @@ class PlanarPipeline:
         if sample.time - self._filter.robot.row[0] > LATEST + 1:
             # With no frames the filter must still follow, or each forecast would cost more.
             self._filter.robot.advance(sample.time - LATEST)
+            self._hindsight.follow()
         if not (poses and poses[-1].time == sample.time):
             poses.append(self._pose(sample.time, predicted=True))
         return poses
@@ -93,6 +96,17 @@ class PlanarPipeline:
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), {})
+
+    def remember(self) -> None:
+        self._hindsight.keeps_all = True
+
+    def refine(self) -> Refined:
+        refinement = self._hindsight.refine()
+        times, x, y, yaw = refinement.track.T
+        orientations = np.array([quaternion_from_yaw(angle) for angle in yaw]).reshape(-1, 4)
+        ids, positions, _ = refinement.landmarks
+        poses = np.column_stack([times, x, y, np.zeros(len(x)), orientations])
+        return Refined(poses, ids, np.column_stack([positions, np.zeros(len(ids))]))
 
     def events(self) -> list[Event]:
         events, self._events = self._events, []
@@ -156,6 +170,7 @@ class PlanarPipeline:
                 self._tracked_at, self._useless = frame.time, 0
             if self._filter.loop_closures > closures:
                 self._events.append(Event(frame.time, "loop_closure"))
+        self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
         self._frames += 1
         return self._pose(frame.time, predicted=False)
 
@@ -187,6 +202,7 @@ class PlanarPipeline:
         self._filter.loop_closures = broken.loop_closures
         self._filter.landmarks.next_id = broken.landmarks.next_id
         self._filter.robot.skip(time)
+        self._hindsight.adopt(self._filter)
         self._filter.state.mean[:3] = self._sound[0]
         self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
         return self._filter.forecast(time)

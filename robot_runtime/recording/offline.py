@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.messages import Event, Map, Pose, Sample
-from robot_runtime.pipelines.interface import Pipeline, SavedMap, Status
+from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.recording.scoring import pose_nees, position_error
 from robot_runtime.recording.timing import StepTimer
 
@@ -29,6 +29,7 @@ class Result:
     step_ms: dict[str, float]
     saved: SavedMap
     events: list[Event]
+    refined: Refined | None = None
 
     @property
     def track(self) -> NDArray[np.float64]:
@@ -38,14 +39,19 @@ class Result:
 
     def score(self, truth: NDArray[np.float64]) -> dict[str, Any]:
         nees = float(pose_nees(self.track, self.covariances, truth).mean())
-        return {
+        score = {
             "error_m": round(position_error(self.track, truth), 4),
             "wheels_error_m": round(position_error(self.wheels, truth), 4),
             "nees": round(nees, 3) if math.isfinite(nees) else None,
         }
+        if self.refined is not None:
+            score["refined_error_m"] = round(position_error(self.refined.poses, truth), 4)
+        return score
 
 
-def run_offline(pipeline: Pipeline, samples: Iterable[Sample]) -> Result:
+def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = False) -> Result:
+    if refine:
+        pipeline.remember()
     timer, numbers = StepTimer(), array("d")
     events: list[Event] = []
 
@@ -71,4 +77,5 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample]) -> Result:
         step_ms=timer.summary(),
         saved=pipeline.snapshot(),
         events=events,
+        refined=pipeline.refine() if refine else None,
     )

@@ -16,13 +16,15 @@ polyline, ellipse, line { fill: none; vector-effect: non-scaling-stroke; stroke-
 polyline, ellipse, line { stroke: currentColor } circle { fill: currentColor }
 .estimate { color: #0b62c4 } .wheels { color: #c77700 } .truth { color: #777 }
 .landmarks { color: #b3202c } ellipse { stroke-width: 0.7 } .truth polyline { stroke-width: 4 }
-.truth polyline { opacity: 0.35 } span { margin-right: 1.5em }
+.truth polyline { opacity: 0.35 } .refined { color: #14853b } span { margin-right: 1.5em }
 th { text-align: left; padding-right: 2em; font-weight: 500 }
 """
 
 
 def render_report(name: str, summary: dict[str, Any], result: Result, truth: Floats | None) -> str:
     paths = {"wheels": result.wheels[:, 1:], "estimate": result.poses[:, 1:3]}
+    if result.refined is not None:
+        paths["refined"] = result.refined.poses[:, 1:3]
     if truth is not None:
         rotation, shift = alignment(result.track, truth)
         paths = {"truth": (truth[:, 1:3] - shift) @ rotation, **paths}

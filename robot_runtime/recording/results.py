@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
+from numpy.typing import NDArray
 
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.errors import InputError
@@ -19,6 +20,7 @@ from robot_runtime.telemetry.codec import event_body
 
 VERSION = 1
 MOST_EVENTS = 1000
+REFINED_TRACK, REFINED_LANDMARKS = "refined.tum", "refined_landmarks.csv"
 
 
 def prepare_folder(folder: Path) -> None:
@@ -57,32 +59,42 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         damage.append(f"not scored: {error}")
 
     times, upper = result.poses[:, 0], np.triu_indices(3)
-    poses = (
-        f"{_stamp(time)} {' '.join(f'{value:.9f}' for value in pose)}\n"
-        for time, *pose in result.poses.tolist()
-    )
     spreads = (
         f"{_stamp(time)},{','.join(f'{value:.9e}' for value in covariance[upper])}\n"
         for time, covariance in zip(times.tolist(), result.covariances, strict=True)
     )
-    landmarks = (
-        f"{number},{x:.4f},{y:.4f},{z:.4f}\n"
-        for number, (x, y, z) in zip(result.map.ids, result.map.positions, strict=True)
-    )
     files = {
-        "trajectory.tum": "".join(poses),
+        "trajectory.tum": _trajectory(result.poses),
         "covariance.csv": "time,xx,xy,xyaw,yy,yyaw,yawyaw\n" + "".join(spreads),
-        "landmarks.csv": "id,x,y,z\n" + "".join(landmarks),
+        "landmarks.csv": _landmarks(result.map.ids, result.map.positions),
         "summary.json": json.dumps(summary, indent=2) + "\n",
         "settings.toml": tomli_w.dumps(as_table(recording.configuration)),
         "report.html": render_report(name, summary, result, truth),
     }
+    if (refined := result.refined) is not None:
+        shown = np.isin(refined.ids, result.map.ids)
+        files[REFINED_TRACK] = _trajectory(refined.poses)
+        files[REFINED_LANDMARKS] = _landmarks(refined.ids[shown], refined.positions[shown])
     try:
+        for file in (REFINED_TRACK, REFINED_LANDMARKS):  # or an earlier run's would stay
+            (folder / file).unlink(missing_ok=True)
         for file, text in files.items():
             (folder / file).write_text(text, "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another.") from error
     return summary
+
+
+def _trajectory(poses: NDArray[np.float64]) -> str:
+    return "".join(
+        f"{_stamp(time)} {' '.join(f'{value:.9f}' for value in pose)}\n"
+        for time, *pose in poses.tolist()
+    )
+
+
+def _landmarks(ids: NDArray[np.int64], positions: NDArray[np.float64]) -> str:
+    rows = zip(ids, positions, strict=True)
+    return "id,x,y,z\n" + "".join(f"{name},{x:.4f},{y:.4f},{z:.4f}\n" for name, (x, y, z) in rows)
 
 
 def _stamp(time: float) -> str:
