@@ -77,6 +77,7 @@ class Fault:
 
 Sample = Odometry | Velocity | Image | Bearings | Fault
 
+EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
 TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]
 
 
@@ -109,7 +110,7 @@ class Event:
     """Something that a user of the pose should know of."""
 
     time: float
-    kind: Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
+    kind: EventKind
     jump: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of `position`, in the map frame
     turn: float = 0.0  # of the heading
 

@@ -30,6 +30,7 @@ NEW_SHARE = 0.3  # of the sightings, how many belong to no landmark
 VIEW_MARGIN = 0.35  # radians beyond the directions along which an edge has been seen
 RANGE_MARGIN = 1.4
 BUSY = 6  # landmarks followed
+PROOF = 0.5  # the share of them that must be found
 # A resting landmark is looked for only once its bearing is known to this share of the usual gap
 # between sightings: for points, and for edges, which look alike and hide behind walls.
 NARROW = (0.15, 0.04)
@@ -88,9 +89,9 @@ def associate(
     bearings: Vector,
     variances: Vector,
     appearances: Matrix,
-) -> tuple[Indices, bool]:
-    """For each sighting a row of `records`, UNMATCHED, or CONTESTED if two would do; and whether
-    the view fits the pose at all.
+) -> tuple[Indices, float]:
+    """For each sighting a row of `records`, UNMATCHED, or CONTESTED if two would do; and the
+    share of the followed landmarks that were found, which is 1 if they are too few to tell.
 
     `view` is the sensor's half view, its range, and 1 if it sees edges.
     """
@@ -132,11 +133,11 @@ def associate(
         joint, pairs[:count], residuals[:count], terms[:count], (possible + 1) // 2
     )
     # In a busy view some few lines fit any pose: only a good share of them is proof.
-    proven = possible < BUSY or 2 * np.count_nonzero(verdicts) >= possible
+    support = 1.0 if possible < BUSY else np.count_nonzero(verdicts) / possible
     matches = np.full(bearings.size, UNMATCHED)
     for pair in range(count):
-        if verdicts[pair] == TAKEN and proven and total > 1.3 * rival + 1:
+        if verdicts[pair] == TAKEN and support >= PROOF and total > 1.3 * rival + 1:
             matches[pairs[pair, RIGHT]] = pairs[pair, LEFT]
         elif verdicts[pair] != REFUSED:
             matches[pairs[pair, RIGHT]] = CONTESTED
-    return matches, bool(proven)
+    return matches, support

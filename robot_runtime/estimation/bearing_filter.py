@@ -8,7 +8,7 @@ import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
 from robot_runtime.estimation import lifecycle, tracks
-from robot_runtime.estimation.association import CONTESTED, FOLLOWED, UNMATCHED, associate
+from robot_runtime.estimation.association import CONTESTED, FOLLOWED, PROOF, UNMATCHED, associate
 from robot_runtime.estimation.bearing_model import (
     GEOMETRY,
     NO_ANCHOR,
@@ -24,17 +24,20 @@ from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.standstill import Standstill
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
-from robot_runtime.geometry.planar import between
+from robot_runtime.geometry.planar import Triple, between, compose
 
 LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
 SETTLING = 4  # frames that are still fused after the wheels stop
 JOLT = np.diag([0.08, 0.08, 0.15]) ** 2
+CHANCE = 0.3  # the share of the followed landmarks that another view may seem to hold
 LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
 _LENS = slice(LENS, LENS + LENS_TERMS)
 
 
 class BearingFilter(PlanarFilter):
     """An invariant, iterated EKF whose landmarks enter early, by inverse depth."""
+
+    maps_afar = True
 
     def __init__(
         self, sensor: Sensor, path: WheelPath, slip: float, capacity: int, rejected: Counter[str]
@@ -56,7 +59,8 @@ class BearingFilter(PlanarFilter):
         variances, self.used = sightings.variances + self._fusion.line_variance, None
         if self._wheels_lie(stamp, sightings.bearings, variances):
             return True
-        self._predict(stamp)
+        driven = self._predict(stamp)
+        self.expected = self.state.mean[:3].copy()
         if self._at_rest():
             return self._tracking
 
@@ -76,11 +80,18 @@ class BearingFilter(PlanarFilter):
             )
         else:
             matches = self.match_ids(sightings.ids)
+        if matches is None:
+            # Nothing ages meanwhile, so that the old view is still known if it comes back.
+            self.doubt.note_strange(stamp, self.robot.odometer)
+            self.rejected["bearings.strange_view"] += 1
+            self._tracking = False
+            return False
+        self.doubt.clear()
         chosen, absence = lifecycle.note_hits(
             records, matches, predicted, nearness, mean[YAW],
             sightings.bearings, sightings.appearances, self.robot.odometer,
         )  # fmt: skip
-        lifecycle.note_misses(records, predicted, nearness, mean[YAW], self._view)
+        lifecycle.note_misses(records, predicted, nearness, mean[YAW], self._view, driven)
 
         self._tracking, rows = len(chosen) > 0, matches[chosen]
         if self._tracking:
@@ -105,6 +116,12 @@ class BearingFilter(PlanarFilter):
             time = self.robot.row[0]
         return self.robot.forecast(time)
 
+    def move(self, new_from_old: Triple) -> None:
+        super().move(new_from_old)
+        self._tracks = self._tracks[:0]
+        x, y, yaw = self._standstill.pose.tolist()
+        self._standstill.pose[:] = compose(new_from_old, (x, y, yaw))
+
     def calibration(self) -> dict[str, float]:
         learnt = super().calibration()
         if self.sensor.sees_edges:
@@ -116,24 +133,28 @@ class BearingFilter(PlanarFilter):
         model: tuple[Vector, Vector, IndexRows, Matrix, Vector],
         sightings: Sightings,
         variances: Vector,
-    ) -> Indices:
-        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt."""
-        state = self.state
+    ) -> Indices | None:
+        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt.
+
+        None if it is not even a part of the view that was expected.
+        """
+        state, strange = self.state, False
         calm = state.covariance[:3, :3].copy()
         for jolted in (False, True):
             if jolted:
                 state.covariance[:3, :3] += JOLT
-            matches, proven = associate(
+            matches, support = associate(
                 state.covariance, self.landmarks.records, *model, state.mean[YAW],
                 self._view, sightings.bearings, variances, sightings.appearances,
             )  # fmt: skip
             state.covariance[:3, :3] = calm
-            if proven:
+            strange |= support < CHANCE and not jolted
+            if support >= PROOF:
                 if jolted:
                     self.robot.jolt(JOLT)
                     self.rejected["odometry.jolt"] += 1
                 return matches
-        return np.full(len(matches), CONTESTED)
+        return None if strange else np.full(len(matches), CONTESTED)
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
         standstill, was_holding = self._standstill, self._standstill.holding
@@ -158,16 +179,18 @@ class BearingFilter(PlanarFilter):
         # Depths learnt from a baseline that was never driven are wrong.
         self.landmarks.remove(np.flatnonzero(rays))
 
-    def _predict(self, stamp: float) -> None:
+    def _predict(self, stamp: float) -> float:
+        """Returns the way driven since the last frame."""
         self._fusion.revise_delay()
         before = self.state.covariance[YAW, YAW]
         self.robot.advance_to_stamp(stamp)
         self._heading_variance += max(self.state.covariance[YAW, YAW] - before, 0.0)
-        if self.robot.odometer - self._looked_at > self.sensor.max_range / 3:
+        driven, self._looked_at = self.robot.odometer - self._looked_at, self.robot.odometer
+        if driven > self.sensor.max_range / 3:
             # After so long a blind stretch, what was last in view need not be in view now.
             self.landmarks.records["unseen"] += FOLLOWED + 1
             self._tracks = self._tracks[:0]
-        self._looked_at = self.robot.odometer
+        return driven
 
     def _at_rest(self) -> bool:
         """The same view again has the same errors again: fusing it would only feign certainty."""

@@ -12,7 +12,7 @@ import numpy as np
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
 
 # What a cell holds, which says how it changes when the whole map is turned or stretched.
-FREE, OTHER, POINT, RAY = range(4)  # RAY: a direction and an inverse depth
+FREE, OTHER, POINT, RAY, HEADING = range(5)  # RAY: a direction and an inverse depth
 YAW = 2  # the robot's heading, whose error is the turn of the map around it
 STRETCH = 3  # the relative error in the size of the map around it
 
@@ -25,6 +25,13 @@ class Gaussian:
         self.covariance = np.zeros((2 * cells, 2 * cells))
         self.kinds = np.full(cells, FREE, np.int64)
         self.size = 0
+
+    def compact(self) -> "Gaussian":
+        """A copy with no room to grow."""
+        size, copy = self.size, Gaussian(self.size // 2)
+        copy.mean[:], copy.covariance[:] = self.mean[:size], self.covariance[:size, :size]
+        copy.kinds[:], copy.size = self.kinds[: size // 2], size
+        return copy
 
     def allocate(self, kind: int) -> int:
         """The first index of a new, zeroed cell."""

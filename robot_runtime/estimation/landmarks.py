@@ -1,5 +1,6 @@
 """The landmarks in the filter: their records, and their cells in the state."""
 
+import copy
 import math
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from robot_runtime.compiled import Indices, Matrix, Vector, array_of
 from robot_runtime.estimation.bearing_model import NO_ANCHOR, point_from_ray
 from robot_runtime.estimation.gaussian import POINT, RAY, YAW, Gaussian
 from robot_runtime.estimation.lens import LENS, LENS_TERMS
+from robot_runtime.estimation.positions import locate
 from robot_runtime.estimation.sightings import APPEARANCE
 
 RECORD = np.dtype(
@@ -18,6 +20,7 @@ RECORD = np.dtype(
         ("slot", np.int64),
         ("anchor", np.int64),
         ("named", np.int64),  # 1 if the id is the detector's
+        ("stored", np.int64),  # its row in the atlas, if it came from there
         ("confirmed", np.int64),
         ("hits", np.int64),
         ("streak", np.int64),  # frames in which it has been followed since it was last lost
@@ -28,6 +31,7 @@ RECORD = np.dtype(
         ("born_at", np.float64),  # the odometer then
         ("seen_at", np.float64),
         ("fused_at", np.float64),
+        ("missed", np.float64),  # metres driven in plain view of it since the last hit
         ("view_from", np.float64),  # the arc of directions along which it has been seen
         ("view_to", np.float64),
         ("farthest", np.float64),  # as an inverse distance
@@ -37,7 +41,8 @@ RECORD = np.dtype(
 )
 Records = Annotated[NDArray[Any], array_of(RECORD, 1)]
 
-RETIRED_KEPT = 20_000
+NOT_STORED = -1
+LONG_UNSEEN = 1000  # frames
 _NO_NOISE = np.zeros((2, 2))
 _DIRECTION_SOURCES = np.array([YAW, *range(LENS, LENS + LENS_TERMS)])
 POSE = np.arange(3)  # where the robot's pose is in the state
@@ -52,7 +57,10 @@ class Landmarks:
         self.records: Records = self._table[:0]
         self.slots: Indices = np.zeros(0, np.int64)
         self.anchors: Indices = np.zeros(0, np.int64)
-        self._retired: dict[int, tuple[Vector, Matrix]] = {}
+        # For the atlas to collect: confirmed landmarks that have left, with position and
+        # covariance, and the rows of stored ones that have proved false or gone.
+        self.retired: list[tuple[Any, Vector, Matrix]] = []
+        self.ended: list[int] = []
         self.merged: list[tuple[int, int]] = []  # an id that has ended, and the one it became
         self.next_id = 0
 
@@ -83,6 +91,7 @@ class Landmarks:
         self._table[count] = 0
         record = self._table[count]
         record["slot"], record["anchor"], record["farthest"] = slot, anchor, math.inf
+        record["stored"] = NOT_STORED
         if name is None:
             record["id"], self.next_id = self.next_id, self.next_id + 1
         else:
@@ -90,6 +99,20 @@ class Landmarks:
             self.next_id = max(self.next_id, min(name + 1, 2**62))
         self._resize(count + 1)
         return record
+
+    def add_known(self, positions: Matrix, covariances: Matrix) -> Records:
+        """Points with errors of their own. They go first, as the eldest; fill in their records."""
+        state, count, added = self._state, len(self.records), len(positions)
+        self._table[added : added + count] = self.records.copy()
+        records = self._table[:added]
+        records[:] = 0
+        for record, position, covariance in zip(records, positions, covariances, strict=True):
+            record["slot"] = slot = state.allocate(POINT)
+            state.mean[slot : slot + 2] = position
+            state.covariance[slot : slot + 2, slot : slot + 2] = covariance
+        records["anchor"], records["confirmed"], records["unseen"] = NO_ANCHOR, 1, LONG_UNSEEN
+        self._resize(count + added)
+        return records
 
     def make_point(self, row: int) -> None:
         """Trade an anchored landmark's direction and inverse depth for x and y."""
@@ -100,6 +123,18 @@ class Landmarks:
         self._release_unused([anchor])
 
     def remove(self, rows: Indices) -> None:
+        """For good: the atlas is to forget them too."""
+        self.ended += [row for row in self.records["stored"][rows].tolist() if row != NOT_STORED]
+        self.drop(rows)
+
+    def retire(self, rows: Indices) -> None:
+        """Those that are confirmed stay on the map."""
+        kept = rows[self.records["confirmed"][rows] == 1]
+        self.retired += zip(self.records[kept], *self.estimates(kept), strict=True)
+        self.drop(rows)
+
+    def drop(self, rows: Indices) -> None:
+        """From the filter alone."""
         for slot in self.slots[rows].tolist():
             self._state.release(slot)
         anchors = self.anchors[rows].tolist()
@@ -109,36 +144,36 @@ class Landmarks:
         self._release_unused(anchors)
 
     def make_room(self, wanted: int) -> int:
-        """Retire those unseen for longest: they stay on the map, as they are. Returns the room."""
+        """Retire those unseen for longest. Returns the room."""
         lacking = len(self.records) + wanted - self.capacity
         if lacking > 0:
             unseen = self.records["unseen"]
             rows = np.argsort(-unseen, kind="stable")[:lacking]
-            rows = rows[unseen[rows] > 0]
-            for row in rows[self.records["confirmed"][rows] == 1].tolist():
-                self._retired[int(self.records["id"][row])] = self._estimate(row)
-            while len(self._retired) > RETIRED_KEPT:
-                del self._retired[next(iter(self._retired))]
-            self.remove(rows)
+            self.retire(rows[unseen[rows] > 0])
         return self.capacity - len(self.records)
 
-    def confirmed(self) -> dict[int, tuple[Vector, Matrix]]:
-        """Position and covariance by id."""
-        ids = self.records["id"].tolist()
-        rows = np.flatnonzero(self.records["confirmed"]).tolist()
-        return self._retired | {ids[row]: self._estimate(row) for row in rows}
+    def estimates(self, rows: Indices) -> tuple[Matrix, Matrix]:
+        """Positions and covariances."""
+        state = self._state
+        found = locate(state.mean, state.covariance, self.slots[rows], self.anchors[rows], False)
+        return found[0], found[1].reshape(-1, 2, 2)
 
-    def confirmed_count(self) -> int:
-        active = self.records["id"][self.records["confirmed"] == 1].tolist()
-        return len(self._retired) + sum(name not in self._retired for name in active)
+    def positions(self) -> Matrix:
+        return self.estimates(np.arange(len(self.records)))[0]
 
-    def _estimate(self, row: int) -> tuple[Vector, Matrix]:
-        state, slot, anchor = self._state, int(self.slots[row]), int(self.anchors[row])
-        if anchor == NO_ANCHOR:
-            cell = slice(slot, slot + 2)
-            return state.mean[cell].copy(), state.covariance[cell, cell].copy()
-        point, sources, jacobian = point_from_ray(state.mean, slot, anchor)
-        return point, jacobian @ state.covariance[np.ix_(sources, sources)] @ jacobian.T
+    def from_the_robot(self) -> tuple[Matrix, Vector]:
+        """Offsets along the map's axes, and their variance per axis as the robot sees them."""
+        state = self._state
+        positions, spreads = locate(state.mean, state.covariance, self.slots, self.anchors, True)
+        return positions - state.mean[:2], (spreads[:, 0] + spreads[:, 3]) / 2
+
+    def copy(self, state: Gaussian) -> "Landmarks":
+        """For a copy of the state."""
+        twin = copy.copy(self)
+        twin._state, twin._table = state, self._table.copy()
+        twin.retired, twin.ended, twin.merged = self.retired.copy(), self.ended.copy(), []
+        twin._resize(len(self.records))
+        return twin
 
     def _resize(self, count: int) -> None:
         self.records = self._table[:count]

@@ -17,6 +17,8 @@ LEAST_SHIFT = math.radians(0.6)  # in the picture, that shows a line not to be t
 MOST_PERSISTENCE = 100
 GIVE_UP = 12  # misses in a row, in view, that end a landmark which has no depth yet
 PLAIN_VIEW = 0.6  # of the farthest that it has been seen from: nearer, a miss counts
+GONE = 1.5  # sensor ranges driven in plain view, over any number of visits, without a hit
+LONGEST_MISS = 0.2  # metres that one frame can stand for
 IN_THE_WAY = 0.3  # metres from the sensor: an unseen landmark there is being driven through
 
 BEYOND_RANGE = 0.7  # the range over the least distance that a landmark can have
@@ -69,27 +71,30 @@ def note_hits(
         if record.named or (record.streak >= PROBATION and not record.stuck):
             _remember(record, heading + predicted[row], nearness[row], appearances[sighting])
             absence, record.fused_at = max(absence, odometer - record.fused_at), odometer
-            chosen[count] = sighting
+            chosen[count], record.missed = sighting, 0.0
             count += 1
     return chosen[:count], absence
 
 
 @kernel
 def note_misses(
-    records: Records, predicted: Vector, nearness: Vector, heading: float, view: Vector
-) -> None:
-    """Count against each nameless landmark that should have shown and did not."""
+    records: Records, predicted: Vector, nearness: Vector, heading: float, view: Vector,
+    driven: float,
+) -> None:  # fmt: skip
+    """Count against each landmark that should have shown and did not."""
     half_view = view[0] - 0.1 if view[0] < math.pi else math.inf
     for row in range(records.size):
         record = records[row]
-        if record.named or not record.unseen or abs(predicted[row]) > half_view:
+        if not record.unseen or abs(predicted[row]) > half_view:
             continue
         if record.anchor != NO_ANCHOR:
-            record.persistence = min(record.persistence, GIVE_UP) - 1
-        elif nearness[row] * IN_THE_WAY > 1 and record.unseen > FOLLOWED:
+            if not record.named:
+                record.persistence = min(record.persistence, GIVE_UP) - 1
+        elif nearness[row] * IN_THE_WAY > 1 and record.unseen > FOLLOWED and not record.named:
             record.persistence = 0
         elif familiar_view(record, heading + predicted[row], PLAIN_VIEW * nearness[row], 0.0):
-            record.persistence -= 1
+            record.persistence -= 1 - record.named
+            record.missed += min(driven, LONGEST_MISS)
 
 
 @inlined
@@ -131,6 +136,6 @@ def review(
         if record.hits >= HITS_TO_CONFIRM and record.view_to - record.view_from > LEAST_PARALLAX:
             record.confirmed = 1
         left_behind = not record.confirmed and odometer - record.seen_at > reach / 2
-        if record.persistence <= 0 or left_behind:
+        if record.persistence <= 0 or left_behind or record.missed > GONE * reach:
             verdicts[row] = REMOVE
     return verdicts

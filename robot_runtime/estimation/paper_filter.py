@@ -46,6 +46,7 @@ class PaperFilter(PlanarFilter):
 
     def observe(self, stamp: float, sightings: Sightings) -> bool:
         self.robot.advance(stamp)
+        self.expected = self.state.mean[:3].copy()
         self.landmarks.records["unseen"] += 1
         variances = sightings.variances + LINE_VARIANCE * self.sensor.sees_edges
         names = np.full(len(variances), np.nan) if sightings.ids is None else sightings.ids

@@ -7,18 +7,24 @@ from collections import Counter
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation import frames
 from robot_runtime.estimation.association import UNMATCHED
+from robot_runtime.estimation.doubt import ViewDoubt
 from robot_runtime.estimation.gaussian import Gaussian
 from robot_runtime.estimation.landmarks import Landmarks
 from robot_runtime.estimation.motion import Robot
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.planar import Triple
 
-SPARE_CELLS = 13  # the robot and the paper's clones; odd, so that rows do not alias in the cache
+MOST_PLACES = 12  # clones of the pose, of two cells each
+SPARE_CELLS = 2 * MOST_PLACES + 9  # and the robot; odd, so that rows do not alias in the cache
 
 
 class PlanarFilter(ABC):
     """A robot and its landmarks in one Gaussian."""
+
+    maps_afar = False  # whether it can give landmarks to an atlas and take them back
 
     def __init__(
         self,
@@ -34,6 +40,9 @@ class PlanarFilter(ABC):
         self.landmarks = Landmarks(self.state, capacity)
         self.mount = np.array(sensor.position, np.float64)
         self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
+        self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
+        self.doubt = ViewDoubt()
+        self.slips = 0
         self.loop_closures = 0
         self._closed_at = -math.inf
 
@@ -44,6 +53,12 @@ class PlanarFilter(ABC):
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
         """The pose at `time` and its covariance. The state stays as it is."""
         return self.robot.forecast(time)
+
+    def move(self, new_from_old: Triple) -> None:
+        """Into another frame, with all that it holds."""
+        frames.move(self.state, new_from_old)
+        for end in ("view_from", "view_to"):
+            self.landmarks.records[end] += new_from_old[2]
 
     def calibration(self) -> dict[str, float]:
         """What it has learnt about the robot."""

@@ -34,4 +34,4 @@ def build_pipeline(
         return PlanarPipeline(configuration, front_end, PaperFilter, rejected)
     from robot_runtime.estimation.bearing_filter import BearingFilter
 
-    return PlanarPipeline(configuration, front_end, BearingFilter, rejected)
+    return PlanarPipeline(configuration, front_end, BearingFilter, rejected, saved)

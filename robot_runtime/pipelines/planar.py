@@ -9,12 +9,23 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.mapping.mapper import Mapper
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.smoothing.hindsight import Hindsight
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
-from robot_runtime.geometry.planar import Triple, quaternion_from_yaw
-from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, TrackingState
+from robot_runtime.geometry.planar import Triple, quaternion_from_yaw, wrap
+from robot_runtime.messages import (
+    Bearings,
+    Event,
+    EventKind,
+    Fault,
+    Image,
+    Map,
+    Pose,
+    Sample,
+    TrackingState,
+)
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 
 PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
@@ -22,6 +33,7 @@ LATEST = 2.0  # s that a frame may lag behind the odometry
 TRACKING_LASTS = 1.0  # s
 LOST_SIGMA = 0.5  # radians of heading
 FLOOR = np.array([1e-3, 1e-3, 1e-4]) ** 2  # no pose is known better than a frame can be defined
+ANYWHERE = np.diag([1e3, 1e3, math.pi]) ** 2
 _PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
 # Height, roll and pitch are assumed, not measured: a floor is flat to about this.
 _UNMEASURED = np.diag(np.array([0.0, 0.0, 0.01, 0.01, 0.01, 0.0]) ** 2)
@@ -47,13 +59,16 @@ class PlanarPipeline:
 
     def __init__(
         self, configuration: Configuration, front_end: FrontEnd, kind: FilterKind,
-        rejected: Counter[str],
+        rejected: Counter[str], saved: SavedMap | None = None,
     ) -> None:  # fmt: skip
         self._configuration, self._front_end, self._kind = configuration, front_end, kind
         self._rejected = rejected
         self._path = WheelPath(rejected)
         self._filter = self._new_filter()
         self._hindsight = Hindsight(self._filter)
+        self._mapper = Mapper(
+            self._filter, saved.tables if saved else None, configuration.map.frozen
+        )
         self._waiting: deque[Image | Bearings] = deque()
         self._events: list[Event] = []
         self._frames = 0
@@ -84,18 +99,17 @@ class PlanarPipeline:
         return self._release(math.inf)
 
     def map(self) -> Map:
-        found = self._filter.landmarks.confirmed()
-        positions, covariances = np.zeros((len(found), 3)), np.zeros((len(found), 3, 3))
-        for row, (position, covariance) in enumerate(found.values()):
-            positions[row, :2], covariances[row, :2, :2] = position, covariance
+        ids, points, spreads = self._mapper.landmarks()
+        positions, covariances = np.zeros((len(ids), 3)), np.zeros((len(ids), 3, 3))
+        positions[:, :2], covariances[:, :2, :2] = points, spreads
         covariances += self._scale_variance() * positions[:, :, None] * positions[:, None, :]
         covariances[:, 2, 2] = 1.0  # a line has no one height
         time = self._path.last[0] if len(self._path.rows) else 0.0
-        ids, sound = np.array(list(found), np.int64), np.isfinite(covariances).all(axis=(1, 2))
+        sound = np.isfinite(covariances).all(axis=(1, 2))
         return Map(time, ids[sound], positions[sound], covariances[sound])
 
     def snapshot(self) -> SavedMap:
-        return SavedMap(self._configuration.pipeline, self.map(), {})
+        return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())
 
     def remember(self) -> None:
         self._hindsight.keeps_all = True
@@ -115,9 +129,9 @@ class PlanarPipeline:
     def status(self) -> Status:
         return Status(
             frames=self._frames,
-            landmarks=self._filter.landmarks.confirmed_count(),
+            landmarks=self._mapper.count(),
             loop_closures=int(self._filter.loop_closures),
-            relocalisations=0,
+            relocalisations=self._mapper.relocalisations,
             rejected=dict(sorted(self._rejected.items())),
             calibration=self._filter.calibration(),
         )
@@ -165,18 +179,38 @@ class PlanarPipeline:
             self._filter.robot.advance_to_stamp(frame.time)
             self._useless += 1
         else:
-            closures = self._filter.loop_closures
-            if self._filter.observe(frame.time, sightings):
-                self._tracked_at, self._useless = frame.time, 0
-            if self._filter.loop_closures > closures:
-                self._events.append(Event(frame.time, "loop_closure"))
+            self._observe(frame.time, sightings)
         self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
         self._frames += 1
         return self._pose(frame.time, predicted=False)
 
+    def _observe(self, stamp: float, sightings: Sightings) -> None:
+        estimator, mapper, before = self._filter, self._mapper, self._counts()
+        if tracking := estimator.observe(stamp, sightings):
+            self._tracked_at, self._useless = stamp, 0
+        mapper.update(sightings, tracking)
+        if (after := self._counts()) != before:
+            x, y, turn = (estimator.state.mean[:3] - estimator.expected).tolist()
+            for kind, count in after.items():
+                if count > before[kind]:
+                    self._events.append(Event(stamp, kind, (x, y, 0.0), float(wrap(turn))))
+
+    def _counts(self) -> dict[EventKind, int]:
+        estimator, mapper = self._filter, self._mapper
+        return {
+            "wheel_slip": estimator.slips,
+            "lost": mapper.lost,
+            "relocalisation": mapper.relocalisations,
+            "loop_closure": estimator.loop_closures,
+        }
+
     def _pose(self, time: float, predicted: bool) -> Pose:
         pose, covariance = self._forecast(time)
         x, y, yaw = pose.tolist()
+        if self._mapper.lost:
+            covariance = ANYWHERE
+        elif (shared := self._mapper.error_at(pose[:2])) is not None:
+            covariance = covariance + shared
         full = _UNMEASURED.copy()
         full[_PLANAR_AXES] = covariance
         # A wrong wheel size stretches the whole map about its origin, and no bearing shows it.
@@ -205,12 +239,15 @@ class PlanarPipeline:
         self._hindsight.adopt(self._filter)
         self._filter.state.mean[:3] = self._sound[0]
         self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
+        self._mapper.adopt(self._filter)
         return self._filter.forecast(time)
 
     def _scale_variance(self) -> float:
         return self._configuration.wheels.distance_sigma**2
 
     def _state(self, time: float, heading_variance: float) -> TrackingState:
+        if self._mapper.lost:
+            return "lost"
         if time - self._tracked_at <= TRACKING_LASTS and self._useless < 2:
             return "tracking"
         if heading_variance > LOST_SIGMA**2:

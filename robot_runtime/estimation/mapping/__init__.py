@@ -1,0 +1,1 @@
+"""The map beyond the filter: places, stored landmarks, and finding them again."""

@@ -1,0 +1,235 @@
+"""Finds the robot on the atlas by what it sees.
+
+The index of panoramas proposes places, the points around the robot must fit the points around
+one of them, the drive since must allow it, and no other place may fit nearly as well. The same
+answer must come twice, a stride apart.
+"""
+
+import cmath
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.association import FOLLOWED
+from robot_runtime.estimation.landmarks import NOT_STORED
+from robot_runtime.estimation.mapping import constellation
+from robot_runtime.estimation.mapping.constellation import EAST, HITS, MISSES, NAME, REAL, VARIANCE
+from robot_runtime.estimation.mapping.panoramas import most_alike
+from robot_runtime.estimation.mapping.pose_graph import Routes
+from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.mapping.window import Window
+from robot_runtime.estimation.planar_filter import PlanarFilter
+from robot_runtime.geometry.covariance import carried
+from robot_runtime.geometry.planar import Triple, compose, wrap
+
+CANDIDATES = 2, 5  # places tried in one search: where the drive leads, and anywhere
+MOST_NEW, MOST_OLD = 40, 160  # points compared
+SHARP, SHARP_NAMED = 0.015, 0.06  # a point's deviation over the sensor's range
+# Points that must fit: where the drive leads, and anywhere.
+PROOF_EDGES, PROOF_POINTS, PROOF_NAMES = (9, 13), (7, 9), (3, 3)
+PROOF_AGAINST_WHEELS = 4  # ids, that outweigh the drive
+SHARES = 0.6, 0.7  # of the new points that lie within the old map
+LEAD = 4  # over any other place, in hits less misses
+# The drive's error: its covariance times the first, and the second times its length.
+CAUTION, DRIFT = 2.0**2, 0.003
+GATE = 16.0
+SAME = 0.5, 0.15  # metres and radians within which two answers agree
+
+
+@dataclass(frozen=True)
+class Match:
+    """The filter's frame, found on the atlas."""
+
+    place: int
+    atlas_from_filter: Triple
+    covariance: Matrix  # of the robot's pose that this gives
+    twins: list[tuple[int, int]]  # an id in the filter, and its row in the atlas
+    score: float
+    proven: bool
+    driven: bool  # the drive leads there
+
+
+def fewest_to_recognise(sees_edges: bool, named: bool) -> tuple[int, int]:
+    return PROOF_NAMES if named else PROOF_EDGES if sees_edges else PROOF_POINTS
+
+
+class Recogniser:
+    """With `only_the_map`, other islands are not searched."""
+
+    def __init__(self, window: Window, estimator: PlanarFilter, only_the_map: bool) -> None:
+        self._window, self._filter, self._only_the_map = window, estimator, only_the_map
+        self._earlier: list[Match] = []
+        self._routes: tuple[tuple[int, int], Routes] | None = None
+
+    def forget(self) -> None:
+        """The filter's frame has changed."""
+        self._earlier, self._routes = [], None
+
+    def search(self, spectrum: Rows | None, tied: bool) -> Generator[None, None, Match | None]:
+        """It pauses before each place that it tries. Ids need no `spectrum`."""
+        earlier, self._earlier = self._earlier, []
+        matches: list[Match] = []
+        for place in self._candidates(spectrum, tied, earlier):
+            yield
+            matches += self._verify(place)
+        islands = self._window.atlas.graph.islands
+        for match in sorted(matches, key=lambda match: (islands[match.place], -match.score)):
+            if not any(self._agree(match, other) for other in self._earlier):
+                self._earlier.append(match)
+        if not self._earlier or not (best := self._earlier[0]).proven:
+            return None
+        rivals = [each for each in self._earlier[1:] if islands[each.place] == islands[best.place]]
+        if rivals and best.score < max(rivals[0].score + LEAD, 1.25 * rivals[0].score):
+            return None
+        return best if earlier and self._agree(best, earlier[0]) else None
+
+    def _candidates(self, spectrum: Rows | None, tied: bool, earlier: list[Match]) -> list[int]:
+        window, atlas = self._window, self._window.atlas
+        islands = atlas.graph.islands
+        foreign = islands != (-1 if window.base is None else islands[window.base])
+        foreign &= (islands == 0) | (not self._only_the_map)
+        open_places = foreign | (~foreign if spectrum is None else self._within_the_drive())
+        open_places[window.near] &= not tied
+        if spectrum is None:
+            records = self._filter.landmarks.records
+            own = records["id"][(records["stored"] == NOT_STORED) & (records["confirmed"] == 1)]
+            rows = [atlas.rows_by_name[name] for name in own.tolist() if name in atlas.rows_by_name]
+            places = atlas.landmarks.rows["place"][rows[::-1]]
+            places = places[
+                open_places[places] & ((islands[places] == 0) | (not self._only_the_map))
+            ]
+        else:
+            views = atlas.views.rows
+            among = np.flatnonzero(open_places[views["place"]])
+            places = views["place"][most_alike(views, among, spectrum)] if len(among) else among
+        fresh = list(dict.fromkeys(places.tolist()))[: CANDIDATES[bool(foreign.any())]]
+        return list(dict.fromkeys([match.place for match in earlier[:3]] + fresh))
+
+    def _within_the_drive(self) -> Rows:
+        """The places that the robot may be at, for all that its drive says."""
+        window, state = self._window, self._window.state
+        if window.base is None:
+            return np.zeros(len(window.atlas.graph.places), bool)
+        routes, poses = self._routes_from(window.base), window.atlas.graph.poses
+        east, north = state.mean[:2] - poses[window.base, :2]
+        lever = np.array([[1, 0, -north], [0, 1, east]])
+        variances = np.einsum("pij,ij->p", routes.errors, lever.T @ lever)
+        variances += state.covariance[0, 0] + state.covariance[1, 1]
+        radii = np.sqrt(GATE * (CAUTION * variances + (DRIFT * routes.lengths) ** 2))
+        gaps = np.hypot(*(poses[:, :2] - state.mean[:2]).T)
+        return np.asarray(np.isfinite(radii) & (gaps < radii + window.reach / 2))
+
+    def _routes_from(self, base: int) -> Routes:
+        graph = self._window.atlas.graph
+        if self._routes is None or self._routes[0] != (base, len(graph.links) + len(graph.places)):
+            self._routes = (base, len(graph.links) + len(graph.places)), graph.routes(base)
+        return self._routes[1]
+
+    def _verify(self, place: int) -> list[Match]:
+        window, atlas = self._window, self._window.atlas
+        records, new = self._around_the_robot()
+        if not len(records):
+            return []
+        proof = fewest_to_recognise(self._filter.sensor.sees_edges, bool(records["named"].all()))
+        if len(records) < proof[0]:
+            return []
+        rows = atlas.landmarks_of(atlas.graph.near(place, 3 * window.reach))
+        rows = rows[np.isin(rows, records["stored"], invert=True)]
+        gaps = atlas.landmarks.rows["position"][rows] - atlas.graph.poses[place, :2]
+        rows = rows[np.argsort(np.hypot(*gaps.T), kind="stable")[:MOST_OLD]]
+        stored = atlas.landmarks.rows[rows]
+        old = _points(stored, stored["position"], np.einsum("pii->p", stored["covariance"]) / 2)
+        # Ids are too wide for a float.
+        both = np.concatenate(
+            [
+                records[["id", "named"]].tolist(),
+                stored[["id", "named"]].tolist() or np.zeros((0, 2), np.int64),
+            ]
+        )
+        names = (1 + np.unique(both[:, 0], return_inverse=True)[1]) * both[:, 1]
+        new[:, NAME], old[:, NAME] = names[: len(new)], names[len(new) :]
+        fits, partners = constellation.fit_constellation(new, old, max(proof[0] - 2, 3))
+        matches = (
+            self._judge(
+                fit, records["id"][chosen >= 0], rows[chosen[chosen >= 0]], new[chosen >= 0], proof
+            )
+            for fit, chosen in zip(fits, partners, strict=True)
+            if fit[HITS]
+        )
+        return [match for match in matches if match]
+
+    def _judge(
+        self, fit: Rows, ids: Indices, rows: Indices, points: Matrix, proof: tuple[int, int]
+    ) -> Match | None:
+        window, graph = self._window, self._window.atlas.graph
+        robot, stored = window.state.mean[:3], window.atlas.landmarks.rows[rows]
+        turn = cmath.phase(complex(*fit[REAL:EAST]))
+        there = fit[EAST:HITS]
+        x, y, _ = compose((there[0], there[1], turn), (-robot[0], -robot[1], 0.0))
+        owners = stored["place"]
+        place = int(owners[np.hypot(*(graph.poses[owners, :2] - there).T).argmin()])
+        covariance = _fit_covariance(points, stored, there)
+        driven = window.base is not None and graph.islands[window.base] == graph.islands[place]
+        if driven and not self._drive_allows(place, np.append(there - robot[:2], turn), covariance):
+            if proof != PROOF_NAMES or fit[HITS] < PROOF_AGAINST_WHEELS:
+                return None
+            driven = False
+        share = fit[HITS] / (fit[HITS] + fit[MISSES])
+        proven = fit[HITS] >= proof[not driven] and (
+            share >= SHARES[not driven] or proof == PROOF_NAMES
+        )
+        twins = list(zip(ids.tolist(), rows.tolist(), strict=True))
+        score = float(fit[HITS] - fit[MISSES])
+        return Match(
+            place, (float(x), float(y), turn), covariance, twins, score, bool(proven), bool(driven)
+        )
+
+    def _drive_allows(self, place: int, jump: Rows, covariance: Matrix) -> bool:
+        window, state = self._window, self._window.state
+        assert window.base is not None
+        routes = self._routes_from(window.base)
+        offset = state.mean[:2] - window.atlas.graph.poses[window.base, :2]
+        spread = CAUTION * (
+            carried(routes.errors[place], offset) + state.covariance[:3, :3] + covariance
+        )
+        spread += (
+            np.diag([1.0, 1.0, 1 / (5 * window.reach) ** 2]) * (DRIFT * routes.lengths[place]) ** 2
+        )
+        return bool(jump @ np.linalg.solve(spread, jump) < GATE)
+
+    def _around_the_robot(self) -> tuple[Rows, Matrix]:
+        """The records of the landmarks that were just mapped or seen, and their points."""
+        landmarks, reach = self._filter.landmarks, self._window.reach
+        records, named = landmarks.records, landmarks.records["named"] == 1
+        offsets, variances = landmarks.from_the_robot()
+        driven = self._filter.robot.odometer - records["seen_at"]
+        recent = (records["streak"] > 0) & (records["hits"] > 2 * FOLLOWED)
+        recent &= driven < np.where(named, 2.0, 0.5) * reach
+        sharp = variances < (np.where(named, SHARP_NAMED, SHARP) * reach) ** 2
+        rows = np.flatnonzero(recent & sharp)
+        rows = rows[np.argsort(variances[rows], kind="stable")[:MOST_NEW]]
+        return records[rows], _points(records[rows], offsets[rows], variances[rows])
+
+    def _agree(self, one: Match, other: Match) -> bool:
+        x, y, yaw = self._window.state.mean[:3].tolist()
+        a, b = (compose(match.atlas_from_filter, (x, y, yaw)) for match in (one, other))
+        islands = self._window.atlas.graph.islands
+        close = math.dist(a[:2], b[:2]) < SAME[0] and abs(wrap(a[2] - b[2])) < SAME[1]
+        return close and bool(islands[one.place] == islands[other.place])
+
+
+def _points(records: Rows, positions: Matrix, variances: Rows) -> Matrix:
+    return np.column_stack([positions, variances, np.zeros(len(records)), records["appearance"]])
+
+
+def _fit_covariance(points: Matrix, stored: Rows, robot: Rows) -> Matrix:
+    """The errors of neighbouring points are mostly shared, so many count for no more than three."""
+    offsets = stored["position"] - robot
+    variances = points[:, VARIANCE] + np.einsum("pii->p", stored["covariance"]) / 2
+    weights = 1 / (variances + constellation.SAME_PLACE) * 3 / len(points)
+    middle = weights @ offsets / weights.sum()
+    spread = weights @ ((offsets - middle) ** 2).sum(axis=1)
+    return carried(np.diag(1 / np.array([weights.sum(), weights.sum(), spread + 1e-3])), -middle)

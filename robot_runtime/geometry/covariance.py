@@ -1,0 +1,22 @@
+"""Covariances of planar poses, one at a time or stacked."""
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+
+
+def rotations(yaws: Vector | float) -> Matrix:
+    """The 3 by 3 matrices that turn x and y, and leave the yaw."""
+    result = np.zeros((*np.shape(yaws), 3, 3))
+    result[..., 0, 0] = result[..., 1, 1] = np.cos(yaws)
+    result[..., 1, 0] = np.sin(yaws)
+    result[..., 0, 1], result[..., 2, 2] = -result[..., 1, 0], 1.0
+    return result
+
+
+def carried(covariances: Matrix, offsets: Matrix) -> Matrix:
+    """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
+    lever = np.zeros((*offsets.shape[:-1], 3, 3))
+    lever[..., 0, 0] = lever[..., 1, 1] = lever[..., 2, 2] = 1.0
+    lever[..., 0, 2], lever[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
+    return np.asarray(lever @ covariances @ lever.swapaxes(-1, -2))
