@@ -22,14 +22,15 @@ from robot_runtime.estimation.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_ba
 from robot_runtime.estimation.merging import merge_twins
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.slip import JOLT, Verdict
 from robot_runtime.estimation.standstill import Standstill
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple, between, compose
 
 LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
 SETTLING = 4  # frames that are still fused after the wheels stop
-JOLT = np.diag([0.08, 0.08, 0.15]) ** 2
-CHANCE = 0.3  # the share of the followed landmarks that another view may seem to hold
+# Shares of the followed landmarks: that another view may seem to hold, and that leave no doubt.
+CHANCE, PLAINLY = 0.3, 0.8
 LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
 _LENS = slice(LENS, LENS + LENS_TERMS)
 
@@ -61,8 +62,7 @@ class BearingFilter(PlanarFilter):
             return True
         driven = self._predict(stamp)
         self.expected = self.state.mean[:3].copy()
-        if self._at_rest():
-            return self._tracking
+        resting = self._at_rest() and not self.doubt.frames
 
         mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
         basis = lens_basis(sightings.bearings, sightings.levers)
@@ -75,18 +75,32 @@ class BearingFilter(PlanarFilter):
         trust, omitted = parallax_doubts(mean, covariance, *layout)
         if sightings.ids is None:
             jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
-            matches = self._associate(
+            matches, verdict = self._associate(
                 (predicted, nearness, indices, jacobian, omitted), sightings, variances
             )
         else:
-            matches = self.match_ids(sightings.ids)
-        if matches is None:
+            matches, verdict = self.match_ids(sightings.ids), Verdict.CALM
+        if verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
+            verdict = self.slip.judge(
+                stamp, covariance, self.landmarks.anchors, matches, (predicted, indices, jacobian),
+                sightings.bearings, variances, self.doubt.frames > 0 and sightings.ids is not None,
+            )  # fmt: skip
+        if self.slip.goes_on(stamp) and verdict is not Verdict.JOLTED and not resting:
+            self.robot.jolt(driven**2 * np.diag([1.0, 1.0, 0.0]))
+        if verdict is Verdict.STRANGE:
             # Nothing ages meanwhile, so that the old view is still known if it comes back.
             self.doubt.note_strange(stamp, self.robot.odometer)
             self.rejected["bearings.strange_view"] += 1
             self._tracking = False
             return False
         self.doubt.clear()
+        if verdict is Verdict.JOLTED:
+            self.robot.jolt(JOLT)
+            self.slip.note(stamp)
+            self.rejected["odometry.jolt"] += 1
+            self._resting = 0
+        elif resting:
+            return self._tracking
         chosen, absence = lifecycle.note_hits(
             records, matches, predicted, nearness, mean[YAW],
             sightings.bearings, sightings.appearances, self.robot.odometer,
@@ -133,28 +147,28 @@ class BearingFilter(PlanarFilter):
         model: tuple[Vector, Vector, IndexRows, Matrix, Vector],
         sightings: Sightings,
         variances: Vector,
-    ) -> Indices | None:
-        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt.
-
-        None if it is not even a part of the view that was expected.
-        """
-        state, strange = self.state, False
+    ) -> tuple[Indices, Verdict]:
+        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt."""
+        state, found = self.state, []
         calm = state.covariance[:3, :3].copy()
-        for jolted in (False, True):
-            if jolted:
-                state.covariance[:3, :3] += JOLT
+        for extra in (0.0, JOLT):
+            state.covariance[:3, :3] += extra
             matches, support = associate(
                 state.covariance, self.landmarks.records, *model, state.mean[YAW],
                 self._view, sightings.bearings, variances, sightings.appearances,
             )  # fmt: skip
             state.covariance[:3, :3] = calm
-            strange |= support < CHANCE and not jolted
-            if support >= PROOF:
-                if jolted:
-                    self.robot.jolt(JOLT)
-                    self.rejected["odometry.jolt"] += 1
-                return matches
-        return None if strange else np.full(len(matches), CONTESTED)
+            found.append((matches, support))
+            if support >= PLAINLY:
+                break
+        (first, calm_support), (matches, support) = found[0], found[-1]
+        if calm_support >= PROOF:
+            # Far lines fit a wrong position too. The slip watch weighs the fuller reading.
+            return matches if support > calm_support + 0.1 else first, Verdict.CALM
+        if support >= PROOF:
+            return matches, Verdict.JOLTED
+        verdict = Verdict.STRANGE if calm_support < CHANCE else Verdict.CALM
+        return np.full(len(matches), CONTESTED), verdict
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
         standstill, was_holding = self._standstill, self._standstill.holding
@@ -162,7 +176,9 @@ class BearingFilter(PlanarFilter):
         if standstill.holding:
             if standstill.wheels_turn():
                 self.rejected["odometry.slipping"] += 1
+                self.slip.note(stamp)
             self.robot.skip(stamp)
+            self.expected = self.state.mean[:3].copy()
             if not was_holding:
                 self._undo_false_motion()
         return standstill.holding

@@ -14,6 +14,7 @@ from robot_runtime.estimation.gaussian import Gaussian
 from robot_runtime.estimation.landmarks import Landmarks
 from robot_runtime.estimation.motion import Robot
 from robot_runtime.estimation.sightings import Sensor, Sightings
+from robot_runtime.estimation.slip import SlipWatch
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 
@@ -41,8 +42,7 @@ class PlanarFilter(ABC):
         self.mount = np.array(sensor.position, np.float64)
         self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
         self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
-        self.doubt = ViewDoubt()
-        self.slips = 0
+        self.doubt, self.slip = ViewDoubt(), SlipWatch()
         self.loop_closures = 0
         self._closed_at = -math.inf
 

@@ -198,7 +198,7 @@ class PlanarPipeline:
     def _counts(self) -> dict[EventKind, int]:
         estimator, mapper = self._filter, self._mapper
         return {
-            "wheel_slip": estimator.slips,
+            "wheel_slip": estimator.slip.episodes,
             "lost": mapper.lost,
             "relocalisation": mapper.relocalisations,
             "loop_closure": estimator.loop_closures,

@@ -70,7 +70,7 @@ def _polish(new: Matrix, old: Matrix, partners: Indices) -> tuple[complex, compl
     return factor, (theirs - factor * ours) / total
 
 
-@kernel
+@inlined
 def _vote(
     new: Matrix, old: Matrix, options: IndexRows, allowed: IndexRows, grid: IndexRows,
     factor: complex, shift: complex, slack: float, partners: Indices,
