@@ -132,7 +132,7 @@ class BearingFilter(PlanarFilter):
 
     def move(self, new_from_old: Triple) -> None:
         super().move(new_from_old)
-        self._tracks = self._tracks[:0]
+        self._tracks, self._resting = self._tracks[:0], 0
         x, y, yaw = self._standstill.pose.tolist()
         self._standstill.pose[:] = compose(new_from_old, (x, y, yaw))
 

@@ -2,8 +2,8 @@
 
 import math
 
-PATIENCE = 0.8  # s of strange frames after which the pose is not to be trusted
-STRIDE = 0.3  # metres driven under them after which the old view will not come back
+# The old view will not come back after strange frames for so many seconds and metres.
+DRIVING, STANDING = (0.6, 0.2), (4.0, 0.0)
 
 
 class ViewDoubt:
@@ -17,8 +17,11 @@ class ViewDoubt:
     def note_strange(self, stamp: float, odometer: float) -> None:
         self._since = min(self._since, (stamp, odometer))
         self.frames += 1
-        self.lost = self.frames > 2 and stamp - self._since[0] > PATIENCE
-        self.for_good = self.lost and odometer - self._since[1] > STRIDE
+        elapsed, driven = stamp - self._since[0], odometer - self._since[1]
+        self.lost = self.frames > 1
+        self.for_good = self.frames > 3 and any(
+            elapsed >= seconds and driven >= metres for seconds, metres in (DRIVING, STANDING)
+        )
 
     def clear(self) -> None:
         self._since, self.frames = (math.inf, math.inf), 0

@@ -8,7 +8,7 @@ from robot_runtime.estimation.association import RANGE_MARGIN, VIEW_MARGIN, like
 from robot_runtime.estimation.bearing_model import NO_ANCHOR
 from robot_runtime.estimation.fusion import CONTRADICTIONS
 from robot_runtime.estimation.landmarks import NOT_STORED, Landmarks
-from robot_runtime.estimation.lifecycle import MOST_PERSISTENCE
+from robot_runtime.estimation.lifecycle import MOST_PERSISTENCE, PROBATION
 from robot_runtime.estimation.mapping.atlas import KEPT, LANDMARK
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
@@ -71,20 +71,26 @@ class Exchange:
         if absent and room > 0:
             self._recall(absent[:room], odometer)
 
-    def replace(self, name: int, row: int, odometer: float) -> None:
-        """The landmark with this id has been recognised as a stored one, which takes over."""
+    def replace(self, name: int | None, row: int, odometer: float) -> None:
+        """A stored landmark takes over from the one with this id, or from a mere sighting."""
         landmarks = self._landmarks
-        (own,) = np.nonzero(landmarks.records["id"] == name)
-        if len(own) != 1 or self._window.atlas.landmarks.rows["place"][row] < 0:
+        own = np.flatnonzero(landmarks.records["id"] == name)[:1]
+        if (name is not None and not len(own)) or self._window.atlas.landmarks.rows["place"][
+            row
+        ] < 0:
             return
-        followed = landmarks.records[own[0]].copy()
+        followed = landmarks.records[own]
         landmarks.remove(np.union1d(own, np.flatnonzero(landmarks.records["stored"] == row)))
         landmarks.ended[:] = [ended for ended in landmarks.ended if ended != row]
-        record = self._recall([row], odometer)[0]
-        for field in ("streak", "unseen", "seen_at", "fused_at", "appearance", "missed"):
-            record[field] = followed[field]
-        if name != record["id"]:
-            landmarks.merged.append((name, int(record["id"])))
+        if len(landmarks.records) == landmarks.capacity:
+            return
+        record = self._recall([row], odometer)
+        record["streak"], record["unseen"], record["fused_at"] = PROBATION, 0, odometer
+        if name is not None:
+            for field in ("streak", "unseen", "seen_at", "fused_at", "appearance", "missed"):
+                record[field] = followed[field]
+            if name != record["id"][0]:
+                landmarks.merged.append((name, int(record["id"][0])))
 
     def _recall(self, rows: list[int], odometer: float) -> Rows:
         stored = self._window.atlas.landmarks.rows[rows]

@@ -7,19 +7,20 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.frames import loosen, rebase
+from robot_runtime.estimation.frames import rebase
 from robot_runtime.estimation.landmarks import NOT_STORED, POSE, Landmarks
 from robot_runtime.estimation.lifecycle import PROBATION
 from robot_runtime.estimation.mapping.atlas import Atlas
+from robot_runtime.estimation.mapping.closure import join, step_onto
 from robot_runtime.estimation.mapping.exchange import Exchange
+from robot_runtime.estimation.mapping.glance import Glance
 from robot_runtime.estimation.mapping.panoramas import spectrum_of
 from robot_runtime.estimation.mapping.recognition import Match, Recogniser, fewest_to_recognise
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
 from robot_runtime.estimation.planar_filter import MOST_PLACES, PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
-from robot_runtime.geometry.covariance import carried, rotations
-from robot_runtime.geometry.planar import Triple, between, compose
+from robot_runtime.geometry.planar import Triple
 
 Work = Generator[None, None, None]
 
@@ -28,7 +29,6 @@ FEW = 30  # landmarks
 STRIDE = 0.04  # of the sensor's range, between two rounds of upkeep
 TYING = 2  # stored landmarks in view that tie the robot to the map
 ADRIFT = 0.3  # metres of deviation, gathered blind, beyond which look-alikes can be confused
-_ORIGIN = (0.0, 0.0, 0.0)
 
 
 class Mapper:
@@ -85,6 +85,9 @@ class Mapper:
             self._cut_loose()
         if self._work is not None and next(self._work, True):
             self._work, self._closing = None, False
+        searching = self._off_the_map() and sightings.ids is None and not self._closing
+        if searching and (match := self._glance.look(sightings)):
+            self._work, self._closing = self._close(match), True
         if odometer >= self._kept_at + stride and not self._closing:
             self._kept_at = odometer
             self._keep_up(sightings, tracking)
@@ -130,6 +133,7 @@ class Mapper:
         self._window = Window(estimator.state, self.atlas, estimator.sensor.max_range)
         self._exchange = Exchange(self._window, estimator.landmarks, estimator.sensor, self._frozen)
         self._recogniser = Recogniser(self._window, estimator, only_the_map=self._frozen)
+        self._glance = Glance(self._window, estimator)
         self._kept_at = -np.inf
         self._work, self._closing, self._held = None, False, None
 
@@ -218,7 +222,10 @@ class Mapper:
         if not self._off_the_map() and not self._recognisable(self.count()):
             landmarks.remove(np.arange(len(landmarks.records)))  # too little to find again
             return
+        was_on_the_map = not self._off_the_map()
         self._drop_filter()
+        if was_on_the_map:
+            self._glance.note_loss()
         rebase(self._filter.state, POSE)
         self._window.set_base(None)
         self._window.current, self._window.tied_at = None, -np.inf
@@ -242,14 +249,17 @@ class Mapper:
     def _drop_filter(self) -> None:
         self._store_all(self._window, self._filter.landmarks)
         self._recogniser.forget()
+        self._glance.forget()
         self._work, self._closing, self._held = None, False, None
 
     def _recognise(self, spectrum: Rows | None) -> Work:
-        match = yield from self._recogniser.search(spectrum, self._tied())
-        if match is None:
-            return
+        if match := (yield from self._recogniser.search(spectrum, self._tied())):
+            yield from self._close(match)
+
+    def _close(self, match: Match) -> Work:
+        self._closing = True
         yield
-        window, was_lost = self._window, self.lost
+        window, was_lost, odometer = self._window, self.lost, self._filter.robot.odometer
         known = match.place in window.near and match.driven
         islands = self.atlas.graph.islands
         same_island = window.base is not None and islands[window.base] == islands[match.place]
@@ -258,58 +268,11 @@ class Mapper:
         if self._frozen or window.base is None or displaced:
             window.abandon()
         elif window.visits or self._tied():
-            self._closing = True
-            atlas_from_filter = yield from self._join(match)
-        self._step_onto(match, atlas_from_filter)
+            atlas_from_filter = yield from join(window, self._exchange, match, odometer)
+        step_onto(window, self._exchange, self._filter, match, atlas_from_filter)
+        self._recogniser.forget()
+        self._glance.forget()
         if (was_lost and not self.lost) or displaced:
             self.relocalisations += 1
         elif not known and not self.lost:
             self._filter.note_absence(np.inf)
-
-    def _join(self, match: Match) -> Generator[None, None, Triple]:
-        """Link the two places and relax the graph. Returns where the filter's frame then lies."""
-        window, graph, odometer = self._window, self.atlas.graph, self._filter.robot.odometer
-        robot = window.state.mean[:2].copy()
-        while window.visits:
-            self._exchange.retire_idle(odometer)
-            window.settle(window.oldest())
-            yield
-        self._exchange.retire_idle(odometer)
-        assert window.base is not None
-        here, there = window.base, match.place
-        if here == there:
-            return match.atlas_from_filter
-        moved, turn = match.atlas_from_filter, rotations(match.atlas_from_filter[2])
-        pose, before = compose(moved, graph.pose(here)), graph.pose(there)
-        own = carried(
-            window.state.covariance[:3, :3], graph.poses[here, :2] - window.state.mean[:2]
-        )
-        arm = turn[:2, :2] @ (graph.poses[here, :2] - robot)
-        graph.link(there, here, pose, carried(match.covariance, arm) + turn @ own @ turn.T)
-        guess, ours, theirs = graph.poses.copy(), graph.islands[here], graph.islands[there]
-        if ours != theirs:  # the younger island is laid on the older
-            shift = moved if ours > theirs else between(moved, _ORIGIN)
-            younger = graph.islands == max(ours, theirs)
-            guess[younger] = guess[younger] @ rotations(shift[2]).T + shift
-        self.atlas.move_places((yield from graph.relax(guess)))
-        return compose(graph.pose(there), between(before, moved))
-
-    def _step_onto(self, match: Match, atlas_from_filter: Triple) -> None:
-        estimator, window, landmarks = self._filter, self._window, self._filter.landmarks
-        odometer = estimator.robot.odometer
-        # Stored landmarks that are not in view lie where the atlas has them, not with the filter.
-        records = landmarks.records
-        stale = (records["stored"] != NOT_STORED) & np.isin(
-            records["id"], [name for name, _ in match.twins], invert=True
-        )
-        landmarks.drop(np.flatnonzero(stale))
-        estimator.move(atlas_from_filter)
-        rebase(estimator.state, POSE)
-        loosen(estimator.state, match.covariance)
-        window.set_base(match.place)
-        window.current, window.tied_at = match.place, odometer
-        for name, row in match.twins:
-            self._exchange.replace(name, row, odometer)
-        self._exchange.keep_books(may_forget=True)
-        self._exchange.recall_expected(odometer)
-        self._recogniser.forget()

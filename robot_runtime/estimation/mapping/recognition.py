@@ -7,7 +7,7 @@ answer must come twice, a stride apart.
 
 import cmath
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +46,7 @@ class Match:
     place: int
     atlas_from_filter: Triple
     covariance: Matrix  # of the robot's pose that this gives
-    twins: list[tuple[int, int]]  # an id in the filter, and its row in the atlas
+    twins: Sequence[tuple[int | None, int]]  # an id in the filter, if any, and its row in the atlas
     score: float
     proven: bool
     driven: bool  # the drive leads there
