@@ -10,9 +10,11 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.mapping.mapper import Mapper
+from robot_runtime.estimation.mapping.trail import Trail
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.smoothing.hindsight import Hindsight
+from robot_runtime.estimation.smoothing.refinement import Mapped
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple, quaternion_from_yaw, wrap
 from robot_runtime.messages import (
@@ -69,6 +71,7 @@ class PlanarPipeline:
         self._mapper = Mapper(
             self._filter, saved.tables if saved else None, configuration.map.frozen
         )
+        self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
         self._waiting: deque[Image | Bearings] = deque()
         self._events: list[Event] = []
         self._frames = 0
@@ -113,9 +116,12 @@ class PlanarPipeline:
 
     def remember(self) -> None:
         self._hindsight.keeps_all = True
+        self._mapper.trail = Trail(self._mapper.atlas.graph)
+        self._loaded = self._mapper.landmarks() if self._mapper.lost else None
 
     def refine(self) -> Refined:
-        refinement = self._hindsight.refine()
+        trail = self._mapper.trail
+        refinement = self._hindsight.refine(trail.poses() if trail else None, self._loaded)
         times, x, y, yaw = refinement.track.T
         orientations = np.array([quaternion_from_yaw(angle) for angle in yaw]).reshape(-1, 4)
         ids, positions, _ = refinement.landmarks
@@ -181,6 +187,7 @@ class PlanarPipeline:
         else:
             self._observe(frame.time, sightings)
         self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
+        self._mapper.note_frame()
         self._frames += 1
         return self._pose(frame.time, predicted=False)
 
@@ -188,7 +195,12 @@ class PlanarPipeline:
         estimator, mapper, before = self._filter, self._mapper, self._counts()
         if tracking := estimator.observe(stamp, sightings):
             self._tracked_at, self._useless = stamp, 0
+        carries, moves = mapper.carries, mapper.moves
         mapper.update(sightings, tracking)
+        if mapper.carries > carries:
+            self._hindsight.interrupt()
+        elif mapper.moves > moves:
+            self._hindsight.restart_window()
         if (after := self._counts()) != before:
             x, y, turn = (estimator.state.mean[:3] - estimator.expected).tolist()
             for kind, count in after.items():

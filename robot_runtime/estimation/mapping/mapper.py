@@ -17,10 +17,10 @@ from robot_runtime.estimation.mapping.glance import Glance
 from robot_runtime.estimation.mapping.panoramas import spectrum_of
 from robot_runtime.estimation.mapping.recognition import Match, Recogniser, fewest_to_recognise
 from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.mapping.trail import Trail
 from robot_runtime.estimation.mapping.window import Window
 from robot_runtime.estimation.planar_filter import MOST_PLACES, PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
-from robot_runtime.geometry.planar import Triple
 
 Work = Generator[None, None, None]
 
@@ -44,6 +44,8 @@ class Mapper:
         self._kept_at = -np.inf  # the odometer at the last upkeep
         self._held: float | None = None  # the position's variance when sightings last held it
         self.relocalisations = 0
+        self.carries = self.moves = 0  # of the robot, and of the filter's frame
+        self.trail: Trail | None = None
         self._attach(estimator)
         if tables is not None and not self._recognisable(len(self.atlas.on_the_map())):
             if frozen:
@@ -97,10 +99,10 @@ class Mapper:
         base = self._window.base
         return self.atlas.graph.error_at(base, position) if base else None
 
-    def footing(self) -> tuple[int, Triple] | None:
-        """The place that the filter's frame moves with, and its pose."""
-        base = self._window.base
-        return None if base is None else (base, self.atlas.graph.pose(base))
+    def note_frame(self) -> None:
+        """Extend the trail, if one is kept. Call it after every frame, readable or not."""
+        if self.trail is not None:
+            self.trail.note(self._filter.state.mean[:3], self._window.base)
 
     def landmarks(self) -> tuple[Indices, Matrix, Matrix]:
         """The ids, positions and covariances of the confirmed landmarks on the map."""
@@ -219,8 +221,12 @@ class Mapper:
         """The view fits nothing: the robot has been moved. What it mapped until then is kept."""
         landmarks = self._filter.landmarks
         self._filter.doubt.clear()
+        self.carries += 1
+        if self.trail is not None:
+            self.trail.cut()
         if not self._off_the_map() and not self._recognisable(self.count()):
-            landmarks.remove(np.arange(len(landmarks.records)))  # too little to find again
+            self._filter.rejected["map.too_small"] += 1  # to be found again
+            landmarks.remove(np.arange(len(landmarks.records)))
             return
         was_on_the_map = not self._off_the_map()
         self._drop_filter()
@@ -270,6 +276,9 @@ class Mapper:
         elif window.visits or self._tied():
             atlas_from_filter = yield from join(window, self._exchange, match, odometer)
         step_onto(window, self._exchange, self._filter, match, atlas_from_filter)
+        self.moves += 1
+        if self.trail is not None:
+            self.trail.move(atlas_from_filter)
         self._recogniser.forget()
         self._glance.forget()
         if (was_lost and not self.lost) or displaced:
