@@ -15,7 +15,10 @@ DRIFT = 5  # rad of unreported turn per metre
 CRAB = 6  # rad between the direction of travel and the sensor's forward
 SLOWING = 7  # how much of its reported speed a turning robot loses: log, per rad/s
 HEAD = 8
-CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.02, SLOWING: 0.3}
+CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.02, SLOWING: 0.02}
+# Few robots slow down in turns, and to allow for it costs the others some of their scale. So
+# SLOWING is set free, with this deviation, only once the evidence puts it clearly above the least.
+FREE_SLOWING, LEAST_SLOWING, CLEARLY = 1.0, 0.4, 2.0
 # Turn rates in rad/s: the one at which the wheels' speed is right, and the most that still slows.
 GENTLE, SHARPEST = 0.05, 1.0
 # Floors and loads change, so they wander: variance per metre.
@@ -140,6 +143,7 @@ class Robot:
         # What the wheels' path does not tell, gathered until the smoother takes it.
         self.jolted: Matrix | None = None
         self.skipped = False
+        self.slows = False  # SLOWING is free
 
     def learn_calibration(self) -> None:
         """Let the filter estimate the wheels' turn scale, drift and crab from now on."""
@@ -164,6 +168,9 @@ class Robot:
             noise[YAW, YAW] += min(steps, 10.0) * (self.delay_sigma * (after - before)) ** 2
             for index, variance in WANDER.items():
                 self.state.covariance[index, index] += variance * covered[0]
+            if not self.slows and self._slowing_shows():
+                self.slows = True
+                self.state.covariance[SLOWING, SLOWING] += FREE_SLOWING**2
         self.state.assign(0, pose, _HEAD_INDICES, jacobian, noise)
         self.row[:] = row_at(rows, time)
         self.odometer += covered[0]
@@ -206,3 +213,10 @@ class Robot:
             "slowing_s_per_rad": float(mean[SLOWING]),
             "delay_ms": 1e3 * self.delay,
         }
+
+    def _slowing_shows(self) -> bool:
+        """Judged by the evidence alone: the estimate with its narrow prior taken out."""
+        variance = max(float(self.state.covariance[SLOWING, SLOWING]), 1e-12)
+        precision = max(1 / variance - CALIBRATION_SIGMAS[SLOWING] ** -2, FREE_SLOWING**-2)
+        pull = float(self.state.mean[SLOWING]) / variance
+        return pull > max(LEAST_SLOWING * precision, CLEARLY * math.sqrt(precision))

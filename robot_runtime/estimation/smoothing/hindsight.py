@@ -1,17 +1,29 @@
 """Remembers what a filter was given, in order to weigh it again."""
 
 import math
+from collections import deque
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.bearing_model import NO_ANCHOR
+from robot_runtime.estimation.landmarks import NOT_STORED
 from robot_runtime.estimation.lens import LENS, LENS_TERMS
-from robot_runtime.estimation.motion import HEAD, TURN_SCALE
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
+from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, History
 from robot_runtime.estimation.smoothing.refinement import Mapped, Refinement, refine
+from robot_runtime.estimation.smoothing.repair import Window
+from robot_runtime.estimation.smoothing.reseating import reseat
 
+# Bounds on a window, and so on the memory and on the time of one repair.
+MOST_FRAMES, MOST_SIGHTINGS, MOST_WHEELS, MOST_LANDMARKS = 600, 5000, 30_000, 64
+CHECKPOINTS = 6  # in a full window
+# A repair waits for this many telling frames, and for this share of the frames in its window.
+FEWEST_NEWS, NEWS_SHARE = 15, 0.1
+CALM = 0.1  # how much a frame tells in which only points are seen: the filter fuses those well
+ROBOT_CELLS = (LENS + LENS_TERMS) // 2
 HELD = np.diag([0.003, 0.003, 0.003]) ** 2  # motion in a frame whose wheels are not believed
 CARRIED = np.diag([30.0, 30.0, 10.0]) ** 2
 LONGEST_LIE = 100  # frames of false motion that the filter may take back
@@ -24,6 +36,10 @@ class Hindsight:
         self.keeps_all = False  # set it before the first frame, for `refine`
         self._filter, self._history = estimator, History()
         self._interrupted = False
+        self._checkpoints: deque[Checkpoint] = deque()
+        self._news = 0.0  # since the last repair
+        self._shrinkage = 0.0
+        self.repairs = 0
 
     def adopt(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter."""
@@ -48,14 +64,16 @@ class Hindsight:
             frame[JOLT:] += CARRIED.ravel()
         robot.jolted, robot.skipped, self._interrupted = None, False, False
         merged.clear()
-        if not self.keeps_all:
-            history.forget_before(history.count - 1)
+        if may_repair and self._can_repair():
+            self._look_back(used)
+        else:
+            self.restart_window()
+        self._forget()
 
     def follow(self) -> None:
         """Take the wheels' path before it forgets."""
         self._history.add_wheels(self._filter.robot.path.rows)
-        if not self.keeps_all:
-            self._history.forget_before(self._history.count)
+        self._forget()
 
     def interrupt(self) -> None:
         """The wheels do not connect the frame that is noted next to the one before."""
@@ -64,6 +82,7 @@ class Hindsight:
 
     def restart_window(self) -> None:
         """The filter has been changed by more than frames and wheels."""
+        self._checkpoints.clear()
 
     def refine(self, start: Matrix | None = None, priors: Mapped | None = None) -> Refinement:
         """Smooth all the frames that are kept. The filter stays as it is.
@@ -71,16 +90,70 @@ class Hindsight:
         `start` has a first guess at each frame's x, y and yaw, in place of the live one. `priors`
         are the landmarks of a loaded map, whose frame the result then has.
         """
-        history, robot = self._history, self._filter.robot
-        history.add_wheels(robot.path.rows)
+        history = self._history
+        history.add_wheels(self._filter.robot.path.rows)
         if not len(history.frames):
             nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
             return Refinement(np.zeros((0, 4)), nothing)
-        return refine(history, self._filter.sensor, self._calibration(), robot.slip, start, priors)
+        return refine(history, self._filter, start, priors)
 
-    def _calibration(self) -> Vector:
-        mean, delay = self._filter.state.mean, self._filter.robot.delay
-        return np.concatenate([mean[TURN_SCALE:HEAD], [delay], mean[LENS : LENS + LENS_TERMS]])
+    def _can_repair(self) -> bool:
+        """Whether the filter holds the robot and a few landmarks of its own, and nothing else."""
+        state, landmarks = self._filter.state, self._filter.landmarks
+        if (
+            len(landmarks.slots) > MOST_LANDMARKS
+            or (landmarks.records["stored"] != NOT_STORED).any()
+        ):
+            return False
+        cells = (
+            ROBOT_CELLS + len(landmarks.slots) + len({*landmarks.anchors.tolist()} - {NO_ANCHOR})
+        )
+        return bool(np.count_nonzero(state.kinds) == cells)
+
+    def _look_back(self, used: Sightings | None) -> None:
+        history, checkpoints = self._history, self._checkpoints
+        if used is not None and len(used.bearings):
+            landmarks = self._filter.landmarks
+            rays = np.any((landmarks.anchors != NO_ANCHOR) & (landmarks.records["unseen"] == 0))
+            self._news += 1.0 if rays else CALM
+        frames = history.count - checkpoints[0].frame if checkpoints else 0
+        if checkpoints and self._news >= max(FEWEST_NEWS, NEWS_SHARE * frames):
+            self._news = 0.0
+            self._repair()
+        if not checkpoints or self._fill(checkpoints[-1]) > 1 / CHECKPOINTS:
+            checkpoints.append(Checkpoint.of(self._filter, history.count - 1, history.sizes()))
+
+    def _repair(self) -> None:
+        ids = self._filter.landmarks.records["id"]
+        try:
+            window = Window(self._filter, self._history, self._checkpoints[0], self._shrinkage)
+            belief = window.conclude(ids) if window.explains(ids) else None
+        except np.linalg.LinAlgError:
+            belief = None
+        if belief is None or not np.isfinite(belief.joint).all():
+            self._filter.rejected["smoother.window"] += 1
+            self.restart_window()
+            return
+        reseat(self._filter, belief)
+        self._shrinkage = window.shrinkage
+        self.repairs += 1
+
+    def _fill(self, checkpoint: Checkpoint) -> float:
+        """How full the window from this checkpoint is."""
+        now, then = self._history.sizes(), checkpoint.sizes
+        return max(
+            (now[0] - then[0]) / MOST_FRAMES,
+            (now[1] - then[1]) / MOST_SIGHTINGS,
+            (now[2] - then[2]) / MOST_WHEELS,
+        )
+
+    def _forget(self) -> None:
+        history, checkpoints = self._history, self._checkpoints
+        while checkpoints and self._fill(checkpoints[0]) > 1:
+            checkpoints.popleft()
+        needed = checkpoints[0].frame if checkpoints else history.count
+        if not self.keeps_all and (needed > history.dropped or not checkpoints):
+            history.forget_before(needed)
 
     def _disown_wheels(self) -> None:
         """A filter that starts to hold its pose may go back to an earlier one: find which."""

@@ -20,6 +20,7 @@ class Table:
 
     def __init__(self, width: int) -> None:
         self._store, self._first, self._end = np.zeros((256, width)), 0, 0
+        self.added = 0
 
     def __len__(self) -> int:
         return self._end - self._first
@@ -34,7 +35,7 @@ class Table:
             rows = self.rows
             self._store = np.zeros((3 * (len(rows) + count) // 2 + 256, rows.shape[1]))
             self._store[: len(rows)], self._first, self._end = rows, 0, len(rows)
-        self._end += count
+        self._end, self.added = self._end + count, self.added + count
         return self._store[self._end - count : self._end]
 
     def drop(self, count: int) -> None:
@@ -52,7 +53,11 @@ class History:
 
     @property
     def count(self) -> int:
-        return self.dropped + len(self.frames)
+        return self.frames.added
+
+    def sizes(self) -> tuple[int, int, int]:
+        """How many frames, sightings and rows of the wheels' path there have ever been."""
+        return self.frames.added, self.sightings.added, self.wheels.added
 
     def add_wheels(self, rows: Matrix) -> None:
         """Takes those of the path's rows that are new."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.lens import LENS_SIGMAS
-from robot_runtime.estimation.motion import CALIBRATION_SIGMAS
-from robot_runtime.estimation.sightings import Sensor
+from robot_runtime.estimation.motion import CALIBRATION_SIGMAS, FREE_SLOWING, SLOWING
+from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.smoothing.bundle import (
     LEG_SCALE,
     SIGHT_SCALE,
@@ -16,6 +16,7 @@ from robot_runtime.estimation.smoothing.bundle import (
     Prior,
     Scene,
 )
+from robot_runtime.estimation.smoothing.checkpoint import calibration_of
 from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, STAMP, History
@@ -45,13 +46,15 @@ class Refinement:
 
 
 def refine(
-    history: History, sensor: Sensor, calibration: Vector, slip: Vector,
-    start: Matrix | None = None, mapped: Mapped | None = None,
-) -> Refinement:  # fmt: skip
-    """`calibration` and `slip` are as the live run learnt them. See `Hindsight.refine`."""
-    evidence = Evidence(history, sensor, history.dropped, MOST_KEYS)
+    history: History, estimator: PlanarFilter, start: Matrix | None, mapped: Mapped | None
+) -> Refinement:
+    """With what the `estimator` has learnt about the robot. See `Hindsight.refine`."""
+    evidence, slip = (
+        Evidence(history, estimator.sensor, history.dropped, MOST_KEYS),
+        estimator.robot.slip,
+    )
     poses = (evidence.frames[:, POSE:JOLT] if start is None else start)[evidence.keys]
-    bundle, scene = assemble(evidence, sensor, poses, calibration, slip, mapped)
+    bundle, scene = assemble(evidence, estimator, poses, mapped)
     share = 0.0
     for bundle.leg_scale, bundle.sight_scale in STAGES:
         bundle.legs = lengthened(evidence.legs(scene.calibration, slip), share)
@@ -69,10 +72,10 @@ def refine(
 
 
 def assemble(
-    evidence: Evidence, sensor: Sensor, poses: Matrix, calibration: Vector, slip: Vector,
-    mapped: Mapped | None = None,
-) -> tuple[Bundle, Scene]:  # fmt: skip
+    evidence: Evidence, estimator: PlanarFilter, poses: Matrix, mapped: Mapped | None = None
+) -> tuple[Bundle, Scene]:
     """The problem and its start. Mapped landmarks hold the frame, or else the first pose does."""
+    robot, calibration = estimator.robot, calibration_of(estimator)
     landmarks, hosts = evidence.guess_landmarks(poses)
     ids, positions, covariances = mapped or (
         evidence.ids[:0],
@@ -81,17 +84,18 @@ def assemble(
     )
     _, chosen, rows = np.intersect1d(evidence.ids, ids, return_indices=True)
     columns = Columns.of(len(poses), len(landmarks), first_is_fixed=len(chosen) < 2)
-    sigmas = np.array([*CALIBRATION_SIGMAS.values(), DELAY_SIGMA, *LENS_SIGMAS])
+    wheels = CALIBRATION_SIGMAS | ({SLOWING: FREE_SLOWING} if robot.slows else {})
+    sigmas = np.array([*wheels.values(), DELAY_SIGMA, *LENS_SIGMAS])
     mean = np.where(np.arange(len(sigmas)) == DELAY, calibration, 0.0)
     priors: list[Prior] = [
         GaussianPrior(columns, mean, np.diag(sigmas**2)),
-        DepthPrior(columns, hosts, sensor),
+        DepthPrior(columns, hosts, estimator.sensor),
     ]
     if len(chosen):
         landmarks[chosen] = rays_from_points(landmarks[chosen, :2], positions[rows])
         spreads = covariances[rows] + MAP_FLOOR * np.eye(2)
         priors.append(MapPrior(columns, chosen, positions[rows], spreads))
-    legs = evidence.legs(calibration, slip)
+    legs = evidence.legs(calibration, robot.slip)
     bundle = Bundle(columns, legs, evidence.pairs, evidence.bearings, evidence.mount, hosts, priors)
     return bundle, Scene(poses, calibration, landmarks)
 

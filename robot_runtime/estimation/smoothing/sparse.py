@@ -108,13 +108,22 @@ class NormalEquations:
         substitute(self._starts, self._above, self._values, self.kept, vector)
         return vector[self._place]
 
-    def covariance(self, columns: Indices) -> Matrix:
-        """The joint covariance of a few columns, at one solve each."""
-        result = np.empty((len(columns), len(columns)))
-        for row, column in enumerate(columns.tolist()):
+    def covariance(self, columns: Indices, sums: Matrix | None = None) -> Matrix:
+        """The joint covariance of a few columns, at one solve each. That of -1 is zero.
+
+        Each row of `sums` weighs all the columns, and is appended as one more.
+        """
+        sums = np.zeros((0, self.size)) if sums is None else sums
+        count = len(columns)
+        result = np.zeros((count + len(sums), count + len(sums)))
+        for row in np.flatnonzero(columns >= 0).tolist():
             unit = np.zeros(self.size)
-            unit[column] = 1.0
-            result[row] = self.solve(unit)[columns]
+            unit[columns[row]] = 1.0
+            result[row, :count] = self.solve(unit)[columns] * (columns >= 0)
+        for row, weights in enumerate(sums, count):
+            solved = self.solve(weights)
+            result[row, :count] = result[:count, row] = solved[columns] * (columns >= 0)
+            result[row, count:] = (sums * solved).sum(axis=1)
         return (result + result.T) / 2
 
     def marginals(self, first_columns: Indices, width: int) -> Matrix:

@@ -1,0 +1,132 @@
+"""Solves the frames since a checkpoint afresh, for the filter to go on from."""
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.motion import FREE_SLOWING, SLOWING, TURN_SCALE, WANDER
+from robot_runtime.estimation.planar_filter import PlanarFilter
+from robot_runtime.estimation.smoothing.bundle import Bundle, Columns, Scene
+from robot_runtime.estimation.smoothing.checkpoint import Checkpoint, calibration_of
+from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.estimation.smoothing.evidence import Evidence
+from robot_runtime.estimation.smoothing.gauge import (
+    carried,
+    held_back,
+    rigid_part,
+    rigid_slopes,
+    turning,
+)
+from robot_runtime.estimation.smoothing.history import JOLT, POSE, History
+from robot_runtime.estimation.smoothing.legs import CALIBRATION, DELAY, lengthened
+from robot_runtime.estimation.smoothing.priors import DepthPrior, GaussianPrior
+from robot_runtime.estimation.smoothing.rays import DIRECTION, anchor_slopes
+from robot_runtime.estimation.smoothing.reseating import Belief
+from robot_runtime.estimation.smoothing.residuals import shrinkage
+
+ROUNDS, TOLERANCE = 12, 1e-3
+FLOOR = 1e-10  # variance of what the filter holds to be exact
+# A landmark is contradicted if this many of its latest sightings all have less than this weight.
+LATEST, OUTLIER_WEIGHT = 5, 0.25
+
+
+class Window:
+    """The frames since `checkpoint`, solved. `share` is the `shrinkage` of the window before."""
+
+    def __init__(
+        self, estimator: PlanarFilter, history: History, checkpoint: Checkpoint, share: float
+    ) -> None:
+        robot, known = estimator.robot, len(checkpoint.ids)
+        evidence = Evidence(
+            history, estimator.sensor, checkpoint.frame, history.count, checkpoint.ids
+        )
+        poses = evidence.frames[evidence.keys, POSE:JOLT]
+        poses, calibration = carried(poses, poses[0], checkpoint.pose), calibration_of(estimator)
+        landmarks, hosts = evidence.guess_landmarks(poses)
+        landmarks[:known], hosts[:known] = checkpoint.landmarks, 0
+
+        columns = Columns.of(len(poses), len(landmarks))
+        mean = np.append(checkpoint.calibration, checkpoint.landmarks[:, DIRECTION:])
+        mean[DELAY], extra = robot.delay, np.full(len(mean), FLOOR)
+        extra[SLOWING - TURN_SCALE] += (robot.slows and not checkpoint.slows) * FREE_SLOWING**2
+        for index, variance in WANDER.items():
+            extra[index - TURN_SCALE] += variance * (robot.odometer - checkpoint.odometer)
+        self._prior = GaussianPrior(columns, mean, checkpoint.covariance[3:, 3:] + np.diag(extra))
+        priors = self._prior, DepthPrior(columns, hosts, estimator.sensor, known)
+        legs = lengthened(evidence.legs(calibration, robot.slip, robot.delay_sigma), share)
+        bundle = Bundle(
+            columns, legs, evidence.pairs, evidence.bearings, evidence.mount, hosts, priors
+        )
+        scene, self._rows = minimise(
+            bundle, Scene(poses, calibration, landmarks), ROUNDS, TOLERANCE
+        )
+        self.shrinkage = shrinkage(scene.poses, scene.calibration, legs, bundle.leg_scale)
+        self._checkpoint, self._evidence, self._bundle = checkpoint, evidence, bundle
+        self._scene = scene
+
+    def explains(self, ids: Indices) -> bool:
+        """Whether it has all these landmarks, and has not outvoted what is now seen of any."""
+        if not np.isin(ids, self._evidence.ids).all():
+            return False
+        # A robust row's residual tends to the loss's scale as its weight tends to zero.
+        outliers = (self._rows.residuals[1] / self._bundle.sight_scale) ** 2 > 1 - OUTLIER_WEIGHT
+        seen = self._evidence.pairs[:, 1]
+        suspects = np.flatnonzero(np.bincount(seen[outliers]) >= LATEST)
+        return not any(
+            self._evidence.ids[k] in ids and outliers[seen == k][-LATEST:].all() for k in suspects
+        )
+
+    def conclude(self, ids: Indices) -> Belief:
+        """What the filter with these landmarks should believe. Also revises the history's poses."""
+        scene, columns, checkpoint = self._scene, self._bundle.columns, self._checkpoint
+        order = np.argsort(self._evidence.ids)
+        chosen = order[self._evidence.ids[order].searchsorted(ids)]
+        hosts = np.append(self._bundle.hosts[chosen], len(scene.poses) - 1)
+        keys, host_keys = np.unique(hosts, return_inverse=True)
+        # The numbers: calibration, landmarks, hosting poses, and the whole path's rigid error.
+        wanted = np.concatenate([columns.calibration, *columns.landmarks, *columns.poses[keys]])
+        sums = np.zeros((3, self._bundle.equations.size))
+        sums[:, 3 : scene.poses.size] = rigid_part(scene.poses)[:, 3:]
+        self._bundle.equations.factor(self._rows.jacobians, FLOOR)
+        solved = self._bundle.equations.covariance(wanted, sums)
+
+        # Three more: what the window does not tell of its first pose, which it has held fixed.
+        whitener, shared = self._prior.whitener, checkpoint.covariance[:3, 3:]
+        gain, count = shared @ whitener.T @ whitener, len(solved)
+        joint, unit = np.zeros((count + 3, count + 3)), np.eye(count + 3)
+        joint[:count, :count] = solved
+        joint[count:, count:] = checkpoint.covariance[:3, :3] - gain @ shared.T
+        origin = checkpoint.pose + gain @ self._prior.deviation(scene)
+        origin_slopes = unit[count:] + gain @ unit[: len(whitener)]
+
+        best, frames = carried(scene.poses, checkpoint.pose, origin), self._evidence.frames
+        middle = best.mean(axis=0)
+        rigid = turning(origin[2] - checkpoint.pose[2]) @ unit[count - 3 : count]
+        rigid += rigid_slopes(middle[None], origin)[0] @ origin_slopes
+        held = held_back(best, frames[self._evidence.keys, POSE:JOLT], rigid @ joint @ rigid.T)
+        moved = carried(origin[None], middle, middle + held)[0]
+        joint[count:, count:] += np.outer(moved - origin, moved - origin)
+        frames[self._evidence.keys, POSE:JOLT] = carried(scene.poses, checkpoint.pose, moved)
+
+        first = CALIBRATION + columns.landmarks.size
+        poses = unit[first : count - 3].reshape(-1, 3, count + 3)[host_keys]
+        rays = unit[CALIBRATION:first].reshape(-1, 2, count + 3)[chosen]
+        return self._in_the_map(moved, origin_slopes, chosen, hosts, poses, rays, joint)
+
+    def _in_the_map(
+        self, origin: Vector, origin_slopes: Matrix, chosen: Indices, hosts: Indices,
+        pose_slopes: Matrix, ray_slopes: Matrix, joint: Matrix,
+    ) -> Belief:  # fmt: skip
+        """Put the first pose at `origin`. The last of the `hosts` is the robot's pose."""
+        scene, first = self._scene, self._checkpoint.pose
+        poses = carried(scene.poses[hosts], first, origin)
+        pose_slopes = turning(origin[2] - first[2]) @ pose_slopes
+        pose_slopes += rigid_slopes(poses, origin) @ origin_slopes
+        rays = scene.landmarks[chosen]
+        rays[:, :3] = carried(rays[:, :3], first, origin)  # an anchor and a direction are a pose
+        anchors = rigid_slopes(rays - np.pad(poses[:-1], ((0, 0), (0, 1))), np.zeros(2))[:, :2]
+        carrying = rigid_slopes(rays, origin) @ origin_slopes
+        ray_slopes = ray_slopes - anchor_slopes(rays).reshape(-1, 2, 2) @ carrying[:, :2]
+        ray_slopes[:, 0] += carrying[:, 2]
+        slopes = np.concatenate([anchors @ pose_slopes[:-1], ray_slopes], axis=1)
+        calibration = scene.calibration, np.eye(CALIBRATION, len(joint))
+        return Belief((poses[-1], pose_slopes[-1]), calibration, (rays, slopes), joint)
