@@ -53,7 +53,7 @@ class BearingFilter(PlanarFilter):
         self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
         self._fused_row, self._resting = self.robot.row.copy(), 0
         self._looked_at = 0.0  # the odometer at the last frame
-        self._tracking = False
+        self._tracking, self._usual_support = False, PROOF
         self._heading_variance = 0.0  # gathered since the heading was last held
 
     def observe(self, stamp: float, sightings: Sightings) -> bool:
@@ -80,7 +80,7 @@ class BearingFilter(PlanarFilter):
             )
         else:
             matches, verdict = self.match_ids(sightings.ids), Verdict.CALM
-        if verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
+        if weighed := verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
             verdict = self.slip.judge(
                 stamp, covariance, self.landmarks.anchors, matches, (predicted, indices, jacobian),
                 sightings.bearings, variances, self.doubt.frames > 0 and sightings.ids is not None,
@@ -96,7 +96,7 @@ class BearingFilter(PlanarFilter):
         self.doubt.clear()
         if verdict is Verdict.JOLTED:
             self.robot.jolt(JOLT)
-            self.slip.note(stamp)
+            self.slip.note(stamp, proven=weighed)
             self.rejected["odometry.jolt"] += 1
             self._resting = 0
         elif resting:
@@ -163,12 +163,13 @@ class BearingFilter(PlanarFilter):
                 break
         (first, calm_support), (matches, support) = found[0], found[-1]
         if calm_support >= PROOF:
+            self._usual_support += 0.05 * (calm_support - self._usual_support)
             # Far lines fit a wrong position too. The slip watch weighs the fuller reading.
             return matches if support > calm_support + 0.1 else first, Verdict.CALM
-        if support >= PROOF:
+        if support >= max(PROOF, PLAINLY * self._usual_support):
             return matches, Verdict.JOLTED
-        verdict = Verdict.STRANGE if calm_support < CHANCE else Verdict.CALM
-        return np.full(len(matches), CONTESTED), verdict
+        strange = calm_support < CHANCE or self.doubt.frames
+        return np.full(len(matches), CONTESTED), Verdict.STRANGE if strange else Verdict.CALM
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
         standstill, was_holding = self._standstill, self._standstill.holding
@@ -176,7 +177,7 @@ class BearingFilter(PlanarFilter):
         if standstill.holding:
             if standstill.wheels_turn():
                 self.rejected["odometry.slipping"] += 1
-                self.slip.note(stamp)
+                self.slip.note(stamp, proven=True)
             self.robot.skip(stamp)
             self.expected = self.state.mean[:3].copy()
             if not was_holding:

@@ -40,6 +40,15 @@ def loosen(state: Gaussian, error: Matrix) -> None:
     state.covariance[: state.size, : state.size] += (product + product.T) / 2
 
 
+def loosen_size(state: Gaussian, variance: float) -> None:
+    """Add an error in the size of everything around the robot."""
+    kinds, stretch = state.kinds[: state.size // 2], np.zeros((state.size // 2, 2))
+    cells = state.mean[: state.size].reshape(-1, 2)
+    stretch[kinds == POINT] = cells[kinds == POINT] - cells[0]
+    stretch[kinds == RAY, 1] = -cells[kinds == RAY, 1]
+    state.covariance[: state.size, : state.size] += variance * np.outer(stretch, stretch)
+
+
 def _layout(state: Gaussian) -> tuple[Indices, Indices]:
     kinds = state.kinds[: state.size // 2]
     angles = 2 * np.flatnonzero((kinds == RAY) | (kinds == HEADING))

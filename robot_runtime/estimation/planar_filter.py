@@ -18,6 +18,7 @@ from robot_runtime.estimation.slip import SlipWatch
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 
+RETURNS = 3  # edges that make a loop: one alone may only have been seen down a long corridor
 MOST_PLACES = 12  # clones of the pose, of two cells each
 SPARE_CELLS = 2 * MOST_PLACES + 9  # and the robot; odd, so that rows do not alias in the cache
 
@@ -44,7 +45,7 @@ class PlanarFilter(ABC):
         self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
         self.doubt, self.slip = ViewDoubt(), SlipWatch()
         self.loop_closures = 0
-        self._closed_at = -math.inf
+        self._closed_at, self._returns = -math.inf, 0
 
     @abstractmethod
     def observe(self, stamp: float, sightings: Sightings) -> bool:
@@ -77,5 +78,8 @@ class PlanarFilter(ABC):
         The old landmarks that follow it within one sensor range belong to the same loop.
         """
         if driven > 2 * self.sensor.max_range:
-            self.loop_closures += self.robot.odometer - self._closed_at > self.sensor.max_range
-            self._closed_at = self.robot.odometer
+            if self.robot.odometer - self._closed_at > self.sensor.max_range:
+                self._returns = 0
+            self._closed_at, before = self.robot.odometer, self._returns
+            self._returns += 1 if self.sensor.sees_edges and driven < math.inf else RETURNS
+            self.loop_closures += before < RETURNS <= self._returns

@@ -70,7 +70,7 @@ class SlipWatch:
     """`episodes` counts slips, however many frames each lasts."""
 
     def __init__(self) -> None:
-        self._slipped_at = -math.inf
+        self._slipped_at, self._counted = -math.inf, False
         self.episodes = 0
 
     def judge(
@@ -91,7 +91,9 @@ class SlipWatch:
     def goes_on(self, stamp: float) -> bool:
         return stamp - self._slipped_at < LINGERS
 
-    def note(self, stamp: float) -> None:
-        """The wheels were wrong in this frame."""
-        self.episodes += not self.goes_on(stamp)
+    def note(self, stamp: float, proven: bool) -> None:
+        """The wheels were wrong in this frame. Unless `proven`, it takes two to make a slip."""
+        self._counted &= self.goes_on(stamp)
+        if not self._counted and (proven or self.goes_on(stamp)):
+            self.episodes, self._counted = self.episodes + 1, True
         self._slipped_at = stamp
