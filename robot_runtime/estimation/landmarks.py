@@ -13,6 +13,7 @@ from robot_runtime.estimation.gaussian import POINT, RAY, YAW, Gaussian
 from robot_runtime.estimation.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.positions import locate
 from robot_runtime.estimation.sightings import APPEARANCE
+from robot_runtime.geometry.planar import wrap
 
 RECORD = np.dtype(
     [
@@ -46,6 +47,15 @@ LONG_UNSEEN = 1000  # frames
 _NO_NOISE = np.zeros((2, 2))
 _DIRECTION_SOURCES = np.array([YAW, *range(LENS, LENS + LENS_TERMS)])
 POSE = np.arange(3)  # where the robot's pose is in the state
+
+
+def widen_view(record: Any, twin: Any) -> None:
+    """The landmark is also to be expected from where its twin has been seen."""
+    middle = (twin["view_from"] + twin["view_to"] - record["view_from"] - record["view_to"]) / 2
+    whole_turns = middle - wrap(middle)
+    record["view_from"] = min(record["view_from"], twin["view_from"] - whole_turns)
+    record["view_to"] = max(record["view_to"], twin["view_to"] - whole_turns)
+    record["farthest"], record["missed"] = min(record["farthest"], twin["farthest"]), 0
 
 
 class Landmarks:

@@ -21,7 +21,7 @@ from robot_runtime.estimation.joint_pairing import (
     TAKEN,
     best_pairing,
 )
-from robot_runtime.estimation.landmarks import Landmarks, Records
+from robot_runtime.estimation.landmarks import Landmarks, Records, widen_view
 from robot_runtime.geometry.planar import wrap
 
 SAME_PLACE = 0.02**2  # m²: how far one edge seems to move when seen from another side
@@ -109,6 +109,7 @@ def merge_twins(state: Gaussian, landmarks: Landmarks, sees_edges: bool, odomete
             for field in ("streak", "unseen", "seen_at", "fused_at", "appearance"):
                 old[field] = new[field]
         landmarks.merged.append((int(new["id"]), int(old["id"])))
+        widen_view(old, new)
         old["hits"] += new["hits"]
         old["confirmed"] |= new["confirmed"]
         old["persistence"] = max(old["persistence"], new["persistence"])

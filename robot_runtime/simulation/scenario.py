@@ -8,7 +8,7 @@ import numpy as np
 
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.messages import Bearings, Image, Odometry
-from robot_runtime.simulation.drive import drive, lap_twists, make_wheels
+from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels
 from robot_runtime.simulation.floors import FLOORS
 from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.world import Floats
@@ -66,7 +66,9 @@ class Scenario:
         )
 
     def pose_at(self, time: float) -> Floats:
-        return np.array([np.interp(time, self.truth[:, 0], axis) for axis in self.truth.T[1:]])
+        row = min(max(int(time / PERIOD), 1), len(self.truth) - 1)
+        around = self.truth[row - 1 : row + 3].T  # or each frame would cost as much as the drive
+        return np.array([np.interp(time, around[0], axis) for axis in around[1:]])
 
     def _bearings(self, random: np.random.Generator, named: bool) -> Iterator[Bearings]:
         sensor, edges = self.configuration.bearings, self.detectable @ [1, 1j]

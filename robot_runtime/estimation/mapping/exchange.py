@@ -7,7 +7,7 @@ from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.association import RANGE_MARGIN, VIEW_MARGIN, likeness
 from robot_runtime.estimation.bearing_model import NO_ANCHOR
 from robot_runtime.estimation.fusion import CONTRADICTIONS
-from robot_runtime.estimation.landmarks import NOT_STORED, Landmarks
+from robot_runtime.estimation.landmarks import NOT_STORED, Landmarks, widen_view
 from robot_runtime.estimation.lifecycle import MOST_PERSISTENCE, PROBATION
 from robot_runtime.estimation.mapping.atlas import KEPT, LANDMARK
 from robot_runtime.estimation.mapping.table import Rows
@@ -151,11 +151,6 @@ class Exchange:
         return None
 
     def _absorb(self, old: Rows, entry: Rows) -> None:
-        """The old one has been seen from a new side, and is recalled from there in future."""
-        middle = (entry["view_from"] + entry["view_to"] - old["view_from"] - old["view_to"]) / 2
-        whole_turns = middle - wrap(middle)
-        old["view_from"] = min(old["view_from"], entry["view_from"] - whole_turns)
-        old["view_to"] = max(old["view_to"], entry["view_to"] - whole_turns)
-        old["farthest"], old["missed"] = min(old["farthest"], entry["farthest"]), 0
+        widen_view(old, entry)
         if old["id"] != entry["id"]:
             self._landmarks.merged.append((int(entry["id"]), int(old["id"])))

@@ -191,10 +191,10 @@ class Mapper:
     def _shed(self) -> None:
         window, landmarks = self._window, self._filter.landmarks
         odometer = self._filter.robot.odometer
-        crowded = len(landmarks.records) > min(BUDGET, 0.7 * landmarks.capacity)
-        if crowded:
+        budget = min(BUDGET, 0.7 * landmarks.capacity)
+        if max(len(landmarks.records), len(self.atlas.landmarks)) > budget:
             self._exchange.retire_idle(odometer)
-            crowded = len(landmarks.records) > min(BUDGET, 0.7 * landmarks.capacity)
+        crowded = len(landmarks.records) > budget
         if len(window.visits) > 1 or (window.visits and self._tied()):
             oldest = window.oldest()
             far = np.hypot(*(window.pose_of(oldest)[:2] - window.state.mean[:2])) > window.reach
