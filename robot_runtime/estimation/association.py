@@ -67,7 +67,8 @@ def _odds(record: Any, bearing: float, nearness: float, heading: float, view: Ve
         return FOLLOWED_ODDS - 0.5 * float(record.unseen)
     if record.anchor != NO_ANCHOR:
         return FAMILIAR_ODDS
-    if nearness * max_range * 1.1 < 1:
+    # Edges show from beyond the range too, and would be mapped a second time.
+    if nearness * max_range * (RANGE_MARGIN if sees_edges else 1.1) < 1:
         return -math.inf
     if not sees_edges:
         return 0.0

@@ -26,11 +26,12 @@ class Gaussian:
         self.kinds = np.full(cells, FREE, np.int64)
         self.size = 0
 
-    def compact(self) -> "Gaussian":
-        """A copy with no room to grow."""
-        size, copy = self.size, Gaussian(self.size // 2)
-        copy.mean[:], copy.covariance[:] = self.mean[:size], self.covariance[:size, :size]
-        copy.kinds[:], copy.size = self.kinds[: size // 2], size
+    def compact(self, spare: int) -> "Gaussian":
+        """A copy with room for only so many more cells."""
+        size, copy = self.size, Gaussian(self.size // 2 + spare)
+        copy.mean[:size] = self.mean[:size]
+        copy.covariance[:size, :size] = self.covariance[:size, :size]
+        copy.kinds[: size // 2], copy.size = self.kinds[: size // 2], size
         return copy
 
     def allocate(self, kind: int) -> int:

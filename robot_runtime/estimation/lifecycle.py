@@ -133,7 +133,7 @@ def review(
             if not view[2] and (mean[depth] + 2 * sigma) * reach < BEYOND_RANGE:
                 verdicts[row] = OUT_OF_RANGE
             continue
-        # Beyond the range it would not be looked for again, but mapped anew on every lap.
+        # Beyond the range its depth is too poor to be told from a landmark that is mapped.
         if record.hits >= HITS_TO_CONFIRM and nearness[row] * reach > 1 and not record.unseen:
             record.confirmed |= record.view_to - record.view_from > LEAST_PARALLAX
         left_behind = not record.confirmed and odometer - record.seen_at > reach / 2

@@ -64,7 +64,9 @@ class LinesFrontEnd:
         # Rows grow downwards, so image angles grow clockwise on screen.
         turn = 1 if self._settings.left_is_clockwise else -1
         appearances = np.empty((len(lines.angles), APPEARANCE))
-        appearances[:, 0], appearances[:, 1:] = lines.polarities, lines.descriptors
+        # Sides are told counter-clockwise, so that a map serves a camera of either hand.
+        appearances[:, 0] = turn * lines.polarities
+        appearances[:, 1:] = lines.descriptors if turn > 0 else lines.descriptors[:, [2, 3, 0, 1]]
         bearings = turn * (lines.angles - math.radians(self._settings.forward_deg))
         outline = self._extractor.outline
         return Sightings(

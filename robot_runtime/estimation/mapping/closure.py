@@ -65,5 +65,6 @@ def step_onto(
     window.current, window.tied_at = match.place, odometer
     for name, row in match.twins:
         exchange.replace(name, row, odometer)
+    exchange.replace_namesakes(odometer)
     exchange.keep_books(may_forget=True)
     exchange.recall_expected(odometer)

@@ -92,6 +92,16 @@ class Exchange:
             if name != record["id"][0]:
                 landmarks.merged.append((name, int(record["id"][0])))
 
+    def replace_namesakes(self, odometer: float) -> None:
+        """Stored landmarks nearby take over from those that have been mapped again by their ids."""
+        atlas, records = self._window.atlas, self._landmarks.records
+        for name in records["id"][
+            (records["named"] == 1) & (records["stored"] == NOT_STORED)
+        ].tolist():
+            row = atlas.rows_by_name.get(name)
+            if row is not None and atlas.landmarks.rows["place"][row] in self._window.near:
+                self.replace(name, row, odometer)
+
     def _recall(self, rows: list[int], odometer: float) -> Rows:
         stored = self._window.atlas.landmarks.rows[rows]
         records = self._landmarks.add_known(stored["position"], stored["covariance"])
@@ -103,7 +113,8 @@ class Exchange:
 
     def _in_sight(self, records: Rows, positions: Matrix, slack: float) -> NDArray[np.bool_]:
         rays = (positions - self._window.state.mean[:2]) @ [1, 1j]
-        visible: NDArray[np.bool_] = np.abs(rays) < 1.1 * slack * self._sensor.max_range
+        reach = self._sensor.max_range * (RANGE_MARGIN if self._sensor.sees_edges else 1.1)
+        visible: NDArray[np.bool_] = np.abs(rays) < slack * reach
         if self._sensor.sees_edges:
             first, last = records["view_from"], records["view_to"]
             off = np.abs(wrap(np.angle(rays) - (first + last) / 2)) - (last - first) / 2
@@ -129,6 +140,8 @@ class Exchange:
             atlas.landmarks.rows[row] = entry
         elif (twin := self._twin_of(entry)) is None:
             gaps = np.hypot(*(atlas.graph.poses[window.near, :2] - position).T)
+            if window.base:  # the origin has no error, and this landmark has lost its share of that
+                gaps[window.near == 0] = np.inf
             entry["place"] = window.near[gaps.argmin()]
             atlas.store(entry)
         else:

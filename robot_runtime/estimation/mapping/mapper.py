@@ -7,6 +7,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.errors import InputError
+from robot_runtime.estimation.bearing_model import NO_ANCHOR
 from robot_runtime.estimation.frames import rebase
 from robot_runtime.estimation.landmarks import NOT_STORED, POSE, Landmarks
 from robot_runtime.estimation.lifecycle import PROBATION
@@ -14,6 +15,7 @@ from robot_runtime.estimation.mapping.atlas import Atlas
 from robot_runtime.estimation.mapping.closure import join, step_onto
 from robot_runtime.estimation.mapping.exchange import Exchange
 from robot_runtime.estimation.mapping.glance import Glance
+from robot_runtime.estimation.mapping.named_glance import NamedGlance
 from robot_runtime.estimation.mapping.panoramas import spectrum_of
 from robot_runtime.estimation.mapping.recognition import Match, Recogniser, fewest_to_recognise
 from robot_runtime.estimation.mapping.table import Rows
@@ -87,8 +89,8 @@ class Mapper:
             self._cut_loose()
         if self._work is not None and next(self._work, True):
             self._work, self._closing = None, False
-        searching = self._off_the_map() and sightings.ids is None and not self._closing
-        if searching and (match := self._glance.look(sightings)):
+        glance = self._glance if sightings.ids is None else self._named_glance
+        if self._off_the_map() and not self._closing and (match := glance.look(sightings)):
             self._work, self._closing = self._close(match), True
         if odometer >= self._kept_at + stride and not self._closing:
             self._kept_at = odometer
@@ -124,7 +126,7 @@ class Mapper:
         """The atlas as it would be if all in the filter were stored now."""
         if self._frozen:
             return self.atlas.columns()
-        state = self._filter.state.compact()
+        state = self._filter.state.compact(spare=2)
         atlas, landmarks = self.atlas.copy(), self._filter.landmarks.copy(state)
         window = copy.deepcopy(self._window, {id(self.atlas): atlas, id(self._window.state): state})
         self._store_all(window, landmarks)
@@ -136,6 +138,7 @@ class Mapper:
         self._exchange = Exchange(self._window, estimator.landmarks, estimator.sensor, self._frozen)
         self._recogniser = Recogniser(self._window, estimator, only_the_map=self._frozen)
         self._glance = Glance(self._window, estimator)
+        self._named_glance = NamedGlance(self._window, estimator)
         self._kept_at = -np.inf
         self._work, self._closing, self._held = None, False, None
 
@@ -208,6 +211,10 @@ class Mapper:
         exchange = Exchange(window, landmarks, self._filter.sensor, self._frozen)
         if window.base is None and not self._recognisable(landmarks.records["confirmed"].sum()):
             window.abandon()
+        points = (landmarks.records["confirmed"] == 1) & (landmarks.anchors == NO_ANCHOR)
+        whole = window.base == 0 and len(window.atlas.graph.places) == 1 and not window.visits
+        if whole and np.count_nonzero(points) > 2:
+            window.settle_amid(landmarks.slots[points])
         exchange.retire(np.arange(len(landmarks.records)))
         while window.visits:
             window.settle(window.oldest())
@@ -254,9 +261,12 @@ class Mapper:
 
     def _drop_filter(self) -> None:
         self._store_all(self._window, self._filter.landmarks)
-        self._recogniser.forget()
-        self._glance.forget()
+        self._forget_leads()
         self._work, self._closing, self._held = None, False, None
+
+    def _forget_leads(self) -> None:
+        for searcher in (self._recogniser, self._glance, self._named_glance):
+            searcher.forget()
 
     def _recognise(self, spectrum: Rows | None) -> Work:
         if match := (yield from self._recogniser.search(spectrum, self._tied())):
@@ -279,8 +289,7 @@ class Mapper:
         self.moves += 1
         if self.trail is not None:
             self.trail.move(atlas_from_filter)
-        self._recogniser.forget()
-        self._glance.forget()
+        self._forget_leads()
         if (was_lost and not self.lost) or displaced:
             self.relocalisations += 1
         elif not known and not self.lost:

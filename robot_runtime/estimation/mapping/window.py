@@ -85,6 +85,22 @@ class Window:
         self.visits.append(Visit(np.array([position, position + 1, heading]), odometer))
         self._enter(self.visits[-1], odometer)
 
+    def settle_amid(self, slots: Indices) -> None:
+        """Make the base a place that moves with these points as a whole.
+
+        Their errors are then those of the map's shape, and not of where the robot started.
+        """
+        state, points = self.state, self.state.mean[slots[:, None] + [0, 1]]
+        middle = points.mean(axis=0)
+        east, north = (points - middle).T
+        turn = np.column_stack([-north, east]).reshape(1, -1) / (east @ east + north @ north + 1.0)
+        sources, none = (slots[:, None] + [0, 1]).ravel(), np.zeros((2, 2))
+        position, heading = state.allocate(POINT), state.allocate(HEADING)
+        state.assign(position, middle, sources, np.tile(np.eye(2), len(slots)) / len(slots), none)
+        state.assign(heading, np.zeros(1), sources, turn, none)
+        self.visits.append(Visit(np.array([position, position + 1, heading]), math.inf))
+        self.settle(self.visits[-1])
+
     def lacks_view(self) -> bool:
         """Whether the current place has no panorama from about here."""
         if isinstance(self.current, Visit):
