@@ -11,16 +11,19 @@ from robot_runtime.estimation.smoothing.rays import guess_rays, sensor_poses
 from robot_runtime.estimation.smoothing.residuals import MEASURED
 from robot_runtime.geometry.planar import wrap
 
+MOST_KEYS, MOST_ROWS = 20_000, 400_000
+
 
 class Evidence:
     """The frames from the one numbered `first` on.
 
     The `known` landmarks come first. If they are given, they stand for the first frame's own
-    sightings. The key frames are the first, the last, and at most `most_keys` with sightings.
+    sightings. The key frames are the first, the last, and those with sightings: in a long
+    run every second, or third, or as few as the bounds allow.
     """
 
     def __init__(
-        self, history: History, sensor: Sensor, first: int, most_keys: int,
+        self, history: History, sensor: Sensor, first: int,
         known: Indices | None = None,
     ) -> None:  # fmt: skip
         self.frames, self._wheels = history.frames_from(first), history.wheels.rows
@@ -28,8 +31,8 @@ class Evidence:
         rows, ids = history.sightings_from(first + (known is not None))
         seen_in = rows[:, SEEN_IN].astype(np.int64) - first
         sighted = np.unique(seen_in)
-        if len(sighted) > most_keys:
-            sighted = sighted[:: len(sighted) // most_keys + 1]
+        if skipped := max(len(sighted) // MOST_KEYS, len(rows) // MOST_ROWS):
+            sighted = sighted[:: skipped + 1]
             kept = np.isin(seen_in, sighted)
             rows, ids, seen_in = rows[kept], ids[kept], seen_in[kept]
         self.keys: Indices = np.union1d(sighted, [0, len(self.frames) - 1])

@@ -12,6 +12,7 @@ from robot_runtime.estimation.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
+from robot_runtime.estimation.smoothing.gauge import turning
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, History
 from robot_runtime.estimation.smoothing.refinement import Mapped, Refinement, refine
 from robot_runtime.estimation.smoothing.repair import Window
@@ -20,9 +21,9 @@ from robot_runtime.estimation.smoothing.reseating import reseat
 # Bounds on a window, and so on the memory and on the time of one repair.
 MOST_FRAMES, MOST_SIGHTINGS, MOST_WHEELS, MOST_LANDMARKS = 600, 5000, 30_000, 64
 CHECKPOINTS = 6  # in a full window
-# A repair waits for this many telling frames, and for this share of the frames in its window.
+# The filter fuses points as well as any smoother, so only a frame that shows a landmark of unsure
+# depth is news. A repair waits for this many, and for this share of the frames in its window.
 FEWEST_NEWS, NEWS_SHARE = 15, 0.1
-CALM = 0.1  # how much a frame tells in which only points are seen: the filter fuses those well
 ROBOT_CELLS = (LENS + LENS_TERMS) // 2
 HELD = np.diag([0.003, 0.003, 0.003]) ** 2  # motion in a frame whose wheels are not believed
 CARRIED = np.diag([30.0, 30.0, 10.0]) ** 2
@@ -37,8 +38,7 @@ class Hindsight:
         self._filter, self._history = estimator, History()
         self._interrupted = False
         self._checkpoints: deque[Checkpoint] = deque()
-        self._news = 0.0  # since the last repair
-        self._shrinkage = 0.0
+        self._news = 0  # since the last repair
         self.repairs = 0
 
     def adopt(self, estimator: PlanarFilter) -> None:
@@ -51,12 +51,14 @@ class Hindsight:
         """The filter has moved to this frame, and fused `used`."""
         history, robot, merged = self._history, self._filter.robot, self._filter.landmarks.merged
         history.add_wheels(robot.path.rows)
-        frame = history.add_frame(stamp, self._filter.state.mean[:3], used)
+        pose = self._filter.state.mean[:3]
+        if not math.isfinite(pose.sum()):  # the filter has broken down, and will be replaced
+            pose, used, may_repair = np.zeros(3), None, False
+        frame = history.add_frame(stamp, pose, used)
         for ended, kept in merged:
             history.rename(ended, kept)
         if robot.jolted is not None:
-            cos, sin = math.cos(frame[POSE + 2]), math.sin(frame[POSE + 2])
-            map_from_robot = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+            map_from_robot = turning(pose[2])
             frame[JOLT:] = (map_from_robot.T @ robot.jolted @ map_from_robot).ravel()
         if robot.skipped:
             self._disown_wheels()
@@ -99,26 +101,19 @@ class Hindsight:
 
     def _can_repair(self) -> bool:
         """Whether the filter holds the robot and a few landmarks of its own, and nothing else."""
-        state, landmarks = self._filter.state, self._filter.landmarks
-        if (
-            len(landmarks.slots) > MOST_LANDMARKS
-            or (landmarks.records["stored"] != NOT_STORED).any()
-        ):
+        state, records = self._filter.state, self._filter.landmarks.records
+        if len(records) > MOST_LANDMARKS or (records["stored"] != NOT_STORED).any():
             return False
-        cells = (
-            ROBOT_CELLS + len(landmarks.slots) + len({*landmarks.anchors.tolist()} - {NO_ANCHOR})
-        )
-        return bool(np.count_nonzero(state.kinds) == cells)
+        anchors = {*self._filter.landmarks.anchors.tolist()} - {NO_ANCHOR}
+        return bool(np.count_nonzero(state.kinds) == ROBOT_CELLS + len(records) + len(anchors))
 
     def _look_back(self, used: Sightings | None) -> None:
-        history, checkpoints = self._history, self._checkpoints
+        history, checkpoints, landmarks = self._history, self._checkpoints, self._filter.landmarks
         if used is not None and len(used.bearings):
-            landmarks = self._filter.landmarks
-            rays = np.any((landmarks.anchors != NO_ANCHOR) & (landmarks.records["unseen"] == 0))
-            self._news += 1.0 if rays else CALM
+            self._news += not landmarks.records["unseen"][landmarks.anchors != NO_ANCHOR].all()
         frames = history.count - checkpoints[0].frame if checkpoints else 0
         if checkpoints and self._news >= max(FEWEST_NEWS, NEWS_SHARE * frames):
-            self._news = 0.0
+            self._news = 0
             self._repair()
         if not checkpoints or self._fill(checkpoints[-1]) > 1 / CHECKPOINTS:
             checkpoints.append(Checkpoint.of(self._filter, history.count - 1, history.sizes()))
@@ -126,16 +121,15 @@ class Hindsight:
     def _repair(self) -> None:
         ids = self._filter.landmarks.records["id"]
         try:
-            window = Window(self._filter, self._history, self._checkpoints[0], self._shrinkage)
+            window = Window(self._filter, self._history, self._checkpoints[0])
             belief = window.conclude(ids) if window.explains(ids) else None
         except np.linalg.LinAlgError:
             belief = None
         if belief is None or not np.isfinite(belief.joint).all():
-            self._filter.rejected["smoother.window"] += 1
+            self._filter.rejected["smoother.refuted"] += 1
             self.restart_window()
             return
         reseat(self._filter, belief)
-        self._shrinkage = window.shrinkage
         self.repairs += 1
 
     def _fill(self, checkpoint: Checkpoint) -> float:

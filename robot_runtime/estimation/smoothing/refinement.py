@@ -27,7 +27,6 @@ from robot_runtime.estimation.smoothing.residuals import shrinkage
 from robot_runtime.estimation.wheel_path import row_at
 from robot_runtime.geometry.planar import between, compose
 
-MOST_KEYS = 20_000
 DELAY_SIGMA = 0.02  # s, about the delay that the live run learnt
 MAP_FLOOR = 0.005**2  # m²
 # The losses, from forgiving to final. A live path jumps where the filter corrected itself. At
@@ -50,10 +49,11 @@ def refine(
 ) -> Refinement:
     """With what the `estimator` has learnt about the robot. See `Hindsight.refine`."""
     evidence, slip = (
-        Evidence(history, estimator.sensor, history.dropped, MOST_KEYS),
+        Evidence(history, estimator.sensor, history.dropped),
         estimator.robot.slip,
     )
     poses = (evidence.frames[:, POSE:JOLT] if start is None else start)[evidence.keys]
+    poses[~np.isfinite(poses)] = 0.0
     bundle, scene = assemble(evidence, estimator, poses, mapped)
     share = 0.0
     for bundle.leg_scale, bundle.sight_scale in STAGES:

@@ -17,11 +17,10 @@ from robot_runtime.estimation.smoothing.gauge import (
     turning,
 )
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, History
-from robot_runtime.estimation.smoothing.legs import CALIBRATION, DELAY, lengthened
+from robot_runtime.estimation.smoothing.legs import CALIBRATION, DELAY
 from robot_runtime.estimation.smoothing.priors import DepthPrior, GaussianPrior
 from robot_runtime.estimation.smoothing.rays import DIRECTION, anchor_slopes
 from robot_runtime.estimation.smoothing.reseating import Belief
-from robot_runtime.estimation.smoothing.residuals import shrinkage
 
 ROUNDS, TOLERANCE = 12, 1e-3
 FLOOR = 1e-10  # variance of what the filter holds to be exact
@@ -30,15 +29,11 @@ LATEST, OUTLIER_WEIGHT = 5, 0.25
 
 
 class Window:
-    """The frames since `checkpoint`, solved. `share` is the `shrinkage` of the window before."""
+    """The frames since `checkpoint`, solved."""
 
-    def __init__(
-        self, estimator: PlanarFilter, history: History, checkpoint: Checkpoint, share: float
-    ) -> None:
+    def __init__(self, estimator: PlanarFilter, history: History, checkpoint: Checkpoint) -> None:
         robot, known = estimator.robot, len(checkpoint.ids)
-        evidence = Evidence(
-            history, estimator.sensor, checkpoint.frame, history.count, checkpoint.ids
-        )
+        evidence = Evidence(history, estimator.sensor, checkpoint.frame, checkpoint.ids)
         poses = evidence.frames[evidence.keys, POSE:JOLT]
         poses, calibration = carried(poses, poses[0], checkpoint.pose), calibration_of(estimator)
         landmarks, hosts = evidence.guess_landmarks(poses)
@@ -52,14 +47,13 @@ class Window:
             extra[index - TURN_SCALE] += variance * (robot.odometer - checkpoint.odometer)
         self._prior = GaussianPrior(columns, mean, checkpoint.covariance[3:, 3:] + np.diag(extra))
         priors = self._prior, DepthPrior(columns, hosts, estimator.sensor, known)
-        legs = lengthened(evidence.legs(calibration, robot.slip, robot.delay_sigma), share)
+        legs = evidence.legs(calibration, robot.slip, robot.delay_sigma)
         bundle = Bundle(
             columns, legs, evidence.pairs, evidence.bearings, evidence.mount, hosts, priors
         )
         scene, self._rows = minimise(
             bundle, Scene(poses, calibration, landmarks), ROUNDS, TOLERANCE
         )
-        self.shrinkage = shrinkage(scene.poses, scene.calibration, legs, bundle.leg_scale)
         self._checkpoint, self._evidence, self._bundle = checkpoint, evidence, bundle
         self._scene = scene
 

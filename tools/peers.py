@@ -1,0 +1,116 @@
+"""The smoother's problems as GTSAM sees them: the tests' oracle, and the benchmark's peer.
+
+GTSAM's bearing factor has no lever arm, so its poses are the sensor's. It holds the calibration.
+"""
+
+import time
+
+import gtsam
+import numpy as np
+from gtsam import noiseModel
+from gtsam.symbol_shorthand import L, X
+
+from robot_runtime.estimation.smoothing.legs import WHEEL_TERMS, WHITENER, motions
+from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_poses
+from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
+
+PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
+
+
+def _robust(model, scale):
+    return noiseModel.Robust.Create(noiseModel.mEstimator.Cauchy.Create(scale), model)
+
+
+def _held(pose):
+    return gtsam.PriorFactorPose2(X(0), pose, noiseModel.Isotropic.Sigma(3, 1e-7))
+
+
+def _legs(bundle, calibration):
+    """Each leg of the sensor, and its noise in the frame of its end."""
+    mount = gtsam.Pose2(*bundle.mount, 0.0)
+    whiteners = bundle.legs[:, WHITENER:].reshape(-1, 3, 3)
+    for motion, whitener in zip(motions(bundle.legs, calibration), whiteners, strict=True):
+        turn = gtsam.Pose2(0.0, 0.0, motion[2]).matrix()
+        root = whitener @ turn @ mount.AdjointMap()
+        leg = mount.between(gtsam.Pose2(*motion).compose(mount))
+        yield leg, noiseModel.Gaussian.Information(root.T @ root)
+
+
+def _bearings(bundle, calibration):
+    basis = bundle.bearings[:, BASIS:]
+    corrected = bundle.bearings[:, MEASURED] - basis @ calibration[WHEEL_TERMS:][: basis.shape[1]]
+    for (pose, landmark), bearing, weight in zip(
+        bundle.pairs.tolist(), corrected, bundle.bearings[:, WEIGHT], strict=True
+    ):
+        yield pose, landmark, bearing, noiseModel.Isotropic.Sigma(1, 1 / weight)
+
+
+def batch(bundle, scene):
+    """The graph of a bundle's legs and sightings, and the scene as its start."""
+    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for k, pose in enumerate(sensor_poses(scene.poses, bundle.mount)):
+        values.insert(X(k), gtsam.Pose2(*pose))
+    graph.add(_held(values.atPose2(X(0))))
+    for k, point in enumerate(points_from_rays(scene.landmarks)[0]):
+        values.insert(L(k), point)
+        graph.add(gtsam.PriorFactorPoint2(L(k), point, noiseModel.Isotropic.Sigma(2, 100.0)))
+    for k, (leg, noise) in enumerate(_legs(bundle, scene.calibration)):
+        graph.add(gtsam.BetweenFactorPose2(X(k), X(k + 1), leg, _robust(noise, bundle.leg_scale)))
+    for k, landmark, bearing, noise in _bearings(bundle, scene.calibration):
+        robust = _robust(noise, bundle.sight_scale)
+        graph.add(gtsam.BearingFactor2D(X(k), L(landmark), gtsam.Rot2(bearing), robust))
+    return graph, values
+
+
+def robot_poses(values, bundle):
+    sensors = gtsam.utilities.extractPose2(values)
+    return sensor_poses(sensors, -bundle.mount)
+
+
+def incremental(bundle, scene, reach):
+    """The processor seconds that iSAM2 takes for each pose. Building its factors is not counted."""
+    settings = gtsam.ISAM2Params()
+    settings.relinearizeSkip = 1
+    settings.setRelinearizeThreshold(0.05)
+    solver, pose = gtsam.ISAM2(settings), gtsam.Pose2(*bundle.mount, 0.0)
+    sightings = [[] for _ in scene.poses]
+    for sighting in _bearings(bundle, scene.calibration):
+        sightings[sighting[0]].append(sighting)
+    legs, waiting, mapped, seconds = _legs(bundle, scene.calibration), {}, set(), []
+    huber = noiseModel.mEstimator.Huber.Create(2.0)
+    for k, seen in enumerate(sightings):
+        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        if k:
+            leg, noise = next(legs)
+            graph.add(gtsam.BetweenFactorPose2(X(k - 1), X(k), leg, noise))
+            pose = pose.compose(leg)
+        else:
+            graph.add(_held(pose))
+        values.insert(X(k), pose)
+        for _, name, bearing, noise in seen:
+            rays = waiting.setdefault(name, [])
+            rays.append((k, bearing, noiseModel.Robust.Create(huber, noise)))
+            if name not in mapped and rays[0][0] < k:
+                first = solver.calculateEstimatePose2(X(rays[0][0]))
+                if (point := _crossing(first, rays[0][1], pose, bearing, reach)) is not None:
+                    mapped.add(name)
+                    values.insert(L(name), point)
+                    loose = noiseModel.Isotropic.Sigma(2, 3.0)
+                    graph.add(gtsam.PriorFactorPoint2(L(name), point, loose))
+            for at, angle, robust in waiting.pop(name) if name in mapped else ():
+                graph.add(gtsam.BearingFactor2D(X(at), L(name), gtsam.Rot2(angle), robust))
+        start = time.process_time()
+        solver.update(graph, values)
+        pose = solver.calculateEstimatePose2(X(k))
+        seconds.append(time.process_time() - start)
+    return np.array(seconds)
+
+
+def _crossing(one, bearing, other, other_bearing, reach):
+    angles = np.array([one.theta() + bearing, other.theta() + other_bearing])
+    if abs(np.sin(angles[1] - angles[0])) < np.sin(PARALLAX):
+        return None
+    rays = np.array([np.cos(angles), np.sin(angles)])
+    depths = np.linalg.solve(rays * [1, -1], other.translation() - one.translation())
+    in_range = depths.min() > 0.5 and depths.max() < reach
+    return one.translation() + depths[0] * rays[:, 0] if in_range else None
