@@ -15,6 +15,7 @@ from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_pos
 from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
+SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate
 
 
 def _robust(model, scale):
@@ -22,7 +23,7 @@ def _robust(model, scale):
 
 
 def _held(pose):
-    return gtsam.PriorFactorPose2(X(0), pose, noiseModel.Isotropic.Sigma(3, 1e-7))
+    return gtsam.PriorFactorPose2(X(0), pose, noiseModel.Isotropic.Sigma(3, 1e-5))
 
 
 def _legs(bundle, calibration):
@@ -82,6 +83,7 @@ def incremental(bundle, scene, reach):
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         if k:
             leg, noise = next(legs)
+            noise = noiseModel.Gaussian.Covariance(noise.covariance() + SLACK)
             graph.add(gtsam.BetweenFactorPose2(X(k - 1), X(k), leg, noise))
             pose = pose.compose(leg)
         else:

@@ -61,10 +61,11 @@ class Fusion:
 
         earlier, self._effort = self._effort, robot.odometer + METRES_PER_RADIAN * robot.turned
         effort = self._effort - earlier
-        noise.learn_slip(
-            robot.slip, self._configured_slip, self._windows, effort,
-            state.mean[YAW], jacobian, whiten, residual,
-        )  # fmt: skip
+        if robot.jolted is None:  # a jolt says nothing of how the wheels usually slip
+            noise.learn_slip(
+                robot.slip, self._configured_slip, self._windows, effort,
+                state.mean[YAW], jacobian, whiten, residual,
+            )  # fmt: skip
         if self.line_variance:
             self.line_variance = noise.learn_line_variance(self.line_variance, whiten, residual)
         if self._landmarks.records["named"][rows[0]]:

@@ -51,6 +51,27 @@ def test_replay_writes_every_file(recording, tmp_path):
     assert "<b>" not in report
 
 
+def test_refine_adds_its_files_and_changes_no_other(recording, tmp_path):
+    out = tmp_path / "out"
+    result = run_command("replay", recording, "--out", out, "--refine")
+    assert (result.returncode, result.stderr) == (0, "")
+    live, refined = (out / "trajectory.tum").read_text(), np.loadtxt(out / "refined.tum")
+    assert refined[:, 0].tolist() == np.loadtxt(out / "trajectory.tum")[:, 0].tolist()
+    assert json.loads((out / "summary.json").read_text())["refined_error_m"] < 0.05
+    ours, theirs = (
+        np.loadtxt(out / name, delimiter=",", skiprows=1)
+        for name in ("refined_landmarks.csv", "landmarks.csv")
+    )
+    assert ours == pytest.approx(theirs[theirs[:, 0].argsort()], abs=0.3)
+    run_command("replay", recording, "--out", out)
+    assert (out / "trajectory.tum").read_text() == live
+    assert not list(out.glob("refined*"))
+    paper = run_command(
+        "replay", recording, "--out", out, "--refine", "--set", "filter.variant=paper"
+    )
+    assert_refused(paper, "--refine", "filter.variant")
+
+
 def test_the_truth_is_only_for_scoring(recording, tmp_path):
     run_command("replay", recording, "--out", tmp_path / "with")
     (recording / "groundtruth.tum").write_text("nonsense")

@@ -12,6 +12,7 @@ Estimate = TypeVar("Estimate")
 
 FIRST_DAMPING, MOST_DAMPING = 1e-5, 1e8
 LEAST_DAMPING = 1e-10
+SHARES = (1.0, 0.5, 0.2)  # of a step
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -37,7 +38,7 @@ class Problem(Protocol, Generic[Estimate]):
 def minimise(
     problem: Problem[Estimate], estimate: Estimate, rounds: int = 100, tolerance: float = 1e-5
 ) -> tuple[Estimate, Rows]:
-    """Stops when a step gains less than `tolerance` of the cost, or after `rounds` trials."""
+    """Stops when a step gains less than `tolerance` of the cost, or after `rounds` steps."""
     equations, rows, damping = problem.equations, problem.linearise(estimate), FIRST_DAMPING
     gradient = None
     for _ in range(rounds):
@@ -46,14 +47,18 @@ def minimise(
             gradient = equations.gradient(rows.residuals)
         else:
             equations.damp(damping)
-        trial = problem.moved(estimate, -equations.solve(gradient))
-        trial_rows = problem.linearise(trial)
-        gain = rows.cost - trial_rows.cost
+        step = -equations.solve(gradient)
+        for share in SHARES:  # a shorter step costs less to try than a new factorisation
+            trial = problem.moved(estimate, share * step)
+            trial_rows = problem.linearise(trial)
+            if (gain := rows.cost - trial_rows.cost) > 0:
+                break
         if gain > 0:
             estimate, rows, gradient = trial, trial_rows, None
+        if gain > 0 and share == 1:
             damping = max(damping / 10, LEAST_DAMPING)
         else:
-            damping = max(damping * 10, FIRST_DAMPING)
+            damping = max(damping * (10 if gain > 0 else 1000), FIRST_DAMPING)
         if math.fabs(gain) <= tolerance * rows.cost or damping > MOST_DAMPING:
             break
     return estimate, rows

@@ -13,6 +13,7 @@ from robot_runtime.compiled import Matrix, Vector
 
 LEVER = 3.0  # m²: how much a heading counts against a position, when a path is laid on another
 PLAUSIBLE = 4.0  # deviations
+LOOSE = 0.02  # rad of deviation: a map that is tied more tightly hardly swings, so it may
 
 
 def carried(poses: Matrix, old: Vector, new: Vector) -> Matrix:
@@ -47,4 +48,5 @@ def held_back(best: Matrix, earlier: Matrix, covariance: Matrix) -> Vector:
     headings = LEVER * np.exp(1j * (earlier[:, 2] - best[:, 2]))
     shift[2] = np.angle((ours.conj() * theirs + headings).sum())
     deviations = math.sqrt(shift @ np.linalg.solve(covariance + 1e-12 * np.eye(3), shift))
-    return np.asarray(shift * PLAUSIBLE / max(deviations, PLAUSIBLE))
+    allowed = PLAUSIBLE * min(covariance[2, 2] / LOOSE**2, 1.0)
+    return np.asarray(shift * allowed / max(deviations, allowed, 1e-12))

@@ -12,7 +12,7 @@ from robot_runtime.estimation.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
-from robot_runtime.estimation.smoothing.gauge import turning
+from robot_runtime.estimation.smoothing.gauge import carried, turning
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, History
 from robot_runtime.estimation.smoothing.refinement import Mapped, Refinement, refine
 from robot_runtime.estimation.smoothing.repair import Window
@@ -36,6 +36,7 @@ class Hindsight:
     def __init__(self, estimator: PlanarFilter) -> None:
         self.keeps_all = False  # set it before the first frame, for `refine`
         self._filter, self._history = estimator, History()
+        self._first_pose = np.zeros(3)
         self._interrupted = False
         self._checkpoints: deque[Checkpoint] = deque()
         self._news = 0  # since the last repair
@@ -54,6 +55,8 @@ class Hindsight:
         pose = self._filter.state.mean[:3]
         if not math.isfinite(pose.sum()):  # the filter has broken down, and will be replaced
             pose, used, may_repair = np.zeros(3), None, False
+        if not len(history.frames):
+            self._first_pose = pose.copy()
         frame = history.add_frame(stamp, pose, used)
         for ended, kept in merged:
             history.rename(ended, kept)
@@ -97,6 +100,9 @@ class Hindsight:
         if not len(history.frames):
             nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
             return Refinement(np.zeros((0, 4)), nothing)
+        if start is None:  # repairs may have moved the first pose, which is to hold the frame
+            poses = history.frames.rows[:, POSE:JOLT]
+            start = carried(poses, poses[0], self._first_pose)
         return refine(history, self._filter, start, priors)
 
     def _can_repair(self) -> bool:

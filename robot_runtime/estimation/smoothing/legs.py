@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.motion import HEAD, TURN_SCALE, integrate
+from robot_runtime.estimation.motion import GENTLE, HEAD, SHARPEST, TURN_SCALE, integrate
 from robot_runtime.estimation.smoothing.history import JOLT, SKIPPED, STAMP
 from robot_runtime.estimation.wheel_path import row_at
 from robot_runtime.geometry.planar import Triple, between, compose
@@ -17,15 +17,22 @@ DELAY, WHEEL_TERMS, CALIBRATION = 4, 5, 9
 MOTION, SLOPES, WHITENER, LEG = 0, 1, 6, 9
 STILL = 1e-4**2  # variance of a leg without motion
 HALF_RATE_WINDOW = 0.1  # s
+RUNS, CLEAR_RUN = (8, 24), 3.5  # legs, and deviations of their sum
+LOOSENING = 0.05  # of the weight along x that a spinning leg keeps
 
 
 @inlined
-def _rate(wheels: Matrix, time: float) -> Triple:
+def _rate(wheels: Matrix, time: float, calibration: Vector) -> Triple:
     """Centred, so that its noise is not correlated with that of the legs on either side."""
     before, after = row_at(wheels, time - HALF_RATE_WINDOW), row_at(wheels, time + HALF_RATE_WINDOW)
     forward, sideways, turn = between(before[1:4], after[1:4])
     span = 2 * HALF_RATE_WINDOW
-    return forward / span, sideways / span, turn / span
+    forward, sideways = forward / span, sideways / span
+    # As the robot drives it: slowed by the turn, and at an angle to its forward.
+    scale, drift, crab, slowing = calibration[:DELAY]
+    kept = math.exp(-slowing * (min(abs(turn) / span, SHARPEST) - GENTLE))
+    ahead, aside, _ = compose((0.0, 0.0, crab - turn / 2), (forward, sideways, 0.0))
+    return kept * ahead, kept * aside, (1 + scale) * turn / span + drift * forward
 
 
 @inlined
@@ -74,7 +81,7 @@ def measure_legs(
     for term in range(DELAY):
         head[TURN_SCALE + term] = calibration[term]
     delay = calibration[DELAY]
-    last_rate = _rate(wheels, frames[keys[0], STAMP] - delay)
+    last_rate = _rate(wheels, frames[keys[0], STAMP] - delay, calibration)
     for k in range(keys.size - 1):
         leg, pose = legs[3 * k : 3 * k + 3], (0.0, 0.0, 0.0)
         for index in range(keys[k] + 1, keys[k + 1] + 1):
@@ -88,18 +95,18 @@ def measure_legs(
                     noise[r, c] += frame[JOLT + 3 * r + c]
             pose = _extend(leg, pose, (step[0], step[1], step[2]), slopes, noise)
         # A longer delay takes both ends of the leg from earlier on the wheels' path.
-        rate = _rate(wheels, frames[keys[k + 1], STAMP] - delay)
+        rate = _rate(wheels, frames[keys[k + 1], STAMP] - delay, calibration)
         east, north, _ = compose((0.0, 0.0, pose[2]), rate)
         leg[0, SLOPES + DELAY] = last_rate[0] - last_rate[2] * pose[1] - east
         leg[1, SLOPES + DELAY] = last_rate[1] + last_rate[2] * pose[0] - north
-        leg[2, SLOPES + DELAY] = (1 + calibration[0]) * (last_rate[2] - rate[2])
+        leg[2, SLOPES + DELAY] = last_rate[2] - rate[2]
         leg[2, WHITENER + 2] += (delay_sigma * leg[2, SLOPES + DELAY]) ** 2
         last_rate, began = rate, frames[keys[k], STAMP] - delay
         elapsed = frames[keys[k + 1], STAMP] - delay - began
         if leg[2, SLOPES] ** 2 < 9 * leg[2, WHITENER + 2] and elapsed < 4 * HALF_RATE_WINDOW:
             # A reported turn that is mostly noise would teach that the robot never turns.
             # The turn just before it is as large, and has other noise.
-            leg[2, SLOPES] = _rate(wheels, began - HALF_RATE_WINDOW)[2] * elapsed
+            leg[2, SLOPES] = _rate(wheels, began - HALF_RATE_WINDOW, 0 * calibration)[2] * elapsed
         if frames[keys[k + 1], SKIPPED]:
             leg[:, SLOPES:WHITENER] = 0.0
         _whiten(leg)
@@ -120,3 +127,22 @@ def lengthened(legs: Matrix, share: float) -> Matrix:
     longer = legs.reshape(-1, 3, LEG).copy()
     longer[:, :2, :WHITENER] *= 1 + share
     return longer.reshape(-1, LEG)
+
+
+def spinning(residuals: Vector) -> Vector:
+    """One for each leg in a run that errs the same way along x, given all the legs' residuals.
+
+    Each of those legs may be too mild for the robust loss, while together they stretch the map.
+    """
+    forward, found = residuals[::3], np.zeros(len(residuals) // 3)
+    for length in RUNS:
+        if length <= len(forward):
+            sums = np.convolve(forward, np.ones(length), "valid")
+            found += np.convolve(np.abs(sums) > CLEAR_RUN * math.sqrt(length), np.ones(length))
+    return found.clip(0, 1)
+
+
+def loosened(legs: Matrix, chosen: Vector) -> Matrix:
+    looser = legs.reshape(-1, 3, LEG).copy()
+    looser[chosen > 0, :, WHITENER] *= LOOSENING
+    return looser.reshape(-1, LEG)

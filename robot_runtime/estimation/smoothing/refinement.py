@@ -19,8 +19,8 @@ from robot_runtime.estimation.smoothing.bundle import (
 from robot_runtime.estimation.smoothing.checkpoint import calibration_of
 from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
-from robot_runtime.estimation.smoothing.history import JOLT, POSE, STAMP, History
-from robot_runtime.estimation.smoothing.legs import DELAY, lengthened
+from robot_runtime.estimation.smoothing.history import STAMP, History
+from robot_runtime.estimation.smoothing.legs import DELAY, lengthened, loosened, spinning
 from robot_runtime.estimation.smoothing.priors import DepthPrior, GaussianPrior, MapPrior
 from robot_runtime.estimation.smoothing.rays import NEARNESS, points_from_rays, rays_from_points
 from robot_runtime.estimation.smoothing.residuals import shrinkage
@@ -45,21 +45,22 @@ class Refinement:
 
 
 def refine(
-    history: History, estimator: PlanarFilter, start: Matrix | None, mapped: Mapped | None
+    history: History, estimator: PlanarFilter, start: Matrix, mapped: Mapped | None
 ) -> Refinement:
     """With what the `estimator` has learnt about the robot. See `Hindsight.refine`."""
     evidence, slip = (
         Evidence(history, estimator.sensor, history.dropped),
         estimator.robot.slip,
     )
-    poses = (evidence.frames[:, POSE:JOLT] if start is None else start)[evidence.keys]
+    poses = start[evidence.keys]
     poses[~np.isfinite(poses)] = 0.0
     bundle, scene = assemble(evidence, estimator, poses, mapped)
-    share = 0.0
+    share, spins = 0.0, np.zeros(len(poses) - 1)
     for bundle.leg_scale, bundle.sight_scale in STAGES:
-        bundle.legs = lengthened(evidence.legs(scene.calibration, slip), share)
+        bundle.legs = loosened(lengthened(evidence.legs(scene.calibration, slip), share), spins)
         scene, rows = minimise(bundle, scene)
         share = shrinkage(scene.poses, scene.calibration, bundle.legs, bundle.leg_scale)
+        spins += spinning(rows.residuals[0])
     poses = evidence.fill_in(scene.poses, scene.calibration, slip)
     track = _at_stamps(evidence.frames[:, STAMP], poses, history.wheels.rows, scene.calibration)
 

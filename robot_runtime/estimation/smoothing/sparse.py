@@ -19,6 +19,7 @@ from robot_runtime.estimation.smoothing.elimination import (
     push_down,
     substitute,
 )
+from robot_runtime.estimation.smoothing.pattern import small_cliques, sort_by_column, upper_triangle
 
 # Eliminating a landmark joins all the columns that share a row with it. Beyond this many, the
 # factorisation's own ordering does better: it takes the poses first.
@@ -40,30 +41,30 @@ class NormalEquations:
         widths = np.concatenate([np.full(len(group), group.shape[1]) for group in indices])
         columns = np.concatenate([group.ravel() for group in indices])
         self._variable = columns >= 0
-        rows = np.repeat(np.arange(len(widths)), widths)[self._variable]
-        columns = columns[self._variable]
-        self._rows, self._columns = rows, columns
-        pattern = _pattern(rows, columns, (len(widths), size))
-        joined = (pattern.T @ pattern + sparse.eye_array(size, dtype=bool)).tocsr()
-        cheap, cliques = _cheap_blocks(joined, size if landmarks is None else landmarks, width)
+        columns = self._columns = columns[self._variable]
+        self._rows = np.repeat(np.arange(len(widths)), widths)[self._variable]
+        row_starts = self._row_starts = self._rows.searchsorted(np.arange(len(widths) + 1))
+        first = size if landmarks is None else landmarks
+        ends, cliques = small_cliques(row_starts, columns, size, first, width, MOST_NEIGHBOURS)
+        cheap = np.append(np.zeros(first, bool), (np.diff(ends) > 0).repeat(width))
         self.kept = size - int(cheap.sum())  # columns left to the factorisation
         uses = np.bincount(columns, minlength=size)
         self._order = np.argsort(np.where(cheap, 2, uses <= CROWDED), kind="stable")
         self._place = np.argsort(self._order)
 
-        filled = (joined + cliques.T @ cliques)[self._order][:, self._order]
-        upper = sparse.triu(filled, format="csc")
-        upper.sort_indices()
-        self._starts, self._above = upper.indptr.astype(np.int64), upper.indices.astype(np.int64)
+        self._placed = self._place[columns]
+        self._starts, self._above = upper_triangle(
+            np.append(row_starts, len(columns) + ends[1:]),
+            np.append(self._placed, self._place[cliques]),
+            size,
+        )
         self._values = np.zeros(len(self._above))
         count = self._starts[self.kept]
         self._reduced = sparse.csc_matrix(
             (self._values[:count], self._above[:count], self._starts[: self.kept + 1]),
             shape=(self.kept, self.kept),
         )
-        self._placed = self._place[columns]
-        self._row_starts = np.searchsorted(rows, np.arange(len(widths) + 1))
-        self._by_column = np.argsort(self._placed, kind="stable")
+        self._by_column = sort_by_column(row_starts, self._placed, size)[1]
         self._entries = np.zeros(len(columns))
         self._products = self._values.copy()
         self._damping: float | Vector = 0.0
@@ -142,18 +143,3 @@ class NormalEquations:
         starts, below = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         inverse = invert_selected(starts, below, lower.data, pivots, wanted)
         return inverse.reshape(-1, width, width)
-
-
-def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-
-
-def _cheap_blocks(joined: Any, first: int, width: int) -> tuple[Any, Any]:
-    """Which columns to eliminate, and for each such block the columns that this joins."""
-    size = joined.shape[0]
-    members = np.arange(first, size)
-    blocks = _pattern((members - first) // width, members, ((size - first) // width, size))
-    reach = blocks @ joined
-    alone = np.diff(reach[:, first:].indptr) == width  # it shares no row with another block
-    chosen = alone & (np.diff(reach.indptr) <= MOST_NEIGHBOURS + width)
-    return np.append(np.zeros(first, bool), chosen.repeat(width)), reach[np.flatnonzero(chosen)]

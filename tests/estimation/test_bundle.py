@@ -1,0 +1,158 @@
+"""The planar problem: its derivatives, and its optimum against GTSAM's."""
+
+import gtsam
+import numpy as np
+import peers
+import pytest
+from driving import pipeline_for
+from gtsam.symbol_shorthand import L, X
+from numerics import dense, numerical_jacobian, random_covariance
+
+from robot_runtime.estimation.motion import HEAD, SLIP, TURN_SCALE, integrate
+from robot_runtime.estimation.smoothing.bundle import Bundle, Scene
+from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.estimation.smoothing.evidence import Evidence
+from robot_runtime.estimation.smoothing.history import JOLT, POSE
+from robot_runtime.estimation.smoothing.legs import (
+    CALIBRATION,
+    DELAY,
+    SLOPES,
+    WHITENER,
+    measure_legs,
+    motions,
+)
+from robot_runtime.estimation.smoothing.priors import GaussianPrior, MapPrior
+from robot_runtime.estimation.smoothing.rays import NEARNESS, points_from_rays
+from robot_runtime.estimation.smoothing.refinement import assemble
+from robot_runtime.estimation.wheel_path import row_at
+from robot_runtime.geometry.planar import compose, pose_from_twist
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.simulation.scenario import Scenario
+
+
+def problem(scenario):
+    pipeline = pipeline_for(scenario)
+    pipeline.remember()
+    run_offline(pipeline, scenario.samples())
+    evidence = Evidence(pipeline._hindsight._history, pipeline._filter.sensor, 0)
+    return assemble(evidence, pipeline._filter, evidence.frames[evidence.keys, POSE:JOLT])
+
+
+def with_priors(bundle, priors):
+    parts = bundle.columns, bundle.legs, bundle.pairs, bundle.bearings, bundle.mount, bundle.hosts
+    return Bundle(*parts, priors)
+
+
+@pytest.fixture(scope="module")
+def short():
+    """Lines, so that the lens counts; every kind of prior; and an estimate that is off."""
+    bundle, scene = problem(Scenario(0, seconds=2.5))
+    random = np.random.default_rng(0)
+    scene = bundle.moved(scene, random.normal(0, 0.004, bundle.equations.size))
+    scene.landmarks[5, NEARNESS] = -0.01
+    points = points_from_rays(scene.landmarks[:3])[0] + random.normal(0, 0.1, (3, 2))
+    spreads = np.array([random_covariance(random, 2) for _ in points])
+    mapped = MapPrior(bundle.columns, np.arange(3), points, spreads)
+    return with_priors(bundle, [*bundle.priors, mapped]), scene
+
+
+def test_every_jacobian(short, monkeypatch):
+    bundle, scene = short
+    monkeypatch.setattr("robot_runtime.estimation.smoothing.priors.MAP_SCALE", 1e9)
+    monkeypatch.setattr(bundle, "leg_scale", 1e9)
+    monkeypatch.setattr(bundle, "sight_scale", 1e9)
+    size = bundle.equations.size
+    groups = zip(bundle.equations._indices, bundle.linearise(scene).jacobians, strict=True)
+    found = np.vstack([dense(*group, size + 1) for group in groups])
+    expected = numerical_jacobian(
+        lambda step: np.concatenate(bundle.linearise(bundle.moved(scene, step)).residuals),
+        np.zeros(size),
+    )
+    np.testing.assert_allclose(found[:, 3:size], expected[:, 3:], rtol=1e-5, atol=1e-4)
+
+
+def test_robust_rows_have_the_gradient_of_the_robust_cost(short):
+    bundle, scene = short
+    rows = bundle.linearise(scene)
+    bundle.equations.factor(rows.jacobians, 1.0)
+    expected = numerical_jacobian(
+        lambda step: np.array([bundle.linearise(bundle.moved(scene, step)).cost]),
+        np.zeros(bundle.equations.size),
+        step=1e-7,
+    )
+    found = bundle.equations.gradient(rows.residuals)
+    np.testing.assert_allclose(found[3:], expected[0, 3:], rtol=1e-4, atol=1e-2)
+
+
+def test_a_leg_is_the_filters_prediction_with_slopes_in_the_calibration():
+    times, poses = np.arange(0, 8, 0.02), [(0.0, 0.0, 0.0)]
+    for time in times[1:]:
+        twist = 0.02 * (0.5 + 0.2 * np.sin(time)), 0.0, 0.02 * (0.5 + 0.3 * np.cos(time))
+        poses.append(compose(poses[-1], pose_from_twist(twist)))
+    wheels = np.column_stack([times, poses, np.zeros(len(times))])
+    frames, keys = np.zeros((6, JOLT + 9)), np.array([0, 5])
+    frames[:, 0] = np.linspace(2, 5, 6)
+
+    def leg(at):
+        return measure_legs(frames, keys, wheels, np.pad(at, (0, CALIBRATION - 5)), SLIP, 0.0)
+
+    at, head = np.array([0.03, 0.01, -0.01, 0.02, 0.1]), np.zeros(HEAD)
+    head[TURN_SCALE:] = at[:DELAY]
+    pose, _, noise, _ = integrate(head, SLIP, wheels, np.array(row_at(wheels, 1.9)), 4.9)
+    whitener = leg(at)[:, WHITENER:]
+    assert motions(leg(at), at)[0] == pytest.approx(pose)
+    assert whitener @ noise @ whitener.T == pytest.approx(np.eye(3), abs=1e-3)
+    expected = numerical_jacobian(lambda at: motions(leg(at), at)[0], at, 1e-3)
+    assert leg(at)[:, SLOPES:WHITENER] == pytest.approx(expected, abs=0.005)
+
+
+def test_a_landmark_that_moves_with_its_host_does_so_exactly(short):
+    bundle, scene = short
+    shift, slopes = np.array([30.0, -20.0]), points_from_rays(scene.landmarks)[1]
+    step = np.concatenate(
+        [
+            np.tile([*shift, 0], len(scene.poses)),
+            np.zeros(CALIBRATION),
+            (np.linalg.inv(slopes) @ shift).ravel(),
+        ]
+    )
+    moved = bundle.moved(scene, step).landmarks
+    assert moved == pytest.approx(scene.landmarks + np.append(shift, [0, 0]), abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_optimum_and_its_covariances_are_gtsams(seed):
+    bundle, scene = problem(Scenario(seed, "bearings", seconds=25))
+    scene = minimise(bundle, scene)[0]
+    # GTSAM has no inverse depth, so leave out the landmarks that need one.
+    sure = np.flatnonzero(np.bincount(bundle.pairs[:, 1]) > 40)
+    rows = np.isin(bundle.pairs[:, 1], sure)
+    pairs, bearings = bundle.pairs[rows], bundle.bearings[rows]
+    pairs[:, 1] = sure.searchsorted(pairs[:, 1])
+    bearings[::50, 0] += 0.2  # outliers
+    columns = bundle.columns.of(len(scene.poses), len(sure))
+    held = GaussianPrior(columns, scene.calibration, 1e-14 * np.eye(CALIBRATION))
+    bundle = Bundle(columns, bundle.legs, pairs, bearings, bundle.mount, bundle.hosts[sure], [held])
+    start = Scene(scene.poses * 1.02, scene.calibration, scene.landmarks[sure])
+
+    ours, rows = minimise(bundle, start, tolerance=1e-10)
+    graph, values = peers.batch(bundle, start)
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(1e-10)
+    theirs = gtsam.LevenbergMarquardtOptimizer(graph, values, settings).optimize()
+    points, slopes = points_from_rays(ours.landmarks)
+    assert np.abs(ours.poses - start.poses).max() > 0.05
+    assert rows.cost == pytest.approx(graph.error(theirs), rel=1e-3)
+    assert ours.poses[:, :2] == pytest.approx(peers.robot_poses(theirs, bundle)[:, :2], abs=1e-3)
+    assert points == pytest.approx(gtsam.utilities.extractPoint2(theirs), abs=2e-3)
+
+    marginals = gtsam.Marginals(graph, theirs)
+    bundle.equations.factor(rows.jacobians)
+    spreads = bundle.equations.marginals(columns.landmarks[:, 0].copy(), 2)
+    for k, spread in enumerate(slopes @ spreads @ slopes.transpose(0, 2, 1)):
+        expected = marginals.marginalCovariance(L(k))
+        assert spread == pytest.approx(expected, abs=0.02 * expected.trace())
+    heading = bundle.equations.covariance(columns.poses[-1])[2, 2]
+    assert heading == pytest.approx(
+        marginals.marginalCovariance(X(len(ours.poses) - 1))[2, 2], 0.02
+    )

@@ -1,0 +1,175 @@
+"""Repairs of the live filter."""
+
+import copy
+import math
+
+import numpy as np
+import pytest
+from driving import is_frame, pipeline_for, twists
+
+from robot_runtime.estimation.smoothing import gauge, hindsight
+from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
+from robot_runtime.estimation.smoothing.history import History
+from robot_runtime.estimation.smoothing.repair import Window
+from robot_runtime.estimation.smoothing.reseating import reseat
+from robot_runtime.messages import Bearings, Odometry
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.simulation.scenario import Scenario
+
+
+@pytest.fixture
+def no_repairs(monkeypatch):
+    monkeypatch.setattr(hindsight, "FEWEST_NEWS", math.inf)
+
+
+def sparse(seed, seconds):
+    """Few landmarks, so that the filter holds nothing else."""
+    scenario = Scenario(seed, "bearings", seconds=seconds)
+    scenario.detectable = scenario.detectable[::3]
+    return scenario
+
+
+def driven(scenario, samples=None):
+    pipeline = pipeline_for(scenario)
+    run_offline(pipeline, scenario.samples() if samples is None else samples)
+    return pipeline
+
+
+def repair(pipeline, checkpoint):
+    estimator = pipeline._filter
+    window = Window(estimator, pipeline._hindsight._history, checkpoint)
+    reseat(estimator, window.conclude(estimator.landmarks.records["id"]))
+
+
+def belief(pipeline):
+    """The pose, the wheels' terms and the landmarks that have a depth, with their covariances."""
+    estimator = pipeline._filter
+    points, spreads = estimator.landmarks.estimates(
+        np.flatnonzero(estimator.landmarks.records["hits"] > 30)
+    )
+    head = [0, 1, 2, 4, 5, 6]
+    variances = np.append(estimator.state.covariance[head, head], spreads.diagonal(0, 1, 2))
+    return np.append(estimator.state.mean[head], points), variances
+
+
+def test_a_window_without_news_gives_the_filter_back(no_repairs):
+    scenario = Scenario(0, "bearings", seconds=12)
+    pipeline = driven(scenario)
+    estimator, history = pipeline._filter, pipeline._hindsight._history
+    assert 0 < np.count_nonzero(estimator.landmarks.anchors >= 0) < len(estimator.landmarks.anchors)
+    checkpoint = Checkpoint.of(estimator, history.count - 1, history.sizes())
+    before = belief(pipeline)
+    history.add_frame(history.frames.rows[-1, 0], checkpoint.pose, None)
+    repair(pipeline, checkpoint)
+    for old, new in zip(before, belief(pipeline), strict=True):
+        assert new == pytest.approx(old, rel=0.01, abs=1e-9)
+    again = Checkpoint.of(estimator, 0, history.sizes())
+    rays = 12 + 2 * np.flatnonzero(estimator.landmarks.anchors >= 0)  # also how they are correlated
+    chosen = np.ix_(*[[0, 1, 2, *(rays + 1)]] * 2)
+    assert again.covariance[chosen] == pytest.approx(
+        checkpoint.covariance[chosen], rel=0.1, abs=2e-5
+    )
+
+
+@pytest.mark.parametrize("first", [0, -2])
+def test_no_sighting_counts_twice(no_repairs, monkeypatch, first):
+    """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
+    monkeypatch.setattr(gauge, "PLAUSIBLE", 1e-9)
+    monkeypatch.setattr("robot_runtime.estimation.noise.learn_slip", lambda *_: None)
+    pipeline = driven(sparse(1, 30))
+    mean, variances = belief(pipeline)
+    for _ in range(4):
+        repair(pipeline, pipeline._hindsight._checkpoints[first])
+    new_mean, new_variances = belief(pipeline)
+    assert 0 < np.median((new_mean - mean) ** 2 / variances) < 0.5
+    assert np.median(new_variances / variances) == pytest.approx(1, abs=0.25)
+
+
+def test_a_spoilt_filter_is_mended(no_repairs):
+    scenario = Scenario(1, "bearings", seconds=20)
+    pipeline = driven(scenario)
+    good, state = belief(pipeline)[0], pipeline._filter.state
+    state.mean[pipeline._filter.landmarks.slots + 1] *= 1.3
+    state.mean[:3] += 0.2
+    state.covariance *= 1e-3
+    repair(pipeline, pipeline._hindsight._checkpoints[0])
+    mean, variances = belief(pipeline)
+    assert np.abs(mean - good).max() < 0.15
+    assert np.mean((mean - good) ** 2 / variances) < 1
+
+
+def test_the_map_is_held_as_far_as_is_plausible():
+    best = np.column_stack([np.arange(10.0), np.arange(10.0) ** 2 / 9, np.linspace(0, 1, 10)])
+    middle, shift = best.mean(axis=0), np.array([0.3, -0.2, 0.1])
+    earlier = gauge.carried(best, middle, middle + shift)
+    assert gauge.held_back(best, earlier, np.eye(3)) == pytest.approx(shift)
+    held = gauge.held_back(best, earlier, 0.05**2 * np.eye(3))
+    assert not gauge.held_back(best, earlier, np.diag([1, 1, 1e-12])).round(6).any()
+    assert held == pytest.approx(0.05 * gauge.PLAUSIBLE * shift / np.linalg.norm(shift))
+
+
+def test_what_is_held_back_is_in_the_covariance(no_repairs, monkeypatch):
+    pipeline = driven(Scenario(1, "bearings", seconds=20))
+    twin, states = copy.deepcopy((pipeline._filter, pipeline._hindsight._history)), []
+    checkpoint = pipeline._hindsight._checkpoints[0]
+    for plausible in (1e-9, 1e9):
+        monkeypatch.setattr(gauge, "PLAUSIBLE", plausible)
+        estimator, history = copy.deepcopy(twin)
+        history.frames.rows[1:, 3] += 0.03
+        window = Window(estimator, history, checkpoint)
+        found = window.conclude(estimator.landmarks.records["id"])
+        states.append((found.pose[0], found.pose[1] @ found.joint @ found.pose[1].T))
+    offset = states[1][0] - states[0][0]
+    assert offset[1] > 0.02
+    assert states[1][1] - states[0][1] == pytest.approx(np.outer(offset, offset), abs=1e-4)
+
+
+def test_a_landmark_that_is_moved_is_not_dragged_back():
+    scenario = Scenario(0, "bearings", seconds=14)
+    samples = list(scenario.samples())
+    name = np.bincount(np.concatenate([s.ids for s in samples if is_frame(s)])).argmax()
+    for sample in filter(is_frame, samples):
+        sample.angles[sample.ids == name] += 0.3 * (sample.time > 7)
+    pipeline = driven(scenario, samples)
+    records = pipeline._filter.landmarks.records
+    assert pipeline.status().rejected["smoother.refuted"] >= 1
+    assert pipeline.status().rejected["bearings.outlier"] < 35
+    assert name in records["id"]
+
+
+def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
+    weave = twists(*[(2, 0.4, 0), (1, 0.4, 0.5), (2, 0.4, -0.5), (1, 0.4, 0.5)] * 4)
+    for slowing in (0.0, 1.2):
+        scenario = Scenario(0, "bearings", twists=weave * [0.8, 1])
+        steps = np.diff(scenario.odometry[:, 1:3], axis=0)
+        steps *= np.exp(slowing * np.abs(weave[:, 1:]) / 0.04)
+        scenario.odometry[1:, 1:3] = steps.cumsum(axis=0)
+        pipeline = driven(scenario)
+        assert pipeline._filter.robot.slows == (slowing > 0)
+        learnt = pipeline.status().calibration["slowing_s_per_rad"]
+        assert learnt == pytest.approx(slowing, abs=0.05 + slowing / 4)
+
+
+def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
+    monkeypatch.setattr(hindsight, "MOST_FRAMES", 60)
+    monkeypatch.setattr(hindsight, "MOST_WHEELS", 500)
+    scenario = sparse(0, 30)
+    pipeline = driven(scenario)
+    history = pipeline._hindsight._history
+    assert pipeline._hindsight.repairs > 5
+    assert 40 < len(history.frames) <= 61 < history.count
+    assert len(history.sightings) < history.sightings.added / 3
+    time, *pose = scenario.odometry[-1].tolist()
+    run_offline(pipeline, (Odometry(time + n / 25, *pose) for n in range(1, 3000)))
+    assert len(history.frames) == 0
+    assert len(history.wheels) < 100
+
+
+def test_ids_of_any_size_follow_their_merges():
+    history, ids = History(), np.array([2**62 + 1, 2**62 + 2, -5])
+    scenario = Scenario(0, "bearings", seconds=1)
+    sightings = pipeline_for(scenario)._front_end.sight(Bearings(0, np.zeros(3), ids), (0, 0, 0))
+    history.add_frame(0.0, np.zeros(3), sightings)
+    history.rename(2**62 + 1, 7)
+    history.rename(7, -5)
+    assert history.sightings_from(0)[1].tolist() == [-5, 2**62 + 2, -5]
