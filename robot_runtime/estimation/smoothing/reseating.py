@@ -7,7 +7,6 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_model import NO_ANCHOR
 from robot_runtime.estimation.gaussian import POINT, RAY, STRETCH, YAW
-from robot_runtime.estimation.lifecycle import KNOWN_NAMED_DEPTH
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.smoothing.checkpoint import IN_STATE
 from robot_runtime.estimation.smoothing.rays import (
@@ -17,7 +16,9 @@ from robot_runtime.estimation.smoothing.rays import (
     points_from_rays,
 )
 
-VAGUE = 0.15  # relative depth error beyond which a point becomes a ray again
+# Relative errors of depth beyond which a point becomes a ray again: with an id, and without one,
+# for which that may be the end. No landmark stays on the map beyond the second.
+VAGUE, UNKNOWN = 0.15, 0.3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -36,13 +37,14 @@ class Belief:
 
 def reseat(estimator: PlanarFilter, belief: Belief) -> None:
     state, landmarks, (rays, slopes) = estimator.state, estimator.landmarks, belief.landmarks
-    depths = slopes[:, NEARNESS]
+    # From the anchor as it moves, or the error of the whole map would pass for that of a depth.
+    depths = slopes[:, NEARNESS] + (anchor_slopes(rays)[:, 2:, None] * slopes[:, :2]).sum(axis=1)
     sigmas = np.sqrt(((depths @ belief.joint) * depths).sum(axis=1))
-    vague = (sigmas > VAGUE * rays[:, NEARNESS]) & (landmarks.anchors == NO_ANCHOR)
-    for row in np.flatnonzero(vague).tolist():
+    vague = sigmas > np.where(landmarks.records["named"], VAGUE, UNKNOWN) * rays[:, NEARNESS]
+    for row in np.flatnonzero(vague & (landmarks.anchors == NO_ANCHOR)).tolist():
         landmarks.records["anchor"][row] = landmarks.anchors[row] = state.allocate(POINT)
         state.kinds[landmarks.slots[row] // 2] = RAY
-    landmarks.records["confirmed"][sigmas > KNOWN_NAMED_DEPTH * rays[:, NEARNESS]] = 0
+    landmarks.records["confirmed"][sigmas > UNKNOWN * rays[:, NEARNESS]] = 0
 
     mean, jacobian = np.zeros(state.size), np.zeros((state.size, len(belief.joint)))
     mean[IN_STATE], jacobian[IN_STATE] = belief.calibration
