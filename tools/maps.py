@@ -19,7 +19,13 @@ from shared_data import DATA
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.scoring import alignment, position_error, read_truth, truth_at
+from robot_runtime.recording.scoring import (
+    alignment,
+    misclosure,
+    position_error,
+    read_truth,
+    truth_at,
+)
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
@@ -111,7 +117,7 @@ def campus():
 
 def twins():
     """A closure is true if it comes within 12 m of the start, after the lap, and the pose holds."""
-    table("Input", "Seeds", "False closures", "Loops found", "Worst error at the end")
+    table("Input", "Seeds", "False closures", "Loops found", "Worst misclosure at the end")
     for label in ("rendered images", "bearings without ids"):
         false, found, errors = 0, 0, []
         for seed in range(20):
@@ -119,8 +125,7 @@ def twins():
             result = run_offline(build_pipeline(scenario.configuration), scenario.samples(False))
             closed = [event.time for event in result.events if event.kind == "loop_closure"]
             true = [t > 100 and np.hypot(*scenario.pose_at(t)[:2]) < 12 for t in closed]
-            end = scenario.pose_at(result.track[-1, 0])[:2] / scenario.wheels.distance_scale
-            errors.append(np.hypot(*(result.track[-1, 1:3] - end)))
+            errors.append(misclosure(result.track, scenario.truth))
             false, found = false + true.count(False), found + (any(true) and errors[-1] < 0.3)
         row(label, 20, false, found, f"{max(errors):.2f} m")
 

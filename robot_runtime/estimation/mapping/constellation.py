@@ -7,20 +7,21 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, inlined, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
 from robot_runtime.estimation.association import likeness
 
 # Columns of a point. NAME is the same number for the same id, and for all that have none.
 X, Y, VARIANCE, NAME, LOOKS = range(5)
-# Columns of a fit, old_from_new: a complex factor and shift, and how many points agree or object.
-REAL, IMAGINARY, EAST, NORTH, HITS, MISSES = range(6)
+# Columns of a fit, old_from_new: a complex factor and shift, how many points agree and object,
+# and the log odds that this is no chance.
+REAL, IMAGINARY, EAST, NORTH, HITS, MISSES, ODDS = range(7)
 FITS = 4
-SEEDS = 14
 FIRST_VOTERS = 8
 STRETCH = 0.05  # between two maps, each as large as the wheels of its day said
 SAME_PLACE = 0.025**2  # m²
 GATE = 9.0
 COVERED = 1.5  # metres from an old point within which a new one should have been mapped
+MAPPED = 0.8  # the chance that it has been
 CELL, CELLS, CROWD = 0.35, 48, 8  # a grid's metres per cell, cells per side, points per cell
 APART = 0.4  # metres by which two fits must differ
 
@@ -116,8 +117,32 @@ def _keep(
             chosen[slot, row] = partners[row]
 
 
+@inlined
+def _weigh(new: Matrix, old: Matrix, allowed: IndexRows, fit: Vector, partners: Indices) -> None:
+    """Points line the walls, so chance is reckoned along a line: there a hit says far less than
+    it would on an open floor."""
+    for row in range(len(new)):
+        moved = complex(fit[REAL], fit[IMAGINARY]) * _point(new, row)
+        moved += complex(fit[EAST], fit[NORTH])
+        nearest, alike = math.inf, 0
+        for other in range(len(old)):
+            distance = _square(_point(old, other) - moved)
+            nearest = min(nearest, distance)
+            alike += allowed[row, other] * (distance < COVERED**2)
+        if partners[row] >= 0:
+            variance = new[row, VARIANCE] + old[partners[row], VARIANCE] + SAME_PLACE
+            distance = _square(_point(old, partners[row]) - moved) / variance
+            density = max(alike, 1) / (2 * COVERED)
+            chance = math.exp(-distance / 2) / math.sqrt(math.tau * variance) / density
+            fit[ODDS] += math.log(1 - MAPPED + MAPPED * chance)
+        elif nearest < COVERED**2:
+            fit[MISSES], fit[ODDS] = fit[MISSES] + 1, fit[ODDS] + math.log(1 - MAPPED)
+
+
 @kernel
-def fit_constellation(new: Matrix, old: Matrix, fewest: int) -> tuple[Matrix, IndexRows]:
+def fit_constellation(
+    new: Matrix, old: Matrix, fewest: int, seeds: int
+) -> tuple[Matrix, IndexRows]:
     """The FITS best distinct fits with `fewest` hits or more, and each new point's partner in them.
 
     `new` is centred on the robot, best known point first. Fits that were not found are zero.
@@ -130,8 +155,8 @@ def fit_constellation(new: Matrix, old: Matrix, fewest: int) -> tuple[Matrix, In
             if same_name and likeness(new[row, LOOKS:], old[other, LOOKS:], 0.2) > -0.5:
                 options[row, 0] += 1
                 options[row, options[row, 0]], allowed[row, other] = other, 1
-    fits, chosen = np.zeros((FITS, MISSES + 1)), np.zeros((FITS, len(new)), np.int64)
-    partners, seeds = np.empty(len(new), np.int64), min(len(new), SEEDS)
+    fits, chosen = np.zeros((FITS, ODDS + 1)), np.zeros((FITS, len(new)), np.int64)
+    partners, seeds = np.empty(len(new), np.int64), min(len(new), seeds)
     for first in range(seeds):
         second, span = first, 0j
         for step in range(1, 5):  # the farthest of the next few, so that no point is in all seeds
@@ -157,11 +182,6 @@ def fit_constellation(new: Matrix, old: Matrix, fewest: int) -> tuple[Matrix, In
                 if hits >= fewest and abs(abs(factor) - 1) < 2 * STRETCH:
                     _keep(fits, chosen, factor, shift, hits, partners)
     for fit in range(FITS):
-        factor = complex(fits[fit, REAL], fits[fit, IMAGINARY])
-        for row in range(len(new)):
-            moved = factor * _point(new, row) + complex(fits[fit, EAST], fits[fit, NORTH])
-            nearest = math.inf
-            for other in range(len(old)):
-                nearest = min(nearest, _square(_point(old, other) - moved))
-            fits[fit, MISSES] += chosen[fit, row] < 0 and nearest < COVERED**2
+        if fits[fit, HITS]:
+            _weigh(new, old, allowed, fits[fit], chosen[fit])
     return fits, chosen

@@ -90,8 +90,11 @@ class Mapper:
         if self._work is not None and next(self._work, True):
             self._work, self._closing = None, False
         glance = self._glance if sightings.ids is None else self._named_glance
-        if self._off_the_map() and not self._closing and (match := glance.look(sightings)):
-            self._work, self._closing = self._close(match), True
+        if self._off_the_map() and not self._closing:
+            if len(sightings.bearings) and (sightings.ids is None) == bool(self.atlas.rows_by_name):
+                estimator.rejected["map.ids_differ"] += 1  # one has ids and the other has none
+            if match := glance.look(sightings):
+                self._work, self._closing = self._close(match), True
         if odometer >= self._kept_at + stride and not self._closing:
             self._kept_at = odometer
             self._keep_up(sightings, tracking)

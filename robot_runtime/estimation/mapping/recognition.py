@@ -16,7 +16,7 @@ from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.association import FOLLOWED
 from robot_runtime.estimation.landmarks import NOT_STORED
 from robot_runtime.estimation.mapping import constellation
-from robot_runtime.estimation.mapping.constellation import EAST, HITS, MISSES, NAME, REAL, VARIANCE
+from robot_runtime.estimation.mapping.constellation import EAST, HITS, NAME, ODDS, REAL, VARIANCE
 from robot_runtime.estimation.mapping.panoramas import most_alike
 from robot_runtime.estimation.mapping.pose_graph import Routes
 from robot_runtime.estimation.mapping.table import Rows
@@ -27,12 +27,16 @@ from robot_runtime.geometry.planar import Triple, compose, wrap
 
 CANDIDATES = 2, 5  # places tried in one search: where the drive leads, and anywhere
 MOST_NEW, MOST_OLD = 40, 160  # points compared
+SEEDS = 7, 14  # pairs that fits start from: of points, and of edges, of which more are missing
 SHARP, SHARP_NAMED = 0.015, 0.06  # a point's deviation over the sensor's range
 # Points that must fit: where the drive leads, and anywhere.
 PROOF_EDGES, PROOF_POINTS, PROOF_NAMES = (9, 13), (7, 9), (3, 3)
 PROOF_AGAINST_WHEELS = 4  # ids, that outweigh the drive
-SHARES = 0.6, 0.7  # of the new points that lie within the old map
-LEAD = 4  # over any other place, in hits less misses
+# The log odds that a fit needs grow with the number of spots where chance could have made it.
+ODDS_AT_ONE_SPOT, ODDS_PER_LOG_SPOTS = 6.0, 1.2
+SPOT, SPOTS_PER_LANDMARK = 0.25, 30  # m² of the drive's gate; and with no drive, on the whole map
+LEAD = 5.0  # log odds over any other place
+ODDS_PER_ID = 2.0
 # The drive's error: its covariance times the first, and the second times its length.
 CAUTION, DRIFT = 2.0**2, 0.003
 GATE = 16.0
@@ -82,7 +86,7 @@ class Recogniser:
         if not self._earlier or not (best := self._earlier[0]).proven:
             return None
         rivals = [each for each in self._earlier[1:] if islands[each.place] == islands[best.place]]
-        if rivals and best.score < max(rivals[0].score + LEAD, 1.25 * rivals[0].score):
+        if rivals and best.score < rivals[0].score + LEAD:
             return None
         return best if earlier and self._agree(best, earlier[0]) else None
 
@@ -136,69 +140,62 @@ class Recogniser:
         proof = fewest_to_recognise(self._filter.sensor.sees_edges, bool(records["named"].all()))
         if len(records) < proof[0]:
             return []
-        rows = atlas.landmarks_of(atlas.graph.near(place, 3 * window.reach))
-        rows = rows[np.isin(rows, records["stored"], invert=True)]
-        gaps = atlas.landmarks.rows["position"][rows] - atlas.graph.poses[place, :2]
-        rows = rows[np.argsort(np.hypot(*gaps.T), kind="stable")[:MOST_OLD]]
+        rows = self._around(place, records["stored"])
         stored = atlas.landmarks.rows[rows]
         old = _points(stored, stored["position"], np.einsum("pii->p", stored["covariance"]) / 2)
-        # Ids are too wide for a float.
-        both = np.concatenate(
-            [
-                records[["id", "named"]].tolist(),
-                stored[["id", "named"]].tolist() or np.zeros((0, 2), np.int64),
-            ]
-        )
-        names = (1 + np.unique(both[:, 0], return_inverse=True)[1]) * both[:, 1]
-        new[:, NAME], old[:, NAME] = names[: len(new)], names[len(new) :]
-        fits, partners = constellation.fit_constellation(new, old, max(proof[0] - 2, 3))
-        matches = (
-            self._judge(
-                fit, records["id"][chosen >= 0], rows[chosen[chosen >= 0]], new[chosen >= 0], proof
-            )
-            for fit, chosen in zip(fits, partners, strict=True)
-            if fit[HITS]
-        )
+        new[:, NAME], old[:, NAME] = _small_names(records, stored)
+        seeds = SEEDS[self._filter.sensor.sees_edges]
+        fits, partners = constellation.fit_constellation(new, old, max(proof[0] - 2, 3), seeds)
+        matches = []
+        for fit, chosen in zip(fits, partners, strict=True):
+            if fit[HITS] and (fit[ODDS] > 0 or proof == PROOF_NAMES):
+                hit = chosen >= 0
+                matches.append(
+                    self._judge(fit, records["id"][hit], rows[chosen[hit]], new[hit], proof)
+                )
         return [match for match in matches if match]
+
+    def _around(self, place: int, excluded: Indices) -> Indices:
+        """The rows of the stored landmarks that may show from about this place."""
+        atlas, reach = self._window.atlas, self._window.reach
+        rows = atlas.landmarks_of(atlas.graph.near(place, 3 * reach))
+        rows = rows[np.isin(rows, excluded, invert=True)]
+        gaps = np.hypot(*(atlas.landmarks.rows["position"][rows] - atlas.graph.poses[place, :2]).T)
+        count = np.clip(np.count_nonzero(gaps < 1.7 * reach), MOST_NEW, MOST_OLD)
+        return rows[np.argsort(gaps, kind="stable")[:count]]
 
     def _judge(
         self, fit: Rows, ids: Indices, rows: Indices, points: Matrix, proof: tuple[int, int]
     ) -> Match | None:
-        window, graph = self._window, self._window.atlas.graph
+        window, graph, named = self._window, self._window.atlas.graph, proof == PROOF_NAMES
         robot, stored = window.state.mean[:3], window.atlas.landmarks.rows[rows]
-        turn = cmath.phase(complex(*fit[REAL:EAST]))
-        there = fit[EAST:HITS]
+        there, turn = fit[EAST:HITS], cmath.phase(complex(*fit[REAL:EAST]))
         x, y, _ = compose((there[0], there[1], turn), (-robot[0], -robot[1], 0.0))
         owners = stored["place"]
         place = int(owners[np.hypot(*(graph.poses[owners, :2] - there).T).argmin()])
         covariance = _fit_covariance(points, stored, there)
-        driven = window.base is not None and graph.islands[window.base] == graph.islands[place]
-        if driven and not self._drive_allows(place, np.append(there - robot[:2], turn), covariance):
-            if proof != PROOF_NAMES or fit[HITS] < PROOF_AGAINST_WHEELS:
+        driven, spots = False, SPOTS_PER_LANDMARK * len(window.atlas.landmarks)
+        if window.base is not None and graph.islands[window.base] == graph.islands[place]:
+            spread, jump = self._drive_error(place, covariance), np.append(there - robot[:2], turn)
+            driven = bool(jump @ np.linalg.solve(spread, jump) < GATE)
+            if not (driven or (named and fit[HITS] >= PROOF_AGAINST_WHEELS)):
                 return None
-            driven = False
-        share = fit[HITS] / (fit[HITS] + fit[MISSES])
-        proven = fit[HITS] >= proof[not driven] and (
-            share >= SHARES[not driven] or proof == PROOF_NAMES
-        )
+            spots = min(spots, math.pi * GATE * abs(np.linalg.det(spread[:2, :2])) ** 0.5 / SPOT)
+        needed = ODDS_AT_ONE_SPOT + ODDS_PER_LOG_SPOTS * math.log1p(spots)
+        proven = bool(fit[HITS] >= proof[not driven] and (named or fit[ODDS] >= needed))
         twins = list(zip(ids.tolist(), rows.tolist(), strict=True))
-        score = float(fit[HITS] - fit[MISSES])
-        return Match(
-            place, (float(x), float(y), turn), covariance, twins, score, bool(proven), bool(driven)
-        )
+        score = float(ODDS_PER_ID * fit[HITS] if named else fit[ODDS])
+        return Match(place, (float(x), float(y), turn), covariance, twins, score, proven, driven)
 
-    def _drive_allows(self, place: int, jump: Rows, covariance: Matrix) -> bool:
+    def _drive_error(self, place: int, covariance: Matrix) -> Matrix:
+        """The covariance of the jump onto a fit near this place, which has `covariance` itself."""
         window, state = self._window, self._window.state
         assert window.base is not None
         routes = self._routes_from(window.base)
         offset = state.mean[:2] - window.atlas.graph.poses[window.base, :2]
-        spread = CAUTION * (
-            carried(routes.errors[place], offset) + state.covariance[:3, :3] + covariance
-        )
-        spread += (
-            np.diag([1.0, 1.0, 1 / (5 * window.reach) ** 2]) * (DRIFT * routes.lengths[place]) ** 2
-        )
-        return bool(jump @ np.linalg.solve(spread, jump) < GATE)
+        spread = carried(routes.errors[place], offset) + state.covariance[:3, :3] + covariance
+        drift = DRIFT * routes.lengths[place] * np.array([1.0, 1.0, 1 / (5 * window.reach)])
+        return np.asarray(CAUTION * spread + np.diag(drift**2))
 
     def _around_the_robot(self) -> tuple[Rows, Matrix]:
         """The records of the landmarks that were just mapped or seen, and their points."""
@@ -219,6 +216,12 @@ class Recogniser:
         islands = self._window.atlas.graph.islands
         close = math.dist(a[:2], b[:2]) < SAME[0] and abs(wrap(a[2] - b[2])) < SAME[1]
         return close and bool(islands[one.place] == islands[other.place])
+
+
+def _small_names(ours: Rows, theirs: Rows) -> list[Indices]:
+    """The same small number for the same id, which may be too wide for a float; zero for none."""
+    ids, named = (np.append(ours[field], theirs[field]) for field in ("id", "named"))
+    return np.split((1 + np.unique(ids, return_inverse=True)[1]) * named, [len(ours)])
 
 
 def _points(records: Rows, positions: Matrix, variances: Rows) -> Matrix:

@@ -94,7 +94,7 @@ class Window:
         middle = points.mean(axis=0)
         east, north = (points - middle).T
         turn = np.column_stack([-north, east]).reshape(1, -1) / (east @ east + north @ north + 1.0)
-        sources, none = (slots[:, None] + [0, 1]).ravel(), np.zeros((2, 2))
+        sources, none = np.column_stack([slots, slots + 1]).ravel(), np.zeros((2, 2))
         position, heading = state.allocate(POINT), state.allocate(HEADING)
         state.assign(position, middle, sources, np.tile(np.eye(2), len(slots)) / len(slots), none)
         state.assign(heading, np.zeros(1), sources, turn, none)

@@ -1,0 +1,134 @@
+"""The pieces that find a place: the index, constellations, resection; and the test for a jolt."""
+
+import numpy as np
+import pytest
+from numerics import dense, numerical_jacobian, random_covariance
+from scipy.stats import multivariate_normal
+
+from robot_runtime.estimation.mapping import constellation, resection
+from robot_runtime.estimation.mapping.atlas import LANDMARK
+from robot_runtime.estimation.mapping.named_glance import resect_rays
+from robot_runtime.estimation.mapping.panoramas import VIEW, most_alike, spectrum_of, view_of
+from robot_runtime.estimation.sightings import APPEARANCE, Sightings
+from robot_runtime.estimation.slip import JOLT, weigh_jolt
+from robot_runtime.geometry.planar import wrap
+
+POSE = np.array([0.7, -0.4, 2.0])
+
+
+def landmarks(seed, count=30):
+    random, stored = np.random.default_rng(seed), np.zeros(count, LANDMARK)
+    stored["position"] = random.uniform(-5, 5, (count, 2))
+    stored["covariance"], stored["farthest"], stored["view_to"] = 1e-4 * np.eye(2), 0.1, 7.0
+    stored["appearance"] = random.normal(0, 0.3, (count, APPEARANCE))
+    stored["appearance"][:, 0] = random.choice([-1, 1], count)
+    return stored
+
+
+def seen_from(pose, stored):
+    return (stored["position"] - pose[:2]) @ [1, 1j] * np.exp(-1j * pose[2])
+
+
+def view_of_landmarks(stored):
+    count, bearings = len(stored), np.angle(seen_from(POSE, stored))
+    return resection.View(
+        bearings, np.full(count, 1e-5), stored["appearance"].copy(), np.zeros((count, 4)),
+        np.zeros((4, 4)), np.pi, 10.0, True,
+    )  # fmt: skip
+
+
+def test_a_panorama_is_found_however_it_is_turned():
+    random, none = np.random.default_rng(0), np.zeros(0)
+
+    def spectrum(rings):
+        return spectrum_of(Sightings(none, none, none, none, None, lambda: rings))
+
+    pictures = random.normal(size=(300, 4, 90))
+    views = np.array([view_of(spectrum(rings), 0, np.zeros(2)) for rings in pictures], VIEW)
+    for wanted, turn in ((7, 0), (130, 31), (299, 77)):
+        asked = 0.5 * np.roll(pictures[wanted], turn, axis=1) + random.normal(0, 0.2, (4, 90))
+        assert most_alike(views, np.arange(300), spectrum(asked))[0] == wanted
+
+
+def as_points(offsets, appearances):
+    count = len(offsets)
+    return np.column_stack(
+        [offsets.real, offsets.imag, np.full(count, 1e-3), np.zeros(count), appearances]
+    )
+
+
+@pytest.mark.parametrize("looks", [0, 1])
+def test_a_constellation_is_found_among_strangers_and_no_other(looks):
+    stored, other = landmarks(1, 60), landmarks(2, 60)
+    old = as_points(stored["position"] @ [1, 1j], looks * stored["appearance"])
+    mixed = np.concatenate([stored[:20], other[:4]])[np.random.default_rng(0).permutation(24)]
+    new = as_points(1.02 * seen_from(POSE, mixed), looks * mixed["appearance"])
+    fits, partners = constellation.fit_constellation(new, old, 5, 14)
+    best = fits[:, constellation.ODDS].argmax()
+    real, imaginary, *shift = fits[best, : constellation.HITS]
+    assert [*shift, np.arctan2(imaginary, real)] == pytest.approx(POSE, abs=0.02)
+    assert set(partners[best]) >= set(range(20))
+    assert fits[best, constellation.ODDS] > 20
+    new = as_points(seen_from(POSE, other[:24]), looks * other["appearance"][:24])
+    assert constellation.fit_constellation(new, old, 5, 14)[0][:, constellation.ODDS].max() < 5
+
+
+def test_the_sweep_matches_a_plain_count_of_votes():
+    stored = landmarks(3, 12)
+    view, per_bin = view_of_landmarks(stored), 2 * np.pi / resection.HEADINGS
+    limits = np.column_stack([stored["position"], np.tile([0.0, 2.0, 5.0], (12, 1))])
+    odds = np.random.default_rng(0).normal(-3, 1, (12, 12))
+    for x, y, heading, score in resection._sweep(limits, view.bearings, odds, np.zeros(2))[::50]:
+        rays = (stored["position"] - (x, y)) @ [1, 1j]
+        shown = (np.abs(rays) < 5) & (np.abs(np.angle(rays)) < 2)
+        bins = (np.angle(rays)[:, None] - view.bearings) // per_bin % resection.HEADINGS
+        weights = np.maximum(odds - np.log(2 * per_bin), 0) * shown[:, None]
+        votes = np.bincount(bins.astype(int).ravel(), weights.ravel(), resection.HEADINGS)
+        votes += np.roll(votes, -1)
+        assert score == pytest.approx(votes.max() - 2 * votes.mean())
+        assert votes[round(heading / per_bin) - 1] == pytest.approx(votes.max())
+
+
+def test_one_view_is_placed_on_its_own_map_only():
+    stored = landmarks(4)
+    view = view_of_landmarks(stored)
+    fix = resection.resect(view, stored, resection.sweep(view, stored, np.zeros(2))[0, :3])
+    assert wrap(fix.pose - POSE) == pytest.approx(np.zeros(3), abs=0.01)
+    assert fix.score > 60
+    assert np.array_equal(fix.sightings, fix.landmarks)
+    other = landmarks(5)
+    assert resection.resect(view, other, resection.sweep(view, other, np.zeros(2))[0, :3]).score < 5
+
+
+def test_named_rays_give_the_pose_and_its_covariance():
+    stored = landmarks(6, 6)
+    stored["covariance"] = 0
+    starts = np.random.default_rng(0).normal(0, 0.5, (6, 2))
+
+    def directions(pose):
+        return np.angle(seen_from(pose, stored) - starts @ [1, 1j])
+
+    rays = np.column_stack([starts, directions(POSE), np.full(6, 1e-4), np.zeros(6)])
+    pose, covariance = resect_rays(rays, stored)
+    jacobian = numerical_jacobian(directions, POSE)
+    assert pose == pytest.approx(POSE, abs=1e-6)
+    assert covariance == pytest.approx(1e-4 * np.linalg.inv(jacobian.T @ jacobian), rel=1e-3)
+    rays[2, 2] += 0.5  # a misread id
+    assert resect_rays(rays, stored) is None
+
+
+def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
+    random = np.random.default_rng(0)
+    covariance, jacobian = random_covariance(random, 13, 0.02), random.normal(size=(5, 5))
+    indices = np.array([[0, 1, 2, 3 + 2 * row, 4 + 2 * row] for row in range(5)])
+    residual, noise, full = (
+        random.normal(0, 0.05, 5),
+        np.full(5, 1e-4),
+        dense(indices, jacobian, 13),
+    )
+    calm = full @ covariance @ full.T + np.diag(noise)
+    jolted = calm + full[:, :3] @ JOLT @ full[:, :3].T
+    odds, misfit, _ = weigh_jolt(covariance, indices, jacobian, residual, noise)
+    likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (jolted, calm)]
+    assert odds == pytest.approx(likelihoods[0] - likelihoods[1])
+    assert misfit == pytest.approx(residual @ np.linalg.solve(jolted, residual))
