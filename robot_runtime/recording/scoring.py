@@ -63,14 +63,6 @@ def position_error(track: Floats, truth: Floats) -> float:
     return float(np.sqrt((errors**2).sum(axis=1).mean()))
 
 
-def misclosure(track: Floats, truth: Floats) -> float:
-    """How far the last position's error is from the one it had at that spot in the first half."""
-    covered, true = truth_at(track[:, 0], truth)
-    earlier = np.hypot(*(true[: len(true) // 2, :2] - true[-1, :2]).T).argmin()
-    errors = track[covered, 1:3] @ alignment(track, truth)[0].T - true[:, :2]
-    return float(np.hypot(*(errors[-1] - errors[earlier])))
-
-
 def pose_nees(track: Floats, covariances: Floats, truth: Floats) -> Floats:
     """NEES per degree of freedom for rows of time, x, y, yaw, in the frame of the first truth.
 

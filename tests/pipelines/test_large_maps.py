@@ -6,7 +6,6 @@ from driving import drive, pipeline_for
 
 from robot_runtime.estimation.mapping.mapper import BUDGET
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.scoring import misclosure
 from robot_runtime.simulation.floors import FLOORS, building
 from robot_runtime.simulation.scenario import Scenario
 
@@ -28,7 +27,8 @@ def test_twin_corridors_are_told_apart_and_the_true_loop_is_closed(seed):
     (closure,) = closures(result)
     assert closure.time > 100
     assert np.hypot(*scenario.pose_at(closure.time)[:2]) < 12
-    assert misclosure(result.track, scenario.truth) < 0.15
+    assert errors(scenario, result.track)[-1] < 0.5
+    assert result.status.landmarks < 1.05 * len(scenario.detectable)  # none is mapped twice
 
 
 def test_a_closure_moves_the_pose_by_its_event_and_leaves_odometry_alone():

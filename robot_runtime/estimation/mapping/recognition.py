@@ -133,7 +133,7 @@ class Recogniser:
         return self._routes[1]
 
     def _verify(self, place: int) -> list[Match]:
-        window, atlas = self._window, self._window.atlas
+        atlas = self._window.atlas
         records, new = self._around_the_robot()
         if not len(records):
             return []
