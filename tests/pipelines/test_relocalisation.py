@@ -192,7 +192,7 @@ def test_a_view_that_is_blocked_for_a_while_at_rest_loses_nothing():
     states = []
     for step in range(1, 40):
         time, angles = wheels.time + step / 10, frame.angles * (-0.7 if 10 < step < 30 else 1)
-        pipeline.step(dataclasses.replace(frame, time=time, angles=angles))
-        states.append(pipeline.step(dataclasses.replace(wheels, time=time))[-1].state)
+        pipeline.step(dataclasses.replace(wheels, time=time))
+        states.append(pipeline.step(dataclasses.replace(frame, time=time, angles=angles))[-1].state)
     assert (states[5], states[20], states[-1]) == ("tracking", "lost", "tracking")
     assert pipeline.status().landmarks >= landmarks
