@@ -61,11 +61,12 @@ class Atlas:
         landmarks = tables["landmarks"]
         require(np.isin(landmarks["named"], (0, 1)).all(), "landmarks.named")
         require(len(np.unique(landmarks[["id", "named"]])) == len(landmarks), "landmarks.id")
+        landmarks["fused_at"] = np.inf  # finding one of an earlier run closes no loop
         return cls(*tables.values())
 
     def columns(self) -> dict[str, Rows]:
         landmarks = self.landmarks.rows[self.landmarks.rows["place"] != NOWHERE]
-        landmarks["fused_at"] = 0  # the next run's odometer starts afresh
+        landmarks["fused_at"] = 0
         tables = self.graph.places.rows, self.graph.links.rows, landmarks, self.views.rows
         named = zip(_LAYOUTS, tables, strict=True)
         return {key: column for table in named for key, column in columns_of(*table).items()}

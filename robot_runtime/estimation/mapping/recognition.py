@@ -25,7 +25,8 @@ from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, compose, wrap
 
-CANDIDATES = 2, 5  # places tried in one search: where the drive leads, and anywhere
+CANDIDATES = 2, 5  # places tried in one search: on the map, and when lost
+SURVEY = 2.0  # sensor ranges
 MOST_NEW, MOST_OLD = 40, 160  # points compared
 SEEDS = 7, 14  # pairs that fits start from: of points, and of edges, of which more are missing
 SHARP, SHARP_NAMED = 0.015, 0.06  # a point's deviation over the sensor's range
@@ -67,10 +68,11 @@ class Recogniser:
         self._window, self._filter, self._only_the_map = window, estimator, only_the_map
         self._earlier: list[Match] = []
         self._routes: tuple[tuple[int, int], Routes] | None = None
+        self._survey, self._surveyed_at = (np.zeros(0, np.int64), np.zeros(0)), -math.inf
 
     def forget(self) -> None:
         """The filter's frame has changed."""
-        self._earlier, self._routes = [], None
+        self._earlier, self._routes, self._surveyed_at = [], None, -math.inf
 
     def search(self, spectrum: Rows | None, tied: bool) -> Generator[None, None, Match | None]:
         """It pauses before each place that it tries. Ids need no `spectrum`."""
@@ -93,38 +95,49 @@ class Recogniser:
     def _candidates(self, spectrum: Rows | None, tied: bool, earlier: list[Match]) -> list[int]:
         window, atlas = self._window, self._window.atlas
         islands = atlas.graph.islands
-        foreign = islands != (-1 if window.base is None else islands[window.base])
-        foreign &= (islands == 0) | (not self._only_the_map)
-        open_places = foreign | (~foreign if spectrum is None else self._within_the_drive())
+        own = -1 if window.base is None else islands[window.base]
+        open_places = islands == 0 if self._only_the_map else np.ones(len(islands), bool)
+        if spectrum is not None:
+            open_places &= islands != own
+            open_places[self._within_the_drive()] = True
         open_places[window.near] &= not tied
         if spectrum is None:
             records = self._filter.landmarks.records
-            own = records["id"][(records["stored"] == NOT_STORED) & (records["confirmed"] == 1)]
-            rows = [atlas.rows_by_name[name] for name in own.tolist() if name in atlas.rows_by_name]
-            places = atlas.landmarks.rows["place"][rows[::-1]]
-            places = places[
-                open_places[places] & ((islands[places] == 0) | (not self._only_the_map))
+            ours = records["id"][(records["stored"] == NOT_STORED) & (records["confirmed"] == 1)]
+            rows = [
+                atlas.rows_by_name[name] for name in ours.tolist() if name in atlas.rows_by_name
             ]
+            places = atlas.landmarks.rows["place"][rows[::-1]]
+            places = places[open_places[places]]
         else:
-            views = atlas.views.rows
-            among = np.flatnonzero(open_places[views["place"]])
+            views, among = atlas.views.rows, atlas.views_of(np.flatnonzero(open_places))
             places = views["place"][most_alike(views, among, spectrum)] if len(among) else among
-        fresh = list(dict.fromkeys(places.tolist()))[: CANDIDATES[bool(foreign.any())]]
+        fresh = list(dict.fromkeys(places.tolist()))[: CANDIDATES[bool(own)]]
         return list(dict.fromkeys([match.place for match in earlier[:3]] + fresh))
 
-    def _within_the_drive(self) -> Rows:
+    def _within_the_drive(self) -> Indices:
         """The places that the robot may be at, for all that its drive says."""
-        window, state = self._window, self._window.state
+        window, robot, odometer = (
+            self._window,
+            self._window.state.mean[:2],
+            self._filter.robot.odometer,
+        )
+        poses = window.atlas.graph.poses
         if window.base is None:
-            return np.zeros(len(window.atlas.graph.places), bool)
-        routes, poses = self._routes_from(window.base), window.atlas.graph.poses
-        east, north = state.mean[:2] - poses[window.base, :2]
-        lever = np.array([[1, 0, -north], [0, 1, east]])
-        variances = np.einsum("pij,ij->p", routes.errors, lever.T @ lever)
-        variances += state.covariance[0, 0] + state.covariance[1, 1]
-        radii = np.sqrt(GATE * (CAUTION * variances + (DRIFT * routes.lengths) ** 2))
-        gaps = np.hypot(*(poses[:, :2] - state.mean[:2]).T)
-        return np.asarray(np.isfinite(radii) & (gaps < radii + window.reach / 2))
+            return np.zeros(0, np.int64)
+        # The whole graph is searched only now and then, with a margin for the drive until the next.
+        if odometer > self._surveyed_at + SURVEY * window.reach:
+            routes, (east, north) = self._routes_from(window.base), robot - poses[window.base, :2]
+            lever = np.array([[1, 0, -north], [0, 1, east]])
+            variances = np.einsum("pij,ij->p", routes.errors, lever.T @ lever)
+            variances += window.state.covariance[:2, :2].trace()
+            radii = np.sqrt(GATE * (CAUTION * variances + (DRIFT * routes.lengths) ** 2))
+            radii += window.reach / 2
+            reached = np.hypot(*(poses[:, :2] - robot).T) < radii + SURVEY * window.reach
+            places = np.flatnonzero(np.isfinite(radii) & reached)
+            self._survey, self._surveyed_at = (places, radii[places]), odometer
+        places, radii = self._survey
+        return np.asarray(places[np.hypot(*(poses[places, :2] - robot).T) < radii])
 
     def _routes_from(self, base: int) -> Routes:
         graph = self._window.atlas.graph
