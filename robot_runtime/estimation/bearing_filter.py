@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation import lifecycle, tracks
-from robot_runtime.estimation.association import CONTESTED, FOLLOWED, PROOF, UNMATCHED, associate
+from robot_runtime.estimation.association import FOLLOWED, UNMATCHED
 from robot_runtime.estimation.bearing_model import (
     GEOMETRY,
     NO_ANCHOR,
@@ -19,6 +19,7 @@ from robot_runtime.estimation.bearing_model import (
 from robot_runtime.estimation.fusion import CONTRADICTIONS, Fusion
 from robot_runtime.estimation.gaussian import YAW
 from robot_runtime.estimation.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.matching import Matcher, Predictions
 from robot_runtime.estimation.merging import merge_twins
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
@@ -29,8 +30,6 @@ from robot_runtime.geometry.planar import Triple, between, compose
 
 LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
 SETTLING = 4  # frames that are still fused after the wheels stop
-# Shares of the followed landmarks: that another view may seem to hold, and that leave no doubt.
-CHANCE, PLAINLY = 0.3, 0.8
 LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
 _LENS = slice(LENS, LENS + LENS_TERMS)
 
@@ -49,11 +48,11 @@ class BearingFilter(PlanarFilter):
             self.state.covariance[_LENS, _LENS] = np.diag(LENS_SIGMAS**2)
         self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
         self._tracks = np.empty((0, tracks.TRACK))
-        self._standstill = Standstill(sensor)
+        self._standstill, self._matcher = Standstill(sensor), Matcher(self, self._view)
         self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
         self._fused_row, self._resting = self.robot.row.copy(), 0
         self._looked_at = 0.0  # the odometer at the last frame
-        self._tracking, self._usual_support = False, PROOF
+        self._tracking = False
         self._heading_variance = 0.0  # gathered since the heading was last held
 
     def observe(self, stamp: float, sightings: Sightings) -> bool:
@@ -66,40 +65,16 @@ class BearingFilter(PlanarFilter):
 
         mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
         basis = lens_basis(sightings.bearings, sightings.levers)
-        given, sightings = (
-            sightings,
-            replace(sightings, bearings=sightings.bearings - basis @ mean[_LENS]),
-        )
+        given, corrected = sightings, sightings.bearings - basis @ mean[_LENS]
+        sightings = replace(sightings, bearings=corrected, variances=variances)
         layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
         predicted, nearness, indices, jacobian = linearise(mean, *layout)
         trust, omitted = parallax_doubts(mean, covariance, *layout)
         if sightings.ids is None:
             jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
-            matches, verdict = self._associate(
-                (predicted, nearness, indices, jacobian, omitted), sightings, variances
-            )
-        else:
-            matches, verdict = self.match_ids(sightings.ids), Verdict.CALM
-        if weighed := verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
-            verdict = self.slip.judge(
-                stamp, covariance, self.landmarks.anchors, matches, (predicted, indices, jacobian),
-                sightings.bearings, variances, self.doubt.frames > 0 and sightings.ids is not None,
-            )  # fmt: skip
-        if self.slip.goes_on(stamp) and verdict is not Verdict.JOLTED and not resting:
-            self.robot.jolt(driven**2 * np.diag([1.0, 1.0, 0.0]))
-        if verdict is Verdict.STRANGE:
-            # Nothing ages meanwhile, so that the old view is still known if it comes back.
-            self.doubt.note_strange(stamp, self.robot.odometer)
-            self.rejected["bearings.strange_view"] += 1
-            self._tracking = False
-            return False
-        self.doubt.clear()
-        if verdict is Verdict.JOLTED:
-            self.robot.jolt(JOLT)
-            self.slip.note(stamp, proven=weighed)
-            self.rejected["odometry.jolt"] += 1
-            self._resting = 0
-        elif resting:
+        model = Predictions(predicted, nearness, indices, jacobian, omitted)
+        matches, verdict = self._matcher.match(stamp, model, sightings, resting)
+        if not self._goes_on(stamp, verdict, driven, resting):
             return self._tracking
         chosen, absence = lifecycle.note_hits(
             records, matches, predicted, nearness, mean[YAW],
@@ -142,34 +117,22 @@ class BearingFilter(PlanarFilter):
             learnt["centre_error_px"] = math.hypot(*self.state.mean[_LENS][:2])
         return learnt
 
-    def _associate(
-        self,
-        model: tuple[Vector, Vector, IndexRows, Matrix, Vector],
-        sightings: Sightings,
-        variances: Vector,
-    ) -> tuple[Indices, Verdict]:
-        """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt."""
-        state, found = self.state, []
-        calm = state.covariance[:3, :3].copy()
-        for extra in (0.0, JOLT):
-            state.covariance[:3, :3] += extra
-            matches, support = associate(
-                state.covariance, self.landmarks.records, *model, state.mean[YAW],
-                self._view, sightings.bearings, variances, sightings.appearances,
-            )  # fmt: skip
-            state.covariance[:3, :3] = calm
-            found.append((matches, support))
-            if support >= PLAINLY:
-                break
-        (first, calm_support), (matches, support) = found[0], found[-1]
-        if calm_support >= PROOF:
-            self._usual_support += 0.05 * (calm_support - self._usual_support)
-            # Far lines fit a wrong position too. The slip watch weighs the fuller reading.
-            return matches if support > calm_support + 0.1 else first, Verdict.CALM
-        if support >= max(PROOF, PLAINLY * self._usual_support):
-            return matches, Verdict.JOLTED
-        strange = calm_support < CHANCE or self.doubt.frames
-        return np.full(len(matches), CONTESTED), Verdict.STRANGE if strange else Verdict.CALM
+    def _goes_on(self, stamp: float, verdict: Verdict, driven: float, resting: bool) -> bool:
+        """Act on the verdict. Returns whether the frame is to be fused."""
+        if verdict is Verdict.JOLTED:
+            self.robot.jolt(JOLT)
+            self.rejected["odometry.jolt"] += 1
+            self._resting, resting = 0, False
+        elif self.slip.goes_on(stamp) and not resting:
+            self.robot.jolt(driven**2 * np.diag([1.0, 1.0, 0.0]))
+        if verdict is Verdict.STRANGE:
+            # Nothing ages meanwhile, so that the old view is still known if it comes back.
+            self.doubt.note_strange(stamp, self.robot.odometer)
+            self.rejected["bearings.strange_view"] += 1
+            self._tracking = False
+            return False
+        self.doubt.clear()
+        return not resting
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
         standstill, was_holding = self._standstill, self._standstill.holding
