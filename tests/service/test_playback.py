@@ -39,6 +39,18 @@ def test_a_recording_plays_to_its_end_and_its_log_replays_exactly(start, drive, 
     assert np.allclose(track[:, 1:4], [pose["position"] for pose in daemon.frames], atol=1e-6)
 
 
+def test_a_run_on_a_saved_map_finds_itself_and_replays_without_the_file(start, drive, tmp_path):
+    assert run_command("replay", drive[0], "--out", tmp_path / "floor").returncode == 0
+    path = tmp_path / "floor" / "map.msgpack"
+    daemon = start({**playing(drive, 2), "map": {"load": str(path)}})
+    assert daemon.end() == 0, daemon.output
+    assert (daemon.poses[0]["state"], daemon.poses[-1]["state"]) == ("lost", "tracking")
+    assert daemon.received["health"][-1]["relocalisations"] == 1
+    assert "relocalisation" in [event["kind"] for event in daemon.received["event"]]
+    path.unlink()
+    assert replayed(daemon.runs[0]) == (numbers(daemon.poses), [])
+
+
 def test_a_playback_waits_for_a_flood_of_odometry_but_not_for_a_stepped_clock(start, tmp_path):
     stamps = np.arange(4000) / 100 + np.repeat([0, 1e9], 2000)
     rows = {
