@@ -15,7 +15,7 @@ DRIFT = 5  # rad of unreported turn per metre
 CRAB = 6  # rad between the direction of travel and the sensor's forward
 SLOWING = 7  # how much of its reported speed a turning robot loses: log, per rad/s
 HEAD = 8
-CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.02, SLOWING: 0.02}
+CALIBRATION_SIGMAS = {TURN_SCALE: 0.1, DRIFT: 0.02, CRAB: 0.05, SLOWING: 0.02}
 # Few robots slow down in turns, and to allow for it costs the others some of their scale. So
 # SLOWING is set free, with this deviation, only once the evidence puts it clearly above the least.
 FREE_SLOWING, LEAST_SLOWING, CLEARLY = 1.0, 0.4, 2.0

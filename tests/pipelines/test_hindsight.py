@@ -98,6 +98,19 @@ def test_a_spoilt_filter_is_mended(no_repairs):
     assert np.mean((mean - good) ** 2 / variances) < 1
 
 
+def test_among_lines_only_a_filter_that_is_wrong_is_overruled():
+    scenario, repairs = Scenario(0, seconds=4), []
+    for error in (0.0, 0.5):
+        pipeline = driven(scenario)
+        estimator, before = pipeline._filter, pipeline._hindsight.repairs
+        good = estimator.state.mean[:3].copy()
+        estimator.state.mean[1] += error
+        pipeline._hindsight._repair()
+        repairs.append(pipeline._hindsight.repairs - before)
+        assert estimator.state.mean[:3] == pytest.approx(good, abs=0.05)
+    assert repairs == [0, 1]
+
+
 def test_the_map_is_held_as_far_as_is_plausible():
     best = np.column_stack([np.arange(10.0), np.arange(10.0) ** 2 / 9, np.linspace(0, 1, 10)])
     middle, shift = best.mean(axis=0), np.array([0.3, -0.2, 0.1])

@@ -105,6 +105,14 @@ def test_wheels_that_spin_under_a_still_view():
     assert misses(scenario, refined(scenario).refined.poses).max() < 0.15  # the wheels claim 4.5
 
 
+def test_wheels_that_spin_on_the_move_do_not_stretch_the_map():
+    scenario = Scenario(1, "bearings", seconds=40)
+    times, yaws = scenario.odometry[:, 0], scenario.odometry[:, 3]
+    spin = 0.02 * (np.abs(times - 9) < 1) * np.array([np.cos(yaws), np.sin(yaws)])
+    scenario.odometry[:, 1:3] += spin.T.cumsum(axis=0)
+    assert position_error(refined(scenario).refined.poses, in_wheel_metres(scenario)) < 0.03
+
+
 def test_a_carry():
     scenario = Scenario(1, "bearings", seconds=80)
     lifted, put_down = 1600, 1750

@@ -135,8 +135,10 @@ class Hindsight:
             self._filter.rejected["smoother.refuted"] += 1
             self.restart_window()
             return
-        reseat(self._filter, belief)
-        self.repairs += 1
+        # Among dozens of lines the filter is as good, so it is overruled only where it is wrong.
+        if not self._filter.sensor.sees_edges or belief.refutes(self._filter.state.mean[:3]):
+            reseat(self._filter, belief)
+            self.repairs += 1
 
     def _fill(self, checkpoint: Checkpoint) -> float:
         """How full the window from this checkpoint is."""

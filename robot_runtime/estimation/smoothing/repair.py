@@ -22,7 +22,7 @@ from robot_runtime.estimation.smoothing.priors import DepthPrior, GaussianPrior
 from robot_runtime.estimation.smoothing.rays import DIRECTION, anchor_slopes
 from robot_runtime.estimation.smoothing.reseating import Belief
 
-ROUNDS, TOLERANCE = 12, 1e-3
+ROUNDS, TOLERANCE = 25, 1e-3
 FLOOR = 1e-10  # variance of what the filter holds to be exact
 # A landmark is contradicted if this many of its latest sightings all have less than this weight.
 LATEST, OUTLIER_WEIGHT = 5, 0.25
