@@ -16,7 +16,9 @@ from robot_runtime.simulation.scenario import Scenario
 
 def replay(folder, change=iter):
     recording = open_recording(folder)
-    result = run_offline(build_pipeline(recording.configuration), change(recording.samples()))
+    result = run_offline(
+        build_pipeline(recording.configuration), change(recording.samples()), refine=True
+    )
     truth = read_truth(recording.truth)
     return result, truth, result.score(truth)
 
@@ -32,6 +34,7 @@ def distances_to_walls(result, truth, walls):
 def test_office(data):
     result, truth, score = replay(data / "office")
     assert score["error_m"] <= 0.08
+    assert score["refined_error_m"] <= 0.04
     assert score["wheels_error_m"] == pytest.approx(2.13, abs=0.03)  # as evo scores it
     assert 0.2 <= score["nees"] <= 3
     assert result.status.loop_closures == 1
@@ -48,14 +51,18 @@ def test_office_hard(data):
 
 
 def test_mrclam(data):
-    errors = [replay(data / "mrclam-6" / f"robot{n}")[2]["error_m"] for n in range(1, 6)]
-    assert np.median(errors) <= 0.40
+    scores = [replay(data / "mrclam-6" / f"robot{n}")[2] for n in range(1, 6)]
+    errors = [score["error_m"] for score in scores]
+    assert np.median(errors) <= 0.25
+    assert np.median([score["refined_error_m"] for score in scores]) <= 0.13
     assert max(errors) <= 0.9
 
 
 @pytest.mark.parametrize("change", [iter, without_ids])
 def test_woods(data, change):
-    assert replay(data / "woods", change)[2]["error_m"] <= 0.18
+    score = replay(data / "woods", change)[2]
+    assert score["error_m"] <= 0.18
+    assert score["refined_error_m"] <= (0.04 if change is iter else 0.18)
 
 
 @pytest.mark.parametrize("speed", [0.0, 0.3], ids=["wheels at rest", "wheels spinning"])

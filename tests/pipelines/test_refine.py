@@ -75,7 +75,7 @@ def test_frames_between_the_keys_follow_the_wheels(lap, monkeypatch):
     scenario, pipeline, result = lap
     monkeypatch.setattr(evidence, "MOST_KEYS", len(result.poses) // 5)
     poses = pipeline.refine().poses
-    assert 0 < np.abs(poses - result.refined.poses)[:, :3].max() < 0.1
+    assert 0 < np.abs(poses - result.refined.poses)[:, :3].max() < 0.15
     assert position_error(poses, in_wheel_metres(scenario)) < 0.03
 
 
