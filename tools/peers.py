@@ -15,6 +15,7 @@ from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_pos
 from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
+MOST_POSES = 3000  # that iSAM2 is timed for: it slows down with each
 SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate
 
 
@@ -79,7 +80,7 @@ def incremental(bundle, scene, reach):
         sightings[sighting[0]].append(sighting)
     legs, waiting, mapped, seconds = _legs(bundle, scene.calibration), {}, set(), []
     huber = noiseModel.mEstimator.Huber.Create(2.0)
-    for k, seen in enumerate(sightings):
+    for k, seen in enumerate(sightings[:MOST_POSES]):
         graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
         if k:
             leg, noise = next(legs)

@@ -127,8 +127,9 @@ def step_seconds(name):
         elapsed, frames = time.process_time() - start, sum(not pose.predicted for pose in poses)
         spent += elapsed if frames or isinstance(sample, Bearings) else 0.0
         if frames:
-            seconds, spent = seconds + [spent / frames] * frames, 0.0
-    return np.array(seconds)
+            seconds += [spent / frames] * frames
+            spent = 0.0
+    return np.array(seconds[: peers.MOST_POSES])
 
 
 def live():
