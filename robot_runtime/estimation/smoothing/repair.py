@@ -26,6 +26,9 @@ ROUNDS, TOLERANCE = 25, 1e-3
 FLOOR = 1e-10  # variance of what the filter holds to be exact
 # A landmark is contradicted if this many of its latest sightings all have less than this weight.
 LATEST, OUTLIER_WEIGHT = 5, 0.25
+# Where some pairings are plainly false, others fit by chance and bend the window. With a wide view
+# the filter then does better alone.
+MOST_OUTLIERS = 0.002
 
 
 class Window:
@@ -56,13 +59,16 @@ class Window:
         )
         self._checkpoint, self._evidence, self._bundle = checkpoint, evidence, bundle
         self._scene = scene
+        self._tolerated = 1.0 if estimator.sensor.half_view < np.pi / 2 else MOST_OUTLIERS
 
     def explains(self, ids: Indices) -> bool:
-        """Whether it has all these landmarks, and has not outvoted what is now seen of any."""
+        """Whether it has all these landmarks, and has not outvoted too much of what was seen."""
         if not np.isin(ids, self._evidence.ids).all():
             return False
         # A robust row's residual tends to the loss's scale as its weight tends to zero.
         outliers = (self._rows.residuals[1] / self._bundle.sight_scale) ** 2 > 1 - OUTLIER_WEIGHT
+        if outliers.sum() > self._tolerated * len(outliers):
+            return False
         seen = self._evidence.pairs[:, 1]
         suspects = np.flatnonzero(np.bincount(seen[outliers]) >= LATEST)
         return not any(
