@@ -59,7 +59,8 @@ class BearingFilter(PlanarFilter):
         variances, self.used = sightings.variances + self._fusion.line_variance, None
         if self._wheels_lie(stamp, sightings.bearings, variances):
             return True
-        driven = self._predict(stamp)
+        turned = self.robot.turned
+        driven, turned = self._predict(stamp), self.robot.turned - turned
         self.expected = self.state.mean[:3].copy()
         resting = self._at_rest() and not self.doubt.frames
 
@@ -74,7 +75,7 @@ class BearingFilter(PlanarFilter):
             jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
         model = Predictions(predicted, nearness, indices, jacobian, omitted)
         matches, verdict = self._matcher.match(stamp, model, sightings, resting)
-        if not self._goes_on(stamp, verdict, driven, resting):
+        if not self._goes_on(stamp, verdict, driven, turned, resting):
             return self._tracking
         chosen, absence = lifecycle.note_hits(
             records, matches, predicted, nearness, mean[YAW],
@@ -117,14 +118,16 @@ class BearingFilter(PlanarFilter):
             learnt["centre_error_px"] = math.hypot(*self.state.mean[_LENS][:2])
         return learnt
 
-    def _goes_on(self, stamp: float, verdict: Verdict, driven: float, resting: bool) -> bool:
+    def _goes_on(
+        self, stamp: float, verdict: Verdict, driven: float, turned: float, resting: bool
+    ) -> bool:
         """Act on the verdict. Returns whether the frame is to be fused."""
         if verdict is Verdict.JOLTED:
             self.robot.jolt(JOLT)
             self.rejected["odometry.jolt"] += 1
             self._resting, resting = 0, False
         elif self.slip.goes_on(stamp) and not resting:
-            self.robot.jolt(driven**2 * np.diag([1.0, 1.0, 0.0]))
+            self.robot.jolt(np.diag([driven, driven, turned]) ** 2)
         if verdict is Verdict.STRANGE:
             # Nothing ages meanwhile, so that the old view is still known if it comes back.
             self.doubt.note_strange(stamp, self.robot.odometer)

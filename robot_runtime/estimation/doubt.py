@@ -10,19 +10,19 @@ class ViewDoubt:
     """While the robot stands, it may only be that something stands round it."""
 
     def __init__(self) -> None:
-        self._since = math.inf, math.inf  # the stamp and odometer of the first strange frame
+        self.since = math.inf, math.inf  # the stamp and odometer of the first strange frame
         self.frames = 0  # strange ones in a row
         self.lost = self.for_good = False
 
     def note_strange(self, stamp: float, odometer: float) -> None:
-        self._since = min(self._since, (stamp, odometer))
+        self.since = min(self.since, (stamp, odometer))
         self.frames += 1
-        elapsed, driven = stamp - self._since[0], odometer - self._since[1]
+        elapsed, driven = stamp - self.since[0], odometer - self.since[1]
         self.lost = self.frames > 1
         self.for_good = self.frames > 3 and any(
             elapsed >= seconds and driven >= metres for seconds, metres in (DRIVING, STANDING)
         )
 
     def clear(self) -> None:
-        self._since, self.frames = (math.inf, math.inf), 0
+        self.since, self.frames = (math.inf, math.inf), 0
         self.lost = self.for_good = False

@@ -133,9 +133,8 @@ def review(
             if not view[2] and (mean[depth] + 2 * sigma) * reach < BEYOND_RANGE:
                 verdicts[row] = OUT_OF_RANGE
             continue
-        # Beyond the range its depth is too poor to be told from a landmark that is mapped.
-        if record.hits >= HITS_TO_CONFIRM and nearness[row] * reach > 1 and not record.unseen:
-            record.confirmed |= record.view_to - record.view_from > LEAST_PARALLAX
+        if record.hits >= HITS_TO_CONFIRM and record.view_to - record.view_from > LEAST_PARALLAX:
+            record.confirmed = 1
         left_behind = not record.confirmed and odometer - record.seen_at > reach / 2
         if record.persistence <= 0 or left_behind or record.missed > GONE * reach:
             verdicts[row] = REMOVE

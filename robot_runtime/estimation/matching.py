@@ -43,9 +43,9 @@ class Matcher:
             matches, verdict = estimator.match_ids(sightings.ids), Verdict.CALM
         if weighed := verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
             verdict = estimator.slip.judge(
-                stamp, estimator.state.covariance, estimator.landmarks.anchors, matches,
-                (model.bearings, model.indices, model.jacobian), sightings.bearings,
-                sightings.variances, doubted=named and estimator.doubt.frames > 0,
+                stamp, estimator.state.covariance, estimator.landmarks.records, matches,
+                (model.bearings, model.indices, model.jacobian, model.omitted), sightings,
+                doubted=named and estimator.doubt.frames > 0,
             )  # fmt: skip
         if verdict is Verdict.JOLTED:
             estimator.slip.note(stamp, proven=weighed)
@@ -72,5 +72,7 @@ class Matcher:
             return matches if support > calm_support + 0.1 else first, Verdict.CALM
         if support >= max(PROOF, PLAINLY * self._usual_support):
             return matches, Verdict.JOLTED
-        strange = calm_support < CHANCE or self._filter.doubt.frames
+        # Points have no looks, so more of them fit by chance.
+        chance = CHANCE if self._filter.sensor.sees_edges else PROOF
+        strange = calm_support < chance or self._filter.doubt.frames
         return np.full(len(matches), CONTESTED), Verdict.STRANGE if strange else Verdict.CALM

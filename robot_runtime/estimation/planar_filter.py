@@ -44,7 +44,7 @@ class PlanarFilter(ABC):
         self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
         self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
         self.doubt, self.slip = ViewDoubt(), SlipWatch()
-        self.loop_closures = 0
+        self.loop_closures, self.counts_loops = 0, True
         self._closed_at, self._returns = -math.inf, 0
 
     @abstractmethod
@@ -75,10 +75,10 @@ class PlanarFilter(ABC):
     def note_absence(self, driven: float) -> None:
         """Count a loop when a landmark is used again after a drive longer than the view is wide.
 
-        The old landmarks that follow it within one sensor range belong to the same loop.
+        The old landmarks that follow it within that distance belong to the same loop.
         """
-        if driven > 2 * self.sensor.max_range:
-            if self.robot.odometer - self._closed_at > self.sensor.max_range:
+        if self.counts_loops and driven > 2 * self.sensor.max_range:
+            if self.robot.odometer - self._closed_at > 2 * self.sensor.max_range:
                 self._returns = 0
             self._closed_at, before = self.robot.odometer, self._returns
             self._returns += 1 if self.sensor.sees_edges and driven < math.inf else RETURNS

@@ -193,12 +193,13 @@ class PlanarPipeline:
 
     def _observe(self, stamp: float, sightings: Sightings) -> None:
         estimator, mapper, before = self._filter, self._mapper, self._counts()
+        estimator.counts_loops = not mapper.lost  # a loop on an island moves nothing that is shown
         if tracking := estimator.observe(stamp, sightings):
             self._tracked_at, self._useless = stamp, 0
-        carries, moves = mapper.carries, mapper.moves
+        carried_at, moves = mapper.carried_at, mapper.moves
         mapper.update(sightings, tracking)
-        if mapper.carries > carries:
-            self._hindsight.interrupt()
+        if mapper.carried_at > carried_at:
+            self._hindsight.interrupt(mapper.carried_at)
         elif mapper.moves > moves:
             self._hindsight.restart_window()
         if (after := self._counts()) != before:
@@ -260,7 +261,8 @@ class PlanarPipeline:
     def _state(self, time: float, heading_variance: float) -> TrackingState:
         if self._mapper.lost:
             return "lost"
-        if time - self._tracked_at <= TRACKING_LASTS and self._useless < 2:
+        held = time - self._tracked_at <= TRACKING_LASTS and self._useless < 2
+        if held and not self._filter.doubt.frames:
             return "tracking"
         if heading_variance > LOST_SIGMA**2:
             return "lost"

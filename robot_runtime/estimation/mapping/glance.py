@@ -85,7 +85,8 @@ class Glance:
                 return None
             best = fixes[0]
             rivals = [entry for entry in fixes if self._differ(entry[1], best[1])]
-            if best[0].score < max(PROOF, rivals[0][0].score + LEAD if rivals else 0):
+            rival = rivals[0][0].score if rivals else 0.0
+            if best[0].score < max(PROOF, rival + LEAD, 2 * rival):
                 return None
             leads = [lead for _, lead in (best, *rivals[: FITS_PER_FRAME - 1])]
         return self._match(view, *fixes[0])
@@ -113,7 +114,9 @@ class Glance:
             place, spot, _ = self._spot
             tiles += [(place, spot + offset) for offset in itertools.product(offsets, repeat=2)]
         views, most = atlas.views.rows, len(tiles) + PROPOSALS
-        if len(among := np.flatnonzero(atlas.graph.islands[views["place"]] == 0)):
+        among = np.flatnonzero(atlas.graph.islands[views["place"]] == 0)
+        # Bare bearings make too poor an index to be sure of proposing a place's twin.
+        if len(among) and self._filter.sensor.sees_edges:
             for row in most_alike(views, among, spectrum_of(self._sightings))[: 3 * PROPOSALS]:
                 position = views["position"][row].copy()
                 fresh = all(np.abs(position - centre).max() > TILE / 3 for _, centre in tiles)

@@ -46,7 +46,8 @@ class Mapper:
         self._kept_at = -np.inf  # the odometer at the last upkeep
         self._held: float | None = None  # the position's variance when sightings last held it
         self.relocalisations = 0
-        self.carries = self.moves = 0  # of the robot, and of the filter's frame
+        self.carried_at = -np.inf  # the stamp of the first frame after the last carry
+        self.moves = 0  # of the filter's frame
         self.trail: Trail | None = None
         self._attach(estimator)
         if tables is not None and not self._recognisable(len(self.atlas.on_the_map())):
@@ -107,7 +108,8 @@ class Mapper:
     def note_frame(self) -> None:
         """Extend the trail, if one is kept. Call it after every frame, readable or not."""
         if self.trail is not None:
-            self.trail.note(self._filter.state.mean[:3], self._window.base)
+            base = None if self._filter.doubt.frames else self._window.base
+            self.trail.note(self._filter.state.mean[:3], base)
 
     def landmarks(self) -> tuple[Indices, Matrix, Matrix]:
         """The ids, positions and covariances of the confirmed landmarks on the map."""
@@ -230,10 +232,11 @@ class Mapper:
     def _lose(self) -> None:
         """The view fits nothing: the robot has been moved. What it mapped until then is kept."""
         landmarks = self._filter.landmarks
-        self._filter.doubt.clear()
-        self.carries += 1
+        doubt = self._filter.doubt
+        self.carried_at = doubt.since[0]
         if self.trail is not None:
-            self.trail.cut()
+            self.trail.cut(doubt.frames - 1)
+        doubt.clear()
         if not self._off_the_map() and not self._recognisable(self.count()):
             self._filter.rejected["map.too_small"] += 1  # to be found again
             landmarks.remove(np.arange(len(landmarks.records)))

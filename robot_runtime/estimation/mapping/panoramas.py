@@ -34,15 +34,15 @@ def view_of(spectrum: Rows, place: int, position: Vector) -> tuple[int, Vector, 
     return place, position.copy(), np.abs(spectrum), np.angle(spectrum)
 
 
-def most_alike(views: Rows, among: Indices, spectrum: Rows) -> Indices:
+def most_alike(views: Rows, among: Indices, spectrum: Rows, most: int = SHORTLIST) -> Indices:
     """The best of these views, best first.
 
     Magnitudes do not change with a turn, and make a shortlist. That is then ranked by the
     correlation of the whole panoramas at their best turn.
     """
-    if len(among) > SHORTLIST:
+    if len(among) > most:
         rough = np.einsum("vrh,rh->v", views["magnitudes"][among], np.abs(spectrum))
-        among = among[np.argsort(-rough, kind="stable")[:SHORTLIST]]
+        among = among[np.argsort(-rough, kind="stable")[:most]]
     stored = views["magnitudes"][among] * np.exp(-1j * views["phases"][among])
     products = np.pad((stored * spectrum).sum(axis=1), ((0, 0), (1, 0)))
     likeness = np.fft.irfft(products, 8 * HARMONICS).max(axis=1)

@@ -9,6 +9,7 @@ import cmath
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, compose, wrap
 
 CANDIDATES = 2, 5  # places tried in one search: on the map, and when lost
+MOST_RIVALS = 30  # places tried before an answer that no drive supports is believed
 SURVEY = 2.0  # sensor ranges
 MOST_NEW, MOST_OLD = 40, 160  # points compared
 SEEDS = 7, 14  # pairs that fits start from: of points, and of edges, of which more are missing
@@ -87,10 +89,40 @@ class Recogniser:
                 self._earlier.append(match)
         if not self._earlier or not (best := self._earlier[0]).proven:
             return None
-        rivals = [each for each in self._earlier[1:] if islands[each.place] == islands[best.place]]
-        if rivals and best.score < rivals[0].score + LEAD:
+        if not (earlier and self._agree(best, earlier[0]) and self._leads(best, matches)):
             return None
-        return best if earlier and self._agree(best, earlier[0]) else None
+        if spectrum is not None and not best.driven:
+            # The index may have missed a twin, and nothing else would tell the two apart.
+            for place in self._everywhere(best.place, spectrum):
+                yield
+                matches += self._verify(place)
+                if not self._leads(best, matches):
+                    self._earlier.insert(1, max(matches[-4:], key=lambda match: match.score))
+                    return None
+            return next(filter(partial(self._agree, best), self._verify(best.place)), None)
+        return best
+
+    def _leads(self, best: Match, matches: list[Match]) -> bool:
+        """Twins' scores differ by how well each was mapped, so the lead must be a wide one."""
+        islands, share = self._window.atlas.graph.islands, 1.0 if best.driven else 0.5
+        return all(
+            other.score < min(best.score - LEAD, share * best.score)
+            for other in matches
+            if islands[other.place] == islands[best.place] and not self._agree(best, other)
+        )
+
+    def _everywhere(self, place: int, spectrum: Rows) -> list[int]:
+        """Places that cover this one's island, or on a large one all that looks most alike."""
+        atlas, chosen = self._window.atlas, [place]
+        among = atlas.views_of(np.flatnonzero(atlas.graph.islands == atlas.graph.islands[place]))
+        ranked = most_alike(atlas.views.rows, among, spectrum, len(among))
+        for other in dict.fromkeys(atlas.views.rows["place"][ranked].tolist()):
+            gaps = np.hypot(*(atlas.graph.poses[chosen, :2] - atlas.graph.poses[other, :2]).T)
+            if gaps.min() > 0.7 * self._window.reach:
+                chosen.append(other)
+            if len(chosen) > MOST_RIVALS:
+                break
+        return chosen[1:]
 
     def _candidates(self, spectrum: Rows | None, tied: bool, earlier: list[Match]) -> list[int]:
         window, atlas = self._window, self._window.atlas
@@ -217,7 +249,7 @@ class Recogniser:
         offsets, variances = landmarks.from_the_robot()
         driven = self._filter.robot.odometer - records["seen_at"]
         recent = (records["streak"] > 0) & (records["hits"] > 2 * FOLLOWED)
-        recent &= driven < np.where(named, 2.0, 0.5) * reach
+        recent &= driven < (0.5 if self._filter.sensor.sees_edges else 2.0) * reach
         sharp = variances < (np.where(named, SHARP_NAMED, SHARP) * reach) ** 2
         rows = np.flatnonzero(recent & sharp)
         rows = rows[np.argsort(variances[rows], kind="stable")[:MOST_NEW]]

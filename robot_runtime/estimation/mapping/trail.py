@@ -31,9 +31,9 @@ class Trail:
         loose = self._steps.rows[self._loose :]
         loose["pose"] = loose["pose"] @ rotations(new_from_old[2]).T + new_from_old
 
-    def cut(self) -> None:
-        """The poses so far have nothing to do with the filter's frame any more."""
-        self._loose = len(self._steps)
+    def cut(self, kept: int) -> None:
+        """All but the last few poses have nothing to do with the filter's frame any more."""
+        self._loose = max(self._loose, len(self._steps) - kept)
 
     def poses(self) -> Matrix:
         steps = self._steps.rows

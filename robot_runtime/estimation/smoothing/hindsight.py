@@ -13,7 +13,7 @@ from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
 from robot_runtime.estimation.smoothing.gauge import carried, turning
-from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, History
+from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, STAMP, History
 from robot_runtime.estimation.smoothing.refinement import Mapped, Refinement, refine
 from robot_runtime.estimation.smoothing.repair import Window
 from robot_runtime.estimation.smoothing.reseating import reseat
@@ -37,7 +37,7 @@ class Hindsight:
         self.keeps_all = False  # set it before the first frame, for `refine`
         self._filter, self._history = estimator, History()
         self._first_pose = np.zeros(3)
-        self._interrupted = False
+        self._interrupted = math.inf
         self._checkpoints: deque[Checkpoint] = deque()
         self._news = 0  # since the last repair
         self.repairs = 0
@@ -65,9 +65,10 @@ class Hindsight:
             frame[JOLT:] = (map_from_robot.T @ robot.jolted @ map_from_robot).ravel()
         if robot.skipped:
             self._disown_wheels()
-        if self._interrupted:
-            frame[JOLT:] += CARRIED.ravel()
-        robot.jolted, robot.skipped, self._interrupted = None, False, False
+        if self._interrupted <= stamp:
+            frames = history.frames.rows
+            frames[np.searchsorted(frames[:, STAMP], self._interrupted), JOLT:] += CARRIED.ravel()
+        robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
         merged.clear()
         if may_repair and self._can_repair():
             self._look_back(used)
@@ -80,9 +81,9 @@ class Hindsight:
         self._history.add_wheels(self._filter.robot.path.rows)
         self._forget()
 
-    def interrupt(self) -> None:
-        """The wheels do not connect the frame that is noted next to the one before."""
-        self._interrupted = True
+    def interrupt(self, stamp: float) -> None:
+        """The wheels do not connect the frame of this stamp, now or past, to the one before."""
+        self._interrupted = stamp
         self.restart_window()
 
     def restart_window(self) -> None:
