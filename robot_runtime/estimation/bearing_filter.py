@@ -1,7 +1,7 @@
 """Planar bearing-only SLAM: the default estimator."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from robot_runtime.estimation.gaussian import YAW
 from robot_runtime.estimation.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_basis
 from robot_runtime.estimation.matching import Matcher, Predictions
 from robot_runtime.estimation.merging import merge_twins
+from robot_runtime.estimation.motion import CRAB, HEAD
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.slip import JOLT, Verdict
@@ -30,6 +31,9 @@ from robot_runtime.geometry.planar import Triple, between, compose
 
 LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
 SETTLING = 4  # frames that are still fused after the wheels stop
+# Seen only ahead, a crab looks like an error in the depths, and learning it bends the whole map.
+NARROW_CRAB = 0.003
+UNNOTICED = 1.5  # s that a slip may have lasted before it is proven
 LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
 _LENS = slice(LENS, LENS + LENS_TERMS)
 
@@ -44,6 +48,8 @@ class BearingFilter(PlanarFilter):
     ) -> None:
         super().__init__(sensor, path, slip, capacity, rejected)
         self.robot.learn_calibration()
+        if sensor.half_view <= math.pi / 2:
+            self.state.covariance[CRAB, CRAB] = NARROW_CRAB**2
         if sensor.sees_edges:
             self.state.covariance[_LENS, _LENS] = np.diag(LENS_SIGMAS**2)
         self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
@@ -52,6 +58,7 @@ class BearingFilter(PlanarFilter):
         self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
         self._fused_row, self._resting = self.robot.row.copy(), 0
         self._looked_at = 0.0  # the odometer at the last frame
+        self._heads: deque[tuple[float, Vector]] = deque()  # stamps, and the robot's state then
         self._tracking = False
         self._heading_variance = 0.0  # gathered since the heading was last held
 
@@ -122,7 +129,14 @@ class BearingFilter(PlanarFilter):
         self, stamp: float, verdict: Verdict, driven: float, turned: float, resting: bool
     ) -> bool:
         """Act on the verdict. Returns whether the frame is to be fused."""
+        # A slip is proven only after some frames, which the calibration has tried to explain.
+        while self._heads and self._heads[0][0] < stamp - UNNOTICED:
+            self._heads.popleft()
+        self._heads.append((stamp, self.state.mean[:HEAD].copy()))
         if verdict is Verdict.JOLTED:
+            if self.slip.counted:
+                self.robot.unlearn(self._heads[0][1])
+                self._heads.clear()
             self.robot.jolt(JOLT)
             self.rejected["odometry.jolt"] += 1
             self._resting, resting = 0, False

@@ -73,10 +73,10 @@ def _weigh_points(
 
 
 class SlipWatch:
-    """`episodes` counts slips, however many frames each lasts."""
+    """`episodes` counts slips, however many frames each lasts. The last is `counted`."""
 
     def __init__(self) -> None:
-        self._slipped_at, self._counted = -math.inf, False
+        self._slipped_at, self.counted = -math.inf, False
         self._evidence = 0.0  # the log odds of the last frames, while they add up
         self.episodes = 0
 
@@ -106,7 +106,7 @@ class SlipWatch:
 
     def note(self, stamp: float, proven: bool) -> None:
         """The wheels were wrong in this frame. Unless `proven`, it takes two to make a slip."""
-        self._counted &= self.goes_on(stamp)
-        if not self._counted and (proven or self.goes_on(stamp)):
-            self.episodes, self._counted = self.episodes + 1, True
+        self.counted &= self.goes_on(stamp)
+        if not self.counted and (proven or self.goes_on(stamp)):
+            self.episodes, self.counted = self.episodes + 1, True
         self._slipped_at = stamp

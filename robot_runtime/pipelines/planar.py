@@ -200,7 +200,7 @@ class PlanarPipeline:
         mapper.update(sightings, tracking)
         if mapper.carried_at > carried_at:
             self._hindsight.interrupt(mapper.carried_at)
-        elif mapper.moves > moves:
+        elif mapper.moves > moves or estimator.slip.episodes > before["wheel_slip"]:
             self._hindsight.restart_window()
         if (after := self._counts()) != before:
             x, y, turn = (estimator.state.mean[:3] - estimator.expected).tolist()

@@ -19,14 +19,14 @@ from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 
-FEWEST, MOST = 10, 150  # sightings
+FEWEST, MOST = 8, 150  # sightings
 PROPOSALS = 6  # tiles that the index may propose
 TILES_AROUND = 4  # along each side of the square round the spot
 SEARCHES_AROUND = 6.0  # metres driven from there, after which it has left the square
 SWEEPS_PER_FRAME, FITS_PER_FRAME, GUESSES = 3, 3, 9
-PROOF, LEAD = 24.0, 12.0  # log odds: against anywhere, and against any other pose on the map
+PROOF = 14.0, 24.0  # log odds: of points, which are sought only round the spot, and of edges
 EAGER, PAUSE = 12, 15  # searches that follow each other at once, and frames between later ones
-FRAMES = 3  # in all of which both must hold
+FRAMES = 3  # in all of which they must be reached, and be twice those of any other pose
 SHARED = 3.0**2  # neighbours share their errors, so a fix's covariance is taken times this
 _LENS = slice(LENS, LENS + LENS_TERMS)
 _ORIGIN = (0.0, 0.0, 0.0)
@@ -86,7 +86,7 @@ class Glance:
             best = fixes[0]
             rivals = [entry for entry in fixes if self._differ(entry[1], best[1])]
             rival = rivals[0][0].score if rivals else 0.0
-            if best[0].score < max(PROOF, rival + LEAD, 2 * rival):
+            if best[0].score < max(PROOF[self._filter.sensor.sees_edges], 2 * rival):
                 return None
             leads = [lead for _, lead in (best, *rivals[: FITS_PER_FRAME - 1])]
         return self._match(view, *fixes[0])

@@ -10,7 +10,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.estimation.bearing_model import NO_ANCHOR
 from robot_runtime.estimation.frames import rebase
 from robot_runtime.estimation.landmarks import NOT_STORED, POSE, Landmarks
-from robot_runtime.estimation.lifecycle import PROBATION
+from robot_runtime.estimation.lifecycle import HITS_TO_CONFIRM, LEAST_PARALLAX, PROBATION
 from robot_runtime.estimation.mapping.atlas import Atlas
 from robot_runtime.estimation.mapping.closure import join, step_onto
 from robot_runtime.estimation.mapping.exchange import Exchange
@@ -29,6 +29,7 @@ Work = Generator[None, None, None]
 BUDGET = 130  # landmarks in the filter, beyond which those out of sight leave it
 FEW = 30  # landmarks
 STRIDE = 0.04  # of the sensor's range, between two rounds of upkeep
+SURE = 0.025  # of the sensor's range: the deviation of a landmark that is kept unfinished
 TYING = 2  # stored landmarks in view that tie the robot to the map
 ADRIFT = 0.3  # metres of deviation, gathered blind, beyond which look-alikes can be confused
 
@@ -266,6 +267,13 @@ class Mapper:
             window.settle(window.visits[0])
 
     def _drop_filter(self) -> None:
+        # The newest landmarks are the ones that the robot is likeliest to be found again by.
+        records, variances = (
+            self._filter.landmarks.records,
+            self._filter.landmarks.from_the_robot()[1],
+        )
+        sure = (variances < (SURE * self._window.reach) ** 2) & (records["hits"] >= HITS_TO_CONFIRM)
+        records["confirmed"] |= sure & (records["view_to"] - records["view_from"] > LEAST_PARALLAX)
         self._store_all(self._window, self._filter.landmarks)
         self._forget_leads()
         self._work, self._closing, self._held = None, False, None
