@@ -71,7 +71,8 @@ class Hindsight:
         robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
         merged.clear()
         if may_repair and self._can_repair():
-            self._look_back(used)
+            with np.errstate(all="ignore"):  # a result that is not finite is dropped
+                self._look_back(used)
         else:
             self.restart_window()
         self._forget()
