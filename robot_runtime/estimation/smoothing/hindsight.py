@@ -1,5 +1,6 @@
 """Remembers what a filter was given, in order to weigh it again."""
 
+import contextlib
 import math
 from collections import deque
 
@@ -99,13 +100,19 @@ class Hindsight:
         """
         history = self._history
         history.add_wheels(self._filter.robot.path.rows)
+        nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
         if not len(history.frames):
-            nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
             return Refinement(np.zeros((0, 4)), nothing)
         if start is None:  # repairs may have moved the first pose, which is to hold the frame
             poses = history.frames.rows[:, POSE:JOLT]
             start = carried(poses, poses[0], self._first_pose)
-        return refine(history, self._filter, start, priors)
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            refinement = refine(history, self._filter, start, priors)
+            if np.isfinite(refinement.track).all():
+                return refinement
+        # Absurd stamps or speeds overflow: the path that it started from is all there is.
+        track = np.column_stack([history.frames.rows[:, STAMP], start])
+        return Refinement(np.where(np.isfinite(track), track, 0.0), nothing)
 
     def _can_repair(self) -> bool:
         """Whether the filter holds the robot and a few landmarks of its own, and nothing else."""
