@@ -24,7 +24,7 @@ from robot_runtime.estimation.merging import merge_twins
 from robot_runtime.estimation.motion import CRAB, HEAD
 from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
-from robot_runtime.estimation.slip import JOLT, Verdict
+from robot_runtime.estimation.slip import JOLT, NOTABLE, Verdict
 from robot_runtime.estimation.standstill import Standstill
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple, between, compose
@@ -96,6 +96,8 @@ class BearingFilter(PlanarFilter):
             records["lever"][rows] = sightings.levers[chosen]
             measured = sightings.bearings[chosen]
             self._fusion.fuse(stamp, rows, measured, noises, trust[rows], basis[chosen])
+        if verdict is Verdict.JOLTED:
+            self._note_slip(stamp)
         if len(chosen) >= 3:
             self._heading_variance = 0.0
         names = dict(zip(chosen.tolist(), records["id"][rows].tolist(), strict=True))
@@ -129,14 +131,10 @@ class BearingFilter(PlanarFilter):
         self, stamp: float, verdict: Verdict, driven: float, turned: float, resting: bool
     ) -> bool:
         """Act on the verdict. Returns whether the frame is to be fused."""
-        # A slip is proven only after some frames, which the calibration has tried to explain.
         while self._heads and self._heads[0][0] < stamp - UNNOTICED:
             self._heads.popleft()
         self._heads.append((stamp, self.state.mean[:HEAD].copy()))
         if verdict is Verdict.JOLTED:
-            if self.slip.counted:
-                self.robot.unlearn(self._heads[0][1])
-                self._heads.clear()
             self.robot.jolt(JOLT)
             self.rejected["odometry.jolt"] += 1
             self._resting, resting = 0, False
@@ -151,13 +149,20 @@ class BearingFilter(PlanarFilter):
         self.doubt.clear()
         return not resting
 
+    def _note_slip(self, stamp: float) -> None:
+        """A slip is proven only after some frames, which the calibration has tried to explain."""
+        self.slip.note(stamp, self.state.mean[:3] - self.expected)
+        if self.slip.counted:
+            self.robot.unlearn(self._heads[0][1])
+            self._heads.clear()
+
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
         standstill, was_holding = self._standstill, self._standstill.holding
         standstill.watch(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
         if standstill.holding:
             if standstill.wheels_turn():
                 self.rejected["odometry.slipping"] += 1
-                self.slip.note(stamp, proven=True)
+                self.slip.note(stamp, np.full(3, NOTABLE))
             self.robot.skip(stamp)
             self.expected = self.state.mean[:3].copy()
             if not was_holding:

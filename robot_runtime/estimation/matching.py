@@ -35,20 +35,18 @@ class Matcher:
     def match(
         self, stamp: float, model: Predictions, sightings: Sightings, resting: bool
     ) -> tuple[Indices, Verdict]:
-        """Each sighting's row among the landmarks. A jolt is noted, and left for the caller."""
+        """Each sighting's row among the landmarks. A jolt is left for the caller to apply."""
         estimator, named = self._filter, sightings.ids is not None
         if sightings.ids is None:
             matches, verdict = self._associate(model, sightings)
         else:
             matches, verdict = estimator.match_ids(sightings.ids), Verdict.CALM
-        if weighed := verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
+        if verdict is Verdict.CALM or (verdict is Verdict.JOLTED and resting):
             verdict = estimator.slip.judge(
                 stamp, estimator.state.covariance, estimator.landmarks.records, matches,
                 (model.bearings, model.indices, model.jacobian, model.omitted), sightings,
                 doubted=named and estimator.doubt.frames > 0,
             )  # fmt: skip
-        if verdict is Verdict.JOLTED:
-            estimator.slip.note(stamp, proven=weighed)
         return matches, verdict
 
     def _associate(self, model: Predictions, sightings: Sightings) -> tuple[Indices, Verdict]:

@@ -16,6 +16,7 @@ JOLT = np.diag([0.08, 0.08, 0.15]) ** 2  # of the pose, in one frame
 FEWEST, MOST = 4, 16  # landmarks: a jolt explains any three bearings
 SEASONED = 5  # sightings after which a landmark without a sure depth is weighed too
 PROOF = 14.0  # the log odds that begin a slip; any above even keep it going
+NOTABLE = 0.08  # metres or radians of summed error that make a slip; a shaking camera's cancel
 LINGERS = 1.0  # s
 FITS, MISFITS = 4.0, 10.0  # χ² per bearing, given a jolt
 CONTRADICTS = 16.0  # χ² of one bearing
@@ -78,6 +79,7 @@ class SlipWatch:
     def __init__(self) -> None:
         self._slipped_at, self.counted = -math.inf, False
         self._evidence = 0.0  # the log odds of the last frames, while they add up
+        self._error = np.zeros(3)
         self.episodes = 0
 
     def judge(
@@ -104,9 +106,10 @@ class SlipWatch:
     def goes_on(self, stamp: float) -> bool:
         return stamp - self._slipped_at < LINGERS
 
-    def note(self, stamp: float, proven: bool) -> None:
-        """The wheels were wrong in this frame. Unless `proven`, it takes two to make a slip."""
-        self.counted &= self.goes_on(stamp)
-        if not self.counted and (proven or self.goes_on(stamp)):
+    def note(self, stamp: float, error: Vector) -> None:
+        """The wheels were wrong in this frame, by this much in x, y and yaw."""
+        if not self.goes_on(stamp):
+            self._error, self.counted = np.zeros(3), False
+        self._error, self._slipped_at = self._error + error, stamp
+        if not self.counted and np.linalg.norm(self._error) > NOTABLE:
             self.episodes, self.counted = self.episodes + 1, True
-        self._slipped_at = stamp

@@ -93,6 +93,11 @@ class Atlas:
     def add_view(self, *view: Any) -> None:
         self._seen_from.setdefault(view[0], []).append(self.views.append(*view))
 
+    def hand_over_views(self, old: int, new: int) -> None:
+        rows = self._seen_from.pop(old, [])
+        self.views.rows["place"][rows] = new
+        self._seen_from.setdefault(new, []).extend(rows)
+
     def landmarks_of(self, places: Indices) -> Indices:
         return _gather(self._owned, places)
 

@@ -31,7 +31,8 @@ MOST_RIVALS = 30  # places tried before an answer that no drive supports is beli
 SURVEY = 2.0  # sensor ranges
 MOST_NEW, MOST_OLD = 40, 160  # points compared
 SEEDS = 7, 14  # pairs that fits start from: of points, and of edges, of which more are missing
-SHARP, SHARP_NAMED = 0.015, 0.06  # a point's deviation over the sensor's range
+SHARP = 0.025, 0.015  # the deviation over the sensor's range: of a point, and of an edge
+SHARP_NAMED = 0.06
 # Points that must fit: where the drive leads, and anywhere.
 PROOF_EDGES, PROOF_POINTS, PROOF_NAMES = (9, 13), (7, 9), (3, 3)
 PROOF_AGAINST_WHEELS = 4  # ids, that outweigh the drive
@@ -250,7 +251,10 @@ class Recogniser:
         driven = self._filter.robot.odometer - records["seen_at"]
         recent = (records["streak"] > 0) & (records["hits"] > 2 * FOLLOWED)
         recent &= driven < (0.5 if self._filter.sensor.sees_edges else 2.0) * reach
-        sharp = variances < (np.where(named, SHARP_NAMED, SHARP) * reach) ** 2
+        sharp = (
+            variances
+            < (np.where(named, SHARP_NAMED, SHARP[self._filter.sensor.sees_edges]) * reach) ** 2
+        )
         rows = np.flatnonzero(recent & sharp)
         rows = rows[np.argsort(variances[rows], kind="stable")[:MOST_NEW]]
         return records[rows], _points(records[rows], offsets[rows], variances[rows])

@@ -100,6 +100,7 @@ class Window:
         state.assign(heading, np.zeros(1), sources, turn, none)
         self.visits.append(Visit(np.array([position, position + 1, heading]), math.inf))
         self.settle(self.visits[-1])
+        self.atlas.hand_over_views(0, len(self.atlas.graph.places) - 1)
 
     def lacks_view(self) -> bool:
         """Whether the current place has no panorama from about here."""
