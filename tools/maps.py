@@ -111,7 +111,7 @@ def building():
 
 
 def campus():
-    long_drive("campus", ["bearings with ids", "bearings without ids"])
+    long_drive("campus", ["bearings with ids"])
 
 
 def twins():

@@ -3,8 +3,6 @@
 GTSAM's bearing factor has no lever arm, so its poses are the sensor's. It holds the calibration.
 """
 
-import time
-
 import gtsam
 import numpy as np
 from gtsam import noiseModel
@@ -15,7 +13,6 @@ from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_pos
 from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
-MOST_POSES = 3000  # that iSAM2 is timed for: it slows down with each
 SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate
 
 
@@ -67,53 +64,3 @@ def batch(bundle, scene):
 def robot_poses(values, bundle):
     sensors = gtsam.utilities.extractPose2(values)
     return sensor_poses(sensors, -bundle.mount)
-
-
-def incremental(bundle, scene, reach):
-    """The processor seconds that iSAM2 takes for each pose. Building its factors is not counted."""
-    settings = gtsam.ISAM2Params()
-    settings.relinearizeSkip = 1
-    settings.setRelinearizeThreshold(0.05)
-    solver, pose = gtsam.ISAM2(settings), gtsam.Pose2(*bundle.mount, 0.0)
-    sightings = [[] for _ in scene.poses]
-    for sighting in _bearings(bundle, scene.calibration):
-        sightings[sighting[0]].append(sighting)
-    legs, waiting, mapped, seconds = _legs(bundle, scene.calibration), {}, set(), []
-    huber = noiseModel.mEstimator.Huber.Create(2.0)
-    for k, seen in enumerate(sightings[:MOST_POSES]):
-        graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-        if k:
-            leg, noise = next(legs)
-            noise = noiseModel.Gaussian.Covariance(noise.covariance() + SLACK)
-            graph.add(gtsam.BetweenFactorPose2(X(k - 1), X(k), leg, noise))
-            pose = pose.compose(leg)
-        else:
-            graph.add(_held(pose))
-        values.insert(X(k), pose)
-        for _, name, bearing, noise in seen:
-            rays = waiting.setdefault(name, [])
-            rays.append((k, bearing, noiseModel.Robust.Create(huber, noise)))
-            if name not in mapped and rays[0][0] < k:
-                first = solver.calculateEstimatePose2(X(rays[0][0]))
-                if (point := _crossing(first, rays[0][1], pose, bearing, reach)) is not None:
-                    mapped.add(name)
-                    values.insert(L(name), point)
-                    loose = noiseModel.Isotropic.Sigma(2, 3.0)
-                    graph.add(gtsam.PriorFactorPoint2(L(name), point, loose))
-            for at, angle, robust in waiting.pop(name) if name in mapped else ():
-                graph.add(gtsam.BearingFactor2D(X(at), L(name), gtsam.Rot2(angle), robust))
-        start = time.process_time()
-        solver.update(graph, values)
-        pose = solver.calculateEstimatePose2(X(k))
-        seconds.append(time.process_time() - start)
-    return np.array(seconds)
-
-
-def _crossing(one, bearing, other, other_bearing, reach):
-    angles = np.array([one.theta() + bearing, other.theta() + other_bearing])
-    if abs(np.sin(angles[1] - angles[0])) < np.sin(PARALLAX):
-        return None
-    rays = np.array([np.cos(angles), np.sin(angles)])
-    depths = np.linalg.solve(rays * [1, -1], other.translation() - one.translation())
-    in_range = depths.min() > 0.5 and depths.max() < reach
-    return one.translation() + depths[0] * rays[:, 0] if in_range else None

@@ -8,6 +8,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import dataclasses
+import importlib
 import resource
 import sys
 import time
@@ -29,6 +30,7 @@ from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.scenario import Scenario
 
 ROBOTS = [f"mrclam-6/robot{number}" for number in range(1, 6)]
+MOST_POSES = 3300  # that iSAM2 is timed for: it slows down with each
 
 
 def heading(*columns):
@@ -57,19 +59,6 @@ def replay(name, named=True, skipped=0, repairs=True):
     return pipeline, run_offline(pipeline, samples, refine=repairs), truth[truth[:, 0] >= start]
 
 
-def scores(*case):
-    """The errors without repairs, with them and refined; then the NEES without and with."""
-    (_, plain, truth), (_, repaired, _) = replay(*case, repairs=False), replay(*case)
-    before, after = plain.score(truth), repaired.score(truth)
-    return (
-        before["error_m"],
-        after["error_m"],
-        after["refined_error_m"],
-        before["nees"],
-        after["nees"],
-    )
-
-
 def problem(pipeline, result):
     """What `--refine` starts from."""
     estimator = pipeline._filter
@@ -80,24 +69,30 @@ def problem(pipeline, result):
 
 
 def recordings():
-    heading("Recording", "Filter alone", "Live", "Refined", "NEES, filter alone", "NEES, live")
+    heading("Recording", "Filter alone", "Its NEES", "Refined")
     cases = [(name, True) for name in ("office", "office-hard", "woods", *ROBOTS)]
     for name, named in [*cases, ("woods", False)]:
-        figures = scores(name, named)
+        _, plain, truth = replay(name, named, repairs=False)
+        alone, refined = plain.score(truth), refined_error(name, named, 0)
         label = f"`{name}`{'' if named else ', ids removed'}"
-        row(label, *(f"{error:.3f}" for error in figures[:3]), *(f"{n:.2f}" for n in figures[3:]))
+        row(label, f"{alone['error_m']:.3f}", f"{alone['nees']:.2f}", f"{refined:.3f}")
+
+
+def refined_error(*case):
+    _, result, truth = replay(*case)
+    return result.score(truth)["refined_error_m"]
 
 
 def starts():
-    heading("Recording", "Runs", "Filter alone", "Live", "Refined")
+    heading("Recording", "Runs", "Median", "Worst")
     for label, names, named, skips in (
         ("`office`", ["office"], True, range(10, 70, 10)),
         ("`woods`", ["woods"], True, range(100, 700, 100)),
         ("`woods`, ids removed", ["woods"], False, range(100, 700, 100)),
         ("`mrclam-6`", ROBOTS, True, range(50, 350, 50)),
     ):
-        errors = np.array([scores(name, named, skip)[:3] for name in names for skip in skips])
-        row(label, len(errors), *(f"{np.median(e):.3f} ({e.max():.3f})" for e in errors.T))
+        errors = [refined_error(name, named, skip) for name in names for skip in skips]
+        row(label, len(errors), f"{np.median(errors):.3f}", f"{max(errors):.3f}")
 
 
 def batch():
@@ -129,25 +124,30 @@ def step_seconds(name):
         if frames:
             seconds += [spent / frames] * frames
             spent = 0.0
-    return np.array(seconds[: peers.MOST_POSES])
+    return np.array(seconds)
 
 
 def live():
-    def report(label, ours, theirs):
-        cells = (
-            f"{1e3 * t.mean():.2f}, {1e3 * np.median(t):.2f}, {1e3 * t.max():.0f}"
-            for t in (ours, theirs)
-        )
-        row(label, *cells, f"{theirs.mean() / ours.mean():.1f}")
+    """The peer is `peers/anchors.py`, in the folder that holds the data's."""
+    sys.path.append(str(DATA.parent / "peers"))
+    sys.dont_write_bytecode = True
+    anchors = importlib.import_module("anchors")
 
-    heading("Recording", "Ours: mean, median, most (ms)", "iSAM2", "Ratio of the means")
-    times = {}
+    def report(label, ours, seconds, steps):
+        cells = (f"{1e3 * each:.2f} ms" for each in (np.median(ours), ours.mean(), seconds / steps))
+        row(label, *cells, f"{seconds / steps / ours.mean():.1f}")
+
+    heading("Recording", "Ours, median", "Ours, mean", "iSAM2, mean", "Ratio of the means")
+    runs = {}
     for name in (*ROBOTS, "woods"):
-        pipeline, result, _ = replay(name)
-        reach = pipeline._filter.sensor.max_range
-        times[name] = step_seconds(name), peers.incremental(*problem(pipeline, result)[1:], reach)
-        report(f"`{name}`", *times[name])
-    report("`mrclam-6`, all", *(np.concatenate([times[n][k] for n in ROBOTS]) for k in (0, 1)))
+        given = anchors.bearings(DATA / name)
+        start = time.process_time()
+        steps = len(anchors.isam2(*(each[:MOST_POSES] for each in given[:4]), *given[4:]))
+        seconds = time.process_time() - start
+        runs[name] = step_seconds(name), seconds, steps
+        report(f"`{name}`", *runs[name])
+    ours, seconds, steps = zip(*(runs[name] for name in ROBOTS), strict=True)
+    report("`mrclam-6`, all", np.concatenate(ours), sum(seconds), sum(steps))
 
 
 def building():
