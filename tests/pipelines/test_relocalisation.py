@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 import pytest
-from driving import is_frame
+from driving import is_frame, without_ids
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.errors import InputError
@@ -114,9 +114,10 @@ def test_a_frozen_map_holds_the_pose_and_does_not_change(named):
     assert all(np.array_equal(result.saved.tables[key], saved.tables[key]) for key in saved.tables)
 
 
-def test_of_two_identical_corridors_it_chooses_neither():
+@pytest.mark.parametrize("start", [10, 16, 80, 86])
+def test_of_two_identical_corridors_it_chooses_neither(start):
     floor = simulated(False, "twins")
-    result = run_offline(floor.pipeline(floor.mapped.saved), floor.between(12, 32))
+    result = run_offline(floor.pipeline(floor.mapped.saved), floor.between(start, start + 16))
     assert not len(floor.found(result)[0])
 
 
@@ -131,6 +132,17 @@ def test_a_map_made_while_lost_joins_the_old_one(named):
     whole = run_offline(floor.pipeline(None), floor.between(20, 150))
     assert result.status.landmarks == pytest.approx(whole.status.landmarks, rel=0.08)
     assert result.map.positions[:, 0].min() < -45
+
+
+def test_a_few_landmarks_without_ids_are_found_again(data):
+    recording = open_recording(data / "woods")
+    samples = (each for each in without_ids(recording.samples()) if each.time < 400)
+    floor = Floor(recording.configuration, samples, read_truth(recording.truth))
+    seconds, errors = floor.found(
+        run_offline(floor.pipeline(floor.mapped.saved), floor.between(200, 290))
+    )
+    assert seconds[0] < 60
+    assert errors.max() < 0.4
 
 
 def test_a_map_too_small_to_be_found_again_is_not_waited_for():
@@ -169,7 +181,7 @@ def check_mishap(floor, name, at):
     assert list(dict.fromkeys(kinds(result))) == expected
     assert np.count_nonzero(errors > 0.3) < 8
     assert len(seconds) > len(result.track) - 75
-    assert np.percentile(floor.errors(result.refined.poses), 98) < 0.3
+    assert np.count_nonzero(floor.errors(result.refined.poses) > 0.3) < 3
     assert result.status.landmarks == pytest.approx(floor.mapped.status.landmarks, rel=0.1)
 
 
