@@ -116,7 +116,7 @@ def campus():
 
 def twins():
     """A closure is true if it comes within 12 m of the start, after the lap, and the pose holds."""
-    table("Input", "Seeds", "False closures", "Loops found", "Worst error at the end")
+    table("Input", "Seeds", "False closures", "Loops found", "Worst error")
     for label in ("rendered images", "bearings without ids"):
         false, found, errors = 0, 0, []
         for seed in range(20):
@@ -124,8 +124,7 @@ def twins():
             result = run_offline(build_pipeline(scenario.configuration), scenario.samples(False))
             closed = [event.time for event in result.events if event.kind == "loop_closure"]
             true = [t > 100 and np.hypot(*scenario.pose_at(t)[:2]) < 12 for t in closed]
-            end = scenario.pose_at(result.track[-1, 0])[:2] / scenario.wheels.distance_scale
-            errors.append(np.hypot(*(result.track[-1, 1:3] - end)))
+            errors.append(position_error(result.track, scenario.truth))
             false, found = false + true.count(False), found + (any(true) and errors[-1] < 0.5)
         row(label, 20, false, found, f"{max(errors):.2f} m")
 

@@ -6,14 +6,21 @@ from driving import drive, pipeline_for
 
 from robot_runtime.estimation.mapping.mapper import BUDGET
 from robot_runtime.recording.offline import run_offline
+from robot_runtime.recording.scoring import alignment
 from robot_runtime.simulation.floors import FLOORS, building
 from robot_runtime.simulation.scenario import Scenario
 
 
+def true_from_map(scenario, track):
+    """The truth is taken at the size that the wheels give the map."""
+    scale = scenario.wheels.distance_scale
+    turn, shift = alignment(track, scenario.truth / [1, scale, scale, 1])
+    return lambda positions: (positions @ turn.T + shift) * scale
+
+
 def errors(scenario, track):
-    """From the truth, at the size that the wheels give the map."""
     truth = np.array([scenario.pose_at(time)[:2] for time in track[:, 0]])
-    return np.hypot(*(track[:, 1:3] - truth / scenario.wheels.distance_scale).T)
+    return np.hypot(*(true_from_map(scenario, track)(track[:, 1:3]) - truth).T)
 
 
 def closures(result):
@@ -27,7 +34,7 @@ def test_twin_corridors_are_told_apart_and_the_true_loop_is_closed(seed):
     (closure,) = closures(result)
     assert closure.time > 100
     assert np.hypot(*scenario.pose_at(closure.time)[:2]) < 12
-    assert errors(scenario, result.track)[-1] < 0.5
+    assert errors(scenario, result.track)[-1] < 0.3
     assert result.status.landmarks < 1.05 * len(scenario.detectable)  # none is mapped twice
 
 
@@ -76,9 +83,8 @@ def test_landmarks_that_are_gone_age_out(named):
     pipeline = pipeline_for(first)
 
     def mapped(samples):
-        positions = (
-            run_offline(pipeline, samples).map.positions[:, :2] * first.wheels.distance_scale
-        )
+        result = run_offline(pipeline, samples)
+        positions = true_from_map(first, result.track)(result.map.positions[:, :2])
         return np.linalg.norm(first.detectable[:, None] - positions, axis=2).min(axis=1) < 0.2
 
     before = mapped(sample for sample in first.samples(named) if sample.time < 190)
