@@ -96,9 +96,10 @@ def test_the_monitor_shows_a_pose_and_ends_quietly_when_interrupted(robot, outpu
             while b"-2.5" not in shown or (output == "json" and not shown.endswith(b"\n")):
                 assert select.select([ours], [], [], 60)[0], shown
                 shown += os.read(ours, 65536)
-        finally:
             process.send_signal(signal.SIGINT)
-        assert (process.wait(60), process.stderr.read()) == (0, b"")
+            assert (process.wait(60), process.stderr.read()) == (0, b"")
+        finally:
+            process.kill()
     os.close(ours)
     os.close(theirs)
     if output == "json":
