@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.messages import Bearings, Odometry
+from robot_runtime.messages import Bearings, Odometry, Velocity
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.drive import PERIOD
@@ -24,6 +24,20 @@ def twists(*legs):
     """Each leg is seconds, speed and turn rate; the changes between them are smoothed."""
     steps = np.vstack([np.tile(leg[1:], (round(leg[0] / PERIOD), 1)) for leg in legs]) * PERIOD
     return np.column_stack([np.convolve(axis, np.ones(8) / 8)[: len(steps)] for axis in steps.T])
+
+
+def samples_from(stream):
+    """Each entry is a gap in time, a kind of sample, two numbers, and bearings with their ids."""
+    samples, clock = [], 0.0
+    for gap, kind, first, second, seen in stream:
+        time, clock = clock + gap, clock + (gap if abs(gap) < 10 else 0)
+        angles, ids = np.array([a for a, _ in seen]), np.array([i for _, i in seen], np.int64)
+        choices = (
+            Odometry(time, first, 0, second), Velocity(time, first, second),
+            Bearings(time, angles, ids), Bearings(time, angles),
+        )  # fmt: skip
+        samples.append(choices[kind])
+    return samples
 
 
 def without_ids(samples):

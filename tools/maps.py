@@ -15,6 +15,7 @@ import types
 
 import numpy as np
 from shared_data import DATA
+from tables import heading, row
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.pipelines.factory import build_pipeline
@@ -35,14 +36,6 @@ INPUTS = {
     "bearings without ids": ("bearings", False),
 }
 TURN = 50  # frames that one of two compared stretches runs before the other has the processor
-
-
-def table(*columns):
-    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-
-
-def row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
 def megabytes(root):
@@ -87,7 +80,7 @@ def compare(scenario, named, early, late):
 
 
 def long_drive(floor, labels):
-    table(
+    heading(
         "Input", "Driven", "Error", "Landmarks", "Loops", "Step p50", "Step p99", "Mean", "Memory"
     )
     for label in labels:
@@ -116,7 +109,7 @@ def campus():
 
 def twins():
     """A closure is true if it comes within 12 m of the start, after the lap, and the pose holds."""
-    table("Input", "Seeds", "False closures", "Loops found", "Worst error")
+    heading("Input", "Seeds", "False closures", "Loops found", "Worst error")
     for label in ("rendered images", "bearings without ids"):
         false, found, errors = 0, 0, []
         for seed in range(20):
@@ -130,7 +123,7 @@ def twins():
 
 
 def laps():
-    table("Floor", "Input", "Landmarks", "Mean step", "Memory")
+    heading("Floor", "Input", "Landmarks", "Mean step", "Memory")
     for floor, label in (("office", "rendered images"), ("twins", "bearings without ids")):
         drive = Scenario(0, "bearings", 500, floor=floor).truth
         passes = np.flatnonzero(np.diff(drive[:, 1] > 4, prepend=0) * (drive[:, 2] < 1) == 1)
@@ -169,7 +162,7 @@ class Mapped:
 
 
 def relocalisation():
-    table("Recording", "Starts", "Found", "Median time", "Longest", "Worst error after")
+    heading("Recording", "Starts", "Found", "Median time", "Longest", "Worst error after")
     maps = {}
     for name, patience in (
         ("office", 12),
@@ -196,7 +189,7 @@ def relocalisation():
 
 
 def mishaps():
-    table("Mishap", "Trials", "Flagged", "Recovered", "Median wait", "Longest", "Landmarks")
+    heading("Mishap", "Trials", "Flagged", "Recovered", "Median wait", "Longest", "Landmarks")
     maps = [Mapped("office"), Mapped("office-hard")]
     for label in ("2 s of wheelspin", "3 m carry", "3 m carry, blind", "3 m carry, blind, mapped"):
         flagged, waits, shares = 0, [], []

@@ -17,6 +17,7 @@ import gtsam
 import numpy as np
 import peers
 from shared_data import DATA
+from tables import heading, row
 
 from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
@@ -31,15 +32,6 @@ from robot_runtime.simulation.scenario import Scenario
 
 ROBOTS = [f"mrclam-6/robot{number}" for number in range(1, 6)]
 MOST_POSES = 3300  # that iSAM2 is timed for: it slows down with each
-
-
-def heading(*columns):
-    row(*columns)
-    print("|---" * len(columns) + "|")
-
-
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def replay(name, named=True, skipped=0, repairs=True):

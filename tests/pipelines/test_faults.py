@@ -6,13 +6,13 @@ import math
 import cv2
 import numpy as np
 import pytest
-from driving import drive, is_frame, pipeline_for
+from driving import drive, is_frame, pipeline_for, samples_from
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.planar import between
-from robot_runtime.messages import Bearings, Fault, Image, Odometry, Velocity
+from robot_runtime.messages import Bearings, Fault, Image, Odometry
 from robot_runtime.simulation.scenario import Scenario
 
 
@@ -178,15 +178,7 @@ events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, n
 @given(st.lists(events, max_size=60), st.sampled_from(["default", "paper"]))
 def test_any_stream_gives_finite_poses(stream, variant):
     pipeline = pipeline_for(Scenario(0, "bearings", seconds=1), f"filter.variant={variant}")
-    samples, clock = [], 0.0
-    for gap, kind, first, second, seen in stream:
-        time, clock = clock + gap, clock + (gap if abs(gap) < 10 else 0)
-        angles, ids = np.array([a for a, _ in seen]), np.array([i for _, i in seen], np.int64)
-        choices = (
-            Odometry(time, first, 0, second), Velocity(time, first, second),
-            Bearings(time, angles, ids), Bearings(time, angles),
-        )  # fmt: skip
-        samples.append(choices[kind])
+    samples = samples_from(stream)
     for pose in all_poses(pipeline, samples):
         assert np.isfinite([pose.time, *pose.position, *pose.odom_position]).all()
         assert np.isfinite(pose.covariance).all()

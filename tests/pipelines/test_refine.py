@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from driving import is_frame, pipeline_for, twists
+from driving import is_frame, pipeline_for, samples_from, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robot_runtime.estimation.smoothing import evidence
 from robot_runtime.geometry.planar import between, compose
-from robot_runtime.messages import Bearings, Odometry, Velocity
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error
@@ -162,15 +161,7 @@ events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, n
 @settings(max_examples=100)
 @given(st.lists(events, max_size=60))
 def test_any_stream_is_repaired_and_refined_to_finite_poses(stream):
-    samples, clock = [], 0.0
-    for gap, kind, first, second, seen in stream:
-        time, clock = clock + gap, clock + (gap if abs(gap) < 10 else 0)
-        angles, ids = np.array([a for a, _ in seen]), np.array([i for _, i in seen], np.int64)
-        choices = (
-            Odometry(time, first, 0, second), Velocity(time, first, second),
-            Bearings(time, angles, ids), Bearings(time, angles),
-        )  # fmt: skip
-        samples.append(choices[kind])
+    samples = samples_from(stream)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("robot_runtime.estimation.smoothing.hindsight.FEWEST_NEWS", 1)
         result = refined(Scenario(0, "bearings", seconds=1), samples)

@@ -49,13 +49,14 @@ class Hindsight:
         estimator.robot.skipped = False
         self.restart_window()
 
-    def note(self, stamp: float, used: Sightings | None, may_repair: bool = True) -> None:
+    def note(self, stamp: float, used: Sightings | None) -> None:
         """The filter has moved to this frame, and fused `used`."""
         history, robot, merged = self._history, self._filter.robot, self._filter.landmarks.merged
         history.add_wheels(robot.path.rows)
         pose = self._filter.state.mean[:3]
-        if not math.isfinite(pose.sum()):  # the filter has broken down, and will be replaced
-            pose, used, may_repair = np.zeros(3), None, False
+        finite = math.isfinite(pose.sum())
+        if not finite:  # the filter has broken down, and will be replaced
+            pose, used = np.zeros(3), None
         if not len(history.frames):
             self._first_pose = pose.copy()
         frame = history.add_frame(stamp, pose, used)
@@ -71,7 +72,7 @@ class Hindsight:
             frames[np.searchsorted(frames[:, STAMP], self._interrupted), JOLT:] += CARRIED.ravel()
         robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
         merged.clear()
-        if may_repair and self._can_repair():
+        if finite and self._can_repair():
             with np.errstate(all="ignore"):  # a result that is not finite is dropped
                 self._look_back(used)
         else:
