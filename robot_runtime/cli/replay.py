@@ -39,7 +39,7 @@ def replay(
     result = run_offline(pipeline, _with_progress(source.samples()), refine)
     summary = write_results(out, recording.resolve().name, source, result)
 
-    for line in summary["damage"]:
+    for line in summary["damage"] + summary["problems"]:
         print(f"warning: {line}", file=sys.stderr)
     print(
         f"{summary['frames']} frames, {summary['landmarks']} landmarks, "
@@ -48,7 +48,9 @@ def replay(
     if summary["rejected"]:
         print("rejected:", ", ".join(f"{n} {kind}" for kind, n in summary["rejected"].items()))
     if "error_m" in summary:
-        print(f"error {summary['error_m']:.3f} m; wheels alone {summary['wheels_error_m']:.3f} m")
+        wheels = summary.get("wheels_error_m")
+        beside = "" if wheels is None else f"; wheels alone {wheels:.3f} m"
+        print(f"error {summary['error_m']:.3f} m{beside}")
     if "refined_error_m" in summary:
         print(f"refined error {summary['refined_error_m']:.3f} m")
     print(f"see {out / 'report.html'}")

@@ -1,8 +1,8 @@
 """The whole configuration."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from robot_runtime.configuration.estimator import (
     BearingsSettings,
@@ -19,6 +19,17 @@ from robot_runtime.configuration.service import (
     SourceSettings,
     TelemetrySettings,
 )
+from robot_runtime.configuration.stereo import StereoSettings
+
+PipelineName = Literal[
+    "omni-lines",
+    "bearings",
+    "stereo-odometry",
+    "stereo-klt",
+    "stereo-particles",
+]
+EYES = ("left", "right")
+WITHOUT_WHEELS = ("stereo-odometry",)
 
 
 class Configuration(Section):
@@ -26,9 +37,12 @@ class Configuration(Section):
 
     version: Literal[1] = 1
     """The format of this file."""
-    pipeline: Literal["omni-lines", "bearings"] = "omni-lines"
+    pipeline: PipelineName = "omni-lines"
     """Which system runs."""
+    motion: Literal["wheels", "stereo"] = "wheels"
+    """What moves the estimate between frames. `stereo` falls back to the wheels, if any."""
     omni: OmniSettings = OmniSettings()
+    stereo: StereoSettings = StereoSettings()
     bearings: BearingsSettings = BearingsSettings()
     wheels: WheelSettings = WheelSettings()
     filter: FilterSettings = FilterSettings()
@@ -40,3 +54,24 @@ class Configuration(Section):
     control: ControlSettings = ControlSettings()
     access: AccessSettings = AccessSettings()
     log: LogSettings = LogSettings()
+
+    @model_validator(mode="after")
+    def _describes_its_sensors(self) -> Self:
+        if "left" in self.streams and not self.stereo.described:
+            raise ValueError(
+                f"the stereo head lacks {', '.join(self.stereo.lacking())}: add what is missing, "
+                "or [stereo.raw] for pictures that are not rectified"
+            )
+        return self
+
+    @property
+    def streams(self) -> tuple[str, ...]:
+        """The frames that the pipeline takes, under the names by which drivers provide them."""
+        sensor = self.pipeline.partition("-")[0]
+        if sensor == "stereo":
+            return EYES
+        return (sensor, *EYES) if self.motion == "stereo" else (sensor,)
+
+    @property
+    def needs_wheels(self) -> bool:
+        return self.motion == "wheels" and self.pipeline not in WITHOUT_WHEELS

@@ -1,4 +1,7 @@
-"""From a configuration to its pipeline."""
+"""From a configuration to its pipeline.
+
+Importing a module compiles its kernels, so only those in use are imported.
+"""
 
 from collections import Counter
 
@@ -8,14 +11,17 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines.interface import Pipeline, SavedMap
 
+Mask = NDArray[np.uint8] | None
+
 
 def build_pipeline(
-    configuration: Configuration,
-    mask: NDArray[np.uint8] | None = None,
-    saved: SavedMap | None = None,
+    configuration: Configuration, mask: Mask = None, saved: SavedMap | None = None
 ) -> Pipeline:
     """Every kernel that it will run is compiled when this returns."""
-    # Importing a module compiles its kernels, so only those in use are imported.
+    return _bearing_only(configuration, mask, saved)
+
+
+def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
     from robot_runtime.pipelines.planar import FrontEnd, PlanarPipeline
 
     rejected: Counter[str] = Counter()

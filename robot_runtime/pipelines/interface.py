@@ -18,6 +18,8 @@ class Status:
     relocalisations: int
     rejected: dict[str, int]  # by "<source>.<kind>"
     calibration: dict[str, float]  # what the filter has learnt about the robot
+    problems: tuple[str, ...] = ()  # what keeps the sensor from holding the pose now
+    past_problems: tuple[str, ...] = ()  # each that there has been
 
 
 @dataclass(frozen=True, slots=True, eq=False)

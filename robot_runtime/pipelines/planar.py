@@ -1,7 +1,7 @@
 """Wheels and one bearing sensor, put in order of time and fed to a planar filter."""
 
 import math
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
 
@@ -15,7 +15,7 @@ from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.sightings import Sensor, Sightings
 from robot_runtime.estimation.smoothing.hindsight import Hindsight
 from robot_runtime.estimation.smoothing.refinement import Mapped
-from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple, quaternion_from_yaw, wrap
 from robot_runtime.messages import (
     Bearings,
@@ -29,17 +29,13 @@ from robot_runtime.messages import (
     TrackingState,
 )
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-
-PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
-LATEST = 2.0  # s that a frame may lag behind the odometry
-TRACKING_LASTS = 1.0  # s
-LOST_SIGMA = 0.5  # radians of heading
-FLOOR = np.array([1e-3, 1e-3, 1e-4]) ** 2  # no pose is known better than a frame can be defined
-ANYWHERE = np.diag([1e3, 1e3, math.pi]) ** 2
-_PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
-# Height, roll and pitch are assumed, not measured: a floor is flat to about this.
-_UNMEASURED = np.diag(np.array([0.0, 0.0, 0.01, 0.01, 0.01, 0.0]) ** 2)
-
+from robot_runtime.pipelines.planar_pose import (
+    ANYWHERE,
+    TRACKING_LASTS,
+    planar_pose,
+    tracking_state,
+)
+from robot_runtime.pipelines.timeline import LATEST, Timeline
 
 FilterKind = Callable[[Sensor, WheelPath, float, int, Counter[str]], PlanarFilter]
 
@@ -65,25 +61,23 @@ class PlanarPipeline:
     ) -> None:  # fmt: skip
         self._configuration, self._front_end, self._kind = configuration, front_end, kind
         self._rejected = rejected
-        self._path = WheelPath(rejected)
+        self._timeline: Timeline[Image | Bearings] = Timeline(rejected)
+        self._path = self._timeline.path
         self._filter = self._new_filter()
         self._hindsight = Hindsight(self._filter)
         self._mapper = Mapper(
             self._filter, saved.tables if saved else None, configuration.map.frozen
         )
         self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
-        self._waiting: deque[Image | Bearings] = deque()
         self._events: list[Event] = []
         self._frames = 0
         self._useless = 0  # frames that could not be read since the last that held the pose
-        self._newest_frame = self._tracked_at = -math.inf
+        self._tracked_at = -math.inf
         self._sound = (np.zeros(3), np.zeros((3, 3)))  # the last finite pose and covariance
 
     def step(self, sample: Sample) -> list[Pose]:
         if isinstance(sample, Fault):
-            self._rejected[f"{sample.source}.{sample.kind}"] += 1
-            if (sample.source, sample.kind) == ("odometry", "reset"):
-                self._path.interrupt()
+            self._timeline.count(sample)
             return []
         if isinstance(sample, Image | Bearings):
             return self._release(sample.time) if self._admit(sample) else []
@@ -150,36 +144,17 @@ class PlanarPipeline:
         )  # fmt: skip
 
     def _admit(self, frame: Image | Bearings) -> bool:
+        source = "image" if isinstance(frame, Image) else "bearings"
         if not self._front_end.accepts(frame):
-            problem = "unused"
-        elif not math.isfinite(frame.time):
-            problem = "not_finite"
-        elif frame.time <= self._newest_frame:
-            problem = "repeated_stamp" if frame.time == self._newest_frame else "backward_stamp"
-        elif frame.time < self._path.last[0] - LATEST:
-            problem = "late"
-        else:
-            self._newest_frame = frame.time
-            self._waiting.append(frame)
-            return True
-        self._rejected[f"{'image' if isinstance(frame, Image) else 'bearings'}.{problem}"] += 1
-        return False
+            self._rejected[f"{source}.unused"] += 1
+            return False
+        return self._timeline.admit(frame, source)
 
     def _release(self, now: float) -> list[Pose]:
-        """Give a pose to each frame that the wheels have passed, or will not be waited for."""
-        path, poses = self._path, []
-        patience = min(max(3 * path.period, PATIENCE[0]), PATIENCE[1])
-        while self._waiting:
-            frame = self._waiting[0]
-            if frame.time > path.last[0]:
-                if not path.coasting and now - frame.time < patience:
-                    break
-                path.coast(frame.time)
-            poses.append(self._use(self._waiting.popleft()))
-        return poses
+        return [self._use(frame) for frame in self._timeline.release(now)]
 
     def _use(self, frame: Image | Bearings) -> Pose:
-        sightings = self._front_end.sight(frame, row_at(self._path.rows, frame.time)[1:4])
+        sightings = self._front_end.sight(frame, self._timeline.wheels_at(frame.time))
         if isinstance(sightings, str):
             self._rejected[f"{self._front_end.source}.{sightings}"] += 1
             self._filter.robot.advance_to_stamp(frame.time)
@@ -219,24 +194,12 @@ class PlanarPipeline:
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         pose, covariance = self._forecast(time)
-        x, y, yaw = pose.tolist()
         if self._mapper.lost:
             covariance = ANYWHERE
         elif (shared := self._mapper.error_at(pose[:2])) is not None:
             covariance = covariance + shared
-        full = _UNMEASURED.copy()
-        full[_PLANAR_AXES] = covariance
-        # A wrong wheel size stretches the whole map about its origin, and no bearing shows it.
-        scale = self._scale_variance()
-        full[0, 0] += FLOOR[0] + scale * x * x
-        full[1, 1] += FLOOR[1] + scale * y * y
-        full[0, 1] = full[1, 0] = full[0, 1] + scale * x * y
-        full[5, 0], full[5, 1], full[5, 5] = full[0, 5], full[1, 5], full[5, 5] + FLOOR[2]
-        wheels = self._path.last if predicted else row_at(self._path.rows, time)
-        return Pose(
-            time, (x, y, 0.0), quaternion_from_yaw(yaw), full, self._state(time, full[5, 5]),
-            (wheels[1], wheels[2], 0.0), quaternion_from_yaw(wheels[3]), predicted,
-        )  # fmt: skip
+        state, wheels = self._state(time, covariance[2, 2]), self._timeline.wheels_at(time)
+        return planar_pose(time, pose, covariance, self._scale_variance(), state, wheels, predicted)
 
     def _forecast(self, time: float) -> tuple[Vector, Matrix]:
         """If the filter has broken down, a new one starts from the last sound pose."""
@@ -256,14 +219,12 @@ class PlanarPipeline:
         return self._filter.forecast(time)
 
     def _scale_variance(self) -> float:
+        """A wrong wheel size stretches the whole map, and no bearing shows it."""
         return self._configuration.wheels.distance_sigma**2
 
     def _state(self, time: float, heading_variance: float) -> TrackingState:
         if self._mapper.lost:
             return "lost"
         held = time - self._tracked_at <= TRACKING_LASTS and self._useless < 2
-        if held and not self._filter.doubt.frames:
-            return "tracking"
-        if heading_variance > LOST_SIGMA**2:
-            return "lost"
-        return "starting" if self._tracked_at == -math.inf else "dead_reckoning"
+        held = held and not self._filter.doubt.frames
+        return tracking_state(held, self._tracked_at > -math.inf, heading_variance)

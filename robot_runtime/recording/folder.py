@@ -4,14 +4,16 @@ import heapq
 import itertools
 import math
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Image, Odometry, Sample, Velocity
-from robot_runtime.recording.pictures import decode_picture
+from robot_runtime.recording.picture_table import PictureTable
 from robot_runtime.recording.stamps import find_leaps
 from robot_runtime.recording.table import Table
 
@@ -19,92 +21,61 @@ POSE_COLUMNS = ("time", "x", "y", "yaw")
 SPEED_COLUMNS = ("time", "v", "omega")
 
 
+@dataclass(frozen=True, slots=True)
+class _Stream:
+    """One file's samples. Those of one row share a list."""
+
+    table: Table
+    source: str  # the name that its faults are counted under
+    rows: Callable[[], Iterator[Sequence[Sample]]]
+    leaps: set[int]  # the rows whose stamps are far from their neighbours'
+    span: tuple[float, float]
+
+
 class FolderReader:
     """Checks every row when it is made, so that a mistake shows before any work is done."""
 
-    def __init__(self, folder: Path, pipeline: str) -> None:
-        self._folder = folder
-        self._odometry = Table(folder / "odometry.csv")
-        if not self._odometry.has(SPEED_COLUMNS):
-            speeds = bool({"v", "omega"} & set(self._odometry.names))
-            cure = "Its header must be time,x,y,yaw or time,v,omega"
-            self._odometry.require(SPEED_COLUMNS if speeds else POSE_COLUMNS, cure)
-        self._pictures = pipeline != "bearings"
-        if self._pictures:
-            if (folder / "bearings.csv").exists() and not (folder / "images.csv").exists():
-                raise InputError(
-                    f"{folder} has bearings.csv but no images.csv, which the {pipeline} pipeline "
-                    'needs. Set pipeline = "bearings".'
-                )
-            self._frames = Table(folder / "images.csv")
-            self._frames.require(("time", "omni"), f"The {pipeline} pipeline needs time,omni")
-            frame_times = array("d", (time for time, _, _ in self._picture_rows()))
-        else:
+    def __init__(self, folder: Path, configuration: Configuration) -> None:
+        self._streams: list[_Stream] = []
+        self.damage: list[str] = []
+        if configuration.needs_wheels or (folder / "odometry.csv").exists():
+            table = _odometry_table(folder, configuration)
+            times = map(_usable_time, _wheels(table))
+            self._add(table, "odometry", lambda: zip(_wheels(table)), times)
+        if cameras := [name for name in configuration.streams if name != "bearings"]:
+            pictures = PictureTable(folder, configuration.pipeline, cameras, bool(self._streams))
+            self._add(pictures.table, "image", pictures.images, pictures.times())
+            self.damage += pictures.damage()
+        if "bearings" in configuration.streams:
             self._frames = Table(folder / "bearings.csv")
             self._frames.require(("time", "bearing"), "Its header must be time,bearing[,id]")
-            frame_times = array("d", map(_usable_time, self._bearings()))
-        wheel_times = array("d", map(_usable_time, self._wheels()))
-        self._wheel_leaps, self._frame_leaps = find_leaps(wheel_times), find_leaps(frame_times)
-        wheels = _span(self._odometry, wheel_times, self._wheel_leaps)
-        frames = _span(self._frames, frame_times, self._frame_leaps)
-        if wheels[0] > frames[1] + 1 or frames[0] > wheels[1] + 1:
-            raise InputError(
-                f"{self._odometry.path} runs from {wheels[0]:.1f} to {wheels[1]:.1f} s, but "
-                f"{self._frames.path.name} from {frames[0]:.1f} to {frames[1]:.1f} s. "
-                "Stamp both in seconds on one clock."
-            )
-        self.damage = [
-            f"{table.path}: line {table.cut_short} is cut short, and was left out"
-            for table in (self._odometry, self._frames)
-            if table.cut_short
-        ]
+            times = map(_usable_time, self._bearings())
+            self._add(self._frames, "bearings", lambda: zip(self._bearings()), times)
 
     def samples(self) -> Iterator[Sample]:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""
-        frames = self._images() if self._pictures else self._bearings()
-        streams = (
-            _keyed(self._wheels(), self._wheel_leaps, "odometry"),
-            _keyed(frames, self._frame_leaps, "image" if self._pictures else "bearings"),
-        )
+        streams = map(_keyed, self._streams)
         return (sample for _, sample in heapq.merge(*streams, key=lambda keyed: keyed[0]))
 
-    def _wheels(self) -> Iterator[Odometry | Velocity]:
-        table = self._odometry
-        poses = table.has(POSE_COLUMNS)
-        for line, cells in table.rows(POSE_COLUMNS if poses else SPEED_COLUMNS):
-            numbers = [table.number(cell, line) for cell in cells]
-            yield Odometry(*numbers) if poses else Velocity(*numbers)
-
-    def _picture_rows(self) -> Iterator[tuple[float, Path, int]]:
-        table = self._frames
-        for line, (time, name) in table.rows(("time", "omni")):
-            if name:  # a row may hold only the other cameras' pictures
-                path = self._folder / name.replace("\\", "/")
-                if not path.is_file():
-                    raise InputError(
-                        f"{table.path}, line {line}: there is no file {str(path)!r}. "
-                        "Restore it, or remove the row."
-                    )
-                yield table.number(time, line), path, line
-
-    def _images(self) -> Iterator[Sample]:
-        first = None
-        for time, path, line in self._picture_rows():
-            try:
-                content = path.read_bytes()
-            except OSError as error:
-                raise InputError(f"cannot read {path}: {error.strerror}. Mend that.") from error
-            if (pixels := decode_picture(content)) is None:
-                yield Image(time, "omni", None)
-                continue
-            shape, first_name = first = first or (pixels.shape, path.name)
-            if pixels.shape != shape:
+    def _add(
+        self, table: Table, source: str, rows: Callable[[], Iterator[Sequence[Sample]]],
+        stamps: Iterable[float],
+    ) -> None:  # fmt: skip
+        times = array("d", stamps)
+        leaps = find_leaps(times)
+        span = _span(table, times, leaps)
+        for other in self._streams:
+            if other.span[0] > span[1] + 1 or span[0] > other.span[1] + 1:
                 raise InputError(
-                    f"{path} ({self._frames.path.name}, line {line}) has the size "
-                    f"{pixels.shape[1]}x{pixels.shape[0]}, but {first_name} has "
-                    f"{shape[1]}x{shape[0]}. Give every image the same size."
+                    f"{other.table.path} runs from {other.span[0]:.1f} to {other.span[1]:.1f} s, "
+                    f"but {table.path.name} from {span[0]:.1f} to {span[1]:.1f} s. "
+                    "Stamp both in seconds on one clock."
                 )
-            yield Image(time, "omni", pixels, content)
+        self._streams.append(_Stream(table, source, rows, leaps, span))
+        if table.cut_short:
+            self.damage.append(
+                f"{table.path}: line {table.cut_short} is cut short, and was left out"
+            )
 
     def _bearings(self) -> Iterator[Bearings]:
         table = self._frames
@@ -136,6 +107,28 @@ class FolderReader:
         return int(value)
 
 
+def _odometry_table(folder: Path, configuration: Configuration) -> Table:
+    path = folder / "odometry.csv"
+    if "left" in configuration.streams and not path.exists():
+        raise InputError(
+            f"{folder} has no odometry.csv, which the {configuration.pipeline} pipeline moves by. "
+            'Add it, or set motion = "stereo".'
+        )
+    table = Table(path)
+    if not table.has(SPEED_COLUMNS):
+        speeds = bool({"v", "omega"} & set(table.names))
+        cure = "Its header must be time,x,y,yaw or time,v,omega"
+        table.require(SPEED_COLUMNS if speeds else POSE_COLUMNS, cure)
+    return table
+
+
+def _wheels(table: Table) -> Iterator[Odometry | Velocity]:
+    poses = table.has(POSE_COLUMNS)
+    for line, cells in table.rows(POSE_COLUMNS if poses else SPEED_COLUMNS):
+        numbers = [table.number(cell, line) for cell in cells]
+        yield Odometry(*numbers) if poses else Velocity(*numbers)
+
+
 def _usable_time(sample: Odometry | Velocity | Bearings) -> float:
     """NaN for a sample that holds nothing of use."""
     if isinstance(sample, Bearings):
@@ -154,17 +147,17 @@ def _span(table: Table, times: Sequence[float], leaps: set[int]) -> tuple[float,
     return float(sound[0]), float(sound.max())
 
 
-def _keyed(
-    samples: Iterator[Sample], leaps: set[int], source: str
-) -> Iterator[tuple[float, Sample]]:
+def _keyed(stream: _Stream) -> Iterator[tuple[float, Sample]]:
     """Keys that never fall, to merge by."""
     key = -math.inf
-    for index, sample in enumerate(samples):
-        time = sample.time if isinstance(sample, Image | Fault) else _usable_time(sample)
-        if index in leaps:
-            sample = Fault(math.nan, source, "leaping_stamp")
+    for index, row in enumerate(stream.rows()):
+        first = row[0]
+        time = first.time if isinstance(first, Image | Fault) else _usable_time(first)
+        if index in stream.leaps:
+            row = [Fault(math.nan, stream.source, "leaping_stamp")]
         elif math.isfinite(time):
             key = max(key, time)
-        elif isinstance(sample, Bearings):  # its stamp has not been checked, and it has no bearing
-            sample = Fault(math.nan, source, "not_finite")
-        yield key, sample
+        elif isinstance(first, Bearings):  # its stamp has not been checked, and it has no bearing
+            row = [Fault(math.nan, stream.source, "not_finite")]
+        for sample in row:
+            yield key, sample

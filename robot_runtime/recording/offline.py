@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.messages import Event, Map, Pose, Sample
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.messages import Event, Map, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
-from robot_runtime.recording.scoring import pose_nees, position_error
+from robot_runtime.recording.scoring import (
+    alignment,
+    pose_nees,
+    position_error,
+    spatial_error,
+    track_of,
+)
 from robot_runtime.recording.timing import StepTimer
 
 _PLANAR = np.array([0, 1, 5, 6, 7, 11, 30, 31, 35])  # x, y and yaw in a flat 6 by 6
@@ -22,7 +30,8 @@ class Result:
     """One row per frame, and what the pipeline ended with."""
 
     poses: NDArray[np.float64]  # time, x, y, z, qx, qy, qz, qw
-    wheels: NDArray[np.float64]  # time, x, y
+    wheels: NDArray[np.float64]  # time, x, y by the wheels alone; empty if there are none
+    odom: NDArray[np.float64]  # x, y of the pose that never jumps
     covariances: NDArray[np.float64]  # 3 by 3: x, y, yaw
     map: Map
     status: Status
@@ -34,25 +43,26 @@ class Result:
     @property
     def track(self) -> NDArray[np.float64]:
         """Rows of time, x, y, yaw."""
-        yaw = 2 * np.arctan2(self.poses[:, 6], self.poses[:, 7])
-        return np.column_stack([self.poses[:, :3], yaw])
+        return track_of(self.poses)
 
     def score(self, truth: NDArray[np.float64]) -> dict[str, Any]:
+        # A planar robot's path is aligned in the plane, whatever the truth's height.
+        error = spatial_error if self.poses[:, 3].any() else position_error
+        alignment(self.poses, truth)  # refuses a truth that covers nothing
         nees = float(pose_nees(self.track, self.covariances, truth).mean())
-        score = {
-            "error_m": round(position_error(self.track, truth), 4),
-            "wheels_error_m": round(position_error(self.wheels, truth), 4),
-            "nees": round(nees, 3) if math.isfinite(nees) else None,
-        }
+        score = {"error_m": round(error(self.poses, truth), 4)}
+        if len(self.wheels):
+            score["wheels_error_m"] = round(position_error(self.wheels, truth), 4)
         if self.refined is not None:
-            score["refined_error_m"] = round(position_error(self.refined.poses, truth), 4)
-        return score
+            score["refined_error_m"] = round(error(self.refined.poses, truth), 4)
+        return {**score, "nees": round(nees, 3) if math.isfinite(nees) else None}
 
 
 def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = False) -> Result:
     if refine:
         pipeline.remember()
     timer, numbers = StepTimer(), array("d")
+    path, driven = WheelPath(Counter()), array("d")
     events: list[Event] = []
 
     def keep(poses: list[Pose]) -> None:
@@ -65,12 +75,18 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = Fa
                 )
 
     for sample in samples:
+        if isinstance(sample, Odometry | Velocity) and path.add(sample):
+            driven.extend(path.last[:3])
         keep(timer.step(pipeline, sample))
     keep(pipeline.finish())
-    rows = np.array(numbers).reshape(-1, 19)
+    rows, wheels = np.array(numbers).reshape(-1, 19), np.array(driven).reshape(-1, 3)
+    if len(wheels):
+        at_frames = [np.interp(rows[:, 0], wheels[:, 0], wheels[:, axis]) for axis in (1, 2)]
+        wheels = np.column_stack([rows[:, 0], *at_frames])
     return Result(
         poses=rows[:, :8],
-        wheels=rows[:, [0, 8, 9]],
+        wheels=wheels,
+        odom=rows[:, 8:10],
         covariances=rows[:, 10:].reshape(-1, 3, 3),
         map=pipeline.map(),
         status=pipeline.status(),

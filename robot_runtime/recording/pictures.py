@@ -42,7 +42,7 @@ def read_picture(path: Path) -> NDArray[np.uint8]:
 
 def load_mask(configuration: Configuration) -> NDArray[np.uint8] | None:
     """The picture that `omni.mask` names, if any."""
-    if configuration.omni.mask is None or configuration.pipeline == "bearings":
+    if configuration.omni.mask is None or "omni" not in configuration.streams:
         return None
     return read_mask(Path(configuration.omni.mask))
 

@@ -22,7 +22,8 @@ th { text-align: left; padding-right: 2em; font-weight: 500 }
 
 
 def render_report(name: str, summary: dict[str, Any], result: Result, truth: Floats | None) -> str:
-    paths = {"wheels": result.wheels[:, 1:], "estimate": result.poses[:, 1:3]}
+    paths = {"wheels": result.wheels[:, 1:]} if len(result.wheels) else {}
+    paths["estimate"] = result.poses[:, 1:3]
     if result.refined is not None:
         paths["refined"] = result.refined.poses[:, 1:3]
     if truth is not None:

@@ -48,6 +48,7 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "event_counts": Counter(event.kind for event in result.events),
         "events": [event_body(event) for event in result.events[:MOST_EVENTS]],
         "damage": damage,
+        "problems": list(status.past_problems),
     }
     truth = None
     try:

@@ -14,24 +14,31 @@ LONGEST_GAP = 0.5  # s in the truth across which it is still interpolated
 
 
 def read_truth(path: Path) -> Floats:
-    """A TUM trajectory as rows of time, x, y and unwrapped yaw."""
+    """A TUM trajectory as rows of time, x, y, unwrapped yaw and z."""
     rows = []
     for number, line in enumerate(read_lines(path), 1):
         if cells := line.partition("#")[0].replace(",", " ").split():
             try:
-                time, x, y, _, qx, qy, qz, qw = map(float, cells)
+                time, x, y, z, qx, qy, qz, qw = map(float, cells)
             except ValueError:
                 cure = "Write time x y z qx qy qz qw"
                 raise InputError(f"{path}, line {number}: not a pose. {cure}.") from None
-            yaw = np.arctan2(2 * (qw * qz + qx * qy), qw * qw + qx * qx - qy * qy - qz * qz)
-            rows.append((time, x, y, yaw))
-    table = np.array(rows).reshape(-1, 4)
+            rows.append((time, x, y, z, qx, qy, qz, qw))
+    poses = np.array(rows).reshape(-1, 8)
+    table = np.column_stack([track_of(poses), poses[:, 3]])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 2:
         raise InputError(f"{path} holds fewer than two poses. Mend or remove it.")
     table = table[np.argsort(table[:, 0], kind="stable")]
     table[:, 3] = np.unwrap(table[:, 3])
     return np.asarray(table)
+
+
+def track_of(poses: Floats) -> Floats:
+    """Rows of time, x, y, yaw from those of a TUM trajectory."""
+    x, y, z, w = poses[:, 4:8].T
+    yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    return np.column_stack([poses[:, :3], yaw])
 
 
 def truth_at(times: Floats, truth: Floats) -> tuple[NDArray[np.bool_], Floats]:
@@ -60,6 +67,19 @@ def position_error(track: Floats, truth: Floats) -> float:
     rotation, shift = alignment(track, truth)
     covered, true = truth_at(track[:, 0], truth)
     errors = track[covered, 1:3] @ rotation.T + shift - true[:, :2]
+    return float(np.sqrt((errors**2).sum(axis=1).mean()))
+
+
+def spatial_error(poses: Floats, truth: Floats, scaled: bool = False) -> float:
+    """The position RMSE of rows of time, x, y, z after alignment in space, `scaled` or rigid."""
+    covered, true = truth_at(poses[:, 0], truth)
+    heights = truth[:, 4] if truth.shape[1] > 4 else np.zeros(len(truth))
+    theirs = np.column_stack([true[:, :2], np.interp(poses[covered, 0], truth[:, 0], heights)])
+    ours, theirs = poses[covered, 1:4] - poses[covered, 1:4].mean(0), theirs - theirs.mean(0)
+    left, sizes, right = np.linalg.svd(theirs.T @ ours)
+    signs = np.array([1.0, 1.0, np.linalg.det(left @ right)])
+    scale = sizes @ signs / max((ours**2).sum(), 1e-18) if scaled else 1.0
+    errors = scale * ours @ (left * signs @ right).T - theirs
     return float(np.sqrt((errors**2).sum(axis=1).mean()))
 
 

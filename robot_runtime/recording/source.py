@@ -54,7 +54,7 @@ def open_recording(
             cure = f"Give one run, such as {runs[-1]}" if runs else "Add it, or give --config"
             raise InputError(f"{path} has no robot.toml. {cure}.")
         configuration = load_configuration(path / "robot.toml", overrides)
-    folder, truth = FolderReader(path, configuration.pipeline), path / "groundtruth.tum"
+    folder, truth = FolderReader(path, configuration), path / "groundtruth.tum"
     return Recording(
         configuration,
         load_mask(configuration),

@@ -12,7 +12,6 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Driver
 
 GROUP = "robot_runtime.drivers"
-FRAME_STREAM = {"omni-lines": "omni", "bearings": "bearings"}  # what each pipeline sees by
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +64,7 @@ def unprovided(configuration: Configuration, plans: list[DevicePlan]) -> list[st
     provided = {stream for plan in plans for stream in plan.provides}
     return [
         f"no device provides {stream}: add one under [devices], or set source.recording"
-        for stream in (FRAME_STREAM[configuration.pipeline], "odometry")
+        for stream in configuration.streams + ("odometry",) * configuration.needs_wheels
         if stream not in provided
     ]
 

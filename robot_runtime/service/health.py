@@ -46,6 +46,7 @@ class Health:
             for name, part in {**parts, **files}.items()
             if part["detail"]
         ]
+        problems += status.problems
         if condition in ESTIMATOR_PROBLEMS:
             problems.append(ESTIMATOR_PROBLEMS[condition])
         problems += self._recent("the estimator is behind, and frames are dropped", dropped)

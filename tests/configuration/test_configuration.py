@@ -27,7 +27,7 @@ def load(folder, text, *overrides):
         ("[omni]\nforward_deg = true", "omni.forward_deg is True"),
         ("[bearings]\nsigma_deg = -1", "bearings.sigma_deg is -1"),
         ("omni = 3", "omni must be a table"),
-        ("pipeline = 'lines'", "'omni-lines' or 'bearings'"),
+        ("pipeline = 'lines'", "'omni-lines', 'bearings'"),
         ("version = 2", "version is 2"),
         ("\n\npipeline = lines", "line 3"),
     ],

@@ -113,7 +113,7 @@ def test_an_odometry_reset_is_bridged(scenario, samples, clean):
     result = drive(scenario, samples=spoilt)
     assert result.status.rejected == {"odometry.reset": 1}
     assert np.abs(result.poses - clean.poses).max() < 0.03
-    assert np.abs(np.diff(result.wheels[:, 1:], axis=0)).max() < 0.12
+    assert np.abs(np.diff(result.odom, axis=0)).max() < 0.12
 
 
 def test_without_a_camera_the_covariance_grows_until_the_robot_is_lost():

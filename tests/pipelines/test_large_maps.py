@@ -46,7 +46,7 @@ def test_a_closure_moves_the_pose_by_its_event_and_leaves_odometry_alone():
     steps = np.diff(result.track[row - 2 : row + 1, 1:3], axis=0)
     assert np.hypot(*closure.jump[:2]) > 0.05
     assert steps[1] - steps[0] == pytest.approx(closure.jump[:2], abs=0.025)
-    assert np.hypot(*np.diff(result.wheels[:, 1:].T)).max() < 0.11
+    assert np.hypot(*np.diff(result.odom.T)).max() < 0.11
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -1,0 +1,1 @@
+"""Estimators that take stereo measurements: column, row and disparity."""

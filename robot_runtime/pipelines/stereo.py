@@ -1,0 +1,50 @@
+"""What the stereo pipelines share: they are given rectified pairs."""
+
+from abc import abstractmethod
+
+from robot_runtime.configuration.schema import EYES, Configuration
+from robot_runtime.messages import Image
+from robot_runtime.pipelines.camera_pipeline import CameraPipeline
+from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing, View
+
+REASONS = {
+    "left_missing": "the left eye is missing",
+    "right_missing": "the right eye is missing",
+    "left_blank": "the left eye is blank, or covered",
+    "right_blank": "the right eye is blank, or covered",
+    "blank": "both eyes see a blank wall, or are covered",
+    "featureless": "the view has too little texture, as of a blank wall",
+    "unmatched": "the two eyes see different things, or are not rectified",
+    "frozen": "the stereo head repeats one picture",
+    "corrupt": "the stereo images are corrupt",
+    "wrong_size": "the stereo images have changed their size",
+    "untracked": "the view changes too much to be tracked",
+    "silent": "no stereo images arrive",
+}
+
+
+class StereoPipeline(CameraPipeline[Pair]):
+    """A pair that is of no use leaves the pose to the wheels."""
+
+    REASONS = REASONS
+
+    def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
+        super().__init__(configuration, needs_wheels)
+        self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
+
+    @abstractmethod
+    def _observe(self, time: float, view: View) -> str | None:
+        """Move on to `time` and use the view. Returns a key of REASONS if it holds no pose."""
+
+    def _frames_from(self, image: Image) -> list[Pair] | None:
+        return self._pairing.add(image) if image.camera in EYES else None
+
+    def _overdue(self, now: float) -> list[Pair]:
+        return self._pairing.expire(now)
+
+    def _use(self, frame: Pair) -> str | None:
+        view = self._head.view(frame)
+        if not isinstance(view, str):
+            return self._observe(frame.time, view)
+        self._advance(frame.time)
+        return view
