@@ -9,6 +9,8 @@ from robot_runtime.configuration.section import Location, Number, Positive, Sect
 Offset = Annotated[Number, Field(ge=-20, le=20)]
 Pixel = Annotated[Number, Field(ge=0, le=20_000)]
 Range = Annotated[Number, Field(ge=1, le=10_000)]
+Degrees = Annotated[Number, Field(ge=-360, le=360)]
+Coefficient = Annotated[Number, Field(ge=-100, le=100)]
 
 
 class OmniSettings(Section):
@@ -32,6 +34,12 @@ class OmniSettings(Section):
     """The unified model's mirror parameter. `omni-lines` does not need it."""
     focal: Positive | None = None
     """The unified model's focal length in pixels. `omni-lines` does not need it."""
+    aspect: Annotated[Number, Field(ge=0.5, le=2)] = 1.0
+    """The focal length along the rows, over `focal`, which is that along the columns."""
+    distortion: tuple[Coefficient, Coefficient, Coefficient, Coefficient] = (0.0, 0.0, 0.0, 0.0)
+    """The unified model's k1, k2, p1, p2, as OpenCV and Kalibr give them."""
+    rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
+    """The camera's roll, pitch and yaw from upright, where the centre shows the floor."""
 
     @model_validator(mode="after")
     def _ring_has_width(self) -> Self:

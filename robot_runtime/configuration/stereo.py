@@ -3,9 +3,9 @@
 import math
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, model_validator
 
-from robot_runtime.configuration.estimator import Offset, Pixel
+from robot_runtime.configuration.estimator import Degrees, Offset, Pixel
 from robot_runtime.configuration.section import Number, Section
 
 NARROWEST, WIDEST = 0.005, 2.5  # metres between the eyes of any ground robot
@@ -43,7 +43,6 @@ def _checked_focal(pixels: float) -> float:
 
 
 Focal = Annotated[Number, AfterValidator(_checked_focal)]
-Degrees = Annotated[Number, Field(ge=-360, le=360)]
 
 
 class LensSettings(Section):
