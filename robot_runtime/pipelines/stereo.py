@@ -1,12 +1,17 @@
 """What the stereo pipelines share: they are given rectified pairs."""
 
+import math
 from abc import abstractmethod
+
+import numpy as np
 
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.camera_pipeline import CameraPipeline
-from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing, View
+from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
+from robot_runtime.vision.rectification import Grey, View
 
+FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 REASONS = {
     "left_missing": "the left eye is missing",
     "right_missing": "the right eye is missing",
@@ -16,6 +21,7 @@ REASONS = {
     "featureless": "the view has too little texture, as of a blank wall",
     "unmatched": "the two eyes see different things, or are not rectified",
     "frozen": "the stereo head repeats one picture",
+    "one_eye_twice": "both eyes give the same picture, so one camera is named twice",
     "corrupt": "the stereo images are corrupt",
     "wrong_size": "the stereo images have changed their size",
     "untracked": "the view changes too much to be tracked",
@@ -31,6 +37,8 @@ class StereoPipeline(CameraPipeline[Pair]):
     def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
         super().__init__(configuration, needs_wheels)
         self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
+        self._pixels: tuple[Grey, Grey] | None = None  # of the last new view
+        self._wheels = (0.0, 0.0, 0.0)
 
     @abstractmethod
     def _observe(self, time: float, view: View) -> str | None:
@@ -44,7 +52,16 @@ class StereoPipeline(CameraPipeline[Pair]):
 
     def _use(self, frame: Pair) -> str | None:
         view = self._head.view(frame)
+        if not isinstance(view, str) and self._is_frozen(frame.time, view):
+            view = "frozen"
         if not isinstance(view, str):
             return self._observe(frame.time, view)
         self._advance(frame.time)
         return view
+
+    def _is_frozen(self, time: float, view: View) -> bool:
+        """Sensor noise never repeats, so the same pixels after a move are an old picture."""
+        wheels, pixels = self._timeline.wheels_at(time), (view.left[::8], view.right[::8])
+        if self._pixels is None or not any(map(np.array_equal, pixels, self._pixels)):
+            self._pixels, self._wheels = pixels, wheels
+        return math.dist(wheels, self._wheels) > FROZEN_AFTER

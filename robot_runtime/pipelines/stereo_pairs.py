@@ -10,12 +10,15 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
-from robot_runtime.vision.rectification import Grey, Rectifier
+from robot_runtime.vision.rectification import Rectifier
+from robot_runtime.vision.rectification import View as View
+from robot_runtime.vision.stereo_tracks import Eyes
 
 TOGETHER = 0.005  # s between the stamps of one pair
 ALONE_AFTER = 0.5  # s of wheel samples, after which a picture's partner is given up
 FLAT = 1.0  # grey levels of deviation in a picture that shows nothing at all
-OFF_CENTRE = 0.25  # of the picture, beyond which no lens has its axis
+OFF_CENTRE = 0.2  # of the picture, beyond which no lens has its axis
+SIDE_CELLS, CLEAR_VOTES, CLEAR_RATIO = 300, 12, 4  # to tell which eye is which
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,15 +28,6 @@ class Pair:
     time: float
     left: Image | None
     right: Image | None
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class View:
-    """Two rectified pictures of one size."""
-
-    left: Grey
-    right: Grey
-    seen: Grey | None  # zero where rectifying left nothing; None: nowhere
 
 
 class Pairing:
@@ -70,6 +64,7 @@ class Head:
         self._rectifier = Rectifier(settings)
         self.camera = self._rectifier.camera
         self._shape: tuple[int, ...] | None = None
+        self._sides_known = False
 
     def view(self, pair: Pair) -> View | str:
         """The pictures, or why they are of no use. Raises InputError for another head's."""
@@ -89,7 +84,11 @@ class Head:
         flat = [picture[::8, ::8].std() < FLAT for picture in pictures]
         if any(flat):
             return "blank" if all(flat) else f"{EYES[flat[1]]}_blank"
-        return View(*self._rectifier.rectify(left, right), self._rectifier.seen)
+        if np.array_equal(left[::8], right[::8]):
+            return "one_eye_twice"
+        view = self._rectifier.rectify(left, right)
+        self._sides_known = self._sides_known or _check_sides(view)
+        return view
 
     def _check_sizes(self, left: tuple[int, ...], right: tuple[int, ...]) -> None:
         if left != right:
@@ -99,9 +98,23 @@ class Head:
                 "scaled. Give both the size that they were calibrated at."
             )
         centre = [round(value, 1) for value in self.camera.centre]
-        if min(left) < 64 or np.abs(np.divide(centre, left[::-1]) - 0.5).max() >= OFF_CENTRE - 0.01:
+        if min(left) < 64 or np.abs(np.divide(centre, left[::-1]) - 0.5).max() > OFF_CENTRE:
             raise InputError(
                 f"the images have the size {left[1]}x{left[0]}, but the stereo head's centre is "
                 f"{centre}: it was calibrated at another size. Set the cameras to that size, or "
                 "scale stereo.focal and stereo.centre."
             )
+
+
+def _check_sides(view: View) -> bool:
+    """Whether the view shows that the left eye is on the left."""
+    eyes = Eyes(view)
+    disparities = eyes.disparities(eyes.corners(SIDE_CELLS, np.empty((0, 2))), both_ways=True)
+    in_front, behind = int((disparities > 1).sum()), int((disparities < -1).sum())
+    if behind > CLEAR_VOTES + CLEAR_RATIO * in_front:
+        raise InputError(
+            f"the eyes are swapped: {behind} of {behind + in_front} points lie further right in "
+            "the right image than in the left. Exchange left and right in images.csv, or in the "
+            "camera's settings."
+        )
+    return in_front > CLEAR_VOTES + CLEAR_RATIO * behind

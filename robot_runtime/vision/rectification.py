@@ -1,5 +1,7 @@
 """From a head's settings to its rectified model, and from its pictures to rectified ones."""
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,15 @@ CAMERA_FROM_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0
 MARGIN = 8  # pixels along the edge of what a lens sees, where a window would reach beyond it
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class View:
+    """Two rectified pictures of one size."""
+
+    left: Grey
+    right: Grey
+    seen: Grey | None  # zero where rectifying left nothing; None: nowhere
+
+
 class Rectifier:
     """Passes on the pictures of a head that is rectified already."""
 
@@ -23,7 +34,7 @@ class Rectifier:
         robot_from_camera, raw = mounting(settings.position, settings.rotation_deg), settings.raw
         self._eyes: list[tuple[LensSettings, Matrix]] = []
         self._maps: list[tuple[cv2.typing.MatLike, cv2.typing.MatLike]] = []
-        self.seen: Grey | None = None  # where both rectified pictures hold something; None: all
+        self._seen: Grey | None = None
         if raw is None:
             assert settings.focal and settings.centre and settings.baseline
             focal, centre, baseline = settings.focal, settings.centre, settings.baseline
@@ -49,10 +60,10 @@ class Rectifier:
             robot_from_camera[:3, :3] @= left_from_rectified @ CAMERA_FROM_OPTICAL.T
         self.camera = StereoCamera(focal, centre, baseline, robot_from_camera)
 
-    def rectify(self, left: Grey, right: Grey) -> tuple[Grey, Grey]:
+    def rectify(self, left: Grey, right: Grey) -> View:
         """Every pair must have the size of the first."""
         if not self._eyes:
-            return np.ascontiguousarray(left), np.ascontiguousarray(right)
+            return View(np.ascontiguousarray(left), np.ascontiguousarray(right), None)
         if not self._maps:
             self._prepare(left.shape)
         edge = cv2.BORDER_REPLICATE
@@ -60,7 +71,7 @@ class Rectifier:
             np.asarray(cv2.remap(picture, *maps, cv2.INTER_LINEAR, borderMode=edge), np.uint8)
             for picture, maps in zip((left, right), self._maps, strict=True)
         )
-        return left, right
+        return View(left, right, self._seen)
 
     def _prepare(self, shape: tuple[int, ...]) -> None:
         camera, seen = self.camera, np.full(shape, 255, np.uint8)
@@ -73,7 +84,7 @@ class Rectifier:
             )  # fmt: skip
             self._maps.append(maps)
             seen &= np.asarray(cv2.remap(white, *maps, cv2.INTER_NEAREST), np.uint8)
-        self.seen = np.asarray(cv2.erode(seen, np.ones((2 * MARGIN + 1,) * 2, np.uint8)))
+        self._seen = np.asarray(cv2.erode(seen, np.ones((2 * MARGIN + 1,) * 2, np.uint8)))
 
 
 def _matrix(focal: tuple[float, float], centre: tuple[float, float]) -> Matrix:

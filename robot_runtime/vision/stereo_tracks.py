@@ -1,0 +1,160 @@
+"""Features followed through time in the left picture, and matched in the right."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.vision.corners import corner_strength, find_corners
+from robot_runtime.vision.disparity import refine_disparities, search_disparities, surroundings
+from robot_runtime.vision.patches import FAILED, SIDE, Field, align, cut, smoothed, upright
+from robot_runtime.vision.rectification import Grey, View
+
+Features = NDArray[Any]  # rows of FEATURE
+FEATURE = np.dtype(
+    [
+        ("id", np.int64),
+        ("age", np.int64),  # frames since it was found
+        ("placement", np.float64, 6),
+        ("surface", np.float64, 3),
+        ("variances", np.float64, 2),  # of the pixel and of the disparity, as the fit shows them
+        ("template", np.float32, (SIDE, SIDE)),
+    ]
+)
+
+MOST_UNLIKE = 0.2
+SHAPE_GIVE = 0.04  # by which a template's shape changes unforeseen between two frames
+RENEWED_AT = 1.45  # stretch or shrinkage of a template
+FARTHEST = -0.5  # pixels of disparity; the far distance is at zero, give or take
+WIDEST_SHARE = 0.16  # of the picture's width that a disparity may be
+COARSE_WINDOW, COARSEST_WIDTH = 11, 40  # pixels
+STRAYS = 2.5  # pixels between the coarse and the fine position
+DEPTH_SPREAD = 0.2  # metres: Herath's bound round a feature
+DISPARITY_SPREAD = 0.3  # pixels; far away, less than this is noise whatever its metres
+
+
+def measurements_of(features: Features) -> Matrix:
+    """Rows of column, row and disparity."""
+    return np.hstack([features["placement"][:, :2], features["surface"][:, :1]])
+
+
+class Eyes:
+    """One view, smoothed, with what can be measured in it."""
+
+    def __init__(self, view: View) -> None:
+        self.view, self.left, self.right = view, smoothed(view.left), smoothed(view.right)
+        self._strength: Field | None = None
+
+    def corners(self, cells: int, taken: Matrix) -> Matrix:
+        """Columns and rows, the strongest first. See `find_corners`."""
+        if self._strength is None:
+            self._strength = corner_strength(self.left, self.view.seen)
+        return find_corners(self._strength, self.left.shape, cells, taken)[:, :2].copy()
+
+    def disparities(self, pixels: Matrix, both_ways: bool = False) -> Matrix:
+        """Whole pixels, or NaN."""
+        widest = round(WIDEST_SHARE * self.left.shape[1])
+        least = -widest if both_ways else -2
+        return search_disparities(self.left, self.right, pixels, least, widest)
+
+    def features_at(self, pixels: Matrix) -> Features:
+        """New features, without ids, at those of the pixels that the right eye sees too."""
+        features = np.zeros(len(pixels), FEATURE)
+        features["placement"], features["template"] = upright(pixels), cut(self.left, pixels)
+        features["surface"][:, 0] = self.disparities(pixels)
+        return np.asarray(features[self.match(features)])
+
+    def place(self, features: Features, give: float) -> Matrix:
+        """Align the templates from where they lie. Returns their dissimilarities."""
+        placements = features["placement"].copy()
+        fits = align(self.left, features["template"].copy(), placements, give)
+        sound = np.isfinite(placements).all(axis=1)
+        features["placement"][sound], features["variances"][:, 0] = placements[sound], fits[:, 1]
+        return np.where(sound, fits[:, 0], FAILED)
+
+    def match(self, features: Features) -> NDArray[np.bool_]:
+        """Refine the surfaces, and tell which are sound."""
+        pixels, surfaces = features["placement"][:, :2].copy(), features["surface"].copy()
+        fits = refine_disparities(self.left, self.right, pixels, surfaces)
+        features["surface"], features["variances"][:, 1] = surfaces, fits[:, 1]
+        sound = (fits[:, 0] < MOST_UNLIKE) & (surfaces[:, 0] > FARTHEST)
+        if (seen := self.view.seen) is not None:
+            columns, rows = pixels[sound].astype(np.int64).T
+            sound[sound] = seen[rows, columns] > 0
+        return np.asarray(sound)
+
+    def on_one_surface(self, features: Features, disparity_at_a_metre: float) -> NDArray[np.bool_]:
+        """Herath's filter. Where a near edge crosses a far one, the corner is no fixed point."""
+        own = features["surface"][:, :1]
+        around = surroundings(self.left, self.right, measurements_of(features))
+        around = np.where(np.isnan(around), own, around)
+        depths = disparity_at_a_metre / np.maximum(around, 0.01)
+        return np.asarray((depths.std(1) < DEPTH_SPREAD) | (around.std(1) < DISPARITY_SPREAD))
+
+
+class StereoTracker:
+    """Pyramidal KLT finds each feature roughly, and its template, warped, then exactly.
+
+    The template is the first view of the feature, so the position does not creep.
+    """
+
+    def __init__(self) -> None:
+        self.features: Features = np.zeros(0, FEATURE)
+        self.next_id = 0
+        self._previous: Grey | None = None
+
+    def follow(self, eyes: Eyes, guesses: Matrix) -> None:
+        """`guesses` has each feature's expected column, row and growth; NaN if out of sight."""
+        previous, self._previous = self._previous, eyes.view.left
+        height, width = eyes.left.shape
+        near = (np.abs(guesses[:, :2] - (width / 2, height / 2)) < (width, height)).all(axis=1)
+        features, guesses = self.features[near], guesses[near]
+        self.features = features
+        if previous is None or not len(features):
+            return
+        levels = max(int(np.log2(width / COARSEST_WIDTH)), 1)
+        starts, ends = features["placement"][:, :2].astype(np.float32), guesses[:, :2]
+        rough, found, _ = cv2.calcOpticalFlowPyrLK(
+            previous, eyes.view.left, starts, ends.astype(np.float32),
+            winSize=(COARSE_WINDOW, COARSE_WINDOW), maxLevel=levels,
+            criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.1),
+            flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
+        )  # fmt: skip
+        growth = guesses[:, 2:].clip(0.5, 2.0)
+        features["placement"][:, 2:] *= growth
+        features["surface"][:, :1] *= growth
+        features["age"] += 1
+        spare = features.copy()
+        kept = _settle(eyes, features, np.where(found > 0, rough, ends))
+        # A coarse level is easily dragged off by a neighbour, where the guess itself may be good.
+        spare = spare[~kept]
+        again = _settle(eyes, spare, ends[~kept])
+        features[~kept], kept[~kept] = spare, again
+        self.features = features = features[kept]
+        shapes = features["placement"][:, 2:].reshape(-1, 2, 2)
+        stretches = np.abs(np.log(np.maximum(np.linalg.norm(shapes, axis=1), 1e-9))).max(
+            1, initial=0
+        )
+        if (worn := stretches > np.log(RENEWED_AT)).any():
+            pixels = features["placement"][worn, :2]
+            features["placement"][worn] = upright(pixels)
+            features["template"][worn] = cut(eyes.left, pixels)
+
+    def add(self, features: Features) -> Indices:
+        """Follow these too, from the view that was last followed into. Returns their ids."""
+        ids = features["id"] = self.next_id + np.arange(len(features))
+        self.next_id += len(features)
+        self.features = np.concatenate([self.features, features])
+        return ids
+
+    def keep(self, chosen: NDArray[np.bool_]) -> None:
+        self.features = self.features[chosen]
+
+
+def _settle(eyes: Eyes, features: Features, starts: Matrix) -> NDArray[np.bool_]:
+    features["placement"][:, :2] = starts
+    kept = eyes.place(features, SHAPE_GIVE) < MOST_UNLIKE
+    kept &= np.abs(features["placement"][:, :2] - starts).max(axis=1, initial=0) < STRAYS
+    return np.asarray(kept & eyes.match(features))
