@@ -59,3 +59,9 @@ def _compile(function: Function, fastmath: bool | set[str]) -> Function:
 def inlined(function: Function) -> Function:
     """A piece of kernels, compiled with them. Called from Python, it runs as plain Python."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def borrowing(function: Function) -> Function:
+    """Like `inlined`, for a piece that makes no array and returns none. It does not count
+    references to those it is given, which in an inner loop can cost more than its work."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))

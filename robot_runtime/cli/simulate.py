@@ -7,29 +7,51 @@ import typer
 
 from robot_runtime.errors import InputError
 
-PIPELINES = ("omni-lines", "bearings")
+PIPELINES = (
+    "omni-lines", "bearings", "stereo-odometry", "stereo-klt", "stereo-particles", "omni-points",
+    "omni-sam",
+)  # fmt: skip
 
 
 def simulate(
     out: Annotated[Path, typer.Argument(help="A new folder for the recording.")],
     seed: Annotated[int, typer.Option(help="Chooses the floor, the robot and the noise.")] = 0,
-    pipeline: Annotated[str, typer.Option(help="omni-lines or bearings.")] = "omni-lines",
+    pipeline: Annotated[str, typer.Option(help=f"{', '.join(PIPELINES)}.")] = "omni-lines",
     seconds: Annotated[float | None, typer.Option(help="How long. Default: one lap.")] = None,
     floor: Annotated[
-        str, typer.Option(help="office, twins, building (1 km) or campus.")
+        str, typer.Option(help="office, twins, building (1 km), campus, outdoors (200 m) or ramp.")
     ] = "office",
+    wheels: Annotated[bool, typer.Option(help="Write the wheels' odometry.")] = True,
+    stereo: Annotated[bool, typer.Option(help="Add a stereo head beside the mirror.")] = False,
+    raw: Annotated[bool, typer.Option(help="The stereo pictures are not rectified.")] = False,
 ) -> None:
     """Write a recording of a simulated robot, with its ground truth."""
+    from robot_runtime.simulation.extras import Extras
     from robot_runtime.simulation.floors import FLOORS
+    from robot_runtime.simulation.scenario import UNTEXTURED
     from robot_runtime.simulation.writer import write_recording
 
     if pipeline not in PIPELINES:
-        raise InputError(f"--pipeline {pipeline}: choose {' or '.join(PIPELINES)}.")
+        raise InputError(f"--pipeline {pipeline}: choose one of {', '.join(PIPELINES)}.")
     if floor not in FLOORS:
         raise InputError(f"--floor {floor}: choose one of {', '.join(FLOORS)}.")
     if seed < 0:
         raise InputError(f"--seed {seed}: choose 0 or more.")
     if seconds is not None and not 1 <= seconds <= 86_400:
         raise InputError(f"--seconds {seconds}: choose from 1 to 86400.")
-    write_recording(out, seed, pipeline, seconds, floor)
+    has_head = stereo or pipeline.startswith("stereo")
+    if pipeline in UNTEXTURED and (floor in ("outdoors", "ramp") or stereo or not wheels):
+        raise InputError(
+            f"--pipeline {pipeline} is simulated indoors, with wheels and no stereo head. Choose "
+            "omni-points, omni-sam or a stereo pipeline."
+        )
+    if raw and not has_head:
+        raise InputError("--raw is for a stereo head. Add --stereo, or choose a stereo pipeline.")
+    if pipeline == "omni-points" and not (wheels or stereo):
+        raise InputError(
+            "omni-points needs wheels or a stereo head. Add --stereo, or choose omni-sam."
+        )
+    write_recording(
+        out, seed, pipeline, seconds, floor, Extras(wheels=wheels, stereo=stereo, raw=raw)
+    )
     print(f"wrote {out}; next: robot-runtime replay {out} --out RESULTS")

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.geometry.planar import compose, pose_from_twist, wrap
+from robot_runtime.simulation.ground import Ground
 from robot_runtime.simulation.world import Floats, World
 
 PERIOD = 0.04  # s between wheel samples
 CRUISE, SHARPEST = 0.65, 0.9  # m/s, rad/s
+HURRY = 1.0  # m/s, outdoors
 RESPONSE = 0.3  # s that the motors take to follow
 
 
@@ -60,12 +62,41 @@ def lap_twists(world: World, seconds: float | None) -> Floats:
     return np.array(twists)
 
 
-def drive(twists: Floats, wheels: Wheels, random: np.random.Generator) -> tuple[Floats, Floats]:
-    """The true and the reported path, as rows of time, x, y and unwrapped yaw."""
+def route_twists(world: World, seconds: float | None) -> Floats:
+    """Forward and turn per period, outdoors: along the route to a stop at its end.
+
+    Given `seconds`, a route that ends where it began is driven again.
+    """
+    route, pose, speed, turn_rate = world.route[1:], (0.0, 0.0, 0.0), 0.0, 0.0
+    corner, twists, rested = 0, list[tuple[float, float]](), 0.0
+    corners = math.inf if seconds and not route[-1].any() else len(route)
+    while rested < 1.5 if seconds is None else len(twists) * PERIOD < seconds:
+        time, (x, y) = len(twists) * PERIOD, route[corner % len(route)]
+        if corner < corners and math.hypot(x - pose[0], y - pose[1]) < 0.6:
+            corner += 1
+        error = wrap(math.atan2(y - pose[1], x - pose[0]) - pose[2] + 0.1 * math.sin(0.8 * time))
+        wanted = HURRY * max(math.cos(error), 0.2), min(max(1.5 * error, -SHARPEST), SHARPEST)
+        if time < 0.6 or corner >= corners:
+            wanted, rested = (0.0, 0.0), rested + PERIOD * (corner >= corners)
+        speed += (wanted[0] - speed) * PERIOD / RESPONSE
+        turn_rate += (wanted[1] - turn_rate) * PERIOD / RESPONSE
+        twists.append((speed * PERIOD, turn_rate * PERIOD))
+        pose = compose(pose, pose_from_twist((speed * PERIOD, 0.0, turn_rate * PERIOD)))
+    return np.array(twists)
+
+
+def drive(
+    twists: Floats, wheels: Wheels, random: np.random.Generator, ground: Ground | None = None
+) -> tuple[Floats, Floats]:
+    """The true path from above and the reported one, as rows of time, x, y and unwrapped yaw."""
     forward, turn = twists.T
     effort = np.abs(forward)[:, None] + np.abs(turn)[:, None] * [1.0, 1.0, 3.0]
     slips = random.normal(size=effort.shape) * np.sqrt(effort) * wheels.slip
-    true = np.column_stack([forward, slips[:, 1], turn])
+    true = _path(np.column_stack([forward, slips[:, 1], turn]))
+    if ground:  # the wheels feel the way along the slope, and the turn about their own upright
+        poses = ground.carry(true[:, 1:])
+        steps = np.linalg.solve(poses[:-1], poses[1:])
+        forward, turn = steps[:, 0, 3], np.arctan2(steps[:, 1, 0], steps[:, 0, 0])
     reported = np.column_stack(
         [
             (forward + slips[:, 0]) / wheels.distance_scale,
@@ -73,7 +104,7 @@ def drive(twists: Floats, wheels: Wheels, random: np.random.Generator) -> tuple[
             (turn - wheels.drift * forward + slips[:, 2]) / wheels.turn_scale,
         ]
     )
-    return _path(true), _path(reported)
+    return true, _path(reported)
 
 
 def _path(twists: Floats) -> Floats:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from robot_runtime.simulation.outdoors import outdoors, ramp
 from robot_runtime.simulation.world import WALL_SPACING, World, furnish
 
 SPARSE, DENSE = (0.4, 1.8), (0.3, 1.0)
@@ -65,4 +66,6 @@ FLOORS: dict[str, Callable[[np.random.Generator], World]] = {
     "twins": twins,
     "building": building,
     "campus": partial(building, blocks=12),
+    "outdoors": outdoors,
+    "ramp": ramp,
 }

@@ -3,24 +3,33 @@
 import heapq
 import math
 from collections.abc import Iterator
+from typing import Any, get_args
 
 import numpy as np
 
 from robot_runtime.configuration.loader import build_configuration
+from robot_runtime.configuration.schema import PipelineName
 from robot_runtime.messages import Bearings, Image, Odometry
-from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels
+from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels, route_twists
+from robot_runtime.simulation.extras import NO_EXTRAS, Extras, head_settings
 from robot_runtime.simulation.floors import FLOORS
+from robot_runtime.simulation.ground import FLAT
 from robot_runtime.simulation.mirror_camera import MirrorCamera
+from robot_runtime.simulation.scenery import Scenery
 from robot_runtime.simulation.world import Floats
 
-FRAME_RATE = 7.5
-SHAPE = (480, 640)
+UNTEXTURED = ("omni-lines", "bearings")
+SHAPE, STEREO_SHAPE = (480, 640), (240, 320)
 CENTRE_SIGMA = 1.0  # pixels: no configured centre is exactly the real one
 DETECTED = 0.9  # the share of visible landmarks that the bearing detector reports
 
 
 class Scenario:
-    """`twists` replaces the lap with a drive of the caller's own; see `lap_twists`."""
+    """`twists` replaces the lap with a drive of the caller's own; see `lap_twists`.
+
+    `truth` is the path seen from above, and `spatial_poses` gives all six degrees. The `extras`
+    are for the pipelines that look at textured scenes: all but omni-lines and bearings.
+    """
 
     def __init__(
         self,
@@ -29,8 +38,9 @@ class Scenario:
         seconds: float | None = None,
         twists: Floats | None = None,
         floor: str = "office",
+        extras: Extras = NO_EXTRAS,
     ) -> None:
-        self._seed = seed
+        self._seed, self.extras, self.textured = seed, extras, pipeline not in UNTEXTURED
         random = np.random.default_rng([seed, 0])
         self.world, self.wheels = FLOORS[floor](random), make_wheels(random)
         centre = random.uniform((313.5, 233.5), (325.5, 245.5)).round(2).tolist()
@@ -38,17 +48,29 @@ class Scenario:
         omni = {"centre": centre, "radii": [62, 228], "position": position, "xi": 1, "focal": 140}
         detector = {"position": position, "sigma_deg": 0.5, "max_range": 6}
         sensor = {"bearings": detector} if pipeline == "bearings" else {"omni": omni}
-        self.configuration = build_configuration({"pipeline": pipeline, **sensor})
-        twists = lap_twists(self.world, seconds) if twists is None else twists
-        self.truth, self.odometry = drive(twists, self.wheels, random)
-        times = np.arange(0.1, self.truth[-1, 0] - 0.01, 1 / FRAME_RATE)
+        settings: dict[str, Any] = {"pipeline": pipeline, **sensor}
+        if pipeline not in get_args(PipelineName):
+            del settings["pipeline"]
+        if pipeline.startswith("stereo"):
+            del settings["omni"]
+        if pipeline.startswith("stereo") or extras.stereo:
+            settings["stereo"] = head_settings(extras.raw, np.random.default_rng([seed, 2]))
+        if extras.stereo or (not extras.wheels and pipeline in ("stereo-klt", "stereo-particles")):
+            settings["motion"] = "stereo"
+        self.configuration = build_configuration(settings)
+        if twists is None:
+            twists = (route_twists if self.world.ground else lap_twists)(self.world, seconds)
+        self.truth, self.odometry = drive(twists, self.wheels, random, self.world.ground)
+        times = np.arange(0.1, self.truth[-1, 0] - 0.01, 1 / extras.frame_rate)
         self.frame_times = np.round(times + random.uniform(-0.004, 0.004, len(times)), 4)
         self.detectable = self.world.edges()[:: 2 if floor == "office" else 1]
         self.delay = random.uniform(-0.02, 0.08)  # by which the frames' stamps are late
+        if self.textured:
+            self.delay = extras.delay
 
     def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings]:
         """All samples in order of time. `named`: bearings come with ids."""
-        wheels = (Odometry(*row) for row in self.odometry.tolist())
+        wheels = (Odometry(*row) for row in self.odometry.tolist() if self.extras.wheels)
         streams: list[Iterator[Odometry | Image | Bearings]] = [wheels, self.frames(named)]
         return iter(heapq.merge(*streams, key=lambda sample: sample.time))
 
@@ -56,6 +78,8 @@ class Scenario:
         random = np.random.default_rng([self._seed, 1])
         if self.configuration.pipeline == "bearings":
             return self._bearings(random, named)
+        if self.textured:
+            return self._pictures(random)
         omni = self.configuration.omni
         centre = random.normal(np.array(omni.centre), CENTRE_SIGMA)
         real = omni.model_copy(update={"centre": tuple(centre.tolist())})
@@ -69,6 +93,30 @@ class Scenario:
         row = min(max(int(time / PERIOD), 1), len(self.truth) - 1)
         around = self.truth[row - 1 : row + 3].T  # or each frame would cost as much as the drive
         return np.array([np.interp(time, around[0], axis) for axis in around[1:]])
+
+    def spatial_poses(self, times: Floats) -> Floats:
+        """map_from_robot at each time, n by 4 by 4."""
+        path = np.column_stack([np.interp(times, self.truth[:, 0], a) for a in self.truth.T[1:]])
+        return np.asarray((self.world.ground or FLAT).carry(path) @ self.extras.shakes(times))
+
+    def _pictures(self, random: np.random.Generator) -> Iterator[Image]:
+        # Importing the renderer compiles it, which the other pipelines need not wait for.
+        from robot_runtime.simulation.cameras import mirror_camera, stereo_cameras
+
+        extras, cameras, omni = self.extras, [], self.configuration.omni
+        scenery = Scenery(self.world, np.random.default_rng([self._seed, 3]), extras.bare)
+        if "omni" in self.configuration.streams:
+            centre = tuple(np.add(np.array(omni.centre), extras.miscentred).tolist())
+            cameras.append(mirror_camera(omni.model_copy(update={"centre": centre}), SHAPE))
+        if "left" in self.configuration.streams:
+            cameras += stereo_cameras(self.configuration.stereo, STEREO_SHAPE)
+        taken = self.frame_times - self.delay
+        for stamp, time, pose in zip(
+            self.frame_times.tolist(), taken, self.spatial_poses(taken), strict=True
+        ):
+            moving = extras.obstacles(time, self.pose_at)
+            for camera in cameras:
+                yield Image(stamp, camera.name, camera.picture(scenery, pose, random, moving))
 
     def _bearings(self, random: np.random.Generator, named: bool) -> Iterator[Bearings]:
         sensor, edges = self.configuration.bearings, self.detectable @ [1, 1j]

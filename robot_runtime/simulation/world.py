@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.simulation.ground import Ground
+
 Floats = NDArray[np.float64]
 
 HEIGHT = 2.6
@@ -19,6 +21,8 @@ class World:
     greys: Floats  # one per wall
     panels: Floats  # from place, to place, bottom, top, grey; in order of place
     route: Floats  # the corners of one lap, from the origin
+    tops: Floats | None = None  # outdoors, where there is no ceiling: one per wall
+    ground: Ground | None = None  # outdoors
 
     def cast(self, origin: Floats, directions: Floats) -> tuple[Floats, Floats]:
         """The distance to the nearest wall in each direction, and the place where it is hit."""

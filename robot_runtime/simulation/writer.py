@@ -1,5 +1,6 @@
 """Writes a scenario as a recording folder."""
 
+from itertools import groupby
 from pathlib import Path
 
 import cv2
@@ -7,7 +8,8 @@ import numpy as np
 import tomli_w
 
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Image
+from robot_runtime.messages import Bearings, Image
+from robot_runtime.simulation.extras import NO_EXTRAS, Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.simulation.world import HEIGHT, Floats
 
@@ -20,13 +22,14 @@ def write_recording(
     pipeline: str = "omni-lines",
     seconds: float | None = None,
     floor: str = "office",
+    extras: Extras = NO_EXTRAS,
 ) -> None:
     """One lap, or `seconds` of driving. A folder that holds anything is left alone."""
     try:
         if folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty. Choose a new folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        write_scenario(folder, Scenario(seed, pipeline, seconds, floor=floor))
+        write_scenario(folder, Scenario(seed, pipeline, seconds, floor=floor, extras=extras))
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror}. Choose another.") from error
 
@@ -37,27 +40,52 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
     time, x, y, yaw = scenario.truth.T
     zero, walls = np.zeros(len(time)), scenario.world.walls
     truth = np.column_stack([time, x, y, zero, zero, zero, np.sin(yaw / 2), np.cos(yaw / 2)])
+    if scenario.textured:
+        truth[:, 1:] = _spatial_truth(scenario)
     np.savetxt(folder / "groundtruth.tum", truth, fmt="%.6f")
-    _write_table(folder / "odometry.csv", "time,x,y,yaw", scenario.odometry)
+    if scenario.extras.wheels:
+        _write_table(folder / "odometry.csv", "time,x,y,yaw", scenario.odometry)
     _write_table(folder / "true_edges.csv", "x,y", scenario.world.edges())
-    tall = np.column_stack([walls, np.full(len(walls), HEIGHT)])
+    tops = scenario.world.tops
+    tall = np.column_stack([walls, np.full(len(walls), HEIGHT) if tops is None else tops])
     _write_table(folder / "true_walls.csv", "x0,y0,x1,y1,height", tall)
 
-    pictures = scenario.configuration.pipeline != "bearings"
-    with (folder / ("images.csv" if pictures else "bearings.csv")).open("w") as table:
-        table.write("time,omni\n" if pictures else "time,bearing,id\n")
-        for number, frame in enumerate(scenario.frames()):
-            if isinstance(frame, Image):
-                assert frame.pixels is not None
-                path = folder / (name := f"images/{number:05d}.jpg")
-                path.parent.mkdir(exist_ok=True)
+    if scenario.configuration.pipeline == "bearings":
+        _write_bearings(folder, scenario)
+    else:
+        _write_pictures(folder, scenario)
+
+
+def _spatial_truth(scenario: Scenario) -> Floats:
+    from robot_runtime.geometry.spatial import quaternion_of
+
+    poses = scenario.spatial_poses(scenario.truth[:, 0])
+    return np.column_stack([poses[:, :3, 3], [quaternion_of(pose) for pose in poses]])
+
+
+def _write_bearings(folder: Path, scenario: Scenario) -> None:
+    with (folder / "bearings.csv").open("w") as table:
+        table.write("time,bearing,id\n")
+        for frame in scenario.frames():
+            assert isinstance(frame, Bearings) and frame.ids is not None
+            for angle, landmark in zip(frame.angles, frame.ids, strict=True):
+                table.write(f"{frame.time:.4f},{angle:.6f},{landmark}\n")
+
+
+def _write_pictures(folder: Path, scenario: Scenario) -> None:
+    with (folder / "images.csv").open("w") as table:
+        table.write(f"time,{','.join(scenario.configuration.streams)}\n")
+        for number, (time, frames) in enumerate(groupby(scenario.frames(), lambda f: f.time)):
+            names = []
+            for frame in frames:
+                assert isinstance(frame, Image) and frame.pixels is not None
+                names.append(
+                    f"{'images' if frame.camera == 'omni' else frame.camera}/{number:05d}.jpg"
+                )
+                (path := folder / names[-1]).parent.mkdir(exist_ok=True)
                 quality = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
                 path.write_bytes(cv2.imencode(".jpg", frame.pixels, quality)[1].tobytes())
-                table.write(f"{frame.time:.4f},{name}\n")
-            else:
-                assert frame.ids is not None
-                for angle, landmark in zip(frame.angles, frame.ids, strict=True):
-                    table.write(f"{frame.time:.4f},{angle:.6f},{landmark}\n")
+            table.write(f"{time:.4f},{','.join(names)}\n")
 
 
 def _write_table(path: Path, header: str, rows: Floats) -> None:

@@ -1,0 +1,87 @@
+"""What may be added to a scenario with textured pictures: sensors, and trouble."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from robot_runtime.simulation.scenery import box
+from robot_runtime.simulation.world import Floats
+
+FOCAL, CENTRE, BASELINE = 160.0, (159.5, 119.5), 0.088
+WALKER, WALKER_TOP = (0.15, 0.25), 1.75  # half its depth and width, and its height
+CROSSING_EVERY, CROSSING_SPEED = 6.0, 0.8  # s, m/s
+
+
+@dataclass(frozen=True)
+class Extras:
+    wheels: bool = True  # there is odometry
+    stereo: bool = False  # a head beside the mirror, which `motion` is set to
+    raw: bool = False  # the head distorts, and its eyes are not quite parallel
+    walker: Literal["crossing", "ahead"] | None = None
+    blank: tuple[float, float] | None = None  # between these times, plain walls fill every view
+    bare: tuple[float, float] | None = None  # between these x, no doors and no posters
+    shake_deg: float = 0.0  # the deviation of pitch and of roll
+    delay: float = 0.0  # s by which the frames' stamps are late
+    miscentred: tuple[float, float] = (0.0, 0.0)  # the mirror's true centre less the configured
+    frame_rate: float = 7.5
+
+    def shakes(self, times: Floats) -> Floats:
+        """The robot's pose on its springs at each time. It starts level."""
+        size = math.radians(self.shake_deg) * times.clip(0, 1)
+        roll = size * (np.sin(7.1 * times) + np.sin(16.3 * times))
+        pitch = size * (np.sin(5.3 * times) + np.sin(13.7 * times))
+        about_x, about_y = np.tile(np.eye(4), (2, len(times), 1, 1))
+        for turn, angle, (a, b) in ((about_x, roll, (1, 2)), (about_y, pitch, (2, 0))):
+            turn[:, a, a] = turn[:, b, b] = np.cos(angle)
+            turn[:, b, a], turn[:, a, b] = np.sin(angle), -np.sin(angle)
+        return np.asarray(about_y @ about_x)
+
+    def obstacles(self, time: float, pose_at: Callable[[float], Floats]) -> Floats | None:
+        """The walls of whatever moves. `pose_at` gives the robot's planar pose."""
+        if self.blank and self.blank[0] <= time < self.blank[1]:
+            return box(pose_at(time), (0.45, 0.45), 100.0, 0.0)
+        if self.walker == "ahead":
+            return box(
+                _beside(pose_at(time), 1.4 + 0.2 * math.sin(time), 0.15 * math.sin(1.7 * time)),
+                WALKER,
+                WALKER_TOP,
+                35.0,
+            )
+        if self.walker == "crossing":  # 1.3 m ahead of where the robot is at the middle of its way
+            middle = CROSSING_EVERY * (time // CROSSING_EVERY + 0.5)
+            place = _beside(pose_at(middle), 1.3, CROSSING_SPEED * (time - middle))
+            return box(place, WALKER, WALKER_TOP, 35.0)
+        return None
+
+
+NO_EXTRAS = Extras()
+
+
+def head_settings(raw: bool, random: np.random.Generator) -> dict[str, Any]:
+    """The `[stereo]` table."""
+    position = [0.15, BASELINE / 2, 0.6]
+    if not raw:
+        return {"focal": FOCAL, "centre": CENTRE, "baseline": BASELINE, "position": position}
+
+    def near(values: Any, deviations: Any) -> list[float]:
+        return list(np.round(random.normal(values, deviations), 5).tolist())
+
+    left, right = (
+        {
+            "focal": near((FOCAL + 10, FOCAL + 10), 1.5),
+            "centre": near(CENTRE, 3.0),
+            "distortion": near((-0.16, 0.03, 0.0, 0.0), (0.01, 0.002, 0.001, 0.001)),
+        }
+        for _ in range(2)
+    )
+    turn, shift = near(np.zeros(3), 0.012), near((-BASELINE, 0.0, 0.0), 0.001)
+    eyes = {"left": left, "right": right, "rotation": turn, "translation": shift}
+    return {"raw": eyes, "position": position}
+
+
+def _beside(pose: Floats, ahead: float, left: float) -> Floats:
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    return np.asarray(pose + np.array([cos * ahead - sin * left, sin * ahead + cos * left, 0.0]))
