@@ -23,6 +23,7 @@ def array_of(dtype: Any, dimensions: int, readonly: bool = False) -> Any:
 
 Vector = Annotated[NDArray[np.float64], array_of(np.float64, 1)]
 Matrix = Annotated[NDArray[np.float64], array_of(np.float64, 2)]
+Stack = Annotated[NDArray[np.float64], array_of(np.float64, 3)]  # of matrices
 Indices = Annotated[NDArray[np.int64], array_of(np.int64, 1)]
 IndexRows = Annotated[NDArray[np.int64], array_of(np.int64, 2)]
 Picture = Annotated[NDArray[np.uint8], array_of(np.uint8, 2, readonly=True)]

@@ -104,6 +104,13 @@ def change_between(start: Matrix, end: Matrix) -> Vector:
     return np.concatenate([step[:3, 3], vector_from_rotation(step)])
 
 
+def straightened(pose: Matrix) -> Matrix:
+    """Rounding skews a rotation that is multiplied again and again. This undoes that."""
+    result, rotation = pose.copy(), pose[:3, :3]
+    result[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
+    return result
+
+
 def adjoint(a_from_b: Matrix) -> Matrix:
     """Takes a change in b's frame to the same change in that of a, which is rigidly tied to it."""
     result, rotation = np.zeros((6, 6)), a_from_b[:3, :3]

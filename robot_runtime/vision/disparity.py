@@ -9,7 +9,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, inlined, kernel
 from robot_runtime.geometry.small import divide, factorise
-from robot_runtime.vision.patches import FAILED, NOISE, RADIUS, Field, centre, compare, gram
+from robot_runtime.vision.patches import FAILED, NOISE, RADIUS, SHARED, Field, centre, compare, gram
 
 SEARCH_RADIUS = 4
 LEAST_LIKENESS = 0.8  # normalised correlation
@@ -17,6 +17,7 @@ UNIQUE = 2.0  # how many times more unlike the next best place must be
 SLANT_GIVE = 0.08  # by which a surface's slopes are expected to be off
 ROUNDS, SETTLED = 8, 0.005  # pixels
 CELL_SPACING, CELL_RADIUS = 2, 2  # of the 3 by 3 disparities round a feature
+CELL_SIGMA = 0.3  # pixels, beyond which one of those is unknown
 
 
 @kernel
@@ -113,7 +114,7 @@ def _fit(
         if abs(step[0]) < SETTLED:
             break
     step[:] = 0.0
-    step[0] = unlike * energy / wanted.size
+    step[0] = SHARED * unlike * energy / wanted.size
     divide(factor, step)
     return unlike, step[0]
 
@@ -143,6 +144,6 @@ def surroundings(left: Field, right: Field, measurements: Matrix) -> Matrix:
             column = round(measurements[index, 0]) + CELL_SPACING * (cell % 3 - 1)
             row = round(measurements[index, 1]) + CELL_SPACING * (cell // 3 - 1)
             surface[0], surface[1], surface[2] = measurements[index, 2], 0.0, 0.0
-            if _fit(left, right, column, row, CELL_RADIUS, surface, 1e-4)[1] < 0.1**2:
+            if _fit(left, right, column, row, CELL_RADIUS, surface, 1e-4)[1] < CELL_SIGMA**2:
                 results[index, cell] = surface[0]
     return results

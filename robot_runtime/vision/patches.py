@@ -20,6 +20,7 @@ Templates = Annotated[NDArray[np.float32], array_of(np.float32, 3)]
 RADIUS = 5
 SIDE = 2 * RADIUS + 3  # with a border for the gradients
 SMOOTHING = 0.8  # pixels; it hides aliasing, and the bias of interpolating between pixels
+SHARED = 4 * math.pi * SMOOTHING**2  # pixels that then have the same noise
 NOISE = 4.0  # grey levels by which a template may differ for no reason, with neighbours' share
 ROUNDS, SETTLED = 10, 0.02  # pixels
 FAILED = 4.0  # the largest dissimilarity
@@ -169,7 +170,7 @@ def align(field: Field, templates: Templates, placements: Matrix, give: float) -
         results[index, 0], results[index, 1] = unlike, 0.0
         for axis in range(2):
             step[:] = 0.0
-            step[axis] = unlike * energy / count
+            step[axis] = SHARED * unlike * energy / count
             divide(factor, step)
             results[index, 1] += step[axis] / 2
     return results

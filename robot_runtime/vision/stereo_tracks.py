@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.vision.corners import corner_strength, find_corners
 from robot_runtime.vision.disparity import refine_disparities, search_disparities, surroundings
-from robot_runtime.vision.patches import FAILED, SIDE, Field, align, cut, smoothed, upright
+from robot_runtime.vision.patches import (
+    FAILED,
+    SIDE,
+    Field,
+    Templates,
+    align,
+    cut,
+    smoothed,
+    upright,
+)
 from robot_runtime.vision.rectification import Grey, View
 
 Features = NDArray[Any]  # rows of FEATURE
@@ -24,6 +33,7 @@ FEATURE = np.dtype(
     ]
 )
 
+ROUNDNESS = 0.04  # about the least ratio of the two eigenvalues of a template
 MOST_UNLIKE = 0.2
 SHAPE_GIVE = 0.04  # by which a template's shape changes unforeseen between two frames
 RENEWED_AT = 1.45  # stretch or shrinkage of a template
@@ -63,8 +73,11 @@ class Eyes:
         """New features, without ids, at those of the pixels that the right eye sees too."""
         features = np.zeros(len(pixels), FEATURE)
         features["placement"], features["template"] = upright(pixels), cut(self.left, pixels)
-        features["surface"][:, 0] = self.disparities(pixels)
-        return np.asarray(features[self.match(features)])
+        features = features[_are_corners(features["template"])]
+        features["surface"][:, 0] = self.disparities(features["placement"][:, :2].copy())
+        matched = self.match(features)
+        features["variances"][:, 0] = features["variances"][:, 1]  # until it has been tracked
+        return np.asarray(features[matched])
 
     def place(self, features: Features, give: float) -> Matrix:
         """Align the templates from where they lie. Returns their dissimilarities."""
@@ -151,6 +164,16 @@ class StereoTracker:
 
     def keep(self, chosen: NDArray[np.bool_]) -> None:
         self.features = self.features[chosen]
+
+
+def _are_corners(templates: Templates) -> NDArray[np.bool_]:
+    """A template that is ruled by one edge would slide along it."""
+    across = (templates[:, 1:-1, 2:] - templates[:, 1:-1, :-2]).reshape(-1, (SIDE - 2) ** 2)
+    down = (templates[:, 2:, 1:-1] - templates[:, :-2, 1:-1]).reshape(across.shape)
+    xx, xy, yy = (
+        np.einsum("ij,ij->i", *pair) for pair in ((across,) * 2, (across, down), (down,) * 2)
+    )
+    return np.asarray(xx * yy - xy**2 > ROUNDNESS * (xx + yy) ** 2)
 
 
 def _settle(eyes: Eyes, features: Features, starts: Matrix) -> NDArray[np.bool_]:

@@ -1,0 +1,93 @@
+"""A whole stereo run, remembered and then adjusted at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
+from robot_runtime.geometry.spatial import (
+    change_between,
+    inverse,
+    planar_from_pose,
+    pose_from_parts,
+    pose_from_planar,
+)
+from robot_runtime.geometry.stereo import StereoCamera
+from robot_runtime.messages import Map, Pose
+
+KEY_DISTANCE, KEY_TURN = 0.05, 0.02  # after which a frame is adjusted, rather than carried along
+VARIANCES = np.array([0.4, 0.4, 0.25]) ** 2  # of a measurement that comes without
+TOLERANCES = (1e4, 100.0, 6.0)  # chi-squares; at first a closed loop is no outlier
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Frame:
+    time: float
+    pose: Matrix  # as it was published
+    odom: Matrix
+    lost: bool
+
+
+class History:
+    """`loaded` is the saved map that the run is on, whose landmarks then give the frame."""
+
+    def __init__(self, camera: StereoCamera, planar: bool, loaded: Map | None = None) -> None:
+        self._camera, self._planar, self._loaded = camera, planar, loaded
+        self._frames: list[_Frame] = []
+        self._keys: list[int] = []
+        self._seen: list[tuple[Indices, Matrix]] = []  # from each key: measurements and variances
+
+    def note(
+        self, pose: Pose, ids: Indices, measurements: Matrix, variances: Matrix | None = None
+    ) -> None:
+        """Once for each frame, with the landmarks that it saw."""
+        odom = pose_from_parts(pose.odom_position, pose.odom_orientation)
+        lost = bool(pose.covariance[0, 0] > 1e5)
+        frame = _Frame(pose.time, pose_from_parts(pose.position, pose.orientation), odom, lost)
+        if not lost and self._is_key(frame.pose, ids):
+            variances = np.tile(VARIANCES, (len(ids), 1)) if variances is None else variances
+            self._keys.append(len(self._frames))
+            self._seen.append((ids.copy(), np.hstack([measurements, variances])))
+        self._frames.append(frame)
+
+    def refine(self) -> tuple[Matrix, Indices, Matrix]:
+        """Rows of time, position and quaternion; and the landmarks' ids and positions."""
+        frames, keys = self._frames, self._keys
+        poses = np.array([frame.pose for frame in frames]).reshape(-1, 4, 4)
+        ids, points = np.zeros(0, np.int64), np.zeros((0, 3))
+        if any(len(names) for names, _ in self._seen):
+            adjusted, ids, points = self._adjust(poses[keys])
+            for index, frame in enumerate(frames):
+                # While lost, only the odom pose ties a frame to the map, through the next key.
+                after = int(np.searchsorted(keys, index, "right"))
+                key = min(after, len(keys) - 1) if frame.lost else after - 1
+                base = frames[keys[key]]
+                start, end = (base.odom, frame.odom) if frame.lost else (base.pose, frame.pose)
+                poses[index] = adjusted[key] @ inverse(start) @ end
+                if self._planar:
+                    poses[index] = pose_from_planar(planar_from_pose(poses[index]))
+        turns = Rotation.from_matrix(poses[:, :3, :3]).as_quat(True) if frames else np.zeros((0, 4))
+        times = np.array([frame.time for frame in frames])
+        return np.column_stack([times, poses[:, :3, 3], turns]), ids, points
+
+    def _is_key(self, pose: Matrix, ids: Indices) -> bool:
+        if not self._keys or len(ids) > 2 * len(self._seen[-1][0]):
+            return True
+        change = np.abs(change_between(self._frames[self._keys[-1]].pose, pose))
+        return bool(change[:3].max() > KEY_DISTANCE or change[3:].max() > KEY_TURN)
+
+    def _adjust(self, poses: Matrix) -> tuple[Matrix, Indices, Matrix]:
+        names, rows = zip(*self._seen, strict=True)
+        views = np.repeat(np.arange(len(names)), [len(each) for each in names])
+        table = np.vstack(rows)
+        sightings = Sightings(
+            views, np.concatenate(names), table[:, :3].copy(), table[:, 3:] ** -0.5
+        )
+        bundle = Bundle(self._camera, poses, sightings, self._planar, self._loaded)
+        estimate = bundle.start
+        for bundle.tolerance in TOLERANCES:
+            estimate, _ = minimise(bundle, estimate, rounds=8, tolerance=1e-3)
+        return bundle.results(estimate)
