@@ -21,7 +21,7 @@ def lines(
     import numpy as np
 
     from robot_runtime.configuration.loader import build_configuration, load_configuration
-    from robot_runtime.pipelines.omni_lines import ring_for
+    from robot_runtime.pipelines.mirror_ring import ring_for
     from robot_runtime.recording.pictures import load_mask, read_mask, read_picture
     from robot_runtime.vision.lines import LineExtractor
     from robot_runtime.vision.overlay import draw_lines

@@ -1,0 +1,147 @@
+"""The mirror's point front end, on real pictures and on rendered ones."""
+
+import itertools
+import math
+
+import cv2
+import numpy as np
+import pytest
+
+from robot_runtime.configuration.estimator import OmniSettings
+from robot_runtime.geometry.spatial import mounting, vector_from_rotation
+from robot_runtime.geometry.two_views import relate
+from robot_runtime.pipelines.mirror_points import PointsFrontEnd
+from robot_runtime.simulation.cameras import mirror_camera
+from robot_runtime.simulation.scenario import SHAPE, Scenario
+from robot_runtime.simulation.scenery import Scenery
+from robot_runtime.vision.places import LENGTH, PlaceIndex, chi_square
+from robot_runtime.vision.ring_features import verified_matches
+from robot_runtime.vision.ring_patches import AFFINE, LIKENESS, align, cut
+
+LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
+OMNI = OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140, position=(0, 0, 0.7))
+
+
+@pytest.fixture(scope="module")
+def lab(data):
+    names = ("R0_T0", "R45_T0", "R90_T30", "R90_T60")
+    pictures = [cv2.imread(str(data / f"mirror/lab/Im_{name}.png"), 0) for name in names]
+    return [PointsFrontEnd(LAB, None).see(picture) for picture in pictures]
+
+
+def photographer(settings=OMNI):
+    random = np.random.default_rng(0)
+    scenery = Scenery(Scenario(0, "omni-sam", 1, floor="outdoors").world, random, False)
+    camera = mirror_camera(settings, SHAPE)
+    return lambda x, yaw: camera.picture(scenery, mounting((x, 0, 0), (0, 0, yaw)), random)
+
+
+def test_every_pair_of_the_lab_matches_and_the_turn_is_found(lab):
+    found = [verified_matches(a.corners, b.corners) for a, b in itertools.combinations(lab, 2)]
+    assert min(len(ours) for ours, _, _ in found) >= 100
+    turn = vector_from_rotation(found[0][2].first_from_second)
+    assert math.degrees(np.linalg.norm(turn)) == pytest.approx(46.3, abs=0.5)
+    assert not found[0][2].direction.any()
+    assert found[3][2].direction @ found[4][2].direction > 0.99, "two steps in one direction"
+
+
+def test_the_index_ranks_the_lab_by_distance(lab):
+    index = PlaceIndex(np.array([sight.signature for sight in lab]))
+    ranks = [index.query(sight.signature, 4)[0].tolist() for sight in lab]
+    assert ranks[:2] == [[0, 1, 2, 3], [1, 0, 2, 3]] and ranks[3][:2] == [3, 2]
+    assert index.query(lab[3].signature, 1, recent=1)[0].tolist() == [2]
+    duplicate = 2 * index.query(lab[0].signature, 2)[1][1]
+    index = PlaceIndex()
+    assert [index.add(sight.signature, duplicate) for sight in lab] == [0, None, 1, 2]
+
+
+def test_a_half_turn_and_a_metre_away_still_match():
+    shoot = photographer()
+    here, back, far = (
+        PointsFrontEnd(OMNI, None).see(shoot(*pose)) for pose in ((0, 0), (1, 180), (-6, 0))
+    )
+    ours, _, views = verified_matches(here.features, back.corners)
+    assert len(ours) > 20 and views.direction[0] > 0.99
+    assert np.allclose(views.first_from_second, np.diag([-1, -1, 1]), atol=0.01)
+    assert PlaceIndex(np.array([far.signature, back.signature])).query(here.signature, 1)[0] == 1
+
+
+@pytest.mark.parametrize("rotation", [(0, 0, 0), (25, -70, 10)])
+def test_tracks_do_not_drift_in_a_turn_with_no_wheels(rotation):
+    settings = OMNI.model_copy(update={"rotation_deg": rotation})
+    shoot, front_end = photographer(settings), PointsFrontEnd(settings, None)
+    first = front_end.see(shoot(0, 0)).tracks
+    for yaw in (2, 5, 9, 14, 40, 45, 47):  # with a leap that nothing foretells
+        last = front_end.see(shoot(0, yaw)).tracks
+    _, old, new = np.intersect1d(first.ids, last.ids, return_indices=True)
+    errors = first.rays[old] - last.rays[new] @ mounting((0, 0, 0), (0, 0, 47))[:3, :3].T
+    squares = (errors**2).sum(axis=1) / 2
+    assert len(old) > 40 and np.sqrt(np.median(squares)) * 140 < 0.2
+    assert 0.1 < (squares / (first.variances[old] + last.variances[new])).mean() < 2
+
+
+@pytest.mark.parametrize(("step", "masked"), [((0.1, 0), False), ((0, 9), False), ((0, 0), True)])
+def test_the_robots_own_body_yields_no_tracks(step, masked):
+    shoot, body = photographer(), np.s_[300:400, 290:350]
+    chequers = np.kron(np.indices((10, 6)).sum(axis=0) % 2, np.full((10, 10), 200))
+    mask = np.full(SHAPE, 255, np.uint8)
+    mask[body] = 0
+    front_end, on_body = PointsFrontEnd(OMNI, mask if masked else None), []
+    for frame in range(12):
+        picture = shoot(*np.multiply(step, frame))
+        picture[body] = chequers
+        tracks = front_end.see(picture).tracks
+        columns, rows = np.rint(tracks.pixels).astype(int).T
+        on_body.append(set(tracks.ids[mask[rows, columns] == 0]))
+    assert bool(on_body[0]) != masked
+    assert not on_body[-1] & on_body[-2] and len(tracks.ids) > 60
+    assert step[0] or not on_body[-1], "a turn teaches where not to look at all"
+
+
+def test_useless_pictures_are_named():
+    picture, front_end = photographer()(0, 0), PointsFrontEnd(OMNI, None)
+    ids = front_end.see(picture, (0, 0, 0)).tracks.ids
+    assert front_end.see(picture, (0.1, 0, 0)) == "frozen"
+    assert front_end.see(picture[1:]) == "wrong_size"
+    assert front_end.see(None) == "corrupt"
+    assert front_end.see(picture // 40) == "dark"
+    assert front_end.see(picture * 0 + 120) == "featureless"
+    assert np.isin(ids, front_end.see(picture // 2).tracks.ids).mean() > 0.7
+
+
+def test_patches_are_cut_as_opencv_does_and_found_again_beside_a_hole():
+    random = np.random.default_rng(1)
+    picture = cv2.GaussianBlur(random.uniform(0, 255, (60, 60)).astype(np.float32), (0, 0), 2)
+    centre, warp = np.array([[30.25, 28.5]]), np.array([[[1.125, 0.125], [-0.0625, 0.875]]])
+    template = cut(picture, centre, warp, 15)
+    grid = (np.moveaxis(np.indices((15, 15))[::-1], 0, 2) - 7) @ warp[0].T + centre
+    plain = cv2.remap(picture, grid.astype(np.float32), None, cv2.INTER_LINEAR)
+    assert np.allclose(template[0], plain, atol=0.01)
+    picture[:, 35:] = np.nan
+    guess = centre + np.array([1.0, -0.8])
+    fits = align(0.7 * picture + 9, template, guess, warp * 1.03, AFFINE, 1e-3)
+    assert np.abs(guess - centre).max() < 0.05 and fits[0, LIKENESS] > 0.99
+
+
+def test_chi_square_against_a_plain_version():
+    stored = np.random.default_rng(2).dirichlet(np.ones(LENGTH), 9).astype(np.float32)
+    plain = ((stored - stored[0]) ** 2 / (stored + stored[0])).sum(axis=1) / 2
+    assert np.allclose(chi_square(stored, stored[0]), plain, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_views_are_related_among_wrong_matches(seed):
+    random = np.random.default_rng(seed)
+    pose = mounting(random.normal(size=3), random.uniform(-180, 180, 3))
+    points = random.normal(0, 4, (90, 3))
+    first, second = points, (points - pose[:3, 3]) @ pose[:3, :3]
+    second[::3] = random.normal(size=(30, 3))
+    first, second = (
+        rays / np.linalg.norm(rays, axis=1)[:, None] + random.normal(0, 1e-3, rays.shape)
+        for rays in (first, second)
+    )
+    views = relate(first, second, np.full(90, 2e-6))
+    assert np.allclose(views.first_from_second, pose[:3, :3], atol=3e-3)
+    assert views.direction @ pose[:3, 3] > 0.999 * np.linalg.norm(pose[:3, 3])
+    assert views.agree[::3].sum() <= 1 and views.agree.sum() >= 55
+    assert relate(first, random.permutation(second), np.full(90, 2e-6)) is None
