@@ -1,0 +1,1 @@
+"""Smoothing and mapping in space, from the rays of one panoramic camera."""

@@ -1,0 +1,108 @@
+"""Poses that also scale, singly or in stacks: 4 by 4, with the scale in the rotation's part.
+
+A small change is seven numbers in the pose's own frame: a shift, a rotation vector, and the
+logarithm of a scale. With only the first six, it is a change as `geometry.spatial` has it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
+
+
+def skews(vectors: Matrix) -> Matrix:
+    return (vectors @ _CROSS).reshape(*vectors.shape, 3)
+
+
+def scales(poses: Matrix) -> Vector:
+    return np.asarray(np.sqrt((poses[..., :3, 0] ** 2).sum(axis=-1)))
+
+
+def rigid(poses: Matrix) -> Matrix:
+    """Without their scale, and without the rounding that long products gather."""
+    result = poses.copy()
+    turns = poses[..., :3, :3] / scales(poses)[..., None, None]
+    result[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
+    return result
+
+
+def from_changes(changes: Matrix) -> Matrix:
+    """The poses that the identity becomes."""
+    angles = np.sqrt((changes[..., 3:6] ** 2).sum(axis=-1))[..., None, None] + 1e-100
+    axes = skews(changes[..., 3:6]) / angles
+    poses = np.zeros((*changes.shape[:-1], 4, 4))
+    poses[..., :3, :3] = np.eye(3) + np.sin(angles) * axes + (1 - np.cos(angles)) * axes @ axes
+    poses[..., :3, 3], poses[..., 3, 3] = changes[..., :3], 1.0
+    if changes.shape[-1] == 7:
+        poses[..., :3, :3] *= np.exp(changes[..., 6, None, None])
+    return poses
+
+
+def to_changes(poses: Matrix) -> Matrix:
+    """The reverse of `from_changes`, short of half a turn."""
+    sizes = scales(poses)[..., None]
+    turns = poses[..., :3, :3].reshape(*poses.shape[:-2], 9) / sizes
+    axes, cosines = turns @ _CROSS.T / 2, (turns[..., ::4].sum(axis=-1, keepdims=True) - 1) / 2
+    sines = np.sqrt((axes**2).sum(axis=-1, keepdims=True)) + 1e-100
+    vectors = axes * (np.arctan2(sines, cosines) / sines)
+    return np.concatenate([poses[..., :3, 3], vectors, np.log(sizes)], axis=-1)
+
+
+def between(firsts: Matrix, seconds: Matrix) -> Matrix:
+    """first_from_second, for poses in one frame."""
+    return np.asarray(np.linalg.solve(firsts, seconds))
+
+
+def adjoints(a_from_b: Matrix) -> Matrix:
+    """Take a change in b's frame to the same change in that of a."""
+    result, shifts = np.zeros((*a_from_b.shape[:-2], 7, 7)), a_from_b[..., :3, 3]
+    turns = a_from_b[..., :3, :3] / scales(a_from_b)[..., None, None]
+    result[..., :3, :3], result[..., 3:6, 3:6] = a_from_b[..., :3, :3], turns
+    result[..., :3, 3:6], result[..., :3, 6], result[..., 6, 6] = skews(shifts) @ turns, -shifts, 1
+    return result
+
+
+def whiteners(covariances: Matrix) -> Matrix:
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariances)))
+
+
+def step_rows(
+    firsts: Matrix, seconds: Matrix, steps: Matrix, weights: Matrix
+) -> tuple[Matrix, Matrix]:
+    """How far pairs of poses are from their measured steps, whitened by `weights`, and the
+    Jacobian in the first pose and then the second, where they agree."""
+    width, back = weights.shape[-1], between(seconds, firsts)
+    errors = -to_changes(back @ steps)[:, :width]
+    slopes = np.concatenate([-weights @ adjoints(back)[:, :width, :width], weights], axis=2)
+    return (weights @ errors[:, :, None])[:, :, 0], slopes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Uncertain:
+    """A pose, and the covariance of its change. Products take the two as independent."""
+
+    pose: Matrix
+    covariance: Matrix  # 7 by 7
+
+    def __matmul__(self, other: "Uncertain") -> "Uncertain":
+        carry = adjoints(between(other.pose, np.eye(4)))
+        spread = carry @ self.covariance @ carry.T + other.covariance
+        return Uncertain(self.pose @ other.pose, (spread + spread.T) / 2)
+
+    def inverse(self) -> "Uncertain":
+        carry = adjoints(self.pose)
+        spread = carry @ self.covariance @ carry.T
+        return Uncertain(between(self.pose, np.eye(4)), (spread + spread.T) / 2)
+
+
+def uncertain(pose: Matrix, covariance: Matrix | None = None, scale: float = 0.0) -> Uncertain:
+    """From a covariance of six, if any, and the variance of the scale."""
+    whole = np.zeros((7, 7))
+    whole[:6, :6], whole[6, 6] = 0.0 if covariance is None else covariance, scale
+    return Uncertain(pose, whole)
+
+
+STILL = uncertain(np.eye(4))
