@@ -45,6 +45,11 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "nsz"})
 
 
+def spliced(function: Function) -> Function:
+    """A piece of summing kernels. Its text is copied into each, so its sums are reordered too."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]

@@ -111,11 +111,15 @@ def straightened(pose: Matrix) -> Matrix:
     return result
 
 
+@kernel
 def adjoint(a_from_b: Matrix) -> Matrix:
     """Takes a change in b's frame to the same change in that of a, which is rigidly tied to it."""
-    result, rotation = np.zeros((6, 6)), a_from_b[:3, :3]
-    result[:3, :3] = result[3:, 3:] = rotation
-    result[:3, 3:] = skew(a_from_b[:3, 3].copy()) @ rotation
+    result = np.zeros((6, 6))
+    for r in range(3):
+        i, j = (r + 1) % 3, (r + 2) % 3
+        for c in range(3):
+            result[r, c] = result[3 + r, 3 + c] = a_from_b[r, c]
+            result[r, 3 + c] = a_from_b[i, 3] * a_from_b[j, c] - a_from_b[j, 3] * a_from_b[i, c]
     return result
 
 

@@ -18,6 +18,23 @@ def build_pipeline(
     configuration: Configuration, mask: Mask = None, saved: SavedMap | None = None
 ) -> Pipeline:
     """Every kernel that it will run is compiled when this returns."""
+    if configuration.pipeline == "stereo-odometry":
+        from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
+
+        return OdometryPipeline(configuration, saved)
+    pipeline = _planar(configuration, mask, saved)
+    if configuration.motion == "wheels":
+        return pipeline
+    from robot_runtime.pipelines.stereo_motion import StereoMotion
+
+    return StereoMotion(configuration, pipeline)
+
+
+def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
+    if configuration.pipeline == "stereo-klt":
+        from robot_runtime.pipelines.stereo_klt import KltPipeline
+
+        return KltPipeline(configuration, saved)
     return _bearing_only(configuration, mask, saved)
 
 

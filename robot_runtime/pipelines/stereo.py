@@ -11,6 +11,7 @@ from robot_runtime.pipelines.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
 from robot_runtime.vision.rectification import Grey, View
 
+SCALE_SIGMA = 0.005  # the relative error that a calibrated baseline still has
 FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 REASONS = {
     "left_missing": "the left eye is missing",
@@ -25,6 +26,7 @@ REASONS = {
     "corrupt": "the stereo images are corrupt",
     "wrong_size": "the stereo images have changed their size",
     "untracked": "the view changes too much to be tracked",
+    "starting": "the features are too new to hold the pose",
     "silent": "no stereo images arrive",
 }
 

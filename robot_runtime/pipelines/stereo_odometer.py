@@ -13,10 +13,11 @@ from robot_runtime.estimation.stereo.window import Window
 from robot_runtime.geometry.spatial import adjoint, change_between, inverse, straightened
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.vision.rectification import View
-from robot_runtime.vision.stereo_tracks import Eyes, StereoTracker, measurements_of
+from robot_runtime.vision.stereo_tracks import Eyes, Features, StereoTracker, measurements_of
 
 CELL = 20  # pixels along the side of the share of the picture that each feature has
 MOST_CELLS = 350
+JITTER = np.array([0.01] * 3 + [0.02] * 3)  # shake, and stamps that are a little off
 FEWEST = 10  # features that give a motion
 PROVEN_AGE, PROVEN_VOTES = 3, 3.0
 WORST_MISFIT = 4.0  # chi-square per freedom over the window
@@ -45,7 +46,7 @@ class StereoOdometer:
         self._expected, self._variances = np.eye(4), np.zeros(6)  # since the last kept view
         self._seen_from = self._pose
         self._key_count = 0
-        self.eyes: Eyes | None = None  # of the last step, if its view was kept
+        self.eyes: Eyes | None = None  # of the last view
 
     def measure(self, view: View | None, expected: Matrix, sigmas: Vector) -> Step:
         """`expected` is the step by the wheels or by habit, and `sigmas` its six deviations."""
@@ -54,22 +55,26 @@ class StereoOdometer:
         in_camera = camera.camera_from_robot @ expected @ camera.robot_from_camera
         self._pose, self._expected = before @ in_camera, self._expected @ in_camera
         self._variances += mount**2 @ sigmas**2
-        self.eyes, outcome = None, "missing" if view is None else self._use(Eyes(view))
+        self.eyes = Eyes(view) if view else None
+        outcome = self._use(self.eyes) if self.eyes else "missing"
         if isinstance(outcome, str):
             return Step(expected, np.diag(sigmas**2), outcome)
         motion = camera.robot_from_camera @ inverse(before) @ self._pose @ camera.camera_from_robot
         back = adjoint(camera.robot_from_camera)
         return Step(motion, back @ outcome @ back.T, None)
 
+    def rays(self, features: Features) -> Matrix:
+        """Homogeneous points in the camera's frame, as the whole window shows them."""
+        return self.window.rays(features["id"]) @ inverse(self._pose).T
+
     def _use(self, eyes: Eyes) -> Matrix | str:
         """The step's covariance, or why there is none."""
         camera, tracker, window = self._camera, self.tracker, self.window
         had = len(tracker.features)
-        rays = window.rays(tracker.features["id"]) @ inverse(self._pose).T
+        points = window.rays(tracker.features["id"])
+        rays = points @ inverse(self._pose).T
         guesses = camera.measure(rays)
-        guesses[:, 2] = (window.rays(tracker.features["id"]) @ inverse(self._seen_from)[0]) / rays[
-            :, 0
-        ]
+        guesses[:, 2] = (points @ inverse(self._seen_from)[0]) / rays[:, 0]
         tracker.follow(eyes, guesses)
         covariance = self._locate() if len(tracker.features) >= FEWEST else None
         if covariance is None:
@@ -77,7 +82,7 @@ class StereoOdometer:
             self.window = Window(camera, self._pose)
             corners = self._keep_view(eyes)
             if len(tracker.features) >= FEWEST:
-                return "untracked" if had else "first"
+                return "untracked" if had else "starting"
             return "unmatched" if corners > 4 * FEWEST else "featureless"
         change = change_between(window.poses[-2], self._pose)
         far = np.linalg.norm(change[:3]) > KEY_DISTANCE * camera.baseline
@@ -104,7 +109,7 @@ class StereoOdometer:
             2 * variances,
             np.where(features["age"] >= PROVEN_AGE, PROVEN_VOTES, 1.0),
         )
-        sigmas = np.sqrt(self._variances) + 1e-4
+        sigmas = np.sqrt(self._variances) + JITTER
         motion = fit_motion(self._camera, matches, self._random, inverse(key) @ self._pose, sigmas)
         if motion is None or len(motion.agreeing) < FEWEST:
             return None
@@ -135,5 +140,5 @@ class StereoOdometer:
         variances = self.noise.variances(new["variances"])
         self.window.add_points(tracker.add(new), measurements_of(new), variances)
         self._expected, self._variances = np.eye(4), np.zeros(6)
-        self._seen_from, self._key_count, self.eyes = self._pose, len(tracker.features), eyes
+        self._seen_from, self._key_count = self._pose, len(tracker.features)
         return len(corners)

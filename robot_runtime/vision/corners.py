@@ -76,8 +76,10 @@ def _best_in_cells(strength: Field, side: int, border: int, taken: Matrix, least
                     best = math.inf
             for r in range(top, min(top + side, height - border) if best < math.inf else top):
                 for c in range(left, min(left + side, width - border)):
-                    value = strength[r, c]
-                    peak = value > best and value >= max(strength[r, c - 1], strength[r, c + 1])
+                    value = strength[np.uint64(r), np.uint64(c)]
+                    if value <= best:
+                        continue
+                    peak = value >= max(strength[r, c - 1], strength[r, c + 1])
                     if peak and value >= max(strength[r - 1, c], strength[r + 1, c]):
                         best, column, row = value, c, r
             for index in range(count if row >= 0 else 0):  # the same corner, across a cell's edge

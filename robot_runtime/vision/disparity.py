@@ -3,52 +3,68 @@
 A surface is three numbers: the disparity, and its change per column and per row.
 """
 
-import math
-
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import Matrix, Vector, kernel, summing_kernel
 from robot_runtime.geometry.small import divide, factorise
-from robot_runtime.vision.patches import FAILED, NOISE, RADIUS, SHARED, Field, centre, compare, gram
+from robot_runtime.vision.patches import (
+    FAILED,
+    NOISE,
+    RADIUS,
+    SHARED,
+    Field,
+    Values,
+    centre,
+    compare,
+    gram,
+)
 
 SEARCH_RADIUS = 4
 LEAST_LIKENESS = 0.8  # normalised correlation
 UNIQUE = 2.0  # how many times more unlike the next best place must be
 SLANT_GIVE = 0.08  # by which a surface's slopes are expected to be off
-ROUNDS, SETTLED = 8, 0.005  # pixels
+ROUNDS, SETTLED = 6, 0.02  # pixels
 CELL_SPACING, CELL_RADIUS = 2, 2  # of the 3 by 3 disparities round a feature
 CELL_SIGMA = 0.3  # pixels, beyond which one of those is unknown
+_CELLS = CELL_SPACING * (np.indices((3, 3)).reshape(2, 9).T - 1.0)
 
 
-@kernel
+@summing_kernel
 def search_disparities(left: Field, right: Field, pixels: Matrix, least: int, most: int) -> Vector:
     """The whole number from `least` to `most` that fits each pixel. NaN unless one clearly does."""
-    radius, side, width = SEARCH_RADIUS, 2 * SEARCH_RADIUS + 1, left.shape[1]
-    results, wanted = np.full(pixels.shape[0], np.nan), np.empty(side * side)
+    radius = SEARCH_RADIUS
+    side, width = 2 * radius + 1, left.shape[1]
+    results, wanted = np.full(pixels.shape[0], np.nan), np.empty(side * side, np.float32)
+    work = np.empty((3, most - least + side), np.float32)
+    products, sums, squares = work[0], work[1], work[2]
     for index in range(results.size):
         column, row = round(pixels[index, 0]), round(pixels[index, 1])
         first, last = max(column - most, radius), min(column - least, width - 1 - radius)
         inside = radius <= column < width - radius and radius <= row < left.shape[0] - radius
         if not inside or last < first + 2:
             continue
-        for cell in range(wanted.size):
-            wanted[cell] = left[row - radius + cell // side, column - radius + cell % side]
-        energy, count = centre(wanted), last - first + 1
-        products, sums = np.zeros(count, np.float32), np.zeros((2, count + side - 1))
         for r in range(side):
-            line = right[row - radius + r, first - radius : last + radius + 1]
-            for i in range(line.size):
-                sums[0, i], sums[1, i] = sums[0, i] + line[i], sums[1, i] + line[i] * line[i]
+            line = left[row - radius + r, column - radius :]
             for c in range(side):
-                weight, shifted = np.float32(wanted[r * side + c]), line[c:]
+                wanted[r * side + c] = line[c]
+        energy, count, size = np.float32(centre(wanted)), last - first + 1, np.float32(side * side)
+        work[:] = 0
+        for r in range(side):
+            line, level = right[row - radius + r, first - radius :], left[row, column]
+            for i in range(count + side - 1):
+                sums[i] += line[i] - level
+                squares[i] += (line[i] - level) * (line[i] - level)
+            for c in range(side):
+                weight, shifted = wanted[r * side + c], line[c:]
                 for i in range(count):
                     products[i] += weight * shifted[i]
+        for i in range(count):
+            total = square = np.float32(0)
+            for c in range(side):
+                total, square = total + sums[i + c], square + squares[i + c]
+            products[i] /= np.sqrt(energy * abs(square - total * total / size)) + np.float32(1e-6)
         best = 0
         for i in range(count):
-            total = square = 0.0
-            for c in range(side):
-                total, square = total + sums[0, i + c], square + sums[1, i + c]
-            products[i] /= math.sqrt(energy * max(square - total**2 / wanted.size, 0.0)) + 1e-6
             best = i if products[i] > products[best] else best
         rival = -1.0
         for i in range(count):
@@ -62,88 +78,87 @@ def search_disparities(left: Field, right: Field, pixels: Matrix, least: int, mo
     return results
 
 
-@inlined
-def _along(line: Vector, at: float) -> float:
+@kernel
+def _sample_right(
+    right: Field, column: int, row: int, radius: int, surface: Vector, values: Values
+) -> bool:
     """Cubic, since a straight line between pixels draws disparities to whole numbers."""
-    whole = int(at)
-    share = at - whole
-    a, b = line[np.uint64(whole - 1)], line[np.uint64(whole)]
-    c, d = line[np.uint64(whole + 1)], line[np.uint64(whole + 2)]
-    cubic = 2 * a - 5 * b + 4 * c - d + share * (3 * (b - c) + d - a)
-    return float(b + share * (c - a + share * cubic) / 2)
+    reach, stride = radius * (1 + abs(surface[1]) + abs(surface[2])), 1 - surface[1]
+    if not 1.01 + reach <= column - surface[0] < right.shape[1] - 2.01 - reach:
+        return False
+    index, half = np.uint64(0), np.float32(0.5)
+    for y in range(-radius, radius + 1):
+        line, middle = np.uint64(row + y), column - surface[0] - surface[2] * y
+        for x in range(-radius, radius + 1):
+            whole = int(middle + stride * x)
+            share = np.float32(middle + stride * x - whole)
+            a, b = right[line, np.uint64(whole - 1)], right[line, np.uint64(whole)]
+            c, d = right[line, np.uint64(whole + 1)], right[line, np.uint64(whole + 2)]
+            third = np.float32(3) * (b - c) + d - a
+            second = a - b - b + c - third
+            values[index] = b + half * share * (c - a + share * (second + share * third))
+            index += np.uint64(1)
+    return True
 
 
-@kernel
+@summing_kernel
 def _fit(
-    left: Field, right: Field, column: int, row: int, radius: int, surface: Vector, give: float
-) -> tuple[float, float]:
-    """Improve `surface` in place. Returns the dissimilarity and the disparity's variance."""
-    side, width = 2 * radius + 1, left.shape[1]
-    if not (radius < column < width - radius - 1 and radius <= row < left.shape[0] - radius):
-        return FAILED, math.inf
-    wanted, values = np.empty(side * side), np.empty(side * side)
-    slopes, step, start = np.ones((side * side, 5)), np.empty(5), surface.copy()
-    for cell in range(wanted.size):
-        x, y = cell % side - radius, cell // side - radius
-        line = left[row + y]
-        gradient, wanted[cell] = (line[column + x + 1] - line[column + x - 1]) / 2, line[column + x]
-        slopes[cell, 0], slopes[cell, 1], slopes[cell, 2] = gradient, gradient * x, gradient * y
-    energy, stiffness, unlike = centre(wanted), (NOISE / give) ** 2, FAILED
-    for cell in range(wanted.size):
-        slopes[cell, 3] = wanted[cell]
-    factor = gram(slopes)
-    factor[1, 1], factor[2, 2] = factor[1, 1] + stiffness, factor[2, 2] + stiffness
-    if not factorise(factor):
-        return FAILED, math.inf
-    for _ in range(ROUNDS):
-        reach = radius * (1 + abs(surface[1]) + abs(surface[2]))
-        if not 1 + reach <= column - surface[0] < width - 2.01 - reach:
-            return FAILED, math.inf
-        for y in range(-radius, radius + 1):
-            line, middle = right[row + y], column - surface[0] - surface[2] * y
-            for x in range(-radius, radius + 1):
-                values[(y + radius) * side + x + radius] = _along(
-                    line, middle + (1 - surface[1]) * x
-                )
-        unlike = compare(wanted, energy, values, slopes, step)
-        for c in range(1, 3):
-            step[c] -= stiffness * (surface[c] - start[c])
+    left: Field, right: Field, pixels: Matrix, surfaces: Matrix, radius: int, give: float
+) -> Matrix:
+    side, (height, width) = 2 * radius + 1, left.shape
+    values, slopes = np.empty(side * side, np.float32), np.ones((5, side * side), np.float32)
+    wanted, step, factor = slopes[3], np.empty(5), np.empty((5, 5))
+    results, stiffness = np.full((pixels.shape[0], 2), FAILED), (NOISE / give) ** 2
+    for index in range(pixels.shape[0]):
+        x, y, surface = pixels[index, 0], pixels[index, 1], surfaces[index]
+        if not (radius + 1 <= x <= width - radius - 2 and radius <= y <= height - radius - 1):
+            continue
+        column, row, first_slopes = round(x), round(y), (surface[1], surface[2])
+        for r in range(side):
+            line = left[row - radius + r, column - radius - 1 :]
+            for c in range(side):
+                cell, across = r * side + c, np.float32(0.5) * (line[c + 2] - line[c])
+                slopes[0, cell], wanted[cell] = across, line[c + 1]
+                slopes[1, cell] = across * np.float32(c - radius)
+                slopes[2, cell] = across * np.float32(r - radius)
+        energy, unlike = centre(wanted), FAILED
+        gram(slopes, factor)
+        factor[1, 1], factor[2, 2] = factor[1, 1] + stiffness, factor[2, 2] + stiffness
+        if not factorise(factor):
+            continue
+        for _ in range(ROUNDS):
+            if not _sample_right(right, column, row, radius, surface, values):
+                unlike = FAILED
+                break
+            unlike = compare(wanted, energy, values, slopes, step)
+            for c in range(2):
+                step[1 + c] -= stiffness * (surface[1 + c] - first_slopes[c])
+            divide(factor, step)
+            for c in range(3):
+                surface[c] += step[c]
+            if abs(step[0]) < SETTLED:
+                break
+        surface[0] += surface[1] * (x - column) + surface[2] * (y - row)
+        step[:] = 0.0
+        step[0] = SHARED * unlike * energy / wanted.size
         divide(factor, step)
-        for c in range(3):
-            surface[c] += step[c]
-        if abs(step[0]) < SETTLED:
-            break
-    step[:] = 0.0
-    step[0] = SHARED * unlike * energy / wanted.size
-    divide(factor, step)
-    return unlike, step[0]
+        results[index, 0], results[index, 1] = unlike, step[0]
+    return results
 
 
-@kernel
 def refine_disparities(left: Field, right: Field, pixels: Matrix, surfaces: Matrix) -> Matrix:
     """Improve, in place, surfaces that are right to about a pixel. The pictures are `smoothed`.
 
     Returns rows of dissimilarity and the disparity's variance.
     """
-    results = np.full((pixels.shape[0], 2), FAILED)
-    for index in range(pixels.shape[0]):
-        x, y, surface = pixels[index, 0], pixels[index, 1], surfaces[index]
-        if abs(x) + abs(y) + abs(surface[0]) < 1e6:
-            fit = _fit(left, right, round(x), round(y), RADIUS, surface, SLANT_GIVE)
-            results[index, 0], results[index, 1] = fit
-            surface[0] += surface[1] * (x - round(x)) + surface[2] * (y - round(y))
-    return results
+    return _fit(left, right, pixels, surfaces, RADIUS, SLANT_GIVE)
 
 
-@kernel
 def surroundings(left: Field, right: Field, measurements: Matrix) -> Matrix:
     """The 3 by 3 disparities round each column, row and disparity. NaN where it is plain."""
-    results, surface = np.full((measurements.shape[0], 9), np.nan), np.zeros(3)
-    for index in range(measurements.shape[0]):
-        for cell in range(9):
-            column = round(measurements[index, 0]) + CELL_SPACING * (cell % 3 - 1)
-            row = round(measurements[index, 1]) + CELL_SPACING * (cell // 3 - 1)
-            surface[0], surface[1], surface[2] = measurements[index, 2], 0.0, 0.0
-            if _fit(left, right, column, row, CELL_RADIUS, surface, 1e-4)[1] < CELL_SIGMA**2:
-                results[index, cell] = surface[0]
-    return results
+    pixels = (measurements[:, None, :2].round() + _CELLS).reshape(-1, 2)
+    surfaces = np.zeros((len(pixels), 3))
+    surfaces[:, 0] = measurements[:, 2].repeat(9)
+    fits = _fit(left, right, pixels, surfaces, CELL_RADIUS, 1e-4)
+    known = (fits[:, 0] < FAILED) & (fits[:, 1] < CELL_SIGMA**2)
+    return np.where(known, surfaces[:, 0], np.nan).reshape(-1, 9)

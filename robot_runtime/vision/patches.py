@@ -11,10 +11,19 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Matrix, Vector, array_of, inlined, kernel
+from robot_runtime.compiled import (
+    Matrix,
+    Vector,
+    array_of,
+    inlined,
+    kernel,
+    spliced,
+    summing_kernel,
+)
 from robot_runtime.geometry.small import divide, factorise
 
 Field = Annotated[NDArray[np.float32], array_of(np.float32, 2)]  # a smoothed picture
+Values = Annotated[NDArray[np.float32], array_of(np.float32, 1)]
 Templates = Annotated[NDArray[np.float32], array_of(np.float32, 3)]
 
 RADIUS = 5
@@ -22,7 +31,7 @@ SIDE = 2 * RADIUS + 3  # with a border for the gradients
 SMOOTHING = 0.8  # pixels; it hides aliasing, and the bias of interpolating between pixels
 SHARED = 4 * math.pi * SMOOTHING**2  # pixels that then have the same noise
 NOISE = 4.0  # grey levels by which a template may differ for no reason, with neighbours' share
-ROUNDS, SETTLED = 10, 0.02  # pixels
+ROUNDS, SETTLED = 8, 0.03  # pixels
 FAILED = 4.0  # the largest dissimilarity
 
 # On a small computer a second thread costs more than it saves, and the drivers need the cores.
@@ -40,79 +49,77 @@ def upright(pixels: Matrix) -> Matrix:
 
 
 @kernel
-def sample(field: Field, placement: Vector, radius: int, values: Vector) -> bool:
+def sample(field: Field, placement: Vector, radius: int, values: Values) -> bool:
     """Fill `values`, row by row, unless the square leaves the picture."""
-    column, row = placement[0], placement[1]
-    wide = radius * (abs(placement[2]) + abs(placement[3]))
-    high = radius * (abs(placement[4]) + abs(placement[5]))
-    if not (wide <= column < field.shape[1] - 1 - wide and high <= row < field.shape[0] - 1 - high):
+    column, row, (height, width) = placement[0], placement[1], field.shape
+    a, b, c, d = placement[2], placement[3], placement[4], placement[5]
+    wide, high = radius * (abs(a) + abs(b)) + 0.01, radius * (abs(c) + abs(d)) + 0.01
+    if not (wide <= column < width - 1 - wide and high <= row < height - 1 - high):
         return False
-    index = 0
+    index, one = np.uint64(0), np.uint64(1)
     for down in range(-radius, radius + 1):
         for across in range(-radius, radius + 1):
-            x = column + placement[2] * across + placement[3] * down
-            y = row + placement[4] * across + placement[5] * down
-            left, top = min(int(x), field.shape[1] - 2), min(int(y), field.shape[0] - 2)
-            a, b, x = np.uint64(left), np.uint64(left + 1), x - left
-            upper, lower = field[np.uint64(top)], field[np.uint64(top + 1)]
-            above, below = (
-                upper[a] + x * (upper[b] - upper[a]),
-                lower[a] + x * (lower[b] - lower[a]),
-            )
-            values[index], index = above + (y - top) * (below - above), index + 1
+            x, y = column + a * across + b * down, row + c * across + d * down
+            left, top = np.uint64(int(x)), np.uint64(int(y))
+            right, lower = np.float32(x - int(x)), np.float32(y - int(y))
+            above, below = field[top, left], field[top + one, left]
+            above += right * (field[top, left + one] - above)
+            below += right * (field[top + one, left + one] - below)
+            values[index], index = above + lower * (below - above), index + one
     return True
 
 
 @kernel
 def cut(field: Field, pixels: Matrix) -> Templates:
     """A template round each pixel. One that would leave the picture is flat."""
-    templates = np.zeros((pixels.shape[0], SIDE, SIDE), np.float32)
-    placement, values = np.array([0.0, 0.0, 1.0, 0.0, 0.0, 1.0]), np.empty(SIDE * SIDE)
+    templates = np.zeros((pixels.shape[0], SIDE * SIDE), np.float32)
+    placement = np.array([0.0, 0.0, 1.0, 0.0, 0.0, 1.0])
     for index in range(pixels.shape[0]):
         placement[0], placement[1] = pixels[index, 0], pixels[index, 1]
-        if sample(field, placement, RADIUS + 1, values):
-            for cell in range(values.size):
-                templates[index, cell // SIDE, cell % SIDE] = values[cell]
-    return templates
+        sample(field, placement, RADIUS + 1, templates[index])
+    return templates.reshape(pixels.shape[0], SIDE, SIDE)
 
 
-@kernel
-def centre(values: Vector) -> float:
+@spliced
+def centre(values: Values) -> float:
     """Take the mean away. Returns the sum of squares then."""
-    mean = energy = 0.0
-    for value in values:
-        mean += value / values.size
+    mean = energy = np.float32(0)
+    for index in range(values.size):
+        mean += values[index]
+    mean /= np.float32(values.size)
     for index in range(values.size):
         values[index] -= mean
-        energy += values[index] ** 2
-    return energy
+        energy += values[index] * values[index]
+    return float(energy)
 
 
-@kernel
-def gram(slopes: Matrix) -> Matrix:
-    """The lower triangle of the columns' products with each other."""
-    result = np.zeros((slopes.shape[1], slopes.shape[1]))
-    for row in slopes:
-        for r in range(row.size):
-            for c in range(r + 1):
-                result[r, c] += row[r] * row[c]
-    return result
+@spliced
+def gram(slopes: Field, result: Matrix) -> None:
+    """The lower triangle of the rows' products with each other."""
+    for r in range(slopes.shape[0]):
+        for c in range(r + 1):
+            total = np.float32(0)
+            for index in range(slopes.shape[1]):
+                total += slopes[r, index] * slopes[c, index]
+            result[r, c] = total
 
 
-@kernel
-def compare(wanted: Vector, energy: float, values: Vector, slopes: Matrix, pull: Vector) -> float:
+@spliced
+def compare(wanted: Values, energy: float, values: Values, slopes: Field, pull: Vector) -> float:
     """Shi and Tomasi's dissimilarity of `values` from the centred `wanted`, for any exposure.
 
     It is 0 for the same pattern and 2 for unrelated ones. `pull` gets the slopes times the errors.
     """
-    gain, total = math.sqrt(energy / (centre(values) + 1e-9)), 0.0
-    pull[:] = 0.0
+    gain, square = np.float32(math.sqrt(energy / (centre(values) + 1e-9))), np.float32(0)
     for index in range(values.size):
-        error = gain * values[index] - wanted[index]
-        total += error * error
-        for c in range(pull.size):
-            pull[c] += slopes[index, c] * error
-    return total / energy if 0.4 < gain < 2.5 else FAILED
+        values[index] = gain * values[index] - wanted[index]
+        square += values[index] * values[index]
+    for r in range(pull.size):
+        total = np.float32(0)
+        for index in range(values.size):
+            total += slopes[r, index] * values[index]
+        pull[r] = total
+    return float(square / energy) if 0.4 < gain < 2.5 else FAILED
 
 
 @inlined
@@ -126,29 +133,29 @@ def _compose_inverse(placement: Vector, step: Vector) -> None:
         placement[2 + 2 * axis], placement[3 + 2 * axis] = across, down
 
 
-@kernel
+@summing_kernel
 def align(field: Field, templates: Templates, placements: Matrix, give: float) -> Matrix:
     """Improve each placement in place, by the inverse compositional method.
 
     `give` is how far the matrix is expected to be off. A plain corner looks the same at any size,
     so without it the shape would wander. Returns rows of dissimilarity and position variance.
     """
-    count = (2 * RADIUS + 1) ** 2
-    wanted, values, slopes = np.empty(count), np.empty(count), np.ones((count, 8))
+    count, factor = (2 * RADIUS + 1) ** 2, np.empty((8, 8))
+    values, slopes = np.empty(count, np.float32), np.ones((8, count), np.float32)
+    wanted = slopes[6]  # with the row of ones below it, this allows for a change of exposure
     results, step, total = np.full((placements.shape[0], 2), FAILED), np.empty(8), np.empty(8)
     for index in range(placements.shape[0]):
         template, placement = templates[index], placements[index]
-        for cell in range(count):
-            r, c = 1 + cell // (SIDE - 2), 1 + cell % (SIDE - 2)
-            x, y, row = c - RADIUS - 1, r - RADIUS - 1, slopes[cell]
-            row[0] = (template[r, c + 1] - template[r, c - 1]) / 2
-            row[1] = (template[r + 1, c] - template[r - 1, c]) / 2
-            row[2], row[3], row[4], row[5] = row[0] * x, row[0] * y, row[1] * x, row[1] * y
-            wanted[cell] = template[r, c]
-        energy = centre(wanted)
-        for cell in range(count):
-            slopes[cell, 6] = wanted[cell]  # with the ones beside it, this allows for exposure
-        factor, stiffness = gram(slopes), (NOISE / give) ** 2
+        for r in range(SIDE - 2):
+            for c in range(SIDE - 2):
+                cell, x, y = r * (SIDE - 2) + c, np.float32(c - RADIUS), np.float32(r - RADIUS)
+                across = np.float32(0.5) * (template[r + 1, c + 2] - template[r + 1, c])
+                down = np.float32(0.5) * (template[r + 2, c + 1] - template[r, c + 1])
+                slopes[0, cell], slopes[2, cell], slopes[3, cell] = across, across * x, across * y
+                slopes[1, cell], slopes[4, cell], slopes[5, cell] = down, down * x, down * y
+                wanted[cell] = template[r + 1, c + 1]
+        energy, stiffness = centre(wanted), (NOISE / give) ** 2
+        gram(slopes, factor)
         for c in range(2, 6):
             factor[c, c] += stiffness
         if not factorise(factor):

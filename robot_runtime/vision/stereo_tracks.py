@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.vision.corners import corner_strength, find_corners
+from robot_runtime.vision.corners import LARGE, corner_strength, find_corners
 from robot_runtime.vision.disparity import refine_disparities, search_disparities, surroundings
 from robot_runtime.vision.patches import (
     FAILED,
@@ -39,7 +39,7 @@ SHAPE_GIVE = 0.04  # by which a template's shape changes unforeseen between two 
 RENEWED_AT = 1.45  # stretch or shrinkage of a template
 FARTHEST = -0.5  # pixels of disparity; the far distance is at zero, give or take
 WIDEST_SHARE = 0.16  # of the picture's width that a disparity may be
-COARSE_WINDOW, COARSEST_WIDTH = 11, 40  # pixels
+COARSE_WINDOW, COARSEST_WIDTH = 8, 40  # pixels
 STRAYS = 2.5  # pixels between the coarse and the fine position
 DEPTH_SPREAD = 0.2  # metres: Herath's bound round a feature
 DISPARITY_SPREAD = 0.3  # pixels; far away, less than this is noise whatever its metres
@@ -120,27 +120,23 @@ class StereoTracker:
 
     def follow(self, eyes: Eyes, guesses: Matrix) -> None:
         """`guesses` has each feature's expected column, row and growth; NaN if out of sight."""
-        previous, self._previous = self._previous, eyes.view.left
+        picture, shrunk = eyes.view.left, 1 + (eyes.left.size > LARGE)
+        picture = np.asarray(cv2.pyrDown(picture), np.uint8) if shrunk > 1 else picture
+        previous, self._previous = self._previous, picture
         height, width = eyes.left.shape
         near = (np.abs(guesses[:, :2] - (width / 2, height / 2)) < (width, height)).all(axis=1)
         features, guesses = self.features[near], guesses[near]
         self.features = features
         if previous is None or not len(features):
             return
-        levels = max(int(np.log2(width / COARSEST_WIDTH)), 1)
-        starts, ends = features["placement"][:, :2].astype(np.float32), guesses[:, :2]
-        rough, found, _ = cv2.calcOpticalFlowPyrLK(
-            previous, eyes.view.left, starts, ends.astype(np.float32),
-            winSize=(COARSE_WINDOW, COARSE_WINDOW), maxLevel=levels,
-            criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.1),
-            flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
-        )  # fmt: skip
+        ends = guesses[:, :2]
+        rough = _roughly(previous, picture, features["placement"][:, :2] / shrunk, ends / shrunk)
         growth = guesses[:, 2:].clip(0.5, 2.0)
         features["placement"][:, 2:] *= growth
         features["surface"][:, :1] *= growth
         features["age"] += 1
         spare = features.copy()
-        kept = _settle(eyes, features, np.where(found > 0, rough, ends))
+        kept = _settle(eyes, features, shrunk * rough)
         # A coarse level is easily dragged off by a neighbour, where the guess itself may be good.
         spare = spare[~kept]
         again = _settle(eyes, spare, ends[~kept])
@@ -164,6 +160,17 @@ class StereoTracker:
 
     def keep(self, chosen: NDArray[np.bool_]) -> None:
         self.features = self.features[chosen]
+
+
+def _roughly(previous: Grey, picture: Grey, starts: Matrix, guesses: Matrix) -> Matrix:
+    ends, found, _ = cv2.calcOpticalFlowPyrLK(
+        previous, picture, starts.astype(np.float32), guesses.astype(np.float32),
+        winSize=(COARSE_WINDOW, COARSE_WINDOW),
+        maxLevel=max(int(np.log2(picture.shape[1] / COARSEST_WIDTH)), 1),
+        criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.1),
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
+    )  # fmt: skip
+    return np.where(found > 0, ends, guesses)
 
 
 def _are_corners(templates: Templates) -> NDArray[np.bool_]:

@@ -23,6 +23,13 @@ VARIANCES = np.array([0.4, 0.4, 0.25]) ** 2  # of a measurement that comes witho
 TOLERANCES = (1e4, 100.0, 6.0)  # chi-squares; at first a closed loop is no outlier
 
 
+Seen = tuple[Indices, Matrix, Matrix]  # ids, measurements and their variances
+
+
+def nothing_seen() -> Seen:
+    return np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3))
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class _Frame:
     time: float

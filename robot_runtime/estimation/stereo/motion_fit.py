@@ -20,7 +20,7 @@ from robot_runtime.geometry.stereo import StereoCamera
 
 DEVIATIONS = (6, 5, 4, 3)  # beyond which a point is dropped, round by round
 TRIALS = 30
-UNANIMOUS = 0.85  # a share of the votes that ends the search
+MISSED = 0.03  # the chance of a better motion at which the search ends
 STUBBORN = 0.3  # the most votes, as a share of all, that the expected motion is worth
 
 
@@ -105,12 +105,12 @@ def fit_motion(
             )
         motion = Motion(*_refine(camera.optics, table, rows, start))
         votes = float(matches.votes @ np.maximum(1 - (motion.misfits / GATE) ** 2, 0))
-        if expected is not None and sigmas is not None:
+        if votes > most and expected is not None and sigmas is not None:
             surprise = ((change_between(expected, motion.earlier_from_later) / sigmas) ** 2).sum()
             votes -= total * STUBBORN * min(max(surprise - 20, 0) / 20, 1)
         if votes > most:
             best, most = motion, votes
-        if most > UNANIMOUS * total:
+        if trial > 0 and (1 - (max(most, 0) / total) ** 3) ** trial < MISSED:
             break
     if best is None or len(best.agreeing) < 3:
         return None

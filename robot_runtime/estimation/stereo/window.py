@@ -17,7 +17,7 @@ from robot_runtime.estimation.stereo.reprojection import (
     weigh,
 )
 from robot_runtime.geometry.small import factorise, whiten
-from robot_runtime.geometry.spatial import adjoint, change_between, inverse, moved
+from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 
 VIEWS, ROUNDS = 6, 2
@@ -33,7 +33,8 @@ class Window:
     def __init__(self, camera: StereoCamera, pose: Matrix) -> None:
         self._camera = camera
         self.poses: Stack = pose[None].copy()
-        self._links: list[tuple[Matrix, Vector]] = []  # each step as expected, and its deviations
+        # The step to each view as it was expected, and its deviations.
+        self._links, self._link_sigmas = np.zeros((VIEWS, 4, 4)), np.zeros((VIEWS, 6))
         self.ids: Indices = np.zeros(0, np.int64)
         self.points, self.nearness_variances = np.zeros((0, 3)), np.zeros(0)
         self._anchors: Stack = np.zeros((0, 4, 4))
@@ -63,19 +64,20 @@ class Window:
         variances: Matrix,
     ) -> None:  # fmt: skip
         if len(self.poses) == VIEWS:
-            self.poses, self._links = self.poses[1:], self._links[1:]
+            self.poses = self.poses[1:]
+            self._links[:-1], self._link_sigmas[:-1] = self._links[1:], self._link_sigmas[1:]
             self._sightings[:, :-1], self._sightings[:, -1] = self._sightings[:, 1:], 0.0
         rows = np.searchsorted(self.ids, ids)
         self._sightings[rows, len(self.poses)] = np.hstack([measurements, variances**-0.5])
+        self._links[len(self.poses)], self._link_sigmas[len(self.poses)] = link
         self.poses = np.vstack([self.poses, pose[None]])
-        self._links.append(link)
         useful = np.count_nonzero(self._sightings[:, :, 3], axis=1) > 1
         useful[rows] = True
         self._keep(useful)
 
     def drop_view(self) -> None:
         """The newest, which was too like the one before to be worth a place."""
-        self.poses, self._links = self.poses[:-1], self._links[:-1]
+        self.poses = self.poses[:-1]
         self._sightings[:, len(self.poses)] = 0.0
 
     def forget(self, ids: Indices) -> None:
@@ -90,23 +92,13 @@ class Window:
             system, eliminated, misfits = _reduce(
                 optics, self.poses, self._anchors, self.points, self._sightings
             )
-            self._add_links(system)
+            _add_links(system, self.poses, self._links, self._link_sigmas)
             covariance = np.zeros((size, size))
             covariance[6:, 6:] = np.linalg.inv(system[6:, 6:-1])
             step = -covariance @ system[:, -1]
             self.nearness_variances = _move(self.poses, self.points, eliminated, step)
         newest = np.hstack([-adjoint(inverse(self.poses[-1]) @ self.poses[-2]), np.eye(6)])
         return newest @ covariance[6 * count - 12 :, 6 * count - 12 :] @ newest.T, misfits
-
-    def _add_links(self, system: Matrix) -> None:
-        """They hold whatever direction the points leave loose."""
-        for view, (expected, sigmas) in enumerate(self._links):
-            step = inverse(self.poses[view]) @ self.poses[view + 1]
-            residual = change_between(expected, step) / sigmas
-            rows = np.hstack([-adjoint(inverse(step)), np.eye(6)]) / sigmas[:, None]
-            weighted, both = rows.T / (1 + residual @ residual / LINK_TOLERANCE), 6 * view
-            system[both : both + 12, both : both + 12] += weighted @ rows
-            system[both : both + 12, -1] += weighted @ residual
 
     def _keep(self, kept: NDArray[Any]) -> None:
         self.ids, self.points = self.ids[kept], self.points[kept]
@@ -167,6 +159,28 @@ def _reduce(
         for c in range(r):
             system[c, r] = system[r, c]
     return system, eliminated, misfits
+
+
+@kernel
+def _add_links(system: Matrix, poses: Stack, links: Stack, sigmas: Matrix) -> None:
+    """The expected steps hold whatever direction the points leave loose."""
+    step, error = np.eye(4), np.eye(4)
+    for view in range(1, poses.shape[0]):
+        relate(inverse(poses[view - 1]), poses[view], step)
+        relate(inverse(links[view]), step, error)
+        turn, back, rows = vector_from_rotation(error), adjoint(inverse(step)), np.zeros((6, 13))
+        strain, first = 0.0, 6 * view - 6
+        for r in range(6):
+            for c in range(6):
+                rows[r, c] = -back[r, c]
+            rows[r, 6 + r], rows[r, 12] = 1.0, error[r, 3] if r < 3 else turn[r - 3]
+            strain += (rows[r, 12] / sigmas[view, r]) ** 2 / LINK_TOLERANCE
+        for k in range(6):
+            for r in range(12):
+                weighted = rows[k, r] / (sigmas[view, k] ** 2 * (1 + strain))
+                system[first + r, -1] += weighted * rows[k, 12]
+                for c in range(12):
+                    system[first + r, first + c] += weighted * rows[k, c]
 
 
 @kernel

@@ -1,0 +1,202 @@
+"""The map behind the stereo filter: past poses in its state, and landmarks tied to those.
+
+A landmark that is no longer followed leaves the state, and is kept as a point in the frame of a
+place. So a loop that closes moves all the map, at the cost of a state of places alone.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector
+from robot_runtime.estimation.gaussian import HEADING, OTHER
+from robot_runtime.estimation.mapping.table import (
+    LARGEST,
+    Rows,
+    Table,
+    columns_of,
+    require,
+    require_covariances,
+    rows_from,
+)
+from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.geometry.covariance import rotations
+from robot_runtime.geometry.planar import wrap
+
+LANDMARK = [
+    ("id", np.int64),
+    ("place", np.int64),
+    ("point", np.float64, 3),  # in the frame of its place
+    ("covariance", np.float64, (3, 3)),
+    ("misses", np.int64),  # times in a row that it was looked for in vain
+]
+SPACING = 2.5  # metres between places, until there are too many
+DOUBT_LENGTH = 20.0  # metres that each metre of deviation between two places counts as
+LEAST_SIGMA = 0.005  # metres: of a landmark in its place's frame
+CROWDED = 0.2  # metres between two landmarks, of which the map then keeps one
+STALE = 4  # misses, after which a landmark yields to a new one
+_POSE = np.arange(3)
+
+
+class Places:
+    """`extra` are the fields that a landmark has besides those of LANDMARK."""
+
+    def __init__(self, estimator: PointFilter, most: int, extra: list[Any]) -> None:
+        self._filter, self._state, self.most = estimator, estimator.state, most
+        self.slots: Indices = np.zeros(0, np.int64)  # in the order in which they were made
+        self.table = Table(np.zeros(0, np.dtype(LANDMARK + extra)))
+        self.seen_at: Vector = np.zeros(0)  # the filter's travel when each landmark was last seen
+        self.home = -1  # the place that takes the landmarks which are lost now
+
+    @property
+    def poses(self) -> Matrix:
+        return self._filter.points(self.slots)
+
+    def errors(self) -> Stack:
+        """For each place, the covariance of the robot's pose against it."""
+        return self._between(self.slots, np.zeros(len(self.slots), np.int64))
+
+    def settle(self, errors: Stack) -> None:
+        """Choose the home, or make a new place here."""
+        distances = np.hypot(*(self.poses[:, :2] - self._state.mean[:2]).T)
+        lengths = distances + DOUBT_LENGTH * _deviations(errors)
+        if len(lengths) and lengths.min() < SPACING:
+            self.home = int(lengths.argmin())
+            return
+        if len(self.slots) >= self.most:
+            self._merge_two()
+        slot = self._filter.allocate(HEADING)
+        self._state.assign(slot, self._state.mean[:3].copy(), _POSE, np.eye(3), np.zeros((3, 3)))
+        self.slots, self.home = np.append(self.slots, slot), len(self.slots)
+
+    def located(self, rows: Indices | slice, table: Rows | None = None) -> tuple[Matrix, Stack]:
+        """Landmarks in the map frame, with their covariances against their places."""
+        table = self.table.rows if table is None else table
+        poses = self.poses[table["place"][rows]]
+        turns, poses[:, 2] = rotations(poses[:, 2]), 0.0
+        points = poses + np.einsum("nij,nj->ni", turns, table["point"][rows])
+        return points, turns @ table["covariance"][rows] @ turns.swapaxes(1, 2)
+
+    def in_map(self, landmarks: Rows) -> tuple[Matrix, Stack]:
+        """Their positions and whole covariances."""
+        places, (points, covariances) = landmarks["place"], self.located(slice(None), landmarks)
+        levers, columns = _levers(points - self.poses[places]), self.slots[:, None] + _POSE
+        shared = self._state.covariance[columns[:, :, None], columns[:, None, :]][places]
+        return points, covariances + levers @ shared @ levers.swapaxes(1, 2)
+
+    def tied(self, slot: int, landmark: Rows) -> Rows:
+        """A copy of `landmark`, with the filter's point in the frame of the home."""
+        state, home, landmark = self._state, int(self.slots[self.home]), landmark.copy()
+        x, y, yaw = state.mean[home : home + 3]
+        back, offset = rotations(-yaw), state.mean[slot : slot + 3] - (x, y, 0.0)
+        jacobian = back @ np.hstack([np.eye(3), -_levers(offset)])
+        columns = np.concatenate([slot + _POSE, home + _POSE])
+        covariance = jacobian @ state.covariance[columns[:, None], columns] @ jacobian.T
+        landmark["place"], landmark["point"] = self.home, back @ offset
+        landmark["covariance"] = (covariance + covariance.T) / 2 + LEAST_SIGMA**2 * np.eye(3)
+        return landmark
+
+    def store(self, slot: int, landmark: Rows, rivals: Indices, rival_points: Matrix) -> None:
+        """Keep a copy of the filter's point, unless one of the `rivals` is there already."""
+        offsets = rival_points - self._state.mean[slot : slot + 3]
+        crowding = rivals[(offsets**2).sum(axis=1) < CROWDED**2]
+        if (self.table.rows["misses"][crowding] < STALE).any():
+            return
+        row = int(crowding[0]) if len(crowding) else self.table.append()
+        if row == len(self.seen_at):
+            self.seen_at = np.append(self.seen_at, np.zeros(row // 2 + 16))
+        self.table.rows[row], self.seen_at[row] = self.tied(slot, landmark), self._filter.travel
+
+    def revive(self, row: int) -> int:
+        """Put a landmark into the filter again. Returns its slot."""
+        (point,), (covariance,) = self.located(np.array([row]))
+        place, slot = int(self.slots[self.table.rows["place"][row]]), self._filter.allocate(OTHER)
+        lever = _levers(point - self._state.mean[place : place + 3])
+        self._state.assign(slot, point, place + _POSE, lever, covariance)
+        return slot
+
+    def close_loop(self, place: int, pose: Vector, covariance: Matrix) -> None:
+        """By the landmarks of this place, as it lies now, the robot is at `pose`."""
+        mean, slot = self._state.mean, int(self.slots[place])
+        residual = np.append(pose[:2] - mean[:2], wrap(pose[2] - mean[2]))
+        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+        jacobian = whiten @ np.hstack([np.eye(3), -_carriers(pose - mean[slot : slot + 3])])
+        indices = np.tile(np.concatenate([_POSE, slot + _POSE]), (3, 1))
+        self._state.update(indices, jacobian, whiten @ residual, np.ones(3), True)
+
+    def put_robot(self, place: int, pose: Vector, covariance: Matrix) -> None:
+        """As `close_loop`, for a robot that had no idea where it was."""
+        slot = int(self.slots[place])
+        lever = _carriers(pose - self._state.mean[slot : slot + 3])
+        self._state.assign(0, pose, slot + _POSE, lever, covariance)
+
+    def tables(self, landmarks: Rows) -> dict[str, Rows]:
+        columns = (self.slots[:, None] + _POSE).ravel()
+        covariance = self._state.covariance[np.ix_(columns, columns)]
+        tables = {"places.pose": self.poses, "places.covariance": covariance}
+        return tables | columns_of("landmarks", landmarks)
+
+    def load(self, tables: Mapping[str, Rows], frozen: bool) -> None:
+        """The places of a `frozen` map have no doubt, so that nothing moves them."""
+        poses = rows_from("places", np.dtype([("pose", np.float64, 3)]), tables)["pose"]
+        covariance, size = tables.get("places.covariance", np.zeros(0)), poses.size
+        require(
+            covariance.shape == (size, size) and 0 < len(poses) <= self.most, "places.covariance"
+        )
+        require((np.abs(covariance) < LARGEST).all(), "places.covariance")
+        require_covariances((covariance + 1e-6 * np.eye(size))[None], "places.covariance")
+        landmarks = rows_from("landmarks", self.table.rows.dtype, tables)
+        require(np.isin(landmarks["place"], np.arange(len(poses))).all(), "landmarks.place")
+        require_covariances(landmarks["covariance"], "landmarks.covariance")
+        self.slots = np.array([self._filter.allocate(HEADING) for _ in poses])
+        columns = (self.slots[:, None] + _POSE).ravel()
+        self._state.mean[columns] = poses.ravel()
+        self._state.covariance[np.ix_(columns, columns)] = 0.0 if frozen else covariance
+        self.table, self.seen_at = Table(landmarks), np.full(len(landmarks), -np.inf)
+
+    def _between(self, firsts: Indices, seconds: Indices) -> Stack:
+        """The covariance of each of the second poses against the first."""
+        columns = np.hstack([seconds[:, None] + _POSE, firsts[:, None] + _POSE])
+        poses = self._state.mean[columns]
+        jacobians = np.empty((len(columns), 3, 6))
+        jacobians[:, :, :3], jacobians[:, :, 3:] = (
+            np.eye(3),
+            -_carriers(poses[:, :3] - poses[:, 3:]),
+        )
+        joint = self._state.covariance[columns[:, :, None], columns[:, None, :]]
+        return np.asarray(jacobians @ joint @ jacobians.swapaxes(1, 2))
+
+    def _merge_two(self) -> None:
+        """The two places that are nearest and best tied become one."""
+        poses, errors = self.poses, self._between(self.slots[:-1], self.slots[1:])
+        lengths = np.hypot(*np.diff(poses[:, :2], axis=0).T) + DOUBT_LENGTH * _deviations(errors)
+        kept, table = int(lengths.argmin()), self.table.rows
+        rows = np.flatnonzero(table["place"] == kept + 1)
+        points, covariances = self.located(rows)
+        levers, back = _levers(points - poses[kept + 1]), rotations(-poses[kept, 2])
+        covariances += levers @ errors[kept] @ levers.swapaxes(1, 2)
+        table["point"][rows] = (points - (*poses[kept, :2], 0.0)) @ back.T
+        table["covariance"][rows] = back @ covariances @ back.T
+        table["place"] -= table["place"] > kept
+        self._filter.release(int(self.slots[kept + 1]))
+        self.slots = np.delete(self.slots, kept + 1)
+
+
+def _carriers(offsets: Matrix) -> Stack:
+    """How a pose moves with another, to which it is tied from `offsets` away."""
+    result = _levers(offsets)
+    result[..., 2, 2] = 1.0
+    return result
+
+
+def _levers(offsets: Matrix) -> Stack:
+    """The same for a point in space."""
+    result = np.zeros((*offsets.shape[:-1], 3, 3))
+    result[..., 0, 0] = result[..., 1, 1] = 1.0
+    result[..., 0, 2], result[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
+    return result
+
+
+def _deviations(errors: Stack) -> Vector:
+    return np.asarray(np.sqrt(np.maximum(errors[:, 0, 0] + errors[:, 1, 1], 0)))

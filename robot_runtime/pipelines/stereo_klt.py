@@ -1,0 +1,230 @@
+"""The `stereo-klt` pipeline: Herath, Kodagoda and Dissanayake's EKF on tracked stereo features."""
+
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Vector
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.stereo.history import History
+from robot_runtime.estimation.stereo.places import Places
+from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.geometry.planar import Triple, between, compose, wrap
+from robot_runtime.messages import Event, EventKind, Map, Pose
+from robot_runtime.pipelines.interface import Refined, SavedMap
+from robot_runtime.pipelines.planar_pose import ANYWHERE, planar_pose, tracking_state
+from robot_runtime.pipelines.stereo import SCALE_SIGMA, StereoPipeline
+from robot_runtime.pipelines.stereo_landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
+from robot_runtime.pipelines.stereo_recall import Nearby, Recall, Recognition
+from robot_runtime.vision.looks import LOOK, check_looks
+from robot_runtime.vision.rectification import View
+from robot_runtime.vision.stereo_tracks import Eyes
+
+FEWEST = 3  # landmarks that hold the pose
+MOST_REVIVED, SOUGHT = 20, 8  # landmarks of the map that are followed, and looked for in a frame
+MOST_SAVED_PLACES = 500
+SEARCH_EVERY = 3  # frames
+LEAST_DISPARITY = 2.0  # pixels: that of the farthest landmarks
+LOOP_AGE, LOOP_GAP, LOOP_LANDMARKS = 15.0, 5.0, 3  # of travel: unseen, and since the last loop
+CARRY_SECONDS, CARRY_TRAVEL, UNSURE_FOR = 1.0, 0.3, 8.0  # blind so long, and wheels so still
+AGREEING = np.array([0.3, 0.3, 0.1])  # two recognitions, in metres and radians
+SLIP_PAUSE = 2.0  # s between two reports of slip
+FLOOR = np.diag([0.005, 0.005, 0.001]) ** 2  # what the shaking of the head leaves open
+
+
+class KltPipeline(StereoPipeline):
+    """`validates` and `sifts` switch the paper's two noise filters, for its comparison."""
+
+    def __init__(
+        self, configuration: Configuration, saved: SavedMap | None = None, validates: bool = True,
+        sifts: bool = True,
+    ) -> None:  # fmt: skip
+        super().__init__(configuration)
+        stored = len(saved.tables.get("places.pose", np.zeros(0)).ravel()) // 3 if saved else 0
+        most = max(configuration.filter.max_landmarks // 5, min(stored, MOST_SAVED_PLACES))
+        self._filter = PointFilter(
+            self._head.camera, self._timeline.path, configuration.wheels.noise,
+            most + 2 * (MOST_FOLLOWED + MOST_REVIVED), self._rejected, validates,
+        )  # fmt: skip
+        self._places = Places(self._filter, most, LOOK.descr)
+        self._frozen = saved if configuration.map.frozen else None
+        self._loaded = saved.landmarks if saved else None
+        if saved:
+            self._places.load(saved.tables, self._frozen is not None)
+            check_looks(self._places.table.rows)
+        self._landmarks = Landmarks(self._filter, self._places, self._rejected, sifts)
+        self._recall = Recall(self._filter, self._places)
+        self._history: History | None = None
+        self._lost = saved is not None
+        self._unsure_until = self._looped_at = self._slipped_at = -math.inf
+        self._tracked_travel = 0.0
+        self._offer: tuple[Vector, Vector] | None = None  # a recognised pose, and the filter's then
+        self._map_error = np.zeros((3, 3))  # of a frozen map, where the robot is
+
+    def map(self) -> Map:
+        if self._frozen:
+            return self._frozen.landmarks
+        landmarks = self._all_landmarks()
+        points, covariances = self._places.in_map(landmarks)
+        covariances += SCALE_SIGMA**2 * points[:, :, None] * points[:, None, :]
+        return Map(max(self._advanced_to, 0.0), landmarks["id"].copy(), points, covariances)
+
+    def snapshot(self) -> SavedMap:
+        if self._frozen:
+            return self._frozen
+        tables = self._places.tables(self._all_landmarks())
+        return SavedMap(self._configuration.pipeline, self.map(), tables)
+
+    def remember(self) -> None:
+        self._history = History(self._head.camera, planar=True, loaded=self._loaded)
+
+    def refine(self) -> Refined:
+        assert self._history is not None
+        return Refined(*self._history.refine())
+
+    def _observe(self, time: float, view: View) -> str | None:
+        estimator, landmarks, eyes = self._filter, self._landmarks, Eyes(view)
+        estimator.advance(time)
+        expected = estimator.state.mean[:3].copy()
+        agreeing = landmarks.observe(time, eyes)
+        if estimator.slipping:
+            if time - self._slipped_at > SLIP_PAUSE:
+                self._report(time, "wheel_slip", expected)
+            self._slipped_at = time
+        self._suspect_carry(time, agreeing)
+        if self._lost or estimator.travel < self._unsure_until:
+            self._search_anywhere(time, eyes)
+        if self._lost:
+            landmarks.retire(False, np.zeros(0, np.int64), np.zeros((0, 3)))
+        else:
+            self._use_map(time, eyes)
+        corners = landmarks.replenish(eyes)
+        if agreeing >= FEWEST:
+            return None
+        if len(landmarks.tracker.features) >= FEWEST:
+            return "untracked" if self._tracked_at > -math.inf else "starting"
+        return "unmatched" if corners > MOST_FOLLOWED else "featureless"
+
+    def _use_map(self, time: float, eyes: Eyes) -> None:
+        """Leave the lost landmarks to the map, and take up those of the map that are in view."""
+        estimator, places, camera = self._filter, self._places, self._head.camera
+        mapping = not self._frozen and estimator.travel >= self._unsure_until
+        if mapping:
+            places.settle(places.errors())
+        errors, reach = places.errors(), camera.focal * camera.baseline / LEAST_DISPARITY
+        near = self._recall.nearby(errors, eyes.left.shape, reach)
+        self._landmarks.retire(mapping, near.rows, near.points)
+        if not near.plausible.any():
+            return
+        before = estimator.state.mean[:3].copy()
+        searches = self._frames % SEARCH_EVERY == 0 and not len(self._landmarks.revived_pixels())
+        if searches and (found := self._recall.loop(eyes, near, errors)):
+            places.close_loop(found.place, found.pose, found.covariance)
+            self._note_contact(time, found.rows, before)
+        else:
+            self._note_contact(time, self._revive(eyes, near), before)
+
+    def _revive(self, eyes: Eyes, near: Nearby) -> Indices:
+        taken = self._landmarks.revived_pixels()
+        offsets = np.abs(near.expected[:, None, :2] - taken).max(axis=2)
+        free, most = (
+            (offsets > 2 * SAME_FEATURE).all(axis=1),
+            min(SOUGHT, MOST_REVIVED - len(taken)),
+        )
+        features, rows = self._recall.in_sight(eyes, near, free, most)
+        if len(rows):
+            self._landmarks.revive(features, rows)
+        return rows
+
+    def _note_contact(self, time: float, rows: Indices, before: Vector) -> None:
+        """These landmarks of the map have been recognised."""
+        travel, places = self._filter.travel, self._places
+        if len(rows) >= LOOP_LANDMARKS:
+            self._unsure_until = -math.inf
+        old = int((travel - places.seen_at[rows] > LOOP_AGE).sum())
+        in_loop = travel - self._looped_at < LOOP_GAP
+        if old >= LOOP_LANDMARKS and not in_loop:
+            self._report(time, "loop_closure", before)
+        if old >= (1 if in_loop else LOOP_LANDMARKS):
+            self._looped_at = travel
+        if self._frozen and len(rows):
+            place = 3 * int(places.table.rows["place"][rows[0]])
+            self._map_error = self._frozen.tables["places.covariance"][
+                place : place + 3, place : place + 3
+            ]
+
+    def _suspect_carry(self, time: float, agreeing: int) -> None:
+        """A robot that stood blind for a while may have been somewhere else when it saw again."""
+        if agreeing < FEWEST:
+            return
+        travel, blind = self._filter.travel, time - self._tracked_at
+        if CARRY_SECONDS < blind < math.inf and travel - self._tracked_travel < CARRY_TRAVEL:
+            self._unsure_until = travel + UNSURE_FOR
+        self._tracked_travel = travel
+
+    def _search_anywhere(self, time: float, eyes: Eyes) -> None:
+        """The robot moves to a recognised place when a second view agrees."""
+        if self._offer is None and self._frames % 2:
+            return
+        found, pose, offer = (
+            self._recall.anywhere(eyes),
+            self._filter.state.mean[:3].copy(),
+            self._offer,
+        )
+        self._offer = (found.pose, pose) if found else None
+        if found is None or offer is None:
+            return
+        if _agree(found.pose, compose(tuple(offer[0]), between(tuple(offer[1]), tuple(pose)))):
+            if self._lost or not _agree(found.pose, pose):
+                self._relocalise(time, found)
+            self._offer, self._unsure_until = None, -math.inf
+
+    def _relocalise(self, time: float, found: Recognition) -> None:
+        before = self._filter.state.mean[:3].copy()
+        self._landmarks.drop_all()
+        self._landmarks.retire(False, np.zeros(0, np.int64), np.zeros((0, 3)))
+        self._places.put_robot(found.place, found.pose, found.covariance)
+        self._lost, self._looped_at = False, self._filter.travel
+        self._report(time, "relocalisation", before)
+
+    def _report(self, time: float, kind: EventKind, before: Vector) -> None:
+        x, y, turn = (self._filter.state.mean[:3] - before).tolist()
+        self._announce(Event(time, kind, (x, y, 0.0), float(wrap(turn))))
+
+    def _advance(self, time: float) -> None:
+        self._filter.advance(time)
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        pose, covariance = self._filter.robot.forecast(time)
+        covariance = ANYWHERE if self._lost else covariance + self._map_error + FLOOR
+        held = self._holds(time) and self._filter.travel >= self._unsure_until
+        state = (
+            "lost"
+            if self._lost
+            else tracking_state(held, self._tracked_at > -math.inf, covariance[2, 2])
+        )
+        wheels = self._timeline.wheels_at(time)
+        result = planar_pose(time, pose, covariance, SCALE_SIGMA**2, state, wheels, predicted)
+        if self._history is not None and not predicted:
+            self._history.note(result, *self._landmarks.take_sighted())
+        return result
+
+    def _landmark_count(self) -> int:
+        return len(self._places.table) + len(self._landmarks.unstored()) * self._maps()
+
+    def _all_landmarks(self) -> Rows:
+        stored = self._places.table.rows
+        return np.concatenate([stored, self._landmarks.unstored()]) if self._maps() else stored
+
+    def _maps(self) -> bool:
+        sure = not self._lost and self._filter.travel >= self._unsure_until
+        return sure and not self._frozen and self._places.home >= 0
+
+    def _calibration(self) -> dict[str, float]:
+        return self._filter.calibration()
+
+
+def _agree(first: Vector, second: Vector | Triple) -> bool:
+    offset = first - second
+    return bool((np.abs([offset[0], offset[1], wrap(offset[2])]) < AGREEING).all())

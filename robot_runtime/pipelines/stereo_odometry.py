@@ -1,0 +1,165 @@
+"""The `stereo-odometry` pipeline: Lemaire and Lacroix's visual motion estimation."""
+
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.stereo.drift import Drift
+from robot_runtime.estimation.stereo.expectation import Expectation
+from robot_runtime.estimation.stereo.history import History, Seen, nothing_seen
+from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.spatial import (
+    adjoint,
+    in_map_axes,
+    inverse,
+    parts_of,
+    planar_from_pose,
+    straightened,
+)
+from robot_runtime.messages import Event, Map, Pose
+from robot_runtime.pipelines.interface import Refined, SavedMap
+from robot_runtime.pipelines.planar_pose import tracking_state
+from robot_runtime.pipelines.stereo import StereoPipeline
+from robot_runtime.pipelines.stereo_odometer import PROVEN_AGE, StereoOdometer
+from robot_runtime.pipelines.stereo_trail import Fix, Trail
+from robot_runtime.vision.rectification import View
+from robot_runtime.vision.stereo_tracks import Eyes, measurements_of
+
+LINGERING = 3.0  # a template's error lasts for several steps, which first order does not know
+FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2
+ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
+LEAST_FIX = np.diag([0.02] * 3 + [0.005] * 3) ** 2
+FIX_GATE = 40.0  # chi-square
+FIX_EVERY = 5  # frames
+LEAST_DISPARITY = 3.0  # pixels, of a landmark
+
+
+class OdometryPipeline(StereoPipeline):
+    """On a saved map its pose is held to that map. Without `maps` it leaves no landmarks."""
+
+    def __init__(
+        self, configuration: Configuration, saved: SavedMap | None = None, maps: bool = True
+    ) -> None:
+        super().__init__(configuration, needs_wheels=False)
+        self._odometer = StereoOdometer(self._head.camera, self._rejected)
+        self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
+        self._drift, self._odom = Drift(), np.eye(4)
+        self._trail, self._saved = Trail(self._head.camera, saved), saved
+        self._maps, self._lost = maps and not configuration.map.frozen, saved is not None
+        self._offer: Drift | None = None  # where one view has put the robot, carried along since
+        self._map_error = np.zeros((3, 3))
+        self._history: History | None = None
+        self._seen: Seen = nothing_seen()
+
+    def map(self) -> Map:
+        return self._trail.map(max(self._advanced_to, 0.0))
+
+    def snapshot(self) -> SavedMap:
+        return SavedMap(self._configuration.pipeline, self.map(), self._trail.tables())
+
+    def remember(self) -> None:
+        loaded = self._saved.landmarks if self._saved else None
+        self._history = History(self._head.camera, planar=False, loaded=loaded)
+
+    def refine(self) -> Refined:
+        assert self._history is not None
+        return Refined(*self._history.refine())
+
+    def _observe(self, time: float, view: View) -> str | None:
+        failure, odometer = self._step(time, view), self._odometer
+        features, eyes = odometer.tracker.features, odometer.eyes
+        assert eyes is not None
+        if self._history is not None:
+            variances = odometer.noise.variances(features["variances"])
+            self._seen = self._trail.first_id + features["id"], measurements_of(features), variances
+        if self._saved and (self._offer or self._frames % FIX_EVERY == 0):
+            self._use_map(time, eyes)
+        if self._maps and not self._lost:
+            self._leave_landmarks(eyes)
+        return failure
+
+    def _advance(self, time: float) -> None:
+        if time > self._expectation.time:
+            self._step(time, None)
+
+    def _step(self, time: float, view: View | None) -> str | None:
+        expected = self._expectation.until(time)
+        step = self._odometer.measure(view, expected.step, expected.sigmas)
+        measured = step.failure is None
+        self._expectation.reach(time, step.motion if measured else None)
+        motion = step.motion, step.covariance * (LINGERING if measured else 1.0)
+        by_wheels = expected.by_wheels and not measured
+        self._drift, self._odom = (
+            self._drift.after(*motion, by_wheels),
+            straightened(self._odom @ step.motion),
+        )
+        self._offer = self._offer and self._offer.after(*motion, by_wheels)
+        return step.failure
+
+    def _leave_landmarks(self, eyes: Eyes) -> None:
+        camera, features = self._head.camera, self._odometer.tracker.features
+        features = features[
+            (features["age"] == PROVEN_AGE) & (features["surface"][:, 0] > LEAST_DISPARITY)
+        ]
+        pose, mount = self._drift.pose @ camera.robot_from_camera, adjoint(camera.camera_from_robot)
+        rays = self._odometer.rays(features) @ pose.T
+        near = rays[:, 3] * camera.focal * camera.baseline > 1
+        covariance = mount @ self._drift.covariance @ mount.T
+        self._trail.leave(eyes, features[near], rays[near, :3] / rays[near, 3:], pose, covariance)
+
+    def _use_map(self, time: float, eyes: Eyes) -> None:
+        """A pose that the drift cannot explain is believed when a second view agrees."""
+        mount, offer, self._offer = self._head.camera.robot_from_camera, self._offer, None
+        fix = None if self._lost else self._trail.confirm(eyes, self._drift.pose @ mount)
+        if (fix := fix or self._trail.recognise(eyes, self._odometer.tracker.features)) is None:
+            return
+        pose, covariance = self._on_robot(fix)
+        if not self._lost and self._drift.surprise(pose, covariance) < FIX_GATE:
+            self._drift.correct(pose, covariance)
+        elif offer and offer.surprise(pose, covariance) < FIX_GATE:
+            x, y, z = (pose[:3, 3] - self._drift.pose[:3, 3]).tolist()
+            turn = planar_from_pose(pose)[2] - planar_from_pose(self._drift.pose)[2]
+            self._announce(Event(time, "relocalisation", (x, y, z), wrap(turn)))
+            self._drift.put(pose, covariance)
+            self._lost = False
+        else:
+            self._offer = Drift()
+            self._offer.put(pose, covariance)
+            return
+        self._map_error = fix.map_error
+        ids, measurements, variances = self._seen
+        self._seen = (
+            np.append(ids, fix.ids),
+            np.vstack([measurements, fix.measurements]),
+            np.vstack([variances, np.ones((len(fix.ids), 3))]),
+        )
+
+    def _on_robot(self, fix: Fix) -> tuple[Matrix, Matrix]:
+        mount = self._head.camera.robot_from_camera
+        carry = adjoint(mount)
+        return fix.map_from_camera @ inverse(mount), carry @ fix.covariance @ carry.T + LEAST_FIX
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        drift, odom = self._drift, self._odom
+        if predicted:
+            ahead = self._expectation.until(time)
+            drift = drift.after(ahead.step, np.diag(ahead.sigmas**2), ahead.by_wheels)
+            odom = odom @ ahead.step
+        covariance = in_map_axes(drift.pose, drift.covariance) + FLOOR
+        covariance[:3, :3] += self._map_error
+        state = tracking_state(self._holds(time), self._tracked_at > -math.inf, covariance[5, 5])
+        if self._lost:
+            covariance, state = ANYWHERE.copy(), "lost"
+        pose = Pose(time, *parts_of(drift.pose), covariance, state, *parts_of(odom), predicted)
+        if self._history is not None and not predicted:
+            self._history.note(pose, *self._seen)
+            self._seen = nothing_seen()
+        return pose
+
+    def _landmark_count(self) -> int:
+        return len(self._trail.table)
+
+    def _calibration(self) -> dict[str, float]:
+        return {}
