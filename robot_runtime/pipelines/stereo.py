@@ -11,7 +11,7 @@ from robot_runtime.pipelines.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
 from robot_runtime.vision.rectification import Grey, View
 
-SCALE_SIGMA = 0.005  # the relative error that a calibrated baseline still has
+SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
 FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 REASONS = {
     "left_missing": "the left eye is missing",

@@ -11,11 +11,13 @@ from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import Seen, nothing_seen
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.estimation.stereo.votes import ranks_of
 from robot_runtime.geometry.spatial import inverse
 from robot_runtime.vision.looks import LOOK, looks_of
 from robot_runtime.vision.stereo_tracks import Eyes, Features, StereoTracker, measurements_of
 
 MOST_FOLLOWED, MOST_WAITING, CELLS = 30, 12, 70
+MOST_IN_SPOT = 3
 DELAY = 2  # frames for which a feature is followed before it may become a landmark
 LOOSEST_DEPTH = 0.1  # relative deviation; beyond it a Gaussian in x, y and z is a poor fit
 STRAYS = 2.0  # pixels from where a fixed point would be, in a frame
@@ -120,9 +122,12 @@ class Landmarks:
         wanted = MOST_FOLLOWED + MOST_WAITING - len(tracker.features)
         if wanted > MOST_WAITING // 3:
             corners = eyes.corners(CELLS, measurements_of(tracker.features))
-            new = eyes.features_at(corners[: 2 * wanted])
+            new = eyes.features_at(corners)
             spreads = np.sqrt(self._filter.noise.variances(new["variances"])[:, 2])
-            new = new[spreads < LOOSEST_DEPTH * new["surface"][:, 0]][:wanted]
+            new = new[spreads < LOOSEST_DEPTH * new["surface"][:, 0]]
+            everything = measurements_of(np.concatenate([tracker.features, new]))
+            ranks = ranks_of(everything, camera.focal)[len(tracker.features) :]
+            new = new[np.argsort(ranks, kind="stable")[: min(wanted, (ranks < MOST_IN_SPOT).sum())]]
             if self._sifts:
                 whole = eyes.on_one_surface(new, camera.focal * camera.baseline)
                 self._rejected["feature.depth_edge"] += int((~whole).sum())

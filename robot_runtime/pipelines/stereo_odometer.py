@@ -9,7 +9,8 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
 from robot_runtime.estimation.stereo.noise import MeasurementNoise
 from robot_runtime.estimation.stereo.reprojection import GATE
-from robot_runtime.estimation.stereo.window import Window
+from robot_runtime.estimation.stereo.votes import votes_of
+from robot_runtime.estimation.stereo.window import Offset, Window
 from robot_runtime.geometry.spatial import adjoint, change_between, inverse, straightened
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.vision.rectification import View
@@ -19,7 +20,7 @@ CELL = 20  # pixels along the side of the share of the picture that each feature
 MOST_CELLS = 350
 JITTER = np.array([0.01] * 3 + [0.02] * 3)  # shake, and stamps that are a little off
 FEWEST = 10  # features that give a motion
-PROVEN_AGE, PROVEN_VOTES = 3, 3.0
+PROVEN_AGE, PROVEN_VOTES = 3, 2.0
 WORST_MISFIT = 4.0  # chi-square per freedom over the window
 # A view is kept after so many baselines or radians, or when only this share of features is left.
 KEY_DISTANCE, KEY_TURN, KEY_SHARE = 0.5, 0.03, 0.7
@@ -42,7 +43,7 @@ class StereoOdometer:
         self._random = np.random.default_rng(0)
         self.noise, self.tracker = MeasurementNoise(), StereoTracker()
         self._pose = camera.robot_from_camera  # odom_from_camera
-        self.window = Window(camera, self._pose)
+        self.window = Window(camera, self._pose, Offset())
         self._expected, self._variances = np.eye(4), np.zeros(6)  # since the last kept view
         self._seen_from = self._pose
         self._key_count = 0
@@ -79,7 +80,7 @@ class StereoOdometer:
         covariance = self._locate() if len(tracker.features) >= FEWEST else None
         if covariance is None:
             tracker.keep(np.zeros(len(tracker.features), bool))
-            self.window = Window(camera, self._pose)
+            self.window = Window(camera, self._pose, window.offset)
             corners = self._keep_view(eyes)
             if len(tracker.features) >= FEWEST:
                 return "untracked" if had else "starting"
@@ -102,12 +103,13 @@ class StereoOdometer:
         ids, measurements = features["id"], measurements_of(features)
         variances = self.noise.variances(features["variances"])
         rays = window.rays(ids) @ inverse(key).T
+        proven = features["age"] >= PROVEN_AGE
         matches = Matches(
             rays[:, 1:] / np.maximum(rays[:, :1], 1e-3),
             window.nearness_variances[np.searchsorted(window.ids, ids)],
-            measurements,
+            measurements - (0, 0, window.offset.pixels),
             2 * variances,
-            np.where(features["age"] >= PROVEN_AGE, PROVEN_VOTES, 1.0),
+            votes_of(measurements, self._camera.focal) * np.where(proven, PROVEN_VOTES, 1.0),
         )
         sigmas = np.sqrt(self._variances) + JITTER
         motion = fit_motion(self._camera, matches, self._random, inverse(key) @ self._pose, sigmas)
@@ -119,8 +121,6 @@ class StereoOdometer:
         try:
             covariance, misfits = window.adjust()
         except np.linalg.LinAlgError:
-            return None
-        if not np.isfinite(covariance.sum() + window.poses.sum()):
             return None
         misfits = misfits[np.searchsorted(window.ids, ids[kept])]
         self.noise.learn(misfits)

@@ -73,7 +73,8 @@ class OdometryPipeline(StereoPipeline):
         assert eyes is not None
         if self._history is not None:
             variances = odometer.noise.variances(features["variances"])
-            self._seen = self._trail.first_id + features["id"], measurements_of(features), variances
+            measurements = measurements_of(features) - (0, 0, odometer.window.offset.pixels)
+            self._seen = self._trail.first_id + features["id"], measurements, variances
         if self._saved and (self._offer or self._frames % FIX_EVERY == 0):
             self._use_map(time, eyes)
         if self._maps and not self._lost:
@@ -162,4 +163,4 @@ class OdometryPipeline(StereoPipeline):
         return len(self._trail.table)
 
     def _calibration(self) -> dict[str, float]:
-        return {}
+        return {"disparity_offset_px": self._odometer.window.offset.pixels}

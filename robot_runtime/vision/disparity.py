@@ -156,7 +156,7 @@ def refine_disparities(left: Field, right: Field, pixels: Matrix, surfaces: Matr
 
 def surroundings(left: Field, right: Field, measurements: Matrix) -> Matrix:
     """The 3 by 3 disparities round each column, row and disparity. NaN where it is plain."""
-    pixels = (measurements[:, None, :2].round() + _CELLS).reshape(-1, 2)
+    pixels = (measurements[:, None, :2].round() + _CELLS).reshape(-1, 2).copy()
     surfaces = np.zeros((len(pixels), 3))
     surfaces[:, 0] = measurements[:, 2].repeat(9)
     fits = _fit(left, right, pixels, surfaces, CELL_RADIUS, 1e-4)

@@ -11,6 +11,7 @@ from robot_runtime.vision.corners import LARGE, corner_strength, find_corners
 from robot_runtime.vision.disparity import refine_disparities, search_disparities, surroundings
 from robot_runtime.vision.patches import (
     FAILED,
+    RADIUS,
     SIDE,
     Field,
     Templates,
@@ -27,6 +28,7 @@ FEATURE = np.dtype(
         ("id", np.int64),
         ("age", np.int64),  # frames since it was found
         ("placement", np.float64, 6),
+        ("growth", np.float64),  # its logarithm, since the template was cut
         ("surface", np.float64, 3),
         ("variances", np.float64, 2),  # of the pixel and of the disparity, as the fit shows them
         ("template", np.float32, (SIDE, SIDE)),
@@ -43,11 +45,21 @@ COARSE_WINDOW, COARSEST_WIDTH = 8, 40  # pixels
 STRAYS = 2.5  # pixels between the coarse and the fine position
 DEPTH_SPREAD = 0.2  # metres: Herath's bound round a feature
 DISPARITY_SPREAD = 0.3  # pixels; far away, less than this is noise whatever its metres
+_SPREAD = RADIUS * (RADIUS + 1) / 3  # the mean square of an offset in a window
 
 
 def measurements_of(features: Features) -> Matrix:
     """Rows of column, row and disparity."""
-    return np.hstack([features["placement"][:, :2], features["surface"][:, :1]])
+    placements, surfaces = features["placement"], features["surface"]
+    # Perspective makes the near side of a slanted window grow more than the far side. An affine
+    # warp cannot, and so leans to the near side: on a floor, enough to bias the scale.
+    shapes, slopes = placements[:, 2:].reshape(-1, 2, 2), surfaces[:, 1:]
+    lean = np.einsum("nij,nkj,nk->ni", shapes, shapes, slopes)
+    lean *= (_SPREAD * -np.expm1(-features["growth"]) / np.maximum(surfaces[:, 0], 3.0))[:, None]
+    measurements = np.empty((len(features), 3))
+    measurements[:, :2] = placements[:, :2] - lean
+    measurements[:, 2] = surfaces[:, 0] - np.einsum("ni,ni->n", lean, slopes)
+    return measurements
 
 
 class Eyes:
@@ -134,6 +146,7 @@ class StereoTracker:
         growth = guesses[:, 2:].clip(0.5, 2.0)
         features["placement"][:, 2:] *= growth
         features["surface"][:, :1] *= growth
+        features["growth"] += np.log(growth[:, 0])
         features["age"] += 1
         spare = features.copy()
         kept = _settle(eyes, features, shrunk * rough)
@@ -147,7 +160,9 @@ class StereoTracker:
             1, initial=0
         )
         if (worn := stretches > np.log(RENEWED_AT)).any():
-            pixels = features["placement"][worn, :2]
+            measurements = measurements_of(features[worn])
+            pixels, features["surface"][worn, 0] = measurements[:, :2].copy(), measurements[:, 2]
+            features["growth"][worn] = 0.0
             features["placement"][worn] = upright(pixels)
             features["template"][worn] = cut(eyes.left, pixels)
 

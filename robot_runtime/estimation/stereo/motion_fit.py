@@ -32,7 +32,7 @@ class Matches:
     nearness_variances: Vector  # of that 1/x
     measurements: Matrix  # in the later view
     variances: Matrix
-    votes: Vector  # a point that has long stood still has more than a new one
+    votes: Vector  # on which motion is that of the camera
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -89,6 +89,10 @@ def fit_motion(
     )
     everything, total = np.arange(len(table)), float(matches.votes.sum())
     best, most = None, -math.inf
+    # Drawn by their votes, or a walker with most of the corners would be in every three.
+    draws = np.searchsorted(
+        matches.votes[deep].cumsum(), random.random((TRIALS, 3)) * matches.votes[deep].sum()
+    )
     for trial in range(TRIALS):
         rows = everything
         if trial == 0 and expected is not None:
@@ -96,7 +100,7 @@ def fit_motion(
         elif trial <= 1:
             start = fit_rejecting(earlier, later, rays[deep, 3] ** 4)  # depth errs by its square
         else:
-            three = random.integers(len(deep), size=3)
+            three = draws[trial].clip(max=len(deep) - 1)
             rows = deep[three]
             start = (
                 fit_rigid(earlier[three], later[three], np.ones(3))

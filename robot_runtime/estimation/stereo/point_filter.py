@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.delay import DelayLearner
 from robot_runtime.estimation.gaussian import OTHER, POINT, YAW, Gaussian, project, whitener
-from robot_runtime.estimation.motion import TURN_SCALE, Robot
+from robot_runtime.estimation.motion import METRES_PER_RADIAN, TURN_SCALE, Robot
+from robot_runtime.estimation.noise import NOISIEST, QUIETEST
 from robot_runtime.estimation.stereo.noise import MeasurementNoise
 from robot_runtime.estimation.stereo.reprojection import GATE
 from robot_runtime.estimation.stereo.validation import gate, misfits_among, validate
+from robot_runtime.estimation.stereo.votes import votes_of
 from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.spatial import moved, pose_from_planar
 from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 
@@ -28,7 +31,9 @@ SIGMAS = {DISTANCE_SCALE: 0.03, OFFSET: 0.2, MOUNT: 0.02, MOUNT + 1: 0.02}
 SHAKE = 0.01  # radians of roll and pitch, anew in each frame
 # A template's error lasts for several frames, so each tells less than its own noise suggests.
 LINGERING = 3.0
-FEWEST_OVERRULING, OVERRULING_SHARE = 6, 0.6  # sightings that prove the wheels wrong
+FEWEST_OVERRULING, OVERRULING_SHARE = 5, 0.6  # votes that prove the wheels wrong
+SLIP_RATE, LEAST_EFFORT = 0.02, 0.01  # of learning the slip, in frames that move so many metres
+CREEP = np.array([0.005, 0.005, 0.001])  # x, y and yaw, by the root of each metre or radian
 JOLT = np.array([1.0, 1.0, 1.0])  # m/s and rad/s by which they may then be
 
 SEEN_FROM = np.array([0, 1, YAW, TILT, TILT + 1, OFFSET])  # the first columns of a Jacobian
@@ -53,7 +58,8 @@ class PointFilter:
         self.noise, self._delay = MeasurementNoise(), DelayLearner()
         self._random = np.random.default_rng(0)
         self.slipping = False  # the last sightings overruled the wheels
-        self._updated = (-math.inf, 0.0)  # the last update's stamp, and the wheels' effort by then
+        self._slip = self.robot.slip.copy()  # as configured
+        self._updated_at, self._updated_after = -math.inf, (0.0, 0.0)  # metres and radians
 
     @property
     def travel(self) -> float:
@@ -99,19 +105,30 @@ class PointFilter:
         residuals = np.nan_to_num(measurements - expected, nan=1e4).ravel()
         indices, jacobian = columns_for(slots), slopes.reshape(-1, slopes.shape[2])
         spread = project(self.state.covariance, indices, jacobian) + np.diag(variances.ravel())
-        agreeing = self._choose(residuals, spread)
-        self.slipping = False
-        if self._validates and agreeing.sum() < OVERRULING_SHARE * len(slots):
-            agreeing = self._overrule(stamp, agreeing, residuals, spread, jacobian)
+        votes = votes_of(measurements, self.camera.focal)
+        agreeing, self.slipping = self._choose(residuals, spread, votes), False
+        if self._validates and votes @ agreeing < OVERRULING_SHARE * votes.sum():
+            # Try again as if the wheels had slipped, or the robot had been carried.
+            jolt = np.diag((JOLT * min(stamp - self._updated_at, 0.5)) ** 2)
+            again = self._choose(
+                residuals, spread + jacobian[:, :3] @ jolt @ jacobian[:, :3].T, votes
+            )
+            needed = max(FEWEST_OVERRULING, OVERRULING_SHARE * votes.sum(), 2 * votes @ agreeing)
+            if votes @ again >= needed:
+                self.state.covariance[:3, :3] += jolt
+                agreeing, self.slipping = again, True
         self._rejected["feature.outlier"] += int((~agreeing).sum())
         rows = agreeing.repeat(3)
         # A robot that stands sees the same errors again and again, which would teach it nothing.
-        still = self.travel == self._updated[1] and (residuals**2 / variances.ravel())[rows].sum()
-        if agreeing.any() and not (still and still < 2 * rows.sum()):
-            noise = LINGERING * variances.ravel()[rows]
+        effort = self.robot.odometer, self.robot.turned
+        unmoved = (residuals**2 / variances.ravel())[rows].sum() < 2 * rows.sum()
+        if agreeing.any() and not (unmoved and effort == self._updated_after):
+            noise, before = LINGERING * variances.ravel()[rows], self.state.mean[:3].copy()
             self.state.update(indices[rows], jacobian[rows], residuals[rows], noise, True)
-            self._note_turn(stamp, int(agreeing.sum()))
-        self._updated = stamp, self.travel
+            if agreeing.sum() >= FEWEST_OVERRULING and not self.slipping:
+                self._learn_wheels(stamp, self.state.mean[:3] - before)
+            self._creep(slots, self.travel - sum(self._updated_after))
+        self._updated_at, self._updated_after = stamp, effort
         return agreeing
 
     def add_points(self, measurements: Matrix, variances: Matrix) -> Indices:
@@ -149,10 +166,10 @@ class PointFilter:
             "head_pitch_deg": math.degrees(mean[MOUNT + 1]),
         }
 
-    def _choose(self, residuals: Vector, spread: Matrix) -> NDArray[np.bool_]:
+    def _choose(self, residuals: Vector, spread: Matrix, votes: Vector) -> NDArray[np.bool_]:
         if not self._validates:
             return gate(residuals, spread) < GATE
-        agreeing = validate(residuals, spread, self._random.permutation(len(residuals) // 3))
+        agreeing = validate(residuals, spread, votes, self._random.permutation(len(votes)))
         # One sighting cannot fix all of pose and tilt, so the chosen then judge each other.
         rows = np.flatnonzero(agreeing.repeat(3))
         whiten = whitener(spread[np.ix_(rows, rows)], np.full(len(rows), 1e-9))
@@ -161,23 +178,26 @@ class PointFilter:
         agreeing[agreeing] = misfits < GATE
         return agreeing
 
-    def _overrule(
-        self, stamp: float, agreeing: NDArray[np.bool_], residuals: Vector, spread: Matrix,
-        jacobian: Matrix,
-    ) -> NDArray[np.bool_]:  # fmt: skip
-        """Try again as if the wheels had slipped, or the robot had been carried."""
-        jolt = np.diag((JOLT * min(stamp - self._updated[0], 0.5)) ** 2)
-        again = self._choose(residuals, spread + jacobian[:, :3] @ jolt @ jacobian[:, :3].T)
-        if again.sum() < max(FEWEST_OVERRULING, OVERRULING_SHARE * len(again), 2 * agreeing.sum()):
-            return agreeing
-        self.state.covariance[:3, :3] += jolt
-        self.slipping = True
-        return again
+    def _creep(self, slots: Indices, effort: float) -> None:
+        """Templates creep, and all alike, so the robot and its points drift as one."""
+        mean, columns = self.state.mean, np.append(0, slots)
+        rigid = np.zeros((2 * len(columns) + 1, 3))
+        rigid[:-1:2, 0] = rigid[1::2, 1] = rigid[-1, 2] = 1.0
+        rigid[:-1:2, 2], rigid[1::2, 2] = mean[1] - mean[columns + 1], mean[columns] - mean[0]
+        rigid *= CREEP * math.sqrt(effort)
+        columns = np.append(columns[:, None] + _XYZ[:2], YAW)
+        self.state.covariance[columns[:, None], columns] += rigid @ rigid.T
 
-    def _note_turn(self, stamp: float, sightings: int) -> None:
-        if sightings >= FEWEST_OVERRULING and not self.slipping:
-            slip = self.robot.slip[YAW] * (self.travel - self._updated[1])
-            self._delay.note(stamp, float(self.state.mean[YAW]), self.camera.focal**-2 / 10, slip)
+    def _learn_wheels(self, stamp: float, correction: Vector) -> None:
+        """The camera is far finer than the wheels, so its correction is their error."""
+        robot, heading = self.robot, float(self.state.mean[YAW])
+        distance, turn = np.subtract((robot.odometer, robot.turned), self._updated_after)
+        efforts = distance + METRES_PER_RADIAN * turn
+        self._delay.note(stamp, heading, self.camera.focal**-2 / 10, robot.slip[YAW] * efforts[YAW])
+        if efforts[0] > LEAST_EFFORT:
+            surprises = (rotations(-heading) @ correction) ** 2 / (robot.slip * efforts)
+            slip = robot.slip * (1 + SLIP_RATE * (np.minimum(surprises, 16) - 1))
+            robot.slip = slip.clip(QUIETEST * self._slip, NOISIEST * self._slip)
 
 
 def columns_for(slots: Indices) -> IndexRows:

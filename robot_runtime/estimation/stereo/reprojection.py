@@ -47,7 +47,7 @@ def weigh(rows: Matrix, weights: Vector, tolerance: float) -> float:
         misfit += (weights[r] * rows[r, RESIDUAL]) ** 2
     robust = 1 / math.sqrt(1 + misfit / tolerance)
     for r in range(3):
-        for c in range(WIDTH):
+        for c in range(rows.shape[1]):
             rows[r, c] *= robust * weights[r]
     return misfit
 

@@ -10,7 +10,7 @@ from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.stereo.reprojection import GATE
 from robot_runtime.geometry.small import factorise, whiten
 
-ENOUGH = 0.8  # the share that must agree for a primary update to be taken at once
+ENOUGH = 0.8  # the share of the votes that must agree for a primary update to be taken at once
 WILD = 10 * GATE  # a primary this far from the prediction is not tried
 
 
@@ -19,7 +19,7 @@ def gate(residuals: Vector, spread: Matrix) -> Vector:
     return misfits_after(-1, residuals, spread)
 
 
-def validate(residuals: Vector, spread: Matrix, order: Indices) -> NDArray[np.bool_]:
+def validate(residuals: Vector, spread: Matrix, votes: Vector, order: Indices) -> NDArray[np.bool_]:
     """Herath's method: update by one sighting, in `order`, and gate the others tightly.
 
     They share the error of the pose, so one right sighting takes it out of them all.
@@ -28,9 +28,9 @@ def validate(residuals: Vector, spread: Matrix, order: Indices) -> NDArray[np.bo
     for primary in order[alone[order] < WILD].tolist():
         agreeing = misfits_after(primary, residuals, spread) < GATE
         agreeing[primary] = alone[primary] < GATE or agreeing.sum() > 2
-        if agreeing.sum() > best.sum():
+        if votes @ agreeing > votes @ best:
             best = agreeing
-        if best.sum() >= ENOUGH * len(order):
+        if votes @ best >= ENOUGH * votes.sum():
             break
     return best
 

@@ -1,6 +1,7 @@
 """The last few views and their points, adjusted together on reprojection error."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,24 @@ from robot_runtime.estimation.stereo.reprojection import (
     reproject,
     weigh,
 )
-from robot_runtime.geometry.small import factorise, whiten
+from robot_runtime.geometry.small import factorise
 from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 
 VIEWS, ROUNDS = 6, 2
+OFFSET_WANDER = 3e-4  # pixels in a frame
 LINK_TOLERANCE = 20.0  # chi-square at which an expected step has lost half its say
+
+
+@dataclass(slots=True)
+class Offset:
+    """What is too much in every disparity, because the eyes have turned since they were calibrated.
+
+    It would scale the whole path, and the parallax of near against far points shows it.
+    """
+
+    pixels: float = 0.0
+    variance: float = 0.05**2  # far less than is true, as each sighting is used many times
 
 
 class Window:
@@ -30,8 +43,8 @@ class Window:
     A point is y/x, z/x and 1/x in its anchor: a constant, the pose from which it was first seen.
     """
 
-    def __init__(self, camera: StereoCamera, pose: Matrix) -> None:
-        self._camera = camera
+    def __init__(self, camera: StereoCamera, pose: Matrix, offset: Offset) -> None:
+        self._camera, self.offset = camera, offset
         self.poses: Stack = pose[None].copy()
         # The step to each view as it was expected, and its deviations.
         self._links, self._link_sigmas = np.zeros((VIEWS, 4, 4)), np.zeros((VIEWS, 6))
@@ -54,7 +67,9 @@ class Window:
         sightings[:, len(self.poses) - 1] = np.hstack([measurements, variances**-0.5])
         spreads = variances[:, 2] / (camera.focal * camera.baseline) ** 2
         self.ids = np.append(self.ids, ids)
-        self.points = np.vstack([self.points, camera.rays(measurements)[:, 1:]])
+        self.points = np.vstack(
+            [self.points, camera.rays(measurements - (0, 0, self.offset.pixels))[:, 1:]]
+        )
         self.nearness_variances = np.append(self.nearness_variances, spreads)
         self._anchors = np.vstack([self._anchors, np.tile(self.poses[-1], (len(ids), 1, 1))])
         self._sightings = np.vstack([self._sightings, sightings])
@@ -87,18 +102,24 @@ class Window:
 
     def adjust(self) -> tuple[Matrix, Vector]:
         """Returns the covariance of the newest step, and each point's chi-square per freedom."""
-        optics, count, size = self._camera.optics, len(self.poses), 6 * len(self.poses)
+        size, offset, known = 6 * len(self.poses), self.offset, self.offset.variance
         for _ in range(ROUNDS):
             system, eliminated, misfits = _reduce(
-                optics, self.poses, self._anchors, self.points, self._sightings
-            )
+                self._camera.optics, offset.pixels, self.poses, self._anchors, self.points,
+                self._sightings,
+            )  # fmt: skip
             _add_links(system, self.poses, self._links, self._link_sigmas)
-            covariance = np.zeros((size, size))
+            system[size, size] += 1 / known
+            covariance = np.zeros((size + 1, size + 1))
             covariance[6:, 6:] = np.linalg.inv(system[6:, 6:-1])
             step = -covariance @ system[:, -1]
+            if not np.isfinite(step).all():
+                raise np.linalg.LinAlgError("the window has no solution")
             self.nearness_variances = _move(self.poses, self.points, eliminated, step)
+            offset.pixels += float(step[size])
+        offset.variance = float(covariance[size, size]) + OFFSET_WANDER**2
         newest = np.hstack([-adjoint(inverse(self.poses[-1]) @ self.poses[-2]), np.eye(6)])
-        return newest @ covariance[6 * count - 12 :, 6 * count - 12 :] @ newest.T, misfits
+        return newest @ covariance[size - 12 : size, size - 12 : size] @ newest.T, misfits
 
     def _keep(self, kept: NDArray[Any]) -> None:
         self.ids, self.points = self.ids[kept], self.points[kept]
@@ -108,57 +129,66 @@ class Window:
 
 @kernel
 def _reduce(
-    optics: Vector, poses: Stack, anchors: Stack, points: Matrix, sightings: Stack
+    optics: Vector, offset: float, poses: Stack, anchors: Stack, points: Matrix, sightings: Stack
 ) -> tuple[Matrix, Stack, Vector]:
-    """The poses' normal equations by Schur complement, with the gradient as a last column.
+    """The normal equations of poses and offset by Schur complement; the gradient is appended.
 
-    Of each point it keeps its own factor, and its whitened ties to the poses and its gradient.
+    Of each point it keeps, whitened, its ties to those columns, and below them its own factor.
     """
-    count, size = poses.shape[0], 6 * poses.shape[0]
-    system, misfits = np.zeros((size, size + 1)), np.zeros(points.shape[0])
-    eliminated = np.zeros((points.shape[0], size + 4, 3))
-    views, view, rows = np.empty_like(poses), np.eye(4), np.empty((3, WIDTH))
+    count, size = poses.shape[0], 6 * poses.shape[0] + 2
+    system, misfits = np.zeros((size, size)), np.zeros(points.shape[0])
+    eliminated = np.zeros((points.shape[0], 3, size + 3))
+    views, view, rows = np.empty_like(poses), np.eye(4), np.zeros((3, WIDTH + 1))
+    own = np.empty((3, 3))
     for k in range(count):
         relate(inverse(poses[k]), np.eye(4), views[k])
     for index in range(points.shape[0]):
-        ties, first, last, seen = eliminated[index], size, 0, 0
-        own = ties[size + 1 :]
+        ties, first, seen = eliminated[index], size - 2, 0
+        own[:] = 0.0
         for k in range(count):
-            sighting = sightings[index, k]
-            if sighting[3] == 0:
+            if sightings[index, k, 3] == 0:
                 continue
             relate(views[k], anchors[index], view)
-            if not reproject(optics, view, points[index], sighting, rows):
+            if not reproject(optics, view, points[index], sightings[index, k], rows):
                 misfits[index] = math.inf
                 continue
-            misfits[index] += weigh(rows, sighting[3:], GATE)
-            first, last, seen = min(first, 6 * k), 6 * k + 6, seen + 1
-            for row in rows:
-                for r in range(6):
-                    system[6 * k + r, size] += row[r] * row[RESIDUAL]
-                    for c in range(r + 1):
-                        system[6 * k + r, 6 * k + c] += row[r] * row[c]
-                    for c in range(3):
-                        ties[6 * k + r, c] += row[r] * row[POINT + c]
-                for r in range(3):
-                    ties[size, r] += row[POINT + r] * row[RESIDUAL]
-                    for c in range(3):
-                        own[r, c] += row[POINT + r] * row[POINT + c]
+            rows[2, RESIDUAL], rows[2, WIDTH] = rows[2, RESIDUAL] + offset, 1.0
+            misfits[index] += weigh(rows, sightings[index, k, 3:], GATE)
+            first, seen = min(first, 6 * k), seen + 1
+            for r in range(8):
+                source, column = (r, 6 * k + r) if r < 6 else (WIDTH + 6 - r, size - 8 + r)
+                a, b, c = rows[0, source], rows[1, source], rows[2, source]
+                for i in range(min(r + 1, 6)):
+                    system[column, 6 * k + i] += a * rows[0, i] + b * rows[1, i] + c * rows[2, i]
+                for i in range(3):
+                    ties[i, column] += (
+                        a * rows[0, POINT + i] + b * rows[1, POINT + i] + c * rows[2, POINT + i]
+                    )
+                if r >= 6:
+                    system[column, size - 2] += c * rows[2, WIDTH]
+            for r in range(3):
+                for i in range(9):
+                    own[r, i % 3] += rows[i // 3, POINT + r] * rows[i // 3, POINT + i % 3]
         misfits[index] /= 3 * max(seen - 1, 1)
         if not factorise(own):
-            ties[:], misfits[index] = 0.0, math.inf
-            own[0, 0] = own[1, 1] = own[2, 2] = 1.0
-        whiten(own, ties[size])
-        for r in range(first, last):
-            whiten(own, ties[r])
-            a, b, c = ties[r, 0], ties[r, 1], ties[r, 2]
-            system[r, size] -= a * ties[size, 0] + b * ties[size, 1] + c * ties[size, 2]
-            for k in range(first, r + 1):
-                system[r, k] -= a * ties[k, 0] + b * ties[k, 1] + c * ties[k, 2]
+            ties[:], own[:], misfits[index] = 0.0, 1.0, math.inf
+        for r in range(3):
+            for i in range(3):
+                ties[r, size + i] = own[r, i]
+            for i in range(r):
+                for column in range(first, size):
+                    ties[r, column] -= own[r, i] * ties[i, column]
+            for column in range(first, size):
+                ties[r, column] /= own[r, r]
+        x, y, z = ties[0, first:], ties[1, first:], ties[2, first:]
+        for r in range(size - first):
+            a, b, c, line = x[r], y[r], z[r], system[first + r, first:]
+            for i in range(r + 1 if a or b or c else 0):
+                line[i] -= a * x[i] + b * y[i] + c * z[i]
     for r in range(size):
-        for c in range(r):
-            system[c, r] = system[r, c]
-    return system, eliminated, misfits
+        for i in range(r):
+            system[i, r] = system[r, i]
+    return system[:-1], eliminated, misfits
 
 
 @kernel
@@ -191,14 +221,13 @@ def _move(poses: Stack, points: Matrix, eliminated: Stack, step: Vector) -> Vect
         relate(moved(poses[k], step[6 * k : 6 * k + 6]), np.eye(4), poses[k])
     for index in range(points.shape[0]):
         ties = eliminated[index]
-        own = ties[size + 1 :]
         for c in range(2, -1, -1):
-            pull[c] = ties[size, c]
+            pull[c] = ties[c, size]
             for r in range(size):
-                pull[c] += ties[r, c] * step[r]
+                pull[c] += ties[c, r] * step[r]
             for r in range(c + 1, 3):
-                pull[c] -= own[r, c] * pull[r]
-            pull[c] /= own[c, c]
+                pull[c] -= ties[r, size + 1 + c] * pull[r]
+            pull[c] /= ties[c, size + 1 + c]
             points[index, c] -= pull[c]
-        variances[index] = 1 / own[2, 2] ** 2
+        variances[index] = 1 / ties[2, size + 3] ** 2
     return variances
