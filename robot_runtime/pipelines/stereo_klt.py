@@ -22,15 +22,14 @@ from robot_runtime.vision.rectification import View
 from robot_runtime.vision.stereo_tracks import Eyes
 
 FEWEST = 3  # landmarks that hold the pose
-MOST_REVIVED, SOUGHT = 20, 8  # landmarks of the map that are followed, and looked for in a frame
+MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500
-SEARCH_EVERY = 3  # frames
-LEAST_DISPARITY = 2.0  # pixels: that of the farthest landmarks
+TURNS = 3
 LOOP_AGE, LOOP_GAP, LOOP_LANDMARKS = 15.0, 5.0, 3  # of travel: unseen, and since the last loop
 CARRY_SECONDS, CARRY_TRAVEL, UNSURE_FOR = 1.0, 0.3, 8.0  # blind so long, and wheels so still
 AGREEING = np.array([0.3, 0.3, 0.1])  # two recognitions, in metres and radians
 SLIP_PAUSE = 2.0  # s between two reports of slip
-FLOOR = np.diag([0.005, 0.005, 0.001]) ** 2  # what the shaking of the head leaves open
+FLOOR = np.diag([0.01, 0.01, 0.002]) ** 2  # what the shaking of the head leaves open
 
 
 class KltPipeline(StereoPipeline):
@@ -58,7 +57,7 @@ class KltPipeline(StereoPipeline):
         self._history: History | None = None
         self._lost = saved is not None
         self._unsure_until = self._looped_at = self._slipped_at = -math.inf
-        self._tracked_travel = 0.0
+        self._tracked_travel, self._map_in_view = 0.0, False
         self._offer: tuple[Vector, Vector] | None = None  # a recognised pose, and the filter's then
         self._map_error = np.zeros((3, 3))  # of a frozen map, where the robot is
 
@@ -93,34 +92,38 @@ class KltPipeline(StereoPipeline):
                 self._report(time, "wheel_slip", expected)
             self._slipped_at = time
         self._suspect_carry(time, agreeing)
-        if self._lost or estimator.travel < self._unsure_until:
+        # The chores take turns, which keeps every step short.
+        turn, corners = self._frames % TURNS, 0
+        if turn == 0 or agreeing < MOST_FOLLOWED // 2:
+            self._retire(eyes)
+            corners = landmarks.replenish(eyes)
+        if (self._lost or estimator.travel < self._unsure_until) and (turn == 2 or self._offer):
             self._search_anywhere(time, eyes)
-        if self._lost:
-            landmarks.retire(False, np.zeros(0, np.int64), np.zeros((0, 3)))
-        else:
-            self._use_map(time, eyes)
-        corners = landmarks.replenish(eyes)
+        if not self._lost and turn == 1 and self._map_in_view:
+            self._recognise(time, eyes)
+        landmarks.look_back()
         if agreeing >= FEWEST:
             return None
         if len(landmarks.tracker.features) >= FEWEST:
             return "untracked" if self._tracked_at > -math.inf else "starting"
         return "unmatched" if corners > MOST_FOLLOWED else "featureless"
 
-    def _use_map(self, time: float, eyes: Eyes) -> None:
-        """Leave the lost landmarks to the map, and take up those of the map that are in view."""
-        estimator, places, camera = self._filter, self._places, self._head.camera
-        mapping = not self._frozen and estimator.travel >= self._unsure_until
-        if mapping:
-            places.settle(places.errors())
-        errors, reach = places.errors(), camera.focal * camera.baseline / LEAST_DISPARITY
-        near = self._recall.nearby(errors, eyes.left.shape, reach)
-        self._landmarks.retire(mapping, near.rows, near.points)
-        if not near.plausible.any():
-            return
-        before = estimator.state.mean[:3].copy()
-        searches = self._frames % SEARCH_EVERY == 0 and not len(self._landmarks.revived_pixels())
-        if searches and (found := self._recall.loop(eyes, near, errors)):
-            places.close_loop(found.place, found.pose, found.covariance)
+    def _retire(self, eyes: Eyes) -> None:
+        """Leave the lost landmarks to the map."""
+        if self._lost:
+            return self._landmarks.retire(None)
+        if mapping := not self._frozen and self._filter.travel >= self._unsure_until:
+            self._places.settle()
+        near = self._recall.nearby(eyes.left.shape)
+        self._map_in_view = bool(near.plausible.any())
+        return self._landmarks.retire(near if mapping else None)
+
+    def _recognise(self, time: float, eyes: Eyes) -> None:
+        """Take up the landmarks of the map that are in view."""
+        near, before = self._recall.nearby(eyes.left.shape), self._filter.state.mean[:3].copy()
+        adrift = len(self._landmarks.revived_pixels()) < LOOP_LANDMARKS
+        if adrift and (found := self._recall.loop(eyes, near)):
+            self._places.close_loop(found.place, found.pose, found.covariance)
             self._note_contact(time, found.rows, before)
         else:
             self._note_contact(time, self._revive(eyes, near), before)
@@ -130,7 +133,7 @@ class KltPipeline(StereoPipeline):
         offsets = np.abs(near.expected[:, None, :2] - taken).max(axis=2)
         free, most = (
             (offsets > 2 * SAME_FEATURE).all(axis=1),
-            min(SOUGHT, MOST_REVIVED - len(taken)),
+            MOST_REVIVED - len(taken),
         )
         features, rows = self._recall.in_sight(eyes, near, free, most)
         if len(rows):
@@ -165,8 +168,6 @@ class KltPipeline(StereoPipeline):
 
     def _search_anywhere(self, time: float, eyes: Eyes) -> None:
         """The robot moves to a recognised place when a second view agrees."""
-        if self._offer is None and self._frames % 2:
-            return
         found, pose, offer = (
             self._recall.anywhere(eyes),
             self._filter.state.mean[:3].copy(),
@@ -183,7 +184,6 @@ class KltPipeline(StereoPipeline):
     def _relocalise(self, time: float, found: Recognition) -> None:
         before = self._filter.state.mean[:3].copy()
         self._landmarks.drop_all()
-        self._landmarks.retire(False, np.zeros(0, np.int64), np.zeros((0, 3)))
         self._places.put_robot(found.place, found.pose, found.covariance)
         self._lost, self._looped_at = False, self._filter.travel
         self._report(time, "relocalisation", before)

@@ -13,10 +13,11 @@ from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import PointFilter
 from robot_runtime.estimation.stereo.votes import ranks_of
 from robot_runtime.geometry.spatial import inverse
+from robot_runtime.pipelines.stereo_recall import Nearby
 from robot_runtime.vision.looks import LOOK, looks_of
 from robot_runtime.vision.stereo_tracks import Eyes, Features, StereoTracker, measurements_of
 
-MOST_FOLLOWED, MOST_WAITING, CELLS = 30, 12, 70
+MOST_FOLLOWED, MOST_WAITING, CELLS = 40, 20, 110
 MOST_IN_SPOT = 3
 DELAY = 2  # frames for which a feature is followed before it may become a landmark
 LOOSEST_DEPTH = 0.1  # relative deviation; beyond it a Gaussian in x, y and z is a poor fit
@@ -79,11 +80,11 @@ class Landmarks:
         sighted, self._sighted = self._sighted, nothing_seen()
         return sighted
 
-    def retire(self, mapping: bool, rivals: Indices, rival_points: Matrix) -> None:
-        """Take the landmarks that were lost out of the filter, and if `mapping` into the map."""
+    def retire(self, near: Nearby | None) -> None:
+        """Take the lost landmarks out of the filter, and put them among those `near`, if given."""
         for each in self._leaving:
-            if mapping and each.row is None and each.sightings >= PROVEN:
-                self._places.store(each.slot, each.record, rivals, rival_points)
+            if near and each.row is None and each.sightings >= PROVEN:
+                self._places.store(each.slot, each.record, near.rows, near.points)
             self._filter.release(each.slot)
         self._leaving = []
         for each in self.followed.values():
@@ -102,7 +103,7 @@ class Landmarks:
         """The landmarks that are followed and not yet in the map, as rows of the map."""
         rows = [
             self._places.tied(each.slot, each.record)
-            for each in self.followed.values()
+            for each in (*self._leaving, *self.followed.values())
             if each.row is None and each.sightings >= PROVEN
         ]
         return np.array(rows, self._places.table.rows.dtype)
@@ -133,14 +134,16 @@ class Landmarks:
                 self._rejected["feature.depth_edge"] += int((~whole).sum())
                 new = new[whole]
             tracker.add(new)
-        self._seen_from = self._filter.map_from_camera()
-        self._rays = camera.rays(measurements_of(tracker.features))
         return len(corners)
 
+    def look_back(self) -> None:
+        """Note, at the end of a frame, how the features lie for the next."""
+        self._seen_from = self._filter.map_from_camera()
+        self._rays = self._filter.camera.rays(measurements_of(self.tracker.features))
+
     def drop_all(self) -> None:
-        """They are then to be retired."""
         self._keep(np.zeros(len(self.tracker.features), bool))
-        self._rays = np.zeros((0, 4))
+        self.retire(None)
 
     def _promote(self, eyes: Eyes) -> None:
         estimator, features = self._filter, self.tracker.features

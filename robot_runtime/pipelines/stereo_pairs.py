@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from robot_runtime.configuration.schema import EYES
@@ -81,7 +82,7 @@ class Head:
             self._shape = left.shape
         if left.shape != self._shape or right.shape != self._shape:
             return "wrong_size"
-        flat = [picture[::8, ::8].std() < FLAT for picture in pictures]
+        flat = [cv2.meanStdDev(picture[::8])[1][0, 0] < FLAT for picture in pictures]
         if any(flat):
             return "blank" if all(flat) else f"{EYES[flat[1]]}_blank"
         if np.array_equal(left[::8], right[::8]):

@@ -16,6 +16,7 @@ from robot_runtime.vision.looks import MEASURED, hypotheses, knowable, most_tell
 from robot_runtime.vision.stereo_tracks import Eyes, Features, measurements_of
 
 FORGOTTEN_AFTER = 3.0  # metres and radians of travel, before which a lost landmark is left alone
+LEAST_DISPARITY = 2.0  # pixels: that of the farthest landmarks
 REACH = 3.0  # pixels of deviation within which a KLT window finds its landmark by itself
 CELLS = 120  # in which corners are taken for the hypotheses
 LEAST_ERROR = np.diag([0.02, 0.02, 0.005]) ** 2  # of a location
@@ -53,9 +54,9 @@ class Recall:
         self._filter, self._places = estimator, places
         self._random = np.random.default_rng(1)
 
-    def nearby(self, errors: Stack, shape: tuple[int, ...], reach: float) -> Nearby:
-        """`errors` are those of the robot against each place, and `reach` how far it sees."""
-        places, estimator = self._places, self._filter
+    def nearby(self, shape: tuple[int, ...]) -> Nearby:
+        places, estimator, errors = self._places, self._filter, self._places.errors()
+        reach = estimator.camera.focal * estimator.camera.baseline / LEAST_DISPARITY
         poses, homes = places.poses[:, :2], places.table.rows["place"]
         gaps = np.hypot(*np.diff(poses, axis=0, append=poses[-1:]).T)  # wide where places merged
         slack = reach + gaps + 3 * np.sqrt(np.abs(errors[:, 0, 0] + errors[:, 1, 1]))
@@ -94,7 +95,7 @@ class Recall:
         places.table.rows["misses"][near.rows[chosen[fits]]] = 0
         return features[fits], near.rows[chosen[fits]]
 
-    def loop(self, eyes: Eyes, near: Nearby, errors: Stack) -> Recognition | None:
+    def loop(self, eyes: Eyes, near: Nearby) -> Recognition | None:
         """Pair new corners with the landmarks that the filter's doubt allows."""
         if (near.plausible & ~near.sure).sum() < LOOP_PROOF[0]:
             return None
@@ -106,7 +107,9 @@ class Recall:
             return None
         mean = self._filter.state.mean
         offset = np.append(found.pose[:2] - mean[:2], wrap(found.pose[2] - mean[2]))
-        misfit = offset @ np.linalg.solve(errors[found.place] + found.covariance, offset)
+        misfit = offset @ np.linalg.solve(
+            self._places.errors()[found.place] + found.covariance, offset
+        )
         return found if misfit < LOOP_GATE else None
 
     def anywhere(self, eyes: Eyes) -> Recognition | None:

@@ -45,7 +45,9 @@ def smoothed(picture: NDArray[np.uint8]) -> Field:
 
 def upright(pixels: Matrix) -> Matrix:
     """The placements of templates that have just been cut."""
-    return np.hstack([pixels, np.tile([1.0, 0.0, 0.0, 1.0], (len(pixels), 1))])
+    placements = np.empty((len(pixels), 6))
+    placements[:, :2], placements[:, 2:] = pixels, (1.0, 0.0, 0.0, 1.0)
+    return placements
 
 
 @kernel

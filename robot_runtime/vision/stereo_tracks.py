@@ -1,12 +1,13 @@
 """Features followed through time in the left picture, and matched in the right."""
 
+import math
 from typing import Any
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.vision.corners import LARGE, corner_strength, find_corners
 from robot_runtime.vision.disparity import refine_disparities, search_disparities, surroundings
 from robot_runtime.vision.patches import (
@@ -35,7 +36,7 @@ FEATURE = np.dtype(
     ]
 )
 
-ROUNDNESS = 0.04  # about the least ratio of the two eigenvalues of a template
+ROUNDNESS = 0.08  # about the least ratio of the two eigenvalues of a template
 MOST_UNLIKE = 0.2
 SHAPE_GIVE = 0.04  # by which a template's shape changes unforeseen between two frames
 RENEWED_AT = 1.45  # stretch or shrinkage of a template
@@ -50,16 +51,27 @@ _SPREAD = RADIUS * (RADIUS + 1) / 3  # the mean square of an offset in a window
 
 def measurements_of(features: Features) -> Matrix:
     """Rows of column, row and disparity."""
-    placements, surfaces = features["placement"], features["surface"]
-    # Perspective makes the near side of a slanted window grow more than the far side. An affine
-    # warp cannot, and so leans to the near side: on a floor, enough to bias the scale.
-    shapes, slopes = placements[:, 2:].reshape(-1, 2, 2), surfaces[:, 1:]
-    lean = np.einsum("nij,nkj,nk->ni", shapes, shapes, slopes)
-    lean *= (_SPREAD * -np.expm1(-features["growth"]) / np.maximum(surfaces[:, 0], 3.0))[:, None]
-    measurements = np.empty((len(features), 3))
-    measurements[:, :2] = placements[:, :2] - lean
-    measurements[:, 2] = surfaces[:, 0] - np.einsum("ni,ni->n", lean, slopes)
-    return measurements
+    return _centres(
+        features["placement"].copy(), features["surface"].copy(), features["growth"].copy()
+    )
+
+
+@kernel
+def _centres(placements: Matrix, surfaces: Matrix, growths: Vector) -> Matrix:
+    """Perspective makes the near side of a slanted window grow more than the far side.
+
+    An affine warp cannot, and so leans to the near side: on a floor, enough to bias the scale.
+    """
+    results = np.empty((growths.size, 3))
+    for index in range(growths.size):
+        column, row, a, b, c, d = placements[index]
+        disparity, by_column, by_row = surfaces[index]
+        share = _SPREAD * -math.expm1(-growths[index]) / max(disparity, 3.0)
+        across, down = share * (a * by_column + c * by_row), share * (b * by_column + d * by_row)
+        across, down = a * across + b * down, c * across + d * down
+        results[index, 0], results[index, 1] = column - across, row - down
+        results[index, 2] = disparity - by_column * across - by_row * down
+    return results
 
 
 class Eyes:
@@ -74,6 +86,11 @@ class Eyes:
         if self._strength is None:
             self._strength = corner_strength(self.left, self.view.seen)
         return find_corners(self._strength, self.left.shape, cells, taken)[:, :2].copy()
+
+    def holds(self, pixels: Matrix) -> NDArray[np.bool_]:
+        """Whether there is room for a window round each."""
+        half = np.array(self.left.shape[::-1]) / 2
+        return np.asarray((np.abs(pixels - half) < half - RADIUS).all(axis=1))
 
     def disparities(self, pixels: Matrix, both_ways: bool = False) -> Matrix:
         """Whole pixels, or NaN."""
@@ -151,9 +168,10 @@ class StereoTracker:
         spare = features.copy()
         kept = _settle(eyes, features, shrunk * rough)
         # A coarse level is easily dragged off by a neighbour, where the guess itself may be good.
-        spare = spare[~kept]
-        again = _settle(eyes, spare, ends[~kept])
-        features[~kept], kept[~kept] = spare, again
+        retried = ~kept & (np.abs(shrunk * rough - ends).max(axis=1) > 1) & eyes.holds(ends)
+        if retried.any():
+            spare = spare[retried]
+            kept[retried], features[retried] = _settle(eyes, spare, ends[retried]), spare
         self.features = features = features[kept]
         shapes = features["placement"][:, 2:].reshape(-1, 2, 2)
         stretches = np.abs(np.log(np.maximum(np.linalg.norm(shapes, axis=1), 1e-9))).max(

@@ -14,7 +14,7 @@ from robot_runtime.geometry.spatial import (
 
 # Deviations of errors that last all the drive, and so grow with the way and not with its root:
 # the scale; the scale of turns; the direction of travel; and the turn in each metre.
-CAMERA_BIASES = np.array([0.01, 0.001, 0.003, 1e-4])
+CAMERA_BIASES = np.array([0.01, 0.002, 0.004, 2e-4])
 WHEEL_BIASES = np.array([0.03, 0.06, 0.01, 0.015])
 BIASES = 7  # the direction is off two ways, and the turn in a metre about three axes
 

@@ -57,10 +57,10 @@ class Places:
         """For each place, the covariance of the robot's pose against it."""
         return self._between(self.slots, np.zeros(len(self.slots), np.int64))
 
-    def settle(self, errors: Stack) -> None:
+    def settle(self) -> None:
         """Choose the home, or make a new place here."""
         distances = np.hypot(*(self.poses[:, :2] - self._state.mean[:2]).T)
-        lengths = distances + DOUBT_LENGTH * _deviations(errors)
+        lengths = distances + DOUBT_LENGTH * _deviations(self.errors())
         if len(lengths) and lengths.min() < SPACING:
             self.home = int(lengths.argmin())
             return

@@ -27,13 +27,16 @@ from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 # every disparity; this frame's roll and pitch; and those at which the head is really mounted.
 DISTANCE_SCALE, OFFSET, TILT, MOUNT = 8, 9, 10, 12
 HEAD_CELLS = 7
-SIGMAS = {DISTANCE_SCALE: 0.03, OFFSET: 0.2, MOUNT: 0.02, MOUNT + 1: 0.02}
+SIGMAS = {DISTANCE_SCALE: 0.03, OFFSET: 0.002, MOUNT: 0.02, MOUNT + 1: 0.02}
+# Tracking has biases that pass for a small offset. So it is set free, with this deviation in
+# pixels, only once the evidence puts it clearly above the least.
+FREE_OFFSET, LEAST_OFFSET = 0.3, 0.08
 SHAKE = 0.01  # radians of roll and pitch, anew in each frame
 # A template's error lasts for several frames, so each tells less than its own noise suggests.
 LINGERING = 3.0
 FEWEST_OVERRULING, OVERRULING_SHARE = 5, 0.6  # votes that prove the wheels wrong
 SLIP_RATE, LEAST_EFFORT = 0.02, 0.01  # of learning the slip, in frames that move so many metres
-CREEP = np.array([0.005, 0.005, 0.001])  # x, y and yaw, by the root of each metre or radian
+CREEP = np.array([0.006, 0.006, 0.0028])  # x, y and yaw, by the root of each metre or radian
 JOLT = np.array([1.0, 1.0, 1.0])  # m/s and rad/s by which they may then be
 
 SEEN_FROM = np.array([0, 1, YAW, TILT, TILT + 1, OFFSET])  # the first columns of a Jacobian
@@ -58,6 +61,7 @@ class PointFilter:
         self.noise, self._delay = MeasurementNoise(), DelayLearner()
         self._random = np.random.default_rng(0)
         self.slipping = False  # the last sightings overruled the wheels
+        self._offset_is_free = False
         self._slip = self.robot.slip.copy()  # as configured
         self._updated_at, self._updated_after = -math.inf, (0.0, 0.0)  # metres and radians
 
@@ -127,6 +131,8 @@ class PointFilter:
             self.state.update(indices[rows], jacobian[rows], residuals[rows], noise, True)
             if agreeing.sum() >= FEWEST_OVERRULING and not self.slipping:
                 self._learn_wheels(stamp, self.state.mean[:3] - before)
+            if not self._offset_is_free:
+                self._free_offset()
             self._creep(slots, self.travel - sum(self._updated_after))
         self._updated_at, self._updated_after = stamp, effort
         return agreeing
@@ -187,6 +193,15 @@ class PointFilter:
         rigid *= CREEP * math.sqrt(effort)
         columns = np.append(columns[:, None] + _XYZ[:2], YAW)
         self.state.covariance[columns[:, None], columns] += rigid @ rigid.T
+
+    def _free_offset(self) -> None:
+        """Judged by the evidence alone: the estimate with its narrow prior taken out."""
+        variance = float(self.state.covariance[OFFSET, OFFSET])
+        precision = max(1 / variance - SIGMAS[OFFSET] ** -2, 1.0)
+        pull = abs(self.state.mean[OFFSET]) / variance
+        if pull > LEAST_OFFSET * precision + 3 * math.sqrt(precision):
+            self.state.covariance[OFFSET, OFFSET] += FREE_OFFSET**2
+            self._offset_is_free = True
 
     def _learn_wheels(self, stamp: float, correction: Vector) -> None:
         """The camera is far finer than the wheels, so its correction is their error."""

@@ -22,7 +22,8 @@ from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_
 from robot_runtime.geometry.stereo import StereoCamera
 
 VIEWS, ROUNDS = 6, 2
-OFFSET_WANDER = 3e-4  # pixels in a frame
+OFFSET_MEMORY = 0.999  # per frame
+TRACKING_BIAS = 0.06  # pixels of offset that tracking feigns, and which are mostly not applied
 LINK_TOLERANCE = 20.0  # chi-square at which an expected step has lost half its say
 
 
@@ -34,7 +35,15 @@ class Offset:
     """
 
     pixels: float = 0.0
-    variance: float = 0.05**2  # far less than is true, as each sighting is used many times
+    information: float = 0.0
+    pull: float = 0.0
+
+    def learn(self, information: float, slope: float) -> None:
+        """From the curvature and the slope of a window's cost."""
+        self.information = OFFSET_MEMORY * self.information + information
+        self.pull = OFFSET_MEMORY * self.pull + information * self.pixels - slope
+        estimate = self.pull / (self.information + TRACKING_BIAS**-2)
+        self.pixels = estimate**3 / (estimate**2 + TRACKING_BIAS**2)
 
 
 class Window:
@@ -102,24 +111,25 @@ class Window:
 
     def adjust(self) -> tuple[Matrix, Vector]:
         """Returns the covariance of the newest step, and each point's chi-square per freedom."""
-        size, offset, known = 6 * len(self.poses), self.offset, self.offset.variance
+        size = 6 * len(self.poses)
+        covariance, step = np.zeros((size, size)), np.zeros(size + 1)
         for _ in range(ROUNDS):
             system, eliminated, misfits = _reduce(
-                self._camera.optics, offset.pixels, self.poses, self._anchors, self.points,
+                self._camera.optics, self.offset.pixels, self.poses, self._anchors, self.points,
                 self._sightings,
             )  # fmt: skip
             _add_links(system, self.poses, self._links, self._link_sigmas)
-            system[size, size] += 1 / known
-            covariance = np.zeros((size + 1, size + 1))
-            covariance[6:, 6:] = np.linalg.inv(system[6:, 6:-1])
-            step = -covariance @ system[:, -1]
+            covariance[6:, 6:] = np.linalg.inv(system[6:size, 6:size])
+            step[:size] = -covariance @ system[:size, -1]
             if not np.isfinite(step).all():
                 raise np.linalg.LinAlgError("the window has no solution")
             self.nearness_variances = _move(self.poses, self.points, eliminated, step)
-            offset.pixels += float(step[size])
-        offset.variance = float(covariance[size, size]) + OFFSET_WANDER**2
+        ties, (curvature, slope) = system[size, :size], system[size, size:]
+        self.offset.learn(
+            float(curvature - ties @ covariance @ ties), float(slope + ties @ step[:size])
+        )
         newest = np.hstack([-adjoint(inverse(self.poses[-1]) @ self.poses[-2]), np.eye(6)])
-        return newest @ covariance[size - 12 : size, size - 12 : size] @ newest.T, misfits
+        return newest @ covariance[-12:, -12:] @ newest.T, misfits
 
     def _keep(self, kept: NDArray[Any]) -> None:
         self.ids, self.points = self.ids[kept], self.points[kept]
