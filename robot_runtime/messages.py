@@ -93,6 +93,7 @@ class Pose:
     odom_position: tuple[float, float, float]  # drifts, but never jumps
     odom_orientation: tuple[float, float, float, float]
     predicted: bool  # False at a frame's stamp, True at an odometry stamp between frames
+    scale_free: bool = False  # lengths are in a unit of the map's own, not in metres
 
 
 @dataclass(frozen=True, slots=True, eq=False)

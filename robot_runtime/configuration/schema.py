@@ -27,9 +27,10 @@ PipelineName = Literal[
     "stereo-odometry",
     "stereo-klt",
     "stereo-particles",
+    "omni-sam",
 ]
 EYES = ("left", "right")
-WITHOUT_WHEELS = ("stereo-odometry",)
+WITHOUT_WHEELS = ("stereo-odometry", "omni-sam")
 
 
 class Configuration(Section):

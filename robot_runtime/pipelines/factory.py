@@ -35,6 +35,10 @@ def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) ->
         from robot_runtime.pipelines.stereo_klt import KltPipeline
 
         return KltPipeline(configuration, saved)
+    if configuration.pipeline == "omni-sam":
+        from robot_runtime.pipelines.omni_sam import OmniSamPipeline
+
+        return OmniSamPipeline(configuration, mask, saved)
     return _bearing_only(configuration, mask, saved)
 
 

@@ -20,6 +20,7 @@ class Status:
     calibration: dict[str, float]  # what the filter has learnt about the robot
     problems: tuple[str, ...] = ()  # what keeps the sensor from holding the pose now
     past_problems: tuple[str, ...] = ()  # each that there has been
+    scale_free: bool = False  # lengths are in a unit of the map's own, not in metres
 
 
 @dataclass(frozen=True, slots=True, eq=False)

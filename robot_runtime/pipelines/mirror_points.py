@@ -39,7 +39,7 @@ class Sight:
     """One picture's tracks. The rest is worked out when it is first asked for."""
 
     def __init__(self, picture: RingPicture, tracks: Tracks) -> None:
-        self._picture, self.tracks = picture, tracks
+        self._picture, self.tracks, self.model = picture, tracks, picture.layout.model
 
     @cached_property
     def features(self) -> Features:

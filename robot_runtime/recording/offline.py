@@ -5,6 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,8 @@ class Result:
 
     def score(self, truth: NDArray[np.float64]) -> dict[str, Any]:
         # A planar robot's path is aligned in the plane, whatever the truth's height.
-        error = spatial_error if self.poses[:, 3].any() else position_error
+        scaled = self.status.scale_free
+        error = partial(spatial_error, scaled=scaled) if self.poses[:, 3].any() else position_error
         alignment(self.poses, truth)  # refuses a truth that covers nothing
         nees = float(pose_nees(self.track, self.covariances, truth).mean())
         score = {"error_m": round(error(self.poses, truth), 4)}

@@ -49,6 +49,7 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "events": [event_body(event) for event in result.events[:MOST_EVENTS]],
         "damage": damage,
         "problems": list(status.past_problems),
+        "scale_free": status.scale_free,
     }
     truth = None
     try:

@@ -69,6 +69,7 @@ class Health:
             "loop_closures": status.loop_closures,
             "relocalisations": status.relocalisations,
             "calibration": status.calibration,
+            "scale_free": status.scale_free,
         }
 
     def is_news(self, report: Body, announce: Callable[[str], None]) -> bool:

@@ -67,6 +67,7 @@ def pose_body(pose: Pose) -> Body:
         "odom_position": pose.odom_position,
         "odom_orientation": pose.odom_orientation,
         "predicted": pose.predicted,
+        "scale_free": pose.scale_free,
     }
 
 

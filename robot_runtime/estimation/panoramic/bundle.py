@@ -21,10 +21,11 @@ from robot_runtime.estimation.panoramic.similarity import from_changes, step_row
 from robot_runtime.estimation.smoothing.descent import Rows, minimise
 from robot_runtime.estimation.smoothing.sparse import NormalEquations
 
-REACH, LINK_REACH = 2.5, 5.0  # deviations at which an error has half its weight
+REACH, LINK_REACH = 1.5, 5.0  # deviations at which an error has half its weight
+OUTLIER = 4.0**2
 CENTRE_SIGMA = 1.5  # pixels by which a configured centre may be off
 # Each is a reach and a most of rounds. The wide one lets the sightings that close a loop pull.
-STAGES = ((30.0, 3), (REACH, 10))
+STAGES = ((30.0, 3), (REACH, 15))
 VAGUE = 3.0  # per metre: the deviation of an inverse depth that nothing else tells
 LEAST_PARALLAX = 0.03  # rad between the rays of a landmark that is said to have a depth
 
@@ -65,7 +66,7 @@ def adjust(poses: Matrix, sightings: Sightings, links: Links, noise: float) -> A
         move_anchors(table, poses[firsts.poses, :3, 3])
         table[:, GUESS] = table[:, INVERSE_DEPTH]
         poses, table, centre = minimise(problem, (poses, table, centre), rounds, 1e-4)[0]
-    fitting = sightings[rows_of(poses, table, centre, sightings, noise, REACH)[2] < 4 * REACH**2]
+    fitting = sightings[rows_of(poses, table, centre, sightings, noise, REACH)[2] < OUTLIER]
     own = table[fitting.landmarks]
     aside = np.cross(own[:, DIRECTION], own[:, ANCHOR] - poses[fitting.poses, :3, 3])
     wide = np.linalg.norm(aside, axis=1) * own[:, INVERSE_DEPTH] > LEAST_PARALLAX

@@ -40,9 +40,11 @@ class Sightings:
         return Sightings(self.poses[rows], self.landmarks[rows], self.views[rows])
 
 
-def views_of(rays: Matrix, pixel_slopes: Matrix) -> Matrix:
-    """Rows of a unit ray, and the 2 by 3 Jacobian of its pixel."""
-    return np.column_stack([rays, pixel_slopes.reshape(-1, 6)])
+def views_of(rays: Matrix, pixel_slopes: Matrix, sigmas: Vector | None = None) -> Matrix:
+    """Rows of a unit ray, the 2 by 3 Jacobian of its pixel, and that pixel's deviation over the
+    `noise` that all share."""
+    sigmas = np.ones(len(rays)) if sigmas is None else sigmas
+    return np.column_stack([rays, pixel_slopes.reshape(-1, 6), sigmas])
 
 
 def new_landmarks(poses: Matrix, rays: Matrix, guesses: Vector, sigmas: Vector) -> Matrix:
@@ -136,8 +138,9 @@ def sighting_rows(
             views[n, 3] * x + views[n, 4] * y + views[n, 5] * z,
             views[n, 6] * x + views[n, 7] * y + views[n, 8] * z,
         )
-        square = ((off[0] + centre[0]) ** 2 + (off[1] + centre[1]) ** 2) / noise**2
-        weight = 1 / (noise * math.sqrt(1 + square / reach**2))
+        sigma = noise * views[n, 9]
+        square = ((off[0] + centre[0]) ** 2 + (off[1] + centre[1]) ** 2) / sigma**2
+        weight = 1 / (sigma * math.sqrt(1 + square / reach**2))
         if views[n, 0] * x + views[n, 1] * y + views[n, 2] * z < 0:
             square, weight = max(square, BEHIND), 0.0
         squares[n] = square

@@ -1,0 +1,132 @@
+"""A whole run, kept so that it can be smoothed at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.panoramic.atlas import LOOSE, Atlas
+from robot_runtime.estimation.panoramic.bundle import Adjusted, Links, adjust
+from robot_runtime.estimation.panoramic.landmarks import Sightings
+from robot_runtime.estimation.panoramic.similarity import (
+    Uncertain,
+    between,
+    from_changes,
+    rigid,
+    scales,
+    to_changes,
+)
+from robot_runtime.estimation.panoramic.smoother import Keyframe
+
+WEAKER = 25.0  # a fix's variance as a link, where its sightings are there too
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fix:
+    """An old place, found again."""
+
+    place: int
+    offset: Uncertain  # place_from_keyframe
+    names: Indices  # of the landmarks that it was found by, if that was in the keyframe itself
+    views: Matrix
+
+
+class History:
+    """Keyframe n is the smoother's key n. The first sees nothing, and is not given."""
+
+    def __init__(self, origin: Matrix) -> None:
+        self._origin = origin
+        self._keyframes: list[Keyframe] = []
+        self._ties: dict[int, tuple[int, Matrix]] = {}  # by key: a place, and place_from_keyframe
+        self._made: dict[int, int] = {}  # the key of each place of this run
+        self._fixes: list[tuple[int, Fix]] = []
+        self._frames: list[tuple[float, int, Matrix]] = []
+
+    def add_keyframe(self, keyframe: Keyframe) -> None:
+        self._keyframes.append(keyframe)
+
+    def add_place(self, place: int) -> None:
+        self._made[place] = len(self._keyframes)
+
+    def add_fix(self, fix: Fix) -> None:
+        self._fixes.append((len(self._keyframes), fix))
+
+    def add_frame(self, time: float, keyframe_from_camera: Matrix, atlas: Atlas) -> None:
+        self._frames.append((time, len(self._keyframes), keyframe_from_camera))
+        if atlas.ties:
+            self._ties[len(self._keyframes)] = atlas.ties[-1].place, atlas.place_from_keyframe.pose
+
+    def smooth(self, atlas: Atlas, loaded: bool) -> tuple[Vector, Matrix, Adjusted]:
+        """The time and map_from_camera of each frame, and the adjusted keyframes and landmarks."""
+        guesses = self._guesses(atlas, loaded)
+        units, poses = scales(guesses), rigid(guesses)
+        # Pose 0 is the map's frame, and keyframe n is pose n + 1.
+        start = Uncertain(poses[0], LOOSE if loaded else 1e-10 * np.eye(7))
+        links = [(0, 1, start, 1.0)]
+        seen = [(0, np.zeros(0, np.int64), np.zeros((0, 10)))]
+        for key, keyframe in enumerate(self._keyframes, 1):
+            metres = keyframe.expected.by_wheels and not atlas.scale_free
+            links.append(
+                (key, key + 1, keyframe.expected.motion, 1.0 if metres else units[key - 1])
+            )
+            seen.append((key + 1, keyframe.names, keyframe.views))
+        for key, fix in self._fixes:
+            place = atlas.graph.places.rows["pose"][fix.place]
+            if fix.place in self._made:
+                step = Uncertain(
+                    fix.offset.pose, fix.offset.covariance * (WEAKER if len(fix.names) else 1)
+                )
+                links.append((self._made[fix.place] + 1, key + 1, step, float(scales(place))))
+                seen.append((key + 1, fix.names, fix.views))
+            else:  # a loaded map is taken as it is
+                links.append(
+                    (0, key + 1, Uncertain(place @ fix.offset.pose, fix.offset.covariance), 1.0)
+                )
+        sightings = Sightings(
+            np.concatenate([np.full(len(names), pose) for pose, names, _ in seen]),
+            np.concatenate([names for _, names, _ in seen]),
+            np.vstack([views for _, _, views in seen]),
+        )
+        adjusted = adjust(np.concatenate([np.eye(4)[None], poses]), sightings, _links(links), 1.0)
+        times = np.array([time for time, _, _ in self._frames])
+        return times, self._between_keyframes(adjusted.poses[1:], units), adjusted
+
+    def _guesses(self, atlas: Atlas, loaded: bool) -> Matrix:
+        """Where the graph now has each keyframe. Those from before the robot was found on the map
+        follow backwards from the first that is on it."""
+        steps, places = (
+            [each.seen.pose for each in self._keyframes],
+            atlas.graph.places.rows["pose"],
+        )
+        poses = np.tile(self._origin, (len(steps) + 1, 1, 1))
+        for key in range(len(poses)):
+            if key in self._ties:
+                poses[key] = places[self._ties[key][0]] @ self._ties[key][1]
+            elif key:
+                poses[key] = poses[key - 1] @ steps[key - 1]
+        for key in reversed(range(min(self._ties, default=0) if loaded else 0)):
+            poses[key] = poses[key + 1] @ between(steps[key], np.eye(4))
+        return poses
+
+    def _between_keyframes(self, poses: Matrix, units: Vector) -> Matrix:
+        """Each frame keeps its way from its keyframe, bent so that it leads on to the next."""
+        keys = np.array([key for _, key, _ in self._frames], np.int64)
+        offsets = np.array([offset for _, _, offset in self._frames]).reshape(-1, 4, 4)
+        steps = np.array([*(each.seen.pose for each in self._keyframes), np.eye(4)])
+        offsets[:, :3, 3] *= units[keys, None]
+        steps[:, :3, 3] *= units[:, None]
+        misses = to_changes(between(steps, between(poses, np.concatenate([poses[1:], poses[-1:]]))))
+        done, whole = (np.linalg.norm(to_changes(ways), axis=1) for ways in (offsets, steps))
+        shares = np.minimum(done / (whole[keys] + 1e-3), 1.0)
+        return np.asarray(poses[keys] @ offsets @ from_changes(misses[keys, :6] * shares[:, None]))
+
+
+def _links(links: list[tuple[int, int, Uncertain, float]]) -> Links:
+    """Each is two poses, the step between them, and the unit of its shift."""
+    firsts, seconds, motions, units = zip(*links, strict=True)
+    steps = np.array([motion.pose for motion in motions])
+    steps[:, :3, :] *= np.array(units)[:, None, None]
+    sizes = np.where(np.arange(6) < 3, scales(steps)[:, None], 1.0)
+    spreads = np.array([motion.covariance[:6, :6] for motion in motions])
+    spreads = spreads * sizes[:, :, None] * sizes[:, None] + 1e-8 * np.eye(6)
+    return Links(np.array(firsts), np.array(seconds), rigid(steps), spreads)

@@ -1,0 +1,165 @@
+"""Follows the camera from frame to frame, and gives some of the frames to the window."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.panoramic.bundle import CENTRE_SIGMA
+from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_landmarks
+from robot_runtime.estimation.panoramic.movement import NO_STEP, UNSTEADY, Movement, Step
+from robot_runtime.estimation.panoramic.reduction import POSES
+from robot_runtime.estimation.panoramic.resection import resect
+from robot_runtime.estimation.panoramic.similarity import (
+    STILL,
+    Uncertain,
+    between,
+    from_changes,
+    rigid,
+    to_changes,
+    uncertain,
+)
+from robot_runtime.estimation.panoramic.window import Window
+
+FEWEST = 10  # landmarks that hold a pose
+# A frame becomes a keyframe when a quarter of its landmarks have this parallax, in radians, since
+# the last; or when the landmarks are less than this share of its tracks.
+PARALLAX, KNOWN = 0.12, 0.7
+# A new landmark's inverse depth. One that lies steeply below is probably on the ground, which
+# also makes the unit of a map without wheels roughly a metre.
+USUAL, USUAL_SIGMA, STEEP, GROUND_SIGMA, LOWEST_CAMERA = 0.3, 0.7, -0.45, 0.25, 0.15
+WIDE = np.diag([0.1, 0.1, 0.1, 0.3, 0.3, 0.3]) ** 2  # added to a prediction, so that the view wins
+SLIPPING = 6.0**2
+NUDGE = np.array([0.5] * 3 + [1.5] * 3)  # per second: the most by which the view corrects `odom`
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Keyframe:
+    """`expected` and `seen` are its step from the keyframe before."""
+
+    expected: Step
+    seen: Uncertain
+    afresh: bool  # it shares no landmark with those before, and begins a new window
+    names: Indices
+    views: Matrix
+
+
+class Smoother:
+    """It begins with a keyframe that sees nothing. Landmarks are named from `first_name` on."""
+
+    def __init__(self, movement: Movement, rejected: Counter[str], first_name: int = 0) -> None:
+        self.movement, self._rejected, self._next_name = movement, rejected, first_name
+        self.odom = movement.robot_from_camera  # the camera's pose that never jumps
+        self.window = Window(0, self.odom, np.zeros(2), CENTRE_SIGMA**2 * np.eye(2))
+        self._slips = 0  # frames in a row that contradict the wheels
+        self._expected = NO_STEP  # since the newest keyframe
+        self._seen = STILL  # from there to the last frame that was seen
+        self._unseen = STILL  # from there on
+        self._seconds = 0.0  # of the last advance
+
+    @property
+    def offset(self) -> Uncertain:
+        """The camera now, from the newest keyframe."""
+        return self._seen if self._unseen is STILL else self._seen @ self._unseen
+
+    @property
+    def slipping(self) -> bool:
+        """One frame may contradict the wheels only because its stamp is late."""
+        return self._slips > 1
+
+    def advance(self, time: float) -> None:
+        self._seconds = min(max(time - self.movement.time, 0.0), 0.25)
+        if (step := self.movement.advance(time)) is not NO_STEP:
+            self._expected @= step
+            self._unseen = step.motion if self._unseen is STILL else self._unseen @ step.motion
+            self.odom = rigid(self.odom @ step.motion.pose)
+
+    def observe(self, tracks: Indices, views: Matrix) -> tuple[bool, Keyframe | None]:
+        """Whether the view holds the pose, and the keyframe that it has become, if any."""
+        window, expected = self.window, self.offset
+        _, rows, own = np.intersect1d(window.landmarks["track"], tracks, return_indices=True)
+        if len(rows) < FEWEST:
+            return False, self._begin(tracks, views)
+        newest = window.poses[-1]
+        guess = uncertain(newest @ expected.pose, self._unseen.covariance[:6, :6] + WIDE)
+        sigmas = window.landmarks["sigma"][rows]
+        found = resect(guess, window.table[rows], sigmas, views[own], window.centre)
+        if found.fits.sum() < max(FEWEST, len(rows) / 3):
+            return False, self._begin(tracks, views)
+        self._follow(Uncertain(between(newest, found.camera.pose), found.camera.covariance))
+        rows, own = rows[found.fits], own[found.fits]
+        cosines = (
+            window.landmarks["ray"][rows] * (views[own, :3] @ self._seen.pose[:3, :3].T)
+        ).sum(axis=1)
+        if (cosines < np.cos(PARALLAX)).mean() < 0.25 and len(rows) >= KNOWN * len(tracks):
+            return True, None
+        self._rejected.update(["points.outlier"] * int((~found.fits).sum()))
+        window.table[rows, INVERSE_DEPTH] = found.inverse_depths[found.fits]
+        keyframe = self._extend(found.camera.pose, rows, own, tracks, views)
+        return True, keyframe
+
+    def _follow(self, seen: Uncertain) -> None:
+        correction = to_changes(between(self.offset.pose, seen.pose))[:6]
+        most = NUDGE * self._seconds
+        self.odom = self.odom @ from_changes(correction.clip(-most, most))
+        self.movement.measure(between(self._seen.pose, seen.pose))
+        self._seen, self._unseen, wheels = seen, STILL, self._expected.motion
+        slips, self._slips = self._slips, 0
+        # Until the wheels have given the scale, the view cannot contradict them.
+        if self._expected.by_wheels and self.window.scaled:
+            error = to_changes(between(wheels.pose, seen.pose))[:6]
+            spread = (wheels.covariance + seen.covariance)[:6, :6]
+            self._slips = slips + 1 if error @ np.linalg.solve(spread, error) > SLIPPING else 0
+            self._rejected.update(["odometry.slipping"] * self.slipping)
+
+    def _extend(
+        self, pose: Matrix, rows: Indices, own: Indices, tracks: Indices, views: Matrix
+    ) -> Keyframe | None:
+        window, step = self.window, self._expected
+        if self._slips:
+            step = Step(uncertain(self._seen.pose, np.diag(UNSTEADY)), False, step.turn_slopes)
+        before = window.poses.copy(), window.centre, window.covariance
+        try:
+            wrong = window.add_keyframe(pose, step, rows, views[own])
+            sound = bool(
+                np.isfinite(window.poses).all() and (window.covariance.diagonal() >= 0).all()
+            )
+        except np.linalg.LinAlgError:
+            sound = False
+        if not sound:
+            self._rejected["filter.reset"] += 1
+            window.poses, window.centre, window.covariance = before
+            return self._begin(tracks, views)
+        self._rejected.update(["points.outlier"] * wrong)
+        seen = window.relative(window.newest - 1, window.newest)
+        if step.by_wheels:
+            self.movement.learn(step, seen.pose)
+        return self._keyframe(step, seen, False, tracks, views)
+
+    def _begin(self, tracks: Indices, views: Matrix) -> Keyframe | None:
+        if len(tracks) < FEWEST:
+            return None
+        old, offset = self.window, self.offset
+        spread = old.covariance[:POSES, :POSES]
+        self.window = Window(old.newest + 1, rigid(old.poses[-1] @ offset.pose), old.centre, spread)
+        self.movement.measure(None)
+        return self._keyframe(
+            Step(offset, self._expected.by_wheels, np.zeros(3)), offset, True, tracks, views
+        )
+
+    def _keyframe(
+        self, expected: Step, seen: Uncertain, afresh: bool, tracks: Indices, views: Matrix
+    ) -> Keyframe:
+        window, height = self.window, self.movement.robot_from_camera[2, 3]
+        new = ~np.isin(tracks, window.landmarks["track"])
+        rays, names = views[new, :3], self._next_name + np.arange(new.sum())
+        below = (rays[:, 2] < STEEP) & (height >= LOWEST_CAMERA)
+        guesses = np.where(below, -rays[:, 2] / max(height, LOWEST_CAMERA), USUAL)
+        sigmas = np.where(below, GROUND_SIGMA * guesses, USUAL_SIGMA)
+        table = new_landmarks(window.poses[-1], rays, guesses, sigmas)
+        window.add_landmarks(table, names, tracks[new], views[new])
+        self._next_name += len(names)
+        self._expected, self._seen, self._unseen = NO_STEP, STILL, STILL
+        rows = np.intersect1d(window.landmarks["track"], tracks, return_indices=True)[1]
+        return Keyframe(expected, seen, afresh, window.landmarks["name"][rows], views)

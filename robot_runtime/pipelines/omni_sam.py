@@ -1,0 +1,176 @@
+"""The `omni-sam` pipeline: smoothing and mapping with a mirror camera, with or without wheels."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.motion import SLIP
+from robot_runtime.estimation.panoramic.atlas import Tie
+from robot_runtime.estimation.panoramic.history import History
+from robot_runtime.estimation.panoramic.movement import Movement
+from robot_runtime.estimation.panoramic.points import confirmed, in_map
+from robot_runtime.estimation.panoramic.similarity import STILL, adjoints, rigid, scales
+from robot_runtime.estimation.panoramic.smoother import FEWEST, Smoother
+from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, new_atlas, tables_of
+from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.spatial import in_map_axes, parts_of, planar_from_pose, quaternion_of
+from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
+from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
+from robot_runtime.pipelines.omni_sam_mapper import Mapper
+from robot_runtime.pipelines.omni_sam_places import Gallery, views_from
+from robot_runtime.pipelines.planar_pose import LOST_SIGMA
+from robot_runtime.vision.ring_picture import Bytes
+
+FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
+ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
+NOTABLE = 0.1  # metres or radians: a correction that is announced, whatever its cause
+
+
+class OmniSamPipeline(MirrorPointsPipeline):
+    def __init__(
+        self, configuration: Configuration, mask: Bytes | None, saved: SavedMap | None
+    ) -> None:
+        super().__init__(configuration, mask, needs_wheels=False)
+        noise = configuration.wheels.noise
+        self._movement = Movement(self._timeline.path, self._viewpoint, noise)
+        origin, scale_noise = self._movement.robot_from_camera, float(SLIP[0]) * noise**2
+        self._loaded = saved is not None
+        atlas = atlas_from(saved.tables, scale_noise) if saved else new_atlas(origin, scale_noise)
+        self._atlas, self._gallery = atlas, Gallery(atlas, saved.tables if saved else None)
+        first_name = int(atlas.points.rows["name"].max(initial=-1)) + 1
+        self._smoother = Smoother(self._movement, self._rejected, first_name)
+        if saved is None:
+            atlas.tie(self._smoother.window, Tie(0, 0, STILL))
+        self._mapper = Mapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
+        self._slipped_at = -math.inf
+
+    def _advance(self, time: float) -> None:
+        atlas = self._atlas
+        if atlas.scale_free and self._movement.has_wheels and len(atlas.graph.places) == 1:
+            give_scale(atlas)
+        self._smoother.advance(time - self._movement.delay)
+        if not self._mapper.lost and self._is_astray():
+            self._mapper.lost = True
+            self._announce(Event(time, "lost"))
+
+    def _observe(self, time: float, sight: Sight) -> str | None:
+        self._advance(time)
+        tracks, smoother, atlas = sight.tracks, self._smoother, self._atlas
+        if len(tracks.ids) < FEWEST:
+            return "featureless"
+        first = smoother.window.newest == 0
+        held, keyframe = smoother.observe(
+            tracks.ids, views_from(sight.model, tracks.rays, tracks.variances)
+        )
+        if keyframe:
+            self._mapper.take(keyframe)
+        if smoother.slipping and held:
+            if time - self._slipped_at > 2.0:
+                self._announce(Event(time, "wheel_slip"))
+            self._slipped_at = time
+        before = self._robot()
+        if not atlas.work(smoother.window):
+            self._rejected["map.unsolved"] += 1
+        kind = self._mapper.visit(time, sight, keyframe)
+        self._tell_of(time, kind, before)
+        return None if held or first else "untracked"
+
+    def _tell_of(self, time: float, kind: EventKind | None, before: Matrix) -> None:
+        after = self._robot()
+        x, y, z = (after[:3, 3] - before[:3, 3]).tolist()
+        turn = wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2])
+        if kind is None and max(math.hypot(x, y, z), abs(turn)) > NOTABLE:
+            kind = "loop_closure"
+        if kind:
+            self._announce(Event(time, kind, (x, y, z), turn))
+
+    def _is_astray(self) -> bool:
+        """Whether the heading is in doubt, by what has gone unseen since the last place."""
+        ways = self._atlas.place_from_keyframe, self._smoother.offset
+        mapped = len(self._atlas.graph.places) > 1  # or there is nothing to be lost on
+        return mapped and bool(sum(way.covariance[5, 5] for way in ways) > LOST_SIGMA**2)
+
+    def _robot(self) -> Matrix:
+        placed, smoother = self._atlas.map_from_keyframe, self._smoother
+        camera = rigid(placed.pose @ smoother.offset.pose) if placed else smoother.odom
+        return camera @ self._movement.camera_from_robot
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        smoother, placed, lever = (
+            self._smoother,
+            self._atlas.map_from_keyframe,
+            self._movement.camera_from_robot,
+        )
+        offset, odom = smoother.offset, smoother.odom
+        if (step := self._movement.step_to(time).motion) is not STILL:
+            offset, odom = offset @ step, odom @ step.pose
+        if self._mapper.history and not predicted:
+            self._mapper.history.add_frame(time, offset.pose, self._atlas)
+        robot, covariance = odom @ lever, ANYWHERE.copy()
+        if placed:
+            camera = placed @ offset
+            robot, carry = (
+                rigid(camera.pose) @ lever,
+                adjoints(self._movement.robot_from_camera)[:6, :6],
+            )
+            carry[:, :3] *= scales(camera.pose)
+            own = carry @ camera.covariance[:6, :6] @ carry.T + self._movement.untimely(time)
+            covariance = in_map_axes(robot, own) + FLOOR
+            covariance[:3, :3] += self._stretch() * np.outer(robot[:3, 3], robot[:3, 3])
+        return Pose(
+            time, *parts_of(robot), (covariance + covariance.T) / 2, self._state(time),
+            *parts_of(odom @ lever), predicted, self._atlas.scale_free,
+        )  # fmt: skip
+
+    def _stretch(self) -> float:
+        """The variance of the wheels' own scale, which nothing shows."""
+        return 0.0 if self._atlas.scale_free else self._configuration.wheels.distance_sigma**2
+
+    def _state(self, time: float) -> TrackingState:
+        if self._mapper.lost:
+            return "lost"
+        if self._holds(time):
+            return "tracking"
+        return "dead_reckoning" if self._smoother.window.newest else "starting"
+
+    def _landmark_count(self) -> int:
+        return len(confirmed(self._atlas.points.rows))
+
+    def _calibration(self) -> dict[str, float]:
+        column, row = self._smoother.window.centre.tolist()
+        return {**self._movement.calibration(), "centre_column_px": column, "centre_row_px": row}
+
+    def status(self) -> Status:
+        return replace(super().status(), scale_free=self._atlas.scale_free)
+
+    def map(self) -> Map:
+        points, places = self._atlas.points.rows, self._atlas.graph.places.rows
+        rows = confirmed(points)
+        rows = rows[np.unique(points["name"][rows], return_index=True)[1]]
+        owners = np.searchsorted(places["points_end"], rows, side="right")
+        positions, spreads = in_map(
+            points[rows], places["pose"][owners], places["covariance"][owners]
+        )
+        spreads += self._stretch() * positions[:, :, None] * positions[:, None]
+        time = self._movement.time if math.isfinite(self._movement.time) else 0.0
+        return Map(time, points["name"][rows], positions, spreads)
+
+    def snapshot(self) -> SavedMap:
+        tables = tables_of(self._atlas) | self._gallery.tables()
+        return SavedMap(self._configuration.pipeline, self.map(), tables)
+
+    def remember(self) -> None:
+        self._mapper.history = History(self._movement.robot_from_camera)
+
+    def refine(self) -> Refined:
+        assert self._mapper.history is not None
+        times, cameras, adjusted = self._mapper.history.smooth(self._atlas, self._loaded)
+        robots = cameras @ self._movement.camera_from_robot
+        turns = np.array([quaternion_of(robot) for robot in robots]).reshape(-1, 4)
+        return Refined(
+            np.column_stack([times, robots[:, :3, 3], turns]), adjusted.ids, adjusted.positions
+        )
