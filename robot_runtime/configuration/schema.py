@@ -27,6 +27,7 @@ PipelineName = Literal[
     "stereo-odometry",
     "stereo-klt",
     "stereo-particles",
+    "omni-points",
     "omni-sam",
 ]
 EYES = ("left", "right")
@@ -55,6 +56,16 @@ class Configuration(Section):
     control: ControlSettings = ControlSettings()
     access: AccessSettings = AccessSettings()
     log: LogSettings = LogSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _moves_by_its_stereo_head(cls, table: Any) -> Any:
+        """omni-points does so by default, if it has one."""
+        if isinstance(table, dict) and table.get("pipeline") == "omni-points":
+            head = table.get("stereo")
+            if isinstance(head, dict) and head.keys() & {"focal", "centre", "baseline", "raw"}:
+                return {"motion": "stereo", **table}
+        return table
 
     @model_validator(mode="after")
     def _describes_its_sensors(self) -> Self:

@@ -18,6 +18,10 @@ def build_pipeline(
     configuration: Configuration, mask: Mask = None, saved: SavedMap | None = None
 ) -> Pipeline:
     """Every kernel that it will run is compiled when this returns."""
+    if configuration.pipeline == "omni-points":
+        from robot_runtime.pipelines.omni_points import OmniPointsPipeline
+
+        return OmniPointsPipeline(configuration, mask, saved)
     if configuration.pipeline == "stereo-odometry":
         from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 

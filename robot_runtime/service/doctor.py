@@ -33,7 +33,7 @@ OPEN_SECONDS = 10.0
 SLOWEST_ODOMETRY, SLOWEST_CAMERA = 5.0, 3.0  # Hz
 LONGEST_DELAY = 0.5  # seconds from capture to arrival
 CENTRE_TOLERANCE = 0.04  # of the ring's outer radius
-FEWEST_LINES = 8
+FEWEST_LINES, FEWEST_POINTS = 8, 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +47,10 @@ class Finding:
 
 def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     """Raises InputError for a configuration that the daemon would refuse."""
+    if configuration.pipeline in ("omni-points", "omni-sam"):
+        from robot_runtime.geometry.mirror import mirror_model
+
+        mirror_model(configuration.omni, centre=(0.0, 0.0))
     access, sources = Access(configuration), Sources(configuration, origin, _state(origin))
     yield Finding("ok", "configuration", f"{origin}, pipeline {configuration.pipeline}")
     yield from (Finding("warning", "access", text) for text in access.warnings)
@@ -65,7 +69,7 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
         for value in configuration.devices[plan.name].values():
             if isinstance(value, str) and (obstacle := obstacle_for_service(Path(value))):
                 yield Finding("warning", plan.name, obstacle)
-    if configuration.pipeline == "omni-lines":
+    if "omni" in configuration.streams:
         yield from _mirror(configuration, sources, pictures)
 
 
@@ -189,8 +193,6 @@ def _mirror(
     if not pictures or (pixels := pictures[-1].pixels) is None:
         yield Finding("problem", "mirror", "there is no picture to check. Mend the camera first")
         return
-    # These compile kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.omni_lines import LinesFrontEnd
     from robot_runtime.vision.mirror import find_mirror
 
     found, centre = find_mirror(pixels), configuration.omni.centre
@@ -208,15 +210,39 @@ def _mirror(
             yield Finding("problem", "mirror", text)
         else:
             yield Finding("ok", "mirror", f"found with {values}")
+    check = _lines if configuration.pipeline == "omni-lines" else _points
     try:
-        seen = LinesFrontEnd(configuration.omni, sources.mask).sight(pictures[-1], (0.0, 0.0, 0.0))
+        yield from check(configuration, sources, pictures[-1])
     except InputError as error:
         yield Finding("problem", "picture", str(error))
-        return
+
+
+def _points(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
+    # A front end compiles kernels, which the other checks need not wait for.
+    from robot_runtime.pipelines.mirror_points import PointsFrontEnd
+
+    seen = PointsFrontEnd(configuration.omni, sources.mask).see(picture.pixels)
     if isinstance(seen, str):
-        if seen != "no_mirror":
-            cure = "Add light, or take off the cap" if seen == "dark" else "Focus on the mirror"
-            yield Finding("problem", "picture", f"it is {seen}. {cure}")
+        yield from _useless(seen)
+    elif (count := len(seen.tracks.ids)) < FEWEST_POINTS:
+        cure = "Add light, check the focus, and see that omni.mask leaves the ring free"
+        yield Finding("warning", "picture", f"only {count} points. {cure}")
+    else:
+        yield Finding("ok", "picture", f"{count} points")
+
+
+def _useless(reason: str) -> Iterator[Finding]:
+    if reason != "no_mirror":
+        cure = "Add light, or take off the cap" if reason == "dark" else "Focus on the mirror"
+        yield Finding("problem", "picture", f"it is {reason}. {cure}")
+
+
+def _lines(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
+    from robot_runtime.pipelines.omni_lines import LinesFrontEnd
+
+    seen = LinesFrontEnd(configuration.omni, sources.mask).sight(picture, (0.0, 0.0, 0.0))
+    if isinstance(seen, str):
+        yield from _useless(seen)
     elif len(seen.bearings) < FEWEST_LINES:
         cure = "Check that the mirror's axis is upright, and try robot-runtime lines"
         yield Finding("warning", "picture", f"only {len(seen.bearings)} vertical lines. {cure}")

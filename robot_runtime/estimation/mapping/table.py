@@ -31,6 +31,13 @@ class Table:
         self.rows = self._storage[: count + 1]
         return count
 
+    def extend(self, rows: Rows) -> None:
+        count, total = len(self.rows), len(self.rows) + len(rows)
+        if total > len(self._storage):
+            self._storage = np.zeros(total + count // 2, self.rows.dtype)
+            self._storage[:count] = self.rows
+        self._storage[count:total], self.rows = rows, self._storage[:total]
+
 
 def columns_of(name: str, rows: Rows) -> dict[str, Rows]:
     return {f"{name}.{field}": rows[field].copy() for field in rows.dtype.names or ()}

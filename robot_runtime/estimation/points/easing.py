@@ -1,0 +1,39 @@
+"""Spreads a correction that no event announces, as after a blackout, over a second or so."""
+
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
+from robot_runtime.estimation.points.views import lengths
+from robot_runtime.geometry.spatial import change_between, moved
+
+RATES = np.array([0.25, 0.1])  # m/s and rad/s
+LONGEST = 3.0  # s
+
+
+class Easing:
+    def __init__(self) -> None:
+        self._lag, self._ends, self._lasts = np.zeros(6), -math.inf, 1.0
+
+    def hold(self, time: float, before: Matrix, after: Matrix) -> None:
+        """The estimate of the pose at `time` has moved."""
+        self._lag = change_between(after, moved(before, self._left(time)))
+        self._lasts = float(
+            np.clip((lengths(self._lag.reshape(2, 3)) / RATES).max(), 1e-3, LONGEST)
+        )
+        self._ends = time + self._lasts
+
+    def drop(self) -> None:
+        self._ends = -math.inf
+
+    def shown(self, time: float, pose: Uncertain) -> Uncertain:
+        """What is still held back counts as error."""
+        if time >= self._ends:
+            return pose
+        lag = self._left(time)
+        return uncertain(moved(pose.pose, lag), pose.covariance[:6, :6] + np.outer(lag, lag))
+
+    def _left(self, time: float) -> Vector:
+        return min(max((self._ends - time) / self._lasts, 0.0), 1.0) * self._lag

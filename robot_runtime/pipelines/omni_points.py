@@ -1,0 +1,256 @@
+"""The `omni-points` pipeline: Lemaire and Lacroix's filter in six degrees, with submaps."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.panoramic.landmarks import views_of
+from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, uncertain
+from robot_runtime.estimation.points.easing import Easing
+from robot_runtime.estimation.points.filter import SLIP_WITNESSES, has_slipped
+from robot_runtime.estimation.points.history import History
+from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
+from robot_runtime.estimation.points.mapper import Mapper
+from robot_runtime.estimation.points.resection import Fit
+from robot_runtime.estimation.points.state import CENTRE, DELAY, WHEELS
+from robot_runtime.estimation.points.views import Seen, lengths
+from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.spatial import (
+    change_between,
+    in_map_axes,
+    inverse,
+    mounting,
+    parts_of,
+    planar_from_pose,
+    quaternion_of,
+)
+from robot_runtime.messages import Event, EventKind, Image, Map, Pose, TrackingState
+from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
+from robot_runtime.pipelines.planar_pose import tracking_state
+from robot_runtime.pipelines.point_places import Places
+from robot_runtime.vision.ring_picture import Bytes
+
+if TYPE_CHECKING:
+    from robot_runtime.pipelines.stereo_legs import StereoLegs
+
+STRIDE, TURN = 0.2, 0.17  # metres or radians between the filter's steps
+NOTABLE_SLIP = 0.08  # metres or radians in one of those
+LOOK_EVERY = 1.0  # metres between searches for a known place
+SEARCH_PAUSE = 0.4  # s between them, for a robot that may be anywhere
+ADRIFT_METRES, ADRIFT_SEARCHES = 3.0, 10  # for which it may be so, after all tracks have broken
+FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2
+ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
+
+
+class OmniPointsPipeline(MirrorPointsPipeline):
+    """Between the filter's steps, each frame's pose comes from the landmarks as they stand."""
+
+    def __init__(
+        self, configuration: Configuration, mask: Bytes | None, saved: SavedMap | None
+    ) -> None:
+        super().__init__(configuration, mask, configuration.needs_wheels)
+        self._mount = mounting(configuration.omni.position, (0.0, 0.0, 0.0))
+        self._unmount, path = inverse(self._mount), self._timeline.path
+        tables = saved.tables if saved else None
+        self._mapper = Mapper(self._mount, tables, configuration.map.frozen, self._rejected)
+        self._places = Places(self._mapper, tables, self._rejected)
+        self._stereo: StereoLegs | None = None
+        if configuration.motion == "stereo":  # its kernels are compiled only for those who have one
+            from robot_runtime.pipelines import stereo_legs
+
+            self._stereo = stereo_legs.StereoLegs(configuration, path, self._rejected)
+        self._legs = self._stereo or WheelLegs(path, configuration.wheels.noise)
+        self._history: History | None = None
+        self._leg = plain_leg(np.eye(4))  # the camera's, from the filter's pose to the last frame
+        self._located: tuple[Leg, Leg] | None = None  # that, and what the landmarks made of it
+        self._camera = self._mapper.in_map()  # at the filter's pose
+        self._to_search: Sight | None = None
+        self._searched = (-math.inf, -math.inf)  # by the odometer, and the time
+        self._broke_at, self._searches_left = -math.inf, 0
+        self._slipping, self._easing = False, Easing()
+
+    def _frames_from(self, image: Image) -> Iterable[Image] | None:
+        if self._stereo and image.camera in self._configuration.streams:
+            return self._stereo.take(image)
+        return super()._frames_from(image)
+
+    def _overdue(self, now: float) -> Iterable[Image]:
+        return self._stereo.due(now) if self._stereo else ()
+
+    def _use(self, frame: Image) -> str | None:
+        mapper, corrections = self._mapper, self._mapper.corrections
+        expected = self._camera.pose @ self._robot_at(frame.time).pose
+        if self._to_search is not None:  # left from the last frame, which had a step to take
+            self._search(self._to_search, STILL)
+        failure = super()._use(frame)
+        mapper.work()
+        self._camera = mapper.in_map()
+        if mapper.moves:
+            self._easing.drop()
+        elif mapper.corrections > corrections or (self._failures and failure is None):
+            self._easing.hold(
+                frame.time, expected, self._camera.pose @ self._robot_at(frame.time).pose
+            )
+        while mapper.moves:
+            self._report(frame.time, *mapper.moves.pop(0))
+        if self._history:
+            self._history.note_frame(frame.time, self._robot_at(frame.time).pose)
+        return failure
+
+    def _advance(self, time: float) -> None:
+        leg = self._legs.advance(time, self._mapper.filter.state.mean.head)
+        self._leg = plain_leg(self._unmount).then(leg).then(plain_leg(self._mount))
+
+    def _observe(self, time: float, sight: Sight) -> str | None:
+        self._advance(time)
+        mapper, tracks = self._mapper, sight.tracks
+        slopes = sight.model.pixel_slopes(tracks.rays)
+        scales = (slopes**2).sum(axis=(1, 2)) / 2
+        seen = Seen(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
+        leg = replace(self._leg, noise=self._leg.noise + np.diag(SHAKE))
+        fit, first = mapper.filter.locate(leg, seen), not mapper.filter.steps
+        if fit is None and not first:
+            self._broke_at, self._searches_left = mapper.odometer, ADRIFT_SEARCHES
+        if fit is not None:
+            self._located = self._leg, plain_leg(fit.step.pose, fit.step.covariance[:6, :6])
+        stepping = fit is None or _is_due(leg.step) or _is_due(fit.step.pose)
+        if stepping:
+            self._step(time, leg if not first else self._leg, fit, seen, sight)
+        anywhere = mapper.submap is None or self._searches_left > 0
+        due = mapper.odometer - self._searched[0] > LOOK_EVERY / (1 + 2 * self._places.confirming)
+        if not mapper.busy and (
+            (due and stepping) or (anywhere and time - self._searched[1] > SEARCH_PAUSE)
+        ):
+            self._searched = mapper.odometer, time
+            if stepping:
+                self._to_search = sight
+            elif fit is not None:
+                self._search(sight, fit.step)
+        return None if fit is not None or first else "untracked"
+
+    def _step(self, time: float, leg: Leg, fit: Fit | None, seen: Seen, sight: Sight) -> None:
+        mapper, slipped = self._mapper, has_slipped(fit)
+        if slipped and fit is not None:
+            slip = change_between(leg.step, fit.step.pose)
+            slipped = self._stereo is None and math.hypot(*slip[PLANAR]) > NOTABLE_SLIP
+            if slipped and not self._slipping:
+                self._report(
+                    time,
+                    "wheel_slip",
+                    *(self._camera.pose @ end for end in (leg.step, fit.step.pose)),
+                )
+            leg = plain_leg(fit.step.pose, leg.noise + (slip @ slip) * np.eye(6))
+        elif fit is not None and fit.deep >= SLIP_WITNESSES and isinstance(self._legs, WheelLegs):
+            self._legs.learn(leg, fit.step.pose, mapper.filter.state)
+        self._slipping, head = slipped, mapper.filter.state.mean.head
+        mapper.step(leg, fit, seen, sight.features.descriptors)
+        self._legs.restart(time, mapper.filter.state.mean.head)
+        self._leg, self._located = plain_leg(np.eye(4)), None
+        self._places.keep(sight, seen, storing=not self._adrift())
+        if self._history:
+            self._history.note_step(leg, head)
+
+    def _adrift(self) -> bool:
+        return self._searches_left > 0 or self._mapper.odometer - self._broke_at < ADRIFT_METRES
+
+    def _search(self, sight: Sight, since: Uncertain) -> None:
+        found = self._places.recognise(sight, since, self._adrift())
+        self._to_search, self._searches_left = None, max(self._searches_left - 1, 0)
+        if found is None:
+            return
+        self._broke_at, self._searches_left = -math.inf, 0
+        if self._history:
+            keep = slice(None if since is STILL else 0)  # the bundle has only the filter's poses
+            self._history.note_fix(found.place, found.fix, found.ids[keep], found.views[keep])
+
+    def _report(self, time: float, kind: EventKind, *cameras: Matrix) -> None:
+        before, after = (camera @ self._unmount for camera in cameras)
+        x, y, z = (after - before)[:3, 3].tolist()
+        turn = wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2])
+        self._announce(Event(time, kind, (x, y, z), float(turn)))
+
+    def _robot_at(self, time: float) -> Uncertain:
+        """From the camera at the filter's pose. The legs take over where the landmarks left off."""
+        leg, state = self._leg, self._mapper.filter.state
+        if self._located is not None:
+            then, found = self._located
+            if then is not leg:
+                added = np.diag(np.maximum((leg.noise - then.noise).diagonal(), 0.0))
+                found = found.then(
+                    Leg(inverse(then.step) @ leg.step, added, leg.slopes - then.slopes)
+                )
+            leg = found
+        leg = leg.then(plain_leg(self._unmount)).then(self._legs.beyond(time, state.mean.head))
+        return uncertain(leg.step, leg.covariance(state))
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        robot = self._easing.shown(time, self._camera @ self._robot_at(time))
+        covariance = in_map_axes(robot.pose, robot.covariance[:6, :6]) + FLOOR
+        covariance[:3, :3] += self._stretch(robot.pose[:3, 3])
+        state: TrackingState = tracking_state(
+            self._holds(time), self._tracked_at > -math.inf, covariance[5, 5]
+        )
+        if self._mapper.submap is None:
+            state, covariance = "lost", ANYWHERE.copy()
+        odom = parts_of(self._legs.odom(time))
+        return Pose(
+            time, *parts_of(robot.pose), (covariance + covariance.T) / 2, state, *odom, predicted
+        )
+
+    def _stretch(self, positions: Matrix) -> Matrix:
+        """A wrong wheel size or baseline stretches the whole map, and no ray shows it."""
+        scaled = self._configuration.wheels.distance_sigma * positions
+        return scaled[..., :, None] * scaled[..., None, :]
+
+    def _landmark_count(self) -> int:
+        return len(self._mapper.atlas.landmarks) + len(self._mapper.unstored())
+
+    def _calibration(self) -> dict[str, float]:
+        head = self._mapper.filter.state.mean.head
+        (column, row), (turn, drift, crab) = head[CENTRE].tolist(), head[WHEELS].tolist()
+        wheels = {
+            "turn_scale": 1 + turn, "drift_deg_per_m": math.degrees(drift),
+            "crab_deg": math.degrees(crab), "delay_ms": 1e3 * float(head[DELAY]),
+        }  # fmt: skip
+        return {"centre_column_px": column, "centre_row_px": row} | ({} if self._stereo else wheels)
+
+    def status(self) -> Status:
+        status = super().status()
+        if self._stereo is None:
+            return status
+        problems = status.problems + self._stereo.problems
+        past = status.past_problems + tuple(self._stereo.past_problems)
+        return replace(status, problems=problems, past_problems=past)
+
+    def map(self) -> Map:
+        atlas, path = self._mapper.atlas, self._timeline.path
+        ids, positions, spreads = atlas.in_map(
+            np.append(atlas.landmarks.rows, self._mapper.unstored())
+        )
+        time = path.last[0] if len(path.rows) else 0.0
+        return Map(time, ids, positions, spreads + self._stretch(positions))
+
+    def snapshot(self) -> SavedMap:
+        tables = self._mapper.atlas.tables(self._mapper.unstored())
+        tables["places.signature"] = self._places.index.signatures.copy()
+        return SavedMap(self._configuration.pipeline, self.map(), tables)
+
+    def remember(self) -> None:
+        self._history = History(self._mapper)
+
+    def refine(self) -> Refined:
+        assert self._history is not None
+        times, poses, ids, positions = self._history.refine(self._mount)
+        turns = np.reshape([quaternion_of(pose) for pose in poses], (-1, 4))
+        return Refined(np.column_stack([times, poses[:, :3, 3], turns]), ids, positions)
+
+
+def _is_due(step: Matrix) -> bool:
+    shift, turn = lengths(change_between(np.eye(4), step).reshape(2, 3))
+    return bool(shift >= STRIDE or turn >= TURN)

@@ -1,0 +1,199 @@
+"""The Gaussian-sum filter and its parts, on rays made from known points."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from numerics import numerical_jacobian
+
+from robot_runtime.estimation.panoramic.landmarks import views_of
+from robot_runtime.estimation.panoramic.similarity import uncertain
+from robot_runtime.estimation.points import filter as point_filter
+from robot_runtime.estimation.points import gaussian_sum
+from robot_runtime.estimation.points.atlas import Atlas
+from robot_runtime.estimation.points.legs import WheelLegs, plain_leg
+from robot_runtime.estimation.points.state import HEAD, POSES, landmark_columns, pose_columns
+from robot_runtime.estimation.points.views import Seen, lengths
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.spatial import change_between, moved
+from robot_runtime.geometry.two_views import tangents
+from robot_runtime.messages import Velocity
+
+FOCAL, NOISE = 140.0, 0.3
+STRIDE = np.array([0.2, 0, 0, 0.005, -0.004, 0.03])
+SLIP = np.array([0.008, 0.005, 0.005, 0.02, 0.02, 0.02])
+
+
+class World:
+    """Points come into view one after another, so that most go through the Gaussian sum."""
+
+    def __init__(self, seed, count=40):
+        self.random = random = np.random.default_rng(seed)
+        rays = random.normal(size=(count, 3)) * [1, 1, 0.3]
+        self.points = rays / lengths(rays)[:, None] * random.uniform(2, 9, (count, 1)) + [2, 0, 0]
+        self.since = np.append(np.zeros(20), random.integers(1, 10, count - 20))
+        self.pose, self.rejected = np.eye(4), Counter()
+        self.filter = point_filter.PointFilter(np.eye(4), self.rejected, lambda slots: None, 0)
+        self.step(np.zeros(6), 0)
+
+    def see(self):
+        ids = np.flatnonzero(self.since <= self.filter.steps)
+        rays = (self.points[ids] - self.pose[:3, 3]) @ self.pose[:3, :3]
+        rays = rays / lengths(rays)[:, None] + self.random.normal(0, NOISE / FOCAL, rays.shape)
+        rays /= lengths(rays)[:, None]
+        return Seen(ids, views_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2))
+
+    def step(self, stride=STRIDE, slip=1):
+        told = moved(np.eye(4), stride)
+        self.pose = moved(self.pose @ told, slip * self.random.normal(0, SLIP))
+        leg, seen = plain_leg(told, slip * np.diag(SLIP**2)), self.see()
+        looks = np.repeat(seen.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
+        self.filter.step(leg, self.filter.locate(leg, seen), seen, looks)
+
+    def drive(self, steps):
+        for _ in range(steps):
+            self.step()
+        return self.filter.state
+
+    def slot_of(self, track):
+        return np.flatnonzero(self.filter.state.landmarks["track"] == track)
+
+
+def test_the_jacobian_of_a_sighting_and_its_blindness_to_the_gauge():
+    world = World(0)
+    state, slots = world.drive(5), world.filter.followed()[:6]
+    poses, views = np.arange(6), world.see().views[state.landmarks["track"][slots]]
+    jacobian = state.sight(state.mean, poses, slots, views)[1].toarray()
+    numerical = numerical_jacobian(
+        lambda step: state.sight(state.mean.moved(step), poses, slots, views)[0].ravel(),
+        np.zeros(state.size),
+    )
+    assert np.allclose(jacobian, numerical, atol=1e-5)
+    gauge = state.gauge(state.mean, state.pose[:3, 3])
+    assert np.allclose(jacobian @ gauge, 0, atol=1e-9)
+    assert np.allclose(state.gauge_errors() @ gauge, np.eye(7))
+
+
+def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
+    world = World(1)
+    state, slot, pose = world.drive(4), np.array([120]), np.array([2])
+    view = world.see().views[:1]
+    state.add(slot, pose, view, np.array([0.25]), np.array([0.4]), np.array([0.1]))
+    errors, jacobian = state.sight(state.mean, pose, slot, view)
+    assert np.allclose(errors, 0, atol=1e-4)
+    assert np.allclose(jacobian @ state.covariance @ jacobian.T, 0.25 * np.eye(2), atol=1e-2)
+    assert state.covariance[landmark_columns(slot)[0]][:, pose_columns(2)].any()
+
+
+def test_rebasing_changes_nothing_that_can_be_seen():
+    world = World(2)
+    state, slots = world.drive(6), world.filter.followed()
+    seen = world.see()
+    views = seen.views[seen.rows_of(state.landmarks["track"][slots])]
+    jacobian = state.sight(state.mean, slots % POSES, slots, views)[1]
+    before = jacobian @ state.covariance @ jacobian.T
+    state.rebase()
+    assert np.allclose(jacobian @ state.covariance @ jacobian.T, before, atol=1e-8)
+    assert np.allclose(state.pose_covariance(state.now), 0, atol=1e-12)
+
+
+def test_the_filter_is_consistent(monkeypatch):
+    monkeypatch.setattr(point_filter, "SCALE_DRIFT", 0.0)  # these tracks do not creep
+    squares = []
+    for seed in range(16):
+        world = World(seed)
+        state = world.drive(18)
+        error = change_between(state.pose, world.pose)
+        squares.append(error @ np.linalg.solve(state.pose_covariance(state.now), error) / 6)
+        assert len(world.filter.followed()) >= 35
+    assert 0.6 < np.mean(squares) < 1.5
+
+
+def test_the_sum_is_the_papers_series_and_is_pruned_to_the_true_depth():
+    assert np.allclose(gaussian_sum.DEPTHS[1:] / gaussian_sum.DEPTHS[:-1], 1.8)
+    world = World(3)
+    world.points[-2:], world.since[-2:] = [[2, 3, 0.5], [0, -1e6, 1e5]], 6
+    world.drive(6)
+    assert (world.filter.candidates["weights"][-2:] > 0).all()
+    state = world.drive(5)
+    near, far = world.slot_of(38), world.slot_of(39)
+    assert np.abs(state.positions(near)[0] - world.points[-2]).max() < 0.25
+    assert state.landmarks["sightings"][near] == 6, "the stored sightings are fused"
+    assert len(far) and far not in state.deep(), "a point at infinity is used, but not mapped"
+    assert abs(state.mean.points[far, 2]) < 0.02
+
+
+def test_a_point_that_moves_fails_the_chi_square_test():
+    world = World(4)
+    world.points[-1], world.since[-1] = [2, 3, 0], 6
+    world.drive(6)
+    for _ in range(6):
+        world.points[-1, 2] += 0.1
+        world.step()
+    assert not len(world.slot_of(39)) and world.rejected["point.no_depth"] >= 2
+
+
+@pytest.mark.parametrize(("pixels", "stays"), [(1.5, True), (6, False)])
+def test_a_wrong_sighting_is_skipped_and_a_very_wrong_one_ends_its_landmark(pixels, stays):
+    world = World(5)
+    state, (slot,) = world.drive(12), world.slot_of(0)
+    before = state.landmarks[slot].copy()
+    world.points[0, 2] += pixels / FOCAL * lengths(world.points[0] - world.pose[:3, 3])
+    world.step()
+    after = state.landmarks[slot]
+    assert (after["id"] == before["id"]) == stays and after["sightings"] <= before["sightings"]
+
+
+def test_of_two_lost_landmarks_together_the_better_stays_and_is_seen_again():
+    world = World(6)
+    world.points[[0, -1]], world.since[-1] = [[2, 2, 0], [2.2, 2, 0.1]], 3
+    state = world.drive(12)
+    ids = state.landmarks["id"][[*world.slot_of(0), *world.slot_of(39)]]
+    world.since[[0, -1]] = 15
+    world.drive(1)
+    assert np.isin(ids, state.landmarks["id"]).tolist() == [True, False]
+    world.drive(3)
+    assert state.landmarks["id"][world.slot_of(0)] == ids[0]
+
+
+def test_a_pure_turn_gives_no_depth():
+    world = World(7)
+    for _ in range(30):
+        world.step(np.array([0, 0, 0, 0, 0, 0.17]), slip=1e-3)
+    assert not len(world.filter.state.deep())
+    assert np.abs(change_between(world.filter.state.pose, world.pose)).max() < 0.005
+
+
+def test_the_jacobian_of_a_leg():
+    path = WheelPath(Counter())
+    for time in np.arange(0, 2, 0.02):
+        path.add(Velocity(time, 0.5, 0.8 * (time > 0.8)))
+
+    def leg(head):
+        legs = WheelLegs(path, 1.0)
+        legs.restart(0.5, head)
+        legs.advance(0.9, head)
+        return legs.advance(1.3, head)
+
+    at = leg(np.zeros(HEAD))
+    numerical = numerical_jacobian(
+        lambda head: change_between(at.step, leg(head).step), np.zeros(HEAD)
+    )
+    assert (
+        np.allclose(at.slopes, numerical, atol=0.04) and np.abs(numerical[:, :4]).max(0).min() > 0.3
+    )
+
+
+def test_a_loop_is_shared_out_among_the_links():
+    graph, side = Atlas(np.eye(4), None).graph, np.array([5, 0, 0, 0, 0, np.pi / 2])
+    spread = np.diag([0.05] * 3 + [0.001] * 3) ** 2
+    for parent in range(4):
+        graph.add(parent, uncertain(moved(np.eye(4), side + 0.1 * np.eye(6)[2]), spread))
+    assert graph.relative(graph.routes(4), 4, 0).covariance[2, 2] > 4 * 0.05**2
+    graph.link(0, 4, uncertain(np.eye(4), spread))
+    work = graph.relax()
+    next(work)
+    graph.add(4, uncertain(np.eye(4), spread))
+    list(work)
+    assert np.allclose(graph.poses[:, 2, 3], [0, 0.02, 0.04, 0.06, 0.08, 0.08], atol=0.005)
+    assert graph.submap(4).covariance[2, 2] == pytest.approx(0.8 * 0.05**2, rel=0.05)
