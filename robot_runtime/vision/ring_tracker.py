@@ -39,6 +39,7 @@ CORRELATED = 8.0  # smoothing makes so many pixels share their noise
 # A point that keeps within the first many pixels while the scene moves by the second may be on
 # the robot. It is followed, but not reported until it moves.
 FIXED, SCENE_MOVED = 0.8, 4.0
+JITTER = 0.4  # pixels a frame that noise alone may seem to move a still scene
 
 TRACK = np.dtype(
     [
@@ -99,7 +100,8 @@ class RingTracker:
             self._tracks, self._turn = before[:0], np.eye(3)
             return
         moved = found & np.isnan(before["origin"][:, 0])
-        voters = moved if moved.sum() >= 2 * FEWEST else found
+        flow = _scene_flow(before[found], after[found])
+        voters = moved if flow and moved.sum() >= 2 * FEWEST else found
         self._turn = turn = fit_turn(before["ray"][voters], after["ray"][voters], 0.01)
         after["parallax"] = after["ray"] - before["ray"] @ turn
         if found.mean() < 0.9:  # the rest may have moved as their neighbours did
@@ -109,8 +111,7 @@ class RingTracker:
                 last, picture, before[missed], turn, parallax
             )
             after["parallax"] = after["ray"] - before["ray"] @ turn
-        steps = np.hypot(*(after["pixel"] - before["pixel"])[found].T)
-        after["flow"] += max(np.percentile(steps, 75) - LEAST_SIGMA, 0.0)
+        after["flow"] += flow
         after["origin"][np.hypot(*(after["pixel"] - after["origin"]).T) > FIXED] = np.nan
         after = after[found]
         # Of two that have run together, the older stays.
@@ -193,6 +194,14 @@ class RingTracker:
         variances *= (layout.model.ray_slopes(rays) ** 2).sum(axis=(1, 2)) / 2
         pixels = tracks["pixel"][order] + layout.origin
         return Tracks(tracks["id"][order], rays, variances, pixels, followed, self._turn)
+
+
+def _scene_flow(before: NDArray[np.void], after: NDArray[np.void]) -> float:
+    """In pixels. The scene moves all round the ring, and a walker in only a part of it."""
+    steps = np.hypot(*(after["pixel"] - before["pixel"]).T)
+    octants = (np.arctan2(*after["ray"][:, :2].T) // (math.tau / 8)).astype(np.int64) % 8
+    means = np.bincount(octants, steps) / np.maximum(np.bincount(octants), 1)
+    return max(float(np.median(means[np.unique(octants)])) - JITTER, 0.0)
 
 
 def _nearest(tracks: NDArray[np.void], rays: Matrix) -> Matrix:
