@@ -27,6 +27,8 @@ from robot_runtime.vision.ring_picture import Bytes
 
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
 ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
+UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
+SLIP_OVER = 2.0  # s without slip, after which the next is announced
 NOTABLE = 0.1  # metres or radians: a correction that is announced, whatever its cause
 
 
@@ -38,7 +40,6 @@ class OmniSamPipeline(MirrorPointsPipeline):
         noise = configuration.wheels.noise
         self._movement = Movement(self._timeline.path, self._viewpoint, noise)
         origin, scale_noise = self._movement.robot_from_camera, float(SLIP[0]) * noise**2
-        self._loaded = saved is not None
         atlas = atlas_from(saved.tables, scale_noise) if saved else new_atlas(origin, scale_noise)
         self._atlas, self._gallery = atlas, Gallery(atlas, saved.tables if saved else None)
         first_name = int(atlas.points.rows["name"].max(initial=-1)) + 1
@@ -62,30 +63,33 @@ class OmniSamPipeline(MirrorPointsPipeline):
         tracks, smoother, atlas = sight.tracks, self._smoother, self._atlas
         if len(tracks.ids) < FEWEST:
             return "featureless"
-        first = smoother.window.newest == 0
-        held, keyframe = smoother.observe(
-            tracks.ids, views_from(sight.model, tracks.rays, tracks.variances)
-        )
-        if keyframe:
-            self._mapper.take(keyframe)
+        first, mapper = smoother.window.newest == 0, self._mapper
+        before, lost = self._robot(), mapper.lost
+        if spanned := mapper.look(sight):
+            self._tell_of(time, before, "relocalisation", always=lost and not mapper.lost)
+        views = views_from(sight.model, tracks.rays, tracks.variances)
+        held, keyframe = smoother.observe(tracks.ids, views)
+        lost = mapper.lost
+        mapper.take(sight, held, spanned, keyframe)
+        if mapper.lost and not lost:
+            self._announce(Event(time, "lost"))
         if smoother.slipping and held:
-            if time - self._slipped_at > 2.0:
+            if time - self._slipped_at > SLIP_OVER:
                 self._announce(Event(time, "wheel_slip"))
             self._slipped_at = time
         before = self._robot()
         if not atlas.work(smoother.window):
             self._rejected["map.unsolved"] += 1
-        kind = self._mapper.visit(time, sight, keyframe)
-        self._tell_of(time, kind, before)
-        return None if held or first else "untracked"
+        kind = mapper.visit(time, sight, keyframe)
+        self._tell_of(time, before, kind or "loop_closure", always=kind is not None)
+        return None if held or first or spanned else "untracked"
 
-    def _tell_of(self, time: float, kind: EventKind | None, before: Matrix) -> None:
+    def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
+        """Of the correction since the robot was at `before`."""
         after = self._robot()
         x, y, z = (after[:3, 3] - before[:3, 3]).tolist()
         turn = wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2])
-        if kind is None and max(math.hypot(x, y, z), abs(turn)) > NOTABLE:
-            kind = "loop_closure"
-        if kind:
+        if always or max(math.hypot(x, y, z), abs(turn)) > NOTABLE:
             self._announce(Event(time, kind, (x, y, z), turn))
 
     def _is_astray(self) -> bool:
@@ -119,12 +123,23 @@ class OmniSamPipeline(MirrorPointsPipeline):
             )
             carry[:, :3] *= scales(camera.pose)
             own = carry @ camera.covariance[:6, :6] @ carry.T + self._movement.untimely(time)
-            covariance = in_map_axes(robot, own) + FLOOR
-            covariance[:3, :3] += self._stretch() * np.outer(robot[:3, 3], robot[:3, 3])
+            covariance = self._widened(robot, in_map_axes(robot, own))
         return Pose(
             time, *parts_of(robot), (covariance + covariance.T) / 2, self._state(time),
             *parts_of(odom @ lever), predicted, self._atlas.scale_free,
         )  # fmt: skip
+
+    def _widened(self, robot: Matrix, covariance: Matrix) -> Matrix:
+        """By what the estimate's own covariance does not know of."""
+        position = covariance[:3, :3]
+        position += self._stretch() * np.outer(robot[:3, 3], robot[:3, 3])
+        if self._atlas.scale_free:  # the camera's place on the robot is given in metres
+            swing = robot[:3, :3] @ self._viewpoint - self._viewpoint
+            position += UNIT_SIGMA**2 * np.outer(swing, swing)
+        if self._mapper.lost:  # a heading that is far out bends the errors out of any thin ellipse
+            position += position.trace() * np.eye(3)
+            covariance[3:, 3:] += LOST_SIGMA**2 * np.eye(3)
+        return covariance + (ANYWHERE if self._mapper.anywhere else FLOOR)
 
     def _stretch(self) -> float:
         """The variance of the wheels' own scale, which nothing shows."""
@@ -168,7 +183,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
 
     def refine(self) -> Refined:
         assert self._mapper.history is not None
-        times, cameras, adjusted = self._mapper.history.smooth(self._atlas, self._loaded)
+        times, cameras, adjusted = self._mapper.history.smooth(self._atlas)
         robots = cameras @ self._movement.camera_from_robot
         turns = np.array([quaternion_of(robot) for robot in robots]).reshape(-1, 4)
         return Refined(

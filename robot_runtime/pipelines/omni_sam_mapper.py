@@ -5,18 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.estimation.panoramic.atlas import GATE, Atlas, mismatch, spacing
+from robot_runtime.estimation.panoramic.atlas import GATE, Atlas, spacing
 from robot_runtime.estimation.panoramic.history import Fix, History
-from robot_runtime.estimation.panoramic.similarity import Uncertain, scales, uncertain
+from robot_runtime.estimation.panoramic.similarity import Uncertain, mismatch, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import Keyframe, Smoother
 from robot_runtime.messages import EventKind
 from robot_runtime.pipelines.mirror_points import Sight
-from robot_runtime.pipelines.omni_sam_places import Gallery
+from robot_runtime.pipelines.omni_sam_places import FEWEST, Gallery
+from robot_runtime.vision.ring_features import verified_matches
 
 SEARCH_EVERY = 0.35  # s, while the robot is lost
 NEW_LOOP_AFTER = 5  # places made since the last fix
-# In spacings: within which a place that is recognised serves, and within which one should be.
-SAME_PLACE, IN_SIGHT = 0.8, 1.5
+# In spacings: within which a place that is recognised serves, and within which two views match.
+SAME_PLACE, IN_SIGHT = 0.8, 0.6
+SAME_SPOT = 0.2  # of the corners, which match between two pictures from one spot
 SLACK = np.diag([0.05] * 3 + [0.02] * 3 + [0.1]) ** 2  # between two fixes that confirm each other
 
 
@@ -24,14 +26,15 @@ SLACK = np.diag([0.05] * 3 + [0.02] * 3 + [0.1]) ** 2  # between two fixes that 
 class Doubt:
     """The tracks have broken off, and no place from before has been seen since."""
 
+    key: int  # of the keyframe that began afresh
     first_place: int  # of those that are made afterwards
-    carried: bool  # it may have been, since it seemed not to leave a place that it no longer sees
+    carried: bool  # it may be anywhere: it seemed to stay where it was, but sees another place
     searches: int = 4  # keyframes in a row that still look for an earlier place
     patience: int = 10  # spacings, after which it is taken to be on new ground
 
 
 class Mapper:
-    """It sets `lost` only to False."""
+    """Its owner may set `lost`, and it clears that when it finds the robot."""
 
     def __init__(self, atlas: Atlas, gallery: Gallery, smoother: Smoother, mapping: bool) -> None:
         self._atlas, self._gallery, self._smoother = atlas, gallery, smoother
@@ -40,11 +43,41 @@ class Mapper:
         self._doubt: Doubt | None = None
         self._rumour: Uncertain | None = None  # map_from_window, by a fix that is not believed yet
         self._searched_at = -math.inf
+        self._last: Sight | None = None  # that held the pose
+        self._lost_then = self.lost
         self._visited = np.full(3, np.inf)  # where in the window a visit was last due
         self._unfixed = NEW_LOOP_AFTER
 
-    def take(self, keyframe: Keyframe) -> None:
+    @property
+    def anywhere(self) -> bool:
+        """Whether nothing is known of where the robot is on the map."""
+        return not self._atlas.ties or bool(self.lost and self._doubt and self._doubt.carried)
+
+    def look(self, sight: Sight) -> bool:
+        """Before the smoother sees it. True if its tracks are new, but the picture still shows
+        how the robot has come here."""
+        last = self._last
+        if last is None or self._smoother.knows(sight.tracks.ids):
+            return False
+        self._last = None
+        if (matched := verified_matches(last.corners, sight.corners, FEWEST)) is None:
+            return False
+        before, after = last.corners.rays[matched[0]], sight.corners.rays[matched[1]]
+        # Look-alike places match too, but far worse than one place does from nearly the same spot.
+        poor = 1 - len(before) / (SAME_SPOT * len(sight.corners.rays))
+        if not self._smoother.span(
+            matched[2], before, after, poor * spacing(self._smoother.window)
+        ):
+            return False
+        self.lost = self._lost_then
+        return True
+
+    def take(self, sight: Sight, held: bool, spanned: bool, keyframe: Keyframe | None) -> None:
+        """After the smoother has seen it."""
         atlas, window = self._atlas, self._smoother.window
+        self._last, self._lost_then = sight if held else None, self.lost
+        if keyframe is None:
+            return
         if self.history:
             self.history.add_keyframe(keyframe)
         if not keyframe.afresh:
@@ -53,9 +86,13 @@ class Mapper:
         atlas.bridge(window, keyframe.seen, keyframe.expected.by_wheels)
         self._rumour, count = None, len(atlas.graph.places)
         if count > 1:
-            carried = not atlas.ties or atlas.travelled(window) < IN_SIGHT
-            earlier = self._doubt or Doubt(count, False)
-            self._doubt = Doubt(earlier.first_place, carried or earlier.carried)
+            moved = float(np.linalg.norm(keyframe.seen.pose[:3, 3])) / spacing(window)
+            carried = not atlas.ties or (moved < IN_SIGHT and not spanned)
+            earlier, self.lost = (
+                self._doubt or Doubt(window.oldest, count, False),
+                self.lost or carried,
+            )
+            self._doubt = Doubt(earlier.key, earlier.first_place, carried or earlier.carried)
 
     def visit(self, time: float, sight: Sight, keyframe: Keyframe | None) -> EventKind | None:
         """Returns what the user should be told of, if the robot is found at an old place."""
@@ -106,7 +143,7 @@ class Mapper:
 
     def _search(self, sight: Sight) -> tuple[Fix | None, EventKind | None]:
         """A place that the map expects is believed at once. Any other must be found twice, and
-        only after the tracks have broken off: look-alike corridors are found twice too."""
+        only by a robot that is lost: look-alike corridors are found twice too."""
         atlas, doubt, smoother = self._atlas, self._doubt, self._smoother
         rumour, self._rumour = self._rumour, None
         for place in self._candidates(sight):
@@ -117,12 +154,14 @@ class Mapper:
             trusted = bool(atlas.ties) and not (self.lost and earlier)
             if trusted and (scaled or earlier) and atlas.agrees(place, fix.offset):
                 return fix, self._accept(fix, scaled)
-            if doubt and earlier and (self.lost or doubt.carried):
+            if doubt and earlier and self.lost:
                 back = Uncertain(smoother.window.poses[-1], SLACK).inverse()
                 self._rumour = uncertain(atlas.graph.pose(place).pose) @ fix.offset @ back
                 if rumour is None or mismatch(rumour, self._rumour) > GATE:
                     break
                 atlas.unhook(doubt.first_place, place, fix.offset, self._mapping)
+                if self.history:
+                    self.history.cut(doubt.key, doubt.first_place)
                 self._rumour, self.lost = None, False
                 self._accept(fix, scaled)
                 return fix, "relocalisation"
@@ -136,11 +175,9 @@ class Mapper:
         atlas.work(self._smoother.window)
         if doubt and fix.place < doubt.first_place:
             # The next keyframes have depths, and can tell the scale.
-            self._doubt = (
-                None
-                if scaled
-                else Doubt(len(atlas.graph.places), False, max(doubt.searches, 1), doubt.patience)
-            )
+            window, count = self._smoother.window, len(atlas.graph.places)
+            again = Doubt(window.newest, count, False, max(doubt.searches, 1), doubt.patience)
+            self._doubt = None if scaled else again
         if self.history:
             self.history.add_fix(fix)
         return "loop_closure" if closes else None

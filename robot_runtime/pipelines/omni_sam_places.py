@@ -9,9 +9,9 @@ from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, requ
 from robot_runtime.estimation.panoramic.atlas import Atlas
 from robot_runtime.estimation.panoramic.history import Fix
 from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.points import locate, scale_between
 from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import Smoother
+from robot_runtime.estimation.panoramic.wide_baseline import locate, scale_between
 from robot_runtime.geometry.mirror import MirrorModel
 from robot_runtime.pipelines.mirror_points import Sight
 from robot_runtime.vision import places, ring_features

@@ -16,6 +16,7 @@ from robot_runtime.messages import Event, Map, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.recording.scoring import (
     alignment,
+    fitted_unit,
     pose_nees,
     position_error,
     spatial_error,
@@ -51,7 +52,11 @@ class Result:
         scaled = self.status.scale_free
         error = partial(spatial_error, scaled=scaled) if self.poses[:, 3].any() else position_error
         alignment(self.poses, truth)  # refuses a truth that covers nothing
-        nees = float(pose_nees(self.track, self.covariances, truth).mean())
+        track, covariances = self.track, self.covariances
+        if scaled:
+            units = np.array([*[fitted_unit(track, truth)] * 2, 1.0])
+            track[:, 1:], covariances = track[:, 1:] * units, covariances * np.outer(units, units)
+        nees = float(pose_nees(track, covariances, truth).mean())
         score = {"error_m": round(error(self.poses, truth), 4)}
         if len(self.wheels):
             score["wheels_error_m"] = round(position_error(self.wheels, truth), 4)

@@ -83,6 +83,13 @@ def spatial_error(poses: Floats, truth: Floats, scaled: bool = False) -> float:
     return float(np.sqrt((errors**2).sum(axis=1).mean()))
 
 
+def fitted_unit(track: Floats, truth: Floats) -> float:
+    """Metres per unit for scale-free rows of time, x, y, by how far they reach from the start."""
+    covered, true = truth_at(track[:, 0], truth)
+    ours, theirs = np.hypot(*track[covered, 1:3].T), np.hypot(*(true[:, :2] - truth[0, 1:3]).T)
+    return float((ours @ theirs + 1e-2) / (ours @ ours + 1e-2))  # 1 for a robot that stays
+
+
 def pose_nees(track: Floats, covariances: Floats, truth: Floats) -> Floats:
     """NEES per degree of freedom for rows of time, x, y, yaw, in the frame of the first truth.
 

@@ -16,8 +16,8 @@ from robot_runtime.estimation.panoramic.similarity import (
     STILL,
     Uncertain,
     between,
+    mismatch,
     scales,
-    to_changes,
     uncertain,
 )
 from robot_runtime.estimation.panoramic.window import KEYFRAMES, Window
@@ -209,10 +209,3 @@ def spacing(window: Window) -> float:
     followed: Rows = window.table[window.landmarks["track"] >= 0, INVERSE_DEPTH]
     nearer = np.sort(followed)[3 * len(followed) // 4] if len(followed) else 0.0
     return SPACING / max(float(nearer), 0.1)
-
-
-def mismatch(one: Uncertain, other: Uncertain) -> float:
-    """The squared error between two poses, in their deviations."""
-    error = to_changes(between(one.pose, other.pose))
-    spread = one.covariance + other.covariance + 1e-12 * np.eye(7)
-    return float(error @ np.linalg.solve(spread, error))

@@ -7,6 +7,7 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.panoramic.atlas import LOOSE, Atlas
 from robot_runtime.estimation.panoramic.bundle import Adjusted, Links, adjust
+from robot_runtime.estimation.panoramic.graph import FLOOR
 from robot_runtime.estimation.panoramic.landmarks import Sightings
 from robot_runtime.estimation.panoramic.similarity import (
     Uncertain,
@@ -40,6 +41,7 @@ class History:
         self._ties: dict[int, tuple[int, Matrix]] = {}  # by key: a place, and place_from_keyframe
         self._made: dict[int, int] = {}  # the key of each place of this run
         self._fixes: list[tuple[int, Fix]] = []
+        self._cuts: set[int] = set()
         self._frames: list[tuple[float, int, Matrix]] = []
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
@@ -51,24 +53,29 @@ class History:
     def add_fix(self, fix: Fix) -> None:
         self._fixes.append((len(self._keyframes), fix))
 
+    def cut(self, key: int, first_place: int) -> None:
+        """The step to this keyframe is not what it seemed, nor are its ties to earlier places."""
+        self._cuts.add(key)
+        self._ties = {k: tie for k, tie in self._ties.items() if k < key or tie[0] >= first_place}
+
     def add_frame(self, time: float, keyframe_from_camera: Matrix, atlas: Atlas) -> None:
         self._frames.append((time, len(self._keyframes), keyframe_from_camera))
         if atlas.ties:
             self._ties[len(self._keyframes)] = atlas.ties[-1].place, atlas.place_from_keyframe.pose
 
-    def smooth(self, atlas: Atlas, loaded: bool) -> tuple[Vector, Matrix, Adjusted]:
+    def smooth(self, atlas: Atlas) -> tuple[Vector, Matrix, Adjusted]:
         """The time and map_from_camera of each frame, and the adjusted keyframes and landmarks."""
-        guesses = self._guesses(atlas, loaded)
+        guesses = self._guesses(atlas)
         units, poses = scales(guesses), rigid(guesses)
         # Pose 0 is the map's frame, and keyframe n is pose n + 1.
-        start = Uncertain(poses[0], LOOSE if loaded else 1e-10 * np.eye(7))
+        start = Uncertain(poses[0], FLOOR)
         links = [(0, 1, start, 1.0)]
         seen = [(0, np.zeros(0, np.int64), np.zeros((0, 10)))]
         for key, keyframe in enumerate(self._keyframes, 1):
             metres = keyframe.expected.by_wheels and not atlas.scale_free
-            links.append(
-                (key, key + 1, keyframe.expected.motion, 1.0 if metres else units[key - 1])
-            )
+            step = keyframe.expected.motion
+            step = Uncertain(step.pose, LOOSE) if key in self._cuts else step
+            links.append((key, key + 1, step, 1.0 if metres else units[key - 1]))
             seen.append((key + 1, keyframe.names, keyframe.views))
         for key, fix in self._fixes:
             place = atlas.graph.places.rows["pose"][fix.place]
@@ -91,9 +98,9 @@ class History:
         times = np.array([time for time, _, _ in self._frames])
         return times, self._between_keyframes(adjusted.poses[1:], units), adjusted
 
-    def _guesses(self, atlas: Atlas, loaded: bool) -> Matrix:
-        """Where the graph now has each keyframe. Those from before the robot was found on the map
-        follow backwards from the first that is on it."""
+    def _guesses(self, atlas: Atlas) -> Matrix:
+        """Where the graph now has each keyframe. Those of a robot that was lost follow backwards
+        from where it was found."""
         steps, places = (
             [each.seen.pose for each in self._keyframes],
             atlas.graph.places.rows["pose"],
@@ -104,8 +111,9 @@ class History:
                 poses[key] = places[self._ties[key][0]] @ self._ties[key][1]
             elif key:
                 poses[key] = poses[key - 1] @ steps[key - 1]
-        for key in reversed(range(min(self._ties, default=0) if loaded else 0)):
-            poses[key] = poses[key + 1] @ between(steps[key], np.eye(4))
+        for key in reversed(range(max(self._ties, default=0))):
+            if key not in self._ties and key + 1 not in self._cuts:
+                poses[key] = poses[key + 1] @ between(steps[key], np.eye(4))
         return poses
 
     def _between_keyframes(self, poses: Matrix, units: Vector) -> Matrix:

@@ -80,6 +80,11 @@ class Movement:
         return self._path.period > 0
 
     @property
+    def blind(self) -> float:
+        """Seconds since the camera last showed the motion."""
+        return self.time - self._measured_at
+
+    @property
     def delay(self) -> float:
         """By which a frame's stamp is later than the wheels' at the same instant. It is
         taken as none until it is clear."""

@@ -106,3 +106,19 @@ def uncertain(pose: Matrix, covariance: Matrix | None = None, scale: float = 0.0
 
 
 STILL = uncertain(np.eye(4))
+
+
+def mismatch(one: Uncertain, other: Uncertain) -> float:
+    """The squared error between two poses, in their deviations."""
+    error = to_changes(between(one.pose, other.pose))
+    spread = one.covariance + other.covariance + 1e-12 * np.eye(7)
+    return float(error @ np.linalg.solve(spread, error))
+
+
+def fused(one: Uncertain, other: Uncertain) -> Uncertain:
+    """From two independent measurements of a pose. The second should know its rotation well."""
+    spread = one.covariance + other.covariance + 1e-12 * np.eye(7)
+    gain = np.linalg.solve(spread, other.covariance).T
+    pose = other.pose @ from_changes(gain @ to_changes(between(other.pose, one.pose)))
+    covariance = other.covariance - gain @ other.covariance
+    return Uncertain(pose, (covariance + covariance.T) / 2)

@@ -16,11 +16,16 @@ from robot_runtime.estimation.panoramic.similarity import (
     Uncertain,
     between,
     from_changes,
+    fused,
+    mismatch,
     rigid,
     to_changes,
     uncertain,
 )
+from robot_runtime.estimation.panoramic.stillness import unmoved
+from robot_runtime.estimation.panoramic.wide_baseline import step_between
 from robot_runtime.estimation.panoramic.window import Window
+from robot_runtime.geometry.two_views import TwoViews
 
 FEWEST = 10  # landmarks that hold a pose
 # A frame becomes a keyframe when a quarter of its landmarks have this parallax, in radians, since
@@ -30,7 +35,9 @@ PARALLAX, KNOWN = 0.12, 0.7
 # also makes the unit of a map without wheels roughly a metre.
 USUAL, USUAL_SIGMA, STEEP, GROUND_SIGMA, LOWEST_CAMERA = 0.3, 0.7, -0.45, 0.25, 0.15
 WIDE = np.diag([0.1, 0.1, 0.1, 0.3, 0.3, 0.3]) ** 2  # added to a prediction, so that the view wins
-SLIPPING = 6.0**2
+AT_REST = np.array([0.002] * 3 + [0.1] * 3) ** 2
+BLACKOUT = 0.7  # s
+SLIPPING, PLAUSIBLE = 6.0**2, 5.0**2  # squared errors against the expected motion
 NUDGE = np.array([0.5] * 3 + [1.5] * 3)  # per second: the most by which the view corrects `odom`
 
 
@@ -75,29 +82,51 @@ class Smoother:
             self._unseen = step.motion if self._unseen is STILL else self._unseen @ step.motion
             self.odom = rigid(self.odom @ step.motion.pose)
 
+    def knows(self, tracks: Indices) -> bool:
+        """Whether they are the window's. A few that outlast a blackout are more likely on
+        something that has kept pace with the robot."""
+        shared = int(np.isin(tracks, self.window.landmarks["track"]).sum())
+        return shared >= max(FEWEST, KNOWN / 2 * len(tracks) * (self.movement.blind > BLACKOUT))
+
+    def span(self, two: TwoViews, before: Matrix, after: Matrix, least: float) -> bool:
+        """The tracks have broken off, but these rays match the last frame that held the pose with
+        this one. False if no robot could have moved so, or if the step is under `least`."""
+        camera, expected = self.window.poses[-1] @ self._seen.pose, self._unseen
+        length = float(np.linalg.norm(expected.pose[:3, 3]))
+        seen = step_between(two, before, after, self.window, camera, length)
+        both = fused(expected, seen)
+        if mismatch(expected, seen) > PLAUSIBLE or np.linalg.norm(both.pose[:3, 3]) < least:
+            return False
+        self._unseen = both
+        return True
+
     def observe(self, tracks: Indices, views: Matrix) -> tuple[bool, Keyframe | None]:
         """Whether the view holds the pose, and the keyframe that it has become, if any."""
-        window, expected = self.window, self.offset
-        _, rows, own = np.intersect1d(window.landmarks["track"], tracks, return_indices=True)
-        if len(rows) < FEWEST:
+        if not self.knows(tracks):
             return False, self._begin(tracks, views)
-        newest = window.poses[-1]
-        guess = uncertain(newest @ expected.pose, self._unseen.covariance[:6, :6] + WIDE)
-        sigmas = window.landmarks["sigma"][rows]
-        found = resect(guess, window.table[rows], sigmas, views[own], window.centre)
+        window, marks, newest = self.window, self.window.landmarks, self.window.poses[-1]
+        _, rows, own = np.intersect1d(marks["track"], tracks, return_indices=True)
+        depths = window.table[rows, INVERSE_DEPTH]
+        stayed = unmoved(marks["ray"][rows], views[own], depths, marks["sigma"][rows])
+        if stayed is not None:
+            rows, own = rows[stayed], own[stayed]
+        guess = uncertain(newest @ self.offset.pose, self._unseen.covariance[:6, :6] + WIDE)
+        found = resect(guess, window.table[rows], marks["sigma"][rows], views[own], window.centre)
         if found.fits.sum() < max(FEWEST, len(rows) / 3):
             return False, self._begin(tracks, views)
         self._follow(Uncertain(between(newest, found.camera.pose), found.camera.covariance))
         rows, own = rows[found.fits], own[found.fits]
-        cosines = (
-            window.landmarks["ray"][rows] * (views[own, :3] @ self._seen.pose[:3, :3].T)
-        ).sum(axis=1)
-        if (cosines < np.cos(PARALLAX)).mean() < 0.25 and len(rows) >= KNOWN * len(tracks):
+        turned = views[own, :3] @ self._seen.pose[:3, :3].T
+        wide = ((marks["ray"][rows] * turned).sum(axis=1) < np.cos(PARALLAX)).mean() >= 0.25
+        if not wide and len(rows) >= (KNOWN if stayed is None else KNOWN / 2) * len(tracks):
             return True, None
         self._rejected.update(["points.outlier"] * int((~found.fits).sum()))
         window.table[rows, INVERSE_DEPTH] = found.inverse_depths[found.fits]
-        keyframe = self._extend(found.camera.pose, rows, own, tracks, views)
-        return True, keyframe
+        step = self._expected
+        if self.slipping or (stayed is not None and not step.by_wheels):
+            spread = np.diag(UNSTEADY if stayed is None else AT_REST)
+            step = Step(uncertain(self._seen.pose, spread), False, step.turn_slopes)
+        return True, self._extend(step, rows, own, tracks, views)
 
     def _follow(self, seen: Uncertain) -> None:
         correction = to_changes(between(self.offset.pose, seen.pose))[:6]
@@ -108,17 +137,13 @@ class Smoother:
         slips, self._slips = self._slips, 0
         # Until the wheels have given the scale, the view cannot contradict them.
         if self._expected.by_wheels and self.window.scaled:
-            error = to_changes(between(wheels.pose, seen.pose))[:6]
-            spread = (wheels.covariance + seen.covariance)[:6, :6]
-            self._slips = slips + 1 if error @ np.linalg.solve(spread, error) > SLIPPING else 0
+            self._slips = slips + 1 if mismatch(wheels, seen) > SLIPPING else 0
             self._rejected.update(["odometry.slipping"] * self.slipping)
 
     def _extend(
-        self, pose: Matrix, rows: Indices, own: Indices, tracks: Indices, views: Matrix
+        self, step: Step, rows: Indices, own: Indices, tracks: Indices, views: Matrix
     ) -> Keyframe | None:
-        window, step = self.window, self._expected
-        if self._slips:
-            step = Step(uncertain(self._seen.pose, np.diag(UNSTEADY)), False, step.turn_slopes)
+        window, pose = self.window, self.window.poses[-1] @ self._seen.pose
         before = window.poses.copy(), window.centre, window.covariance
         try:
             wrong = window.add_keyframe(pose, step, rows, views[own])
