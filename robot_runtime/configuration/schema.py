@@ -69,6 +69,8 @@ class Configuration(Section):
 
     @model_validator(mode="after")
     def _describes_its_sensors(self) -> Self:
+        if self.filter.variant == "paper" and self.pipeline not in ("omni-lines", "bearings"):
+            raise ValueError(f'{self.pipeline} has no filter.variant "paper": remove that')
         if "left" in self.streams and not self.stereo.described:
             raise ValueError(
                 f"the stereo head lacks {', '.join(self.stereo.lacking())}: add what is missing, "

@@ -61,7 +61,7 @@ class OdometryPipeline(StereoPipeline):
 
     def remember(self) -> None:
         loaded = self._saved.landmarks if self._saved else None
-        self._history = History(self._head.camera, planar=False, loaded=loaded)
+        self._history = History(self._head.camera, planar=False, loaded=loaded, cuts_tracks=True)
 
     def refine(self) -> Refined:
         assert self._history is not None

@@ -8,14 +8,13 @@ import cv2
 import numpy as np
 
 from robot_runtime.configuration.schema import EYES
-from robot_runtime.configuration.stereo import StereoSettings
+from robot_runtime.configuration.stereo import PAIRED_WITHIN, StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
 from robot_runtime.vision.rectification import Rectifier
 from robot_runtime.vision.rectification import View as View
 from robot_runtime.vision.stereo_tracks import Eyes
 
-TOGETHER = 0.005  # s between the stamps of one pair
 ALONE_AFTER = 0.5  # s of wheel samples, after which a picture's partner is given up
 FLAT = 1.0  # grey levels of deviation in a picture that shows nothing at all
 OFF_CENTRE = 0.2  # of the picture, beyond which no lens has its axis
@@ -43,7 +42,7 @@ class Pairing:
             self._rejected["image.not_finite"] += 1
             return []
         held = self._held
-        if held and held.camera != image.camera and abs(held.time - image.time) <= TOGETHER:
+        if held and held.camera != image.camera and abs(held.time - image.time) <= PAIRED_WITHIN:
             self._held = None
             left, right = (held, image) if held.camera == "left" else (image, held)
             return [Pair(left.time, left, right)]

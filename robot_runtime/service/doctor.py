@@ -6,17 +6,16 @@ import os
 import shutil
 import statistics
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Literal, TypeGuard
+from typing import TypeGuard
 
 import zmq
 import zmq.asyncio
 
-from robot_runtime.configuration.schema import Configuration
+from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Sample
 from robot_runtime.recording.map_store import MapStore, is_read_only
@@ -25,6 +24,8 @@ from robot_runtime.recording.starting_map import check_replaceable, start_pipeli
 from robot_runtime.service.access import Access
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed
+from robot_runtime.service.finding import Finding
+from robot_runtime.service.head_check import check_head
 from robot_runtime.service.installation import CONFIGURATION, STATE, obstacle_for_service
 from robot_runtime.service.sources import Sources
 
@@ -34,15 +35,6 @@ SLOWEST_ODOMETRY, SLOWEST_CAMERA = 5.0, 3.0  # Hz
 LONGEST_DELAY = 0.5  # seconds from capture to arrival
 CENTRE_TOLERANCE = 0.04  # of the ring's outer radius
 FEWEST_LINES, FEWEST_POINTS = 8, 40
-
-
-@dataclass(frozen=True, slots=True)
-class Finding:
-    """One line of the report."""
-
-    level: Literal["ok", "warning", "problem"]
-    subject: str
-    text: str
 
 
 def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
@@ -60,17 +52,21 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     yield from _map(configuration, sources)
     yield from (Finding("problem", "devices", text) for text in sources.problems)
     pictures: list[Image] = []
+    eyes: deque[Image] = deque(maxlen=8)
     if sources.recording:
-        opening = islice(sources.recording.samples(), 100)
+        opening = list(islice(sources.recording.samples(), 100))
+        eyes.extend(filter(_is_eye, opening))
         pictures = [sample for sample in opening if _is_picture(sample)]
         yield Finding("ok", "recording", f"{configuration.source.recording} replaces the devices")
     for plan in sources.plans:
-        yield from _device(plan, pictures)
+        yield from _device(plan, pictures, eyes)
         for value in configuration.devices[plan.name].values():
             if isinstance(value, str) and (obstacle := obstacle_for_service(Path(value))):
                 yield Finding("warning", plan.name, obstacle)
     if "omni" in configuration.streams:
         yield from _mirror(configuration, sources, pictures)
+    if "left" in configuration.streams:
+        yield check_head(configuration.stereo, list(eyes))
 
 
 def _state(origin: str) -> Path | None:
@@ -141,7 +137,7 @@ def _nearest(folder: Path) -> tuple[Path, bool]:
     return existing, existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
 
 
-def _device(plan: DevicePlan, pictures: list[Image]) -> Iterator[Finding]:
+def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iterator[Finding]:
     delays: list[float] = []
     faults: Counter[str] = Counter()
 
@@ -154,6 +150,8 @@ def _device(plan: DevicePlan, pictures: list[Image]) -> Iterator[Finding]:
             delays.append(time.monotonic() - sample.time)
             if _is_picture(sample):
                 pictures[:] = [sample]  # the last, as exposure takes a moment to settle
+            elif _is_eye(sample):
+                eyes.append(sample)
 
     device = Device(plan, note)
     deadline = time.monotonic() + OPEN_SECONDS
@@ -181,6 +179,10 @@ def _device(plan: DevicePlan, pictures: list[Image]) -> Iterator[Finding]:
     if (delay := statistics.median(delays)) > LONGEST_DELAY:
         cure = "Stamps must be capture times on this machine's monotonic clock"
         yield Finding("problem", plan.name, f"samples arrive {delay:.1f} s late. {cure}")
+
+
+def _is_eye(sample: Sample) -> TypeGuard[Image]:
+    return isinstance(sample, Image) and sample.camera in EYES
 
 
 def _is_picture(sample: Sample) -> TypeGuard[Image]:

@@ -1,10 +1,13 @@
 """The queue in front of the estimator."""
 
+import math
 import threading
 import time
 from collections import Counter, deque
 from dataclasses import dataclass
 
+from robot_runtime.configuration.schema import EYES
+from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.messages import Bearings, Image, Odometry, Sample, Velocity
 
 LARGEST_BACKLOG = 48_000_000  # bytes of frames, however long the estimator is stuck
@@ -43,6 +46,7 @@ class Inbox:
         self._waiting: Counter[str | None] = Counter()
         self._bytes = 0
         self._behind_until = 0.0
+        self._last_eye = (math.nan, False)  # its stamp, and whether it was dropped
 
     def put(self, sample: Sample) -> None:
         entry = _Entry(sample, time.monotonic(), _size(sample))
@@ -53,7 +57,8 @@ class Inbox:
                 self._waiting[stream_of(sample)] += 1
                 self._bytes += entry.size
             while self._bytes > LARGEST_BACKLOG and len(self._frames) > 1:
-                self._entries.remove(self._release_oldest_frame())
+                self._entries.remove(oldest := self._release_oldest_frame())
+                self._drops(oldest.sample, True)
                 self.dropped += 1
             self._changed.notify()
 
@@ -68,7 +73,9 @@ class Inbox:
                 superseded = self._waiting[stream_of(entry.sample)] > 0
                 now = time.monotonic()
                 overdue = now - entry.arrived > self._patience
-                if not (superseded and (overdue or now < self._behind_until)):
+                if not self._drops(
+                    entry.sample, superseded and (overdue or now < self._behind_until)
+                ):
                     return entry.sample
                 self.dropped += 1
                 self._behind_until = now + self._strict_for
@@ -76,6 +83,14 @@ class Inbox:
 
     def __len__(self) -> int:
         return len(self._entries)
+
+    def _drops(self, frame: Sample, wanted: bool) -> bool:
+        """The two pictures of a stereo pair share one fate, as neither is of use alone."""
+        if stream_of(frame) not in EYES:
+            return wanted
+        if not abs(frame.time - self._last_eye[0]) <= PAIRED_WITHIN:
+            self._last_eye = frame.time, wanted
+        return self._last_eye[1]
 
     def _release_oldest_frame(self) -> _Entry:
         entry = self._frames.popleft()

@@ -23,11 +23,12 @@ def build(driver, **table):
     return DRIVERS[driver](validate(DRIVERS[driver].Settings, table, "test"))
 
 
-@pytest.mark.parametrize("robot", ["atrv", "b21r", "packbot", "pioneer"])
-def test_each_configuration_has_wheels_and_a_mirror_camera(robot):
+@pytest.mark.parametrize("robot", ["atrv", "b21r", "packbot", "pioneer", "pioneer-stereo"])
+def test_each_configuration_has_wheels_and_the_cameras_of_its_pipeline(robot):
     configuration = load_configuration(ROOT / "config" / f"{robot}.toml")
     devices = [build(**table) for table in configuration.devices.values()]
-    assert sorted(name for device in devices for name in device.provides) == ["odometry", "omni"]
+    provided = sorted(name for device in devices for name in device.provides)
+    assert provided == sorted(["odometry", *configuration.streams])
     assert configuration.omni.centre is None
     for device in devices:
         assert getattr(device, "listens_on", None) in (None, "127.0.0.1")

@@ -8,7 +8,14 @@ from scipy.spatial.transform import Rotation
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.smoothing.descent import Rows
 from robot_runtime.estimation.smoothing.sparse import NormalEquations
-from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
+from robot_runtime.estimation.stereo.reprojection import (
+    GATE,
+    RESIDUAL,
+    WIDTH,
+    relate,
+    reproject,
+    weigh,
+)
 from robot_runtime.geometry.spatial import adjoint, inverse, moved
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map
@@ -42,7 +49,7 @@ class Bundle:
     ) -> None:  # fmt: skip
         """`poses` are map_from_robot."""
         self._camera, self._sightings, self._planar = camera, sightings, planar
-        self.tolerance = 6.0  # the chi-square at which a sighting has lost half its say
+        self.tolerances = np.full(len(sightings.ids), GATE)  # of Cauchy's loss, as chi-squares
         self._ids, firsts, self._points = np.unique(sightings.ids, True, True)
         cameras = poses @ camera.robot_from_camera
         self._anchors = cameras[sightings.views[firsts]]
@@ -70,7 +77,7 @@ class Bundle:
         (cameras, points), seen = estimate, self._sightings
         rows, misfits = _sight_all(
             self._camera.optics, cameras, self._anchors, points, seen.views, self._points,
-            seen.measurements, seen.weights, self.tolerance,
+            seen.measurements, seen.weights, self.tolerances,
         )  # fmt: skip
         steps = np.linalg.inv(cameras[:-1]) @ cameras[1:]
         errors = _changes(np.linalg.inv(self._steps) @ steps) * self._step_weights
@@ -82,7 +89,7 @@ class Bundle:
         level, level_slopes = self._level(cameras[: len(cameras) * self._planar])
         wanted, weights = self._mapped_points
         strays = ((points[self._mapped] - wanted) * weights).ravel()
-        cost = self.tolerance * np.log1p(misfits / self.tolerance).sum()
+        cost = self.tolerances @ np.log1p(misfits / self.tolerances)
         cost += STEP_TOLERANCE * np.log1p(strains).sum() + level @ level + strays @ strays
         ties = (weights[:, :, None] * np.eye(3)).reshape(-1, 3)
         return Rows(
@@ -138,7 +145,7 @@ def _changes(steps: Stack) -> Matrix:
 @kernel
 def _sight_all(
     optics: Vector, cameras: Stack, anchors: Stack, points: Matrix, views: Indices,
-    owners: Indices, measurements: Matrix, weights: Matrix, tolerance: float,
+    owners: Indices, measurements: Matrix, weights: Matrix, tolerances: Vector,
 ) -> tuple[Matrix, Vector]:  # fmt: skip
     rows, misfits = np.zeros((3 * views.size, WIDTH)), np.full(views.size, BEHIND)
     view = np.eye(4)
@@ -146,5 +153,5 @@ def _sight_all(
         relate(inverse(cameras[views[index]]), anchors[owners[index]], view)
         own = rows[3 * index : 3 * index + 3]
         if reproject(optics, view, points[owners[index]], measurements[index], own):
-            misfits[index] = weigh(own, weights[index], tolerance)
+            misfits[index] = weigh(own, weights[index], tolerances[index])
     return rows, misfits

@@ -20,7 +20,9 @@ from robot_runtime.messages import Map, Pose
 
 KEY_DISTANCE, KEY_TURN = 0.05, 0.02  # after which a frame is adjusted, rather than carried along
 VARIANCES = np.array([0.4, 0.4, 0.25]) ** 2  # of a measurement that comes without
-TOLERANCES = (1e4, 100.0, 6.0)  # chi-squares; at first a closed loop is no outlier
+# Chi-squares at which a sighting has lost half its say. One that closes a loop is far off at first.
+LENIENT_TOLERANCES, TOLERANCE = (1e4, 100.0), 6.0
+LONGEST_GAP, LONGEST_PIECE = 20, 16  # keys: unseen in a track that is no loop, and in a piece
 
 
 Seen = tuple[Indices, Matrix, Matrix]  # ids, measurements and their variances
@@ -39,9 +41,19 @@ class _Frame:
 
 
 class History:
-    """`loaded` is the saved map that the run is on, whose landmarks then give the frame."""
+    """`loaded` is the saved map that the run is on, whose landmarks then give the frame.
 
-    def __init__(self, camera: StereoCamera, planar: bool, loaded: Map | None = None) -> None:
+    `cuts_tracks` is for ids that nothing holds to one point, and which creep in a long track.
+    """
+
+    def __init__(
+        self,
+        camera: StereoCamera,
+        planar: bool,
+        loaded: Map | None = None,
+        cuts_tracks: bool = False,
+    ) -> None:
+        self._cuts_tracks = cuts_tracks
         self._camera, self._planar, self._loaded = camera, planar, loaded
         self._frames: list[_Frame] = []
         self._keys: list[int] = []
@@ -89,12 +101,31 @@ class History:
     def _adjust(self, poses: Matrix) -> tuple[Matrix, Indices, Matrix]:
         names, rows = zip(*self._seen, strict=True)
         views = np.repeat(np.arange(len(names)), [len(each) for each in names])
-        table = np.vstack(rows)
-        sightings = Sightings(
-            views, np.concatenate(names), table[:, :3].copy(), table[:, 3:] ** -0.5
-        )
+        ids, table = np.concatenate(names), np.vstack(rows)
+        if self._cuts_tracks:
+            chosen, ids = _in_pieces(ids)
+            views, table = views[chosen], table[chosen]
+        sightings = Sightings(views, ids, table[:, :3].copy(), table[:, 3:] ** -0.5)
         bundle = Bundle(self._camera, poses, sightings, self._planar, self._loaded)
-        estimate = bundle.start
-        for bundle.tolerance in TOLERANCES:
-            estimate, _ = minimise(bundle, estimate, rounds=8, tolerance=1e-3)
-        return bundle.results(estimate)
+        ranks, firsts = _ranks(ids)
+        returns, estimate = views - views[firsts] > ranks + LONGEST_GAP, bundle.start
+        for lenient in (*LENIENT_TOLERANCES, TOLERANCE) if returns.any() else (TOLERANCE,):
+            bundle.tolerances = np.where(returns, lenient, TOLERANCE)
+            estimate, _ = minimise(bundle, estimate, rounds=10, tolerance=1e-3)
+        poses, ids, points = bundle.results(estimate)
+        return poses, ids[ids >= 0], points[ids >= 0]
+
+
+def _ranks(ids: Indices) -> tuple[Indices, Indices]:
+    """For each row: how many earlier rows have its id, and the first that has."""
+    order, ranks = np.argsort(ids, kind="stable"), np.empty(len(ids), np.int64)
+    ranks[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
+    return ranks, order[np.searchsorted(ids[order], ids)]
+
+
+def _in_pieces(ids: Indices) -> tuple[Indices, Indices]:
+    """Rows and their new ids. Pieces of a track share a sighting; later ones have ids below 0."""
+    ranks, firsts = _ranks(ids)
+    rows = np.repeat(np.arange(len(ids)), 1 + ((ranks % LONGEST_PIECE == 0) & (ranks > 0)))
+    pieces = ranks[rows] // LONGEST_PIECE - (np.diff(rows, prepend=-1) == 0)
+    return rows, np.where(pieces == 0, ids[rows], -(pieces * len(ids) + firsts[rows]))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
+from robot_runtime.estimation.stereo.reprojection import GATE
 from robot_runtime.geometry.small import divide, factorise, whiten
 from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 
-GATE = 11.3  # chi-square of three numbers, at 99 %
-TRIALS = 150
+FEWEST_TRIALS, TRIALS = 10, 150
+MISSED = 0.01  # the chance of a better pose at which the search ends
 APART = 0.25  # metres between two landmarks that give a heading
 
 
@@ -125,8 +126,11 @@ def _best_pose(
     features: Indices, couples: IndexRows,
 ) -> tuple[Vector, Matrix]:  # fmt: skip
     best, most, information = np.zeros(3), 0.0, np.zeros((3, 3))
-    for couple in couples:
-        a, b, pose = couple[0], couple[1], np.empty(3)
+    share = 0.0  # of the pairings, that agree with the best
+    for trial in range(couples.shape[0]):
+        if trial > FEWEST_TRIALS and (1 - share**2) ** trial < MISSED:
+            break
+        a, b, pose = couples[trial, 0], couples[trial, 1], np.empty(3)
         pose[2] = math.atan2(table[b, 4] - table[a, 4], table[b, 3] - table[a, 3])
         pose[2] -= math.atan2(seen[b, 1] - seen[a, 1], seen[b, 0] - seen[a, 0])
         cos, sin = math.cos(pose[2]), math.sin(pose[2])
@@ -139,9 +143,10 @@ def _best_pose(
             supports = np.zeros(features.max() + 1)
             for index in range(misfits.size):
                 supports[features[index]] = max(supports[features[index]], GATE - misfits[index])
+            earlier, rows = rows.size, np.flatnonzero(misfits < GATE)
             if supports.sum() > most:
                 best, most, information = pose.copy(), supports.sum(), fitted
-            earlier, rows = rows.size, np.flatnonzero(misfits < GATE)
+                share = rows.size / misfits.size
             if rows.size <= earlier:
                 break
     return best, information

@@ -173,15 +173,17 @@ class PointFilter:
         }
 
     def _choose(self, residuals: Vector, spread: Matrix, votes: Vector) -> NDArray[np.bool_]:
-        if not self._validates:
-            return gate(residuals, spread) < GATE
-        agreeing = validate(residuals, spread, votes, self._random.permutation(len(votes)))
+        if self._validates:
+            agreeing = validate(residuals, spread, votes, self._random.permutation(len(votes)))
+        else:
+            agreeing = gate(residuals, spread) < GATE
         # One sighting cannot fix all of pose and tilt, so the chosen then judge each other.
         rows = np.flatnonzero(agreeing.repeat(3))
         whiten = whitener(spread[np.ix_(rows, rows)], np.full(len(rows), 1e-9))
         misfits = misfits_among(residuals[rows], whiten)
         self.noise.learn(misfits / 3)
-        agreeing[agreeing] = misfits < GATE
+        if self._validates:
+            agreeing[agreeing] = misfits < GATE
         return agreeing
 
     def _creep(self, slots: Indices, effort: float) -> None:
