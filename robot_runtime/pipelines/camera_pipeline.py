@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Mapping
 from typing import ClassVar, Generic
 
@@ -29,6 +29,7 @@ class CameraPipeline(ABC, Generic[Frame]):
         self._frames = 0
         self._tracked_at = self._advanced_to = -math.inf
         self._failures = 0  # frames since the last that held the pose
+        self._outcomes: deque[str | None] = deque(maxlen=TOLD_AFTER)
         self._problem: str | None = None
         self._past_problems: dict[str, None] = {}
 
@@ -132,12 +133,15 @@ class CameraPipeline(ABC, Generic[Frame]):
 
     def _note(self, time: float, failure: str | None) -> None:
         self._frames, self._advanced_to = self._frames + 1, time
+        self._outcomes.append(failure)
         if failure is None:
             self._tracked_at, self._failures, self._problem = time, 0, None
             return
         self._rejected[f"image.{failure}"] += 1
         self._failures += 1
-        if self._failures >= TOLD_AFTER:
+        # The frames that it takes to get going again do not change the reason.
+        changed = self._outcomes.count(failure) == TOLD_AFTER
+        if self._failures >= TOLD_AFTER and (changed or not self._problem):
             self._tell(failure)
 
     def _tell(self, reason: str) -> None:

@@ -20,7 +20,7 @@ REASONS = {
     "right_blank": "the right eye is blank, or covered",
     "blank": "both eyes see a blank wall, or are covered",
     "featureless": "the view has too little texture, as of a blank wall",
-    "unmatched": "the two eyes see different things, or are not rectified",
+    "unmatched": "the two eyes see different things, are swapped, or are not rectified",
     "frozen": "the stereo head repeats one picture",
     "one_eye_twice": "both eyes give the same picture, so one camera is named twice",
     "corrupt": "the stereo images are corrupt",

@@ -7,6 +7,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.estimation.points.legs import (
     ROUGHNESS,
     SHAKE,
@@ -21,7 +22,7 @@ from robot_runtime.messages import Image
 from robot_runtime.pipelines.camera_pipeline import TOLD_AFTER
 from robot_runtime.pipelines.stereo import REASONS
 from robot_runtime.pipelines.stereo_odometer import StereoOdometer
-from robot_runtime.pipelines.stereo_pairs import TOGETHER, Head, Pair, Pairing
+from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
 from robot_runtime.pipelines.timeline import LATEST
 from robot_runtime.vision.rectification import Grey
 
@@ -66,13 +67,13 @@ class StereoLegs:
         held, frames = self._held, []
         while held and (
             not now - PATIENCE <= held[0].time <= now + LATEST
-            or held[0].time <= self._newest + TOGETHER
+            or held[0].time <= self._newest + PAIRED_WITHIN
         ):
             frames.append(held.popleft())
         return frames
 
     def advance(self, stamp: float, head: Vector) -> Leg:
-        while self._pairs and self._pairs[0].time <= stamp + TOGETHER:
+        while self._pairs and self._pairs[0].time <= stamp + PAIRED_WITHIN:
             self._use(self._pairs.popleft())
         if stamp - self._expectation.time > SILENT_AFTER:
             first = self._expectation.time == -math.inf

@@ -83,7 +83,7 @@ class Head:
             return "wrong_size"
         flat = [cv2.meanStdDev(picture[::8])[1][0, 0] < FLAT for picture in pictures]
         if any(flat):
-            return "blank" if all(flat) else f"{EYES[flat[1]]}_blank"
+            return "blank" if all(flat) else f"{EYES[flat.index(True)]}_blank"
         if np.array_equal(left[::8], right[::8]):
             return "one_eye_twice"
         view = self._rectifier.rectify(left, right)

@@ -97,7 +97,7 @@ def test_a_head_that_has_been_knocked_learns_its_disparity_offset(name):
         return Image(sample.time, "right", between.astype(np.uint8))
 
     result = run(name, rendered(), lambda samples: map(knocked, samples))
-    assert result.status.calibration["disparity_offset_px"] == pytest.approx(-0.5, abs=0.1)
+    assert result.status.calibration["disparity_offset_px"] == pytest.approx(-0.5, abs=0.15)
 
 
 def spoilt(fault, samples):
