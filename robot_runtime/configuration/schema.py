@@ -11,6 +11,7 @@ from robot_runtime.configuration.estimator import (
     WheelSettings,
 )
 from robot_runtime.configuration.maps import MapSettings
+from robot_runtime.configuration.particles import ParticleSettings
 from robot_runtime.configuration.section import Section
 from robot_runtime.configuration.service import (
     AccessSettings,
@@ -48,6 +49,7 @@ class Configuration(Section):
     bearings: BearingsSettings = BearingsSettings()
     wheels: WheelSettings = WheelSettings()
     filter: FilterSettings = FilterSettings()
+    particles: ParticleSettings = ParticleSettings()
     map: MapSettings = MapSettings()
     devices: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """One table per device: `driver`, then that driver's own settings."""

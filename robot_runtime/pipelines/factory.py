@@ -43,6 +43,10 @@ def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) ->
         from robot_runtime.pipelines.omni_sam import OmniSamPipeline
 
         return OmniSamPipeline(configuration, mask, saved)
+    if configuration.pipeline == "stereo-particles":
+        from robot_runtime.pipelines.stereo_particles import ParticlePipeline
+
+        return ParticlePipeline(configuration, saved)
     return _bearing_only(configuration, mask, saved)
 
 

@@ -1,0 +1,91 @@
+"""Stereo SIFT and wheels, fed to the particle filter of Gil and others."""
+
+import math
+
+import numpy as np
+
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.particles.association import LEAST_AGREEING, Sight
+from robot_runtime.estimation.particles.slam import ParticleSlam
+from robot_runtime.estimation.particles.tracker import Step
+from robot_runtime.estimation.stereo.history import History
+from robot_runtime.messages import Map, Pose
+from robot_runtime.pipelines.interface import Refined, SavedMap
+from robot_runtime.pipelines.planar_pose import ANYWHERE, planar_pose, tracking_state
+from robot_runtime.pipelines.stereo import SCALE_SIGMA, StereoPipeline
+from robot_runtime.vision.rectification import View
+from robot_runtime.vision.sift import Features, StereoSift
+
+TEXTURED = 40  # points in each eye, of which some should match
+
+
+class ParticlePipeline(StereoPipeline):
+    """See `Pipeline`."""
+
+    def __init__(self, configuration: Configuration, saved: SavedMap | None = None) -> None:
+        super().__init__(configuration)
+        self._sift, tables = StereoSift(), saved.tables if saved else None
+        self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
+        self._history: History | None = None
+        self._step: Step | None = None  # of the frame just used
+
+    def map(self) -> Map:
+        ids, points, covariances = self._slam.map()
+        covariances += SCALE_SIGMA**2 * points[:, :, None] * points[:, None, :]
+        path = self._timeline.path
+        return Map(path.last[0] if len(path.rows) else 0.0, ids, points, covariances)
+
+    def snapshot(self) -> SavedMap:
+        return SavedMap(self._configuration.pipeline, self.map(), self._slam.tables())
+
+    def remember(self) -> None:
+        self._history = History(self._head.camera, True, self.map() if self._slam.lost else None)
+
+    def refine(self) -> Refined:
+        assert self._history is not None, "call remember first"
+        return Refined(*self._history.refine())
+
+    def _observe(self, time: float, view: View) -> str | None:
+        return self._use_features(time, self._sift.extract(view))
+
+    def _use_features(self, time: float, features: Features) -> str | None:
+        if len(features.measurements) < LEAST_AGREEING:
+            self._advance(time)
+            return "unmatched" if features.found >= TEXTURED else "featureless"
+        slam = self._slam
+        variances = slam.tracker.consensus.noise * features.variances
+        sight = Sight(features.measurements, variances, features.descriptors)
+        self._step = step = slam.observe(time, sight)
+        while slam.events:
+            self._announce(slam.events.pop(0))
+        # Nothing is wrong with a first view, nor with those of a robot that is lost.
+        return None if slam.lost or slam.landmarks.view == 1 or (step and step.fit) else "untracked"
+
+    def _advance(self, time: float) -> None:
+        self._slam.advance(time)
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        slam, ever_held = self._slam, self._tracked_at > -math.inf
+        estimate, covariance = slam.forecast(time)
+        state = tracking_state(self._holds(time), ever_held, covariance[2, 2])
+        if slam.lost:
+            state, covariance = "lost", ANYWHERE
+        odom = self._timeline.wheels_at(time)
+        pose = planar_pose(time, estimate, covariance, SCALE_SIGMA**2, state, odom, predicted)
+        if self._history and not predicted:
+            step, self._step = self._step, None
+            if step:
+                self._history.note(pose, step.ids, step.seen.measurements, step.seen.variances)
+            else:
+                self._history.note(pose, np.zeros(0, np.int64), np.zeros((0, 3)))
+        return pose
+
+    def _landmark_count(self) -> int:
+        return len(self._slam.published())
+
+    def _calibration(self) -> dict[str, float]:
+        consensus = self._slam.tracker.consensus
+        return self._slam.wheels.calibration() | {
+            "feature_noise": math.sqrt(consensus.noise.mean()),
+            "rocking_deg": math.degrees(math.sqrt(consensus.rocking.mean())),
+        }

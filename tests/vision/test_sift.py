@@ -1,0 +1,35 @@
+import cv2
+import numpy as np
+import pytest
+
+from robot_runtime.vision.rectification import View
+from robot_runtime.vision.sift import MOST, StereoSift
+
+
+def view_of_a_wall(shape, disparity, rows=0.0):
+    noise = np.random.default_rng(0).normal(size=shape)
+    texture = cv2.GaussianBlur(noise, (0, 0), shape[0] / 120)
+    texture = 128 + 30 * texture / texture.std()
+    shift = np.array([[1, 0, -disparity], [0, 1, rows]], float)
+    right = cv2.warpAffine(texture, shift, shape[::-1], flags=cv2.INTER_LANCZOS4, borderValue=128)
+    return View(*(each.clip(0, 255).round().astype(np.uint8) for each in (texture, right)), None)
+
+
+@pytest.mark.parametrize("shape", [(240, 320), (480, 640)])
+def test_disparities_are_right_to_a_twentieth_of_a_pixel(shape):
+    features = StereoSift().extract(view_of_a_wall(shape, 7.375))
+    errors = features.measurements[:, 2] - 7.375
+    assert 150 < len(errors) <= MOST
+    assert np.sqrt(np.mean(errors**2)) < 0.05
+    assert features.measurements[:, 0].max() > 0.9 * shape[1]
+
+
+def test_points_off_the_epipolar_line_are_not_paired():
+    features = StereoSift().extract(view_of_a_wall((240, 320), 7.0, rows=5.0))
+    assert len(features.measurements) < 5 < 100 < features.found
+
+
+def test_a_plain_view_gives_nothing():
+    plain = np.tile(np.linspace(100, 140, 320).astype(np.uint8), (240, 1))
+    features = StereoSift().extract(View(plain, plain, None))
+    assert (features.variances.shape, features.descriptors.shape) == ((0, 3), (0, 128))

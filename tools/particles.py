@@ -1,0 +1,225 @@
+"""The figures in docs/particles.md. Name the tables wanted, or none for all."""
+
+import argparse
+import pickle
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from shared_data import DATA
+from sift_drives import extract, imagine
+from tables import heading, row
+
+from robot_runtime.estimation.particles.classes import Classes
+from robot_runtime.geometry.spatial import inverse, pose_from_planar
+from robot_runtime.pipelines.stereo_pairs import Head
+from robot_runtime.pipelines.stereo_particles import ParticlePipeline
+from robot_runtime.recording.scoring import read_truth, truth_at
+from robot_runtime.recording.source import open_recording
+from robot_runtime.simulation.extras import Extras
+from robot_runtime.simulation.scenario import Scenario
+
+OFFICE = "office-stereo"
+FLOORS = {  # by the simulator's seed
+    1: ("plain", Extras()),
+    2: ("stamps 80 ms late", Extras(shake_deg=0.2, delay=0.08)),
+    3: (
+        "0.6° shake, walkers crossing, 3 s blind",
+        Extras(shake_deg=0.6, delay=0.04, walker="crossing", blank=(20, 23)),
+    ),
+    4: ("not rectified", Extras(shake_deg=0.15, raw=True)),
+    5: ("a walker keeps pace ahead", Extras(shake_deg=0.15, walker="ahead", delay=0.02)),
+    6: ("5 m of bare walls", Extras(shake_deg=0.15, bare=(2, 7))),
+    7: ("0.15° shake", Extras(shake_deg=0.15)),
+}
+SEEDS = range(3)
+TRAINING = 5  # views of a class, as in the paper
+SAME_POINT = np.array([1.5, 1.5, 0.7])  # pixels from where the truth puts it
+NEIGHBOURHOOD = 1.0  # metres
+
+
+@cache
+def drive_of(name):
+    kept = options.cache and options.cache / f"{name}.pkl"
+    if kept and kept.exists():
+        return pickle.loads(kept.read_bytes())
+    if name == OFFICE:
+        recording = open_recording(DATA / name, ["pipeline=stereo-particles"])
+        drive = extract(recording.configuration, recording.samples(), read_truth(recording.truth))
+    else:
+        scenario = Scenario(name, "stereo-particles", extras=FLOORS[name][1])
+        drive = extract(scenario.configuration, scenario.samples(), scenario.truth)
+    if kept:
+        kept.write_bytes(pickle.dumps(drive))
+    return drive
+
+
+def spread(values, digits=3):
+    return f"{np.median(values):.{digits}f} ({max(values):.{digits}f})"
+
+
+def accuracy():
+    heading("Drive", "Wheels", "Live", "Refined", "NEES", "Loops closed")
+    for name in (OFFICE, *FLOORS):
+        drive = drive_of(name)
+        results = [drive.run(f"particles.seed={seed}", refine=not seed) for seed in SEEDS]
+        scores = [result.score(drive.truth) for result in results]
+        row(
+            f"Floor {name}, {FLOORS[name][0]}" if name in FLOORS else f"`{name}`",
+            f"{scores[0]['wheels_error_m']:.2f}", spread([each["error_m"] for each in scores]),
+            f"{scores[0]['refined_error_m']:.3f}", spread([each["nees"] for each in scores], 2),
+            ", ".join(str(result.status.loop_closures) for result in results),
+        )  # fmt: skip
+
+
+def honesty():
+    """The covariance allows for a baseline that is off, so here it is, by as much."""
+    heading("Baseline off by", "Mean NEES", "Largest")
+    rectified = [name for name, (_, extras) in FLOORS.items() if not extras.raw]
+    drives, nees = [drive_of(name) for name in (OFFICE, *rectified)], []
+    for count, drive in enumerate(drives):
+        baseline = drive.configuration.stereo.baseline * (1 + 0.01 * (-1) ** count)
+        nees.append(drive.run(f"stereo.baseline={baseline}").score(drive.truth)["nees"])
+    row("±1 %", f"{np.mean(nees):.2f}", f"{max(nees):.2f}")
+
+
+def counts():
+    drive, numbers = drive_of(OFFICE), (1, 10, 100, 200)
+    heading("Proposal", "Distance", *numbers)
+    for proposal in ("wheels", "view"):
+        for distance in ("euclidean", "mahalanobis"):
+            settings = f"particles.proposal={proposal}", f"particles.distance={distance}"
+            cells = []
+            for count in numbers:
+                runs = (
+                    drive.run(*settings, f"particles.count={count}", f"particles.seed={seed}")
+                    for seed in SEEDS
+                )
+                cells.append(spread([run.score(drive.truth)["error_m"] for run in runs]))
+            row(f"`{proposal}`", f"`{distance}`", *cells)
+
+
+def true_tracks(drive):
+    """Each point's descriptors and position, followed by the true motion and never by its looks."""
+    camera, stamps = Head(drive.configuration.stereo).camera, np.array(list(drive.features))
+    covered, poses = truth_at(stamps, drive.truth)
+    tracks, live = [], []  # live: the track, its last sighting as a point of the map, its misses
+    for stamp, pose in zip(stamps[covered], poses, strict=True):
+        features = drive.features[stamp]
+        map_from_camera = pose_from_planar(tuple(pose)) @ camera.robot_from_camera
+        points = camera.rays(features.measurements) @ map_from_camera.T
+        earlier = np.array([point for _, point, _ in live]).reshape(-1, 4)
+        gaps = features.measurements - camera.measure(earlier @ inverse(map_from_camera).T)[:, None]
+        if (close := (np.abs(gaps) < 2 * SAME_POINT).all(axis=2)).any():
+            gaps[..., 1] -= np.median(gaps[close][:, 1])  # the truth leaves out the robot's rocking
+        same = (np.abs(gaps) < SAME_POINT).all(axis=2)
+        same &= (close.sum(axis=1) == 1)[:, None] & (same.sum(axis=0) == 1)
+        owners = {feature: live[index][0] for index, feature in np.argwhere(same)}
+        missed = (live[index] for index in np.flatnonzero(~same.any(axis=1)))
+        live = [(track, point, misses + 1) for track, point, misses in missed if misses < 2]
+        for feature, point in enumerate(points):
+            if (track := owners.get(feature)) is None:
+                tracks.append(track := [])
+            track.append((features.descriptors[feature], point[:3] / max(point[3], 0.01)))
+            live.append((track, point, 0))
+    return [track for track in tracks if len(track) > TRAINING]
+
+
+def taught(views, distance):
+    classes, rows = Classes(len(views[0]), distance), np.arange(len(views[0]))
+    classes.found(rows, views[0])
+    for count, view in enumerate(views[1:], 1):
+        classes.learn(rows, view, np.full(len(rows), count))
+    return classes
+
+
+def matching():
+    heading(
+        "Drive", "Classes", "Tests", "Among", "Euclidean, first view", "Euclidean, mean",
+        "Mahalanobis, as published", "Mahalanobis, unit determinant",
+    )  # fmt: skip
+    for name in (OFFICE, 1):
+        tracks = true_tracks(drive_of(name))
+        rows = np.arange(len(tracks))
+        owners = np.concatenate([[n] * len(track[TRAINING:]) for n, track in enumerate(tracks)])
+        tests = np.array([looks for track in tracks for looks, _ in track[TRAINING:]])
+        places = np.array([track[TRAINING - 1][1] for track in tracks])
+        near = np.linalg.norm(places[:, None] - places, axis=2) < NEIGHBOURHOOD
+        views = [np.array([track[view][0] for track in tracks]) for view in range(TRAINING)]
+        kinds = ("euclidean", 1), ("euclidean", TRAINING), *[("mahalanobis", TRAINING)] * 2
+        every, right = [taught(views[:count], distance) for distance, count in kinds], []
+        every[2].weights = 1 / every[2].variances
+        for classes in every:
+            table = classes.table(rows, tests)
+            tables = table, np.where(near[:, owners], table, np.inf)
+            right.append([f"{(each.argmin(axis=0) == owners).mean():.1%}" for each in tables])
+        for among, shares in zip(
+            ("all", "those within 1 m"), zip(*right, strict=True), strict=True
+        ):
+            row(name, len(rows), len(tests), among, *shares)
+
+
+def speed():
+    """SIFT and the filter take turns, so that a busy machine slows both."""
+    recording = open_recording(DATA / OFFICE, ["pipeline=stereo-particles"])
+    heading("Most landmarks", "At the end", "SIFT, ms", "Filter, ms", "Ratio")
+    drive, sift, spent = drive_of(OFFICE), ParticlePipeline(recording.configuration), np.zeros(3)
+    pipelines = sift, drive.pipeline("particles.max_landmarks=1500"), drive.pipeline()
+    for samples in zip(recording.samples(), drive.samples, drive.samples, strict=True):
+        for index, (pipeline, sample) in enumerate(zip(pipelines, samples, strict=True)):
+            start = time.process_time()
+            pipeline.step(sample)
+            spent[index] += 1e3 * (time.process_time() - start) / len(drive.features)
+    alone = spent[0] - spent[2]
+    for most, pipeline, cost in zip((1500, 20_000), pipelines[1:], spent[1:], strict=True):
+        held = len(pipeline.snapshot().tables["landmarks.id"])
+        row(most, held, f"{alone:.1f}", f"{cost:.1f}", f"{cost / alone:.2f}")
+
+
+def memory():
+    with tempfile.TemporaryDirectory() as out:
+        command = Path(sys.executable).with_name("robot-runtime"), "replay", DATA / OFFICE
+        subprocess.run([*command, "--out", out, "--set", "pipeline=stereo-particles"], check=True)
+    print(f"peak of replay: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MB")
+
+
+def endurance():
+    """A building's corridors, with features that are computed and not rendered."""
+    scenario = Scenario(0, "stereo-particles", floor="building", extras=Extras(shake_deg=0.15))
+    drive = imagine(scenario)
+    pipeline = drive.pipeline("particles.max_landmarks=10000")
+    heading("Driven, m", "Landmarks", "Loops", "Error, m", "Step, ms: median", "most", "Peak, MB")
+    distance = np.hypot(*np.diff(scenario.truth[:, 1:3], axis=0).T).sum()
+    for part, indices in enumerate(np.array_split(np.arange(len(drive.samples)), 4), 1):
+        steps, errors = [], []
+        for index in indices:
+            start = time.process_time()
+            poses = [pose for pose in pipeline.step(drive.samples[index]) if not pose.predicted]
+            for pose in poses:
+                steps.append(1e3 * (time.process_time() - start))
+                errors.append(np.hypot(*(pose.position - scenario.pose_at(pose.time))[:2]))
+        status, peak = pipeline.status(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        row(
+            round(distance * part / 4), status.landmarks, status.loop_closures,
+            f"{np.sqrt(np.mean(np.square(errors))):.2f}", f"{np.median(steps):.1f}",
+            f"{max(steps):.0f}", round(peak),
+        )  # fmt: skip
+
+
+if __name__ == "__main__":
+    tables = {
+        each.__name__: each
+        for each in (memory, endurance, accuracy, honesty, matching, counts, speed)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=", ".join(tables))
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the extracted features")
+    options = parser.parse_args()
+    for table in options.tables or tables:
+        print(f"\n{table}\n")
+        tables[table]()
