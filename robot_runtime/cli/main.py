@@ -8,12 +8,13 @@ import typer
 
 from robot_runtime.errors import InputError
 
-# Each is the function of the same name in the module of the same name.
+# Each is the function, or the group of commands, of the same name in the module of the same name.
 COMMANDS: tuple[str, ...] = (
     "demo",
     "run",
     "replay",
     "lines",
+    "calibrate",
     "simulate",
     "monitor",
     "ctl",
@@ -36,7 +37,10 @@ def main() -> None:
     for command in COMMANDS:
         name = command.replace("-", "_")
         module = importlib.import_module(f"robot_runtime.cli.{name}")
-        application.command(command)(getattr(module, name))
+        if isinstance(entry := getattr(module, name), typer.Typer):
+            application.add_typer(entry, name=command)
+        else:
+            application.command(command)(entry)
     try:
         application(prog_name="robot-runtime")
     except InputError as error:

@@ -1,0 +1,1 @@
+"""From boards, drives and other tools' files to settings."""
