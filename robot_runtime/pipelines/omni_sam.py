@@ -139,7 +139,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
         if self._mapper.lost:  # a heading that is far out bends the errors out of any thin ellipse
             position += position.trace() * np.eye(3)
             covariance[3:, 3:] += LOST_SIGMA**2 * np.eye(3)
-        return covariance + (ANYWHERE if self._mapper.anywhere else FLOOR)
+        return np.asarray(covariance + (ANYWHERE if self._mapper.anywhere else FLOOR))
 
     def _stretch(self) -> float:
         """The variance of the wheels' own scale, which nothing shows."""

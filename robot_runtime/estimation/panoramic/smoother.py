@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.panoramic.bundle import CENTRE_SIGMA
 from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_landmarks
 from robot_runtime.estimation.panoramic.movement import NO_STEP, UNSTEADY, Movement, Step
@@ -179,12 +179,16 @@ class Smoother:
         window, height = self.window, self.movement.robot_from_camera[2, 3]
         new = ~np.isin(tracks, window.landmarks["track"])
         rays, names = views[new, :3], self._next_name + np.arange(new.sum())
-        below = (rays[:, 2] < STEEP) & (height >= LOWEST_CAMERA)
-        guesses = np.where(below, -rays[:, 2] / max(height, LOWEST_CAMERA), USUAL)
-        sigmas = np.where(below, GROUND_SIGMA * guesses, USUAL_SIGMA)
-        table = new_landmarks(window.poses[-1], rays, guesses, sigmas)
+        table = new_landmarks(window.poses[-1], rays, *first_guesses(rays, height))
         window.add_landmarks(table, names, tracks[new], views[new])
         self._next_name += len(names)
         self._expected, self._seen, self._unseen = NO_STEP, STILL, STILL
         rows = np.intersect1d(window.landmarks["track"], tracks, return_indices=True)[1]
         return Keyframe(expected, seen, afresh, window.landmarks["name"][rows], views)
+
+
+def first_guesses(rays: Matrix, height: float) -> tuple[Vector, Vector]:
+    """The inverse depths of new landmarks and their deviations, for a camera so high."""
+    below = (rays[:, 2] < STEEP) & (height >= LOWEST_CAMERA)
+    guesses = np.where(below, -rays[:, 2] / max(height, LOWEST_CAMERA), USUAL)
+    return guesses, np.where(below, GROUND_SIGMA * guesses, USUAL_SIGMA)
