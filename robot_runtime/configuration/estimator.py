@@ -30,6 +30,8 @@ class OmniSettings(Section):
     """A picture of the camera's size, black where the robot sees itself. Unset: learnt."""
     max_range: Range = 10.0
     """How far away a line is still looked for."""
+    calibration: Location = None
+    """Another tool's file, which the loader replaces with `centre` and the four that follow."""
     xi: Annotated[Number, Field(ge=0)] | None = None
     """The unified model's mirror parameter. `omni-lines` does not need it."""
     focal: Positive | None = None

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from robot_runtime.configuration.cameras.named import REPLACED, expand_calibration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.configuration.section import LOCATION
 from robot_runtime.configuration.text import read_text
@@ -37,7 +38,11 @@ def build_configuration(
     for override in overrides:
         _apply(merged, override)
     _anchor_locations(merged, Path.cwd())
-    return validate(Configuration, merged, f"{origin} with --set" if overrides else origin)
+    origin = f"{origin} with --set" if overrides else origin
+    for section in REPLACED:
+        if isinstance(merged.get(section), dict) and "calibration" in merged[section]:
+            expand_calibration(section, merged[section], origin)
+    return validate(Configuration, merged, origin)
 
 
 def as_table(configuration: Configuration) -> dict[str, Any]:
@@ -88,12 +93,15 @@ def _apply(table: dict[str, Any], override: str) -> None:
         table = table.setdefault(parent, {})
         if not isinstance(table, dict):
             raise InputError(f"--set {override}: {parent} is a value, not a table. Set it whole.")
+    if name == "calibration":  # it overrides the numbers that it stands for
+        for replaced in REPLACED.get(".".join(parents), ()):
+            table.pop(replaced, None)
     try:
         table[name] = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         table[name] = text
     # A folder may well be called 2026 or 2026-12-18, both of which are TOML too.
-    if tuple(parts) in _locations() and not isinstance(table[name], str):
+    if tuple(parts) in _locations() and not isinstance(table[name], str | list):
         table[name] = text
 
 
@@ -113,3 +121,10 @@ def _anchor_locations(table: dict[str, Any], folder: Path) -> None:
             if section == "map" and not settings[name]:  # says "no map", where unset has a default
                 continue
             settings[name] = str((folder / Path(settings[name]).expanduser()).absolute())
+        elif isinstance(settings, dict) and isinstance(settings.get(name), list):
+            settings[name] = [
+                str((folder / Path(each).expanduser()).absolute())
+                if isinstance(each, str)
+                else each
+                for each in settings[name]
+            ]

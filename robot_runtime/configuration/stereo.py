@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, model_validator
 
 from robot_runtime.configuration.estimator import Degrees, Offset, Pixel
-from robot_runtime.configuration.section import Number, Section
+from robot_runtime.configuration.section import LOCATION, Number, Section
 
 PAIRED_WITHIN = 0.005  # s between the stamps of the two pictures of a pair
 NARROWEST, WIDEST = 0.005, 2.5  # metres between the eyes of any ground robot
@@ -103,6 +103,8 @@ class StereoSettings(Section):
     """From the left eye to the right, in metres."""
     raw: RawStereoSettings | None = None
     """The calibration by which the runtime rectifies the pictures."""
+    calibration: Annotated[str | tuple[str, ...] | None, LOCATION] = None
+    """Another tool's file, or the left eye's and the right's, which the loader replaces."""
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The left camera in the robot frame."""
     rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)

@@ -193,7 +193,10 @@ def _written_folders(
 
 
 def _named_files(written: dict[str, dict[str, str]]) -> list[str]:
-    names = written.get("omni", {}).get("mask"), written.get("access", {}).get("key")
+    names = [written.get("omni", {}).get("mask"), written.get("access", {}).get("key")]
+    for section in ("omni", "stereo"):
+        files = written.get(section, {}).get("calibration")
+        names += files if isinstance(files, list) else [files]
     return [name for name in names if name]
 
 

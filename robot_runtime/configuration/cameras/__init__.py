@@ -1,0 +1,1 @@
+"""Calibrations that other tools made, and their conversion to settings."""
