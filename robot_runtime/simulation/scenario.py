@@ -3,12 +3,11 @@
 import heapq
 import math
 from collections.abc import Iterator
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from robot_runtime.configuration.loader import build_configuration
-from robot_runtime.configuration.schema import PipelineName
 from robot_runtime.messages import Bearings, Image, Odometry
 from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels, route_twists
 from robot_runtime.simulation.extras import NO_EXTRAS, Extras, head_settings
@@ -49,8 +48,6 @@ class Scenario:
         detector = {"position": position, "sigma_deg": 0.5, "max_range": 6}
         sensor = {"bearings": detector} if pipeline == "bearings" else {"omni": omni}
         settings: dict[str, Any] = {"pipeline": pipeline, **sensor}
-        if pipeline not in get_args(PipelineName):
-            del settings["pipeline"]
         if pipeline.startswith("stereo"):
             del settings["omni"]
         if pipeline.startswith("stereo") or extras.stereo:

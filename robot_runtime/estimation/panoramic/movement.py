@@ -133,9 +133,13 @@ class Movement:
         """The camera knows the turn far better than the wheels, which need it for blackouts."""
         error = to_changes(np.linalg.solve(expected.motion.pose, seen).astype(np.float64))[5]
         error -= expected.turn_slopes[2] * (self._delay - self.delay)
-        shared = self._doubt @ expected.turn_slopes
+        # The reported turn holds the very noise that is in the error, which would teach that the
+        # robot turns less than it does. The seen turn stands in for it.
+        slopes = expected.turn_slopes.copy()
+        slopes[0] += error / (1 + self._head[TURN_SCALE])
+        shared = self._doubt @ slopes
         assumed = expected.motion.covariance[5, 5]
-        variance = expected.turn_slopes @ shared + self._noisiness * assumed
+        variance = slopes @ shared + self._noisiness * assumed
         self._noisiness += (min(max(error**2 / assumed, 0.01), 4.0) - self._noisiness) / 20
         if error**2 < 16 * variance:
             gains, before = shared * error / variance, self.delay

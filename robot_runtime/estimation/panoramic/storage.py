@@ -48,7 +48,9 @@ def atlas_from(tables: Mapping[str, Rows], scale_noise: float) -> Atlas:
     )
     require(len(places) and _are_poses(places["pose"]), "places.pose")
     require(_are_poses(edges["step"]), "edges.step")
-    require(_are_covariances(places["covariance"]), "places.covariance")
+    # A place's covariance comes from inverting the whole graph, and is only as exact as that.
+    rounding = 1e-8 * np.abs(places["covariance"]).max(axis=(1, 2), keepdims=True) * np.eye(7)
+    require(_are_covariances(places["covariance"] + rounding), "places.covariance")
     require(_are_covariances(edges["covariance"]), "edges.covariance")
     weights, ends = places["scale_weight"], places["points_end"]
     require((weights >= 0).all() and weights[0] > 0, "places.scale_weight")
