@@ -12,7 +12,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.panoramic.landmarks import views_of
 from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, uncertain
 from robot_runtime.estimation.points.easing import Easing
-from robot_runtime.estimation.points.filter import SLIP_WITNESSES, has_slipped
+from robot_runtime.estimation.points.filter import SLIP_BEYOND, SLIP_WITNESSES, has_slipped
 from robot_runtime.estimation.points.history import History
 from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
 from robot_runtime.estimation.points.mapper import Mapper
@@ -44,6 +44,12 @@ NOTABLE_SLIP = 0.08  # metres or radians in one of those
 LOOK_EVERY = 1.0  # metres between searches for a known place
 SEARCH_PAUSE = 0.4  # s between them, for a robot that may be anywhere
 ADRIFT_METRES, ADRIFT_SEARCHES = 3.0, 10  # for which it may be so, after all tracks have broken
+DISCORD_STEPS, CLEAR_TURN = 8, 0.03  # radians, of a turn that has a direction
+WORST_WHEELS = np.array([0.7, 0.2, 0.25])  # of the turn scale less one, the drift and the crab
+DISAGREE = (
+    "the mirror camera disagrees with the robot's motion: unless the wheels slip, check "
+    "omni.forward_deg, omni.left_is_clockwise and omni.rotation_deg"
+)
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2
 ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 
@@ -74,6 +80,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._searched = (-math.inf, -math.inf)  # by the odometer, and the time
         self._broke_at, self._searches_left = -math.inf, 0
         self._slipping, self._easing = False, Easing()
+        self._discord = 0.0  # the share of recent steps that surprised the camera
 
     def _frames_from(self, image: Image) -> Iterable[Image] | None:
         if self._stereo and image.camera in self._configuration.streams:
@@ -140,14 +147,17 @@ class OmniPointsPipeline(MirrorPointsPipeline):
             slip = change_between(leg.step, fit.step.pose)
             slipped = self._stereo is None and math.hypot(*slip[PLANAR]) > NOTABLE_SLIP
             if slipped and not self._slipping:
-                self._report(
-                    time,
-                    "wheel_slip",
-                    *(self._camera.pose @ end for end in (leg.step, fit.step.pose)),
-                )
+                here = self._camera.pose
+                self._report(time, "wheel_slip", here @ leg.step, here @ fit.step.pose)
             leg = plain_leg(fit.step.pose, leg.noise + (slip @ slip) * np.eye(6))
         elif fit is not None and fit.deep >= SLIP_WITNESSES and isinstance(self._legs, WheelLegs):
             self._legs.learn(leg, fit.step.pose, mapper.filter.state)
+        if fit is not None:
+            backwards = leg.step[1, 0] * fit.step.pose[1, 0] < -(CLEAR_TURN**2)
+            odd = bool(backwards or fit.surprise > SLIP_BEYOND)
+            self._discord += (odd - self._discord) / DISCORD_STEPS
+        if self._disagrees():
+            self._past_problems[DISAGREE] = None
         self._slipping, head = slipped, mapper.filter.state.mean.head
         mapper.step(leg, fit, seen, sight.features.descriptors)
         self._legs.restart(time, mapper.filter.state.mean.head)
@@ -155,6 +165,10 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._places.keep(sight, seen, storing=not self._adrift())
         if self._history:
             self._history.note_step(leg, head)
+
+    def _disagrees(self) -> bool:
+        learnt = np.abs(self._mapper.filter.state.mean.head[WHEELS])
+        return self._discord > 0.6 or bool((learnt > WORST_WHEELS).any())
 
     def _adrift(self) -> bool:
         return self._searches_left > 0 or self._mapper.odometer - self._broke_at < ADRIFT_METRES
@@ -191,7 +205,10 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         robot = self._easing.shown(time, self._camera @ self._robot_at(time))
-        covariance = in_map_axes(robot.pose, robot.covariance[:6, :6]) + FLOOR
+        covariance = robot.covariance[:6, :6] + FLOOR
+        if isinstance(self._legs, WheelLegs):
+            covariance += self._legs.mistimed(self._mapper.filter.state)
+        covariance = in_map_axes(robot.pose, covariance)
         covariance[:3, :3] += self._stretch(robot.pose[:3, 3])
         state: TrackingState = tracking_state(
             self._holds(time), self._tracked_at > -math.inf, covariance[5, 5]
@@ -222,10 +239,9 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
     def status(self) -> Status:
         status = super().status()
-        if self._stereo is None:
-            return status
-        problems = status.problems + self._stereo.problems
-        past = status.past_problems + tuple(self._stereo.past_problems)
+        problems, past = status.problems + (DISAGREE,) * self._disagrees(), status.past_problems
+        if self._stereo:
+            problems, past = problems + self._stereo.problems, (*past, *self._stereo.past_problems)
         return replace(status, problems=problems, past_problems=past)
 
     def map(self) -> Map:

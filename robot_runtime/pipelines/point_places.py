@@ -21,7 +21,7 @@ from robot_runtime.estimation.points.views import Seen, lengths, true_rays
 from robot_runtime.geometry.spatial import change_between, inverse
 from robot_runtime.pipelines.mirror_points import Sight
 from robot_runtime.vision.places import LENGTH, PlaceIndex
-from robot_runtime.vision.ring_features import Features, verified_matches
+from robot_runtime.vision.ring_features import Features, packed, unpacked, verified_matches
 
 SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
 SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²
@@ -72,7 +72,7 @@ class Places:
         if storing and mapper.maps and len(seen.ids) >= FEWEST and self._is_new(sight):
             points = np.zeros(len(seen.ids), PLACE_POINT)
             points["id"], points["nearness"], points["sigma"] = -1, ANY_NEARNESS, ANY_SIGMA
-            points["looks"] = sight.features.descriptors
+            points["looks"] = packed(sight.features.descriptors)
             self._open.append((len(mapper.atlas.places), mapper.filter.steps, seen))
             points["ray"] = seen.views[:, :3]
             mapper.add_place(points)
@@ -180,7 +180,7 @@ class Places:
         points, centre = self._recentred(place, sight), mapper.filter.state.mean.head[CENTRE]
         views = views_of(corners.rays, sight.model.pixel_slopes(corners.rays))
         matches = verified_matches(
-            Features(points["ray"].astype(np.float64), points["looks"]),
+            Features(points["ray"].astype(np.float64), unpacked(points["looks"])),
             Features(rays := true_rays(views, centre), corners.descriptors),
             FEWEST,
         )

@@ -19,6 +19,7 @@ LENGTH = CELLS * CELLS * SLANTS
 STEP = math.radians(0.7)  # between samples
 SIGMA = math.radians(0.25)  # between two detections of one corner, in each of the pictures
 UNIT = 512  # a descriptor's length, as bytes
+NIBBLE = 10  # the step of a packed one
 FARTHEST, RATIO = 0.6, 0.85  # a match's distance: in lengths, and over that of the next best
 
 
@@ -74,6 +75,17 @@ def describe_corners(picture: RingPicture, most: int) -> Features:
     chosen = np.argsort(ranks, kind="stable")[:most]
     rays, valid = picture.layout.model.rays(picture.apexes(picture.corners[chosen]))
     return describe(picture, rays[valid])
+
+
+def packed(descriptors: Bytes) -> Bytes:
+    """In half the room. They are most of a large map, and the rounding is lost in their noise."""
+    nibbles = np.rint(descriptors / NIBBLE).clip(0, 15).astype(np.uint8)
+    return np.asarray(nibbles[:, ::2] << 4 | nibbles[:, 1::2], np.uint8)
+
+
+def unpacked(stored: Bytes) -> Bytes:
+    nibbles = np.stack([stored >> 4, stored & 15], axis=2).reshape(-1, LENGTH)
+    return np.asarray(NIBBLE * nibbles, np.uint8)
 
 
 def unlikeness(some: Bytes, others: Bytes) -> Matrix:

@@ -184,6 +184,12 @@ def test_wheels_that_spin_are_overruled(lap):
     assert "wheel_slip" in run.events and np.abs(run.errors[-1, :3]).max() < 0.3
 
 
+@pytest.mark.parametrize("wrong", ["omni.forward_deg=90", "omni.left_is_clockwise=false"])
+def test_a_camera_that_is_described_the_wrong_way_round_is_told(lap, mapped, wrong):
+    assert "omni.forward_deg" in Run(lap, until(lap, 5), wrong).status.past_problems[-1]
+    assert not mapped.status.past_problems
+
+
 def test_standing_and_turning_on_the_spot_make_no_false_depth():
     drive = Drive((2, 0, 0), (4, 0, 0.8), (0.5, 0, 0), (3, 1, 0))
     still, turned, run = Run(drive, until(drive, 2)), Run(drive, until(drive, 6.5)), Run(drive)

@@ -17,12 +17,11 @@ from robot_runtime.estimation.mapping.table import (
 from robot_runtime.estimation.panoramic.similarity import Uncertain, skews
 from robot_runtime.estimation.points.graph import LEAST_ERROR, LINK, SUBMAP, SubmapGraph, fields
 from robot_runtime.estimation.points.resection import POINT
-from robot_runtime.estimation.points.state import LANDMARK
 from robot_runtime.estimation.points.views import lengths, times
 
 # Poses and positions are in the frame of their submap. `end` is one past a place's last point.
 PLACE = np.dtype([("submap", np.int64), ("end", np.int64), *SUBMAP.descr])
-PLACE_POINT = np.dtype([*POINT.descr, ("looks", LANDMARK["looks"])])
+PLACE_POINT = np.dtype([*POINT.descr, ("looks", np.uint8, 64)])
 STORED = np.dtype(
     [
         ("id", np.int64),

@@ -84,6 +84,13 @@ class WheelLegs:
         """From the last frame on. It changes nothing."""
         return wheel_leg(self._path, head, self._slip, self._row, time)
 
+    def mistimed(self, state: State) -> Matrix:
+        """The covariance that a pose at a stamp gets from the doubt in the delay."""
+        reach = math.sqrt(max(state.covariance[DELAY, DELAY], 0.0)) * self._rates()
+        spread = np.outer(reach, reach)
+        spread[TILTING, TILTING] += ROUGHNESS * math.hypot(*reach)
+        return spread
+
     def restart(self, stamp: float, head: Vector) -> None:
         """The filter has a pose for this frame, whose instant moves with the delay."""
         self._row[:] = row_at(self._path.rows, stamp - head[DELAY])
@@ -101,7 +108,7 @@ class WheelLegs:
 
     def _rates(self) -> Vector:
         rows, time, half = self._path.rows, self._row[0], motion.RATE_WINDOW / 2
-        end = min(time + half, rows[-1, 0])
+        end = min(max(time, rows[0, 0]) + half, rows[-1, 0])
         rates = np.zeros(6)
         rates[PLANAR] = between(row_at(rows, end - 2 * half)[1:4], row_at(rows, end)[1:4])
         return rates / (2 * half)
