@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,15 @@ from robot_runtime.errors import InputError
 Changes = Mapping[str, Any]  # by dotted key, such as `omni.centre`; None removes a key or a table
 
 
-def update_settings(path: Path, changes: Changes) -> None:
-    """Create or update `path`. Afterwards it loads, or lacks only what it lacked before."""
+def update_settings(path: Path, changes: Changes, template: Path | None = None) -> None:
+    """Create or update `path`. Afterwards it loads, or lacks only what it lacked before.
+
+    A new file starts as a copy of `template`.
+    """
     target = path.resolve()  # a link stays a link
     before = read_text(path) if target.exists() else ""
     try:
-        text = edited(before, changes)
+        text = edited(before or (read_text(template) if template else ""), changes)
     except TOMLKitError as error:
         raise InputError(f"{path}: {error}. Mend the TOML there, or choose another.") from error
 
@@ -33,6 +37,15 @@ def update_settings(path: Path, changes: Changes) -> None:
             raise InputError(f"left {path} as it was, since it would not load{problem}")
 
     write_atomically(target, text.encode(errors="surrogateescape"), check)
+
+
+def written_settings(path: Path) -> dict[str, dict[str, Any]]:
+    """The tables as the file has them, unchecked. A file that does not exist yet has none."""
+    try:
+        found = tomllib.loads(read_text(path)) if path.exists() else {}
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}. Mend the TOML there, or choose another.") from error
+    return {name: table for name, table in found.items() if isinstance(table, dict)}
 
 
 def edited(text: str, changes: Changes) -> str:

@@ -5,7 +5,7 @@ import importlib
 import typer
 
 # Each is the function `calibrate_NAME` in the module of that name.
-SUBCOMMANDS: tuple[str, ...] = ()
+SUBCOMMANDS: tuple[str, ...] = ("mirror", "stereo", "rig", "import")
 
 calibrate = typer.Typer(
     help="Find a camera's settings, and write them to a configuration.",
@@ -15,4 +15,5 @@ calibrate = typer.Typer(
 for _subcommand in SUBCOMMANDS:
     _name = f"calibrate_{_subcommand}"
     _module = importlib.import_module(f"robot_runtime.cli.{_name}")
-    calibrate.command(_subcommand)(getattr(_module, _name))
+    _context = getattr(_module, "CONTEXT", None)
+    calibrate.command(_subcommand, context_settings=_context)(getattr(_module, _name))

@@ -15,31 +15,37 @@ def lines(
     overlay: Annotated[Path | None, typer.Option(help="Draw the result to this PNG.")] = None,
     mask: Annotated[Path | None, typer.Option(help="Black where the robot is.")] = None,
     config: Annotated[Path | None, typer.Option(help="Take ring and mask from here.")] = None,
+    projection: Annotated[str | None, typer.Option(help="panorama or equirectangular.")] = None,
 ) -> None:
     """Find the mirror and its vertical lines in one picture."""
     import cv2
     import numpy as np
 
     from robot_runtime.configuration.loader import build_configuration, load_configuration
-    from robot_runtime.pipelines.mirror_ring import ring_for
+    from robot_runtime.pipelines.mirror_ring import RingSearch
     from robot_runtime.recording.pictures import load_mask, read_mask, read_picture
     from robot_runtime.vision.lines import LineExtractor
     from robot_runtime.vision.overlay import draw_lines
 
-    configuration = load_configuration(config) if config else build_configuration({})
+    chosen = [f"omni.projection={projection}"] if projection else []
+    configuration = (
+        load_configuration(config, chosen) if config else build_configuration({}, chosen)
+    )
     pixels = read_picture(image)
     hidden = read_mask(mask) if mask else load_mask(configuration)
     if overlay and overlay.exists() and any(map(overlay.samefile, (image, mask or image))):
         raise InputError(f"--overlay {overlay} would overwrite an input. Choose another name.")
-    if (ring := ring_for(pixels, configuration.omni, hidden)) is None:
+    search = RingSearch(configuration.omni, hidden)
+    width, seen = pixels.shape[1], search.as_ring(pixels)
+    if seen is None or (ring := search.find(seen)) is None:
         raise InputError(
             f"{image}: found no mirror. Use a well-lit picture that shows the mirror's rim, "
-            "or give omni.centre and omni.radii in --config."
+            "or give omni.centre and omni.radii in --config. For a panorama, give --projection."
         )
-    extractor = LineExtractor(ring, pixels.shape, hidden)
-    found = extractor.extract(pixels)
+    extractor = LineExtractor(ring, seen.shape, search.mask)
+    found = extractor.extract(seen)
     if overlay:
-        drawing = draw_lines(pixels, extractor.layout, found)
+        drawing = draw_lines(seen, extractor.layout, found)
         try:
             overlay.write_bytes(cv2.imencode(".png", drawing)[1].tobytes())
         except OSError as error:
@@ -47,9 +53,12 @@ def lines(
                 f"cannot write {overlay}: {error.strerror}. Choose another."
             ) from error
 
-    order = np.argsort(found.angles)
-    angles, sigmas = np.degrees([found.angles[order], np.sqrt(found.variances[order])]).round(3)
-    polarities, extents = found.polarities[order].astype(int), found.extents[order].round(1)
+    degrees, sides = np.degrees(found.angles), found.polarities
+    if search.wrapper:
+        degrees, sides = search.wrapper.degrees_right(degrees) % 360, -sides
+    order = np.argsort(degrees)
+    angles, sigmas = degrees[order].round(3), np.degrees(np.sqrt(found.variances[order])).round(3)
+    polarities, extents = sides[order].astype(int), found.extents[order].round(1)
     if as_json:
         result = {
             "centre": ring.centre,
@@ -61,9 +70,12 @@ def lines(
             "extents": extents.tolist(),
             "descriptors": found.descriptors[order].round(3).tolist(),
         }
+        if search.wrapper:
+            result["columns"] = ((angles + 180) % 360 / 360 * width - 0.5).round(2).tolist()
         print(json.dumps(result))
         return
-    print(f"centre = {list(ring.centre)}\nradii = {list(ring.radii)}")
+    if not search.wrapper:
+        print(f"centre = {list(ring.centre)}\nradii = {list(ring.radii)}")
     print(f"{len(order)} lines; the picture is {found.quality}")
     print("  angle°   sigma°  edge     radii")
     for angle, sigma, polarity, (inner, outer) in zip(

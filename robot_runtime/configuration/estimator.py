@@ -10,12 +10,17 @@ Offset = Annotated[Number, Field(ge=-20, le=20)]
 Pixel = Annotated[Number, Field(ge=0, le=20_000)]
 Range = Annotated[Number, Field(ge=1, le=10_000)]
 Degrees = Annotated[Number, Field(ge=-360, le=360)]
+Elevation = Annotated[Number, Field(ge=-90, le=90)]
 Coefficient = Annotated[Number, Field(ge=-100, le=100)]
 
 
 class OmniSettings(Section):
     """The mirror camera."""
 
+    projection: Literal["mirror", "panorama", "equirectangular"] = "mirror"
+    """What the pictures are. The last two go once round from the left edge to the right."""
+    elevation_deg: tuple[Elevation, Elevation] | None = None
+    """Of a panorama's top edge and its bottom. Unset: square pixels, about the horizon."""
     centre: tuple[Pixel, Pixel] | None = None
     """The mirror's axis as column, row. Unset: found in the first clear frame."""
     radii: tuple[Pixel, Pixel] | None = None
@@ -47,6 +52,19 @@ class OmniSettings(Section):
     def _ring_has_width(self) -> Self:
         if self.radii is not None and self.radii[1] - self.radii[0] < 20:
             raise ValueError("radii must be [inner, outer], with outer at least 20 pixels larger")
+        return self
+
+    @model_validator(mode="after")
+    def _rows_are_described(self) -> Self:
+        if self.elevation_deg and self.projection == "mirror":
+            raise ValueError("elevation_deg is for panoramas: set projection, or remove it")
+        if self.elevation_deg and abs(self.elevation_deg[0] - self.elevation_deg[1]) < 15:
+            raise ValueError("elevation_deg must be [top, bottom] in degrees, at least 15 apart")
+        unrolled = self.projection == "panorama" and self.xi is not None
+        if unrolled and not (self.elevation_deg or (self.radii and self.focal)):
+            raise ValueError(
+                "a mirror's panorama needs elevation_deg, or focal and radii: add them"
+            )
         return self
 
 

@@ -73,6 +73,9 @@ class Configuration(Section):
     def _describes_its_sensors(self) -> Self:
         if self.filter.variant == "paper" and self.pipeline not in ("omni-lines", "bearings"):
             raise ValueError(f'{self.pipeline} has no filter.variant "paper": remove that')
+        guessed = self.omni.projection == "panorama" and self.omni.xi is None
+        if guessed and self.pipeline in ("omni-points", "omni-sam") and not self.omni.elevation_deg:
+            raise ValueError(f"{self.pipeline} needs a panorama's omni.elevation_deg: add it")
         if "left" in self.streams and not self.stereo.described:
             raise ValueError(
                 f"the stereo head lacks {', '.join(self.stereo.lacking())}: add what is missing, "

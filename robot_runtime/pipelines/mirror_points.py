@@ -60,8 +60,9 @@ class PointsFrontEnd:
     """Takes its picture size, and the ring if that is not configured, from the first frames."""
 
     def __init__(self, settings: OmniSettings, mask: Bytes | None) -> None:
-        mirror_model(settings, centre=(0.0, 0.0))  # refuses a bad model before any picture comes
-        self._settings, self._mask, self._search = settings, mask, RingSearch(settings, mask)
+        if settings.projection == "mirror":
+            mirror_model(settings, centre=(0.0, 0.0))  # refuses a bad one before any picture comes
+        self._search = RingSearch(settings, mask)
         self._parts: tuple[RingLayout, RingTracker] | None = None
         self._sample = np.zeros(0, np.uint8)  # of the last new picture
         self._wheels: Triple | None = None  # at that picture
@@ -71,11 +72,13 @@ class PointsFrontEnd:
         """The tracks, or a key of REASONS. `wheels` is the odometry at the picture's stamp."""
         if pixels is None or pixels.ndim != 2 or pixels.dtype != np.uint8:
             return "corrupt"
+        if (pixels := self._search.as_ring(pixels)) is None:
+            return "wrong_size"
         if self._parts is None:
             if (ring := self._search.find(pixels)) is None:
                 return "no_mirror"
-            model = mirror_model(self._settings, ring.centre, ring.radii)
-            layout = RingLayout(model, pixels.shape, self._mask)
+            model = mirror_model(self._search.settings, ring.centre, ring.radii)
+            layout = RingLayout(model, pixels.shape, self._search.mask)
             self._parts = layout, RingTracker(layout)
         layout, tracker = self._parts
         if pixels.shape != layout.shape:

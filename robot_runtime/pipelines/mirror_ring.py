@@ -9,6 +9,7 @@ from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
 from robot_runtime.vision.mirror import find_mirror
 from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.unwrapped import Wrapper
 
 # Frames between searches for the mirror, at first and at most: one takes hundreds of steps' time.
 FIRST_PAUSE, LONGEST_PAUSE = 10, 160
@@ -20,17 +21,27 @@ FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 
 
 class RingSearch:
-    """Asks `ring_for` ever more rarely."""
+    """Asks `ring_for` ever more rarely. `settings` and `mask` are those of `as_ring`'s pictures."""
 
     def __init__(self, settings: OmniSettings, mask: NDArray[np.uint8] | None) -> None:
-        self._settings, self._mask = settings, mask
+        self.settings, self.mask = settings, mask
         self._until_search, self._pause = 0, FIRST_PAUSE
+        self.wrapper: Wrapper | None = None
+
+    def as_ring(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8] | None:
+        """A mirror's picture as it is, and a panorama wrapped. None if that has changed size."""
+        if self.settings.projection != "mirror":
+            self.wrapper = Wrapper(self.settings, pixels.shape, self.mask)
+            self.settings, self.mask = self.wrapper.settings, self.wrapper.mask
+        if self.wrapper is None:
+            return pixels
+        return self.wrapper.wrap(pixels) if pixels.shape == self.wrapper.shape else None
 
     def find(self, pixels: NDArray[np.uint8]) -> Ring | None:
         self._until_search -= 1
         if self._until_search > 0:
             return None
-        if (ring := ring_for(pixels, self._settings, self._mask)) is None:
+        if (ring := ring_for(pixels, self.settings, self.mask)) is None:
             self._until_search, self._pause = self._pause, min(2 * self._pause, LONGEST_PAUSE)
         return ring
 

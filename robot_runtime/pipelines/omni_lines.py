@@ -20,7 +20,7 @@ class LinesFrontEnd:
 
     def __init__(self, settings: OmniSettings, mask: NDArray[np.uint8] | None) -> None:
         self.sensor = Sensor(settings.position[:2], math.pi, settings.max_range, sees_edges=True)
-        self._settings, self._mask = settings, mask
+        self._settings = settings
         self._extractor: LineExtractor | None = None
         self._angles, self._wheels = np.empty(0), (0.0, 0.0, 0.0)  # of the last new picture
         self._search = RingSearch(settings, mask)
@@ -33,10 +33,12 @@ class LinesFrontEnd:
         pixels = frame.pixels
         if pixels is None or pixels.ndim != 2 or pixels.dtype != np.uint8:
             return "corrupt"
+        if (pixels := self._search.as_ring(pixels)) is None:
+            return "wrong_size"
         if self._extractor is None:
             if (ring := self._search.find(pixels)) is None:
                 return "no_mirror"
-            self._extractor = LineExtractor(ring, pixels.shape, self._mask)
+            self._extractor = LineExtractor(ring, pixels.shape, self._search.mask)
         if pixels.shape != self._extractor.layout.shape:
             return "wrong_size"
         lines = self._extractor.extract(pixels, wheels[2])

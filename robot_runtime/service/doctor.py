@@ -12,8 +12,10 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeGuard
 
+import numpy as np
 import zmq
 import zmq.asyncio
+from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.errors import InputError
@@ -39,7 +41,8 @@ FEWEST_LINES, FEWEST_POINTS = 8, 40
 
 def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     """Raises InputError for a configuration that the daemon would refuse."""
-    if configuration.pipeline in ("omni-points", "omni-sam"):
+    mirrored = configuration.omni.projection == "mirror"
+    if mirrored and configuration.pipeline in ("omni-points", "omni-sam"):
         from robot_runtime.geometry.mirror import mirror_model
 
         mirror_model(configuration.omni, centre=(0.0, 0.0))
@@ -195,6 +198,16 @@ def _mirror(
     if not pictures or (pixels := pictures[-1].pixels) is None:
         yield Finding("problem", "mirror", "there is no picture to check. Mend the camera first")
         return
+    if configuration.omni.projection == "mirror":
+        yield from _ring(configuration, pixels)
+    check = _lines if configuration.pipeline == "omni-lines" else _points
+    try:
+        yield from check(configuration, sources, pictures[-1])
+    except InputError as error:
+        yield Finding("problem", "picture", str(error))
+
+
+def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[Finding]:
     from robot_runtime.vision.mirror import find_mirror
 
     found, centre = find_mirror(pixels), configuration.omni.centre
@@ -212,11 +225,6 @@ def _mirror(
             yield Finding("problem", "mirror", text)
         else:
             yield Finding("ok", "mirror", f"found with {values}")
-    check = _lines if configuration.pipeline == "omni-lines" else _points
-    try:
-        yield from check(configuration, sources, pictures[-1])
-    except InputError as error:
-        yield Finding("problem", "picture", str(error))
 
 
 def _points(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ HUB = 0.15  # of the outer radius: a mirror shows only the camera there
 BEYOND = 1.25  # of the outer radius: a ring that is not known may reach so far
 OUTSIDE_WEIGHT = 0.02  # enough to keep the model sane where the ring is not thought to be
 WIDEST_EYE = math.radians(65)  # from the axis; a rectified picture has no use for more
-MOST_RINGS = 50
+THINNING = 3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -35,10 +35,10 @@ class _Samples:
 
     def __init__(self, camera: Camera, chosen: NDArray[np.bool_]) -> None:
         chosen = chosen & camera.in_frame
-        rings = np.flatnonzero(chosen.any(axis=1))
-        if len(rings) < 4:
+        if chosen.any(axis=1).sum() < 4:
             raise ValueError("next to none of the ring lies in the calibrated picture")
-        chosen[np.setdiff1d(rings[:-1], rings[:: len(rings) // MOST_RINGS + 1])] = False
+        # Every ring keeps some of its directions, since a fit is worst at the ring's very edge.
+        chosen &= np.indices(chosen.shape).sum(axis=0) % THINNING == 0
         angles, distances = camera.angles, camera.distances
         outward = (camera.pixels - camera.centre) / distances[..., None]
         radial = np.gradient(angles, axis=0) / np.gradient(distances, axis=0)
@@ -65,7 +65,9 @@ def as_mirror(camera: Camera, radii: tuple[float, float] | None = None) -> Conve
         rim = min(rim, float(camera.distances.max()))
         inner, outer = known or (HUB * rim, rim)
         samples = _Samples(camera, camera.distances <= outer * (1.02 if known else BEYOND))
-        inside = (samples.distances >= inner) & (samples.distances <= outer)
+        inside = (samples.distances >= inner - 1) & (samples.distances <= outer + 1)
+        if inside.sum() < 20:
+            raise ValueError("next to none of the ring lies in the calibrated picture")
         xi, focal, distortion, misses = _fit_mirror(samples, inside)
         pixels, misses = samples.pixels[inside], misses[inside]
     settings = mirror_settings(camera.centre, xi, focal, camera.aspect, distortion)
