@@ -3,9 +3,6 @@
 import argparse
 import pickle
 import resource
-import subprocess
-import sys
-import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -77,31 +74,20 @@ def accuracy():
         )  # fmt: skip
 
 
-def honesty():
-    """The covariance allows for a baseline that is off, so here it is, by as much."""
-    heading("Baseline off by", "Mean NEES", "Largest")
-    rectified = [name for name, (_, extras) in FLOORS.items() if not extras.raw]
-    drives, nees = [drive_of(name) for name in (OFFICE, *rectified)], []
-    for count, drive in enumerate(drives):
-        baseline = drive.configuration.stereo.baseline * (1 + 0.01 * (-1) ** count)
-        nees.append(drive.run(f"stereo.baseline={baseline}").score(drive.truth)["nees"])
-    row("±1 %", f"{np.mean(nees):.2f}", f"{max(nees):.2f}")
-
-
 def counts():
     drive, numbers = drive_of(OFFICE), (1, 10, 100, 200)
     heading("Proposal", "Distance", *numbers)
-    for proposal in ("wheels", "view"):
-        for distance in ("euclidean", "mahalanobis"):
-            settings = f"particles.proposal={proposal}", f"particles.distance={distance}"
-            cells = []
-            for count in numbers:
-                runs = (
-                    drive.run(*settings, f"particles.count={count}", f"particles.seed={seed}")
-                    for seed in SEEDS
-                )
-                cells.append(spread([run.score(drive.truth)["error_m"] for run in runs]))
-            row(f"`{proposal}`", f"`{distance}`", *cells)
+    kinds = ("wheels", "mahalanobis"), ("wheels", "euclidean"), ("view", "mahalanobis")
+    for proposal, distance in kinds:
+        settings = f"particles.proposal={proposal}", f"particles.distance={distance}"
+        cells = []
+        for count in numbers:
+            runs = (
+                drive.run(*settings, f"particles.count={count}", f"particles.seed={seed}")
+                for seed in SEEDS
+            )
+            cells.append(spread([run.score(drive.truth)["error_m"] for run in runs]))
+        row(f"`{proposal}`", f"`{distance}`", *cells)
 
 
 def true_tracks(drive):
@@ -179,13 +165,7 @@ def speed():
     for most, pipeline, cost in zip((1500, 20_000), pipelines[1:], spent[1:], strict=True):
         held = len(pipeline.snapshot().tables["landmarks.id"])
         row(most, held, f"{alone:.1f}", f"{cost:.1f}", f"{cost / alone:.2f}")
-
-
-def memory():
-    with tempfile.TemporaryDirectory() as out:
-        command = Path(sys.executable).with_name("robot-runtime"), "replay", DATA / OFFICE
-        subprocess.run([*command, "--out", out, "--set", "pipeline=stereo-particles"], check=True)
-    print(f"peak of replay: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024:.0f} MB")
+    print(f"peak of all three: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
 
 
 def endurance():
@@ -212,10 +192,7 @@ def endurance():
 
 
 if __name__ == "__main__":
-    tables = {
-        each.__name__: each
-        for each in (memory, endurance, accuracy, honesty, matching, counts, speed)
-    }
+    tables = {each.__name__: each for each in (endurance, speed, accuracy, matching, counts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))
     parser.add_argument("--cache", type=Path, help="a folder that keeps the extracted features")

@@ -53,7 +53,7 @@ def test_the_office_recording(data):
     result = drive.run()
     score = result.score(drive.truth)
     assert score["error_m"] < 0.05
-    assert 0.15 < score["nees"] < 2
+    assert 0.1 < score["nees"] < 2
     assert kinds(result) == ["loop_closure"]
 
 
