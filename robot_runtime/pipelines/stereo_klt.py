@@ -131,11 +131,8 @@ class KltPipeline(StereoPipeline):
     def _revive(self, eyes: Eyes, near: Nearby) -> Indices:
         taken = self._landmarks.revived_pixels()
         offsets = np.abs(near.expected[:, None, :2] - taken).max(axis=2)
-        free, most = (
-            (offsets > 2 * SAME_FEATURE).all(axis=1),
-            MOST_REVIVED - len(taken),
-        )
-        features, rows = self._recall.in_sight(eyes, near, free, most)
+        free = (offsets > 2 * SAME_FEATURE).all(axis=1)
+        features, rows = self._recall.in_sight(eyes, near, free, MOST_REVIVED - len(taken))
         if len(rows):
             self._landmarks.revive(features, rows)
         return rows
@@ -152,10 +149,8 @@ class KltPipeline(StereoPipeline):
         if old >= (1 if in_loop else LOOP_LANDMARKS):
             self._looped_at = travel
         if self._frozen and len(rows):
-            place = 3 * int(places.table.rows["place"][rows[0]])
-            self._map_error = self._frozen.tables["places.covariance"][
-                place : place + 3, place : place + 3
-            ]
+            own = 3 * int(places.table.rows["place"][rows[0]]) + np.arange(3)
+            self._map_error = self._frozen.tables["places.covariance"][np.ix_(own, own)]
 
     def _suspect_carry(self, time: float, agreeing: int) -> None:
         """A robot that stood blind for a while may have been somewhere else when it saw again."""
@@ -168,12 +163,8 @@ class KltPipeline(StereoPipeline):
 
     def _search_anywhere(self, time: float, eyes: Eyes) -> None:
         """The robot moves to a recognised place when a second view agrees."""
-        found, pose, offer = (
-            self._recall.anywhere(eyes),
-            self._filter.state.mean[:3].copy(),
-            self._offer,
-        )
-        self._offer = (found.pose, pose) if found else None
+        found, pose = self._recall.anywhere(eyes), self._filter.state.mean[:3].copy()
+        offer, self._offer = self._offer, (found.pose, pose) if found else None
         if found is None or offer is None:
             return
         if _agree(found.pose, compose(tuple(offer[0]), between(tuple(offer[1]), tuple(pose)))):
@@ -199,11 +190,8 @@ class KltPipeline(StereoPipeline):
         pose, covariance = self._filter.robot.forecast(time)
         covariance = ANYWHERE if self._lost else covariance + self._map_error + FLOOR
         held = self._holds(time) and self._filter.travel >= self._unsure_until
-        state = (
-            "lost"
-            if self._lost
-            else tracking_state(held, self._tracked_at > -math.inf, covariance[2, 2])
-        )
+        state = tracking_state(held, self._tracked_at > -math.inf, covariance[2, 2])
+        state = "lost" if self._lost else state
         wheels = self._timeline.wheels_at(time)
         result = planar_pose(time, pose, covariance, SCALE_SIGMA**2, state, wheels, predicted)
         if self._history is not None and not predicted:

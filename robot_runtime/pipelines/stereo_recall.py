@@ -89,9 +89,8 @@ class Recall:
         features, found = seek(eyes, self._filter.camera, looks, near.expected[chosen], pose)
         places.table.rows["misses"][near.rows[chosen]] += 1
         chosen = chosen[found]
-        fits = (
-            _misfits(measurements_of(features) - near.expected[chosen], near.spreads[chosen]) < GATE
-        )
+        offsets = measurements_of(features) - near.expected[chosen]
+        fits = _misfits(offsets, near.spreads[chosen]) < GATE
         places.table.rows["misses"][near.rows[chosen[fits]]] = 0
         return features[fits], near.rows[chosen[fits]]
 
@@ -141,10 +140,8 @@ class Recall:
         shown = most_telling(estimator.camera, table["ray"][rows], expected, eyes.left.shape)
         pose = estimator.map_from_camera(guess.pose)
         found, kept = seek(eyes, estimator.camera, table[rows[shown]], expected[shown], pose)
-        location, (fewest, share) = (
-            self._locate(kept, found, rows[shown[kept]]),
-            LOOP_PROOF if loop else ANYWHERE_PROOF,
-        )
+        location = self._locate(kept, found, rows[shown[kept]])
+        fewest, share = LOOP_PROOF if loop else ANYWHERE_PROOF
         if location is None or len(location.agreeing) < max(fewest, share * len(shown)):
             return None
         proof = rows[shown[kept[location.agreeing]]]

@@ -62,13 +62,14 @@ class PointFilter:
         self._random = np.random.default_rng(0)
         self.slipping = False  # the last sightings overruled the wheels
         self._offset_is_free = False
+        self._unreported = 0.0  # travel that only the camera saw
         self._slip = self.robot.slip.copy()  # as configured
         self._updated_at, self._updated_after = -math.inf, (0.0, 0.0)  # metres and radians
 
     @property
     def travel(self) -> float:
-        """Metres and radians that the wheels have covered."""
-        return self.robot.odometer + self.robot.turned
+        """Metres and radians covered."""
+        return self.robot.odometer + self.robot.turned + self._unreported
 
     def advance(self, stamp: float) -> None:
         state, start = self.state, self.state.mean[:2].copy()
@@ -129,11 +130,18 @@ class PointFilter:
         if agreeing.any() and not (unmoved and effort == self._updated_after):
             noise, before = LINGERING * variances.ravel()[rows], self.state.mean[:3].copy()
             self.state.update(indices[rows], jacobian[rows], residuals[rows], noise, True)
-            if agreeing.sum() >= FEWEST_OVERRULING and not self.slipping:
-                self._learn_wheels(stamp, self.state.mean[:3] - before)
+            correction, travel = (
+                self.state.mean[:3] - before,
+                sum(effort) - sum(self._updated_after),
+            )
+            if self.slipping or self.robot.path.coasting:
+                unreported = math.hypot(*correction[:2]) + abs(correction[YAW])
+                self._unreported, travel = self._unreported + unreported, travel + unreported
+            elif agreeing.sum() >= FEWEST_OVERRULING:
+                self._learn_wheels(stamp, correction)
             if not self._offset_is_free:
                 self._free_offset()
-            self._creep(slots, self.travel - sum(self._updated_after))
+            self._creep(slots, travel)
         self._updated_at, self._updated_after = stamp, effort
         return agreeing
 
