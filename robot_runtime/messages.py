@@ -22,6 +22,7 @@ __all__ = [
     "Odometry",
     "Pose",
     "Sample",
+    "Scan",
     "Topic",
     "TrackingState",
     "Velocity",
@@ -66,16 +67,26 @@ class Bearings:
     ids: NDArray[np.int64] | None = None  # None: the runtime associates
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Scan:
+    """One sweep of a planar laser. Angles are counter-clockwise from the laser's forward."""
+
+    time: float
+    first_angle: float
+    angle_step: float
+    ranges: NDArray[np.float64]  # metres; NaN where nothing returned
+
+
 @dataclass(frozen=True, slots=True)
 class Fault:
     """Input that never became a sample. It is counted as `<source>.<kind>`."""
 
     time: float
-    source: str  # "odometry", "image" or "bearings"
+    source: str  # "odometry", "image", "bearings" or "scan"
     kind: str  # such as "bad_packet"
 
 
-Sample = Odometry | Velocity | Image | Bearings | Fault
+Sample = Odometry | Velocity | Image | Bearings | Scan | Fault
 
 EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
 TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]

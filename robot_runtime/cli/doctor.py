@@ -13,12 +13,12 @@ def doctor(
     overrides: Overrides = None,
 ) -> None:
     """Check the devices, permissions, rates, disk, map and mirror. Exits 1 on a problem."""
-    from robot_runtime.configuration.loader import load_configuration
+    from robot_runtime.recording.source import load_for_playing
     from robot_runtime.service.doctor import examine
     from robot_runtime.telemetry.monitor import printable
 
     problems = 0
-    for finding in examine(load_configuration(config, overrides or ()), str(config)):
+    for finding in examine(load_for_playing(config, overrides or ()), str(config)):
         line = f"{finding.level:<8} {finding.subject}: {finding.text.rstrip('.')}."
         print(printable(line), flush=True)
         problems += finding.level == "problem"

@@ -13,6 +13,7 @@ COMMANDS: tuple[str, ...] = (
     "demo",
     "run",
     "replay",
+    "export",
     "lines",
     "calibrate",
     "simulate",
@@ -27,6 +28,8 @@ COMMANDS: tuple[str, ...] = (
 def main() -> None:
     # BLAS threads only spin on matrices this small. This must precede the first import of numpy.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # So must this, which holds every kind of picture to recording.limits.MOST_PIXELS.
+    os.environ.setdefault("OPENCV_IO_MAX_IMAGE_PIXELS", "128000000")
     application = typer.Typer(
         help="Visual SLAM for ground robots: camera and wheels in, poses and maps out.",
         add_completion=False,

@@ -1,27 +1,26 @@
 """`robot-runtime replay`."""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from robot_runtime.cli.options import Overrides
-
-if TYPE_CHECKING:
-    from robot_runtime.messages import Sample
+from robot_runtime.cli.progress import progress
 
 
 def replay(
-    recording: Annotated[Path, typer.Argument(help="A recording folder, or one run of a log.")],
+    recording: Annotated[
+        Path, typer.Argument(help="A recording folder, log, bag, video or data set.")
+    ],
     out: Annotated[Path, typer.Option(help="The folder for the trajectory, map and report.")],
     config: Annotated[Path | None, typer.Option(help="In place of the recording's own.")] = None,
+    odometry: Annotated[Path | None, typer.Option(help="A CSV file of the wheels.")] = None,
     overrides: Overrides = None,
     refine: Annotated[bool, typer.Option("--refine", help="Also smooth the whole run.")] = False,
 ) -> None:
     """Run a recording through the pipeline, as fast as it goes."""
-    from robot_runtime.configuration.loader import load_configuration
     from robot_runtime.errors import InputError
     from robot_runtime.recording.offline import run_offline
     from robot_runtime.recording.replay_map import check_map_place
@@ -29,14 +28,17 @@ def replay(
     from robot_runtime.recording.source import open_recording
     from robot_runtime.recording.starting_map import start_pipeline
 
-    configuration = load_configuration(config, overrides or ()) if config else None
-    source = open_recording(recording, overrides or (), configuration)
+    changes = [f"source.odometry={odometry.absolute()}"] if odometry else []
+    with progress("reading"):
+        source = open_recording(recording, changes + (overrides or []), config)
     if refine and source.configuration.filter.variant == "paper":
         raise InputError('--refine cannot follow filter.variant = "paper": remove one of the two.')
     prepare_folder(out)
     check_map_place(out, source.configuration)
-    pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
-    result = run_offline(pipeline, _with_progress(source.samples()), refine)
+    with progress("compiling"):
+        pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
+    with progress("replaying", source.progress):
+        result = run_offline(pipeline, source.samples(), refine)
     summary = write_results(out, recording.resolve().name, source, result)
 
     for line in summary["damage"] + summary["problems"]:
@@ -54,16 +56,3 @@ def replay(
     if "refined_error_m" in summary:
         print(f"refined error {summary['refined_error_m']:.3f} m")
     print(f"see {out / 'report.html'}")
-
-
-def _with_progress(samples: "Iterator[Sample]") -> "Iterator[Sample]":
-    if not sys.stderr.isatty():
-        yield from samples
-        return
-    from rich.console import Console
-
-    with Console(stderr=True).status("replaying") as status:
-        for count, sample in enumerate(samples):
-            if count % 500 == 0:
-                status.update(f"replaying: {count} samples")
-            yield sample

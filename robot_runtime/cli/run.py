@@ -26,11 +26,11 @@ def run(
 
     import asyncio
 
-    from robot_runtime.configuration.loader import load_configuration
+    from robot_runtime.recording.source import load_for_playing
     from robot_runtime.service.daemon import Daemon
     from robot_runtime.service.systemd import start_logging
 
-    daemon = Daemon(load_configuration(config, overrides or ()), str(config))
+    daemon = Daemon(load_for_playing(config, overrides or ()), str(config))
     start_logging()
     sys.setswitchinterval(SWITCH_SECONDS)
     on_signals(daemon.stop)

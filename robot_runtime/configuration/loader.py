@@ -11,8 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from robot_runtime.configuration.cameras.named import REPLACED, expand_calibration
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.configuration.section import LOCATION
-from robot_runtime.configuration.text import read_text
+from robot_runtime.configuration.toml_file import LOCATIONS, read_toml
 from robot_runtime.errors import InputError
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -20,29 +19,35 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def load_configuration(path: Path, overrides: Sequence[str] = ()) -> Configuration:
     """Read a file, then apply each `dotted.key=value`."""
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}. Mend the TOML there.") from error
-    if "\\udc" in ascii(table):  # how `read_text` passes on bytes that are not UTF-8
-        raise InputError(f"{path}: a setting is not UTF-8 text. Save the file as UTF-8.")
+    return build_configuration(load_table(path), overrides, origin=str(path))
+
+
+def load_table(path: Path) -> dict[str, Any]:
+    """A file's settings, unchecked, with absolute paths."""
+    table = read_toml(path)
     _anchor_locations(table, path.parent)
-    return build_configuration(table, overrides, origin=str(path))
+    return table
 
 
 def build_configuration(
     table: Mapping[str, Any], overrides: Sequence[str] = (), origin: str = "the configuration"
 ) -> Configuration:
     """Check settings that are already parsed. `origin` names their source in messages."""
-    merged = copy.deepcopy(dict(table))
-    for override in overrides:
-        _apply(merged, override)
-    _anchor_locations(merged, Path.cwd())
+    merged = overridden(table, overrides)
     origin = f"{origin} with --set" if overrides else origin
     for section in REPLACED:
         if isinstance(merged.get(section), dict) and "calibration" in merged[section]:
             expand_calibration(section, merged[section], origin)
     return validate(Configuration, merged, origin)
+
+
+def overridden(table: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """A copy, after each `dotted.key=value`."""
+    merged = copy.deepcopy(dict(table))
+    for override in overrides:
+        _apply(merged, override)
+    _anchor_locations(merged, Path.cwd())
+    return merged
 
 
 def as_table(configuration: Configuration) -> dict[str, Any]:
@@ -101,21 +106,12 @@ def _apply(table: dict[str, Any], override: str) -> None:
     except tomllib.TOMLDecodeError:
         table[name] = text
     # A folder may well be called 2026 or 2026-12-18, both of which are TOML too.
-    if tuple(parts) in _locations() and not isinstance(table[name], str | list):
+    if tuple(parts) in LOCATIONS and not isinstance(table[name], str | list):
         table[name] = text
 
 
-def _locations() -> list[tuple[str, ...]]:
-    return [
-        (section, name)
-        for section, outer in Configuration.model_fields.items()
-        for name, field in getattr(outer.annotation, "model_fields", {}).items()
-        if LOCATION in field.metadata
-    ]
-
-
 def _anchor_locations(table: dict[str, Any], folder: Path) -> None:
-    for section, name in _locations():
+    for section, name in LOCATIONS:
         settings = table.get(section)
         if isinstance(settings, dict) and isinstance(settings.get(name), str):
             if section == "map" and not settings[name]:  # says "no map", where unset has a default

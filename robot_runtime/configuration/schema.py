@@ -32,6 +32,7 @@ PipelineName = Literal[
     "omni-sam",
 ]
 EYES = ("left", "right")
+CAMERAS = ("omni", *EYES)
 WITHOUT_WHEELS = ("stereo-odometry", "omni-sam")
 
 

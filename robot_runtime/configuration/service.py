@@ -11,13 +11,28 @@ Address = Annotated[str, BeforeValidator(lambda value: checked_address(str(value
 PublicKey = Annotated[str, AfterValidator(checked_key)]
 
 
+class TopicSettings(Section):
+    """Which of a bag's topics each sensor is. Unset: the only one of its type."""
+
+    omni: str | None = None
+    left: str | None = None
+    right: str | None = None
+    odometry: str | None = None
+    scan: str | None = None
+
+
 class SourceSettings(Section):
     """A recording to play in place of the devices."""
 
     recording: Location = None
-    """A recording folder, or the folder of one logged run."""
+    """A recording in any format that `replay` takes."""
     speed: Positive = 1.0
     """How many times faster than life it plays."""
+    odometry: Location = None
+    """A CSV file of odometry, in place of the recording's own."""
+    camera_offset: Number = 0.0
+    """Seconds added to the stamps of a recording's frames, to bring them to the wheels' clock."""
+    topics: TopicSettings = TopicSettings()
 
 
 class TelemetrySettings(Section):

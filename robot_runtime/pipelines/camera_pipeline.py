@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import ClassVar, Generic
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample
+from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import TRACKING_LASTS
 from robot_runtime.pipelines.timeline import LATEST, Frame, Timeline
@@ -75,6 +75,9 @@ class CameraPipeline(ABC, Generic[Frame]):
         timeline = self._timeline
         if isinstance(sample, Fault):
             timeline.count(sample)
+            return []
+        if isinstance(sample, Scan):
+            self._rejected["scan.unused"] += 1
             return []
         if isinstance(sample, Image) and (frames := self._frames_from(sample)) is not None:
             return self._release(frames, sample.time)

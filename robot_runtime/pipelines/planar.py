@@ -26,6 +26,7 @@ from robot_runtime.messages import (
     Map,
     Pose,
     Sample,
+    Scan,
     TrackingState,
 )
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
@@ -78,6 +79,9 @@ class PlanarPipeline:
     def step(self, sample: Sample) -> list[Pose]:
         if isinstance(sample, Fault):
             self._timeline.count(sample)
+            return []
+        if isinstance(sample, Scan):
+            self._rejected["scan.unused"] += 1
             return []
         if isinstance(sample, Image | Bearings):
             return self._release(sample.time) if self._admit(sample) else []

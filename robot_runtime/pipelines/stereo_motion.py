@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.geometry.spatial import planar_from_pose, pose_from_parts
-from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Odometry, Pose, Sample
+from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Odometry, Pose, Sample, Scan
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 
@@ -25,7 +25,7 @@ class StereoMotion:
         eye = isinstance(sample, Image) and sample.camera in EYES
         if isinstance(sample, Fault) and sample.source != "odometry":
             return self._inner.step(sample)
-        if isinstance(sample, Image | Bearings) and not eye:
+        if isinstance(sample, Image | Bearings | Scan) and not eye:
             return self._inner.step(sample)
         poses = self._inner.step(sample) if eye and self._shares_eyes else []
         return poses + self._pass_on(self._odometry.step(sample))

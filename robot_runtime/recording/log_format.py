@@ -9,13 +9,15 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.messages import TOPICS, Bearings, Fault, Image, Odometry, Sample, Velocity
+from robot_runtime.messages import TOPICS, Bearings, Fault, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.recording.limits import TooLargeError
+from robot_runtime.recording.pictures import decode_leniently
 from robot_runtime.telemetry.codec import Body
 
 FORMAT = 1
 METADATA = "robot-runtime"  # the MCAP metadata record that holds the format's version
 START, END, INPUT = "log/start", "log/end", "input/"
-SAMPLE_KINDS = ("odometry", "velocity", "image", "bearings", "fault")
+SAMPLE_KINDS = ("odometry", "velocity", "image", "bearings", "fault", "scan")
 CHANNELS = (START, END, *(INPUT + kind for kind in SAMPLE_KINDS), *TOPICS)
 KEEP = "keep"  # a file of this name shields its run from retention
 STARTING_MAP = "starting-map.msgpack"  # once in a run's folder, not in each of its segments
@@ -80,6 +82,9 @@ def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
         case "bearings":
             ids = None if body["ids"] is None else np.array(body["ids"], np.int64)
             return Bearings(time, np.array(body["angles"], np.float64), ids), True
+        case "scan":
+            angles = float(body["first_angle"]), float(body["angle_step"])
+            return Scan(time, *angles, np.array(body["ranges"], np.float64)), True
         case "image":
             pixels, exact = picture_from(body["picture"])
             encoded = None if pixels is None else body["picture"]["file"]
@@ -92,9 +97,7 @@ def _checksum(pixels: NDArray[np.uint8]) -> int:
 
 
 def _decode(encoded: bytes) -> NDArray[np.uint8] | None:
-    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
     try:
-        pixels = cv2.imdecode(np.frombuffer(encoded, np.uint8), flags)
-    except cv2.error:
+        return decode_leniently(encoded)
+    except TooLargeError:
         return None
-    return None if pixels is None else np.asarray(pixels, np.uint8)

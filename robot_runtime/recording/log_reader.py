@@ -3,9 +3,9 @@
 import hashlib
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mcap.data_stream import ReadDataStream
@@ -18,12 +18,14 @@ from numpy.typing import NDArray
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording import log_format
+from robot_runtime.recording.limits import LARGEST_MESSAGE, inflate
 from robot_runtime.recording.map_store import read_map
 from robot_runtime.recording.retention import held
 from robot_runtime.telemetry.codec import Body, unpack
 
 RECORD_HEAD = struct.Struct("<BQ")  # opcode, length
 MALFORMED = (ValueError, TypeError, KeyError, OverflowError)
+Listener = Callable[[str, bytes], None]  # of a topic and its msgpack
 
 
 def is_log(path: Path) -> bool:
@@ -34,6 +36,23 @@ def is_log(path: Path) -> bool:
         return False
 
 
+class Run(Protocol):
+    """All that one run's pipeline was given: see `LogReader`."""
+
+    damage: list[str]
+    settings: dict[str, Any]
+    mask: NDArray[np.uint8] | None
+
+    @property
+    def map_setting(self) -> object: ...
+
+    def starting_map(self) -> tuple[Path, bytes] | None: ...
+
+    def progress(self) -> float: ...
+
+    def samples(self) -> Iterator[Sample]: ...
+
+
 class LogReader:
     """The settings, the mask, the map and the samples that a run's pipeline was given."""
 
@@ -41,6 +60,7 @@ class LogReader:
         self.damage: list[str] = []
         """Why replay may differ from what was published. Filled while `samples` is read."""
         self._segments = log_format.segments_of(path)
+        self._done = 0
         self.settings: dict[str, Any]
         self.mask: NDArray[np.uint8] | None
         self.settings, self.mask, self._map_digest = self._opening(path)
@@ -65,17 +85,32 @@ class LogReader:
             )
         return path, content
 
-    def samples(self) -> Iterator[Sample]:
-        """Every input that survives, in the order in which the pipeline took it."""
+    def published(self, topic: str) -> Iterator[bytes]:
+        """The messages of one topic of the telemetry."""
+        for segment in self._segments:
+            yield from (packed for name, packed in _messages(segment, []) if name == topic)
+
+    def progress(self) -> float:
+        """How far `samples` has got, from 0 to 1."""
+        return self._done / len(self._segments)
+
+    def samples(self, published: Listener | None = None) -> Iterator[Sample]:
+        """Every input that survives, in the order in which the pipeline took it.
+
+        `published` is given the other messages, each in its place among the inputs.
+        """
         self.damage.clear()
         with held(self._segments[0].parent):
-            yield from self._samples()
+            yield from self._samples(published)
 
-    def _samples(self) -> Iterator[Sample]:
+    def _samples(self, published: Listener | None) -> Iterator[Sample]:
         expected, inexact, complete = 0, 0, False
-        for segment in self._segments:
+        for done, segment in enumerate(self._segments):
+            self._done = done
             for topic, packed in _messages(segment, self.damage):
                 if topic != log_format.END and not topic.startswith(log_format.INPUT):
+                    if published:
+                        published(topic, packed)
                     continue
                 try:
                     body = unpack(packed)
@@ -149,6 +184,10 @@ def _records(segment: Path, damage: list[str]) -> Iterator[McapRecord]:
             if opcode == 0 or length > size - file.tell():  # no record has opcode 0
                 damage.append(f"{segment}: truncated or damaged at byte {offset} of {size}")
                 return
+            if length > LARGEST_MESSAGE:
+                damage.append(f"{segment}: the record at byte {offset} is past the size limit")
+                file.seek(length, io.SEEK_CUR)
+                continue
             content = file.read(length)
             if opcode == Opcode.FOOTER:
                 if file.read(len(MCAP0_MAGIC)) != MCAP0_MAGIC:
@@ -157,6 +196,9 @@ def _records(segment: Path, damage: list[str]) -> Iterator[McapRecord]:
             if opcode == Opcode.CHUNK:
                 try:
                     chunk = Chunk.read(ReadDataStream(io.BytesIO(content)))
+                    size_claimed = chunk.uncompressed_size
+                    chunk.data = inflate(chunk.data, chunk.compression, size_claimed, segment)
+                    chunk.compression = ""
                     records = breakup_chunk(chunk, validate_crc=True)
                 except Exception:  # mcap and its decompressors share no base class of errors
                     damage.append(f"{segment}: the chunk at byte {offset} is damaged")

@@ -85,7 +85,7 @@ def check_opening(opening: bytes, size: int) -> None:
         )
 
 
-def unpack_map(content: bytes, pipeline: str) -> SavedMap:
+def unpack_map(content: bytes, pipeline: str | None) -> SavedMap:
     """Raises MapError, and nothing else. It takes a few times `content` in memory at most."""
     check_opening(content[:OPENING_BYTES], len(content))
     try:
@@ -110,7 +110,7 @@ def unpack_map(content: bytes, pipeline: str) -> SavedMap:
         raise MapError(f"is cut short or damaged. {_RESTORE}") from error
     except MemoryError as error:
         raise MapError("does not fit into the memory that is left. Free some") from error
-    if saved.pipeline != pipeline:
+    if pipeline not in (None, saved.pipeline):
         raise MapError(
             f"was made with the pipeline {saved.pipeline!r}, not {pipeline!r}. "
             "Use that pipeline, or name another file"

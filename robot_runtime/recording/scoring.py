@@ -1,34 +1,27 @@
 """Errors against ground truth."""
 
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.configuration.text import read_lines
 from robot_runtime.errors import InputError
+from robot_runtime.recording.truth import Truth, truth_rows
 
 Floats = NDArray[np.float64]
 
 LONGEST_GAP = 0.5  # s in the truth across which it is still interpolated
 
 
-def read_truth(path: Path) -> Floats:
-    """A TUM trajectory as rows of time, x, y, unwrapped yaw and z."""
-    rows = []
-    for number, line in enumerate(read_lines(path), 1):
-        if cells := line.partition("#")[0].replace(",", " ").split():
-            try:
-                time, x, y, z, qx, qy, qz, qw = map(float, cells)
-            except ValueError:
-                cure = "Write time x y z qx qy qz qw"
-                raise InputError(f"{path}, line {number}: not a pose. {cure}.") from None
-            rows.append((time, x, y, z, qx, qy, qz, qw))
-    poses = np.array(rows).reshape(-1, 8)
+def read_truth(truth: Truth) -> Floats:
+    """Rows of time, x, y, unwrapped yaw and z."""
+    poses = np.fromiter(chain.from_iterable(truth_rows(truth)), np.float64).reshape(-1, 8)
     table = np.column_stack([track_of(poses), poses[:, 3]])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 2:
-        raise InputError(f"{path} holds fewer than two poses. Mend or remove it.")
+        name = truth if isinstance(truth, Path) else "the ground truth"
+        raise InputError(f"{name} holds fewer than two poses. Mend or remove it.")
     table = table[np.argsort(table[:, 0], kind="stable")]
     table[:, 3] = np.unwrap(table[:, 3])
     return np.asarray(table)

@@ -1,20 +1,39 @@
-"""Opens anything that can be played: a recording folder or a logged run."""
+"""Opens anything that can be played: a recording folder, a logged run or an outside format."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.configuration.loader import build_configuration, load_configuration
-from robot_runtime.configuration.schema import Configuration
+from robot_runtime.configuration.loader import (
+    build_configuration,
+    load_table,
+    overridden,
+    validate,
+)
+from robot_runtime.configuration.schema import EYES, Configuration
+from robot_runtime.configuration.service import SourceSettings
+from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
-from robot_runtime.recording.log_reader import LogReader, is_log
+from robot_runtime.recording.formats.detect import Opener, detect, is_recording_folder
+from robot_runtime.recording.formats.layout import Layout
+from robot_runtime.recording.log_reader import LogReader, Run, is_log
 from robot_runtime.recording.pictures import load_mask
 from robot_runtime.recording.starting_map import StartingMap, choose_map
+from robot_runtime.recording.streams import Streams
+from robot_runtime.recording.truth import Truth
+
+FORMATS = (
+    "a recording folder, one run of a log, a ROS bag, a video, a folder of stamped images, or a "
+    "KITTI or EuRoC sequence"
+)
 
 
 @dataclass(frozen=True)
@@ -25,41 +44,181 @@ class Recording:
     mask: NDArray[np.uint8] | None
     samples: Callable[[], Iterator[Sample]]
     damage: list[str]  # complete once the samples have been read
-    truth: Path | None  # only ever read to score
+    truth: Truth | None  # only ever read to score
     starting_map: StartingMap | None = None
+    progress: Callable[[], float] = lambda: 0.0  # of the samples, from 0 to 1
+    log: LogReader | None = None  # if it is one
+
+
+@dataclass(frozen=True)
+class _Request:
+    path: Path
+    overrides: Sequence[str]
+    given: Configuration | Path | None
+    kept: Path | None
+    whole: bool
+
+    def configure(self, own: Callable[[], tuple[dict[str, Any], Path]]) -> Configuration:
+        if isinstance(self.given, Configuration):
+            return self.given
+        table, origin = (load_table(self.given), self.given) if self.given else own()
+        return build_configuration(table, self.overrides, str(origin))
 
 
 def open_recording(
     path: Path,
     overrides: Sequence[str] = (),
-    configuration: Configuration | None = None,
+    configuration: Configuration | Path | None = None,
     kept: Path | None = None,
+    whole: bool = False,
 ) -> Recording:
     """With no `configuration`, the recording's own is used, changed by `overrides`.
 
-    `kept` is the map file of a daemon that plays it.
+    One that is given as a file is changed by them too, and completed by the recording's own
+    calibration. `kept` is the map file of a daemon that plays it. With `whole`, the samples are
+    all that the recording has, whatever the pipeline takes or lacks.
     """
+    request = _Request(path, overrides, configuration, kept, whole)
+    try:
+        if is_log(path):
+            log = LogReader(path)
+            chosen = request.configure(lambda: (log.settings, path))
+            return dataclasses.replace(_of_run(log, chosen, None), log=log)
+        opener = detect(path)
+        return _outside(request, opener) if opener else _folder(request)
+    except OSError as error:
+        name = error.filename or path
+        raise InputError(f"cannot read {name}: {error.strerror}. Check the path.") from error
+
+
+def load_for_playing(file: Path, overrides: Sequence[str]) -> Configuration:
+    """A daemon's configuration, completed by the calibration that `source.recording` holds."""
+    table = load_table(file)
+    changed = overridden(table, overrides)
+    name = _section(changed, "source").get("recording")
+    if isinstance(name, str) and name and not _is_complete(changed):
+        path = Path(name)
+        if not is_log(path) and path.exists() and (opener := detect(path)):
+            table = _completed(changed, opener(_source(changed, file)))
+    return build_configuration(table, overrides, str(file))
+
+
+def _of_run(run: Run, chosen: Configuration, truth: Truth | None) -> Recording:
+    # A run holds its mask, so it replays on a machine that does not have the file.
+    own_mask = chosen.omni.mask == run.settings.get("omni", {}).get("mask")
+    mask = run.mask if own_mask else load_mask(chosen)
+    start = choose_map(chosen, run)
+    return Recording(chosen, mask, run.samples, run.damage, truth, start, run.progress)
+
+
+def _of_streams(
+    streams: Streams, chosen: Configuration, truth: Truth | None, kept: Path | None
+) -> Recording:
+    mask, start = load_mask(chosen), choose_map(chosen, kept=kept)
+    return Recording(chosen, mask, streams.samples, streams.damage, truth, start, streams.progress)
+
+
+def _folder(request: _Request) -> Recording:
+    path = request.path
     if not path.is_dir():
-        raise InputError(f"{path} is not a folder. Give a recording folder or one run of a log.")
-    if is_log(path):
-        log = LogReader(path)
-        chosen = configuration or build_configuration(log.settings, overrides, origin=str(path))
-        # The log holds its mask, so it replays on a machine that does not have the file.
-        own_mask = chosen.omni.mask == log.settings.get("omni", {}).get("mask")
-        mask = log.mask if own_mask else load_mask(chosen)
-        return Recording(chosen, mask, log.samples, log.damage, None, choose_map(chosen, log))
-    if configuration is None:
-        if not (path / "robot.toml").exists():
-            runs = sorted(child for child in path.iterdir() if is_log(child))
-            cure = f"Give one run, such as {runs[-1]}" if runs else "Add it, or give --config"
-            raise InputError(f"{path} has no robot.toml. {cure}.")
-        configuration = load_configuration(path / "robot.toml", overrides)
-    folder, truth = FolderReader(path, configuration), path / "groundtruth.tum"
-    return Recording(
-        configuration,
-        load_mask(configuration),
-        folder.samples,
-        folder.damage,
-        truth if truth.is_file() else None,
-        choose_map(configuration, kept=kept),
+        problem = "is not a folder, a bag or a video" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}. Give {FORMATS}.")
+
+    def own() -> tuple[dict[str, Any], Path]:
+        if (file := entry(path, "robot.toml")).exists():
+            return load_table(file), file
+        if request.whole and is_recording_folder(path):
+            return {}, path
+        raise InputError(f"{path} has no robot.toml. {_cure(path)}.")
+
+    chosen, truth = request.configure(own), entry(path, "groundtruth.tum")
+    streams = FolderReader(path, chosen, request.whole)
+    return _of_streams(streams, chosen, truth if truth.is_file() else None, request.kept)
+
+
+def _cure(path: Path) -> str:
+    if runs := sorted(child for child in path.iterdir() if is_log(child)):
+        return f"Give one run, such as {runs[-1]}"
+    if is_recording_folder(path) or entry(path, "odometry.csv").exists():
+        return "Add it, or give --config"
+    inner = itertools.chain(path.glob("*/"), path.glob("*/*/"))
+    if found := next(filter(detect, itertools.islice(inner, 100)), None):
+        return f"Give one recording, such as {found}"
+    return f"Add it, or give --config, or give {FORMATS}"
+
+
+def _outside(request: _Request, opener: Opener) -> Recording:
+    path, given = request.path, request.given
+    if isinstance(given, Configuration):
+        layout, chosen = opener(given.source), given
+        run = layout.run()
+    else:
+        file = given or _settings_beside(path)
+        table = overridden(load_table(file) if file else {}, request.overrides)
+        layout = opener(_source(table, file or path))
+        if (run := layout.run()) and not given:
+            table, file = overridden(run.settings, request.overrides), None
+        else:
+            table = _completed(table, layout, request.whole)
+        chosen = build_configuration(table, request.overrides, str(file or path))
+    source = chosen.source
+    redirected = source.odometry or source.camera_offset or source.topics != SourceSettings().topics
+    if run is None:
+        streams = layout.read(chosen, request.whole)
+        return _of_streams(streams, chosen, layout.truth(), request.kept)
+    recording = _of_run(run, chosen, layout.truth())
+    if layout.has(chosen) and not redirected:
+        return recording
+    streams = layout.read(chosen, request.whole)
+    return dataclasses.replace(
+        recording, samples=streams.samples, damage=streams.damage, progress=streams.progress
     )
+
+
+def _settings_beside(path: Path) -> Path | None:
+    folder = path if path.is_dir() else path.parent
+    places = [entry(folder, f"{path.stem}.toml"), entry(folder, "robot.toml")]
+    if path.is_dir() and entry(path.resolve().parent, "odometry.csv").exists():
+        places.append(entry(path.resolve().parent, "robot.toml"))
+    return next(filter(Path.is_file, places), None)
+
+
+def _section(table: dict[str, Any], name: str) -> dict[str, Any]:
+    section = table.get(name)
+    return section if isinstance(section, dict) else {}
+
+
+def _source(table: dict[str, Any], origin: Path) -> SourceSettings:
+    return validate(SourceSettings, _section(table, "source"), str(origin), "source")
+
+
+def _lacks_head(table: dict[str, Any]) -> bool:
+    head = _section(table, "stereo")
+    uses = str(table.get("pipeline")).startswith("stereo") or table.get("motion") == "stereo"
+    whole = head.keys() & {"raw", "calibration"} or head.keys() >= {"focal", "centre", "baseline"}
+    return uses and not whole
+
+
+def _is_complete(table: dict[str, Any]) -> bool:
+    stereo = str(table.get("pipeline")).startswith("stereo")
+    return ("omni" in table or stereo) and not _lacks_head(table)
+
+
+def _completed(table: dict[str, Any], layout: Layout, whole: bool = False) -> dict[str, Any]:
+    """The user's settings win over the recording's."""
+    full, cameras = dict(table), layout.cameras()
+    if cameras == list(EYES) and "omni" not in table:
+        full.setdefault("pipeline", "stereo-odometry")
+    try:
+        if _lacks_head(full):
+            if not set(EYES) <= set(cameras):
+                raise layout.lack(str(full.get("pipeline")), EYES, wheels=False)
+            full["stereo"] = layout.head() | _section(table, "stereo")
+        uses_mirror = str(full.get("pipeline", "omni")).startswith("omni") and "omni" in cameras
+        if uses_mirror and "omni" not in table and (mirror := layout.mirror()):
+            full["omni"] = mirror
+    except InputError:
+        if not whole or "pipeline" in table:
+            raise
+        return table  # its pictures can be exported without a calibration
+    return full

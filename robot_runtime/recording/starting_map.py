@@ -10,7 +10,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.pipelines import factory
 from robot_runtime.pipelines.interface import Pipeline, SavedMap
-from robot_runtime.recording.log_reader import LogReader
+from robot_runtime.recording.log_reader import Run
 from robot_runtime.recording.map_file import unpack_map
 from robot_runtime.recording.map_store import naming, read_map
 
@@ -25,7 +25,7 @@ class StartingMap:
 
 
 def choose_map(
-    configuration: Configuration, log: LogReader | None = None, kept: Path | None = None
+    configuration: Configuration, log: Run | None = None, kept: Path | None = None
 ) -> StartingMap | None:
     """`log` is the run that is played, if any, and `kept` the file that a daemon keeps."""
     settings, start = configuration.map, None

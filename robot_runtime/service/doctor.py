@@ -57,7 +57,9 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     pictures: list[Image] = []
     eyes: deque[Image] = deque(maxlen=8)
     if sources.recording:
-        opening = list(islice(sources.recording.samples(), 100))
+        # A bag's wheels may run for a while before its camera does.
+        samples = islice(sources.recording.samples(), 20_000)
+        opening = list(islice((each for each in samples if isinstance(each, Image)), 24))
         eyes.extend(filter(_is_eye, opening))
         pictures = [sample for sample in opening if _is_picture(sample)]
         yield Finding("ok", "recording", f"{configuration.source.recording} replaces the devices")

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
-from robot_runtime.messages import Bearings, Image, Odometry, Sample, Velocity
+from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
 
 LARGEST_BACKLOG = 48_000_000  # bytes of frames, however long the estimator is stuck
-SMALLEST_FRAME = 4000  # bytes that a set of bearings is counted as
+SMALLEST_FRAME = 4000  # bytes that a set of bearings, or a scan, is counted as
 
 
 def stream_of(sample: Sample) -> str | None:
@@ -20,6 +20,8 @@ def stream_of(sample: Sample) -> str | None:
         return sample.camera
     if isinstance(sample, Bearings):
         return "bearings"
+    if isinstance(sample, Scan):
+        return "scan"
     return "odometry" if isinstance(sample, Odometry | Velocity) else None
 
 
@@ -102,4 +104,4 @@ class Inbox:
 def _size(sample: Sample) -> int:
     if isinstance(sample, Image) and sample.pixels is not None:
         return max(sample.pixels.nbytes, SMALLEST_FRAME)
-    return SMALLEST_FRAME if isinstance(sample, Bearings) else 0
+    return SMALLEST_FRAME if isinstance(sample, Bearings | Scan) else 0

@@ -3,13 +3,12 @@
 import os
 import re
 import stat
-import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.configuration.text import read_text
+from robot_runtime.configuration.toml_file import read_toml
 from robot_runtime.errors import InputError
 from robot_runtime.service.access import Access
 from robot_runtime.service.drivers import plan_devices
@@ -68,7 +67,7 @@ def plan_installation(program: Path, config: str | None, root: Path) -> Installa
         _add_configuration(plan, source, root)
     else:
         plan.notes.append(f"Put the robot's configuration in {CONFIGURATION}, and install again.")
-    written = tomllib.loads(read_text(source)) if source.exists() else {}
+    written = read_toml(source) if source.exists() else {}
     if key := written.get("access", {}).get("key"):
         ownership.append(f"z {_quoted(_on_robot(key))} 0640 root {NAME}")
     unit = (shipped("systemd") / UNIT.name).read_text()
@@ -150,7 +149,7 @@ def _find(config: str) -> Path:
 
 def _add_configuration(plan: Installation, source: Path, root: Path) -> None:
     """The file goes as it is, comments and all, and with it the files that it names."""
-    written = tomllib.loads(read_text(source))
+    written = read_toml(source)
     copies = {CONFIGURATION: source}
     for name in _named_files(written):
         if name.startswith("~") or ".." in Path(name).parts:

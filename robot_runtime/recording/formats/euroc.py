@@ -1,0 +1,123 @@
+"""The EuRoC layout: mav0/cam0 and cam1, each with data.csv, data/ and sensor.yaml."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robot_runtime.configuration.camera_info import CameraInfo, camera_of
+from robot_runtime.configuration.cameras.documents import numbers, parse_document, word
+from robot_runtime.configuration.cameras.imported import import_head
+from robot_runtime.configuration.cameras.models import Camera
+from robot_runtime.configuration.schema import EYES
+from robot_runtime.configuration.service import SourceSettings
+from robot_runtime.configuration.text import locate, read_text
+from robot_runtime.errors import InputError
+from robot_runtime.recording.clocks import Clock
+from robot_runtime.recording.formats import frames
+from robot_runtime.recording.formats.frames import ALIGNED, OPTICAL_FROM_CAMERA, Floats
+from robot_runtime.recording.formats.layout import Layout, listed_frames
+from robot_runtime.recording.streams import Stream
+from robot_runtime.recording.table import Table
+from robot_runtime.recording.truth import Truth
+
+TRUTHS = ("state_groundtruth_estimate0", "mocap0")
+POSE = ("px", "py", "pz", "qw", "qx", "qy", "qz")
+
+
+class Euroc(Layout):
+    """The robot is the body if the camera looks along its x with z up, or else the left camera."""
+
+    def __init__(self, path: Path, source: SourceSettings) -> None:
+        super().__init__(path, source)
+        self._root = root = path / "mav0" if (path / "mav0").is_dir() else path
+        names = EYES if (root / "cam1" / "data.csv").exists() else ("omni",)
+        self._lists = {
+            camera: Table(root / f"cam{index}" / "data.csv", unnamed=("time", "omni"))
+            for index, camera in enumerate(names)
+        }
+        for table in self._lists.values():
+            table.require(("omni",), "Its header must be timestamp,filename")
+
+    def cameras(self) -> list[str]:
+        return list(self._lists)
+
+    def holds(self) -> str:
+        return "EuRoC's stereo pairs" if "left" in self._lists else "the images of cam0"
+
+    def head(self) -> dict[str, Any]:
+        left, right = (_camera(self._root / name / "sensor.yaml") for name in ("cam0", "cam1"))
+        try:
+            head = import_head([left[0], replace(right[0], size=left[0].size)]).settings
+        except ValueError as error:
+            raise InputError(f"{self._root}: {error}. Mend each sensor.yaml.") from error
+        mount = left[1] @ OPTICAL_FROM_CAMERA
+        return head | (frames.mount_settings(mount) if _looks_ahead(mount) else {})
+
+    def truth(self) -> Truth | None:
+        found = next(filter(Path.is_file, (self._root / n / "data.csv" for n in TRUTHS)), None)
+        if (own := super().truth()) or found is None:
+            return own
+        return lambda: frames.truth_from(
+            next(self._listing(self.cameras()[0]))[0], self._poses(found)
+        )
+
+    def _clocks(self, cameras: Sequence[str]) -> list[Clock]:
+        return [self._lists[camera].clock for camera in cameras]
+
+    def _frames(self, camera: str, damage: list[str]) -> Stream:
+        table = self._lists[camera]
+        stream = listed_frames(table.path, camera, lambda: self._listing(camera), damage)
+        damage += table.damage()
+        return stream
+
+    def _listing(self, camera: str) -> Iterator[tuple[float, Path]]:
+        table = self._lists[camera]
+        folder = table.path.with_name("data")
+        for line, (stamp, name) in table.rows(("time", "omni")):
+            path = locate(folder, name) or locate(folder.parent, name) or folder / name
+            yield table.stamp(stamp, line), path
+
+    def _poses(self, path: Path) -> Iterator[tuple[float, Floats]]:
+        body_from_robot, sensor = np.eye(4), self._root / "cam0" / "sensor.yaml"
+        if "left" in self._lists and sensor.exists():
+            mount = _camera(sensor)[1] @ OPTICAL_FROM_CAMERA
+            body_from_robot = body_from_robot if _looks_ahead(mount) else mount
+        table = Table(path, unnamed=("time", *POSE, *map(str, range(9))))
+        # Such as "p_RS_R_x [m]" and "q_RS_w []".
+        short = {re.sub(r"^([pq])\w*?([wxyz])\b.*", r"\1\2", name): name for name in table.names}
+        columns = [short[name] for name in POSE] if short.keys() >= set(POSE) else table.names[1:8]
+        for line, (stamp, *cells) in table.rows(("time", *columns)):
+            pose = [table.number(cell, line) for cell in cells]
+            if len(pose) == len(POSE) and 0.5 < np.linalg.norm(pose[3:]) < 2:
+                body = frames.pose_matrix(pose[:3], [*pose[4:], pose[3]])
+                yield table.stamp(stamp, line), body @ body_from_robot
+
+
+def _looks_ahead(body_from_camera: Floats) -> bool:
+    return bool(body_from_camera.diagonal().min() > ALIGNED)
+
+
+def _camera(path: Path) -> tuple[Camera, Floats]:
+    """A camera's sensor.yaml, and the body from its optical frame."""
+    try:
+        sensor = parse_document(read_text(path))
+        body_from_optical = np.reshape(numbers(sensor, "t_bs", 16), (4, 4))
+        if not abs(np.linalg.det(body_from_optical) - 1) < 0.01:
+            raise ValueError("T_BS is not a rigid transform")
+        if (kind := word(sensor, "camera_model", "pinhole")) != "pinhole":
+            raise ValueError(f"the camera model is {kind}, and not pinhole")
+        fx, fy, cx, cy = numbers(sensor, "intrinsics", 4)
+        width, height = numbers(sensor, "resolution", 2) if "resolution" in sensor else (0, 0)
+        name, model = "distortion_coefficients", word(sensor, "distortion_model")
+        size, matrix = (round(width or 2 * cx), round(height or 2 * cy)), [fx, 0, cx, 0, fy, cy]
+        model = "radtan" if model.startswith("radial") else model
+        bends = numbers(sensor, name) if name in sensor else []
+        info = CameraInfo(size, model, [*matrix, 0, 0, 1], bends, [], [])
+        camera = replace(camera_of(info), camera_from_rig=np.linalg.inv(body_from_optical))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Mend it, or give --config.") from error
+    return camera, body_from_optical

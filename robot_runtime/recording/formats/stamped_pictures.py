@@ -1,0 +1,111 @@
+"""A folder of pictures with their stamps in their names."""
+
+import contextlib
+import functools
+import itertools
+import os
+import re
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+from robot_runtime.configuration.service import SourceSettings
+from robot_runtime.configuration.text import entry
+from robot_runtime.errors import InputError
+from robot_runtime.recording.clocks import EPOCH, Clock, date_seconds
+from robot_runtime.recording.formats.detect import picture_names
+from robot_runtime.recording.formats.layout import Layout, listed_frames
+from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
+from robot_runtime.recording.streams import Stream
+
+_SECONDS_THEN_FRACTION = re.compile(r"(?<![\d.])(\d{10})[_-](\d{9}|\d{6}|\d{3})(?![\d.])")
+_NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
+_DATED = re.compile(r"(?<!\d)(?:19|20)\d\d-?\d\d-?\d\d[T _-].*")
+
+
+class StampedPictures(Layout):
+    """Pictures that are only numbered need a list of stamps."""
+
+    def __init__(self, path: Path, source: SourceSettings, folders: Mapping[str, Path]) -> None:
+        super().__init__(path, source)
+        above = path.resolve().parent
+        bare = path in folders.values() and not any(path.glob("*.[cC][sS][vV]"))
+        if bare and entry(above, "odometry.csv").exists():
+            self.folder = above
+        self._series = {camera: _Series(folder, self.folder) for camera, folder in folders.items()}
+
+    def cameras(self) -> list[str]:
+        return list(self._series)
+
+    def holds(self) -> str:
+        return "images alone, with no odometry.csv"
+
+    def _clocks(self, cameras: Sequence[str]) -> list[Clock]:
+        return [self._series[camera].clock for camera in cameras]
+
+    def _frames(self, camera: str, damage: list[str]) -> Stream:
+        series = self._series[camera]
+        damage += series.check()
+        return listed_frames(series.folder, camera, series.listing, damage)
+
+
+def stamp_in(stem: str) -> str | None:
+    """A date, or else the name's longest number, of which one with a fraction comes first."""
+    if (dated := _DATED.search(stem)) and (seconds := date_seconds(dated[0], within=True)):
+        return seconds
+    if (parts := _SECONDS_THEN_FRACTION.search(stem)) and int(parts[1]) > EPOCH[0]:
+        return f"{parts[1]}.{parts[2]}"
+    numbers = [number.replace(",", ".") for number in reversed(_NUMBER.findall(stem))]
+    return max(numbers, key=lambda number: ("." in number, len(number)), default=None)
+
+
+class _Series:
+    """One camera's folder."""
+
+    def __init__(self, folder: Path, beside: Path) -> None:
+        self.folder = folder
+        opening = [stamp for stamp, _ in itertools.islice(self._sorted(), 100)]
+        whole = [int(stamp) for stamp in opening if "." not in stamp]
+        steps = [late - early for early, late in itertools.pairwise(whole)]
+        self._list = None
+        if len(whole) == len(opening) and whole[-1] < EPOCH[0]:
+            self._list = find_stamp_list(folder, folder.name) or find_stamp_list(
+                beside, folder.name
+            )
+            if not self._list and steps.count(1) >= len(steps) / 2:
+                raise InputError(
+                    f"the names in {folder} are frame numbers, not stamps. Add times.txt with one "
+                    "stamp a line, or images.csv with time,omni."
+                )
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        if self._list:
+            return self._list.clock
+        return Clock(lambda: (float(stamp) for stamp, _ in self._sorted()))
+
+    def check(self) -> list[str]:
+        """Returns warnings."""
+        count = sum(1 for name in picture_names(self.folder) if stamp_in(_stem(name)))
+        return check_count(self._list, count, self.folder) if self._list else []
+
+    def listing(self) -> Iterator[tuple[float, Path]]:
+        if self._list:
+            paths = (path for _, path in self._sorted())
+            return zip(listed_times(self._list), paths, strict=False)
+        return ((self.clock.seconds(stamp), path) for stamp, path in self._sorted())
+
+    def _sorted(self) -> Iterator[tuple[str, Path]]:
+        """SQLite sorts on the disk, so that no number of files fills the memory."""
+        names = picture_names(self.folder)
+        rows = ((float(s), s, os.fsencode(n)) for n in names if (s := stamp_in(_stem(n))))
+        with contextlib.closing(sqlite3.connect("", check_same_thread=False)) as scratch:
+            scratch.execute("PRAGMA cache_size = -256")
+            scratch.execute("CREATE TABLE files (key, stamp, name, PRIMARY KEY (key, name))")
+            scratch.executemany("INSERT INTO files VALUES (?, ?, ?)", rows)
+            for stamp, name in scratch.execute("SELECT stamp, name FROM files ORDER BY key, name"):
+                yield stamp, self.folder / os.fsdecode(name)
+
+
+def _stem(name: str) -> str:
+    return name.rpartition(".")[0]
