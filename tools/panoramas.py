@@ -56,7 +56,8 @@ def main() -> None:
                 command = [COMMAND, "replay", folder, "--out", out, *options]
                 subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
                 summary = json.loads((out / "summary.json").read_text())
-                print(pipeline, kind, summary, flush=True)
+                figures = f"{summary['error_m']:.3f} m, NEES {summary['nees']:.2f}"
+                print(f"{pipeline:12} {kind:16} {figures}", flush=True)
 
 
 if __name__ == "__main__":

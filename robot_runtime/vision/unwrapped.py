@@ -61,8 +61,7 @@ class Wrapper:
         self._size = width // self._step, height // self._step
         # Rows stop at the edge, where a black fill would make contrast; columns go round.
         rows = (rows * self._size[1] - 0.5).clip(0, self._size[1] - 1)
-        columns, rows = (columns * self._size[0] - 0.5).astype(np.float32), rows.astype(np.float32)
-        self._maps = cv2.convertMaps(columns, rows, cv2.CV_16SC2)
+        self._maps = (columns * self._size[0] - 0.5).astype(np.float32), rows.astype(np.float32)
         self.mask = None if mask is None else self.wrap(mask)
 
     def degrees_right(self, ring_deg: Floats) -> Floats:

@@ -162,6 +162,16 @@ def test_kalibrs_other_models_where_they_are_the_unified_one(tmp_path, model, ow
     assert apart_deg(rays_of(found, pixels), rays_of(omni, pixels)) < 0.01
 
 
+@pytest.mark.parametrize("change", [(": ", ":\u00a0"), ("\n  ", "\n\t"), ("cam0", "```yaml\nCam0")])
+def test_yaml_that_was_copied_or_typed(tmp_path, change):
+    assert named(tmp_path, kalibr().replace(*change)) == named(tmp_path, kalibr())
+
+
+def test_coefficients_of_no_named_model_are_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="distortion_model"):
+        named(tmp_path, kalibr().replace("distortion_model", "lens"))
+
+
 def test_every_shared_file_loads(data):
     files = sorted((data / "calibrations").glob("*/*"))
     found = {

@@ -1,7 +1,9 @@
 """YAML, JSON and XML as calibration tools write them, which is seldom by the standard."""
 
 import math
+import contextlib
 import re
+import unicodedata
 from typing import Any
 from xml.etree import ElementTree
 
@@ -13,15 +15,12 @@ Document = dict[str, Any]  # keys are in lower case, and every value is still te
 def parse_document(text: str) -> Document:
     """Raises ValueError. Empty for text that holds no table."""
     text = text.encode(errors="replace").decode().strip()  # a code page's bytes, in a comment
+    text = unicodedata.normalize("NFKC", text)  # what is copied from a page has no-break spaces
     try:
         if text.startswith("<"):
             found = _from_xml(ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text)))
         else:
-            # OpenCV's first line is not YAML, nor are tabs, nor a Windows path in quotes.
-            text = re.sub(r"(?m)^%YAML.*$", "", text).replace("\t", "    ").replace("\\", "/")
-            # This loader builds only text, lists and tables, whatever the tags say.
-            documents = yaml.load_all(text, yaml.BaseLoader)
-            found = next((each for each in documents if isinstance(each, dict)), None)
+            found = _from_yaml(text)
     except ElementTree.ParseError as error:
         raise ValueError(f"it is not whole XML: {error}") from error
     except yaml.YAMLError as error:
@@ -36,6 +35,20 @@ def table_of(value: Any) -> Document:
     if not isinstance(value, dict):
         return {}
     return {str(key).strip().lower(): item for key, item in value.items()}
+
+
+def _from_yaml(text: str) -> Any:
+    # OpenCV's first line is not YAML, nor is a Windows path in quotes, nor are tabs.
+    text = re.sub(r"(?m)^(%YAML|```).*$", "", text).replace("\\", "/")
+
+    def load(tab: int) -> Any:
+        # This loader builds only text, lists and tables, whatever the tags say.
+        documents = yaml.load_all(text.expandtabs(tab), yaml.BaseLoader)
+        return next((each for each in documents if isinstance(each, dict)), None)
+
+    with contextlib.suppress(yaml.YAMLError):
+        return load(4)
+    return load(2)
 
 
 def _from_xml(element: ElementTree.Element) -> Any:

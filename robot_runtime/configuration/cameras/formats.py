@@ -113,7 +113,7 @@ def _kalibr(chain: Sequence[Document]) -> list[Camera]:
 
 
 def _kalibr_camera(table: Document) -> Camera:
-    model, lens = word(table, "camera_model", "pinhole"), word(table, "distortion_model", "none")
+    model, lens = word(table, "camera_model", "missing"), word(table, "distortion_model", "none")
     extras = {"pinhole": 0, "omni": 1, "ds": 2, "eucm": 2}
     if model not in extras:
         raise ValueError(f"camera_model is {model}, and not one of {', '.join(extras)}")
@@ -121,6 +121,8 @@ def _kalibr_camera(table: Document) -> Camera:
     own, matrix, size = intrinsics[:-4], intrinsics[-4:], _size(numbers(table, "resolution", 2))
     name = first_of(table, "distortion_coeffs", "distortion_coefficients")
     terms = [] if lens == "none" and name not in table else numbers(table, name)
+    if lens == "none" and any(terms):
+        raise ValueError(f"it has {name}, but no distortion_model says what they are")
     if model in ("ds", "eucm") and not any(terms):
         build = models.double_sphere if model == "ds" else models.extended_unified
         return build(matrix, own[0], own[1], size)
