@@ -5,7 +5,7 @@ import importlib
 import typer
 
 # Each is the function `calibrate_NAME` in the module of that name.
-SUBCOMMANDS: tuple[str, ...] = ("mirror", "stereo", "rig", "import")
+SUBCOMMANDS: tuple[str, ...] = ("drive", "mirror", "stereo", "rig", "import")
 
 calibrate = typer.Typer(
     help="Find a camera's settings, and write them to a configuration.",

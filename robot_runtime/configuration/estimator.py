@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from robot_runtime.configuration.section import Location, Number, Positive, Section
 
@@ -12,6 +12,19 @@ Range = Annotated[Number, Field(ge=1, le=10_000)]
 Degrees = Annotated[Number, Field(ge=-360, le=360)]
 Elevation = Annotated[Number, Field(ge=-90, le=90)]
 Coefficient = Annotated[Number, Field(ge=-100, le=100)]
+LONGEST_DELAY = 1.0  # s
+
+
+def _checked_delay(seconds: float) -> float:
+    if abs(seconds) > LONGEST_DELAY:
+        raise ValueError(
+            f"{seconds:g} is more than {LONGEST_DELAY:g} s either way. Give it in seconds, not "
+            "milliseconds, or stamp the sensor and the wheels on one clock"
+        )
+    return seconds
+
+
+Delay = Annotated[Number, AfterValidator(_checked_delay)]
 
 
 class OmniSettings(Section):
@@ -31,6 +44,8 @@ class OmniSettings(Section):
     """On screen. True for a camera that looks up into a mirror."""
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The viewpoint in the robot frame."""
+    delay: Delay = 0.0
+    """How much later than the wheels the pictures are stamped, in seconds."""
     mask: Location = None
     """A picture of the camera's size, black where the robot sees itself. Unset: learnt."""
     max_range: Range = 10.0
@@ -73,6 +88,8 @@ class BearingsSettings(Section):
 
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The sensor in the robot frame."""
+    delay: Delay = 0.0
+    """How much later than the wheels the bearings are stamped, in seconds."""
     sigma_deg: Annotated[Number, Field(ge=0.001, le=20)] = 1.0
     """The standard deviation of one bearing."""
     field_of_view_deg: Annotated[Number, Field(gt=0, le=360)] = 360.0
@@ -88,6 +105,8 @@ class WheelSettings(Section):
     """Multiplies the first guess at the wheels' random slip, which is then learnt."""
     distance_sigma: Annotated[Number, Field(ge=0, le=1)] = 0.01
     """The relative error of the distance scale, which bearings cannot see."""
+    turn_scale: Annotated[Number, Field(ge=0.2, le=5)] = 1.0
+    """The true turn over the one that the wheels report."""
 
 
 class FilterSettings(Section):

@@ -85,6 +85,16 @@ class Configuration(Section):
         return self
 
     @property
+    def sensor(self) -> str:
+        """The table that describes the pipeline's own sensor."""
+        return self.pipeline.partition("-")[0]
+
+    @property
+    def delay(self) -> float:
+        """Of the sensor whose frames are set against the wheels."""
+        return float(getattr(self, "stereo" if self.motion == "stereo" else self.sensor).delay)
+
+    @property
     def streams(self) -> tuple[str, ...]:
         """The frames that the pipeline takes, under the names by which drivers provide them."""
         sensor = self.pipeline.partition("-")[0]

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, model_validator
 
-from robot_runtime.configuration.estimator import Degrees, Offset, Pixel
+from robot_runtime.configuration.estimator import Degrees, Delay, Offset, Pixel
 from robot_runtime.configuration.section import LOCATION, Number, Section
 
 PAIRED_WITHIN = 0.005  # s between the stamps of the two pictures of a pair
@@ -109,6 +109,8 @@ class StereoSettings(Section):
     """The left camera in the robot frame."""
     rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
     """The left camera's roll, pitch and yaw from looking forward. A positive pitch looks down."""
+    delay: Delay = 0.0
+    """How much later than the wheels the pairs are stamped, in seconds."""
 
     @model_validator(mode="after")
     def _is_described_once(self) -> Self:

@@ -53,10 +53,11 @@ def _weigh(costs: Vector, rows: Matrix, interval: Vector, scale: float) -> tuple
 
 
 class DelayLearner:
-    """`seconds` is the estimate, and `sigma` its deviation."""
+    """`seconds` is the estimate, and `sigma` its deviation. It searches about `configured`."""
 
-    def __init__(self) -> None:
-        self.seconds, self.sigma = 0.0, PRIOR_SIGMA
+    def __init__(self, configured: float = 0.0) -> None:
+        self._configured = configured
+        self.seconds, self.sigma = configured, PRIOR_SIGMA
         self._costs = np.zeros(len(CANDIDATES))
         self._previous = (-math.inf, 0.0, 0.0)
         self._waiting: deque[Vector] = deque()
@@ -64,6 +65,7 @@ class DelayLearner:
     def note(self, stamp: float, heading: float, variance: float, slip: float) -> None:
         """The heading that one frame shows by itself, and the wheels' slip since the last."""
         start, earlier, earlier_variance = self._previous
+        stamp -= self._configured
         if stamp - start < LONGEST_INTERVAL:
             blur = variance + earlier_variance
             self._waiting.append(np.array([start, stamp, heading - earlier, blur, slip]))
@@ -79,4 +81,4 @@ class DelayLearner:
                 known = rows[first - 1 : last + 1]
                 seconds, sigma = _weigh(self._costs, known, interval, turn_scale)
                 if not math.isnan(seconds):
-                    self.seconds, self.sigma = seconds, sigma
+                    self.seconds, self.sigma = self._configured + seconds, sigma

@@ -32,7 +32,7 @@ class Fusion:
         self.line_variance = FIRST_LINE_VARIANCE if sensor.sees_edges else 0.0
         self._configured_slip, self._windows = robot.slip.copy(), np.zeros((3, 4))
         self._effort = np.zeros(3)  # what had been driven and turned at the last update
-        self._delay = DelayLearner()
+        self._delay = DelayLearner(robot.path.delay)
         robot.delay_sigma = self._delay.sigma
 
     def revise_delay(self) -> None:

@@ -138,7 +138,7 @@ class Robot:
         self.row = np.array([-math.inf, 0.0, 0.0, 0.0, 0.0])  # the wheels at the state's instant
         self.odometer = 0.0
         self.turned = 0.0
-        self.delay = 0.0  # by which the sensor's stamps are later than the wheels'
+        self.delay = path.delay  # by which the sensor's stamps are later than the wheels'
         self.delay_sigma = 0.0
         # What the wheels' path does not tell, gathered until the smoother takes it.
         self.jolted: Matrix | None = None
@@ -213,7 +213,7 @@ class Robot:
     def calibration(self) -> dict[str, float]:
         mean = self.state.mean
         return {
-            "turn_scale": 1 + float(mean[TURN_SCALE]),
+            "turn_scale": self.path.turn_scale * (1 + float(mean[TURN_SCALE])),
             "drift_deg_per_m": math.degrees(mean[DRIFT]),
             "crab_deg": math.degrees(mean[CRAB]),
             "slowing_s_per_rad": float(mean[SLOWING]),

@@ -44,10 +44,14 @@ def row_at(rows: Matrix, time: float) -> Row:
 
 
 class WheelPath:
-    """Takes odometry as it comes, and counts in `rejected` what it skips or bridges."""
+    """Takes odometry as it comes, and counts in `rejected` what it skips or bridges.
 
-    def __init__(self, rejected: Counter[str]) -> None:
-        self._rejected = rejected
+    `turn_scale` and `delay` are as configured. The path's turns are already scaled; the delay is
+    for those who look up a frame's stamp in it. What is learnt comes on top of both.
+    """
+
+    def __init__(self, rejected: Counter[str], turn_scale: float = 1.0, delay: float = 0.0) -> None:
+        self._rejected, self.turn_scale, self.delay = rejected, turn_scale, delay
         self._rows, self._count = np.empty((1024, 5)), 0
         self.last: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
         self.period = 0.0  # the usual time between samples
@@ -66,7 +70,7 @@ class WheelPath:
     def add(self, sample: Odometry | Velocity) -> bool:
         """Whether the path grew."""
         if isinstance(sample, Velocity):
-            values: Triple = (sample.forward, 0.0, sample.turn)
+            values: Triple = (sample.forward, 0.0, self.turn_scale * sample.turn)
         else:
             values = (sample.x, sample.y, sample.yaw)
         if problem := self._problem(sample, values):
@@ -141,7 +145,7 @@ class WheelPath:
         step, elapsed = (step[0], step[1], wrap(step[2])), time - self.last[0]
         # Stamps from a serial line bunch up, so a short interval proves nothing.
         span = max(elapsed, self.period)
-        speed, turn_rate = math.hypot(*self._rate[:2]), abs(self._rate[2])
+        speed, turn_rate = math.hypot(*self._rate[:2]), abs(self._rate[2]) / self.turn_scale
         distance, turn = math.hypot(*step[:2]), abs(step[2])
         too_far = distance > 0.1 + min(2 * speed + 2 + 3 * span, FASTEST) * span
         too_sharp = turn > 0.1 + min(2 * turn_rate + 3 + 5 * span, FASTEST_TURN) * span
@@ -157,6 +161,9 @@ class WheelPath:
                 self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
             return
         forward, sideways, turn = twist_from_pose(step)
+        if self.turn_scale != 1:
+            turn *= self.turn_scale
+            step = pose_from_twist((forward, sideways, turn))
         self._rate = (forward / span, sideways / span, turn / span)
         self._append(time, step, 0.0)
 

@@ -6,9 +6,14 @@ from collections import Counter
 import numpy as np
 
 from robot_runtime.configuration.estimator import BearingsSettings
+from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.sightings import APPEARANCE, Sensor, Sightings
+from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
+from robot_runtime.pipelines.bearings_watch import BearingsWatch
+from robot_runtime.pipelines.planar import Check
+from robot_runtime.pipelines.setup_watch import SetupWatch
 
 MOST_SIGHTINGS = 500
 
@@ -26,6 +31,10 @@ class BearingsFrontEnd:
 
     def accepts(self, frame: Image | Bearings) -> bool:
         return isinstance(frame, Bearings)
+
+    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
+        own = BearingsWatch(configuration.bearings, path, watch)
+        return lambda frame, sightings: own.see(frame.time, sightings)
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
         assert isinstance(frame, Bearings)

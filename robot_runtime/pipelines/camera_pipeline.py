@@ -10,6 +10,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import TRACKING_LASTS
+from robot_runtime.pipelines.setup_watch import SetupWatch
 from robot_runtime.pipelines.timeline import LATEST, Frame, Timeline
 
 TOLD_AFTER = 3  # frames in a row that fail
@@ -23,7 +24,8 @@ class CameraPipeline(ABC, Generic[Frame]):
     def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
         self._configuration = configuration
         self._rejected: Counter[str] = Counter()
-        self._timeline: Timeline[Frame] = Timeline(self._rejected, needs_wheels)
+        self._timeline: Timeline[Frame] = Timeline(configuration, self._rejected, needs_wheels)
+        self._watch = SetupWatch(configuration, self._timeline.path)
         self._events: list[Event] = []
         self._event_counts: Counter[str] = Counter()
         self._frames = 0
@@ -86,6 +88,7 @@ class CameraPipeline(ABC, Generic[Frame]):
             return []
         if not timeline.path.add(sample):
             return []
+        self._watch.hear(sample)
         poses = self._release(self._overdue(sample.time), sample.time)
         if self._advanced_to == -math.inf:
             self._advanced_to = sample.time
@@ -113,8 +116,8 @@ class CameraPipeline(ABC, Generic[Frame]):
             relocalisations=self._event_counts["relocalisation"],
             rejected=dict(sorted(self._rejected.items())),
             calibration=self._calibration(),
-            problems=(self._problem,) if self._problem else (),
-            past_problems=tuple(self._past_problems),
+            problems=((self._problem,) if self._problem else ()) + self._watch.problems,
+            past_problems=(*self._watch.past_problems, *self._past_problems),
         )
 
     def _announce(self, event: Event) -> None:

@@ -26,12 +26,22 @@ def build_pipeline(
         from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 
         return OdometryPipeline(configuration, saved)
-    pipeline = _planar(configuration, mask, saved)
     if configuration.motion == "wheels":
-        return pipeline
+        return _planar(configuration, mask, saved)
     from robot_runtime.pipelines.stereo_motion import StereoMotion
 
-    return StereoMotion(configuration, pipeline)
+    return StereoMotion(configuration, _planar(_behind_head(configuration), mask, saved))
+
+
+def _behind_head(configuration: Configuration) -> Configuration:
+    """For a pipeline whose wheels are the stereo head: true in its turns, and on its own clock."""
+    own = getattr(configuration, configuration.sensor)
+    changes = {
+        "motion": "wheels",
+        "wheels": configuration.wheels.model_copy(update={"turn_scale": 1.0}),
+        configuration.sensor: own.model_copy(update={"delay": own.delay - configuration.delay}),
+    }
+    return configuration.model_copy(update=changes)
 
 
 def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:

@@ -16,6 +16,8 @@ from robot_runtime.geometry.spatial import rotation_from_vector
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.mirror_ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
+from robot_runtime.vision.panorama import Ring
 from robot_runtime.vision.places import Signature, signature_of
 from robot_runtime.vision.ring_features import Features, describe, describe_corners
 from robot_runtime.vision.ring_picture import Bytes, RingLayout, RingPicture
@@ -64,6 +66,8 @@ class PointsFrontEnd:
             mirror_model(settings, centre=(0.0, 0.0))  # refuses a bad one before any picture comes
         self._search = RingSearch(settings, mask)
         self._parts: tuple[RingLayout, RingTracker] | None = None
+        self._ring: Ring | None = None
+        self.shown: Shown | None = None  # the last picture of use
         self._sample = np.zeros(0, np.uint8)  # of the last new picture
         self._wheels: Triple | None = None  # at that picture
         self._yaw: float | None = None  # the wheels', at the last tracked picture
@@ -79,7 +83,7 @@ class PointsFrontEnd:
                 return "no_mirror"
             model = mirror_model(self._search.settings, ring.centre, ring.radii)
             layout = RingLayout(model, pixels.shape, self._search.mask)
-            self._parts = layout, RingTracker(layout)
+            self._parts, self._ring = (layout, RingTracker(layout)), ring
         layout, tracker = self._parts
         if pixels.shape != layout.shape:
             return "wrong_size"
@@ -96,6 +100,8 @@ class PointsFrontEnd:
         if wheels and self._yaw is not None:
             guess = rotation_from_vector(np.array([0.0, 0.0, wheels[2] - self._yaw]))
         self._yaw = wheels[2] if wheels else None
+        assert self._ring is not None
+        self.shown = Shown(pixels, self._ring, self._search.mask)
         return Sight(picture, tracker.track(picture, guess))
 
 
@@ -109,6 +115,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
     ) -> None:
         super().__init__(configuration, needs_wheels)
         self._front_end = PointsFrontEnd(configuration.omni, mask)
+        self._mirror_watch = MirrorWatch(configuration, self._timeline.path, self._watch)
         self._viewpoint = np.array(configuration.omni.position, np.float64)
 
     @abstractmethod
@@ -125,6 +132,8 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
             frame.pixels, self._timeline.wheels_at(frame.time) if heard else None
         )
         if not isinstance(sight, str):
+            assert self._front_end.shown is not None
+            self._mirror_watch.see(frame.time, self._front_end.shown)
             return self._observe(frame.time, sight)
         self._advance(frame.time)
         return sight

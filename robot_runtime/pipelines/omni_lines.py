@@ -6,10 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.configuration.estimator import OmniSettings
+from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.sightings import APPEARANCE, Sensor, Sightings
+from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
 from robot_runtime.pipelines.mirror_ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
+from robot_runtime.pipelines.planar import Check
+from robot_runtime.pipelines.setup_watch import SetupWatch
 from robot_runtime.vision.lines import LineExtractor
 
 
@@ -23,10 +28,20 @@ class LinesFrontEnd:
         self._settings = settings
         self._extractor: LineExtractor | None = None
         self._angles, self._wheels = np.empty(0), (0.0, 0.0, 0.0)  # of the last new picture
+        self._shown: Shown | None = None  # the last picture of use
         self._search = RingSearch(settings, mask)
 
     def accepts(self, frame: Image | Bearings) -> bool:
         return isinstance(frame, Image) and frame.camera == "omni"
+
+    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
+        mirror = MirrorWatch(configuration, path, watch)
+
+        def check(frame: Image | Bearings, sightings: Sightings) -> None:
+            assert self._shown is not None
+            mirror.see(frame.time, self._shown)
+
+        return check
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
         assert isinstance(frame, Image)
@@ -49,6 +64,7 @@ class LinesFrontEnd:
             self._angles, self._wheels = lines.angles, wheels
         elif math.dist(wheels, self._wheels) > FROZEN_AFTER:
             return "frozen"
+        self._shown = Shown(pixels, self._extractor.layout.ring, self._search.mask)
         # Rows grow downwards, so image angles grow clockwise on screen.
         turn = 1 if self._settings.left_is_clockwise else -1
         appearances = np.empty((len(lines.angles), APPEARANCE))

@@ -231,9 +231,10 @@ class OmniPointsPipeline(MirrorPointsPipeline):
     def _calibration(self) -> dict[str, float]:
         head = self._mapper.filter.state.mean.head
         (column, row), (turn, drift, crab) = head[CENTRE].tolist(), head[WHEELS].tolist()
+        path = self._timeline.path
         wheels = {
-            "turn_scale": 1 + turn, "drift_deg_per_m": math.degrees(drift),
-            "crab_deg": math.degrees(crab), "delay_ms": 1e3 * float(head[DELAY]),
+            "turn_scale": path.turn_scale * (1 + turn), "drift_deg_per_m": math.degrees(drift),
+            "crab_deg": math.degrees(crab), "delay_ms": 1e3 * (path.delay + float(head[DELAY])),
         }  # fmt: skip
         return {"centre_column_px": column, "centre_row_px": row} | ({} if self._stereo else wheels)
 

@@ -36,8 +36,10 @@ from robot_runtime.pipelines.planar_pose import (
     planar_pose,
     tracking_state,
 )
+from robot_runtime.pipelines.setup_watch import SetupWatch
 from robot_runtime.pipelines.timeline import LATEST, Timeline
 
+Check = Callable[[Image | Bearings, Sightings], None]
 FilterKind = Callable[[Sensor, WheelPath, float, int, Counter[str]], PlanarFilter]
 
 
@@ -52,6 +54,9 @@ class FrontEnd(Protocol):
     def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
         """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
 
+    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
+        """What looks for wrong settings, after each frame of use."""
+
 
 class PlanarPipeline:
     """See `Pipeline`."""
@@ -62,8 +67,10 @@ class PlanarPipeline:
     ) -> None:  # fmt: skip
         self._configuration, self._front_end, self._kind = configuration, front_end, kind
         self._rejected = rejected
-        self._timeline: Timeline[Image | Bearings] = Timeline(rejected)
+        self._timeline: Timeline[Image | Bearings] = Timeline(configuration, rejected)
         self._path = self._timeline.path
+        self._watch = SetupWatch(configuration, self._path)
+        self._check = front_end.checker(configuration, self._path, self._watch)
         self._filter = self._new_filter()
         self._hindsight = Hindsight(self._filter)
         self._mapper = Mapper(
@@ -87,6 +94,7 @@ class PlanarPipeline:
             return self._release(sample.time) if self._admit(sample) else []
         if not self._path.add(sample):
             return []
+        self._watch.hear(sample)
         poses = self._release(sample.time)
         if sample.time - self._filter.robot.row[0] > LATEST + 1:
             # With no frames the filter must still follow, or each forecast would cost more.
@@ -138,6 +146,8 @@ class PlanarPipeline:
             relocalisations=self._mapper.relocalisations,
             rejected=dict(sorted(self._rejected.items())),
             calibration=self._filter.calibration(),
+            problems=self._watch.problems,
+            past_problems=self._watch.past_problems,
         )
 
     def _new_filter(self) -> PlanarFilter:
@@ -165,6 +175,7 @@ class PlanarPipeline:
             self._useless += 1
         else:
             self._observe(frame.time, sightings)
+            self._check(frame, sightings)
         self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
         self._mapper.note_frame()
         self._frames += 1

@@ -48,6 +48,7 @@ class StereoLegs:
         self._newest = self._stamp = -math.inf  # of the pairs taken, and of the last frame
         self._pixels: tuple[Grey, ...] = ()
         self._leg, self._odom = plain_leg(np.eye(4)), np.eye(4)  # up to the last pair
+        self._lag = configuration.omni.delay - configuration.stereo.delay  # of the mirror's stamps
         self._failures = 0
         self.problems: tuple[str, ...] = ()
         self.past_problems: dict[str, None] = {}
@@ -73,6 +74,7 @@ class StereoLegs:
         return frames
 
     def advance(self, stamp: float, head: Vector) -> Leg:
+        stamp -= self._lag
         while self._pairs and self._pairs[0].time <= stamp + PAIRED_WITHIN:
             self._use(self._pairs.popleft())
         if stamp - self._expectation.time > SILENT_AFTER:
@@ -87,7 +89,7 @@ class StereoLegs:
         return plain_leg(inverse(earlier.step) @ later.step, np.diag(added))
 
     def restart(self, stamp: float, head: Vector) -> None:
-        guess = self._guess(stamp)
+        guess = self._guess(stamp - self._lag)
         self._leg = plain_leg(inverse(guess.step), guess.noise)
 
     def odom(self, time: float) -> Matrix:

@@ -56,6 +56,7 @@ class ParticlePipeline(StereoPipeline):
         variances = slam.tracker.consensus.noise * features.variances
         sight = Sight(features.measurements, variances, features.descriptors)
         self._step = step = slam.observe(time, sight)
+        self._watch.note_delay(time, *slam.wheels.delay)
         while slam.events:
             self._announce(slam.events.pop(0))
         # Nothing is wrong with a first view, nor with those of a robot that is lost.

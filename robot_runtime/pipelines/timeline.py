@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from typing import Generic, Protocol, TypeVar
 
+from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Fault
@@ -27,8 +28,10 @@ class Timeline(Generic[Frame]):
     Without `needs_wheels`, none waits until the wheels have been heard from.
     """
 
-    def __init__(self, rejected: Counter[str], needs_wheels: bool = True) -> None:
-        self.path = WheelPath(rejected)
+    def __init__(
+        self, configuration: Configuration, rejected: Counter[str], needs_wheels: bool = True
+    ) -> None:
+        self.path = WheelPath(rejected, configuration.wheels.turn_scale, configuration.delay)
         self._rejected, self._needs_wheels = rejected, needs_wheels
         self._waiting: deque[Frame] = deque()
         self._newest = -math.inf
@@ -58,12 +61,13 @@ class Timeline(Generic[Frame]):
         path = self.path
         patience = min(max(3 * path.period, PATIENCE[0]), PATIENCE[1])
         while self._waiting:
-            frame = self._waiting[0]
-            if frame.time > path.last[0]:
+            # A frame that is stamped early was taken after its stamp.
+            due = self._waiting[0].time - min(path.delay, 0.0)
+            if due > path.last[0]:
                 expected = not path.coasting and (self._needs_wheels or len(path.rows))
-                if expected and now - frame.time < patience:
+                if expected and now - due < patience:
                     break
-                path.coast(frame.time)
+                path.coast(due if path.period else self._waiting[0].time)
             yield self._waiting.popleft()
 
     def wheels_at(self, time: float) -> Triple:

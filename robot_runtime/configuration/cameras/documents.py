@@ -1,7 +1,7 @@
 """YAML, JSON and XML as calibration tools write them, which is seldom by the standard."""
 
-import math
 import contextlib
+import math
 import re
 import unicodedata
 from typing import Any

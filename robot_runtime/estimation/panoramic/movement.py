@@ -86,15 +86,19 @@ class Movement:
 
     @property
     def delay(self) -> float:
-        """By which a frame's stamp is later than the wheels' at the same instant. It is
-        taken as none until it is clear."""
+        """By which a frame's stamp is later than the wheels' at the same instant."""
+        return self._path.delay + self._clear_delay
+
+    @property
+    def _clear_delay(self) -> float:
+        """What has been learnt beyond the configured delay: none, until it is clear."""
         return min(self._delay, LATEST) if self._delay > 2 * math.sqrt(self._doubt[2, 2]) else 0.0
 
     def untimely(self, time: float) -> Matrix:
         """The covariance that the doubt in the delay adds to the robot's pose."""
         rates = self._rates(time) if self.has_wheels else np.zeros(6)
         return np.asarray(
-            (self._doubt[2, 2] + (self._delay - self.delay) ** 2) * np.outer(rates, rates)
+            (self._doubt[2, 2] + (self._delay - self._clear_delay) ** 2) * np.outer(rates, rates)
         )
 
     def step_to(self, time: float) -> Step:
@@ -132,7 +136,7 @@ class Movement:
     def learn(self, expected: Step, seen: Matrix) -> None:
         """The camera knows the turn far better than the wheels, which need it for blackouts."""
         error = to_changes(np.linalg.solve(expected.motion.pose, seen).astype(np.float64))[5]
-        error -= expected.turn_slopes[2] * (self._delay - self.delay)
+        error -= expected.turn_slopes[2] * (self._delay - self._clear_delay)
         # The reported turn holds the very noise that is in the error, which would teach that the
         # robot turns less than it does. The seen turn stands in for it.
         slopes = expected.turn_slopes.copy()
@@ -152,7 +156,10 @@ class Movement:
 
     def calibration(self) -> dict[str, float]:
         turn_scale, drift = self._head[LEARNT].tolist()
-        learnt = {"turn_scale": 1 + turn_scale, "drift_deg_per_m": math.degrees(drift)}
+        learnt = {
+            "turn_scale": self._path.turn_scale * (1 + turn_scale),
+            "drift_deg_per_m": math.degrees(drift),
+        }
         return {**learnt, "delay_ms": 1e3 * self.delay} if self.has_wheels else {}
 
     def _rates(self, time: float) -> Vector:

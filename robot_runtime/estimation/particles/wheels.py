@@ -20,13 +20,18 @@ class Wheels:
 
     def __init__(self, path: WheelPath, noise: float) -> None:
         self._state, self._path = Gaussian(6), path
-        self._robot, self._delay = Robot(self._state, path, noise), DelayLearner()
+        self._robot, self._delay = Robot(self._state, path, noise), DelayLearner(path.delay)
         self._robot.learn_calibration()
         self._robot.set_delay(self._delay.seconds, self._delay.sigma)
         self._state.covariance[STRETCH, STRETCH] = SCALE_SIGMA**2
         self._first_slip = self._robot.slip.copy()
         self._last = np.zeros(3), np.zeros((HEAD, 3)), np.zeros(3)
         self._heading = 0.0  # as the camera has seen it change
+
+    @property
+    def delay(self) -> tuple[float, float]:
+        """Of the stamps, and its deviation."""
+        return self._delay.seconds, self._delay.sigma
 
     def step(self, stamp: float) -> tuple[Vector, Matrix]:
         """The motion up to when a frame with this stamp was taken, and its covariance."""

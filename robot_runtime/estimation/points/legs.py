@@ -70,7 +70,7 @@ class WheelLegs:
 
     def advance(self, stamp: float, head: Vector) -> Leg:
         """The leg up to when a frame with this stamp was really taken."""
-        if (time := stamp - head[DELAY]) > self._row[0]:
+        if (time := stamp - self._path.delay - head[DELAY]) > self._row[0]:
             self._leg = self._leg.then(self.beyond(time, head))
             self._row[:] = row_at(self._path.rows, time)
         step, slopes = self._leg.step, self._leg.slopes.copy()
@@ -93,7 +93,7 @@ class WheelLegs:
 
     def restart(self, stamp: float, head: Vector) -> None:
         """The filter has a pose for this frame, whose instant moves with the delay."""
-        self._row[:] = row_at(self._path.rows, stamp - head[DELAY])
+        self._row[:] = row_at(self._path.rows, stamp - self._path.delay - head[DELAY])
         self._leg, self._first_rates = plain_leg(np.eye(4)), self._rates()
 
     def learn(self, leg: Leg, seen: Matrix, state: State) -> None:

@@ -12,7 +12,7 @@ from robot_runtime.estimation.sightings import Sightings
 STAMP, SKIPPED, POSE, JOLT, FRAME = 0, 1, 2, 5, 14
 # Columns of a sighting. SEEN_IN counts frames from the first that was ever noted.
 SEEN_IN, LANDMARK, BEARING, VARIANCE, LEVER, SIGHTING = range(6)
-WHEELS_BEFORE = 1.5  # s of the path that a frame may need: the longest delay and a rate's window
+WHEELS_BEFORE = 2.0  # s of the path that a frame may need: the longest delay and a rate's window
 
 
 class Table:

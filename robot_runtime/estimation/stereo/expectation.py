@@ -36,8 +36,8 @@ class Expectation:
         return self._row[0] if self._row else -math.inf
 
     def until(self, time: float) -> Expected:
-        row, rows = row_at(self._path.rows, time), self._path.rows
-        start = self._row or row_at(rows, min(time, rows[0, 0]))
+        row = self._wheels_at(time)
+        start = self._row or self._wheels_at(min(time, self._path.rows[0, 0]))
         if row[4] == start[4]:  # the wheels have told all of it
             step = between(start[1:4], row[1:4])
             distance, turn = math.hypot(*step[:2]), abs(step[2])
@@ -58,4 +58,9 @@ class Expectation:
         if measured is not None and time > self.time:
             self._velocity = change_between(np.eye(4), measured) / (time - self.time)
             self._measured_at = time
-        self._row = row_at(self._path.rows, time)
+        self._row = self._wheels_at(time)
+
+    def _wheels_at(self, stamp: float) -> Row:
+        """When a pair with this stamp was taken. The row keeps the stamp."""
+        delay = self._path.delay if self._path.period else 0.0
+        return (stamp, *row_at(self._path.rows, stamp - delay)[1:])

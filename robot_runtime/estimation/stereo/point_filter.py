@@ -58,7 +58,7 @@ class PointFilter:
         self.state.allocate(OTHER)
         for index, sigma in SIGMAS.items():
             self.state.covariance[index, index] = sigma**2
-        self.noise, self._delay = MeasurementNoise(), DelayLearner()
+        self.noise, self._delay = MeasurementNoise(), DelayLearner(path.delay)
         self._random = np.random.default_rng(0)
         self.slipping = False  # the last sightings overruled the wheels
         self._offset_is_free = False

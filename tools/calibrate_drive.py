@@ -1,0 +1,129 @@
+"""The figures in docs/calibration-drive.md. Name `fits`, `warnings` or `filters` for one part."""
+
+import math
+import sys
+from collections import Counter
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+from shared_data import DATA
+
+from robot_runtime.calibration.drive import calibrate
+from robot_runtime.calibration.drive_settings import changes_for
+from robot_runtime.configuration.loader import as_table, build_configuration
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.messages import Image
+from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
+from robot_runtime.pipelines.setup_watch import SetupWatch
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.recording.source import open_recording
+from robot_runtime.vision.panorama import Ring
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from rigs import Rig, changed, warped
+
+NAMES = {"hand": "mirrored", "centre": "centre", "time": "time offset"}
+
+
+def report(name, samples, centre, forward, clockwise, position, delay, scale=math.nan):
+    """Each found value less the true one."""
+    findings = calibrate(lambda job: samples, name)
+    values = {"forward_deg": math.nan, "position": [math.nan] * 2} | findings.values
+    print(
+        f"{name:24} centre {math.dist(values['centre'], centre):.2f} px,",
+        f"hand {'right' if values.get('left_is_clockwise') == clockwise else 'WRONG'},",
+        f"forward {(values['forward_deg'] - forward + 180) % 360 - 180:+.2f} deg,",
+        f"position {1e3 * math.dist(values['position'], position[:2]):.0f} mm,",
+        f"delay {values.get('delay_ms', math.nan) - 1e3 * delay:+.1f} ms,",
+        f"scale {values.get('turn_scale', math.nan) - scale:+.3f},",
+        f"mask {findings.view.hidden or 0:.1%}", *findings.unknown, flush=True,
+    )  # fmt: skip
+    return findings
+
+
+def fits():
+    for name, delay in (("office", 0.0), ("office-hard", 0.04)):
+        recording = open_recording(DATA / name)
+        omni, samples = recording.configuration.omni, list(recording.samples())
+        findings = report(name, samples, omni.centre, 0, True, omni.position, delay)
+        changes = changes_for(findings, build_configuration({}))
+        settings = build_configuration({}, [f"{k}={str(v).lower()}" for k, v in changes.items()])
+        result = run_offline(build_pipeline(settings, findings.view.mask), samples)
+        print("  then replays to", result.score(np.loadtxt(recording.truth))["error_m"], "m")
+        copies = (
+            (137, True, 1.0, (480, 640), (310, 236)),
+            (-70, False, 1.6, (768, 1024), (530, 380)),
+        )
+        for copy in copies if name == "office" else [(200, True, 0.6, (300, 300), (151, 148))]:
+            other = changed(samples, 0.2, lambda p, at=omni.centre, how=copy: warped(p, at, *how))
+            label = f"  {copy[0]} deg, {copy[3][1]}x{copy[3][0]}"
+            report(label, other, copy[4], copy[0], not copy[1], omni.position, delay + 0.2)
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        rig = Rig(
+            seed, seconds=50, delay=random.uniform(-0.1, 0.4), floor=("office", "twins")[seed % 2],
+            forward_deg=random.uniform(-180, 180), left_is_clockwise=seed % 3 > 0,
+            position=(random.uniform(-0.3, 0.35), random.uniform(-0.2, 0.2), 0.7),
+        )  # fmt: skip
+        omni, scale = rig.omni, rig.scenario.wheels.turn_scale
+        truth = omni.centre, omni.forward_deg, omni.left_is_clockwise, omni.position, rig.delay
+        mask = report(f"simulated {seed}", rig.samples(), *truth, scale).view.mask
+        print(f"  {(mask[rig.mast()] == 0).mean():.1%} of the mast is masked")
+
+
+def told(configuration, samples, *overrides):
+    """Seconds until each warning. A mirror's come from its watch alone, which is quicker."""
+    settings, path = build_configuration(as_table(configuration), overrides), WheelPath(Counter())
+    watch, first = SetupWatch(settings, path), {}
+    mirror = MirrorWatch(settings, path, watch)
+    pipeline = None if settings.sensor == "omni" else build_pipeline(settings)
+    for sample in samples:
+        if pipeline:
+            pipeline.step(sample)
+        elif isinstance(sample, Image):
+            ring = Ring(settings.omni.centre, settings.omni.radii)
+            mirror.see(sample.time, Shown(sample.pixels, ring))
+        else:
+            path.add(sample)
+        if hasattr(sample, "pixels") or hasattr(sample, "angles"):
+            for problem in (pipeline.status() if pipeline else watch).problems:
+                for name in (name for name in NAMES.values() if name in problem):
+                    first.setdefault(name, round(sample.time - samples[0].time))
+    return first
+
+
+def warnings():
+    def drives():
+        for name in ("office", "office-hard"):
+            recording = open_recording(DATA / name)
+            yield name, recording.configuration, list(recording.samples())
+        for seed in range(4):
+            rig = Rig(seed, seconds=50, delay=0.02 * seed)
+            yield f"simulated, {20 * seed} ms late", rig.scenario.configuration, rig.samples()
+
+    for name, configuration, samples in drives():
+        column, row = configuration.omni.centre
+        print(name, "as it is:", told(configuration, samples))
+        print("  mirrored:", told(configuration, samples, "omni.left_is_clockwise=false"))
+        print("  10 px:", told(configuration, samples, f"omni.centre=[{column + 6}, {row - 8}]"))
+        for late in (0.1, 0.3, -0.2):
+            print(f"  {late} s:", told(configuration, changed(samples, late)), flush=True)
+
+
+def filters():
+    for name in ("woods", *(f"mrclam-6/robot{n}" for n in range(1, 6)), "office-stereo"):
+        recording = open_recording(DATA / name, ["pipeline=stereo-klt"] * ("stereo" in name))
+        samples = list(recording.samples())
+        print(name, "as it is:", told(recording.configuration, samples), flush=True)
+        end = samples[0].time + (60 if "stereo" in name else 300)
+        start = list(takewhile(lambda sample, end=end: sample.time < end, samples))
+        for late in (0.3,) if "mrclam" in name else (0.15, 0.5):
+            print(f"  {late} s:", told(recording.configuration, changed(start, late)), flush=True)
+
+
+if __name__ == "__main__":
+    for part in (fits, warnings, filters):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
