@@ -13,6 +13,9 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.panoramic.reduction import POSES
 from robot_runtime.estimation.panoramic.similarity import adjoints, between, to_changes
 
+# Tracks creep, and the scale with them. This much a keyframe lets the wheels keep it in check.
+SCALE_WANDER = 0.005
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Prior:
@@ -54,9 +57,9 @@ def without_oldest(products: Matrix, poses: Matrix, centre: Vector, scaled: bool
     # With the second held, a change of the first moves all the others the opposite way.
     leaving = np.zeros((size, 7))
     leaving[POSES + 6 : -1, :6] = -adjoints(between(poses[1:], poses[0]))[:, :6, :6].reshape(-1, 6)
-    leaving[POSES:-1, 6] = 0.0 if scaled else stretch_of(poses).ravel()
+    leaving[POSES:-1, 6] = stretch_of(poses).ravel()
     shared = products @ leaving
-    own = leaving.T @ shared + np.diag([1e-9] * 6 + [1.0])
+    own = leaving.T @ shared + np.diag([1e-9] * 6 + [SCALE_WANDER**-2 if scaled else 1.0])
     rest = products - shared @ np.linalg.solve(own, shared.T)
     kept = np.r_[:POSES, POSES + 6 : POSES + 6 * count + 1]
     rest = rest[np.ix_(kept, kept)]
