@@ -23,6 +23,7 @@ VIEW = np.dtype([("signature", np.float32, places.LENGTH)])  # of each place
 FEWEST = 12  # points that must fit one pose
 MOST_ALIKE = 2  # places that are tried for their looks, beside the nearest
 SHARED = 3.0  # a fix's variance is this much larger than if its points erred independently
+SLIDING = 0.02  # of its length, since a corner is found in another spot from further away
 WHEELS_AGREE = 0.02**2  # the variance of the scale between two drives that both have wheels
 
 
@@ -89,6 +90,8 @@ class Gallery:
         expected = atlas.map_from_keyframe or STILL
         ratio, variance = scale or (float(scales(expected.pose)) / unit, 0.3**2)
         rescaled = uncertain(np.diag([ratio, ratio, ratio, 1.0]), scale=variance)
-        fix = Uncertain(camera.pose, SHARED * camera.covariance) @ rescaled @ offset.inverse()
+        spread = SHARED * camera.covariance
+        spread[:3, :3] += (SLIDING * np.linalg.norm(camera.pose[:3, 3])) ** 2 * np.eye(3)
+        fix = Uncertain(camera.pose, spread) @ rescaled @ offset.inverse()
         count = len(points) if offset is STILL else 0
         return Fix(place, fix, points["name"][:count], views[:count]), scale is not None

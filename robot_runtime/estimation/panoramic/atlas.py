@@ -23,6 +23,7 @@ from robot_runtime.estimation.panoramic.similarity import (
 from robot_runtime.estimation.panoramic.window import KEYFRAMES, Window
 
 SPACING = 0.7  # between places, in distances of the nearer landmarks
+MOST_EDGES = 3  # between two places, so that driving round known ground does not grow the graph
 RECENT = 8  # places
 GATE, BENT = 40.0, 20.0  # squared errors: beyond which a fix is refused, or bends the graph
 FRESH_SCALE = 0.3  # the deviation of a new window's scale, without wheels
@@ -133,7 +134,7 @@ class Atlas:
             mapping
             and self.ties
             and (last := self.ties[-1]).place != place
-            and not graph.joins(last.place, place)
+            and graph.edges_between(last.place, place) < MOST_EDGES
         ):
             tie = replace(tie, edge=graph.edges.append(last.place, place, np.eye(4), np.eye(7)))
             step = self._join(last, tie, window)

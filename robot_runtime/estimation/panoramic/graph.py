@@ -45,9 +45,9 @@ class Graph:
         row = self.places.rows[place]
         return Uncertain(row["pose"].copy(), row["covariance"].copy())
 
-    def joins(self, first: int, second: int) -> bool:
+    def edges_between(self, first: int, second: int) -> int:
         a, b = self.edges.rows["first"], self.edges.rows["second"]
-        return bool((((a == first) & (b == second)) | ((a == second) & (b == first))).any())
+        return int((((a == first) & (b == second)) | ((a == second) & (b == first))).sum())
 
     def set_edge(self, edge: int, step: Uncertain) -> None:
         self.edges.rows["step"][edge] = step.pose
