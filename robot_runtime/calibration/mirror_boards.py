@@ -24,7 +24,6 @@ from robot_runtime.vision.panorama import Ring
 UNDISTORTED = np.array([0, 0, 0, 0, 1e4, 1e5, 1e5, 1e5, 1e5])  # pulls; see `adjust`
 # Xi and the distortion nearly cancel. These pulls decide only what the boards leave open.
 GENTLE = np.array([0, 0, 0.3, 0, 0, 0.3, 0.3, 0.3, 0.3])
-OTHER_XIS = (0.7, 1.2, 2.0)  # the valley along xi has more than one bottom
 SECTORS = 8
 FLAT_SIZE, FLAT_REACH = 720, 0.75  # a straightened view: pixels, and tan of a quarter of its width
 
@@ -63,7 +62,6 @@ def calibrate_mirror(paths: Sequence[Path], board: Board, progress: Progress = i
         project = partial(board_pixels, fit.shared, pose)
         found[0] = measure_corners(read_picture(shot[0]), board, found[0], project)
     fit = _fit(views, fit, robust=True)
-    fit = min(fit, *(_from_xi(views, fit, xi) for xi in OTHER_XIS), key=lambda each: each.rms)
     while (stray := fit.stray()) is not None:
         views.drop(
             views.shots[stray], f"it is {fit.view_rms[stray]:.1f} pixels off the others' fit"
@@ -113,20 +111,6 @@ def _fit(views: Views, start: Adjusted, firmness: float = 1.0, robust: bool = Fa
         lambda model, poses: board_pixels(model, poses, points) - corners,
         start.shared, start.poses, pull, robust, home=np.array([0, 0, 1.0, 0, 1, 0, 0, 0, 0]),
     )  # fmt: skip
-
-
-def _from_xi(views: Views, fit: Adjusted, xi: float) -> Adjusted:
-    """The fit that is reached by way of this xi."""
-    points, corners = views.board.points, views.of(0)
-    seen = placed(fit.poses, points)
-    distances = np.linalg.norm(corners - fit.shared[:2], axis=2)
-    focal = np.median(distances / np.linalg.norm(flattened(seen, xi), axis=2))
-    model = np.array([*fit.shared[:2], xi, focal, fit.shared[4], 0, 0, 0, 0])
-    held = adjust(
-        lambda model, poses: board_pixels(model, poses, points) - corners,
-        model, fit.poses, GENTLE + 1e6 * (np.arange(9) == 2), robust=True,
-    )  # fmt: skip
-    return _fit(views, held, robust=True)
 
 
 def _reaches(model: Floats, rim: float, size: tuple[int, int]) -> bool:
