@@ -8,7 +8,7 @@ from pydantic import AfterValidator, model_validator
 from robot_runtime.configuration.estimator import Degrees, Delay, Offset, Pixel
 from robot_runtime.configuration.section import LOCATION, Number, Section
 
-PAIRED_WITHIN = 0.005  # s between the stamps of the two pictures of a pair
+PAIRED_WITHIN = 0.015  # s between the stamps of the two pictures of a pair
 NARROWEST, WIDEST = 0.005, 2.5  # metres between the eyes of any ground robot
 SHORTEST_FOCAL = 50.0  # pixels; lenses are sold by their millimetres, which are fewer
 

@@ -128,6 +128,10 @@ class CameraPipeline(ABC, Generic[Frame]):
         """Whether the camera holds the pose."""
         return time - self._tracked_at <= TRACKING_LASTS and self._failures < 2
 
+    def _has_begun(self) -> bool:
+        """Whether the camera has held the pose, or been given up for now."""
+        return self._tracked_at > -math.inf or bool(self._past_problems)
+
     def _release(self, frames: Iterable[Frame], now: float) -> list[Pose]:
         for frame in frames:
             self._timeline.admit(frame, "image")

@@ -211,7 +211,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         covariance = in_map_axes(robot.pose, covariance)
         covariance[:3, :3] += self._stretch(robot.pose[:3, 3])
         state: TrackingState = tracking_state(
-            self._holds(time), self._tracked_at > -math.inf, covariance[5, 5]
+            self._holds(time), self._has_begun(), covariance[5, 5]
         )
         if self._mapper.submap is None:
             state, covariance = "lost", ANYWHERE.copy()

@@ -2,12 +2,15 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from robot_runtime.configuration.schema import EYES, Configuration
+from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.camera_pipeline import CameraPipeline
+from robot_runtime.pipelines.interface import Status
 from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
 from robot_runtime.vision.rectification import Grey, View
 
@@ -16,6 +19,7 @@ FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 REASONS = {
     "left_missing": "the left eye is missing",
     "right_missing": "the right eye is missing",
+    "apart": f"the stamps of the two eyes differ by over {1000 * PAIRED_WITHIN:g} ms",
     "left_blank": "the left eye is blank, or covered",
     "right_blank": "the right eye is blank, or covered",
     "blank": "both eyes see a blank wall, or are covered",
@@ -46,6 +50,10 @@ class StereoPipeline(CameraPipeline[Pair]):
     def _observe(self, time: float, view: View) -> str | None:
         """Move on to `time` and use the view. Returns a key of REASONS if it holds no pose."""
 
+    def status(self) -> Status:
+        status, rows = super().status(), {"row_offset_px": float(self._head.leveller.offset[0])}
+        return replace(status, calibration=status.calibration | rows)
+
     def _frames_from(self, image: Image) -> list[Pair] | None:
         return self._pairing.add(image) if image.camera in EYES else None
 
@@ -66,4 +74,9 @@ class StereoPipeline(CameraPipeline[Pair]):
         wheels, pixels = self._timeline.wheels_at(time), (view.left[::8], view.right[::8])
         if self._pixels is None or not any(map(np.array_equal, pixels, self._pixels)):
             self._pixels, self._wheels = pixels, wheels
-        return math.dist(wheels, self._wheels) > FROZEN_AFTER
+            return False
+        return math.dist(wheels, self._wheels) > FROZEN_AFTER or self._was_moving()
+
+    def _was_moving(self) -> bool:
+        """At the last new view, for a robot that has no wheels to ask."""
+        return False

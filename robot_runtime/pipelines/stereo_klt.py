@@ -9,7 +9,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.estimation.stereo.places import Places
-from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFilter
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.interface import Refined, SavedMap
@@ -21,7 +21,6 @@ from robot_runtime.vision.looks import LOOK, check_looks
 from robot_runtime.vision.rectification import View
 from robot_runtime.vision.stereo_tracks import Eyes
 
-FEWEST = 3  # landmarks that hold the pose
 MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500
 TURNS = 3
@@ -80,7 +79,7 @@ class KltPipeline(StereoPipeline):
 
     def refine(self) -> Refined:
         assert self._history is not None
-        return Refined(*self._history.refine())
+        return Refined(*self._history.refine(self._filter.state.mean[OFFSET]))
 
     def _observe(self, time: float, view: View) -> str | None:
         estimator, landmarks, eyes = self._filter, self._landmarks, Eyes(view)
@@ -191,7 +190,7 @@ class KltPipeline(StereoPipeline):
         pose, covariance = self._filter.robot.forecast(time)
         covariance = ANYWHERE if self._lost else covariance + self._map_error + FLOOR
         held = self._holds(time) and self._filter.travel >= self._unsure_until
-        state = tracking_state(held, self._tracked_at > -math.inf, covariance[2, 2])
+        state = tracking_state(held, self._has_begun(), covariance[2, 2])
         state = "lost" if self._lost else state
         wheels = self._timeline.wheels_at(time)
         result = planar_pose(time, pose, covariance, SCALE_SIGMA**2, state, wheels, predicted)

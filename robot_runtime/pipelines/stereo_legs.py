@@ -7,7 +7,6 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.estimation.points.legs import (
     ROUGHNESS,
     SHAKE,
@@ -26,6 +25,7 @@ from robot_runtime.pipelines.stereo_pairs import Head, Pair, Pairing
 from robot_runtime.pipelines.timeline import LATEST
 from robot_runtime.vision.rectification import Grey
 
+TOGETHER = 0.005  # s between a pair and a mirror frame that count as one instant
 SILENT_AFTER = 0.7  # s
 PATIENCE = 0.1  # s for which a mirror picture waits for the pair that goes with it
 # Variance per metre, for what no step's own covariance holds: the head's calibration and mounting.
@@ -68,14 +68,14 @@ class StereoLegs:
         held, frames = self._held, []
         while held and (
             not now - PATIENCE <= held[0].time <= now + LATEST
-            or held[0].time <= self._newest + PAIRED_WITHIN
+            or held[0].time <= self._newest + TOGETHER
         ):
             frames.append(held.popleft())
         return frames
 
     def advance(self, stamp: float, head: Vector) -> Leg:
         stamp -= self._lag
-        while self._pairs and self._pairs[0].time <= stamp + PAIRED_WITHIN:
+        while self._pairs and self._pairs[0].time <= stamp + TOGETHER:
             self._use(self._pairs.popleft())
         if stamp - self._expectation.time > SILENT_AFTER:
             first = self._expectation.time == -math.inf

@@ -20,6 +20,7 @@ class StereoMotion:
         self._odometry, self._inner = OdometryPipeline(configuration, maps=False), inner
         self._shares_eyes = configuration.pipeline.startswith("stereo")
         self._pair_at = self._passed_at = self._wheels_at = -math.inf
+        self._guessing = False
 
     def step(self, sample: Sample) -> list[Pose]:
         eye = isinstance(sample, Image) and sample.camera in EYES
@@ -72,7 +73,10 @@ class StereoMotion:
             else:
                 self._pair_at = pose.time
                 wheels = pose.time - self._wheels_at < SILENT_AFTER
-                wanted = wheels or pose.state in ("tracking", "starting")
+                wanted = wheels or self._odometry.measured or self._passed_at == -math.inf
+                if not (wanted or self._guessing):  # the next pose would hold this guess
+                    self._inner.step(Fault(pose.time, "odometry", "reset"))
+                self._guessing = not wanted
             if wanted and pose.time > self._passed_at:
                 self._passed_at = pose.time
                 odom = planar_from_pose(pose_from_parts(pose.odom_position, pose.odom_orientation))

@@ -32,6 +32,7 @@ FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2
 ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 LEAST_FIX = np.diag([0.02] * 3 + [0.005] * 3) ** 2
 FIX_GATE = 40.0  # chi-square
+MOVING = 0.1  # m/s or rad/s, from which no robot stops within a frame
 FIX_EVERY = 5  # frames
 LEAST_DISPARITY = 3.0  # pixels, of a landmark
 
@@ -53,6 +54,11 @@ class OdometryPipeline(StereoPipeline):
         self._history: History | None = None
         self._seen: Seen = nothing_seen()
 
+    @property
+    def measured(self) -> bool:
+        """Whether the last frame's step was."""
+        return not self._failures
+
     def map(self) -> Map:
         return self._trail.map(max(self._advanced_to, 0.0))
 
@@ -65,7 +71,7 @@ class OdometryPipeline(StereoPipeline):
 
     def refine(self) -> Refined:
         assert self._history is not None
-        return Refined(*self._history.refine())
+        return Refined(*self._history.refine(self._odometer.window.offset.pixels))
 
     def _observe(self, time: float, view: View) -> str | None:
         failure, odometer = self._step(time, view), self._odometer
@@ -73,8 +79,7 @@ class OdometryPipeline(StereoPipeline):
         assert eyes is not None
         if self._history is not None:
             variances = odometer.noise.variances(features["variances"])
-            measurements = measurements_of(features) - (0, 0, odometer.window.offset.pixels)
-            self._seen = self._trail.first_id + features["id"], measurements, variances
+            self._seen = self._trail.first_id + features["id"], measurements_of(features), variances
         if self._saved and (self._offer or self._frames % FIX_EVERY == 0):
             self._use_map(time, eyes)
         if self._maps and not self._lost:
@@ -84,6 +89,9 @@ class OdometryPipeline(StereoPipeline):
     def _advance(self, time: float) -> None:
         if time > self._expectation.time:
             self._step(time, None)
+
+    def _was_moving(self) -> bool:
+        return not self._timeline.path.period and self._expectation.speed > MOVING
 
     def _step(self, time: float, view: View | None) -> str | None:
         expected = self._expectation.until(time)
@@ -150,7 +158,7 @@ class OdometryPipeline(StereoPipeline):
             odom = odom @ ahead.step
         covariance = in_map_axes(drift.pose, drift.covariance) + FLOOR
         covariance[:3, :3] += self._map_error
-        state = tracking_state(self._holds(time), self._tracked_at > -math.inf, covariance[5, 5])
+        state = tracking_state(self._holds(time), self._has_begun(), covariance[5, 5])
         if self._lost:
             covariance, state = ANYWHERE.copy(), "lost"
         pose = Pose(time, *parts_of(drift.pose), covariance, state, *parts_of(odom), predicted)

@@ -1,7 +1,7 @@
 """The stereo head's pictures: paired, checked and rectified."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import cv2
@@ -11,11 +11,11 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN, StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
-from robot_runtime.vision.rectification import Rectifier
-from robot_runtime.vision.rectification import View as View
+from robot_runtime.vision.levelling import Leveller
+from robot_runtime.vision.rectification import Rectifier, View
 from robot_runtime.vision.stereo_tracks import Eyes
 
-ALONE_AFTER = 0.5  # s of wheel samples, after which a picture's partner is given up
+ALONE_AFTER, MOST_HELD = 0.5, 3  # seconds and pictures, after which a partner is given up
 FLAT = 1.0  # grey levels of deviation in a picture that shows nothing at all
 OFF_CENTRE = 0.2  # of the picture, beyond which no lens has its axis
 SIDE_CELLS, CLEAR_VOTES, CLEAR_RATIO = 300, 12, 4  # to tell which eye is which
@@ -28,6 +28,7 @@ class Pair:
     time: float
     left: Image | None
     right: Image | None
+    apart: bool = False  # both eyes send, but never together
 
 
 class Pairing:
@@ -35,26 +36,40 @@ class Pairing:
 
     def __init__(self, rejected: Counter[str]) -> None:
         self._rejected = rejected
-        self._held: Image | None = None
+        self._held: deque[Image] = deque()  # all of one eye
+        self._newest = dict.fromkeys(EYES, -math.inf)
+        self._lone_eyes: deque[str] = deque(maxlen=4)  # since the last pair
 
     def add(self, image: Image) -> list[Pair]:
         if not math.isfinite(image.time):
             self._rejected["image.not_finite"] += 1
             return []
-        held = self._held
-        if held and held.camera != image.camera and abs(held.time - image.time) <= PAIRED_WITHIN:
-            self._held = None
-            left, right = (held, image) if held.camera == "left" else (image, held)
-            return [Pair(left.time, left, right)]
-        alone, self._held = self.expire(math.inf), image
-        return alone
+        held, pairs, self._newest[image.camera] = self._held, [], image.time
+        while held and held[0].camera != image.camera:
+            if held[0].time > image.time + PAIRED_WITHIN:
+                return [*pairs, self._alone(image)]
+            if held[0].time >= image.time - PAIRED_WITHIN:
+                left, right = sorted((held.popleft(), image), key=lambda each: each.camera)
+                self._lone_eyes.clear()
+                return [*pairs, Pair(left.time, left, right)]
+            pairs.append(self._alone(held.popleft()))
+        held.append(image)
+        # An eye that has been silent is not waited for, or every pose would be late.
+        expected = abs(image.time - min(self._newest.values())) < ALONE_AFTER
+        while len(held) > (MOST_HELD if expected else 1):
+            pairs.append(self._alone(held.popleft()))
+        return pairs
 
     def expire(self, now: float) -> list[Pair]:
-        held = self._held
-        if held is None or not now - held.time > ALONE_AFTER:
-            return []
-        self._held = None
-        return [Pair(held.time, *((held, None) if held.camera == "left" else (None, held)))]
+        pairs = []
+        while self._held and now - self._held[0].time > ALONE_AFTER:
+            pairs.append(self._alone(self._held.popleft()))
+        return pairs
+
+    def _alone(self, image: Image) -> Pair:
+        self._lone_eyes.append(image.camera)
+        left, right = (image, None) if image.camera == "left" else (None, image)
+        return Pair(image.time, left, right, apart=len(set(self._lone_eyes)) > 1)
 
 
 class Head:
@@ -62,7 +77,7 @@ class Head:
 
     def __init__(self, settings: StereoSettings) -> None:
         self._rectifier = Rectifier(settings)
-        self.camera = self._rectifier.camera
+        self.camera, self.leveller = self._rectifier.camera, Leveller()
         self._shape: tuple[int, ...] | None = None
         self._sides_known = False
 
@@ -71,7 +86,7 @@ class Head:
         pictures = []
         for eye, image in zip(EYES, (pair.left, pair.right), strict=True):
             if image is None:
-                return f"{eye}_missing"
+                return "apart" if pair.apart else f"{eye}_missing"
             if image.pixels is None or image.pixels.ndim != 2 or image.pixels.dtype != np.uint8:
                 return "corrupt"
             pictures.append(image.pixels)
@@ -84,9 +99,10 @@ class Head:
         flat = [cv2.meanStdDev(picture[::8])[1][0, 0] < FLAT for picture in pictures]
         if any(flat):
             return "blank" if all(flat) else f"{EYES[flat.index(True)]}_blank"
-        if np.array_equal(left[::8], right[::8]):
-            return "one_eye_twice"
-        view = self._rectifier.rectify(left, right)
+        if np.array_equal(left[::8], right[::8]):  # as is a bare wall, if there is no noise
+            corners = Eyes(View(left, right, None)).corners(SIDE_CELLS, np.empty((0, 2)))
+            return "one_eye_twice" if len(corners) > CLEAR_VOTES else "featureless"
+        view = self.leveller.level(self._rectifier.rectify(left, right))
         self._sides_known = self._sides_known or _check_sides(view)
         return view
 

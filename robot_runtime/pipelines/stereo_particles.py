@@ -1,6 +1,7 @@
 """Stereo SIFT and wheels, fed to the particle filter of Gil and others."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.particles.association import LEAST_AGREEING, Sight
 from robot_runtime.estimation.particles.slam import ParticleSlam
 from robot_runtime.estimation.particles.tracker import Step
+from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.stereo import SCALE_SIGMA, StereoPipeline
+from robot_runtime.pipelines.stereo_odometer import StereoOdometer
 from robot_runtime.vision.rectification import View
 from robot_runtime.vision.sift import Features, StereoSift
 
@@ -26,6 +29,9 @@ class ParticlePipeline(StereoPipeline):
         super().__init__(configuration)
         self._sift, tables = StereoSift(), saved.tables if saved else None
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
+        # The particles are too coarse to show an offset in the disparities, and this is not.
+        self._odometer = StereoOdometer(self._head.camera, Counter())
+        self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: History | None = None
         self._step: Step | None = None  # of the frame just used
 
@@ -46,7 +52,12 @@ class ParticlePipeline(StereoPipeline):
         return Refined(*self._history.refine())
 
     def _observe(self, time: float, view: View) -> str | None:
-        return self._use_features(time, self._sift.extract(view))
+        expected = self._expectation.until(time)
+        self._odometer.measure(view, expected.step, expected.sigmas)
+        self._expectation.reach(time)
+        features = self._sift.extract(view)
+        features.measurements[:, 2] -= self._odometer.window.offset.pixels
+        return self._use_features(time, features)
 
     def _use_features(self, time: float, features: Features) -> str | None:
         if len(features.measurements) < LEAST_AGREEING:
@@ -66,7 +77,7 @@ class ParticlePipeline(StereoPipeline):
         self._slam.advance(time)
 
     def _pose(self, time: float, predicted: bool) -> Pose:
-        slam, ever_held = self._slam, self._tracked_at > -math.inf
+        slam, ever_held = self._slam, self._has_begun()
         estimate, covariance = slam.forecast(time)
         state = tracking_state(self._holds(time), ever_held, covariance[2, 2])
         if slam.lost:
@@ -87,6 +98,7 @@ class ParticlePipeline(StereoPipeline):
     def _calibration(self) -> dict[str, float]:
         consensus = self._slam.tracker.consensus
         return self._slam.wheels.calibration() | {
+            "disparity_offset_px": self._odometer.window.offset.pixels,
             "feature_noise": math.sqrt(consensus.noise.mean()),
             "rocking_deg": math.degrees(math.sqrt(consensus.rocking.mean())),
         }

@@ -127,6 +127,13 @@ class Eyes:
             sound[sound] = seen[rows, columns] > 0
         return np.asarray(sound)
 
+    def in_right(self, pixels: Matrix, guesses: Matrix) -> tuple[Matrix, Vector]:
+        """The pixels that the right eye sees near these guesses, on any row, and those rows."""
+        templates, placements = cut(self.left, pixels), upright(guesses)
+        found = align(self.right, templates, placements, SHAPE_GIVE)[:, 0] < MOST_UNLIKE
+        found &= _are_corners(templates)
+        return pixels[found], placements[found, 1]
+
     def on_one_surface(self, features: Features, disparity_at_a_metre: float) -> NDArray[np.bool_]:
         """Herath's filter. Where a near edge crosses a far one, the corner is no fixed point."""
         own = features["surface"][:, :1]
@@ -159,7 +166,9 @@ class StereoTracker:
         if previous is None or not len(features):
             return
         ends = guesses[:, :2]
-        rough = _roughly(previous, picture, features["placement"][:, :2] / shrunk, ends / shrunk)
+        rough = track_roughly(
+            previous, picture, features["placement"][:, :2] / shrunk, ends / shrunk
+        )
         growth = guesses[:, 2:].clip(0.5, 2.0)
         features["placement"][:, 2:] *= growth
         features["surface"][:, :1] *= growth
@@ -195,7 +204,7 @@ class StereoTracker:
         self.features = self.features[chosen]
 
 
-def _roughly(previous: Grey, picture: Grey, starts: Matrix, guesses: Matrix) -> Matrix:
+def track_roughly(previous: Grey, picture: Grey, starts: Matrix, guesses: Matrix) -> Matrix:
     ends, found, _ = cv2.calcOpticalFlowPyrLK(
         previous, picture, starts.astype(np.float32), guesses.astype(np.float32),
         winSize=(COARSE_WINDOW, COARSE_WINDOW),

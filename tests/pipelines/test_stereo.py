@@ -88,16 +88,19 @@ def test_validation_is_what_keeps_the_walker_out():
     assert errors(plain, drive).max() > 2 * errors(run("stereo-klt", drive), drive).max()
 
 
-@both
-def test_a_head_that_has_been_knocked_learns_its_disparity_offset(name):
+@pytest.mark.parametrize("name", ["stereo-odometry", "stereo-klt", "stereo-particles"])
+def test_a_head_that_has_been_knocked_learns_its_offsets(name):
     def knocked(sample):
         if not (isinstance(sample, Image) and sample.camera == "right"):
             return sample
         between = (sample.pixels.astype(int) + np.roll(sample.pixels, 1, axis=1) + 1) // 2
-        return Image(sample.time, "right", between.astype(np.uint8))
+        return Image(sample.time, "right", np.roll(between, 2, axis=0).astype(np.uint8))
 
-    result = run(name, rendered(), lambda samples: map(knocked, samples))
+    result = run(name, rendered(), lambda samples: map(knocked, samples), refine=True)
     assert result.status.calibration["disparity_offset_px"] == pytest.approx(-0.5, abs=0.15)
+    assert result.status.calibration["row_offset_px"] == pytest.approx(2, abs=0.1)
+    score = result.score(rendered()[2])
+    assert max(score["error_m"], score["refined_error_m"]) < 0.05  # 0.2 without the offsets
 
 
 def spoilt(fault, samples):
@@ -146,11 +149,45 @@ def test_a_view_of_no_use_falls_back_to_the_wheels_and_says_so(name, fault):
     assert np.abs(np.diff(odom, axis=0)).max() < 0.06
 
 
-def test_blind_and_without_wheels_the_pose_admits_to_being_a_guess():
+@pytest.mark.parametrize("name", ["stereo-odometry", "stereo-klt"])
+@pytest.mark.parametrize("fault", ["blank wall", "repeats one picture"])
+def test_blind_and_without_wheels_the_pose_admits_to_being_a_guess(name, fault):
     drive = rendered()
-    result = run("stereo-odometry", drive, lambda s: spoilt("blank wall", pictures_only(s)))
+    result = run(name, drive, lambda s: spoilt(fault, pictures_only(s)), "motion=stereo")
+    assert fault in result.status.past_problems[0]
     assert "as there are no wheels" in result.status.past_problems[0]
-    assert errors(result, drive)[-1] < 3 * np.sqrt(result.covariances[-1, 0, 0])
+    assert errors(result, drive)[-1] < 3 * np.sqrt(result.covariances[-1, :2, :2].trace())
+
+
+@both
+def test_a_bare_wall_from_the_start_is_dead_reckoning(name):
+    bands = np.repeat(np.array([[200], [60]], np.uint8), 120, axis=0).repeat(320, axis=1)
+    configuration, samples, _ = rendered()
+    pipeline, poses = build_pipeline(changed(configuration, f"pipeline={name}")), []
+    for sample in samples[:100]:
+        bare = dataclasses.replace(sample, pixels=bands) if isinstance(sample, Image) else sample
+        poses += pipeline.step(bare)
+    assert poses[-1].state == "dead_reckoning" and "blank wall" in pipeline.status().problems[0]
+
+
+@pytest.mark.parametrize(
+    ("stamped", "delivered", "paired"), [(0.01, 0.01, True), (0, 0.2, True), (0.05, 0.05, False)]
+)
+def test_a_right_eye_that_lags_is_paired_or_named(stamped, delivered, paired):
+    def lagging(samples):
+        for sample in pictures_only(samples[:150]):
+            late = sample.camera == "right"
+            time = sample.time + late * stamped
+            yield sample.time + late * delivered, dataclasses.replace(sample, time=time)
+
+    def in_order(samples):
+        return [sample for _, sample in sorted(lagging(samples), key=lambda each: each[0])]
+
+    status = run("stereo-odometry", rendered(), in_order).status
+    if paired:
+        assert not status.past_problems and status.landmarks > 10
+    else:
+        assert "stamps of the two eyes differ" in status.problems[0]
 
 
 @both

@@ -35,6 +35,11 @@ class Expectation:
     def time(self) -> float:
         return self._row[0] if self._row else -math.inf
 
+    @property
+    def speed(self) -> float:
+        """Metres and radians a second, as the camera last saw."""
+        return float(np.linalg.norm(self._velocity))
+
     def until(self, time: float) -> Expected:
         row = self._wheels_at(time)
         start = self._row or self._wheels_at(min(time, self._path.rows[0, 0]))

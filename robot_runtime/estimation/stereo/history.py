@@ -72,13 +72,16 @@ class History:
             self._seen.append((ids.copy(), np.hstack([measurements, variances])))
         self._frames.append(frame)
 
-    def refine(self) -> tuple[Matrix, Indices, Matrix]:
-        """Rows of time, position and quaternion; and the landmarks' ids and positions."""
+    def refine(self, offset: float = 0.0) -> tuple[Matrix, Indices, Matrix]:
+        """Rows of time, position and quaternion; and the landmarks' ids and positions.
+
+        `offset` is what is too much in every disparity.
+        """
         frames, keys = self._frames, self._keys
         poses = np.array([frame.pose for frame in frames]).reshape(-1, 4, 4)
         ids, points = np.zeros(0, np.int64), np.zeros((0, 3))
         if any(len(names) for names, _ in self._seen):
-            adjusted, ids, points = self._adjust(poses[keys])
+            adjusted, ids, points = self._adjust(poses[keys], offset)
             for index, frame in enumerate(frames):
                 # While lost, only the odom pose ties a frame to the map, through the next key.
                 after = int(np.searchsorted(keys, index, "right"))
@@ -98,14 +101,14 @@ class History:
         change = np.abs(change_between(self._frames[self._keys[-1]].pose, pose))
         return bool(change[:3].max() > KEY_DISTANCE or change[3:].max() > KEY_TURN)
 
-    def _adjust(self, poses: Matrix) -> tuple[Matrix, Indices, Matrix]:
+    def _adjust(self, poses: Matrix, offset: float) -> tuple[Matrix, Indices, Matrix]:
         names, rows = zip(*self._seen, strict=True)
         views = np.repeat(np.arange(len(names)), [len(each) for each in names])
         ids, table = np.concatenate(names), np.vstack(rows)
         if self._cuts_tracks:
             chosen, ids = _in_pieces(ids)
             views, table = views[chosen], table[chosen]
-        sightings = Sightings(views, ids, table[:, :3].copy(), table[:, 3:] ** -0.5)
+        sightings = Sightings(views, ids, table[:, :3] - (0, 0, offset), table[:, 3:] ** -0.5)
         bundle = Bundle(self._camera, poses, sightings, self._planar, self._loaded)
         ranks, firsts = _ranks(ids)
         returns, estimate = views - views[firsts] > ranks + LONGEST_GAP, bundle.start

@@ -34,6 +34,7 @@ FREE_OFFSET, LEAST_OFFSET = 0.3, 0.08
 SHAKE = 0.01  # radians of roll and pitch, anew in each frame
 # A template's error lasts for several frames, so each tells less than its own noise suggests.
 LINGERING = 3.0
+FEWEST = 3  # sightings that hold the pose; one or two may agree by chance after a blind spell
 FEWEST_OVERRULING, OVERRULING_SHARE = 5, 0.6  # votes that prove the wheels wrong
 SLIP_RATE, LEAST_EFFORT = 0.02, 0.01  # of learning the slip, in frames that move so many metres
 CREEP = np.array([0.006, 0.006, 0.0028])  # x, y and yaw, by the root of each metre or radian
@@ -122,6 +123,7 @@ class PointFilter:
             if votes @ again >= needed:
                 self.state.covariance[:3, :3] += jolt
                 agreeing, self.slipping = again, True
+        agreeing &= agreeing.sum() >= FEWEST
         self._rejected["feature.outlier"] += int((~agreeing).sum())
         rows = agreeing.repeat(3)
         # A robot that stands sees the same errors again and again, which would teach it nothing.
