@@ -44,7 +44,8 @@ class Pairing:
         if not math.isfinite(image.time):
             self._rejected["image.not_finite"] += 1
             return []
-        held, pairs, self._newest[image.camera] = self._held, [], image.time
+        held, self._newest[image.camera] = self._held, image.time
+        pairs: list[Pair] = []
         while held and held[0].camera != image.camera:
             if held[0].time > image.time + PAIRED_WITHIN:
                 return [*pairs, self._alone(image)]
