@@ -1,7 +1,9 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import contextlib
 import io
+import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -73,16 +75,12 @@ def locate(folder: Path, name: str) -> Path | None:
 
 def entry(folder: Path, name: str) -> Path:
     """The folder's entry of that name, in whatever letter case."""
-    try:
+    with contextlib.suppress(OSError, ValueError):
         if not (folder / name).exists():
-            return min(folder.glob(_any_case(name)), default=folder / name)
-    except (OSError, ValueError):
-        pass
+            with os.scandir(folder) as entries:  # pathlib would list them all first
+                matches = (each.name for each in entries if each.name.lower() == name.lower())
+                return folder / min(matches, default=name)
     return folder / name
-
-
-def _any_case(name: str) -> str:
-    return "".join(f"[{c.lower()}{c.upper()}]" if c.isalpha() or c in "*?[" else c for c in name)
 
 
 def _descend(folder: Path, parts: tuple[str, ...]) -> Path | None:

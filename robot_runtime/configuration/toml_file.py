@@ -19,7 +19,7 @@ LOCATIONS = [
     if LOCATION in field.metadata
 ]
 _NAMES = "|".join(name for _, name in LOCATIONS)
-_QUOTED_PATH = re.compile(rf'(?i)\b((?:{_NAMES})[ \t]*=[ \t]*)"([^"\'\n]*\\[^"\'\n]*)"')
+_QUOTED_PATH = re.compile(rf'(?i)\b((?:{_NAMES})[ \t]*=[ \t]*)"([^"\'\n\\]*\\[^"\'\n]*)"')
 _SWITCH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
 _DECIMAL_COMMA = re.compile(r"=\s*[-+]?\d+,\d|=\s*\[[^\]#]*\d,\d+\s*;")
 _TYPESET = str.maketrans({"“": '"', "”": '"', "„": '"', "\u2018": "'", "\u2019": "'", "−": "-"})

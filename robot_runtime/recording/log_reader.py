@@ -26,6 +26,7 @@ from robot_runtime.telemetry.codec import Body, unpack
 RECORD_HEAD = struct.Struct("<BQ")  # opcode, length
 MALFORMED = (ValueError, TypeError, KeyError, OverflowError)
 Listener = Callable[[str, bytes], None]  # of a topic and its msgpack
+Reach = Callable[[float], None]  # is told the share of a file that has been read
 
 
 def is_log(path: Path) -> bool:
@@ -60,7 +61,7 @@ class LogReader:
         self.damage: list[str] = []
         """Why replay may differ from what was published. Filled while `samples` is read."""
         self._segments = log_format.segments_of(path)
-        self._done = 0
+        self._done, self._share = 0, 0.0  # segments, and of the one in hand
         self.settings: dict[str, Any]
         self.mask: NDArray[np.uint8] | None
         self.settings, self.mask, self._map_digest = self._opening(path)
@@ -92,7 +93,7 @@ class LogReader:
 
     def progress(self) -> float:
         """How far `samples` has got, from 0 to 1."""
-        return self._done / len(self._segments)
+        return (self._done + self._share) / len(self._segments)
 
     def samples(self, published: Listener | None = None) -> Iterator[Sample]:
         """Every input that survives, in the order in which the pipeline took it.
@@ -106,8 +107,8 @@ class LogReader:
     def _samples(self, published: Listener | None) -> Iterator[Sample]:
         expected, inexact, complete = 0, 0, False
         for done, segment in enumerate(self._segments):
-            self._done = done
-            for topic, packed in _messages(segment, self.damage):
+            self._done, self._share = done, 0.0
+            for topic, packed in _messages(segment, self.damage, self._reach):
                 if topic != log_format.END and not topic.startswith(log_format.INPUT):
                     if published:
                         published(topic, packed)
@@ -136,6 +137,9 @@ class LogReader:
                 f"{self._segments[-1]}: the log stops after {expected} inputs, before the run's end"
             )
 
+    def _reach(self, share: float) -> None:
+        self._share = share
+
     def _opening(self, run: Path) -> tuple[Body, NDArray[np.uint8] | None, object]:
         """Every segment opens with the same message, so any one will do."""
         damage: list[str] = []
@@ -158,10 +162,12 @@ class LogReader:
         raise InputError(f"{run} holds nothing that replays ({reason}). Choose another run.")
 
 
-def _messages(segment: Path, damage: list[str]) -> Iterator[tuple[str, bytes]]:
+def _messages(
+    segment: Path, damage: list[str], reach: Reach = lambda share: None
+) -> Iterator[tuple[str, bytes]]:
     topics: dict[int, str] = {}
     try:
-        for record in _records(segment, damage):
+        for record in _records(segment, damage, reach):
             if isinstance(record, Channel):
                 topics[record.id] = record.topic
             elif isinstance(record, Message) and record.channel_id in topics:
@@ -170,7 +176,7 @@ def _messages(segment: Path, damage: list[str]) -> Iterator[tuple[str, bytes]]:
         damage.append(f"{segment}: cannot be read: {error.strerror}")
 
 
-def _records(segment: Path, damage: list[str]) -> Iterator[McapRecord]:
+def _records(segment: Path, damage: list[str], reach: Reach) -> Iterator[McapRecord]:
     """The content of each sound chunk. mcap's own readers give up at the first bad one."""
     with segment.open("rb") as file:
         size = segment.stat().st_size
@@ -179,6 +185,7 @@ def _records(segment: Path, damage: list[str]) -> Iterator[McapRecord]:
             return
         while True:
             offset = file.tell()
+            reach(offset / size)
             head = file.read(RECORD_HEAD.size)
             opcode, length = RECORD_HEAD.unpack(head) if len(head) == RECORD_HEAD.size else (0, 0)
             if opcode == 0 or length > size - file.tell():  # no record has opcode 0

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.recording.clocks import ENOUGH, POWERS, Clock, date_seconds
 
 TITLE_LINES = 100  # that may stand above the header
+LONGEST_HEADER = 100_000  # characters
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 DELIMITERS = ",;\t| "
 
@@ -42,7 +44,7 @@ _ALIASES = {
     "theta": "yaw",
 }
 _LABEL = re.compile(r"([a-z]+)(?:[ _]*[(\[](.+)[)\]]|[ _](.+))?")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u00a0\u202f\u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
 
 
 class Table:
@@ -55,7 +57,7 @@ class Table:
         headers = []
         for number, line in enumerate(itertools.islice(read_lines(path), TITLE_LINES), 1):
             for delimiter in DELIMITERS:
-                labels = [_label(cell) for cell in _cells(line, delimiter)]
+                labels = [_label(cell) for cell in _cells(line[:LONGEST_HEADER], delimiter)]
                 names, units = _meanings(labels)
                 if "time" in names:
                     # A title may mention the time too, and a remark may list the columns.
@@ -75,6 +77,8 @@ class Table:
             )
         if len(self.names) == 1:
             self._delimiter = ";"  # so that a comma can only be a decimal one
+        if headers:
+            self._take_units_row()
 
     def has(self, names: Sequence[str]) -> bool:
         return all(name in self.names for name in names)
@@ -146,6 +150,16 @@ class Table:
         declared = self._units.get("time")
         return Clock(self._raw_stamps, None if declared is None else int(declared))
 
+    def _take_units_row(self) -> None:
+        """Loggers and spreadsheets may give the units a row of their own."""
+        line = next(itertools.islice(read_lines(self.path), self._header_line, None), "")
+        cells = (_label(cell).strip("[]()") for cell in _cells(line, self._delimiter))
+        given = dict(zip(self.names, cells, strict=False))
+        units = {n: _UNITS[n][unit] for n, unit in given.items() if unit in _UNITS.get(n, ())}
+        plain = all(n in units or n not in _UNITS or cell in ("", "-") for n, cell in given.items())
+        if plain and not re.search(r"\d", line):
+            self._units, self._header_line = units | self._units, self._header_line + 1
+
     def _raw_stamps(self) -> Iterator[float]:
         return (float(self._plain_stamp(cells[0], line)) for line, cells in self.rows(("time",)))
 
@@ -155,7 +169,7 @@ class Table:
 
     def _plain(self, text: str, line: int, or_else: str = "") -> str:
         """The cell as `float` takes it."""
-        plain = text.replace("−", "-").lstrip("'") or "nan"
+        plain = unicodedata.normalize("NFKC", text).replace("−", "-").lstrip("'") or "nan"
         grouped = _GROUPED.fullmatch(plain)
         mark, fraction = (grouped[1], grouped[2] or "") if grouped else ("", "")
         if mark in (".", ",") and plain.count(mark) == 1 and not fraction:  # as in 1,234

@@ -74,7 +74,7 @@ def test_every_sample_of_a_log_comes_back_exactly(tmp_path, name):
     export(log, tmp_path / name)
     for recording in (open_recording(log), open_recording(tmp_path / name)):
         assert plain(recording.samples()) == plain(SAMPLES)
-        assert np.array_equal(recording.mask, PIXELS)
+        assert np.array_equal(recording.mask, PIXELS) and 0.8 < recording.progress() <= 1
     with AnyReader([tmp_path / name]) as reader:
         found = {c.topic: reader.deserialize(raw, c.msgtype) for c, _, raw in reader.messages()}
     assert found["/scan"].ranges.tolist() == [2.5, math.inf]

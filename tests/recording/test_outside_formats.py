@@ -147,6 +147,30 @@ def test_stamps_in_the_names_of_pictures(tmp_path, start, name):
     assert plain(frames(folder)) == expected(times)
 
 
+@pytest.mark.parametrize("name", ["{eye}/{time}.png", "{eye}_{time}.png", "cam{index}/{time}.png"])
+def test_stamped_pairs(tmp_path, name):
+    for image in PAIRS:
+        path = tmp_path / name.format(
+            eye=image.camera, time=image.time, index=int(image.camera == "right")
+        )
+        path.parent.mkdir(exist_ok=True)
+        cv2.imwrite(str(path), image.pixels)
+    with pytest.raises(InputError, match="no calibration of its stereo head"):
+        frames(tmp_path)
+    (tmp_path / "robot.toml").write_text("[stereo]\nfocal = 99\ncentre = [9, 9]\nbaseline = 0.1")
+    assert plain(frames(tmp_path)) == plain(PAIRS)
+
+
+def test_a_video_with_frames_that_depend_on_others(tmp_path):
+    wheels(tmp_path, start=0)
+    write_video(
+        tmp_path / "a.mp4", (np.full((16, 32), 10 * n, np.uint8) for n in range(24)), 8, "mp4v"
+    )
+    found = frames(tmp_path / "a.mp4")
+    assert [image.time for image in found] == [n / 8 for n in range(24)]
+    assert np.allclose([image.pixels.mean() for image in found], range(0, 240, 10), atol=4)
+
+
 def test_numbered_pictures_need_their_stamps(tmp_path):
     wheels(tmp_path)
     for n, pixels in enumerate(PICTURES):

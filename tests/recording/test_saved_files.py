@@ -18,6 +18,7 @@ from support import assert_refused, run_command
 
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.errors import InputError
+from robot_runtime.messages import Velocity
 from robot_runtime.recording.limits import inflate
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.recording.scoring import read_truth
@@ -60,6 +61,7 @@ def in_degrees(text):
         lambda text: "Time,12:00\n" + text.replace("time", "Timestamp [s]"),
         lambda text: text.replace(f"\n{START + 2}", f"\n\ufeff{text.split()[0]}\n{START + 2}", 1),
         lambda text: text.replace(",", ";").replace(".", ",").replace("1700000", "1.700.000."),
+        lambda text: text.replace("\n", "\n[s],m,m,rad\n" if "yaw" in text else "\ns,-\n", 1),
         lambda text: text + "\0" * 5_000_000,
     ],
 )
@@ -114,6 +116,11 @@ def test_degrees_are_named_and_the_cure_works(tmp_path, column, odometry):
     name = {"yaw": "yaw", "omega": "turn", "bearing": "angles"}[column]
     for ours, true in zip(read(tmp_path, *texts), clean, strict=True):
         assert getattr(ours, name, 0) == pytest.approx(getattr(true, name, 0))
+
+
+def test_a_row_of_units_is_believed(tmp_path):
+    odometry = f"time,v,omega\ns,mm/s,deg/s\n{START},500,180\n"
+    assert read(tmp_path, odometry, drive()[1])[0] == Velocity(START, 0.5, math.pi)
 
 
 def test_many_turns_in_radians_and_a_glitch_are_not_degrees(tmp_path):

@@ -14,9 +14,11 @@ from robot_runtime.recording.formats.layout import Layout
 
 BAGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
 BAG_MARKS = (b"#ROSBAG V", b"\x89MCAP", b"SQLite format 3")
-VIDEOS = (".mp4", ".avi", ".mkv", ".mov", ".webm", ".m4v", ".mpg", ".mpeg", ".wmv", ".mjpeg")
+RAW_VIDEOS = (".mjpeg", ".mjpg", ".h264", ".h265")  # which have no clock
+VIDEOS = (".mp4", ".avi", ".mkv", ".mov", ".webm", ".m4v", ".mpg", ".mpeg", ".wmv", *RAW_VIDEOS)
 PICTURES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp")
 PICTURE_FOLDERS = ("images", "image", "frames", "rgb", "cam0", "camera", "data", "img")
+STAMPED = "stamped_pictures.StampedPictures"
 
 Opener = Callable[[SourceSettings], Layout]
 
@@ -33,19 +35,21 @@ def detect(path: Path) -> Opener | None:
         return _reader("video.Video", path, [path]) if path.suffix.lower() in VIDEOS else None
     if not path.is_dir() or is_recording_folder(path):
         return None
-    if bags := _files(path, BAGS):
-        return _reader("bag.Bag", path, bags)
     if any((path / root / "cam0" / "data.csv").exists() for root in ("mav0", ".")):
         return _reader("euroc.Euroc", path)
     if any((path / f"image_{n}").is_dir() for n in ("00", "02", "0", "2")):
         return _reader("kitti.Kitti", path)
+    if bags := _files(path, BAGS):
+        return _reader("bag.Bag", path, bags)
     # Pictures come first, as a video beside them is mostly made from them.
     folders = {name: entry(path, name) for name in CAMERAS if _has_pictures(entry(path, name))}
+    if _has_pictures(path / "cam0") and _has_pictures(path / "cam1"):
+        return _reader(STAMPED, path, {"left": path / "cam0", "right": path / "cam1"})
     if "omni" not in folders:
         places = [entry(path, name) for name in PICTURE_FOLDERS] + [path] * (not folders)
         folders |= {"omni": one} if (one := next(filter(_has_pictures, places), None)) else {}
     if folders:
-        return _reader("stamped_pictures.StampedPictures", path, folders)
+        return _reader(STAMPED, path, folders)
     return _reader("video.Video", path, videos) if (videos := _files(path, VIDEOS)) else None
 
 
@@ -54,7 +58,7 @@ def is_recording_folder(path: Path) -> bool:
 
 
 def picture_names(folder: Path) -> Iterator[str]:
-    return _names(folder, PICTURES)
+    return names_ending(folder, PICTURES)
 
 
 def _reader(name: str, path: Path, *more: object) -> Opener:
@@ -67,7 +71,7 @@ def _reader(name: str, path: Path, *more: object) -> Opener:
     return opener
 
 
-def _names(folder: Path, endings: tuple[str, ...]) -> Iterator[str]:
+def names_ending(folder: Path, endings: tuple[str, ...]) -> Iterator[str]:
     with os.scandir(folder) as entries:
         for each in entries:
             if each.name.lower().endswith(endings) and each.name[0] != "." and each.is_file():
@@ -76,7 +80,7 @@ def _names(folder: Path, endings: tuple[str, ...]) -> Iterator[str]:
 
 def _files(folder: Path, endings: tuple[str, ...]) -> list[Path]:
     """With part 10 after part 9."""
-    names = sorted(_names(folder, endings), key=lambda name: (len(name), name))
+    names = sorted(names_ending(folder, endings), key=lambda name: (len(name), name))
     return [folder / name for name in names]
 
 

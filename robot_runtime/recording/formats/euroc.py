@@ -1,5 +1,6 @@
 """The EuRoC layout: mav0/cam0 and cam1, each with data.csv, data/ and sensor.yaml."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -61,9 +62,9 @@ class Euroc(Layout):
         found = next(filter(Path.is_file, (self._root / n / "data.csv" for n in TRUTHS)), None)
         if (own := super().truth()) or found is None:
             return own
-        return lambda: frames.truth_from(
-            next(self._listing(self.cameras()[0]))[0], self._poses(found)
-        )
+        stamps = (time for time, _ in self._listing(self.cameras()[0]))
+        start = next(filter(math.isfinite, stamps), -math.inf)
+        return lambda: frames.truth_from(start, self._poses(found))
 
     def _clocks(self, cameras: Sequence[str]) -> list[Clock]:
         return [self._lists[camera].clock for camera in cameras]
@@ -92,7 +93,7 @@ class Euroc(Layout):
         columns = [short[name] for name in POSE] if short.keys() >= set(POSE) else table.names[1:8]
         for line, (stamp, *cells) in table.rows(("time", *columns)):
             pose = [table.number(cell, line) for cell in cells]
-            if len(pose) == len(POSE) and 0.5 < np.linalg.norm(pose[3:]) < 2:
+            if len(pose) == len(POSE) and math.isfinite(sum(pose)) and math.hypot(*pose[3:]) > 0.5:
                 body = frames.pose_matrix(pose[:3], [*pose[4:], pose[3]])
                 yield table.stamp(stamp, line), body @ body_from_robot
 

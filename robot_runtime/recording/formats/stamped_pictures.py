@@ -9,11 +9,12 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.recording.clocks import EPOCH, Clock, date_seconds
-from robot_runtime.recording.formats.detect import picture_names
+from robot_runtime.recording.formats.detect import names_ending, picture_names
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
 from robot_runtime.recording.streams import Stream
@@ -29,10 +30,14 @@ class StampedPictures(Layout):
     def __init__(self, path: Path, source: SourceSettings, folders: Mapping[str, Path]) -> None:
         super().__init__(path, source)
         above = path.resolve().parent
-        bare = path in folders.values() and not any(path.glob("*.[cC][sS][vV]"))
+        bare = path in folders.values() and not any(names_ending(path, (".csv",)))
         if bare and entry(above, "odometry.csv").exists():
             self.folder = above
-        self._series = {camera: _Series(folder, self.folder) for camera, folder in folders.items()}
+        only = folders["omni"] if list(folders) == ["omni"] else None
+        if only and all(any(_names(only, eye)) for eye in EYES):
+            self._series = {eye: _Series(only, self.folder, eye) for eye in EYES}
+        else:
+            self._series = {name: _Series(each, self.folder) for name, each in folders.items()}
 
     def cameras(self) -> list[str]:
         return list(self._series)
@@ -60,10 +65,10 @@ def stamp_in(stem: str) -> str | None:
 
 
 class _Series:
-    """One camera's folder."""
+    """One camera's pictures: those in a folder that have `word` in their names."""
 
-    def __init__(self, folder: Path, beside: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, beside: Path, word: str = "") -> None:
+        self.folder, self._word = folder, word
         opening = [stamp for stamp, _ in itertools.islice(self._sorted(), 100)]
         whole = [int(stamp) for stamp in opening if "." not in stamp]
         steps = [late - early for early, late in itertools.pairwise(whole)]
@@ -86,7 +91,7 @@ class _Series:
 
     def check(self) -> list[str]:
         """Returns warnings."""
-        count = sum(1 for name in picture_names(self.folder) if stamp_in(_stem(name)))
+        count = sum(1 for _ in _names(self.folder, self._word))
         return check_count(self._list, count, self.folder) if self._list else []
 
     def listing(self) -> Iterator[tuple[float, Path]]:
@@ -97,7 +102,7 @@ class _Series:
 
     def _sorted(self) -> Iterator[tuple[str, Path]]:
         """SQLite sorts on the disk, so that no number of files fills the memory."""
-        names = picture_names(self.folder)
+        names = _names(self.folder, self._word)
         rows = ((float(s), s, os.fsencode(n)) for n in names if (s := stamp_in(_stem(n))))
         with contextlib.closing(sqlite3.connect("", check_same_thread=False)) as scratch:
             scratch.execute("PRAGMA cache_size = -256")
@@ -105,6 +110,12 @@ class _Series:
             scratch.executemany("INSERT INTO files VALUES (?, ?, ?)", rows)
             for stamp, name in scratch.execute("SELECT stamp, name FROM files ORDER BY key, name"):
                 yield stamp, self.folder / os.fsdecode(name)
+
+
+def _names(folder: Path, word: str) -> Iterator[str]:
+    return (
+        name for name in picture_names(folder) if word in name.lower() and stamp_in(_stem(name))
+    )
 
 
 def _stem(name: str) -> str:

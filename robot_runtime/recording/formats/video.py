@@ -13,6 +13,7 @@ from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
 from robot_runtime.recording.clocks import Clock
+from robot_runtime.recording.formats.detect import RAW_VIDEOS
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
 from robot_runtime.recording.limits import check_pixels
@@ -49,6 +50,11 @@ class Video(Layout):
 
     def _frames(self, camera: str, damage: list[str]) -> Stream:
         path, table = self._files[camera], self._lists[camera]
+        if not table and path.suffix.lower() in RAW_VIDEOS:
+            raise InputError(
+                f"{path} is a bare stream, which has no clock. Add {path.stem}.txt with one stamp "
+                "a line."
+            )
         count, seconds, claimed = _measure(path)
         if count < 0.95 * claimed - 2:
             damage.append(f"{path} may be cut short: it has {count} frames and claims {claimed}")

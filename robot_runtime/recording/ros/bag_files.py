@@ -17,6 +17,7 @@ from robot_runtime.recording.ros.containers import Message, open_container
 from robot_runtime.recording.stamps import Stamps, Survey
 
 MOST_LISTED = 30  # topics in a message
+_PART = re.compile(r"[-_\d]*_\d+(\.\w+)(?:\.active|\.zstd)?$")  # how a split bag's files end
 
 
 @dataclass
@@ -48,7 +49,7 @@ class BagFiles:
         self.damage: list[str] = []
         # `ros2 bag play` leaves an unpacked copy beside a compressed file.
         files = [f for f in files if f.suffix != ".zstd" or f.with_suffix("") not in files]
-        if len({re.sub(r"([-_\d]*_\d+)?\.\D[^_]*$", "", file.name) for file in files}) > 1:
+        if len({_PART.sub(r"\1", file.name) for file in files}) > 1:
             names = ", ".join(file.name for file in files[:MOST_LISTED])
             raise InputError(f"{path} holds several bags: {names}. Give one of them.")
         self._parts = [open_container(self._unpacked(f), f, self.damage) for f in files]
