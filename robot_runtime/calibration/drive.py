@@ -35,7 +35,7 @@ WORST_FORWARD, WORST_POSITION, WORST_DELAY, WORST_SCALE = math.radians(0.6), 0.0
 LEAST_DRIVEN, LEAST_TURNED = 1.0, 0.5  # m, rad
 STRAIGHT = 0.15  # rad/m
 FARTHEST = 100.0  # m: if the usual line seems further, the wheels ran and the robot did not
-LEAST_AGREEING = 0.6
+LEAST_AGREEING, WORST_RMS_DEG = 0.6, 1.0
 CLEARLY = 4.0  # deviations
 LEAST_SHIFT = 0.5  # pixels: by less than this, the rim knows the centre better than the lines
 
@@ -113,7 +113,7 @@ def calibrate(
     }
     if "left_is_clockwise" in findings.unknown and turned > 3 * LEAST_TURNED:
         findings.blame(MISMATCH)
-    elif fit.agreeing < LEAST_AGREEING:
+    elif fit.agreeing < LEAST_AGREEING or findings.quality["rms_deg"] > WORST_RMS_DEG:
         findings.blame(NO_LINES)
     else:
         _judge(findings, fit, stretches, driven, turned)

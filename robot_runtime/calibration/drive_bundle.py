@@ -25,7 +25,8 @@ SLIP = np.array([0.02, 0.012, 0.025])  # forward, sideways and heading, per root
 LEAST_EFFORT, METRES_PER_RADIAN = 0.01, np.array([1.0, 1.0, 3.0])
 # Smaller than these, the camera's turn and changes of speed and turn rate are its own noise.
 LEAST_TURN, LEAST_CHANGES = 0.003, np.array([0.05, math.inf, 0.02])
-ROUNDS, OUTLIER = 24, 2.5
+FIRST_BLUR, LEAST_BLUR, OUTLIER = 0.01, 3e-4, 2.5  # radians, and deviations
+ROUGH_ROUNDS, ROUNDS = 8, 18
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,20 +53,22 @@ class _Bundle:
         steps = self._wheel_steps(values[DELAY])[0]
         middles = np.exp(0.5j * (headings[1:] + headings[:-1]))
         places = np.append(0, np.cumsum((steps[:, 0] + 1j * steps[:, 1]) * middles))
+        places += complex(values[AHEAD], values[LEFT]) * np.exp(1j * headings)
+        self.blur = FIRST_BLUR  # added to each bearing's own deviation
         self.poses = np.column_stack([places.real, places.imag, headings])
         firsts = np.unique(self._tracks, return_index=True)[1]
         self._anchors = self.poses[self._frames[firsts], :2]
         directions = (headings[self._frames] + self._bearings(values))[firsts]
         self.lines = np.column_stack([directions, np.full(len(firsts), NEARNESS)])
         for _ in range(3):
-            self.lines += self._of_lines(values, 0.01, OUTLIER)[-1]
+            self.lines += self._of_lines(values, self.blur, OUTLIER)[-1]
 
-    def reduce(
-        self, values: Vector, blur: float, slip: Vector, gate: float
-    ) -> tuple[Matrix, Vector]:
+    def reduce(self, values: Vector, slip: Vector, gate: float) -> tuple[Matrix, Vector]:
         """The information and the pull on the calibration, with all else eliminated."""
         own, tracks = self.poses.size, self._tracks
-        weights, by_pose, by_line, inverse, self._line_steps = self._of_lines(values, blur, gate)
+        weights, by_pose, by_line, inverse, self._line_steps = self._of_lines(
+            values, self.blur, gate
+        )
         columns = np.column_stack(
             [
                 3 * self._frames[:, None] + np.arange(3),
@@ -101,6 +104,7 @@ class _Bundle:
         lines = self._line_steps - self._line_gains @ np.append(steps, change)
         self.poses += steps.reshape(-1, 3).clip(-0.3, 0.3)
         self.lines += lines.clip(-0.5, 0.5)
+        self.blur = max(_deviation(self.misses), 0.6 * self.blur, LEAST_BLUR)
 
     def turn_rates(self, values: Vector) -> Matrix:
         stamps, (steps, known) = self._stretch.stamps, self._wheel_steps(values[DELAY])
@@ -194,25 +198,32 @@ def first_forward(stretches: Sequence[Stretch]) -> float:
 
 def adjust(stretches: Sequence[Stretch], hand: int, start: Vector) -> Fit:
     """`hand` is 1 if left is clockwise, or -1. `start` is also the middle of the priors."""
-    values, blur, slip = start.copy(), 0.01, SLIP.copy()
+    # A spin gives its lines false depths while the camera is thought to be on the axle.
+    rough = _descend(stretches, hand, start, start, ROUGH_ROUNDS)
+    return _descend(stretches, hand, start, rough.values, ROUNDS)
+
+
+def _descend(
+    stretches: Sequence[Stretch], hand: int, prior: Vector, start: Vector, rounds: int
+) -> Fit:
+    values, slip = start.copy(), SLIP.copy()
     bundles = [_Bundle(stretch, hand, values) for stretch in stretches]
-    for number in range(ROUNDS):
+    for number in range(rounds):
         gate = OUTLIER * max(3 - number / 3, 1)
-        parts = [bundle.reduce(values, blur, slip, gate) for bundle in bundles]
+        parts = [bundle.reduce(values, slip, gate) for bundle in bundles]
         pulls = np.array([pull for _, pull in parts])
         covariance = np.linalg.inv(sum(part for part, _ in parts) + np.diag(PRIOR_SIGMAS**-2))
-        change = covariance @ (pulls.sum(axis=0) + (start - values) / PRIOR_SIGMAS**2)
+        change = covariance @ (pulls.sum(axis=0) + (prior - values) / PRIOR_SIGMAS**2)
         change /= max(np.abs(change / LONGEST_STEPS).max(), 1.0)
         values += change
         for bundle in bundles:
             bundle.move(change)
-        misses = np.concatenate([bundle.misses for bundle in bundles])
-        blur = max(_deviation(misses), 0.6 * blur, 3e-4)
         slips = np.concatenate([bundle.slips for bundle in bundles])
-        if number > ROUNDS // 3 and len(slips) > 30:
+        if number > ROUGH_ROUNDS and len(slips) > 30:
             slip = np.maximum([1.2 * _deviation(axis) for axis in slips.T], SLIP / 3)
     # Stretches that disagree by more than their noise explains widen the result.
     scatter = (((pulls - pulls.mean(axis=0)) @ covariance) ** 2).sum(axis=0)
+    misses = np.concatenate([bundle.misses for bundle in bundles])
     variances = np.concatenate([bundle.variances for bundle in bundles])
     return Fit(
         values,

@@ -30,6 +30,7 @@ OFF_AXIS = 0.012  # of the radius: a rim further from where upright edges meet i
 EDGE, LASTING = 1.5, 0.6  # grey levels per pixel, and the share of looks that show such an edge
 QUIET = 0.35  # of the change that is usual at a radius
 OUTLINED = 0.4  # the share of a quiet patch's outline that must be a lasting edge
+LARGEST_HOLE = 0.02  # of the ring
 SMALLEST_PART, MARGIN = 25, 3  # pixels of area, and round each part
 
 
@@ -170,6 +171,11 @@ def _mask(looks: _Looks, ring: Ring) -> Grey:
     _, labels, sizes, _ = cv2.connectedComponentsWithStats(body.astype(np.uint8))
     parts = (body & (sizes[:, cv2.CC_STAT_AREA] >= SMALLEST_PART)[labels]).astype(np.uint8)
     closed = cv2.morphologyEx(parts, cv2.MORPH_CLOSE, _disc(2 * MARGIN))
+    # Where the floor changes as little as a mast, only the mast's outline has shown.
+    _, labels, sizes, _ = cv2.connectedComponentsWithStats(
+        (inside & (closed == 0)).astype(np.uint8)
+    )
+    closed[(labels > 0) & (sizes[:, cv2.CC_STAT_AREA] < LARGEST_HOLE * inside.sum())[labels]] = 1
     hidden = cv2.resize(255 * cv2.dilate(closed, _disc(MARGIN)), looks.shape[::-1])
     return np.where(hidden > 127, 0, 255).astype(np.uint8)
 
