@@ -1,6 +1,6 @@
 """The tables of docs/omni-points.md.
 
-python tools/omni_points.py FOLDER [lab] [recordings] [outdoors] [offices] [speed]
+python tools/omni_points.py FOLDER [lab] [recordings] [outdoors] [offices] [speed] [memory]
 
 Drives are rendered into FOLDER, and taken from there the next time.
 """
@@ -134,19 +134,22 @@ def speed(folder):
         index.query(signature, 9)
         costs.append((seen - began, signed - seen, time.process_time() - signed))
     print("\nFront end, signature, query among 10,000 (ms):", 1e3 * np.median(costs, axis=0))
-    command = Path(sys.executable).with_name("robot-runtime")
-    path = rendered(folder, 0, "outdoors", "stereo", extras=Extras(stereo=True))
-    # The child reads its own peak, since one that is inherited would be this process's.
-    peak = "print([l for l in open('/proc/self/status') if 'VmHWM' in l][0])"
+
+
+def memory(folder):
+    """The child reads its own peak, since the one that it inherits would be this process's."""
+    command = str(Path(sys.executable).with_name("robot-runtime"))
+    peak = "print(*[line for line in open('/proc/self/status') if 'VmHWM' in line])"
     script = f"import atexit, runpy; atexit.register(lambda: {peak}); "
-    script += f"runpy.run_path({str(command)!r}, run_name='__main__')"
-    subprocess.run(
-        [sys.executable, "-c", script, "replay", path, "--out", folder / "out"], check=True
-    )
+    script += f"runpy.run_path({command!r}, run_name='__main__')"
+    path = rendered(folder, 0, "outdoors", "stereo", extras=Extras(stereo=True))
+    arguments = ["replay", path, "--out", folder / "out", "--set", "pipeline=omni-points"]
+    subprocess.run([sys.executable, "-c", script, *arguments], check=True)
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (lab, recordings, outdoors, offices, speed)}
+    every = lab, recordings, outdoors, offices, speed, memory
+    tables = {table.__name__: table for table in every}
     for name in sys.argv[2:] or tables:
         tables[name](Path(sys.argv[1]))
         print()
