@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,8 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from robot_runtime.configuration.loader import load_configuration
-from robot_runtime.configuration.text import read_text
+from robot_runtime.configuration.text import encoded_like, read_text
+from robot_runtime.configuration.toml_file import mended, read_toml
 from robot_runtime.errors import InputError
 
 Changes = Mapping[str, Any]  # by dotted key, such as `omni.centre`; None removes a key or a table
@@ -25,10 +25,15 @@ def update_settings(path: Path, changes: Changes, template: Path | None = None) 
     """
     target = path.resolve()  # a link stays a link
     before = read_text(path) if target.exists() else ""
+    origin = template if template and not before else path
+    typed = before or (read_text(template) if template else "")
+    plain = mended(origin, typed)
     try:
-        text = edited(before or (read_text(template) if template else ""), changes)
+        lines = edited(plain, changes).split("\n")
     except TOMLKitError as error:
         raise InputError(f"{path}: {error}. Mend the TOML there, or choose another.") from error
+    as_typed = dict(zip(plain.split("\n"), typed.split("\n"), strict=True))
+    text = "\n".join(as_typed.get(line, line) for line in lines)
 
     def check(draft: Path) -> None:
         # A file may wait for a second calibration, which is no reason to refuse the first.
@@ -36,15 +41,13 @@ def update_settings(path: Path, changes: Changes, template: Path | None = None) 
         if problem and not (before and problem == _problem(target)):
             raise InputError(f"left {path} as it was, since it would not load{problem}")
 
-    write_atomically(target, text.encode(errors="surrogateescape"), check)
+    content = encoded_like(target, text) if before else text.encode(errors="surrogateescape")
+    write_atomically(target, content, check)
 
 
 def written_settings(path: Path) -> dict[str, dict[str, Any]]:
     """The tables as the file has them, unchecked. A file that does not exist yet has none."""
-    try:
-        found = tomllib.loads(read_text(path)) if path.exists() else {}
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: {error}. Mend the TOML there, or choose another.") from error
+    found = read_toml(path) if path.exists() else {}
     return {name: table for name, table in found.items() if isinstance(table, dict)}
 
 
@@ -54,7 +57,8 @@ def edited(text: str, changes: Changes) -> str:
     for key, value in changes.items():
         *parents, name = key.split(".")
         table: Any = document
-        for parent in parents:
+        for plain_parent in parents:
+            parent = _spelling(table, plain_parent)
             if parent not in table:
                 if value is None:
                     break
@@ -64,6 +68,7 @@ def edited(text: str, changes: Changes) -> str:
             if not isinstance(table, Mapping):
                 raise TOMLKitError(f"{parent} must be a table")
         else:
+            name = _spelling(table, name)
             if value is not None:
                 table[name] = _plain(value)
             elif name in table:
@@ -91,6 +96,11 @@ def write_atomically(
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another.") from error
+
+
+def _spelling(table: Mapping[str, Any], name: str) -> str:
+    """The loader takes names in any case."""
+    return name if name in table else next((key for key in table if key.lower() == name), name)
 
 
 def _copy_access(original: Path, draft: Path) -> None:

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import io
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -47,6 +48,18 @@ def read_text(path: Path) -> str:
                 "Check that it is the right one."
             )
     return text.getvalue()
+
+
+def encoded_like(path: Path, text: str) -> bytes:
+    """`text` with the encoding, mark and line ends of a file that `read_text` has read."""
+    content = path.read_bytes()
+    encoding = _encoding(content[:1024])
+    if encoding in ("utf-16", "utf-32"):
+        encoding += "-le" if content.startswith(codecs.BOM_UTF16_LE) else "-be"
+    before = content.decode(encoding, "replace")
+    line_end = re.search(r"\r\n?|\n", before)
+    text = "\ufeff" * before.startswith("\ufeff") + text
+    return text.replace("\n", line_end[0] if line_end else "\n").encode(encoding, "surrogateescape")
 
 
 def is_undecoded(text: str) -> bool:

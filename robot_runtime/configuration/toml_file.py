@@ -24,11 +24,13 @@ _SWITCH = re.compile(r"(?im)(=[ \t]*)(true|false)(?=[ \t]*(?:[#,}]|$))")
 _DECIMAL_COMMA = re.compile(r"=\s*[-+]?\d+,\d|=\s*\[[^\]#]*\d,\d+\s*;")
 _TYPESET = str.maketrans({"“": '"', "”": '"', "„": '"', "\u2018": "'", "\u2019": "'", "−": "-"})
 _TYPESET[0xA0] = " "
+_TYPESET.update({0xDC84: '"', 0xDC93: '"', 0xDC94: '"', 0xDC91: "'", 0xDC92: "'"})  # in a code page
+_TYPESET[0xDCA0] = " "
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Its paths are still relative to the file's folder."""
-    table = _parse(path, read_text(path))
+    table = tomllib.loads(mended(path, read_text(path)))
     fold_case(table, Configuration)
     for section, name in LOCATIONS:
         settings = table.get(section)
@@ -57,14 +59,16 @@ def fold_case(table: dict[str, Any], model: type[BaseModel]) -> None:
                 fold_case(value, inner)
 
 
-def _parse(path: Path, text: str) -> dict[str, Any]:
+def mended(path: Path, text: str) -> str:
+    """The TOML that `text` means, line for line."""
     text = _QUOTED_PATH.sub(_literal_path, text)
     try:
         try:
-            return tomllib.loads(text)
+            tomllib.loads(text)
         except tomllib.TOMLDecodeError:  # only then, so that what is TOML keeps its meaning
-            plain = _SWITCH.sub(lambda found: found[0].lower(), text.translate(_TYPESET))
-            return tomllib.loads(plain)
+            text = _SWITCH.sub(lambda found: found[0].lower(), text.translate(_TYPESET))
+            tomllib.loads(text)
+        return text
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1][:1000]

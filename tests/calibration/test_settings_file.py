@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from robot_runtime.calibration.settings_file import update_settings
+from robot_runtime.calibration.settings_file import update_settings, written_settings
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.errors import InputError
 
@@ -48,3 +48,19 @@ def test_a_file_may_wait_for_a_second_calibration(tmp_path):
     path.write_text('motion = "stereo"\n')
     update_settings(path, {"omni.xi": 1.0})
     assert "xi = 1.0" in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [("", "cp1252"), ("\ufeff", "utf-8"), ("\ufeff", "utf-16-be"), ("\ufeff", "utf-16-le")],
+)
+def test_a_file_stays_as_it_was_typed_and_saved(tmp_path, mark, encoding):
+    path = tmp_path / "robot.toml"
+    typed = (
+        f"{mark}# Büro “3”\r\nPipeline = “omni-lines”\r\n[OMNI]\r\nLeft_Is_Clockwise = False\r\n"
+        'mask = "masks\\mast.png"\r\nXI = 1.0 # 20°\r\n'
+    )
+    path.write_bytes(typed.encode(encoding))
+    assert written_settings(path)["omni"]["xi"] == 1
+    update_settings(path, {"omni.xi": 0.9, "omni.aspect": 1.1})
+    assert path.read_bytes() == (typed.replace("1.0", "0.9") + "aspect = 1.1\r\n").encode(encoding)
