@@ -67,28 +67,40 @@ class Clock:
         steps = [late - early for early, late in itertools.pairwise(stamps) if late > early]
         size = abs(statistics.median_low(stamps or [0.0]))
         step = statistics.median_low(steps) if len(steps) > 1 else 0.0
+        many = len(stamps) >= ENOUGH
         for power in (0, 3, 6, 9):
-            if EPOCH[0] <= size / 10**power <= EPOCH[1] and step / 10**power <= 600:
+            # A clock that counts from its computer's start may reach a date's size in another unit.
+            paced = step / 10**power <= (10 if power and many else 600)
+            counted = power == 0 or not 0 < step < 1  # no sensor is as quick as that
+            if EPOCH[0] <= size / 10**power <= EPOCH[1] and paced and counted:
                 self.power, self.sure = power, True
                 return
+        self.step = step
         if step > 1e3 * SLOW or (size > 1e11 and not step):
-            self.power, self.sure = 6 if 0 < step <= 1e6 * SLOW else 9, True
+            self.power = 6 if 0 < step <= 1e6 * SLOW else 9
+            either = 1e5 * SLOW < step <= 1e6 * SLOW  # slow in µs, or quick in ns
+            self.sure = not step or (many and not either)
         elif step:
-            self.step, self.sure = step, step < SLOW or len(stamps) < ENOUGH
+            self.sure = step < SLOW or not many
 
 
 def agree(clocks: Iterable[Clock]) -> None:
-    """Rows 40 apart may be slow seconds or quick milliseconds: the other files tell which."""
+    """Rows 40 apart may be slow seconds or quick milliseconds: the other files tell which.
+
+    The frames' clock comes last.
+    """
     clocks = list(clocks)
     sure = next((clock for clock in clocks if clock.sure), None)
-    far_apart = any(clock.step >= 10 for clock in clocks)
     for clock in clocks:
         if clock.sure:
             continue
         if sure is None:
-            clock.power = 3 if far_apart else 0
+            # In milliseconds, frames under 10 apart would come at over 100 Hz.
+            clock.power = clock.power or (3 if clocks[-1].step >= 10 else 0)
         elif not clock.step:
             clock.power = sure.power
-        elif clock.duration() > math.sqrt(1e3) * max(sure.duration(), 1.0):
-            clock.power = 3
+        else:
+            counts = clock.duration() * 10**clock.power
+            longest = math.sqrt(1e3) * max(sure.duration(), 1.0)
+            clock.power = next((power for power in (0, 3, 6) if counts / 10**power <= longest), 9)
         clock.sure = True

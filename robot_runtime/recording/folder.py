@@ -49,7 +49,8 @@ class FolderReader(Streams):
             self.add(Stream(name, "image", pictures.images, survey(pictures.times)))
             self.damage += pictures.table.damage() + pictures.damage()
         if bearings:
-            add_angles(self, bearings, "bearings", lambda: _bearings(bearings))
+            view = configuration.bearings.field_of_view_deg
+            add_angles(self, bearings, "bearings", lambda: _bearings(bearings), view)
 
 
 def _held(folder: Path) -> list[str]:

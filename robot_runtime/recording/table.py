@@ -44,6 +44,7 @@ _ALIASES = {
     "theta": "yaw",
 }
 _LABEL = re.compile(r"([a-z]+)(?:[ _]*[(\[](.+)[)\]]|[ _](.+))?")
+_DECIMAL_COMMA = re.compile(r'"[-+]?(?:(?:0|\d{4,}),\d+|\d+,(?:\d\d?|\d{4,}))"')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
 
 
@@ -58,23 +59,24 @@ class Table:
         for number, line in enumerate(itertools.islice(read_lines(path), TITLE_LINES), 1):
             for delimiter in DELIMITERS:
                 labels = [_label(cell) for cell in _cells(line[:LONGEST_HEADER], delimiter)]
-                names, units = _meanings(labels)
+                names = _meanings(labels)[0]
                 if "time" in names:
                     # A title may mention the time too, and a remark may list the columns.
                     rank = min(sum(name in _UNITS for name in names), 2), delimiter != " "
-                    headers.append(((*rank, "time" in labels), number, delimiter, names, units))
+                    headers.append(((*rank, "time" in labels), number, delimiter, labels))
             if headers and all(headers[-1][0]) and headers[-1][0][0] == 2:
                 break
         if headers:
             best = max(headers, key=lambda header: header[0])
-            _, self._header_line, self._delimiter, self.names, self._units = best
+            _, self._header_line, self._delimiter, self.labels = best
         elif unnamed:
-            self._header_line, self.names, self._units = 0, list(unnamed), {}
+            self._header_line, self.labels = 0, list(unnamed)
             self._delimiter = "," if len(unnamed) > 1 else ";"
         else:
             raise InputError(
                 f"{path} has no column called time. Name the columns in its first line."
             )
+        self.names, self.units = _meanings(self.labels)
         if len(self.names) == 1:
             self._delimiter = ";"  # so that a comma can only be a decimal one
         if headers:
@@ -89,7 +91,7 @@ class Table:
 
     def scale(self, name: str) -> float:
         """What brings a column to metres or radians, by the unit in its label."""
-        return self._units.get(name, 1.0)
+        return self.units.get(name, 1.0)
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number, and its cells in the order of `names`."""
@@ -147,7 +149,7 @@ class Table:
                 f"{self.path}: a spreadsheet has rounded the stamps to {opening[0]}. Save it "
                 "again from the original, with the time column formatted as text."
             )
-        declared = self._units.get("time")
+        declared = self.units.get("time")
         return Clock(self._raw_stamps, None if declared is None else int(declared))
 
     def _take_units_row(self) -> None:
@@ -158,7 +160,7 @@ class Table:
         units = {n: _UNITS[n][unit] for n, unit in given.items() if unit in _UNITS.get(n, ())}
         plain = all(n in units or n not in _UNITS or cell in ("", "-") for n, cell in given.items())
         if plain and not re.search(r"\d", line):
-            self._units, self._header_line = units | self._units, self._header_line + 1
+            self.units, self._header_line = units | self.units, self._header_line + 1
 
     def _raw_stamps(self) -> Iterator[float]:
         return (float(self._plain_stamp(cells[0], line)) for line, cells in self.rows(("time",)))
@@ -173,7 +175,7 @@ class Table:
         grouped = _GROUPED.fullmatch(plain)
         mark, fraction = (grouped[1], grouped[2] or "") if grouped else ("", "")
         if mark in (".", ",") and plain.count(mark) == 1 and not fraction:  # as in 1,234
-            if mark == self._delimiter:
+            if mark == self._delimiter and not self._has_decimal_commas:
                 raise InputError(
                     f"{self.path}, line {line}: the comma in {text!r} may be a decimal one or "
                     "mark thousands. Write numbers like 1234.5."
@@ -189,6 +191,12 @@ class Table:
                 f"1234.5{or_else}."
             ) from None
         return plain
+
+    @functools.cached_property
+    def _has_decimal_commas(self) -> bool:
+        """Whether a quoted number near the top has a comma that cannot mark thousands."""
+        lines = itertools.islice(read_lines(self.path), self._header_line, self._header_line + 1000)
+        return any(map(_DECIMAL_COMMA.search, lines))
 
     def _repeats(self, cells: list[str]) -> bool:
         """Files that were joined have the header again."""

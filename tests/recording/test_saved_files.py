@@ -248,3 +248,76 @@ def test_stamps_in_order_are_judged_in_constant_memory():
 def test_the_ends_alone_give_the_verdict_on_stamps_in_order(steps):
     times = np.where(np.isnan(steps), math.nan, np.nancumsum(steps)).tolist()
     assert survey(lambda: times).leaps == find_leaps(times)
+
+
+def speeds(stamps, turn=lambda time: 0):
+    return "time,v,omega\n" + "".join(f"{time},0.1,{turn(time)}\n" for time in stamps)
+
+
+def sightings(stamps, angle=lambda time: 0.1):
+    return "time,bearing\n" + "".join(f"{time},{angle(time)}\n" for time in stamps)
+
+
+@pytest.mark.parametrize(
+    ("wheels", "frames", "unit"),
+    [
+        (range(0, 600, 10), range(0, 600, 3), 1),
+        (range(0, 7201, 3600), range(0, 7200), 1),
+        (1.7e12 + np.arange(0, 9, 0.04), 1.7e12 + np.arange(0, 9, 0.2), 1),
+        (range(0, 10**9, 10**6), range(0, 4 * 10**9, 10**8), 10**9),
+        (range(10**15, 10**15 + 10**10, 4 * 10**7), range(10**15, 10**15 + 10**10, 10**8), 10**9),
+        (range(0, 10**8, 10**5), range(0, 10**8, 10**6), 10**6),
+        (range(0, 9000, 5), range(0, 9000, 100), 1000),
+    ],
+    ids=["sparse", "hourly", "huge", "kilohertz", "uptime", "slow frames", "milliseconds"],
+)
+def test_the_unit_of_unusual_clocks(tmp_path, wheels, frames, unit):
+    times = [sample.time for sample in read(tmp_path, speeds(wheels), sightings(frames))]
+    assert times == sorted(stamp / unit for stamp in (*wheels, *frames))
+
+
+def test_a_robot_that_stops_for_each_frame_counts_seconds(tmp_path):
+    stamps = range(0, 900, 15)
+    odometry = "time,x,y,yaw\n" + "".join(f"{time},{time / 20},0,0\n" for time in stamps)
+    assert read(tmp_path, odometry, sightings(stamps))[-1].time == 885
+
+
+@pytest.mark.parametrize(("label", "rate"), [("omega", 8), ("omega_rad", 14)])
+def test_a_fast_spin_opens_with_a_warning(tmp_path, label, rate):
+    odometry = speeds(np.arange(0, 9, 0.04), lambda time: rate * (time > 6))
+    assert read(tmp_path, odometry.replace("omega", label), sightings(range(9)))[-1].turn == rate
+    assert "may be in degrees" in open_recording(tmp_path).damage[0]
+
+
+def test_degrees_in_one_short_turn_or_a_narrow_view(tmp_path):
+    stamps = np.arange(0, 60, 0.02)
+    with pytest.raises(InputError, match=r"omega reaches 22\.8 and looks like degrees"):
+        read(tmp_path, speeds(stamps, lambda time: 22.8 * (time < 0.9)), sightings(range(60)))
+    narrow = ["bearings.field_of_view_deg=64"]
+    read(tmp_path, speeds(stamps), sightings(range(60), lambda time: time / 6))
+    with pytest.raises(InputError, match=r"bearing .* looks like degrees"):
+        open_recording(tmp_path, narrow)
+    wrapped = sightings(range(60), lambda time: math.sin(time) / 2 % math.tau if time else 123)
+    read(tmp_path, speeds(stamps), wrapped)
+    assert not open_recording(tmp_path, narrow).damage
+
+
+def test_plain_speeds_come_before_a_pose_under_other_names(tmp_path):
+    odometry = "time,v,omega,x,y,theta\n0,0.5,0.1,0,0,0\n"
+    assert read(tmp_path, odometry, sightings([0]))[0] == Velocity(0, 0.5, 0.1)
+
+
+def test_other_cells_show_that_a_quoted_comma_is_a_decimal_one(tmp_path):
+    odometry = 'time,v,omega\n0,"1,234","0,125"\n'
+    assert read(tmp_path, odometry, sightings([0]))[0] == Velocity(0, 1.234, 0.125)
+
+
+def test_names_of_pictures_give_their_stamps_or_are_refused(tmp_path):
+    (tmp_path / "odometry.csv").write_text(speeds([START]))
+    for name in (f"{START}_50000000", f"{START}_250000000", "robot-mask-2", "robot-mask-3"):
+        cv2.imwrite(str(tmp_path / f"{name}.png"), PIXELS)
+    assert [s.time for s in open_recording(tmp_path).samples()][1:] == [START + 0.05, START + 0.25]
+    for count in range(6):
+        cv2.imwrite(str(tmp_path / f"{START}_{count}.png"), PIXELS)
+    with pytest.raises(InputError, match="several pictures one stamp"):
+        open_recording(tmp_path)

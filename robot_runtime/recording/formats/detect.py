@@ -18,6 +18,7 @@ RAW_VIDEOS = (".mjpeg", ".mjpg", ".h264", ".h265")  # which have no clock
 VIDEOS = (".mp4", ".avi", ".mkv", ".mov", ".webm", ".m4v", ".mpg", ".mpeg", ".wmv", *RAW_VIDEOS)
 PICTURES = (".png", ".jpg", ".jpeg", ".pgm", ".ppm", ".pnm", ".bmp", ".tif", ".tiff", ".webp")
 PICTURE_FOLDERS = ("images", "image", "frames", "rgb", "cam0", "camera", "data", "img")
+_MASK = re.compile(r"-mask(-\d{1,3})?\.png$")
 STAMPED = "stamped_pictures.StampedPictures"
 
 Opener = Callable[[SourceSettings], Layout]
@@ -58,7 +59,8 @@ def is_recording_folder(path: Path) -> bool:
 
 
 def picture_names(folder: Path) -> Iterator[str]:
-    return names_ending(folder, PICTURES)
+    """Without the masks that `calibrate drive` leaves."""
+    return (name for name in names_ending(folder, PICTURES) if not _MASK.search(name))
 
 
 def _reader(name: str, path: Path, *more: object) -> Opener:

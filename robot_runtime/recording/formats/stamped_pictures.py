@@ -19,7 +19,7 @@ from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
 from robot_runtime.recording.streams import Stream
 
-_SECONDS_THEN_FRACTION = re.compile(r"(?<![\d.])(\d{10})[_-](\d{9}|\d{6}|\d{3})(?![\d.])")
+_SECONDS_THEN_FRACTION = re.compile(r"(?<![\d.])(\d{10})[_-](\d{8,9}|\d{6}|\d{3})(?![\d.])")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")
 _DATED = re.compile(r"(?<!\d)(?:19|20)\d\d-?\d\d-?\d\d[T _-].*")
 
@@ -59,7 +59,8 @@ def stamp_in(stem: str) -> str | None:
     if (dated := _DATED.search(stem)) and (seconds := date_seconds(dated[0], within=True)):
         return seconds
     if (parts := _SECONDS_THEN_FRACTION.search(stem)) and int(parts[1]) > EPOCH[0]:
-        return f"{parts[1]}.{parts[2]}"
+        # Nanoseconds are often written without their leading zero.
+        return f"{parts[1]}.{'0' * (len(parts[2]) == 8)}{parts[2]}"
     numbers = [number.replace(",", ".") for number in reversed(_NUMBER.findall(stem))]
     return max(numbers, key=lambda number: ("." in number, len(number)), default=None)
 
@@ -73,6 +74,12 @@ class _Series:
         whole = [int(stamp) for stamp in opening if "." not in stamp]
         steps = [late - early for early, late in itertools.pairwise(whole)]
         self._list = None
+        if len(opening) > 3 and len(set(opening)) <= len(opening) / 2:
+            raise InputError(
+                f"the names in {folder} give several pictures one stamp, such as "
+                f"{max(opening, key=opening.count)}. Name them like 1700000000.125.jpg, or add "
+                "images.csv with time,omni."
+            )
         if len(whole) == len(opening) and whole[-1] < EPOCH[0]:
             self._list = find_stamp_list(folder, folder.name) or find_stamp_list(
                 beside, folder.name
