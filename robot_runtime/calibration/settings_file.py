@@ -10,9 +10,9 @@ from typing import Any
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
-from robot_runtime.configuration.loader import load_configuration
+from robot_runtime.configuration.loader import load_configuration, load_table
 from robot_runtime.configuration.text import encoded_like, read_text
-from robot_runtime.configuration.toml_file import mended, read_toml
+from robot_runtime.configuration.toml_file import LOCATIONS, mended, read_toml
 from robot_runtime.errors import InputError
 
 Changes = Mapping[str, Any]  # by dotted key, such as `omni.centre`; None removes a key or a table
@@ -28,6 +28,8 @@ def update_settings(path: Path, changes: Changes, template: Path | None = None) 
     origin = template if template and not before else path
     typed = before or (read_text(template) if template else "")
     plain = mended(origin, typed)
+    if origin.parent.resolve() != path.parent.resolve():
+        changes = {**_anchored_paths(origin), **changes}
     try:
         lines = edited(plain, changes).split("\n")
     except TOMLKitError as error:
@@ -96,6 +98,13 @@ def write_atomically(
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another.") from error
+
+
+def _anchored_paths(path: Path) -> Changes:
+    """So that a copy in another folder names the same files."""
+    table = load_table(path)
+    named = ((section, name) for section, name in LOCATIONS if isinstance(table.get(section), dict))
+    return {f"{section}.{name}": table[section].get(name) for section, name in named}
 
 
 def _spelling(table: Mapping[str, Any], name: str) -> str:

@@ -64,3 +64,10 @@ def test_a_file_stays_as_it_was_typed_and_saved(tmp_path, mark, encoding):
     assert written_settings(path)["omni"]["xi"] == 1
     update_settings(path, {"omni.xi": 0.9, "omni.aspect": 1.1})
     assert path.read_bytes() == (typed.replace("1.0", "0.9") + "aspect = 1.1\r\n").encode(encoding)
+
+
+def test_a_copy_in_another_folder_names_the_same_files(tmp_path):
+    template, path = tmp_path / "robot.toml", tmp_path / "other" / "robot.toml"
+    template.write_text('[omni]\nmask = "mask.png"\n')
+    update_settings(path, {"omni.xi": 1.0}, template)
+    assert load_configuration(path).omni.mask == str(tmp_path / "mask.png")
