@@ -25,14 +25,23 @@ from robot_runtime.vision.ring_tracker import FEWEST, RingTracker, Tracks
 
 DARK = 20  # grey levels, on average over the ring
 CORNERS = 600  # that are described for matching
+# Rejections for each sighting, over about so many of the estimator's steps. A true model has 0.01,
+# and a focal length that is a fifth out 0.15.
+MISFITTING, MISFIT_STEPS = 0.25, 15
+MISFITS = ("point.false", "point.no_depth", "point.outlier", "points.outlier")
+WRONG_MODEL = (
+    "many points do not fit the mirror camera's model: unless the scene itself moves, measure "
+    "omni.centre, omni.xi and omni.focal with `robot-runtime calibrate`"
+)
 REASONS = {
     "dark": "the mirror's picture is dark, or covered",
-    "featureless": "the mirror shows too few corners",
+    "featureless": "the mirror shows too few corners, or only noise",
     "no_mirror": "no mirror is found in the picture",
     "frozen": "the mirror camera repeats one picture",
     "corrupt": "the mirror's images are corrupt",
     "wrong_size": "the mirror's images have changed their size",
     "untracked": "the view changes too much to be tracked",
+    "no_scale": "no odometry has arrived to give the scale",
     "silent": "no mirror images arrive",
 }
 
@@ -89,7 +98,7 @@ class PointsFrontEnd:
             return "wrong_size"
         sample = pixels[layout.crop][::4, ::4][layout.allowed[::4, ::4] > 0]
         picture = RingPicture(layout, pixels)
-        if len(picture.corners) < 2 * FEWEST:
+        if len(picture.corners) < 2 * FEWEST or picture.is_noise():
             return "dark" if sample.sum() < DARK * sample.size else "featureless"
         # Sensor noise never repeats, so the same pixels again are the same picture again.
         if not np.array_equal(sample, self._sample):
@@ -117,10 +126,21 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
         self._front_end = PointsFrontEnd(configuration.omni, mask)
         self._mirror_watch = MirrorWatch(configuration, self._timeline.path, self._watch)
         self._viewpoint = np.array(configuration.omni.position, np.float64)
+        self._misfits, self._misfit_share = 0, 0.0
 
     @abstractmethod
     def _observe(self, time: float, sight: Sight) -> str | None:
         """Move on to `time` and use the sight. Returns a key of REASONS if it holds no pose."""
+
+    def _judge_model(self, time: float, sightings: int) -> None:
+        """After the estimator has taken in so many. A model may be plausible and still wrong."""
+        before, self._misfits = self._misfits, sum(self._rejected[kind] for kind in MISFITS)
+        share = min((self._misfits - before) / max(sightings, 1), 1.0)
+        self._misfit_share += (share - self._misfit_share) / MISFIT_STEPS
+        if self._misfit_share > MISFITTING:
+            self._watch.suspect("model", time, 1.0, WRONG_MODEL)
+        else:
+            self._watch.clear("model")
 
     def _frames_from(self, image: Image) -> Iterable[Image] | None:
         return [image] if image.camera == "omni" else None

@@ -9,9 +9,9 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.easing import Easing
 from robot_runtime.estimation.panoramic.landmarks import views_of
 from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, uncertain
-from robot_runtime.estimation.points.easing import Easing
 from robot_runtime.estimation.points.filter import SLIP_BEYOND, SLIP_WITNESSES, has_slipped
 from robot_runtime.estimation.points.history import History
 from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
@@ -116,7 +116,9 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
     def _observe(self, time: float, sight: Sight) -> str | None:
         self._advance(time)
-        mapper, tracks = self._mapper, sight.tracks
+        mapper, tracks, path = self._mapper, sight.tracks, self._timeline.path
+        if self._stereo is None and path.coasting and not path.period:
+            return "no_scale"  # a map that is begun now would keep the scale that it guessed
         slopes = sight.model.pixel_slopes(tracks.rays)
         scales = (slopes**2).sum(axis=(1, 2)) / 2
         seen = Seen(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
@@ -160,6 +162,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
             self._past_problems[DISAGREE] = None
         self._slipping, head = slipped, mapper.filter.state.mean.head
         mapper.step(leg, fit, seen, sight.features.descriptors)
+        self._judge_model(time, len(seen.ids))
         self._legs.restart(time, mapper.filter.state.mean.head)
         self._leg, self._located = plain_leg(np.eye(4)), None
         self._places.keep(sight, seen, storing=not self._adrift())

@@ -7,12 +7,13 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.easing import Easing
 from robot_runtime.estimation.motion import SLIP
 from robot_runtime.estimation.panoramic.atlas import Tie
 from robot_runtime.estimation.panoramic.history import History
 from robot_runtime.estimation.panoramic.movement import Movement
 from robot_runtime.estimation.panoramic.points import confirmed, in_map
-from robot_runtime.estimation.panoramic.similarity import STILL, adjoints, rigid, scales
+from robot_runtime.estimation.panoramic.similarity import STILL, adjoints, rigid, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import FEWEST, Smoother
 from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, new_atlas, tables_of
 from robot_runtime.geometry.planar import wrap
@@ -47,7 +48,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
         if saved is None:
             atlas.tie(self._smoother.window, Tie(0, 0, STILL))
         self._mapper = Mapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
-        self._slipped_at = -math.inf
+        self._slipped_at, self._easing = -math.inf, Easing()
 
     def _advance(self, time: float) -> None:
         atlas = self._atlas
@@ -64,13 +65,20 @@ class OmniSamPipeline(MirrorPointsPipeline):
         if len(tracks.ids) < FEWEST:
             return "featureless"
         first, mapper = smoother.window.newest == 0, self._mapper
-        before, lost = self._robot(), mapper.lost
+        before, expected, lost = self._robot(), smoother.offset.pose, mapper.lost
         if spanned := mapper.look(sight):
             self._tell_of(time, before, "relocalisation", always=lost and not mapper.lost)
         views = views_from(sight.model, tracks.rays, tracks.variances)
         held, keyframe = smoother.observe(tracks.ids, views)
-        lost = mapper.lost
+        if keyframe:
+            self._judge_model(time, len(tracks.ids))
+        lost, sees_again = mapper.lost, self._failures and (held or spanned)
+        if sees_again and mapper.history:
+            found = keyframe.seen if keyframe else smoother.offset
+            mapper.history.mend(self._tracked_at, time, expected, found.pose)
         mapper.take(sight, held, spanned, keyframe)
+        if sees_again:
+            self._easing.hold(time, before, self._robot())
         if mapper.lost and not lost:
             self._announce(Event(time, "lost"))
         if smoother.slipping and held:
@@ -123,6 +131,8 @@ class OmniSamPipeline(MirrorPointsPipeline):
             )
             carry[:, :3] *= scales(camera.pose)
             own = carry @ camera.covariance[:6, :6] @ carry.T + self._movement.untimely(time)
+            shown = self._easing.shown(time, uncertain(robot, own))
+            robot, own = shown.pose, shown.covariance[:6, :6].copy()
             covariance = self._widened(robot, in_map_axes(robot, own))
         return Pose(
             time, *parts_of(robot), (covariance + covariance.T) / 2, self._state(time),
@@ -150,7 +160,8 @@ class OmniSamPipeline(MirrorPointsPipeline):
             return "lost"
         if self._holds(time):
             return "tracking"
-        return "dead_reckoning" if self._smoother.window.newest else "starting"
+        begun = self._smoother.window.newest or (self._movement.has_wheels and self._has_begun())
+        return "dead_reckoning" if begun else "starting"
 
     def _landmark_count(self) -> int:
         return len(confirmed(self._atlas.points.rows))

@@ -19,6 +19,9 @@ SMOOTHING = 0.9  # pixels: the Gaussian of the derivatives
 GATHERING = 0.65  # that of their products, after halving: 1.6 whole pixels in all
 WEAKEST = 0.8  # the lower eigenvalue, in squared grey levels per pixel: thrice a camera's noise
 ROUNDEST = 0.06  # the lower eigenvalue over the sum of both: less is an edge
+# Squared steps between neighbours at a quarter of the size, over those at the whole. A scene has
+# about 4, or 0.8 where it barely shows through noise. Noise alone has 0.25, or 0.6 if smoothed.
+COARSENESS = 0.7
 MARGIN = 6  # pixels between a corner and what is hidden
 COLUMNS, ROWS = 320, 72  # of the panorama
 SECTORS, BANDS = 24, 3
@@ -89,6 +92,12 @@ def _blurred(plane: Plane, sigma: float) -> Plane:
     return np.asarray(cv2.GaussianBlur(plane, (size, size), sigma), np.float32)
 
 
+def _roughness(rows: Plane) -> float:
+    steps = np.diff(rows, axis=1)
+    steps = steps[np.isfinite(steps)]
+    return float(steps @ steps) / max(len(steps), 1)
+
+
 class RingPicture:
     """`pyramid` is NaN where the world does not show; `smooth` is the whole crop."""
 
@@ -103,6 +112,11 @@ class RingPicture:
             for x in (1, 0)
         )
         self.corners, self._peak = self._harris()
+
+    def is_noise(self) -> bool:
+        """A camera that turns its gain up in the dark shows many corners, and none is real."""
+        coarse = _roughness(self.pyramid[2][::2])
+        return 0 < coarse < COARSENESS * _roughness(self.pyramid[0][::8])
 
     @cached_property
     def panorama(self) -> Plane:

@@ -155,6 +155,26 @@ def test_a_blackout_makes_no_jump(lap):
     assert (np.abs(run.errors) < 3.5 * run.sigmas).all()
 
 
+@pytest.mark.parametrize("on_map", [False, True])
+def test_a_drive_that_begins_in_the_dark_is_refined(lap, mapped, on_map):
+    samples = changed(until(lap, 5), (-1, 2.5), lambda pixels: pixels * 0)
+    run = Run(lap, samples, saved=mapped.pipeline.snapshot() if on_map else None)
+    assert np.abs(run.refined_errors()[:, :2]).max() < 0.2
+
+
+def test_nothing_is_mapped_until_the_wheels_give_the_scale(lap):
+    run = Run(lap, [each for each in until(lap, 6) if isinstance(each, Image) or each.time > 2.5])
+    assert "tracking" not in run.states[run.times < 2] and run.states[-1] == "tracking"
+    assert "no odometry" in run.status.past_problems[0]
+    driven = math.dist(run.poses[-1].position, run.poses[-15].position)
+    assert driven == pytest.approx(math.dist(*run.truth[[-1, -15], :3, 3]), rel=0.1)
+
+
+def test_a_plausible_but_wrong_focal_length_is_told(lap):
+    problems = Run(lap, until(lap, 7), "omni.focal=75").status.problems
+    assert any("omni.focal" in each and "calibrate" in each for each in problems)
+
+
 def test_a_robot_that_is_carried_back_finds_itself(lap):
     first = until(lap, 14)
     wheels = [dataclasses.astuple(each)[1:] for each in first if isinstance(each, Odometry)]

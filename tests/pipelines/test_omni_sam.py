@@ -117,15 +117,16 @@ def test_damaged_tables_are_refused(lap, mapped):
 
 
 @pytest.mark.parametrize("wheels", [True, False])
-def test_a_blackout_is_spanned_and_the_odom_pose_does_not_jump(lap, wheels):
+def test_a_blackout_is_spanned_and_no_pose_jumps(lap, wheels):
     samples = darkened(between(lap[1], 0, 12), 6, 8.2)
     result = run_offline(
-        build_pipeline(lap[0].configuration), samples if wheels else pictures(samples)
+        build_pipeline(lap[0].configuration), samples if wheels else pictures(samples), refine=True
     )
     assert result.status.scale_free is not wheels
     assert result.status.rejected["image.dark"] > 5
     assert kinds(result) in ([], ["relocalisation"], ["lost", "relocalisation"])
-    assert np.linalg.norm(np.diff(result.odom, axis=0), axis=1).max() < 0.3
+    for track in (result.odom, result.poses[:, 1:4], result.refined.poses[:, 1:4]):
+        assert np.linalg.norm(np.diff(track, axis=0), axis=1).max() < 0.3
     assert misses(lap[0], result.poses)[-1] < (0.2 if wheels else 0.6)
     # In the unit that the map had before the blackout.
     last_seen, true = (
@@ -135,6 +136,25 @@ def test_a_blackout_is_spanned_and_the_odom_pose_does_not_jump(lap, wheels):
     unit = 1.0 if wheels else result.poses[last_seen, 1] / true[last_seen, 0, 3]
     errors = result.poses[last_seen:, 1:3] - unit * true[last_seen:, :2, 3]
     assert (errors**2 < 3.5**2 * result.covariances[last_seen:, [0, 1], [0, 1]]).all()
+
+
+def test_the_leap_after_a_stalled_camera_is_not_taken_for_speed(lap):
+    frames = pictures(between(lap[1], 0, 9))
+    frames[24:29] = [replace(each, pixels=frames[23].pixels) for each in frames[24:29]]
+    result = run_offline(build_pipeline(lap[0].configuration), frames)
+    assert np.linalg.norm(np.diff(result.odom, axis=0), axis=1).max() < 0.7
+
+
+def test_wheels_in_the_dark_are_dead_reckoning_from_the_start(lap):
+    pipeline, samples = build_pipeline(lap[0].configuration), darkened(lap[1][:90], -1, 9)
+    assert [pose for each in samples for pose in pipeline.step(each)][-1].state == "dead_reckoning"
+
+
+def test_a_plausible_but_wrong_focal_length_is_told(lap, mapped):
+    configuration = build_configuration(as_table(lap[0].configuration), ["omni.focal=280"])
+    problems = run_offline(build_pipeline(configuration), between(lap[1], 0, 12)).status.problems
+    assert any("omni.focal" in each and "calibrate" in each for each in problems)
+    assert not mapped.status.past_problems
 
 
 def test_spinning_wheels_are_told_of_and_overruled(lap):

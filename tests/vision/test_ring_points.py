@@ -106,6 +106,10 @@ def test_useless_pictures_are_named():
     assert front_end.see(None) == "corrupt"
     assert front_end.see(picture // 40) == "dark"
     assert front_end.see(picture * 0 + 120) == "featureless"
+    noise = np.random.default_rng(0).normal(0, 8, SHAPE)
+    assert front_end.see((noise + 40).clip(0, 255).astype(np.uint8)) == "featureless"
+    grainy = (noise + picture / 3).clip(0, 255).astype(np.uint8)
+    assert len(PointsFrontEnd(OMNI, None).see(grainy).tracks.ids) > 60
     assert np.isin(ids, front_end.see(picture // 2).tracks.ids).mean() > 0.7
 
 

@@ -63,6 +63,19 @@ class History:
         if atlas.ties:
             self._ties[len(self._keyframes)] = atlas.ties[-1].place, atlas.place_from_keyframe.pose
 
+    def mend(self, seen_at: float, time: float, expected: Matrix, found: Matrix) -> None:
+        """The frames after `seen_at` were guessed, and led to `expected` where the camera is now
+        `found`, from the last keyframe. A wrong velocity errs by the square of the time."""
+        shift, turn = (found - expected)[:3, 3], to_changes(between(expected, found))[3:6]
+        for index in reversed(range(len(self._frames))):
+            then, key, guess = self._frames[index]
+            if then <= seen_at or key < len(self._keyframes):
+                break
+            share = ((then - seen_at) / (time - seen_at)) ** 2
+            pose = guess @ from_changes(np.append(np.zeros(3), share * turn))
+            pose[:3, 3] += share * shift
+            self._frames[index] = then, key, pose
+
     def smooth(self, atlas: Atlas) -> tuple[Vector, Matrix, Adjusted]:
         """The time and map_from_camera of each frame, and the adjusted keyframes and landmarks."""
         guesses = self._guesses(atlas)

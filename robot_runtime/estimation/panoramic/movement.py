@@ -35,6 +35,7 @@ CRAWL, RESTING = 0.1, 0.005  # the speed from which it shakes fully, and the sha
 UNSTEADY = np.array([0.15, 0.1, 0.1, 0.15, 0.15, 0.25]) ** 2
 ACCELERATION = np.array([0.3, 0.15, 0.05, 0.05, 0.05, 0.3]) ** 2
 LASTS = np.array([3.0, 0.5, 0.5, 0.2, 0.2, 0.5])  # s for which an unseen velocity is believed
+LURCH, HARDEST = 1.5, 3.0  # m/s at once and m/s², by which the speed is believed to change
 OLDEST = 5.0  # s, after which a velocity is not known any worse
 LEARNT = [TURN_SCALE, DRIFT]
 DELAY_SIGMA, LATEST = 0.04, 0.3  # s by which the frames' stamps may be late
@@ -128,7 +129,10 @@ class Movement:
         """The camera has shown this step since it last showed one. None: it begins to see."""
         seconds = self.time - self._measured_at
         if step is not None and seconds > 0:
-            self._velocity = to_changes(step)[:6] / seconds
+            # The leap after a camera has stalled on one picture is no speed.
+            velocity, most = to_changes(step)[:6] / seconds, LURCH + HARDEST * seconds
+            velocity[:3] = velocity[:3].clip(self._velocity[:3] - most, self._velocity[:3] + most)
+            self._velocity = velocity
         elif self._measured_at < math.inf:
             self._velocity *= np.exp(-seconds / LASTS)
         self._measured_at = self.time

@@ -12,7 +12,7 @@ from robot_runtime.estimation.points.graph import fields
 from robot_runtime.estimation.points.legs import Leg
 from robot_runtime.estimation.points.mapper import Fix, Mapper
 from robot_runtime.estimation.points.state import HEAD
-from robot_runtime.geometry.spatial import moved
+from robot_runtime.geometry.spatial import inverse, moved
 
 NOISE = 0.4  # pixels
 
@@ -62,10 +62,9 @@ class History:
             if len(np.unique(sightings.landmarks)) < len(sightings.landmarks):
                 adjusted = adjust(poses, sightings, self._links(origin), NOISE)
                 poses, ids, positions = adjusted.poses, adjusted.ids, adjusted.positions
-        # Frames come after the first step, unless it never came.
-        track = [
-            poses[number or min(len(poses) - 1, 1)] @ since for _, number, since in self._frames
-        ]
+        if self._ties:  # pose 0 then only holds the loaded map's frame
+            poses[0] = poses[1] @ inverse(self._steps[0].leg.step)
+        track = [poses[number] @ since for _, number, since in self._frames]
         return [time for time, _, _ in self._frames], np.reshape(track, (-1, 4, 4)), ids, positions
 
     def _guesses(self, origin: Matrix) -> Matrix:

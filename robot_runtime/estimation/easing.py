@@ -6,11 +6,11 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
-from robot_runtime.estimation.points.views import lengths
 from robot_runtime.geometry.spatial import change_between, moved
 
 RATES = np.array([0.25, 0.1])  # m/s and rad/s
 LONGEST = 3.0  # s
+BREADTH = 0.25  # of what is held back, across it: a turn bends errors out of a thin ellipse
 
 
 class Easing:
@@ -20,9 +20,7 @@ class Easing:
     def hold(self, time: float, before: Matrix, after: Matrix) -> None:
         """The estimate of the pose at `time` has moved."""
         self._lag = change_between(after, moved(before, self._left(time)))
-        self._lasts = float(
-            np.clip((lengths(self._lag.reshape(2, 3)) / RATES).max(), 1e-3, LONGEST)
-        )
+        self._lasts = float(np.clip((_sizes(self._lag) / RATES).max(), 1e-3, LONGEST))
         self._ends = time + self._lasts
 
     def drop(self) -> None:
@@ -32,8 +30,15 @@ class Easing:
         """What is still held back counts as error."""
         if time >= self._ends:
             return pose
-        lag = self._left(time)
-        return uncertain(moved(pose.pose, lag), pose.covariance[:6, :6] + np.outer(lag, lag))
+        shown = moved(pose.pose, self._left(time))
+        owed = change_between(shown, pose.pose)
+        spread = np.outer(owed, owed) + np.diag((BREADTH * _sizes(owed)).repeat(3) ** 2)
+        return uncertain(shown, pose.covariance[:6, :6] + spread)
 
     def _left(self, time: float) -> Vector:
         return min(max((self._ends - time) / self._lasts, 0.0), 1.0) * self._lag
+
+
+def _sizes(change: Vector) -> Vector:
+    """Of its shift and its turn."""
+    return np.asarray(np.linalg.norm(change.reshape(2, 3), axis=1))
