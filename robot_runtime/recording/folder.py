@@ -34,6 +34,11 @@ class FolderReader(Streams):
                     f"{folder} has no odometry.csv, which the {configuration.pipeline} pipeline "
                     'moves by. Add it, or set motion = "stereo".'
                 )
+            if not (named or odometry.exists()) and configuration.pipeline == "omni-points":
+                raise InputError(
+                    f"{folder} has no odometry.csv, which the omni-points pipeline moves by. Add "
+                    'it, describe a stereo head, or set pipeline = "omni-sam", which needs neither.'
+                )
             wheels = wheel_table(odometry)
         if cameras := [name for name in wanted if name != "bearings"]:
             pictures = PictureTable(folder, configuration.pipeline, cameras, wheels is not None)

@@ -296,6 +296,8 @@ def test_the_commands_and_the_daemon(tmp_path):
     assert_refused(doctor(tmp_path, table, None), "omni.xi", "calibrate")
     wrong = run_command("replay", folder, "--out", tmp_path / "no", "--set", "omni.focal=3.6")
     assert_refused(wrong, "omni.focal", "calibrate")
+    (folder / "odometry.csv").unlink()
+    assert_refused(run_command("replay", folder, "--out", tmp_path / "no"), "odometry", "omni-sam")
 
 
 def test_the_office(data, tmp_path):
