@@ -63,7 +63,9 @@ class MirrorWatch:
         self._matcher.note(self._looked_at - settings.delay, stamp - settings.delay, turn)
         if self._matcher.learn(self._path.rows):
             self._match = self._matcher.match()
-        if (match := self._match) is None or match.scale > 0:
+        if (match := self._match) is None:
+            watch.pause("hand")
+        elif match.scale > 0:
             watch.clear("hand")
         else:
             words = (

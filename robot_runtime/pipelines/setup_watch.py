@@ -54,7 +54,7 @@ class SetupWatch:
     def note_match(self, time: float, match: Match | None) -> None:
         """The match is of stamps less the configured delay."""
         if match is None:
-            self.clear("time")
+            self.pause("time")
         else:
             # A wrong centre bends the turn that is seen.
             doubt = BENT if "centre" in self._standing else 0.0
@@ -75,8 +75,12 @@ class SetupWatch:
         if lasted >= LASTING and abs(size - told) > RETOLD * abs(size):
             self._standing[kind], self._told[kind] = size, words
 
-    def clear(self, kind: str) -> None:
+    def pause(self, kind: str) -> None:
+        """There is no evidence either way, so a warning that stands goes on standing."""
         self._since.pop(kind, None)
+
+    def clear(self, kind: str) -> None:
+        self.pause(kind)
         self._standing.pop(kind, None)
 
     def _of_lateness(self, late: float) -> str:

@@ -13,7 +13,7 @@ def test_health_names_a_mirrored_image_a_wrong_centre_and_a_time_offset(start, t
     settings = tomllib.loads((folder / "robot.toml").read_text())
     settings["omni"]["centre"][0] += 10
     settings["omni"]["left_is_clockwise"] = False
-    daemon = start({**settings, "source": {"recording": str(folder), "speed": 4}})
+    daemon = start({**settings, "source": {"recording": str(folder), "speed": 2}})
     assert daemon.end() == 0, daemon.output
     reports = daemon.received["health"]
     assert reports[0]["problems"] == []
