@@ -10,6 +10,7 @@ from robot_runtime.configuration.estimator import (
     OmniSettings,
     WheelSettings,
 )
+from robot_runtime.configuration.laser import LaserSettings
 from robot_runtime.configuration.maps import MapSettings
 from robot_runtime.configuration.particles import ParticleSettings
 from robot_runtime.configuration.section import Section
@@ -30,9 +31,11 @@ PipelineName = Literal[
     "stereo-particles",
     "omni-points",
     "omni-sam",
+    "wheels",
 ]
 EYES = ("left", "right")
 CAMERAS = ("omni", *EYES)
+SPATIAL = ("stereo-odometry", "omni-points", "omni-sam")
 WITHOUT_WHEELS = ("stereo-odometry", "omni-sam")
 
 
@@ -49,6 +52,7 @@ class Configuration(Section):
     stereo: StereoSettings = StereoSettings()
     bearings: BearingsSettings = BearingsSettings()
     wheels: WheelSettings = WheelSettings()
+    laser: LaserSettings = LaserSettings()
     filter: FilterSettings = FilterSettings()
     particles: ParticleSettings = ParticleSettings()
     map: MapSettings = MapSettings()
@@ -74,6 +78,15 @@ class Configuration(Section):
     def _describes_its_sensors(self) -> Self:
         if self.filter.variant == "paper" and self.pipeline not in ("omni-lines", "bearings"):
             raise ValueError(f'{self.pipeline} has no filter.variant "paper": remove that')
+        if self.pipeline == "wheels" and (self.map.load or self.map.frozen):
+            raise ValueError(
+                "the wheels pipeline has no landmarks to find itself on a map by: "
+                'set map.load = "" and map.frozen = false'
+            )
+        if self.laser.compass and self.pipeline in SPATIAL:
+            raise ValueError(
+                f"laser.compass is for planar pipelines, and {self.pipeline} is not one: remove it"
+            )
         guessed = self.omni.projection == "panorama" and self.omni.xi is None
         if guessed and self.pipeline in ("omni-points", "omni-sam") and not self.omni.elevation_deg:
             raise ValueError(f"{self.pipeline} needs a panorama's omni.elevation_deg: add it")
@@ -87,7 +100,7 @@ class Configuration(Section):
     @property
     def sensor(self) -> str:
         """The table that describes the pipeline's own sensor."""
-        return self.pipeline.partition("-")[0]
+        return "laser" if self.pipeline == "wheels" else self.pipeline.partition("-")[0]
 
     @property
     def delay(self) -> float:
@@ -97,10 +110,9 @@ class Configuration(Section):
     @property
     def streams(self) -> tuple[str, ...]:
         """The frames that the pipeline takes, under the names by which drivers provide them."""
-        sensor = self.pipeline.partition("-")[0]
-        if sensor == "stereo":
-            return EYES
-        return (sensor, *EYES) if self.motion == "stereo" else (sensor,)
+        own = () if self.sensor in ("stereo", "laser") else (self.sensor,)
+        eyes = EYES if "stereo" in (self.sensor, self.motion) else ()
+        return own + eyes + ("scan",) * self.laser.used
 
     @property
     def needs_wheels(self) -> bool:

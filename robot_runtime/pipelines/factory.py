@@ -35,16 +35,21 @@ def build_pipeline(
 
 def _behind_head(configuration: Configuration) -> Configuration:
     """For a pipeline whose wheels are the stereo head: true in its turns, and on its own clock."""
-    own = getattr(configuration, configuration.sensor)
     changes = {
         "motion": "wheels",
         "wheels": configuration.wheels.model_copy(update={"turn_scale": 1.0}),
-        configuration.sensor: own.model_copy(update={"delay": own.delay - configuration.delay}),
     }
+    for sensor in (configuration.sensor, "laser"):
+        own = getattr(configuration, sensor)
+        changes[sensor] = own.model_copy(update={"delay": own.delay - configuration.delay})
     return configuration.model_copy(update=changes)
 
 
 def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
+    if configuration.pipeline == "wheels":
+        from robot_runtime.pipelines.wheels import WheelsPipeline
+
+        return WheelsPipeline(configuration)
     if configuration.pipeline == "stereo-klt":
         from robot_runtime.pipelines.stereo_klt import KltPipeline
 
