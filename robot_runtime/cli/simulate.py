@@ -9,7 +9,7 @@ from robot_runtime.errors import InputError
 
 PIPELINES = (
     "omni-lines", "bearings", "stereo-odometry", "stereo-klt", "stereo-particles", "omni-points",
-    "omni-sam",
+    "omni-sam", "wheels",
 )  # fmt: skip
 
 
@@ -19,11 +19,15 @@ def simulate(
     pipeline: Annotated[str, typer.Option(help=f"{', '.join(PIPELINES)}.")] = "omni-lines",
     seconds: Annotated[float | None, typer.Option(help="How long. Default: one lap.")] = None,
     floor: Annotated[
-        str, typer.Option(help="office, twins, building (1 km), campus, outdoors (200 m) or ramp.")
+        str,
+        typer.Option(
+            help="office, twins, building (1 km), campus, wings, rotunda, outdoors (200 m) or ramp."
+        ),
     ] = "office",
     wheels: Annotated[bool, typer.Option(help="Write the wheels' odometry.")] = True,
     stereo: Annotated[bool, typer.Option(help="Add a stereo head beside the mirror.")] = False,
     raw: Annotated[bool, typer.Option(help="The stereo pictures are not rectified.")] = False,
+    laser: Annotated[bool, typer.Option(help="Add a laser. The wheels pipeline has one.")] = False,
 ) -> None:
     """Write a recording of a simulated robot, with its ground truth."""
     from robot_runtime.simulation.extras import Extras
@@ -45,13 +49,14 @@ def simulate(
             f"--pipeline {pipeline} is simulated indoors, with wheels and no stereo head. Choose "
             "omni-points, omni-sam or a stereo pipeline."
         )
+    if laser and floor in ("outdoors", "ramp"):
+        raise InputError(f"--laser is simulated on level floors, and {floor} is none. Try office.")
     if raw and not has_head:
         raise InputError("--raw is for a stereo head. Add --stereo, or choose a stereo pipeline.")
     if pipeline == "omni-points" and not (wheels or stereo):
         raise InputError(
             "omni-points needs wheels or a stereo head. Add --stereo, or choose omni-sam."
         )
-    write_recording(
-        out, seed, pipeline, seconds, floor, Extras(wheels=wheels, stereo=stereo, raw=raw)
-    )
+    extras = Extras(wheels=wheels, stereo=stereo, raw=raw, laser=laser)
+    write_recording(out, seed, pipeline, seconds, floor, extras)
     print(f"wrote {out}; next: robot-runtime replay {out} --out RESULTS")

@@ -13,6 +13,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings
 from robot_runtime.recording.clocks import agree
 from robot_runtime.recording.picture_table import PictureTable
+from robot_runtime.recording.scan_table import SCANS, add_scans, scan_table
 from robot_runtime.recording.stamps import survey
 from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.table import Table
@@ -27,7 +28,7 @@ class FolderReader(Streams):
         named = configuration.source.odometry
         odometry = Path(named) if named else entry(folder, "odometry.csv")
         wanted = _held(folder) if whole else configuration.streams
-        wheels = pictures = bearings = None
+        wheels = pictures = bearings = scans = None
         if named or odometry.exists() or (configuration.needs_wheels and not whole):
             if "left" in wanted and not named and not odometry.exists():
                 raise InputError(
@@ -40,12 +41,20 @@ class FolderReader(Streams):
                     'it, describe a stereo head, or set pipeline = "omni-sam", which needs neither.'
                 )
             wheels = wheel_table(odometry)
-        if cameras := [name for name in wanted if name != "bearings"]:
+        if cameras := [name for name in wanted if name in CAMERAS]:
             pictures = PictureTable(folder, configuration.pipeline, cameras, wheels is not None)
         if "bearings" in wanted:
             bearings = Table(entry(folder, "bearings.csv"))
             bearings.require(("time", "bearing"), "Its header must be time,bearing[,id]")
-        tables = (wheels, pictures.table if pictures else None, bearings)
+        if entry(folder, SCANS).exists():
+            if whole or "scan" in wanted or configuration.pipeline == "wheels":
+                scans = scan_table(entry(folder, SCANS))
+        elif "scan" in wanted:
+            raise InputError(
+                f"{folder} has no {SCANS}, which the settings under [laser] need. Add it, or "
+                "switch them off."
+            )
+        tables = (wheels, pictures.table if pictures else None, bearings, scans)
         agree(table.clock for table in tables if table)
         if wheels:
             add_wheels(self, wheels)
@@ -56,6 +65,8 @@ class FolderReader(Streams):
         if bearings:
             view = configuration.bearings.field_of_view_deg
             add_angles(self, bearings, "bearings", lambda: _bearings(bearings), view)
+        if scans:
+            add_scans(self, scans)
 
 
 def _held(folder: Path) -> list[str]:

@@ -26,13 +26,14 @@ from robot_runtime.recording.formats.detect import Opener, detect, is_recording_
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.log_reader import LogReader, Run, is_log
 from robot_runtime.recording.pictures import load_mask
+from robot_runtime.recording.scan_table import SCANS
 from robot_runtime.recording.starting_map import StartingMap, choose_map
 from robot_runtime.recording.streams import Streams
 from robot_runtime.recording.truth import Truth
 
 FORMATS = (
-    "a recording folder, one run of a log, a ROS bag, a video, a folder of stamped images, or a "
-    "KITTI or EuRoC sequence"
+    "a recording folder, one run of a log, a ROS bag, a CARMEN log, a video, a folder of stamped "
+    "images, or a KITTI or EuRoC sequence"
 )
 
 
@@ -127,7 +128,7 @@ def _folder(request: _Request) -> Recording:
     def own() -> tuple[dict[str, Any], Path]:
         if (file := entry(path, "robot.toml")).exists():
             return load_table(file), file
-        if request.whole and is_recording_folder(path):
+        if request.whole and (is_recording_folder(path) or entry(path, SCANS).exists()):
             return {}, path
         raise InputError(f"{path} has no robot.toml. {_cure(path)}.")
 
@@ -141,6 +142,8 @@ def _cure(path: Path) -> str:
         return f"Give one run, such as {runs[-1]}"
     if is_recording_folder(path) or entry(path, "odometry.csv").exists():
         return "Add it, or give --config"
+    if log := next(iter(sorted(path.glob("*.clf*"))), None):
+        return f"Give one recording, such as {log}"
     inner = itertools.chain(path.glob("*/"), path.glob("*/*/"))
     if found := next(filter(detect, itertools.islice(inner, 100)), None):
         return f"Give one recording, such as {found}"
@@ -206,7 +209,10 @@ def _is_complete(table: dict[str, Any]) -> bool:
 
 def _completed(table: dict[str, Any], layout: Layout, whole: bool = False) -> dict[str, Any]:
     """The user's settings win over the recording's."""
-    full, cameras = dict(table), layout.cameras()
+    own, cameras = layout.settings(), layout.cameras()
+    full = own | table
+    if "laser" in own and isinstance(full["laser"], dict):
+        full["laser"] = own["laser"] | full["laser"]
     if cameras == list(EYES) and "omni" not in table:
         full.setdefault("pipeline", "stereo-odometry")
     try:

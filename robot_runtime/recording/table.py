@@ -36,7 +36,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "v": _rates(_LENGTHS),
     "omega": _rates(_ANGLES),
     "bearing": _ANGLES,
-    **{name: {} for name in ("id", "omni", "left", "right")},
+    **{name: {} for name in ("id", "omni", "left", "right", "ranges")},
 }
 _ALIASES = {
     **dict.fromkeys(("timestamp", "stamp", "t"), "time"),

@@ -27,6 +27,7 @@ class Extras:
     delay: float = 0.0  # s by which the frames' stamps are late
     miscentred: tuple[float, float] = (0.0, 0.0)  # the mirror's true centre less the configured
     frame_rate: float = 7.5
+    laser: bool = False  # for any pipeline; `wheels` always has one
 
     def shakes(self, times: Floats) -> Floats:
         """The robot's pose on its springs at each time. It starts level."""

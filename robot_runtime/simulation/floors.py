@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from robot_runtime.simulation.crooked import rotunda, wings
 from robot_runtime.simulation.outdoors import outdoors, ramp
 from robot_runtime.simulation.world import WALL_SPACING, World, furnish
 
@@ -66,6 +67,8 @@ FLOORS: dict[str, Callable[[np.random.Generator], World]] = {
     "twins": twins,
     "building": building,
     "campus": partial(building, blocks=12),
+    "wings": wings,
+    "rotunda": rotunda,
     "outdoors": outdoors,
     "ramp": ramp,
 }

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from robot_runtime.configuration.loader import build_configuration
-from robot_runtime.messages import Bearings, Image, Odometry
+from robot_runtime.messages import Bearings, Image, Odometry, Scan
+from robot_runtime.simulation import laser
 from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels, route_twists
 from robot_runtime.simulation.extras import NO_EXTRAS, Extras, head_settings
 from robot_runtime.simulation.floors import FLOORS
@@ -17,7 +18,7 @@ from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.scenery import Scenery
 from robot_runtime.simulation.world import Floats
 
-UNTEXTURED = ("omni-lines", "bearings")
+UNTEXTURED = ("omni-lines", "bearings", "wheels")
 SHAPE, STEREO_SHAPE = (480, 640), (240, 320)
 CENTRE_SIGMA = 1.0  # pixels: no configured centre is exactly the real one
 DETECTED = 0.9  # the share of visible landmarks that the bearing detector reports
@@ -27,7 +28,8 @@ class Scenario:
     """`twists` replaces the lap with a drive of the caller's own; see `lap_twists`.
 
     `truth` is the path seen from above, and `spatial_poses` gives all six degrees. The `extras`
-    are for the pipelines that look at textured scenes: all but omni-lines and bearings.
+    are for the pipelines that look at textured scenes: all but omni-lines, bearings and wheels.
+    Any of them may have the laser.
     """
 
     def __init__(
@@ -48,8 +50,11 @@ class Scenario:
         detector = {"position": position, "sigma_deg": 0.5, "max_range": 6}
         sensor = {"bearings": detector} if pipeline == "bearings" else {"omni": omni}
         settings: dict[str, Any] = {"pipeline": pipeline, **sensor}
-        if pipeline.startswith("stereo"):
+        if pipeline.startswith("stereo") or pipeline == "wheels":
             del settings["omni"]
+        self.has_laser = extras.laser or pipeline == "wheels"
+        if self.has_laser:
+            settings["laser"] = {"position": laser.POSITION}
         if pipeline.startswith("stereo") or extras.stereo:
             settings["stereo"] = head_settings(extras.raw, np.random.default_rng([seed, 2]))
         if extras.stereo or (not extras.wheels and pipeline in ("stereo-klt", "stereo-particles")):
@@ -65,14 +70,25 @@ class Scenario:
         if self.textured:
             self.delay = extras.delay
 
-    def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings]:
+    def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings | Scan]:
         """All samples in order of time. `named`: bearings come with ids."""
         wheels = (Odometry(*row) for row in self.odometry.tolist() if self.extras.wheels)
-        streams: list[Iterator[Odometry | Image | Bearings]] = [wheels, self.frames(named)]
+        streams: list[Iterator[Odometry | Image | Bearings | Scan]]
+        streams = [wheels, self.frames(named), self.scans()]
         return iter(heapq.merge(*streams, key=lambda sample: sample.time))
+
+    def scans(self) -> Iterator[Scan]:
+        """Stamped on time. They draw their own noise, so a laser changes no other sample."""
+        random = np.random.default_rng([self._seed, 4])
+        times = np.arange(0.05, self.truth[-1, 0] - 0.01, 1 / laser.RATE).round(4).tolist()
+        for time in times if self.has_laser else ():
+            moving = self.extras.obstacles(time, self.pose_at)
+            yield laser.scan_of(self.world, time, self.pose_at(time), random, moving)
 
     def frames(self, named: bool = True) -> Iterator[Image | Bearings]:
         random = np.random.default_rng([self._seed, 1])
+        if self.configuration.pipeline == "wheels":
+            return iter(())
         if self.configuration.pipeline == "bearings":
             return self._bearings(random, named)
         if self.textured:

@@ -23,7 +23,7 @@ class Scenery:
         self.atlas, self.heights = make_atlas(random, world.ground is not None), ground.heights
         panels = world.panels
         if bare:
-            x = world.edges()[count:, 0].reshape(-1, 2)
+            x = world.edges()[-2 * len(panels) :, 0].reshape(-1, 2)
             panels = panels[(x.max(axis=1) < bare[0]) | (x.min(axis=1) > bare[1])]
         firsts = np.searchsorted(panels[:, 0], WALL_SPACING * np.arange(count + 1))
         self.panels = np.column_stack([panels[:, :2] % WALL_SPACING, panels[:, 2:]])

@@ -23,6 +23,7 @@ class World:
     route: Floats  # the corners of one lap, from the origin
     tops: Floats | None = None  # outdoors, where there is no ceiling: one per wall
     ground: Ground | None = None  # outdoors
+    seamless: NDArray[np.bool_] | None = None  # the walls that go on from the last with no edge
 
     def cast(self, origin: Floats, directions: Floats) -> tuple[Floats, Floats]:
         """The distance to the nearest wall in each direction, and the place where it is hit."""
@@ -43,7 +44,8 @@ class World:
         chosen = self.walls[wall.astype(int)]
         along = chosen[:, 2:] - chosen[:, :2]
         sides = chosen[:, :2] + along * (metres / np.hypot(*along.T))[:, None]
-        return np.vstack([self.walls[:, :2], sides])
+        corners = self.walls[:, :2] if self.seamless is None else self.walls[~self.seamless, :2]
+        return np.vstack([corners, sides])
 
 
 def furnish(
@@ -62,6 +64,11 @@ def furnish(
         ]
     )
     greys = np.tile([160.0, 115.0], len(walls) // 2) + random.uniform(-12, 12, len(walls))
+    return World(walls, greys, hang_panels(walls, gaps, random), np.array(route, np.float64))
+
+
+def hang_panels(walls: Floats, gaps: tuple[float, float], random: np.random.Generator) -> Floats:
+    """Doors and posters, as `World.panels`."""
     panels = []
     for index, (x0, y0, x1, y1) in enumerate(walls):
         metres = random.uniform(0.3, 1.0)
@@ -73,4 +80,5 @@ def furnish(
             place = index * WALL_SPACING + metres
             panels.append((place, place + size, *look))
             metres += size + random.uniform(*gaps)
-    return World(walls, greys, np.array(panels), np.array(route, np.float64))
+    # A renderer looks up the nearest panel, so bare walls get one of no width.
+    return np.array(panels or [(0.0,) * 5])

@@ -52,8 +52,10 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
 
     if scenario.configuration.pipeline == "bearings":
         _write_bearings(folder, scenario)
-    else:
+    elif scenario.configuration.pipeline != "wheels":
         _write_pictures(folder, scenario)
+    if scenario.has_laser:
+        _write_scans(folder, scenario)
 
 
 def _spatial_truth(scenario: Scenario) -> Floats:
@@ -72,9 +74,18 @@ def _write_bearings(folder: Path, scenario: Scenario) -> None:
                 table.write(f"{frame.time:.4f},{angle:.6f},{landmark}\n")
 
 
+def _write_scans(folder: Path, scenario: Scenario) -> None:
+    with (folder / "scans.csv").open("w") as table:
+        table.write("time,first_angle,angle_step,ranges\n")
+        for scan in scenario.scans():
+            ranges = " ".join(map(str, scan.ranges.tolist()))
+            table.write(f"{scan.time},{scan.first_angle},{scan.angle_step},{ranges}\n")
+
+
 def _write_pictures(folder: Path, scenario: Scenario) -> None:
     with (folder / "images.csv").open("w") as table:
-        table.write(f"time,{','.join(scenario.configuration.streams)}\n")
+        cameras = (name for name in scenario.configuration.streams if name != "scan")
+        table.write(f"time,{','.join(cameras)}\n")
         for number, (time, frames) in enumerate(groupby(scenario.frames(), lambda f: f.time)):
             names = []
             for frame in frames:

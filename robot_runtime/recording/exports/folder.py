@@ -10,8 +10,9 @@ import cv2
 import tomli_w
 
 from robot_runtime.configuration.schema import CAMERAS
-from robot_runtime.messages import Bearings, Image, Odometry, Sample, Velocity
+from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
 from robot_runtime.recording.pictures import picture_file
+from robot_runtime.recording.scan_table import SCAN_COLUMNS, SCANS, scan_cells
 from robot_runtime.recording.source import Recording
 from robot_runtime.recording.truth import truth_rows
 from robot_runtime.recording.wheel_table import POSE_COLUMNS, SPEED_COLUMNS
@@ -53,6 +54,8 @@ class _Writer:
             ids = [""] * len(sample.angles) if sample.ids is None else sample.ids.tolist()
             for row in zip(sample.angles.tolist(), ids, strict=False):
                 self._row("bearings.csv", ("time", "bearing", "id"), sample.time, *row)
+        elif isinstance(sample, Scan):
+            self._row(SCANS, SCAN_COLUMNS, *scan_cells(sample))
         elif isinstance(sample, Image) and sample.camera in CAMERAS:
             self._picture(sample)
         else:

@@ -84,6 +84,9 @@ class Bag(Layout):
             return self._topics.unclear(unnamed[0])
         return super().lack(pipeline, wanted, wheels)
 
+    def _has_scans(self) -> bool:
+        return bool(self._topics.candidates["scan"])
+
     def _has_wheels(self) -> bool:
         return bool(self._topics.candidates["odometry"] or self._wheels_in_tf)
 

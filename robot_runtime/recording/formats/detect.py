@@ -10,6 +10,7 @@ from pathlib import Path
 from robot_runtime.configuration.schema import CAMERAS
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
+from robot_runtime.recording.formats.carmen_lines import is_carmen
 from robot_runtime.recording.formats.layout import Layout
 
 BAGS = (".bag", ".bag.active", ".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
@@ -33,7 +34,9 @@ def detect(path: Path) -> Opener | None:
             marked = file.read(16).startswith(BAG_MARKS)
         if marked or path.name.lower().endswith(BAGS):
             return _reader("bag.Bag", path, [path])
-        return _reader("video.Video", path, [path]) if path.suffix.lower() in VIDEOS else None
+        if path.suffix.lower() in VIDEOS:
+            return _reader("video.Video", path, [path])
+        return _reader("carmen.Carmen", path) if is_carmen(path) else None
     if not path.is_dir() or is_recording_folder(path):
         return None
     if any((path / root / "cam0" / "data.csv").exists() for root in ("mav0", ".")):

@@ -25,6 +25,7 @@ _NEEDS = {
     "omni": "one camera's images",
     "left": "a left camera's images",
     "right": "a right camera's images",
+    "scan": "laser scans",
     "bearings": "bearings, which only a recording folder or a log holds",
 }
 
@@ -53,6 +54,10 @@ class Layout(ABC):
             "[stereo], which `robot-runtime calibrate stereo` can write."
         )
 
+    def settings(self) -> dict[str, Any]:
+        """The pipeline that suits it, and what it knows of the table [laser]."""
+        return {}
+
     def run(self) -> Run | None:
         """The run that it was exported from, if it holds that."""
         return None
@@ -60,7 +65,7 @@ class Layout(ABC):
     def has(self, configuration: Configuration) -> bool:
         """Whether its own sensors are all that the pipeline needs, but for bearings."""
         wheels = self._has_wheels() or not configuration.needs_wheels
-        return wheels and set(configuration.streams) <= {"bearings", *self.cameras()}
+        return wheels and set(configuration.streams) <= {"bearings", *self._held()}
 
     def mirror(self) -> dict[str, Any]:
         """What it knows of the table [omni]."""
@@ -72,7 +77,7 @@ class Layout(ABC):
 
     def read(self, configuration: Configuration, whole: bool) -> Streams:
         """What the pipeline takes or, if `whole`, all that there is."""
-        streams, held = Streams(self.source.camera_offset), self.cameras()
+        streams, held = Streams(self.source.camera_offset), self._held()
         wanted = held if whole else configuration.streams
         table = self._wheel_table()
         wheelless = configuration.needs_wheels and not (table or self._has_wheels())
@@ -93,6 +98,12 @@ class Layout(ABC):
                 "topic of poses in source.topics.odometry, or record again."
             )
         return streams
+
+    def _held(self) -> list[str]:
+        return self.cameras() + ["scan"] * self._has_scans()
+
+    def _has_scans(self) -> bool:
+        return False
 
     def _has_wheels(self) -> bool:
         """Of its own, apart from any CSV file."""
@@ -122,7 +133,7 @@ class Layout(ABC):
 
     def lack(self, pipeline: str, wanted: Sequence[str], wheels: bool) -> InputError:
         """The refusal of a pipeline that wants cameras, or `wheels`, that are not there."""
-        lacking, cures = [_NEEDS[name] for name in wanted if name not in self.cameras()], []
+        lacking, cures = [_NEEDS[name] for name in wanted if name not in self._held()], []
         if wheels:
             lacking = [*lacking, "odometry"]
             cures.append("give the wheels as a CSV file in source.odometry")
