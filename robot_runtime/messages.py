@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
+    "TILE",
     "TOPICS",
     "Bearings",
     "Driver",
     "Event",
     "Fault",
+    "Grid",
     "Image",
     "Map",
     "Odometry",
@@ -117,6 +119,21 @@ class Map:
     covariances: NDArray[np.float64]  # n by 3 by 3
 
 
+TILE = 64  # cells along the side of a tile
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Grid:
+    """Some or all tiles of the occupancy grid. Columns run along the map's x, and rows along y."""
+
+    time: float
+    edition: float  # changes when the grid has been redrawn
+    cell: float  # the side of one
+    total: int  # tiles in the whole grid
+    keys: NDArray[np.int64]  # n by 2: column and row, in tiles from the origin
+    cells: NDArray[np.int8]  # n by TILE rows by TILE: positive occupied, negative free, 0 unknown
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
     """Something that a user of the pose should know of."""
@@ -151,6 +168,7 @@ class Topic:
 
     period: float | None  # seconds between messages; None: as they arise
     latched: bool  # a client that joins late gets the current one at once
+    logged: bool = True
 
 
 TOPICS = {
@@ -158,4 +176,5 @@ TOPICS = {
     "map": Topic(period=1.0, latched=True),
     "health": Topic(period=0.5, latched=True),
     "event": Topic(period=None, latched=False),
+    "grid": Topic(period=0.25, latched=False, logged=False),  # a replay draws it again
 }

@@ -55,4 +55,6 @@ def replay(
         print(f"error {summary['error_m']:.3f} m{beside}")
     if "refined_error_m" in summary:
         print(f"refined error {summary['refined_error_m']:.3f} m")
+    if result.grid and (out / "grid.pgm").exists():
+        print(f"the occupancy grid is {out / 'grid.pgm'}")
     print(f"see {out / 'report.html'}")

@@ -1,9 +1,11 @@
 """Settings of the planar laser."""
 
-from pydantic import StrictBool
+from typing import Annotated
+
+from pydantic import Field, StrictBool
 
 from robot_runtime.configuration.estimator import Degrees, Delay, Offset
-from robot_runtime.configuration.section import Section
+from robot_runtime.configuration.section import Number, Section
 
 
 class LaserSettings(Section):
@@ -17,6 +19,10 @@ class LaserSettings(Section):
     """The laser's forward, counter-clockwise from the robot's."""
     delay: Delay = 0.0
     """How much later than the wheels the scans are stamped, in seconds."""
+    grid: StrictBool = True
+    """Draw an occupancy grid, if scans arrive."""
+    cell: Annotated[Number, Field(ge=0.01, le=1)] = 0.05
+    """The side of a cell of the grid, in metres."""
 
     @property
     def used(self) -> bool:

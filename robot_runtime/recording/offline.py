@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.messages import Event, Map, Odometry, Pose, Sample, Velocity
+from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
+from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.recording.scoring import (
     alignment,
@@ -41,6 +42,7 @@ class Result:
     saved: SavedMap
     events: list[Event]
     refined: Refined | None = None
+    grid: Grid | None = None
 
     @property
     def track(self) -> NDArray[np.float64]:
@@ -90,6 +92,7 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = Fa
     if len(wheels):
         at_frames = [np.interp(rows[:, 0], wheels[:, 0], wheels[:, axis]) for axis in (1, 2)]
         wheels = np.column_stack([rows[:, 0], *at_frames])
+    refined = pipeline.refine() if refine else None
     return Result(
         poses=rows[:, :8],
         wheels=wheels,
@@ -100,5 +103,6 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = Fa
         step_ms=timer.summary(),
         saved=pipeline.snapshot(),
         events=events,
-        refined=pipeline.refine() if refine else None,
+        refined=refined,
+        grid=pipeline.final_grid(refined) if isinstance(pipeline, Gridded) else None,
     )

@@ -1,4 +1,4 @@
-"""The map that `replay` leaves in its folder."""
+"""The map and the grid that `replay` leaves in its folder."""
 
 import contextlib
 import os
@@ -7,7 +7,9 @@ from pathlib import Path
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
+from robot_runtime.messages import Grid
 from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.recording.grid_file import GridStore
 from robot_runtime.recording.map_store import MapStore, is_read_only, read_map
 from robot_runtime.recording.starting_map import check_replaceable
 
@@ -23,7 +25,9 @@ def check_map_place(folder: Path, configuration: Configuration) -> None:
                 raise InputError(f"{store.path} is read-only. Choose another --out.")
 
 
-def write_map(folder: Path, configuration: Configuration, saved: SavedMap) -> list[str]:
+def write_map(
+    folder: Path, configuration: Configuration, saved: SavedMap, grid: Grid | None = None
+) -> list[str]:
     """Returns warnings."""
     if _is_the_frozen_map(folder / NAME, configuration):
         return []
@@ -33,7 +37,20 @@ def write_map(folder: Path, configuration: Configuration, saved: SavedMap) -> li
             return [f"nothing was mapped, so {store.path} is still the earlier map"]
         store.adopt(read_map(store.path))  # an earlier result, which goes as the other files do
         store.save(saved)
-    return []
+        return _write_grid(GridStore(store.path), grid)
+
+
+def _write_grid(store: GridStore, grid: Grid | None) -> list[str]:
+    if grid is None:
+        store.withdraw(keep=False)
+        return []
+    store.adopt()
+    try:
+        aside = store.save(grid)
+    except InputError as error:  # the poses are good without it
+        store.withdraw(keep=False)
+        return [str(error)]
+    return [f"{store.picture} was not a replay's own, and is now {aside.name}"] if aside else []
 
 
 def _is_the_frozen_map(path: Path, configuration: Configuration) -> bool:

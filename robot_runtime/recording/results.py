@@ -34,7 +34,7 @@ def prepare_folder(folder: Path) -> None:
 def write_results(folder: Path, name: str, recording: Recording, result: Result) -> dict[str, Any]:
     """Returns the summary."""
     status, damage = result.status, list(recording.damage)
-    damage += write_map(folder, recording.configuration, result.saved)
+    damage += write_map(folder, recording.configuration, result.saved, result.grid)
     summary: dict[str, Any] = {
         "version": VERSION,
         "pipeline": recording.configuration.pipeline,

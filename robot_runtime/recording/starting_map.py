@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.pipelines import factory
+from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.pipelines.interface import Pipeline, SavedMap
+from robot_runtime.recording.grid_file import picture_beside, read_grid
 from robot_runtime.recording.log_reader import Run
 from robot_runtime.recording.map_file import unpack_map
 from robot_runtime.recording.map_store import naming, read_map
@@ -61,11 +63,13 @@ def choose_map(
 
 def start_pipeline(
     configuration: Configuration, mask: NDArray[np.uint8] | None, start: StartingMap | None
-) -> Pipeline:
+) -> Gridded:
     if start is None:
-        return factory.build_pipeline(configuration, mask)
+        return Gridded(configuration, factory.build_pipeline(configuration, mask))
     saved = unpack_map(start.content, configuration.pipeline)  # afresh: the pipeline may change it
-    return _built(configuration, mask, start.path, saved)
+    laser = configuration.laser
+    grid = read_grid(picture_beside(start.path), laser.cell) if laser.grid else None
+    return Gridded(configuration, _built(configuration, mask, start.path, saved), grid)
 
 
 def check_replaceable(configuration: Configuration, path: Path) -> None:

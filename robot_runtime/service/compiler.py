@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines import factory
-from robot_runtime.pipelines.interface import Pipeline
+from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.recording.starting_map import StartingMap, check_replaceable, start_pipeline
 
 SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
@@ -33,19 +33,26 @@ def build(
     mask: NDArray[np.uint8] | None,
     start: StartingMap | None,
     replaced: Path | None = None,
-) -> Pipeline:
-    """`replaced` is another map file, which this pipeline's map will be saved over."""
-    with event.install_listener("numba:compile", _FirstMiss(configuration)):
+    scans: bool = False,
+) -> Gridded:
+    """`replaced` is another map file, which this pipeline's map will be saved over.
+
+    `scans`: a device provides them.
+    """
+    with event.install_listener("numba:compile", _FirstMiss(configuration, scans)):
         if replaced:
             check_replaceable(configuration, replaced)
-        return start_pipeline(configuration, mask, start)
+        pipeline = start_pipeline(configuration, mask, start)
+        if scans:
+            pipeline.expect_scans()
+        return pipeline
 
 
 class _FirstMiss(event.Listener):  # type: ignore[misc]
     """Has the cache filled as soon as one kernel is not in it."""
 
-    def __init__(self, configuration: Configuration) -> None:
-        self._configuration = configuration
+    def __init__(self, configuration: Configuration, scans: bool) -> None:
+        self._arguments = [json.dumps(as_table(configuration)), *["scans"] * scans]
         self._tried = False
 
     def on_start(self, started: Any) -> None:
@@ -61,7 +68,7 @@ class _FirstMiss(event.Listener):  # type: ignore[misc]
         with (
             contextlib.suppress(OSError),
             subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, json.dumps(as_table(self._configuration))],
+                [sys.executable, "-P", "-m", __name__, *self._arguments],
                 stdin=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
@@ -99,4 +106,7 @@ if __name__ == "__main__":
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
     event.register("numba:compile", _Shift())
     # It has no saved map, so it must not be told to use one.
-    factory.build_pipeline(build_configuration({**json.loads(sys.argv[1]), "map": {}}))
+    settings = build_configuration({**json.loads(sys.argv[1]), "map": {}})
+    built = Gridded(settings, factory.build_pipeline(settings))
+    if "scans" in sys.argv[2:]:
+        built.expect_scans()

@@ -10,7 +10,7 @@ import zmq.asyncio
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
-from robot_runtime.pipelines.interface import Pipeline
+from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.recording.log_writer import LogWriter
 from robot_runtime.recording.retention import service_state
 from robot_runtime.service import control
@@ -117,12 +117,13 @@ class Daemon:
         if topic == "event":
             logger.info("%s", describe_event(body))
 
-    def _build(self) -> Pipeline:
+    def _build(self) -> Gridded:
         # Even importing numba is slow, so it belongs on the estimator's thread.
         from robot_runtime.service.compiler import build
 
+        scans = any("scan" in plan.provides for plan in self._sources.plans)
         return build(
-            self._configuration, self._sources.mask, self._starting_map, self.saver.replaced
+            self._configuration, self._sources.mask, self._starting_map, self.saver.replaced, scans
         )
 
     async def _serve(self) -> None:

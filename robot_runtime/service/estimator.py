@@ -7,19 +7,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from robot_runtime.messages import TOPICS, Event, Pose, Sample
+from robot_runtime.messages import TOPICS, Event, Grid, Pose, Sample
+from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.pipelines.interface import Pipeline, Status
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.inbox import Inbox
 from robot_runtime.service.map_saver import MapSaver
 from robot_runtime.service.threads import Worker
-from robot_runtime.telemetry.codec import Body, event_body, map_body, pose_body
+from robot_runtime.telemetry.codec import Body, event_body, grid_body, map_body, pose_body
 
 IDLE_SECONDS = 0.05
 STATUS_SECONDS = 0.2
 STUCK_SECONDS = 1.5
 MAP_SECONDS = TOPICS["map"].period or 0.0
+GRID_SECONDS = TOPICS["grid"].period or 0.0
+LAST_PIECES = 64  # of the grid, at the end: well within what is held for a client
 
 
 class Estimator:
@@ -27,7 +30,7 @@ class Estimator:
 
     def __init__(
         self,
-        build: Callable[[], Pipeline],
+        build: Callable[[], Gridded],
         inbox: Inbox,
         odom: OdomFrame,
         saver: MapSaver,
@@ -63,7 +66,7 @@ class Estimator:
         self._odom.restart()
         self.progress = time.monotonic()
         self.ready.set()
-        status_due = map_due = 0.0
+        status_due = map_due = grid_due = 0.0
         while not self._finishing:
             sample = self._inbox.take(IDLE_SECONDS)
             if sample is not None:
@@ -78,13 +81,18 @@ class Estimator:
             if now >= map_due:
                 self._send_map(pipeline)
                 map_due = now + MAP_SECONDS
+            if now >= grid_due:
+                self._send_grid(pipeline.piece())
+                grid_due = now + GRID_SECONDS
             if self._finite and self._saver.wanted():
-                self._saver.offer(pipeline.snapshot())
+                self._saver.offer(pipeline.snapshot(), pipeline.grid())
         self._send(pipeline.finish(), pipeline.events())
         if self._finite and self._saver.enabled:
-            self._saver.offer(pipeline.snapshot())
+            self._saver.offer(pipeline.snapshot(), pipeline.grid())
             self.left_its_map = True
         self._send_map(pipeline)
+        for _ in range(LAST_PIECES):
+            self._send_grid(pipeline.piece(only_news=True))
         self.status, self.step_ms = pipeline.status(), timer.summary()
 
     def _send(self, poses: list[Pose], events: list[Event]) -> None:
@@ -98,6 +106,10 @@ class Estimator:
                 self._on_output("pose", pose_body(self._odom.continued(pose)))
             else:
                 self.withheld += 1
+
+    def _send_grid(self, piece: Grid | None) -> None:
+        if piece:
+            self._on_output("grid", grid_body(piece))
 
     def _send_map(self, pipeline: Pipeline) -> None:
         landmarks = pipeline.map()

@@ -12,7 +12,9 @@ from queue import SimpleQueue
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
+from robot_runtime.messages import Grid
 from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.recording.grid_file import GridStore
 from robot_runtime.recording.map_store import MapStore
 from robot_runtime.recording.starting_map import StartingMap
 from robot_runtime.service.threads import Worker
@@ -34,6 +36,8 @@ class MapSaver:
         self._settings = configuration.map
         self._loaded = start.path if start else None
         self._store: MapStore | None = None
+        self._grids = GridStore(path) if path else None
+        self._continues = start is not None and path == start.path  # the map in the kept file
         self.replaced: Path | None = None  # the kept file, if the map does not come from it
         self._landmarks = start.landmarks if start else 0  # of the map that the next one continues
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
@@ -47,6 +51,8 @@ class MapSaver:
         if path and not self._settings.frozen:
             self._store = store = MapStore(path, configuration.pipeline)
             store.adopt(start.content if start else None)
+            if self._grids and self._continues and configuration.laser.grid:
+                self._grids.adopt(configuration.laser.cell)
             if path != self._loaded:
                 store.check()
                 self.replaced = path
@@ -65,11 +71,11 @@ class MapSaver:
         asked = not self._requests.empty() or time.monotonic() >= self._due
         return self.enabled and asked and not self._saving
 
-    def offer(self, saved: SavedMap) -> None:
+    def offer(self, saved: SavedMap, grid: Grid | None = None) -> None:
         """From the estimator's thread."""
         requests = [self._requests.get() for _ in range(self._requests.qsize())]
         self._saving = True
-        self._jobs.put(partial(self._save, saved, requests))
+        self._jobs.put(partial(self._save, saved, grid, requests))
 
     def request(self) -> Future[bool]:
         """Save the map as it is next. Gives whether there was one, or raises InputError."""
@@ -119,7 +125,7 @@ class MapSaver:
             if self._store:
                 self._store.release()
 
-    def _save(self, saved: SavedMap, requests: list[Future[bool]]) -> None:
+    def _save(self, saved: SavedMap, grid: Grid | None, requests: list[Future[bool]]) -> None:
         assert self._store
         count, period, failure = len(saved.landmarks.ids), self._settings.save_period, None
         if count:  # an empty map is worth less than whatever the file holds
@@ -132,16 +138,34 @@ class MapSaver:
             except Exception as error:  # nothing about the file is worth the poses
                 failure, period = _explain(error, self._store.path), min(period, RETRY_SECONDS)
             self._error = failure
+        # Beside a map of another run, the grid would be taken for that one's.
+        drawn = grid is not None and (count > 0 or not os.path.lexists(self._store.path))
+        if (count or drawn) and not failure:
+            self._error = failure = self._save_grid(grid)
         self._due, self._saving = time.monotonic() + period, False
         for request in requests:
             if failure:
                 request.set_exception(InputError(failure))
             else:
-                request.set_result(count > 0)
+                request.set_result(count > 0 or drawn)
+
+    def _save_grid(self, grid: Grid | None) -> str | None:
+        """Returns what went wrong."""
+        assert self._store and self._grids
+        try:
+            self._store.claim()
+            if not self._continues:
+                self._note_aside(self._grids.withdraw(keep=True), "grid")
+                self._continues = True
+            if grid:
+                self._note_aside(self._grids.save(grid), "grid")
+        except Exception as error:  # nothing about the file is worth the poses
+            return _explain(error, self._grids.picture)
+        return None
 
     def _set_aside(self, store: MapStore) -> None:
         store.adopt(None)
-        self._last = None
+        self._last, self._continues = None, False
         load = self._settings.load
         # The next start needs the file that `map.load` names, so that stays until it is replaced.
         if not load or os.path.realpath(load) != os.path.realpath(store.path):
@@ -150,9 +174,9 @@ class MapSaver:
             except (OSError, InputError) as error:
                 self._error = _explain(error, store.path)
 
-    def _note_aside(self, aside: Path | None) -> None:
+    def _note_aside(self, aside: Path | None, what: str = "map") -> None:
         if aside:
-            logger.info("the earlier map is set aside as %s", aside)
+            logger.info("the earlier %s is set aside as %s", what, aside)
 
 
 def _explain(error: Exception, path: Path) -> str:

@@ -63,6 +63,8 @@ class Recorder:
         self._inputs += 1
 
     def add_output(self, topic: str, packed: bytes) -> None:
+        if topic not in log_format.CHANNELS:
+            return
         if topic == "map" and len(packed) > MAP_BYTES:  # or it would push the inputs out of the log
             if time.monotonic() < self._map_due:
                 return

@@ -1,5 +1,6 @@
 """Messages as msgpack maps: the same bytes go to clients and into the log."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from robot_runtime.messages import Event, Map, Pose
+from robot_runtime.messages import TILE, Event, Grid, Map, Pose
 
 VERSION = 1  # keys may be added under one version, but never removed or given a new meaning
 
@@ -73,6 +74,17 @@ def pose_body(pose: Pose) -> Body:
 
 def event_body(event: Event) -> Body:
     return {"time": event.time, "kind": event.kind, "jump": event.jump, "turn": event.turn}
+
+
+def grid_body(grid: Grid) -> Body:
+    """Cells have the values of a ROS OccupancyGrid."""
+    values = np.array([-1, 100, 0], np.int8)[np.sign(grid.cells)]
+    tiles = [
+        {"column": column, "row": row, "cells": zlib.compress(cells.tobytes(), 1)}
+        for (column, row), cells in zip(grid.keys.tolist(), values, strict=True)
+    ]
+    sizes = {"resolution": grid.cell, "side": TILE, "total": grid.total}
+    return {"time": grid.time, "edition": grid.edition, **sizes, "tiles": tiles}
 
 
 def map_body(landmarks: Map) -> Body:

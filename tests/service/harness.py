@@ -53,7 +53,7 @@ class Running:
         self.config.write_text(tomli_w.dumps(settings))
         self.address = settings["telemetry"]["bind"]
         self.logs = Path(settings["log"].get("directory", folder / "logs"))
-        self.received = {"pose": [], "map": [], "health": [], "event": []}
+        self.received = {"pose": [], "map": [], "health": [], "event": [], "grid": []}
         self.notices, self.lines = [], []
         self._done = threading.Event()
         self._systemd = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)

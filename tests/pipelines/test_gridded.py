@@ -1,0 +1,110 @@
+import dataclasses
+import math
+import subprocess
+import sys
+
+import numpy as np
+from driving import pipeline_for
+from grid import occupied, stray_share, with_and_without_redrawing, with_scans
+
+from robot_runtime.configuration.loader import as_table, build_configuration
+from robot_runtime.messages import Event, Scan
+from robot_runtime.pipelines.gridded import Gridded
+from robot_runtime.pipelines.planar_pose import planar_pose
+from robot_runtime.pipelines.scan_drawing import HELD, ScanDrawing
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.simulation.scenario import Scenario
+
+
+def run(scenario, samples, *overrides, refine=False):
+    configuration = build_configuration(as_table(scenario.configuration), overrides)
+    return run_offline(Gridded(configuration, pipeline_for(scenario)), samples, refine)
+
+
+def pose(time, x, yaw=0.0, state="tracking"):
+    return planar_pose(time, np.array([x, 0, yaw]), np.eye(3) / 100, 0, state, (x, 0, yaw), False)
+
+
+def beam(time, metres=2.0):
+    return Scan(time, 0.0, 0.0, np.array([metres]))
+
+
+def drawing_for(**laser):
+    return ScanDrawing(build_configuration({"laser": laser}), None)
+
+
+def walls(drawing):
+    drawing.occupancy.work()
+    return np.sort(occupied(drawing.occupancy.whole(0.0)))
+
+
+def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
+    scenario = Scenario(0, "bearings", 20)
+    samples = list(with_scans(scenario))
+    bad = [beam(math.nan), Scan(5.0, math.inf, 0.1, np.ones(3)), beam(1e9), beam(-50.0)]
+    samples[200:200] = [*bad, Scan(samples[200].time, 0.0, 0.1, np.zeros(0))]
+    on, off = run(scenario, samples), run(scenario, samples, "laser.grid=false")
+    assert np.array_equal(on.poses, off.poses) and on.events == off.events
+    assert on.status.rejected == {"grid.bad_scan": 2, "grid.no_pose": 2}
+    assert off.grid is None and "scan.unused" in off.status.rejected
+    assert len(occupied(on.grid)) > 400 and stray_share(on.grid, scenario.world.walls) < 0.02
+
+
+def test_without_a_laser_nothing_of_the_grid_is_loaded():
+    code = (
+        "import sys; from robot_runtime.pipelines.gridded import Gridded, Configuration\n"
+        "assert Gridded(Configuration(), None).piece() is None and 'numba' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
+
+
+def test_a_scan_is_drawn_from_the_mount_at_the_time_it_was_taken():
+    drawing = drawing_for(position=[0.5, 0, 0], yaw_deg=90, delay=0.25, cell=0.02)
+    drawing.follow([pose(0.0, 0.0, math.pi - 0.1)], [])
+    drawing.take(beam(0.75))
+    drawing.follow([pose(1.0, 2.0, 0.1 - math.pi)], [])
+    assert np.allclose(walls(drawing), [0.5 - 2j], atol=0.02) and len(walls(drawing)) == 1
+
+
+def test_nothing_is_drawn_while_lost_or_just_before_and_the_return_bends_nothing():
+    drawing = drawing_for()
+    events = {5: Event(5.0, "lost"), 8: Event(8.0, "relocalisation", (40.0, 0.0, 0.0), 1.0)}
+    for time in np.arange(0, 10, 0.5).tolist():
+        drawing.take(beam(time, 0.01))
+        state = "lost" if 5 <= time < 8 else "tracking"
+        drawing.follow([pose(time, time, state=state)], [events[time]] if time in events else [])
+    expected = [*np.arange(0, 4.5, 0.5), 8, 8.5, 9, 9.5]
+    assert np.allclose(walls(drawing).real, expected, atol=0.05)
+
+
+def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
+    drawing = drawing_for()
+    for step in range(HELD + 10):
+        drawing.take(beam(step / 1000))
+    drawing.follow([dataclasses.replace(pose(t, t), scale_free=True) for t in (0.0, 1.0)], [])
+    assert drawing.rejected == {"grid.no_pose": 10} and not len(walls(drawing))
+
+
+def test_a_loops_doubled_walls_become_single():
+    scenario = Scenario(0, "bearings", 190, floor="twins")
+    redrawn, plain, events = with_and_without_redrawing(scenario, named=True)
+    assert any(event.kind == "loop_closure" for event in events)
+    before, after = (stray_share(grid, scenario.world.walls) for grid in (plain, redrawn))
+    assert before > 0.03 and after < before / 3
+
+
+def test_refine_draws_from_the_refined_poses():
+    scenario = Scenario(0, "bearings", 8)
+    inner = pipeline_for(scenario)
+    refine = inner.refine
+
+    def shifted():
+        refined = refine()
+        refined.poses[:, 1] += 10.0
+        return refined
+
+    inner.refine = shifted
+    pipeline = Gridded(scenario.configuration, inner)
+    result = run_offline(pipeline, with_scans(scenario), refine=True)
+    moved, live = occupied(result.grid), occupied(pipeline.grid())
+    assert np.percentile(np.abs(moved[:, None] - 10 - live).min(axis=1), 90) < 0.1

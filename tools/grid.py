@@ -1,0 +1,150 @@
+"""The figures of docs/grid.md.
+
+python tools/grid.py [loops] [laps] [speed]
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import heapq
+import itertools
+import math
+import sys
+import time
+
+import numpy as np
+from shared_data import DATA
+from tables import heading, row
+
+from robot_runtime.messages import TILE, Image, Scan
+from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.pipelines.scan_drawing import ScanDrawing
+from robot_runtime.simulation.scenario import Scenario
+
+BEAMS = np.radians(np.arange(-90.0, 90.5))
+STRAY = 0.15  # m from any real wall
+TURN = 50  # scans, and then pictures, in one turn at the processor
+
+
+def with_scans(scenario, named=True, reach=8.0):
+    """The drive's samples, and five scans a second with 1 cm of noise."""
+    random = np.random.default_rng(0)
+
+    def scans():
+        for stamp in np.arange(0.113, scenario.truth[-1, 0] - 0.1, 0.2).tolist():
+            pose = scenario.pose_at(stamp)
+            ranges = scenario.world.cast(pose[:2], pose[2] + BEAMS)[0]
+            ranges = np.where(ranges < reach, random.normal(ranges, 0.01), np.nan)
+            yield Scan(stamp, BEAMS[0], BEAMS[1] - BEAMS[0], ranges)
+
+    return heapq.merge(scenario.samples(named), scans(), key=lambda sample: sample.time)
+
+
+def steps_of(configuration, samples):
+    """Each sample, with the poses and events that it gives."""
+    pipeline = build_pipeline(configuration)
+    return ((sample, pipeline.step(sample), pipeline.events()) for sample in samples)
+
+
+def feed(drawing, sample, poses, events):
+    if isinstance(sample, Scan):
+        drawing.take(sample)
+    drawing.follow(poses, events)
+
+
+def occupied(grid):
+    """The centres of the occupied cells, as complex numbers."""
+    tile, rows, columns = np.nonzero(grid.cells > 0)
+    cells = grid.keys[tile] * TILE + np.column_stack([columns, rows])
+    return (cells + 0.5) @ [1, 1j] * grid.cell
+
+
+def stray_share(grid, walls):
+    """Of the occupied cells, once the grid is turned, shifted and scaled onto the real walls."""
+    points, (start, end) = occupied(grid), (walls.reshape(-1, 2, 2) @ [1, 1j]).T
+    for _ in range(40):
+        along = ((points[:, None] - start) / (end - start)).real.clip(0, 1)
+        feet = start + along * (end - start)
+        wall = np.abs(feet - points[:, None]).argmin(axis=1)
+        nearest = feet[np.arange(len(points)), wall]
+        terms = np.column_stack([points, np.ones(len(points))])
+        points = terms @ np.linalg.lstsq(terms, nearest, rcond=None)[0]
+    return float(np.mean(np.abs(points - nearest) > STRAY))
+
+
+def with_and_without_redrawing(scenario, named):
+    """The two grids, and the events."""
+    drawings, heard = [ScanDrawing(scenario.configuration, None) for _ in range(2)], []
+    for sample, poses, events in steps_of(scenario.configuration, with_scans(scenario, named)):
+        feed(drawings[0], sample, poses, events)
+        feed(drawings[1], sample, poses, [])
+        heard += events
+    drawings[0].occupancy.work()
+    return *(drawing.occupancy.whole(0.0) for drawing in drawings), heard
+
+
+def memory(drawing):
+    from maps import megabytes  # here, as the tests that import this file have another `maps`
+
+    return f"{megabytes([drawing, *drawing.occupancy.album.pages()[1]]):.1f} MB"
+
+
+def loops():
+    heading("Floor", "Seed", "Largest jump", "Stray cells, not redrawn", "Redrawn")
+    for floor, seconds, seeds in (("twins", 190, 4), ("building", 900, 2)):
+        for seed in range(seeds):
+            scenario = Scenario(seed, "bearings", seconds, floor=floor)
+            redrawn, plain, events = with_and_without_redrawing(scenario, named=True)
+            jump = max((math.hypot(*event.jump) for event in events), default=0.0)
+            shares = (stray_share(grid, scenario.world.walls) for grid in (plain, redrawn))
+            row(floor, seed, f"{jump:.2f} m", *(f"{100 * share:.1f} %" for share in shares))
+
+
+def laps():
+    heading("Driven", "Scans", "Kept", "Tiles", "Memory")
+    scenario = Scenario(0, "bearings", 1200)
+    drawing, scans, marks = ScanDrawing(scenario.configuration, None), 0, [150, 300, 600, 1199]
+    for step in steps_of(scenario.configuration, with_scans(scenario)):
+        feed(drawing, *step)
+        scans += isinstance(step[0], Scan)
+        if marks and step[0].time > marks[0]:
+            kept, tiles = len(drawing.occupancy.album), drawing.occupancy.whole(0.0).total
+            row(f"{marks.pop(0)} s", scans, kept, tiles, memory(drawing))
+
+
+def speed():
+    """All that the grid does for the real scans, in turns with the extraction of lines."""
+    from robot_runtime.recording.source import open_recording
+    from robot_runtime.vision.lines import LineExtractor
+    from robot_runtime.vision.panorama import Ring
+
+    office = open_recording(DATA / "office")
+    images = (sample.pixels for sample in office.samples() if isinstance(sample, Image))
+    pictures, omni = list(itertools.islice(images, TURN)), office.configuration.omni
+    extractor = LineExtractor(Ring(omni.centre, omni.radii), pictures[0].shape)
+    settings = ["pipeline=wheels", "laser.compass=true"]
+    log = open_recording(DATA / "carmen" / "fr079.clf.bz2", settings)
+    steps = iter(list(steps_of(log.configuration, log.samples())))
+    drawing, scans, ours, theirs = ScanDrawing(log.configuration, None), 0, 0.0, []
+    while turn := list(itertools.islice(steps, 6 * TURN)):
+        start = time.thread_time()
+        for step in turn:
+            feed(drawing, *step)
+        ours += time.thread_time() - start
+        scans += sum(isinstance(step[0], Scan) for step in turn)
+        start = time.thread_time()
+        for picture in pictures:
+            extractor.extract(picture)
+        theirs.append((time.thread_time() - start) / TURN)
+    heading("Scans", "Grid, a scan", "Lines, a picture", "Ratio", "Tiles", "Kept", "Memory")
+    each, lines = ours / scans, np.mean(theirs)
+    row(
+        scans, f"{1e3 * each:.3f} ms", f"{1e3 * lines:.3f} ms", f"{each / lines:.2f}",
+        drawing.occupancy.whole(0.0).total, len(drawing.occupancy.album), memory(drawing),
+    )  # fmt: skip
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["loops", "laps", "speed"]:
+        {"loops": loops, "laps": laps, "speed": speed}[name]()
