@@ -170,6 +170,7 @@ def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iter
     if faults:
         counts = ", ".join(f"{count} {name}" for name, count in sorted(faults.copy().items()))
         cure = "Stamp with time.monotonic" if "future" in counts else "Check the cable"
+        cure = "Clean the laser's window" if "dirty_window" in counts else cure
         yield Finding("warning", plan.name, f"{counts}. {cure}")
     if status["state"] != "ok":
         yield Finding("problem", plan.name, f"{status['state']}: {status['detail']}")
@@ -178,10 +179,14 @@ def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iter
         slowest = SLOWEST_ODOMETRY if stream == "odometry" else SLOWEST_CAMERA
         if rate < slowest:
             cure = f"Raise it to {slowest:g} Hz or more; for a camera, add light or shrink its size"
+            if stream == "scan":
+                cure = "Set baud = 38400 or more, or resolution_deg = 1"
             yield Finding("warning", plan.name, f"{stream} at only {rate} Hz. {cure}")
         else:
             yield Finding("ok", plan.name, f"{stream} at {rate} Hz")
-    if (delay := statistics.median(delays)) > LONGEST_DELAY:
+    # A scan may spend its whole period on the wire.
+    on_the_wire = 1 / max(status["rates"]["scan"], 1.0) if "scan" in status["rates"] else 0.0
+    if (delay := statistics.median(delays)) > LONGEST_DELAY + on_the_wire:
         cure = "Stamps must be capture times on this machine's monotonic clock"
         yield Finding("problem", plan.name, f"samples arrive {delay:.1f} s late. {cure}")
 

@@ -81,6 +81,8 @@ def test_a_listener_names_its_host(table, host):
         ({"driver": "rflex"}, "port is missing"),
         ({"driver": "rflex", "port": "a", "modle": "atrv"}, "change it to model"),
         ({"driver": "rflex", "port": "a", "ticks_per_metre": 0}, "greater than 0"),
+        ({"driver": "sick", "port": "a", "baud": 115200}, "38400"),
+        ({"driver": "sick", "port": "a", "resolution_deg": 2}, "1, 0.5 or 0.25"),
         ({"driver": "pioneer", "port": "a", "model": "p9"}, "p3dx-sh"),
         ({"driver": "pioneer", "port": "a", "listen_only": True}, "set model"),
         ({"driver": "usb", "device": "a", "right_device": "a"}, "the other camera"),

@@ -67,10 +67,14 @@ class SerialRobot(EmulatedRobot):
         if self._period is not None and time.monotonic() >= self._due:
             self._due = max(self._due + self._period, time.monotonic() + self._period / 2)
             self._report(self._period)
-        count = self._random.randrange(1, 16) if self.split else len(self._unsent)
+        count = self._ready()
         if self._unsent:
             self._terminal.write(bytes(self._unsent[:count]))
             del self._unsent[:count]
+
+    def _ready(self) -> int:
+        """How many of the unsent bytes leave now."""
+        return self._random.randrange(1, 16) if self.split else len(self._unsent)
 
     def _release(self) -> None:
         self.unplug()

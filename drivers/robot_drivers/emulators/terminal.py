@@ -12,9 +12,13 @@ class Terminal:
 
     def __init__(self, path: Path, baud: int) -> None:
         self._path = path
-        self._speed = getattr(termios, f"B{baud}")
+        self.set_baud(baud)
         # Holding the driver's end open too keeps ours usable while the driver has it closed.
         self._ends: tuple[int, int] | None = None
+
+    def set_baud(self, baud: int) -> None:
+        """Change the rate of this end."""
+        self._speed = getattr(termios, f"B{baud}")
 
     def plug(self) -> None:
         """Make the port appear."""
