@@ -60,7 +60,8 @@ class Streams:
 
     def samples(self) -> Iterator[Sample]:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""
-        streams = map(self._keyed, self._streams)
+        # A scan goes before a wheel sample of its own stamp, which might else stand in for it.
+        streams = map(self._keyed, sorted(self._streams, key=lambda each: each.source != "scan"))
         for key, sample in heapq.merge(*streams, key=lambda keyed: keyed[0]):
             self._reached = key
             yield sample

@@ -8,7 +8,9 @@ import pytest
 from support import assert_refused, run_command
 
 from robot_runtime.messages import Fault, Odometry, Scan
+from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
+from robot_runtime.recording.starting_map import start_pipeline
 
 START = 1000.0
 
@@ -98,7 +100,10 @@ def test_corrected_poses_are_never_used(tmp_path, both):
 
 def test_the_wheels_go_on_where_the_scans_stop(tmp_path):
     lines = [odom(step) if 10 <= step < 30 else flaser(step) for step in range(40)]
-    assert np.diff([w.time for w in read(tmp_path, lines)[2]]).max() < 0.41
+    recording, scans, wheels, _ = read(tmp_path, lines)
+    assert np.diff([w.time for w in wheels]).max() < 0.41
+    result = run_offline(start_pipeline(recording.configuration, None, None), recording.samples())
+    assert {s.time for s in scans} < set(result.poses[:, 0]) and not result.status.rejected
 
 
 @pytest.mark.parametrize(
