@@ -12,6 +12,7 @@ from robot_runtime.estimation.mapping.table import Table
 from robot_runtime.geometry.planar import Triple
 
 SPACING, SECTORS = 0.3, 8  # a spot is a square of so many metres, and one of so many headings
+REVISITED = 3.0  # m from where a loop closes
 FARTHEST = 1e6  # m from the origin, so that a spot's number fits its bits
 _ROW = np.dtype(
     [
@@ -61,6 +62,10 @@ class Album:
         """
         rows = self._table.rows[np.argsort(self._table.rows["time"])]
         path, doubts = np.vstack([rows["pose"], before]), np.vstack([rows["doubt"], doubt])
+        # For a few frames the filter doubts its match too. The place that it has come back to
+        # tells better how much doubt there was when the loop began.
+        near = np.hypot(*(path[:, :2] - before[:2] - jump[:2]).T) < REVISITED
+        remaining = tuple(np.vstack([doubts[near], remaining]).min(axis=0))
         bent = bend(path, doubts, remaining, jump)[:-1]
         if not (len(bent) and (np.abs(bent) < FARTHEST).all()):
             return np.zeros((0, 3))
