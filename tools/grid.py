@@ -42,15 +42,16 @@ def with_scans(scenario, named=True, reach=8.0):
 
 
 def steps_of(configuration, samples):
-    """Each sample, with the poses and events that it gives."""
+    """Each sample, with the poses and events that it gives, and the places after it."""
     pipeline = build_pipeline(configuration)
-    return ((sample, pipeline.step(sample), pipeline.events()) for sample in samples)
+    places = getattr(pipeline, "places", lambda: None)
+    return ((sample, pipeline.step(sample), pipeline.events(), places()) for sample in samples)
 
 
-def feed(drawing, sample, poses, events):
+def feed(drawing, sample, *outcome):
     if isinstance(sample, Scan):
         drawing.take(sample)
-    drawing.follow(poses, events)
+    drawing.follow(*outcome)
 
 
 def occupied(grid):
@@ -73,15 +74,28 @@ def stray_share(grid, walls):
     return float(np.mean(np.abs(points - nearest) > STRAY))
 
 
-def with_and_without_redrawing(scenario, named):
-    """The two grids, and the events."""
-    drawings, heard = [ScanDrawing(scenario.configuration, None) for _ in range(2)], []
-    for sample, poses, events in steps_of(scenario.configuration, with_scans(scenario, named)):
-        feed(drawings[0], sample, poses, events)
-        feed(drawings[1], sample, poses, [])
+def three_ways(scenario):
+    """The grid as first drawn, bent by the covariance and carried by the places; and the events."""
+    drawings, heard = [ScanDrawing(scenario.configuration, None) for _ in range(3)], []
+    for sample, poses, events, places in steps_of(scenario.configuration, with_scans(scenario)):
+        feed(drawings[0], sample, poses, [])
+        feed(drawings[1], sample, poses, events)
+        feed(drawings[2], sample, poses, events, places)
         heard += events
-    drawings[0].occupancy.work()
-    return *(drawing.occupancy.whole(0.0) for drawing in drawings), heard
+    for drawing in drawings:
+        drawing.occupancy.work()
+    return drawings, heard
+
+
+def misplacement(drawing, scenario):
+    """The RMS error of the kept scans, once turned, shifted and scaled onto the truth; and the
+    widest doubling: by how much the errors of two visits differ, within sight of each other."""
+    rows = drawing.occupancy.album.by_time()[::3]
+    terms = np.column_stack([rows["pose"][:, :2] @ [1, 1j], np.ones(len(rows))])
+    real = np.array([scenario.pose_at(stamp)[:2] for stamp in rows["time"]]) @ [1, 1j]
+    errors = terms @ np.linalg.lstsq(terms, real, rcond=None)[0] - real
+    pairs = (np.abs(real[:, None] - real) < 8) & (rows["time"][:, None] - rows["time"] > 60)
+    return np.sqrt(np.mean(np.abs(errors) ** 2)), np.abs(errors[:, None] - errors)[pairs].max()
 
 
 def memory(drawing):
@@ -91,14 +105,14 @@ def memory(drawing):
 
 
 def loops():
-    heading("Floor", "Seed", "Largest jump", "Stray cells, not redrawn", "Redrawn")
-    for floor, seconds, seeds in (("twins", 190, 4), ("building", 900, 2)):
+    heading("Floor", "Seed", "Largest jump", "Not redrawn", "By the covariance", "By the places")
+    for floor, seconds, seeds in (("twins", 190, 2), ("building", 900, 2)):
         for seed in range(seeds):
             scenario = Scenario(seed, "bearings", seconds, floor=floor)
-            redrawn, plain, events = with_and_without_redrawing(scenario, named=True)
+            drawings, events = three_ways(scenario)
             jump = max((math.hypot(*event.jump) for event in events), default=0.0)
-            shares = (stray_share(grid, scenario.world.walls) for grid in (plain, redrawn))
-            row(floor, seed, f"{jump:.2f} m", *(f"{100 * share:.1f} %" for share in shares))
+            gaps = ("{:.2f}, {:.2f} m".format(*misplacement(each, scenario)) for each in drawings)
+            row(floor, seed, f"{jump:.2f} m", *gaps)
 
 
 def laps():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Event, Grid, Map, Pose, Sample, Scan
-from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Refined, SavedMap, Status
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.scan_drawing import ScanDrawing
@@ -25,6 +25,7 @@ class Gridded:
         self, configuration: Configuration, inner: Pipeline, start: Grid | None = None
     ) -> None:
         self._configuration, self._inner, self._start = configuration, inner, start
+        self._places = inner.places if isinstance(inner, HasPlaces) else lambda: None
         self._drawing: ScanDrawing | None = None
         self._events: list[Event] = []
         self._early: deque[Pose] = deque(maxlen=HELD)  # so that the first scan has its pose too
@@ -106,7 +107,7 @@ class Gridded:
         if self._drawing:
             events = self._inner.events()
             self._events += events
-            self._drawing.follow(poses, events)
+            self._drawing.follow(poses, events, self._places())
         else:
             self._early += poses
         return poses

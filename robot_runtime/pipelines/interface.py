@@ -1,7 +1,7 @@
 """What the daemon and `replay` need of a pipeline."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -39,6 +39,23 @@ class Refined:
     poses: NDArray[Any]  # time, x, y, z, qx, qy, qz, qw for each frame
     ids: NDArray[Any]  # of the landmarks that have a depth
     positions: NDArray[Any]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Places:
+    """A pipeline's pose graph, valid until its next step."""
+
+    poses: NDArray[Any]  # x, y and yaw of each place
+    base: int | None  # the one that the robot's pose is counted from
+    moves: int  # changes whenever they may have moved
+
+
+@runtime_checkable
+class HasPlaces(Protocol):
+    """What hangs on a place can follow it when a loop closes."""
+
+    def places(self) -> Places | None:
+        """Asking changes nothing."""
 
 
 class Pipeline(Protocol):

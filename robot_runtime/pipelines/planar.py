@@ -29,7 +29,7 @@ from robot_runtime.messages import (
     Scan,
     TrackingState,
 )
-from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import (
     ANYWHERE,
     TRACKING_LASTS,
@@ -119,6 +119,9 @@ class PlanarPipeline:
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())
+
+    def places(self) -> Places:
+        return Places(self._mapper.atlas.graph.poses, self._mapper.base, self._mapper.moves)
 
     def remember(self) -> None:
         self._hindsight.keeps_all = True

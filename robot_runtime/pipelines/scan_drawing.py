@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.grid.album import FARTHEST
+from robot_runtime.estimation.grid.album import FARTHEST, LOOSE, Tie
 from robot_runtime.estimation.grid.bending import doubt_of
 from robot_runtime.estimation.grid.occupancy import Occupancy
 from robot_runtime.estimation.grid.tiles import Sweep
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, Grid, Pose, Scan
 from robot_runtime.pipelines.gridded import HELD
-from robot_runtime.pipelines.interface import Refined
+from robot_runtime.pipelines.interface import Places, Refined
 from robot_runtime.pipelines.planar_pose import PLANAR_AXES
 
 LONGEST_GAP = 1.5  # s between two poses that a scan may still be placed between
@@ -41,6 +41,7 @@ class ScanDrawing:
         self._delay = laser.delay
         self._scale_variance = configuration.wheels.distance_sigma**2
         self._poses: deque[Pose] = deque(maxlen=HELD)  # in order of time, since the last jump
+        self._places: Places | None = None
         self._scans: deque[Scan] = deque()
         self._last: tuple[float, Triple] = -math.inf, (0.0, 0.0, 0.0)  # drawn
         self._drawn: list[tuple[float, Triple, Sweep]] | None = None  # with the odometry's pose
@@ -59,14 +60,17 @@ class ScanDrawing:
             self.rejected["grid.no_pose"] += 1
         self._scans.append(replace(scan, time=scan.time - self._delay) if self._delay else scan)
 
-    def follow(self, poses: list[Pose], events: list[Event]) -> None:
+    def follow(self, poses: list[Pose], events: list[Event], places: Places | None = None) -> None:
         """What one step of the pipeline gave."""
-        events = list(events)
+        events, carried = list(events), None
+        if places and self._places and places.moves != self._places.moves:
+            carried = self.occupancy.follow_places(places.poses)
+        self._places = places
         for pose in poses:
             if not math.isfinite(pose.time):
                 continue
             while events and (events[0].time <= pose.time or pose is poses[-1]):
-                self._heed(events.pop(0), pose)
+                self._heed(events.pop(0), pose, carried)
             while self._poses and self._poses[-1].time >= pose.time:
                 self._poses.pop()  # forecasts, which a frame's pose knows better than
             self._poses.append(pose)
@@ -74,7 +78,7 @@ class ScanDrawing:
             if self._drawn is not None and not pose.predicted:
                 self._frames.extend((pose.time, *_odom(pose)))
         for event in events:
-            self._heed(event, None)
+            self._heed(event, None, carried)
         while self._scans and self._poses:
             if self._scans[0].time <= self._poses[-1].time:
                 self._place(self._scans.popleft())
@@ -105,7 +109,8 @@ class ScanDrawing:
 
         return self.occupancy.drawn_from(self.time, pages())
 
-    def _heed(self, event: Event, after: Pose | None) -> None:
+    def _heed(self, event: Event, after: Pose | None, carried: Triple | None) -> None:
+        """`carried` is new_from_old for the newest scans, if they have followed their place."""
         before = self._poses[-1] if self._poses else None
         if event.kind == "lost" and self._last[0] > event.time - UNNOTICED:
             self.occupancy.forget_after(event.time - UNNOTICED)
@@ -118,7 +123,11 @@ class ScanDrawing:
         if before and after and _is_placed(before) and _is_placed(after):
             (x, y, yaw), jump = _planar(after), (event.jump[0], event.jump[1], event.turn)
             origin = x - jump[0], y - jump[1], yaw - jump[2]
-            self.occupancy.correct(origin, jump, self._doubt(before), self._doubt(after))
+            remaining: tuple[float, float] | None = self._doubt(after)
+            if carried:  # what is left of the jump arose since that place
+                origin, remaining = compose(carried, origin), None
+                jump = x - origin[0], y - origin[1], wrap(yaw - origin[2])
+            self.occupancy.correct(origin, jump, self._doubt(before), remaining)
 
     def _place(self, scan: Scan) -> None:
         poses, index = self._poses, len(self._poses) - 1
@@ -140,9 +149,15 @@ class ScanDrawing:
         if moved or abs(scan.time - drawn_at) >= RESTED:
             self._last = scan.time, pose
             sweep = Sweep(scan.first_angle, scan.angle_step, scan.ranges)
-            self.occupancy.add(scan.time, pose, self._doubt(later), sweep)
+            self.occupancy.add(scan.time, pose, self._doubt(later), sweep, self._tie())
             if self._drawn is not None:
                 self._drawn.append((scan.time, _mixed(_odom(earlier), _odom(later), share), sweep))
+
+    def _tie(self) -> Tie:
+        places = self._places
+        if places is None or places.base is None:
+            return LOOSE
+        return places.base, tuple(places.poses[places.base].tolist())
 
     def _doubt(self, pose: Pose) -> tuple[float, float]:
         """Without the doubt of the map's scale, which no loop removes."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.geometry.spatial import planar_from_pose, pose_from_parts
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Odometry, Pose, Sample, Scan
-from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Places, Refined, SavedMap, Status
 from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 
 SILENT_AFTER = 0.4  # s without a pair, after which the wheels' own samples are passed on
@@ -39,6 +39,9 @@ class StereoMotion:
 
     def snapshot(self) -> SavedMap:
         return self._inner.snapshot()
+
+    def places(self) -> Places | None:
+        return self._inner.places() if isinstance(self._inner, HasPlaces) else None
 
     def remember(self) -> None:
         self._inner.remember()

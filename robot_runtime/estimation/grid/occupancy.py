@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from robot_runtime.estimation.grid.album import Album
+from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.grid.album import LOOSE, Album, Tie
 from robot_runtime.estimation.grid.tiles import Sweep, Tiles
 from robot_runtime.geometry.planar import Triple, compose
 from robot_runtime.messages import Grid
@@ -29,8 +30,10 @@ class Occupancy:
         self._pieces = 0
         self._sent = np.zeros(0, np.int64)  # by tile, the last piece that held it
 
-    def add(self, time: float, pose: Triple, doubt: tuple[float, float], sweep: Sweep) -> None:
-        self.album.add(time, pose, doubt, sweep)
+    def add(
+        self, time: float, pose: Triple, doubt: tuple[float, float], sweep: Sweep, tie: Tie = LOOSE
+    ) -> None:
+        self.album.add(time, pose, doubt, sweep, tie)
         map_from_laser = compose(pose, self._robot_from_laser)
         self._shown.draw(map_from_laser, sweep)
         if self._draft is not None:
@@ -38,11 +41,16 @@ class Occupancy:
 
     def correct(
         self, before: Triple, jump: Triple, doubt: tuple[float, float],
-        remaining: tuple[float, float],
+        remaining: tuple[float, float] | None,
     ) -> None:  # fmt: skip
         """See `Album.correct`."""
-        moves = np.abs(self.album.correct(before, jump, doubt, remaining)) * (1, 1, LEVER)
-        self._stale |= bool((moves > self._cell / 4).any())
+        self._note(self.album.correct(before, jump, doubt, remaining))
+
+    def follow_places(self, places: Matrix) -> Triple | None:
+        """See `Album.follow_places`."""
+        changes, carried = self.album.follow_places(places)
+        self._note(changes)
+        return carried
 
     def forget_after(self, time: float) -> None:
         self.album.forget_after(time)
@@ -88,3 +96,6 @@ class Occupancy:
         for pose, sweep in pages:
             tiles.draw(compose(pose, self._robot_from_laser), sweep)
         return tiles.copy(time, time)
+
+    def _note(self, changes: Matrix) -> None:
+        self._stale |= bool((np.abs(changes) * (1, 1, LEVER) > self._cell / 4).any())

@@ -106,6 +106,10 @@ class Mapper:
         base = self._window.base
         return self.atlas.graph.error_at(base, position) if base else None
 
+    @property
+    def base(self) -> int | None:
+        return self._window.base
+
     def note_frame(self) -> None:
         """Extend the trail, if one is kept. Call it after every frame, readable or not."""
         if self.trail is not None:
