@@ -5,11 +5,12 @@ import sys
 
 import numpy as np
 from driving import pipeline_for
-from grid import occupied, stray_share, with_and_without_redrawing, with_scans
+from grid import misplacement, occupied, stray_share, three_ways, with_scans
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Event, Scan
 from robot_runtime.pipelines.gridded import Gridded
+from robot_runtime.pipelines.interface import Places
 from robot_runtime.pipelines.planar_pose import planar_pose
 from robot_runtime.pipelines.scan_drawing import HELD, ScanDrawing
 from robot_runtime.recording.offline import run_offline
@@ -87,10 +88,26 @@ def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
 
 def test_a_loops_doubled_walls_become_single():
     scenario = Scenario(0, "bearings", 190, floor="twins")
-    redrawn, plain, events = with_and_without_redrawing(scenario, named=True)
+    drawings, events = three_ways(scenario)
     assert any(event.kind == "loop_closure" for event in events)
-    before, after = (stray_share(grid, scenario.world.walls) for grid in (plain, redrawn))
-    assert before > 0.03 and after < before / 3
+    plain, *redrawn = (misplacement(each, scenario)[1] for each in drawings)
+    assert plain > 0.2 and max(redrawn) < 0.15
+    walls = scenario.world.walls
+    plain, *redrawn = (stray_share(each.occupancy.whole(0.0), walls) for each in drawings)
+    assert max(redrawn) < plain / 2
+
+
+def test_scans_follow_their_places_and_the_jump_is_not_applied_twice():
+    drawing, places = drawing_for(), np.array([[0.0, 0, 0], [5.0, 0, 0]])
+    for time in range(10):
+        drawing.take(beam(time, 0.01))
+        drawing.follow([pose(time, time)], [], Places(places, time // 5, 0))
+    places[1] = 5.0, 1.0, math.pi / 2
+    after = dataclasses.replace(pose(10, 5.0, math.pi / 2), position=(5.0, 6.0, 0.0))
+    closure = Event(10, "loop_closure", (-5.0, 6.0, 0.0), math.pi / 2)
+    drawing.follow([after], [closure], Places(places, 1, 1))
+    found, expected = walls(drawing), np.r_[np.arange(5), 5 + 1j * np.arange(1, 6)]
+    assert len(found) == 10 and np.abs(found[:, None] - expected).min(axis=0).max() < 0.06
 
 
 def test_refine_draws_from_the_refined_poses():
