@@ -8,6 +8,7 @@ from typing import ClassVar, Generic
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
+from robot_runtime.pipelines.compass_option import compass_for
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import TRACKING_LASTS
 from robot_runtime.pipelines.setup_watch import SetupWatch
@@ -26,6 +27,7 @@ class CameraPipeline(ABC, Generic[Frame]):
         self._rejected: Counter[str] = Counter()
         self._timeline: Timeline[Frame] = Timeline(configuration, self._rejected, needs_wheels)
         self._watch = SetupWatch(configuration, self._timeline.path)
+        self._compass = compass_for(configuration, self._timeline.path, self._rejected)
         self._events: list[Event] = []
         self._event_counts: Counter[str] = Counter()
         self._frames = 0
@@ -55,6 +57,10 @@ class CameraPipeline(ABC, Generic[Frame]):
     def _pose(self, time: float, predicted: bool) -> Pose:
         """The pose of the frame just used, or a forecast that changes nothing."""
 
+    def _steer(self) -> None:
+        """Correct the heading by the compass. Only a planar pipeline can have one."""
+        return
+
     @abstractmethod
     def _landmark_count(self) -> int: ...
 
@@ -79,7 +85,10 @@ class CameraPipeline(ABC, Generic[Frame]):
             timeline.count(sample)
             return []
         if isinstance(sample, Scan):
-            self._rejected["scan.unused"] += 1
+            if self._compass:
+                self._compass.add(sample)
+            else:
+                self._rejected["scan.unused"] += 1
             return []
         if isinstance(sample, Image) and (frames := self._frames_from(sample)) is not None:
             return self._release(frames, sample.time)
@@ -89,12 +98,15 @@ class CameraPipeline(ABC, Generic[Frame]):
         if not timeline.path.add(sample):
             return []
         self._watch.hear(sample)
+        if self._compass:
+            self._compass.follow()
         poses = self._release(self._overdue(sample.time), sample.time)
         if self._advanced_to == -math.inf:
             self._advanced_to = sample.time
         if sample.time - self._advanced_to > LATEST + 1:
             # With no frames the estimate must still follow, since the wheels' path is forgotten.
             self._advance(sample.time - LATEST)
+            self._steer()
             self._advanced_to = sample.time - LATEST
             self._tell("silent")
         if not (poses and poses[-1].time == sample.time):
@@ -138,6 +150,7 @@ class CameraPipeline(ABC, Generic[Frame]):
         poses = []
         for frame in self._timeline.release(now):
             self._note(frame.time, self._use(frame))
+            self._steer()
             poses.append(self._pose(frame.time, predicted=False))
         return poses
 

@@ -29,6 +29,7 @@ from robot_runtime.messages import (
     Scan,
     TrackingState,
 )
+from robot_runtime.pipelines.compass_option import compass_for
 from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import (
     ANYWHERE,
@@ -71,6 +72,7 @@ class PlanarPipeline:
         self._path = self._timeline.path
         self._watch = SetupWatch(configuration, self._path)
         self._check = front_end.checker(configuration, self._path, self._watch)
+        self._compass = compass_for(configuration, self._path, rejected)
         self._filter = self._new_filter()
         self._hindsight = Hindsight(self._filter)
         self._mapper = Mapper(
@@ -88,17 +90,23 @@ class PlanarPipeline:
             self._timeline.count(sample)
             return []
         if isinstance(sample, Scan):
-            self._rejected["scan.unused"] += 1
+            if self._compass:
+                self._compass.add(sample)
+            else:
+                self._rejected["scan.unused"] += 1
             return []
         if isinstance(sample, Image | Bearings):
             return self._release(sample.time) if self._admit(sample) else []
         if not self._path.add(sample):
             return []
         self._watch.hear(sample)
+        if self._compass:
+            self._compass.follow()
         poses = self._release(sample.time)
         if sample.time - self._filter.robot.row[0] > LATEST + 1:
             # With no frames the filter must still follow, or each forecast would cost more.
             self._filter.robot.advance(sample.time - LATEST)
+            self._steer()
             self._hindsight.follow()
         if not (poses and poses[-1].time == sample.time):
             poses.append(self._pose(sample.time, predicted=True))
@@ -179,6 +187,7 @@ class PlanarPipeline:
         else:
             self._observe(frame.time, sightings)
             self._check(frame, sightings)
+        self._steer()
         self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
         self._mapper.note_frame()
         self._frames += 1
@@ -200,6 +209,19 @@ class PlanarPipeline:
             for kind, count in after.items():
                 if count > before[kind]:
                     self._events.append(Event(stamp, kind, (x, y, 0.0), float(wrap(turn))))
+                    if self._compass:
+                        self._compass.note(kind, self._heading_variance())
+
+    def _steer(self) -> None:
+        """By the compass, while the robot is on its map."""
+        if self._compass and not (self._mapper.lost or self._filter.doubt.frames):
+            invariant = self._configuration.filter.variant != "paper"
+            self._compass.correct(self._filter.robot, self._heading_variance(), invariant)
+
+    def _heading_variance(self) -> float:
+        state = self._filter.state
+        shared = self._mapper.error_at(state.mean[:2])
+        return float(state.covariance[2, 2] + (0.0 if shared is None else shared[2, 2]))
 
     def _counts(self) -> dict[EventKind, int]:
         estimator, mapper = self._filter, self._mapper
@@ -216,6 +238,8 @@ class PlanarPipeline:
             covariance = ANYWHERE
         elif (shared := self._mapper.error_at(pose[:2])) is not None:
             covariance = covariance + shared
+        if self._compass:
+            covariance = self._compass.widened(covariance)
         state, wheels = self._state(time, covariance[2, 2]), self._timeline.wheels_at(time)
         return planar_pose(time, pose, covariance, self._scale_variance(), state, wheels, predicted)
 
@@ -234,6 +258,8 @@ class PlanarPipeline:
         self._filter.state.mean[:3] = self._sound[0]
         self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
         self._mapper.adopt(self._filter)
+        if self._compass:
+            self._compass.forget()
         return self._filter.forecast(time)
 
     def _scale_variance(self) -> float:

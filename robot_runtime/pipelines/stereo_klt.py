@@ -182,6 +182,15 @@ class KltPipeline(StereoPipeline):
     def _report(self, time: float, kind: EventKind, before: Vector) -> None:
         x, y, turn = (self._filter.state.mean[:3] - before).tolist()
         self._announce(Event(time, kind, (x, y, 0.0), float(wrap(turn))))
+        if self._compass:
+            self._compass.note(kind, self._heading_variance())
+
+    def _steer(self) -> None:
+        if self._compass and not self._lost and self._filter.travel >= self._unsure_until:
+            self._compass.correct(self._filter.robot, self._heading_variance())
+
+    def _heading_variance(self) -> float:
+        return float(self._filter.state.covariance[2, 2] + self._map_error[2, 2])
 
     def _advance(self, time: float) -> None:
         self._filter.advance(time)
@@ -189,6 +198,8 @@ class KltPipeline(StereoPipeline):
     def _pose(self, time: float, predicted: bool) -> Pose:
         pose, covariance = self._filter.robot.forecast(time)
         covariance = ANYWHERE if self._lost else covariance + self._map_error + FLOOR
+        if self._compass:
+            covariance = self._compass.widened(covariance)
         held = self._holds(time) and self._filter.travel >= self._unsure_until
         state = tracking_state(held, self._has_begun(), covariance[2, 2])
         state = "lost" if self._lost else state

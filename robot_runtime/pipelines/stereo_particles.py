@@ -69,16 +69,27 @@ class ParticlePipeline(StereoPipeline):
         self._step = step = slam.observe(time, sight)
         self._watch.note_delay(time, *slam.wheels.delay)
         while slam.events:
-            self._announce(slam.events.pop(0))
+            self._announce(event := slam.events.pop(0))
+            if self._compass:
+                self._compass.note(event.kind, slam.heading().variance)
         # Nothing is wrong with a first view, nor with those of a robot that is lost.
         return None if slam.lost or slam.landmarks.view == 1 or (step and step.fit) else "untracked"
 
     def _advance(self, time: float) -> None:
         self._slam.advance(time)
 
+    def _steer(self) -> None:
+        slam = self._slam
+        if self._compass and (stride := slam.steering_stride()):
+            correction = self._compass.correction(slam.wheels.row, slam.heading(), stride)
+            if correction:
+                slam.steer(correction)
+
     def _pose(self, time: float, predicted: bool) -> Pose:
         slam, ever_held = self._slam, self._has_begun()
         estimate, covariance = slam.forecast(time)
+        if self._compass:
+            covariance = self._compass.widened(covariance)
         state = tracking_state(self._holds(time), ever_held, covariance[2, 2])
         if slam.lost:
             state, covariance = "lost", ANYWHERE

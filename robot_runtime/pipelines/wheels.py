@@ -1,7 +1,7 @@
 """The `wheels` pipeline: dead reckoning, with the laser's compass if that is on."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from robot_runtime.errors import InputError
 from robot_runtime.estimation.gaussian import Gaussian
 from robot_runtime.estimation.motion import Robot
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
+from robot_runtime.pipelines.compass_option import compass_for
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.planar_pose import LOST_SIGMA, planar_pose
 from robot_runtime.pipelines.timeline import Timeline
 
 CELLS = 6
 SCANS_MISSED = 1.5  # s without a scan, after which wheel samples are the frames
+SCANS_LAG = 0.5  # s for which such a frame waits, in case a scan is on its way
 FRAME_PERIOD = 0.095  # s: the least between two such frames
 NO_REFINING = "--refine needs landmarks, and the wheels pipeline has none: remove --refine."
 
@@ -27,9 +29,12 @@ class WheelsPipeline:
         self._configuration = configuration
         self._rejected: Counter[str] = Counter()
         self._timeline: Timeline[Scan] = Timeline(configuration, self._rejected)
-        self._robot = Robot(Gaussian(CELLS), self._timeline.path, configuration.wheels.noise)
+        path, noise = self._timeline.path, configuration.wheels.noise
+        self._compass = compass_for(configuration, path, self._rejected)
+        self._robot = self._compass.robot if self._compass else Robot(Gaussian(CELLS), path, noise)
         self._robot.learn_calibration()
         self._frames, self._framed_at = 0, -math.inf
+        self._stand_ins: deque[float] = deque()  # stamps of wheel samples
         # None: scans are expected, and the wait for the first has not begun.
         self._scanned_at = None if configuration.laser.used else -math.inf
 
@@ -48,10 +53,10 @@ class WheelsPipeline:
         if self._scanned_at is None:
             self._scanned_at = time
         poses = self._release(time)
-        if time - self._scanned_at > SCANS_MISSED and time - self._framed_at > FRAME_PERIOD:
-            self._robot.advance(time)
-            poses.append(self._frame(time))
-        elif not (poses and poses[-1].time == time):
+        newest = self._stand_ins[-1] if self._stand_ins else self._framed_at
+        if time - self._scanned_at > SCANS_MISSED and time - newest > FRAME_PERIOD:
+            self._stand_ins.append(time)
+        if not (poses and poses[-1].time == time):
             poses.append(self._pose(time, predicted=True))
         return poses
 
@@ -92,13 +97,21 @@ class WheelsPipeline:
             return False
         if admitted := self._timeline.admit(scan, "scan"):
             self._scanned_at = scan.time
+            self._stand_ins.clear()
         return admitted
 
     def _release(self, now: float) -> list[Pose]:
         poses = []
         for scan in self._timeline.release(now):
-            self._robot.advance_to_stamp(scan.time)
+            if self._compass:
+                self._compass.use(scan)
+            else:
+                self._robot.advance(scan.time - self._configuration.laser.delay)
             poses.append(self._frame(scan.time))
+        while self._stand_ins and self._stand_ins[0] < now - SCANS_LAG:
+            time = self._stand_ins.popleft()
+            self._robot.advance(time)
+            poses.append(self._frame(time))
         return poses
 
     def _frame(self, time: float) -> Pose:

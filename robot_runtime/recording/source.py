@@ -130,6 +130,8 @@ def _folder(request: _Request) -> Recording:
             return load_table(file), file
         if request.whole and (is_recording_folder(path) or entry(path, SCANS).exists()):
             return {}, path
+        if overridden({}, request.overrides).get("pipeline") == "wheels":  # it needs no settings
+            return {}, path
         raise InputError(f"{path} has no robot.toml. {_cure(path)}.")
 
     chosen, truth = request.configure(own), entry(path, "groundtruth.tum")

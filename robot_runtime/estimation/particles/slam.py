@@ -7,6 +7,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.compass.anchor import Correction, Heading
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.particles.association import SLIPPING, Sight
 from robot_runtime.estimation.particles.landmarks import CONFIRMED, saved_landmarks
@@ -33,6 +34,9 @@ STRANGE_VIEWS = 3  # in a row, in which nothing is found again
 CARRIED = 0.5  # metres of unseen motion, which is no mere slip
 NOTABLE = 0.05  # metres or radians of slip, which are announced
 SLIP_PAUSE = 1.0  # s between two episodes
+# Travel between two headings from a compass: to the particles, or to the graph, which costs more.
+BLIND_STRIDE, GRAPH_STRIDE = 0.25, 3.0
+ANY_POSITION = 1e3**2
 SURE_DEPTH = 0.25  # the relative deviation of a landmark's distance, if it is published
 
 
@@ -56,6 +60,7 @@ class ParticleSlam:
         self._previous: Vector | None = None  # the pose one step ago, if the camera held it
         self._held = (math.inf, np.zeros(3))  # when and where many landmarks last held the pose
         self._strange = 0
+        self._steering = False  # the graph is being solved for a heading, not for a loop
         self._slipped_at = -math.inf
         self._slip: Vector | None = None  # summed over an episode; None once it is announced
 
@@ -102,6 +107,30 @@ class ParticleSlam:
         turn = rotations(pose[2])
         step = turn @ step
         return pose + step, carried(error, step[:2]) + turn @ noise @ turn.T
+
+    def heading(self) -> Heading:
+        """Where landmarks hold the pose it can only turn with them, which takes the graph."""
+        tracker, pose = self.tracker, self.tracker.cloud.pose
+        variance = float(self.places.error_at(pose[:2])[2, 2] + tracker.doubt[2, 2])
+        blind = self._previous is None
+        return Heading(float(pose[2]), variance, tracker.doubt[2, 2] if blind else variance)
+
+    def steering_stride(self) -> float | None:
+        """The travel that is wanted between two headings, or None if none can be taken now."""
+        if self.lost or self._strange or self.places.closing:
+            return None
+        return BLIND_STRIDE if self._previous is None else GRAPH_STRIDE
+
+    def steer(self, correction: Correction) -> None:
+        """By a measurement of the movable part of `heading`."""
+        tracker, places, pose = self.tracker, self.places, self.tracker.cloud.pose
+        if self._previous is None:
+            tracker.steer(*correction)
+        elif places.current and not self._frozen and not self._search.streak:
+            places.add_drift(pose[:2], tracker.doubt)
+            tracker.doubt, self._steering = np.zeros((3, 3)), True
+            noise = np.diag([ANY_POSITION, ANY_POSITION, correction.variance])
+            places.close(pose, 0, pose + np.array([0, 0, correction.residual]), noise)
 
     def published(self) -> Indices:
         """The confirmed landmarks whose distance is known."""
@@ -219,7 +248,7 @@ class ParticleSlam:
             self._go_to(stamp, found)
         else:
             places.add_drift(pose[:2], tracker.doubt)
-            tracker.doubt = np.zeros((3, 3))
+            tracker.doubt, self._steering = np.zeros((3, 3)), False
             places.close(pose, found.place, found.pose, OVERLAP * found.covariance)
 
     def _relax(self, stamp: float) -> None:
@@ -233,7 +262,8 @@ class ParticleSlam:
         tracker.jump(moved, tracker.doubt + OVERLAP * tracker.hold)
         self.landmarks.follow(before, places.graph.poses)
         self._previous, self._held = None, (self._held[0], moved)
-        self._announce(stamp, "loop_closure", pose, moved)
+        if not self._steering:
+            self._announce(stamp, "loop_closure", pose, moved)
 
     def _announce(self, stamp: float, kind: EventKind, before: Vector, after: Vector) -> None:
         x, y, turn = _change(before, after).tolist()

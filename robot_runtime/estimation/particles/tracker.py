@@ -63,6 +63,14 @@ class Tracker:
         self.doubt = carried(self.doubt, offset) + noise
         self._unseen = carried(self._unseen, offset) + noise
 
+    def steer(self, residual: float, variance: float) -> None:
+        """A measurement of the heading, for a pose that no landmarks hold."""
+        gain = self.doubt[2] / (self.doubt[2, 2] + variance)
+        self.cloud.poses += gain * residual
+        self.doubt = self.doubt - np.outer(gain, self.doubt[2])
+        unseen = self._unseen[2]
+        self._unseen = self._unseen - np.outer(unseen, unseen) / (unseen[2] + variance)
+
     def jump(self, pose: Vector, doubt: Matrix) -> None:
         """Start afresh from one pose and one map."""
         self.landmarks.share_all()

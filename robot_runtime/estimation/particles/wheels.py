@@ -33,6 +33,11 @@ class Wheels:
         """Of the stamps, and its deviation."""
         return self._delay.seconds, self._delay.sigma
 
+    @property
+    def row(self) -> Vector:
+        """Of the wheels' path, where the last step ended."""
+        return self._robot.row
+
     def step(self, stamp: float) -> tuple[Vector, Matrix]:
         """The motion up to when a frame with this stamp was taken, and its covariance."""
         robot, mean, covariance = self._robot, self._state.mean, self._state.covariance

@@ -1,0 +1,1 @@
+"""The structural compass: a heading from the directions of a building's walls."""
