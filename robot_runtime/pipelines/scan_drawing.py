@@ -20,11 +20,7 @@ from robot_runtime.pipelines.interface import Places, Refined
 from robot_runtime.pipelines.planar_pose import PLANAR_AXES
 
 LONGEST_GAP = 1.5  # s between two poses that a scan may still be placed between
-MOVED, TURNED, RESTED = (
-    0.05,
-    math.radians(2),
-    1.0,
-)  # m, radians or s between two drawn scans
+MOVED, TURNED, RESTED = 0.2, math.radians(10), 1.0  # m, radians or s between two drawn scans
 REDRAWN = 3  # scans a step
 UNNOTICED = 1.0  # s that a robot may have been carried for before it knows that it is lost
 
@@ -141,12 +137,11 @@ class ScanDrawing:
             if later.time - scan.time > LONGEST_GAP or gap:
                 self.rejected["grid.no_pose"] += 1
             return
-        if not (_is_placed(earlier) and _is_placed(later)):
-            return
         share = (scan.time - earlier.time) / gap if gap else 0.0
         pose, (drawn_at, last) = _mixed(_planar(earlier), _planar(later), share), self._last
         moved = math.dist(pose[:2], last[:2]) > MOVED or abs(wrap(pose[2] - last[2])) > TURNED
-        if moved or abs(scan.time - drawn_at) >= RESTED:
+        due = moved or abs(scan.time - drawn_at) >= RESTED
+        if due and _is_placed(earlier) and _is_placed(later):
             self._last = scan.time, pose
             sweep = Sweep(scan.first_angle, scan.angle_step, scan.ranges)
             self.occupancy.add(scan.time, pose, self._doubt(later), sweep, self._tie())
