@@ -82,9 +82,7 @@ class CompassFilter:
         self._forget()
         slip = robot.slip[YAW] * METRES_PER_RADIAN[YAW] * moved
         self._trend.add(seen, self._state.mean[YAW], moved, slip)
-        if self._trend.bent > ESTABLISHED or any(
-            each.weight > ESTABLISHED for each in self.directions[1:]
-        ):
+        if self._trend.bent > ESTABLISHED or self._has_wing():
             self._crooked = CROOKED_FOR
         if not (matches := self._use(seen, moved)):
             self._rejected[f"scan.{self._problem(seen)}"] += 1
@@ -129,6 +127,11 @@ class CompassFilter:
             self._view = _View(self.robot.row[0], self.robot.turned, first.direction, angles)
         return matches
 
+    def _has_wing(self) -> bool:
+        """One slanted wall in a large building makes none."""
+        weights = [each.weight for each in self.directions]
+        return len(weights) > 1 and weights[1] > max(ESTABLISHED, weights[0] / 10)
+
     def _turn_rate(self) -> float:
         """The faster of that just before and that just after."""
         path, (time, _, _, yaw, _) = self.robot.path, self.robot.row
@@ -151,8 +154,9 @@ class CompassFilter:
         if self._trend.curving:
             return None
         crooked = self._crooked > 0
-        rate = UNWATCHED if self._skids.trusted else SKIDDING
-        unwatched = 0.0 if crooked else (rate * (self._travel - self._matched_at)) ** 2
+        sound, skidding = (0.0, UNWATCHED) if crooked else (UNWATCHED, SKIDDING)
+        rate = sound if self._skids.trusted else skidding
+        unwatched = (rate * (self._travel - self._matched_at)) ** 2
         best, least = None, math.inf
         for walls in seen:
             backing = self._trend.backing(self._state.mean[YAW] + walls.angle)
