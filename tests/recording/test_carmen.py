@@ -147,7 +147,8 @@ def test_a_cut_file_gives_what_it_has_and_an_empty_one_is_refused(tmp_path):
 
 def test_a_real_log_gives_a_pose_at_every_stamp_of_its_reference(tmp_path, data):
     result = run_command("replay", data / "carmen" / "fr079.clf.bz2", "--out", tmp_path)
-    assert result.returncode == 0 and not result.stderr, result.stderr
+    assert result.returncode == 0, result.stderr
+    assert len(result.stderr.splitlines()) == 1 and "10.8 m of reversing" in result.stderr
     times = np.loadtxt(tmp_path / "trajectory.tum")[:, 0]
     reference = np.loadtxt(data / "carmen" / "fr079_reference.txt")
     assert len(times) == 4934

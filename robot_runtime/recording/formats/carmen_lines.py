@@ -36,6 +36,7 @@ class Line(NamedTuple):
     laser: tuple[float, ...] = _NO_POSE  # which a mapper may have corrected
     ranges: NDArray[np.float64] = np.zeros(0)
     optics: tuple[float, ...] = _NO_POSE  # first angle, angle step, farthest range
+    speed: float = math.nan  # forward
 
 
 def read_lines(path: Path, damage: list[str]) -> Iterator[bytes]:
@@ -75,7 +76,7 @@ def parse(words: list[bytes]) -> Line:
     stamps = numbers.pop(), float(words[-1])
     if name == ODOM:
         _require(len(numbers) <= 6, *stamps, *numbers[:3])
-        return Line(stamps, tuple(numbers[:3]))
+        return Line(stamps, tuple(numbers[:3]), speed=(*numbers, math.nan)[3])
     if name == b"FLASER":
         ranges, rest = _counted(numbers)
         _require(len(rest) == 6 and len(ranges) > 1, *stamps, *rest[3:])

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.recording.formats import carmen_lines as lines
+from robot_runtime.recording.formats.reversing import with_reversing
 from robot_runtime.recording.formats.rising import USUAL_PERIOD, Floats, put_in_order
 
 SCAN_GAP = 1.0  # s without a scan, in which ODOM lines give the wheels
@@ -39,13 +40,20 @@ class CarmenSurvey:
         self.garbled: dict[int, str] = {}  # by line number: whose fault it counts as
         self.longest = 0.0  # of the ranges
         self._tables = {name: array("d") for name in (lines.ODOM, *lines.LASERS)}
+        self._speeds = array("d")  # line number and speed
         self._mounts: dict[bytes, Floats] = {}  # the least and the most of x, y and yaw
         for number, line in enumerate(lines.read_lines(path, self.damage), 1):
             self._take(number, line.split())
         most = max(len(self._tables[name]) for name in lines.LASERS)
         self.kind = next(name for name in lines.LASERS if 2 * len(self._tables[name]) >= most)
         self.scans, odom = self._tracks()
-        self.wheels = self._wheels(odom.rows)
+        numbers, speeds = np.array(self._speeds).reshape(-1, 2).T
+        speeds = speeds[np.searchsorted(numbers, odom.numbers)]
+        self.wheels, metres = with_reversing(self._wheels(odom.rows), odom.rows[:, 0], speeds)
+        if metres:
+            self.damage.append(
+                f"{path}: {metres:.1f} m of reversing were logged as forward, and were turned round"
+            )
         if self.garbled:
             self.damage.append(
                 f"{path}: {len(self.garbled)} garbled lines were skipped, the first being line "
@@ -81,6 +89,8 @@ class CarmenSurvey:
 
     def _keep(self, number: int, name: bytes, line: lines.Line) -> None:
         self._tables[name].extend((number, *line.stamps, *line.robot))
+        if name == lines.ODOM:
+            self._speeds.extend((number, line.speed if math.isfinite(line.speed) else 0.0))
         self.longest = float(np.fmax.reduce(line.ranges, initial=self.longest))
         if math.isfinite(sum(line.laser)):
             x, y, yaw = (a - b for a, b in zip(line.laser, line.robot, strict=True))
