@@ -137,24 +137,30 @@ def speed():
     images = (sample.pixels for sample in office.samples() if isinstance(sample, Image))
     pictures, omni = list(itertools.islice(images, TURN)), office.configuration.omni
     extractor = LineExtractor(Ring(omni.centre, omni.radii), pictures[0].shape)
-    settings = ["pipeline=wheels", "laser.compass=true"]
-    log = open_recording(DATA / "carmen" / "fr079.clf.bz2", settings)
-    steps = iter(list(steps_of(log.configuration, log.samples())))
-    drawing, scans, ours, theirs = ScanDrawing(log.configuration, None), 0, 0.0, []
-    while turn := list(itertools.islice(steps, 6 * TURN)):
-        start = time.thread_time()
-        for step in turn:
+    log = open_recording(DATA / "carmen" / "fr079.clf.bz2", ["laser.compass=true"])
+    samples, drawing = list(log.samples()), ScanDrawing(log.configuration, None)
+    off = log.configuration.laser.model_copy(update={"compass": False})
+    aided = steps_of(log.configuration, samples)
+    plain = steps_of(log.configuration.model_copy(update={"laser": off}), samples)
+    spent, turns = np.zeros(4), range(0, len(samples), 6 * TURN)
+    for _ in turns:
+        marks = [time.thread_time()]
+        list(itertools.islice(plain, 6 * TURN))
+        marks.append(time.thread_time())
+        steps = list(itertools.islice(aided, 6 * TURN))
+        marks.append(time.thread_time())
+        for step in steps:
             feed(drawing, *step)
-        ours += time.thread_time() - start
-        scans += sum(isinstance(step[0], Scan) for step in turn)
-        start = time.thread_time()
+        marks.append(time.thread_time())
         for picture in pictures:
             extractor.extract(picture)
-        theirs.append((time.thread_time() - start) / TURN)
-    heading("Scans", "Grid, a scan", "Lines, a picture", "Ratio", "Tiles", "Kept", "Memory")
-    each, lines = ours / scans, np.mean(theirs)
+        spent += np.diff([*marks, time.thread_time()])
+    scans = sum(isinstance(sample, Scan) for sample in samples)
+    wheels, with_compass, grid, lines = 1e3 * spent / [scans, scans, scans, TURN * len(turns)]
+    heading("Grid", "Compass", "Lines", "Grid / lines", "Both / lines", "Tiles", "Kept", "Memory")
     row(
-        scans, f"{1e3 * each:.3f} ms", f"{1e3 * lines:.3f} ms", f"{each / lines:.2f}",
+        *(f"{each:.3f} ms" for each in (grid, with_compass - wheels, lines)),
+        f"{grid / lines:.2f}", f"{(grid + with_compass - wheels) / lines:.2f}",
         drawing.occupancy.whole(0.0).total, len(drawing.occupancy.album), memory(drawing),
     )  # fmt: skip
 

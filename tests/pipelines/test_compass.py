@@ -40,6 +40,8 @@ def test_it_holds_the_heading_in_a_real_building(data):
     reference[:, 3] = np.unwrap(reference[:, 3])
     assert len(result.poses) == 4934
     assert rms(heading_errors(result, reference)) < 2.2
+    ours = np.interp(reference[:, 0], result.poses[:, 0], result.poses[:, 1:3] @ [1, 1j])
+    assert rms(np.abs(ours - reference[:, 1:3] @ [1, 1j])) < 1.2  # or corridors are drawn twice
 
 
 def test_it_learns_the_wheels_and_its_variance_is_honest():
