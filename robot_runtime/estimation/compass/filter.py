@@ -157,10 +157,11 @@ class CompassFilter:
         sound, skidding = (0.0, UNWATCHED) if crooked else (UNWATCHED, SKIDDING)
         rate = sound if self._skids.trusted else skidding
         unwatched = (rate * (self._travel - self._matched_at)) ** 2
+        scraps = self._trend.spotless or not self._skids.trusted  # sound wheels beat furniture
         best, least = None, math.inf
         for walls in seen:
             backing = self._trend.backing(self._state.mean[YAW] + walls.angle)
-            if not (walls.strong or (walls.usable and backing > LEAST_BACKING)):
+            if not (walls.strong or (scraps and walls.usable and backing > LEAST_BACKING)):
                 continue
             proof = walls.support + 2 * backing
             for direction in directions:

@@ -28,6 +28,10 @@ class Trend:
     def curving(self) -> bool:
         return self._curved > CURVING
 
+    @property
+    def spotless(self) -> bool:
+        return abs(self._sum) > SPOTLESS * self._total
+
     def add(self, seen: list[Walls], yaw: float, moved: float, slip: float) -> None:
         """`slip` is the variance that the heading has gathered since the last scan."""
         best = seen[0] if seen else None
