@@ -26,8 +26,9 @@ COMMANDS: tuple[str, ...] = (
 
 
 def main() -> None:
-    # BLAS threads only spin on matrices this small. This must precede the first import of numpy.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # BLAS threads only spin on matrices this small, and their number changes a sum's last bit, and
+    # so a replay. This must precede the first import of numpy.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     # So must this, which holds every kind of picture to recording.limits.MOST_PIXELS.
     os.environ.setdefault("OPENCV_IO_MAX_IMAGE_PIXELS", "128000000")
     application = typer.Typer(

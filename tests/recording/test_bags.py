@@ -108,7 +108,7 @@ def test_scans_have_nan_for_no_return(tmp_path):
     }  # fmt: skip
     bag = with_wheels(tmp_path, image_message(START, GREY), ("/scan", types.SCAN, START, fields))
     expected = Scan(float(START), -1.5, 0.25, np.array([2.5, *[math.nan] * 5]))
-    assert plain(read(bag)[2:3]) == plain([expected])
+    assert plain([each for each in read(bag) if isinstance(each, Scan)]) == plain([expected])
 
 
 def link(time, parent, child, shift, turn=(0.0, 0.0, 0.0, 1.0)):
