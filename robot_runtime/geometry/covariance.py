@@ -14,9 +14,15 @@ def rotations(yaws: Vector | float) -> Matrix:
     return result
 
 
-def carried(covariances: Matrix, offsets: Matrix) -> Matrix:
-    """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
+def carriers(offsets: Matrix) -> Matrix:
+    """How a pose moves with another, to which it is rigidly tied from `offsets` away."""
     lever = np.zeros((*offsets.shape[:-1], 3, 3))
     lever[..., 0, 0] = lever[..., 1, 1] = lever[..., 2, 2] = 1.0
     lever[..., 0, 2], lever[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
+    return lever
+
+
+def carried(covariances: Matrix, offsets: Matrix) -> Matrix:
+    """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
+    lever = carriers(offsets)
     return np.asarray(lever @ covariances @ lever.swapaxes(-1, -2))

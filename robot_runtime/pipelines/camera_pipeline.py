@@ -84,16 +84,13 @@ class CameraPipeline(ABC, Generic[Frame]):
         if isinstance(sample, Fault):
             timeline.count(sample)
             return []
-        if isinstance(sample, Scan):
-            if self._compass:
-                self._compass.add(sample)
-            else:
-                self._rejected["scan.unused"] += 1
+        if isinstance(sample, Scan) and self._compass:
+            self._compass.add(sample)
             return []
         if isinstance(sample, Image) and (frames := self._frames_from(sample)) is not None:
             return self._release(frames, sample.time)
-        if isinstance(sample, Image | Bearings):
-            self._rejected[f"{'image' if isinstance(sample, Image) else 'bearings'}.unused"] += 1
+        if isinstance(sample, Image | Bearings | Scan):
+            timeline.pass_over(sample)
             return []
         if not timeline.path.add(sample):
             return []

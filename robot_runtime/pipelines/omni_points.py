@@ -32,7 +32,7 @@ from robot_runtime.geometry.spatial import (
 from robot_runtime.messages import Event, EventKind, Image, Map, Pose, TrackingState
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
-from robot_runtime.pipelines.planar_pose import tracking_state
+from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.point_places import Places
 from robot_runtime.vision.ring_picture import Bytes
 
@@ -51,7 +51,6 @@ DISAGREE = (
     "omni.forward_deg, omni.left_is_clockwise and omni.rotation_deg"
 )
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2
-ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 
 
 class OmniPointsPipeline(MirrorPointsPipeline):
@@ -217,7 +216,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
             self._holds(time), self._has_begun(), covariance[5, 5]
         )
         if self._mapper.submap is None:
-            state, covariance = "lost", ANYWHERE.copy()
+            state, covariance = "lost", ANYWHERE_IN_SPACE.copy()
         odom = parts_of(self._legs.odom(time))
         return Pose(
             time, *parts_of(robot.pose), (covariance + covariance.T) / 2, state, *odom, predicted

@@ -23,11 +23,10 @@ from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.omni_sam_mapper import Mapper
 from robot_runtime.pipelines.omni_sam_places import Gallery, views_from
-from robot_runtime.pipelines.planar_pose import LOST_SIGMA
+from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
 from robot_runtime.vision.ring_picture import Bytes
 
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
-ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
 SLIP_OVER = 2.0  # s without slip, after which the next is announced
 NOTABLE = 0.1  # metres or radians: a correction that is announced, whatever its cause
@@ -122,7 +121,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
             offset, odom = offset @ step, odom @ step.pose
         if self._mapper.history and not predicted:
             self._mapper.history.add_frame(time, offset.pose, self._atlas)
-        robot, covariance = odom @ lever, ANYWHERE.copy()
+        robot, covariance = odom @ lever, ANYWHERE_IN_SPACE.copy()
         if placed:
             camera = placed @ offset
             robot, carry = (
@@ -149,7 +148,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
         if self._mapper.lost:  # a heading that is far out bends the errors out of any thin ellipse
             position += position.trace() * np.eye(3)
             covariance[3:, 3:] += LOST_SIGMA**2 * np.eye(3)
-        return np.asarray(covariance + (ANYWHERE if self._mapper.anywhere else FLOOR))
+        return np.asarray(covariance + (ANYWHERE_IN_SPACE if self._mapper.anywhere else FLOOR))
 
     def _stretch(self) -> float:
         """The variance of the wheels' own scale, which nothing shows."""

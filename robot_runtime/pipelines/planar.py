@@ -93,7 +93,7 @@ class PlanarPipeline:
             if self._compass:
                 self._compass.add(sample)
             else:
-                self._rejected["scan.unused"] += 1
+                self._timeline.pass_over(sample)
             return []
         if isinstance(sample, Image | Bearings):
             return self._release(sample.time) if self._admit(sample) else []
@@ -171,7 +171,7 @@ class PlanarPipeline:
     def _admit(self, frame: Image | Bearings) -> bool:
         source = "image" if isinstance(frame, Image) else "bearings"
         if not self._front_end.accepts(frame):
-            self._rejected[f"{source}.unused"] += 1
+            self._timeline.pass_over(frame)
             return False
         return self._timeline.admit(frame, source)
 

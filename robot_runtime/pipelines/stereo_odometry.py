@@ -1,7 +1,5 @@
 """The `stereo-odometry` pipeline: Lemaire and Lacroix's visual motion estimation."""
 
-import math
-
 import numpy as np
 
 from robot_runtime.compiled import Matrix
@@ -20,7 +18,7 @@ from robot_runtime.geometry.spatial import (
 )
 from robot_runtime.messages import Event, Map, Pose
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.planar_pose import tracking_state
+from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.stereo import StereoPipeline
 from robot_runtime.pipelines.stereo_odometer import PROVEN_AGE, StereoOdometer
 from robot_runtime.pipelines.stereo_trail import Fix, Trail
@@ -29,7 +27,6 @@ from robot_runtime.vision.stereo_tracks import Eyes, measurements_of
 
 LINGERING = 3.0  # a template's error lasts for several steps, which first order does not know
 FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2
-ANYWHERE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 LEAST_FIX = np.diag([0.02] * 3 + [0.005] * 3) ** 2
 FIX_GATE = 40.0  # chi-square
 MOVING = 0.1  # m/s or rad/s, from which no robot stops within a frame
@@ -160,7 +157,7 @@ class OdometryPipeline(StereoPipeline):
         covariance[:3, :3] += self._map_error
         state = tracking_state(self._holds(time), self._has_begun(), covariance[5, 5])
         if self._lost:
-            covariance, state = ANYWHERE.copy(), "lost"
+            covariance, state = ANYWHERE_IN_SPACE.copy(), "lost"
         pose = Pose(time, *parts_of(drift.pose), covariance, state, *parts_of(odom), predicted)
         if self._history is not None and not predicted:
             self._history.note(pose, *self._seen)

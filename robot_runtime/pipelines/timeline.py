@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.wheel_path import WheelPath, row_at
 from robot_runtime.geometry.planar import Triple
-from robot_runtime.messages import Fault
+from robot_runtime.messages import Bearings, Fault, Image, Scan
 
 PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
 LATEST = 2.0  # s that a frame may lag behind the odometry
@@ -40,6 +40,10 @@ class Timeline(Generic[Frame]):
         self._rejected[f"{fault.source}.{fault.kind}"] += 1
         if (fault.source, fault.kind) == ("odometry", "reset"):
             self.path.interrupt()
+
+    def pass_over(self, sample: Image | Bearings | Scan) -> None:
+        """Count a sample of a sensor that the pipeline does not use."""
+        self._rejected[f"{type(sample).__name__.lower()}.unused"] += 1
 
     def admit(self, frame: Frame, source: str) -> bool:
         """A frame with a bad stamp is counted under `source`."""

@@ -43,7 +43,7 @@ class WheelsPipeline:
             self._timeline.count(sample)
             return []
         if isinstance(sample, Image | Bearings):
-            self._rejected[f"{'image' if isinstance(sample, Image) else 'bearings'}.unused"] += 1
+            self._timeline.pass_over(sample)
             return []
         if isinstance(sample, Scan):
             return self._release(sample.time) if self._admit(sample) else []

@@ -21,7 +21,7 @@ from robot_runtime.estimation.mapping.table import (
     rows_from,
 )
 from robot_runtime.estimation.stereo.point_filter import PointFilter
-from robot_runtime.geometry.covariance import rotations
+from robot_runtime.geometry.covariance import carriers, rotations
 from robot_runtime.geometry.planar import wrap
 
 LANDMARK = [
@@ -121,14 +121,14 @@ class Places:
         mean, slot = self._state.mean, int(self.slots[place])
         residual = np.append(pose[:2] - mean[:2], wrap(pose[2] - mean[2]))
         whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        jacobian = whiten @ np.hstack([np.eye(3), -_carriers(pose - mean[slot : slot + 3])])
+        jacobian = whiten @ np.hstack([np.eye(3), -carriers(pose - mean[slot : slot + 3])])
         indices = np.tile(np.concatenate([_POSE, slot + _POSE]), (3, 1))
         self._state.update(indices, jacobian, whiten @ residual, np.ones(3), True)
 
     def put_robot(self, place: int, pose: Vector, covariance: Matrix) -> None:
         """As `close_loop`, for a robot that had no idea where it was."""
         slot = int(self.slots[place])
-        lever = _carriers(pose - self._state.mean[slot : slot + 3])
+        lever = carriers(pose - self._state.mean[slot : slot + 3])
         self._state.assign(0, pose, slot + _POSE, lever, covariance)
 
     def tables(self, landmarks: Rows) -> dict[str, Rows]:
@@ -162,7 +162,7 @@ class Places:
         jacobians = np.empty((len(columns), 3, 6))
         jacobians[:, :, :3], jacobians[:, :, 3:] = (
             np.eye(3),
-            -_carriers(poses[:, :3] - poses[:, 3:]),
+            -carriers(poses[:, :3] - poses[:, 3:]),
         )
         joint = self._state.covariance[columns[:, :, None], columns[:, None, :]]
         return np.asarray(jacobians @ joint @ jacobians.swapaxes(1, 2))
@@ -183,18 +183,10 @@ class Places:
         self.slots = np.delete(self.slots, kept + 1)
 
 
-def _carriers(offsets: Matrix) -> Stack:
-    """How a pose moves with another, to which it is tied from `offsets` away."""
-    result = _levers(offsets)
-    result[..., 2, 2] = 1.0
-    return result
-
-
 def _levers(offsets: Matrix) -> Stack:
-    """The same for a point in space."""
-    result = np.zeros((*offsets.shape[:-1], 3, 3))
-    result[..., 0, 0] = result[..., 1, 1] = 1.0
-    result[..., 0, 2], result[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
+    """As `carriers`, for a point in space: a turn leaves its height as it is."""
+    result = carriers(offsets)
+    result[..., 2, 2] = 0.0
     return result
 
 
