@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.calibration.board import Board
+from robot_runtime.calibration.boards.board import Board
 from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.geometry.spatial import mounting
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.mirror.panorama import Ring
 
 RING = Ring((322.3, 237.6), (62, 228))
 SHAPE = (480, 640)

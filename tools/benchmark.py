@@ -27,8 +27,8 @@ from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.simulation.writer import write_recording
-from robot_runtime.vision.lines import LineExtractor
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.lines.extractor import LineExtractor
+from robot_runtime.vision.mirror.panorama import Ring
 
 
 class OpenCvChain:

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 from shared_data import DATA
 
-from robot_runtime.calibration.drive import calibrate
-from robot_runtime.calibration.drive_settings import changes_for
+from robot_runtime.calibration.drive.fit import calibrate
+from robot_runtime.calibration.drive.settings import changes_for
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
-from robot_runtime.pipelines.setup_watch import SetupWatch
+from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
+from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.mirror.panorama import Ring
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from rigs import Rig, changed, warped

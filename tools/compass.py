@@ -110,8 +110,8 @@ def cameras():
 
 def speed():
     """Whole steps of the wheels pipeline, in turns with the line extractor, in CPU time."""
-    from robot_runtime.vision.lines import LineExtractor
-    from robot_runtime.vision.panorama import Ring
+    from robot_runtime.vision.lines.extractor import LineExtractor
+    from robot_runtime.vision.mirror.panorama import Ring
 
     (configuration, samples), scenario = freiburg(), Scenario(0, seconds=2)
     pictures = [sample.pixels for sample in scenario.samples() if isinstance(sample, Image)]

@@ -19,7 +19,7 @@ from tables import heading, row
 
 from robot_runtime.messages import TILE, Image, Scan
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.scan_drawing import ScanDrawing
+from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
 from robot_runtime.simulation.scenario import Scenario
 
 BEAMS = np.radians(np.arange(-90.0, 90.5))
@@ -130,8 +130,8 @@ def laps():
 def speed():
     """All that the grid does for the real scans, in turns with the extraction of lines."""
     from robot_runtime.recording.source import open_recording
-    from robot_runtime.vision.lines import LineExtractor
-    from robot_runtime.vision.panorama import Ring
+    from robot_runtime.vision.lines.extractor import LineExtractor
+    from robot_runtime.vision.mirror.panorama import Ring
 
     office = open_recording(DATA / "office")
     images = (sample.pixels for sample in office.samples() if isinstance(sample, Image))

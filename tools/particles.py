@@ -14,7 +14,7 @@ from tables import heading, row
 
 from robot_runtime.estimation.particles.classes import Classes
 from robot_runtime.geometry.spatial import inverse, pose_from_planar
-from robot_runtime.pipelines.stereo_pairs import Head
+from robot_runtime.pipelines.stereo.pairs import Head
 from robot_runtime.pipelines.stereo_particles import ParticlePipeline
 from robot_runtime.recording.scoring import read_truth, truth_at
 from robot_runtime.recording.source import open_recording

@@ -11,10 +11,10 @@ from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.geometry.spatial import inverse
 from robot_runtime.messages import Image, Odometry
-from robot_runtime.pipelines.stereo_pairs import Head, Pair
+from robot_runtime.pipelines.stereo.pairs import Head, Pair
 from robot_runtime.pipelines.stereo_particles import ParticlePipeline
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.vision.sift import Features, StereoSift
+from robot_runtime.vision.stereo.sift import Features, StereoSift
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,9 @@ from robot_runtime.simulation.cameras import stereo_cameras
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import STEREO_SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.looks import MOST_UNLIKE, knowable, looks_of, seek
-from robot_runtime.vision.rectification import Rectifier
-from robot_runtime.vision.stereo_tracks import Eyes, measurements_of
+from robot_runtime.vision.stereo.looks import MOST_UNLIKE, knowable, looks_of, seek
+from robot_runtime.vision.stereo.rectification import Rectifier
+from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
 
 SIMULATED = {
     "shaken 0.3°, stamps 60 ms late": Extras(shake_deg=0.3, delay=0.06),

@@ -9,8 +9,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from robot_runtime.calibration.board import Grey
-from robot_runtime.calibration.views import Views
+from robot_runtime.calibration.boards.board import Grey
+from robot_runtime.calibration.boards.views import Views
 from robot_runtime.configuration.cameras.fitting import Converted
 from robot_runtime.configuration.cameras.models import Floats
 from robot_runtime.errors import InputError

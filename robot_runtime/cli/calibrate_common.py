@@ -12,7 +12,7 @@ import typer
 from robot_runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from robot_runtime.calibration.board import Grey
+    from robot_runtime.calibration.boards.board import Grey
     from robot_runtime.calibration.outcome import Outcome
 
 Item = TypeVar("Item")

@@ -15,7 +15,7 @@ from robot_runtime.cli.progress import progress
 from robot_runtime.errors import InputError
 
 if TYPE_CHECKING:
-    from robot_runtime.calibration.drive import Findings
+    from robot_runtime.calibration.drive.fit import Findings
     from robot_runtime.messages import Sample
 
 # Each finding's name for people, and how its value and its deviation are written.
@@ -46,10 +46,10 @@ def calibrate_drive(
     if picture.suffix.lower() != ".png" or picture.resolve() == out.resolve():
         raise InputError(f"--picture {picture}: name a .png file of its own.")
 
-    from robot_runtime.calibration.drive import calibrate
-    from robot_runtime.calibration.drive_panorama import calibrate_panorama
-    from robot_runtime.calibration.drive_picture import draw_findings
-    from robot_runtime.calibration.drive_settings import encoded, keeps_centre, save
+    from robot_runtime.calibration.drive.fit import calibrate
+    from robot_runtime.calibration.drive.panorama import calibrate_panorama
+    from robot_runtime.calibration.drive.picture import draw_findings
+    from robot_runtime.calibration.drive.settings import encoded, keeps_centre, save
     from robot_runtime.calibration.settings_file import write_atomically
     from robot_runtime.configuration.loader import build_configuration, load_configuration
     from robot_runtime.recording.source import open_recording

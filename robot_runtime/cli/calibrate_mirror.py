@@ -27,9 +27,9 @@ def calibrate_mirror(
     as_json: AsJson = False,
 ) -> None:
     """Fit the mirror camera's model to pictures of a chessboard."""
-    from robot_runtime.calibration import mirror_boards
-    from robot_runtime.calibration.board import board_from
-    from robot_runtime.calibration.shots import pictures_in
+    from robot_runtime.calibration.boards import mirror as mirror_boards
+    from robot_runtime.calibration.boards.board import board_from
+    from robot_runtime.calibration.boards.shots import pictures_in
 
     pattern, report = board_from(board, square), Report("mirror", out, picture, as_json)
     paths = report.without_picture(pictures_in(images))

@@ -36,8 +36,8 @@ def calibrate_rig(
     as_json: AsJson = False,
 ) -> None:
     """Place the mirror camera and the stereo head by a chessboard that both see."""
-    from robot_runtime.calibration.board import board_from
-    from robot_runtime.calibration.shots import by_camera, taken_together
+    from robot_runtime.calibration.boards.board import board_from
+    from robot_runtime.calibration.boards.shots import by_camera, taken_together
     from robot_runtime.configuration.loader import load_configuration
 
     pattern, report = board_from(board, square), Report("rig", out, picture, as_json, config)
@@ -51,7 +51,7 @@ def calibrate_rig(
     only_mirror = any(configuration.omni.position) and not any(configuration.stereo.position)
     keep = keep or ("omni" if only_mirror else "stereo")
 
-    from robot_runtime.calibration import rig  # compiles kernels, so mistakes are told first
+    from robot_runtime.calibration.boards import rig  # compiles kernels, so mistakes are told first
 
     outcome = rig.calibrate_rig(shots, pattern, configuration, keep, progress)
     outcome.notes.append(f"The mounting in [{keep}] is taken to be right; --keep chooses.")

@@ -28,9 +28,9 @@ def calibrate_stereo(
     as_json: AsJson = False,
 ) -> None:
     """Fit the stereo head's lenses and baseline to pairs of pictures of a chessboard."""
-    from robot_runtime.calibration import stereo_boards
-    from robot_runtime.calibration.board import board_from
-    from robot_runtime.calibration.shots import by_camera, taken_together
+    from robot_runtime.calibration.boards import stereo as stereo_boards
+    from robot_runtime.calibration.boards.board import board_from
+    from robot_runtime.calibration.boards.shots import by_camera, taken_together
 
     pattern, report = board_from(board, square), Report("stereo", out, picture, as_json)
     cameras = by_camera(images, ("left", "right"), report.without_picture)

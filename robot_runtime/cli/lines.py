@@ -22,10 +22,10 @@ def lines(
     import numpy as np
 
     from robot_runtime.configuration.loader import build_configuration, load_configuration
-    from robot_runtime.pipelines.mirror_ring import RingSearch
+    from robot_runtime.pipelines.mirror.ring import RingSearch
     from robot_runtime.recording.pictures import load_mask, read_mask, read_picture
-    from robot_runtime.vision.lines import LineExtractor
-    from robot_runtime.vision.overlay import draw_lines
+    from robot_runtime.vision.lines.extractor import LineExtractor
+    from robot_runtime.vision.lines.overlay import draw_lines
 
     chosen = [f"omni.projection={projection}"] if projection else []
     configuration = (

@@ -22,11 +22,11 @@ def replay(
 ) -> None:
     """Run a recording through the pipeline, as fast as it goes."""
     from robot_runtime.errors import InputError
+    from robot_runtime.recording.maps.replay_map import check_map_place
+    from robot_runtime.recording.maps.starting_map import start_pipeline
     from robot_runtime.recording.offline import run_offline
-    from robot_runtime.recording.replay_map import check_map_place
     from robot_runtime.recording.results import prepare_folder, write_results
     from robot_runtime.recording.source import open_recording
-    from robot_runtime.recording.starting_map import start_pipeline
 
     changes = [f"source.odometry={odometry.absolute()}"] if odometry else []
     with progress("reading"):

@@ -7,13 +7,13 @@ import numpy as np
 
 from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.sightings import APPEARANCE, Sensor, Sightings
+from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sightings
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
-from robot_runtime.pipelines.bearings_watch import BearingsWatch
-from robot_runtime.pipelines.planar import Check
-from robot_runtime.pipelines.setup_watch import SetupWatch
+from robot_runtime.pipelines.common.planar import Check
+from robot_runtime.pipelines.watches.bearings import BearingsWatch
+from robot_runtime.pipelines.watches.setup import SetupWatch
 
 MOST_SIGHTINGS = 500
 

@@ -28,7 +28,7 @@ def build_pipeline(
         return OdometryPipeline(configuration, saved)
     if configuration.motion == "wheels":
         return _planar(configuration, mask, saved)
-    from robot_runtime.pipelines.stereo_motion import StereoMotion
+    from robot_runtime.pipelines.stereo.motion import StereoMotion
 
     return StereoMotion(configuration, _planar(_behind_head(configuration), mask, saved))
 
@@ -66,7 +66,7 @@ def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) ->
 
 
 def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
-    from robot_runtime.pipelines.planar import FrontEnd, PlanarPipeline
+    from robot_runtime.pipelines.common.planar import FrontEnd, PlanarPipeline
 
     rejected: Counter[str] = Counter()
     front_end: FrontEnd
@@ -79,9 +79,9 @@ def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | No
 
         front_end = LinesFrontEnd(configuration.omni, mask)
     if configuration.filter.variant == "paper":
-        from robot_runtime.estimation.paper_filter import PaperFilter
+        from robot_runtime.estimation.bearings.paper_filter import PaperFilter
 
         return PlanarPipeline(configuration, front_end, PaperFilter, rejected)
-    from robot_runtime.estimation.bearing_filter import BearingFilter
+    from robot_runtime.estimation.bearings.filter import BearingFilter
 
     return PlanarPipeline(configuration, front_end, BearingFilter, rejected, saved)

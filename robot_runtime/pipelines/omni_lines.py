@@ -7,15 +7,15 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.sightings import APPEARANCE, Sensor, Sightings
+from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sightings
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
-from robot_runtime.pipelines.mirror_ring import FROZEN_AFTER, RingSearch
-from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
-from robot_runtime.pipelines.planar import Check
-from robot_runtime.pipelines.setup_watch import SetupWatch
-from robot_runtime.vision.lines import LineExtractor
+from robot_runtime.pipelines.common.planar import Check
+from robot_runtime.pipelines.mirror.ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
+from robot_runtime.pipelines.watches.setup import SetupWatch
+from robot_runtime.vision.lines.extractor import LineExtractor
 
 
 class LinesFrontEnd:

@@ -30,14 +30,14 @@ from robot_runtime.geometry.spatial import (
     quaternion_of,
 )
 from robot_runtime.messages import Event, EventKind, Image, Map, Pose, TrackingState
+from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
-from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, tracking_state
-from robot_runtime.pipelines.point_places import Places
-from robot_runtime.vision.ring_picture import Bytes
+from robot_runtime.pipelines.mirror.point_places import Places
+from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
+from robot_runtime.vision.ring.picture import Bytes
 
 if TYPE_CHECKING:
-    from robot_runtime.pipelines.stereo_legs import StereoLegs
+    from robot_runtime.pipelines.stereo.legs import StereoLegs
 
 STRIDE, TURN = 0.2, 0.17  # metres or radians between the filter's steps
 NOTABLE_SLIP = 0.08  # metres or radians in one of those
@@ -67,7 +67,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._places = Places(self._mapper, tables, self._rejected)
         self._stereo: StereoLegs | None = None
         if configuration.motion == "stereo":  # its kernels are compiled only for those who have one
-            from robot_runtime.pipelines import stereo_legs
+            from robot_runtime.pipelines.stereo import legs as stereo_legs
 
             self._stereo = stereo_legs.StereoLegs(configuration, path, self._rejected)
         self._legs = self._stereo or WheelLegs(path, configuration.wheels.noise)

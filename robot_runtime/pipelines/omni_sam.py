@@ -19,12 +19,12 @@ from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, n
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.geometry.spatial import in_map_axes, parts_of, planar_from_pose, quaternion_of
 from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
+from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror_points import MirrorPointsPipeline, Sight
-from robot_runtime.pipelines.omni_sam_mapper import Mapper
-from robot_runtime.pipelines.omni_sam_places import Gallery, views_from
-from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
-from robot_runtime.vision.ring_picture import Bytes
+from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
+from robot_runtime.pipelines.mirror.sam_mapper import Mapper
+from robot_runtime.pipelines.mirror.sam_places import Gallery, views_from
+from robot_runtime.vision.ring.picture import Bytes
 
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
 UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is

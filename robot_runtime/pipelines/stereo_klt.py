@@ -12,14 +12,14 @@ from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFilter
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
+from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.planar_pose import ANYWHERE, planar_pose, tracking_state
-from robot_runtime.pipelines.stereo import SCALE_SIGMA, StereoPipeline
-from robot_runtime.pipelines.stereo_landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
-from robot_runtime.pipelines.stereo_recall import Nearby, Recall, Recognition
-from robot_runtime.vision.looks import LOOK, check_looks
-from robot_runtime.vision.rectification import View
-from robot_runtime.vision.stereo_tracks import Eyes
+from robot_runtime.pipelines.stereo.landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
+from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
+from robot_runtime.pipelines.stereo.recall import Nearby, Recall, Recognition
+from robot_runtime.vision.stereo.looks import LOOK, check_looks
+from robot_runtime.vision.stereo.rectification import View
+from robot_runtime.vision.stereo.tracks import Eyes
 
 MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500

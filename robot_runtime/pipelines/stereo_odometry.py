@@ -17,13 +17,13 @@ from robot_runtime.geometry.spatial import (
     straightened,
 )
 from robot_runtime.messages import Event, Map, Pose
+from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.planar_pose import ANYWHERE_IN_SPACE, tracking_state
-from robot_runtime.pipelines.stereo import StereoPipeline
-from robot_runtime.pipelines.stereo_odometer import PROVEN_AGE, StereoOdometer
-from robot_runtime.pipelines.stereo_trail import Fix, Trail
-from robot_runtime.vision.rectification import View
-from robot_runtime.vision.stereo_tracks import Eyes, measurements_of
+from robot_runtime.pipelines.stereo.odometer import PROVEN_AGE, StereoOdometer
+from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
+from robot_runtime.pipelines.stereo.trail import Fix, Trail
+from robot_runtime.vision.stereo.rectification import View
+from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
 
 LINGERING = 3.0  # a template's error lasts for several steps, which first order does not know
 FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2

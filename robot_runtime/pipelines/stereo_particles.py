@@ -12,12 +12,12 @@ from robot_runtime.estimation.particles.tracker import Step
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.messages import Map, Pose
+from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.planar_pose import ANYWHERE, planar_pose, tracking_state
-from robot_runtime.pipelines.stereo import SCALE_SIGMA, StereoPipeline
-from robot_runtime.pipelines.stereo_odometer import StereoOdometer
-from robot_runtime.vision.rectification import View
-from robot_runtime.vision.sift import Features, StereoSift
+from robot_runtime.pipelines.stereo.odometer import StereoOdometer
+from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
+from robot_runtime.vision.stereo.rectification import View
+from robot_runtime.vision.stereo.sift import Features, StereoSift
 
 TEXTURED = 40  # points in each eye, of which some should match
 

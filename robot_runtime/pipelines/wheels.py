@@ -10,10 +10,10 @@ from robot_runtime.errors import InputError
 from robot_runtime.estimation.gaussian import Gaussian
 from robot_runtime.estimation.motion import Robot
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
-from robot_runtime.pipelines.compass_option import compass_for
+from robot_runtime.pipelines.common.planar_pose import LOST_SIGMA, planar_pose
+from robot_runtime.pipelines.common.timeline import Timeline
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.planar_pose import LOST_SIGMA, planar_pose
-from robot_runtime.pipelines.timeline import Timeline
+from robot_runtime.pipelines.laser.compass_option import compass_for
 
 CELLS = 6
 SCANS_MISSED = 1.5  # s without a scan, after which wheel samples are the frames

@@ -11,13 +11,13 @@ from robot_runtime.configuration.schema import CAMERAS, Configuration
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings
-from robot_runtime.recording.clocks import agree
-from robot_runtime.recording.picture_table import PictureTable
-from robot_runtime.recording.scan_table import SCANS, add_scans, scan_table
-from robot_runtime.recording.stamps import survey
 from robot_runtime.recording.streams import Stream, Streams
-from robot_runtime.recording.table import Table
-from robot_runtime.recording.wheel_table import add_angles, add_wheels, wheel_table
+from robot_runtime.recording.tables.clocks import agree
+from robot_runtime.recording.tables.picture_table import PictureTable
+from robot_runtime.recording.tables.scan_table import SCANS, add_scans, scan_table
+from robot_runtime.recording.tables.stamps import survey
+from robot_runtime.recording.tables.table import Table
+from robot_runtime.recording.tables.wheel_table import add_angles, add_wheels, wheel_table
 
 
 class FolderReader(Streams):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
-from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
+from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.scoring import (
     alignment,
     fitted_unit,

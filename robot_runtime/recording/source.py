@@ -24,11 +24,11 @@ from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
 from robot_runtime.recording.formats.detect import Opener, detect, is_recording_folder
 from robot_runtime.recording.formats.layout import Layout
-from robot_runtime.recording.log_reader import LogReader, Run, is_log
+from robot_runtime.recording.log.reader import LogReader, Run, is_log
+from robot_runtime.recording.maps.starting_map import StartingMap, choose_map
 from robot_runtime.recording.pictures import load_mask
-from robot_runtime.recording.scan_table import SCANS
-from robot_runtime.recording.starting_map import StartingMap, choose_map
 from robot_runtime.recording.streams import Streams
+from robot_runtime.recording.tables.scan_table import SCANS
 from robot_runtime.recording.truth import Truth
 
 FORMATS = (

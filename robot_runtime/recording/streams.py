@@ -10,7 +10,7 @@ import numpy as np
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Odometry, Sample, Velocity
-from robot_runtime.recording.stamps import Stamps
+from robot_runtime.recording.tables.stamps import Stamps
 
 
 @dataclass(frozen=True, slots=True)

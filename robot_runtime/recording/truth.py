@@ -6,8 +6,8 @@ from pathlib import Path
 
 from robot_runtime.configuration.text import read_lines
 from robot_runtime.errors import InputError
-from robot_runtime.recording.clocks import Clock, agree, date_seconds
-from robot_runtime.recording.table import TITLE_LINES
+from robot_runtime.recording.tables.clocks import Clock, agree, date_seconds
+from robot_runtime.recording.tables.table import TITLE_LINES
 
 Truth = Path | Callable[[], Iterator[Sequence[float]]]  # a TUM file, or another format's poses
 COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines import factory
-from robot_runtime.pipelines.gridded import Gridded
-from robot_runtime.recording.starting_map import StartingMap, check_replaceable, start_pipeline
+from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.recording.maps.starting_map import StartingMap, check_replaceable, start_pipeline
 
 SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
 SHIFT_OVER = 75  # its exit code then

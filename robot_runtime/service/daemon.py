@@ -10,9 +10,9 @@ import zmq.asyncio
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
-from robot_runtime.pipelines.gridded import Gridded
-from robot_runtime.recording.log_writer import LogWriter
-from robot_runtime.recording.retention import service_state
+from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.recording.log.retention import service_state
+from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.service import control
 from robot_runtime.service.access import Access, control_address
 from robot_runtime.service.commands import commands_for

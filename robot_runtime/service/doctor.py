@@ -20,9 +20,9 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Sample
-from robot_runtime.recording.map_store import MapStore, is_read_only
-from robot_runtime.recording.retention import MEGABYTE, log_directory, service_state
-from robot_runtime.recording.starting_map import check_replaceable, start_pipeline
+from robot_runtime.recording.log.retention import MEGABYTE, log_directory, service_state
+from robot_runtime.recording.maps.map_store import MapStore, is_read_only
+from robot_runtime.recording.maps.starting_map import check_replaceable, start_pipeline
 from robot_runtime.service.access import Access
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed
@@ -215,7 +215,7 @@ def _mirror(
 
 
 def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[Finding]:
-    from robot_runtime.vision.mirror import find_mirror
+    from robot_runtime.vision.mirror.finding import find_mirror
 
     found, centre = find_mirror(pixels), configuration.omni.centre
     if found is None:
@@ -236,7 +236,7 @@ def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[F
 
 def _points(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
     # A front end compiles kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.mirror_points import PointsFrontEnd
+    from robot_runtime.pipelines.mirror.points import PointsFrontEnd
 
     seen = PointsFrontEnd(configuration.omni, sources.mask).see(picture.pixels)
     if isinstance(seen, str):

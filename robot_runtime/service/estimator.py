@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from robot_runtime.messages import TOPICS, Event, Grid, Pose, Sample
-from robot_runtime.pipelines.gridded import Gridded
 from robot_runtime.pipelines.interface import Pipeline, Status
+from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.inbox import Inbox

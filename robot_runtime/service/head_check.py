@@ -16,9 +16,9 @@ SUBJECT = "stereo"
 def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
     """Judges the last pair among `images`."""
     # These compile kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.stereo import REASONS
-    from robot_runtime.pipelines.stereo_pairs import Head, Pairing
-    from robot_runtime.vision.stereo_tracks import Eyes
+    from robot_runtime.pipelines.stereo.pairs import Head, Pairing
+    from robot_runtime.pipelines.stereo.pipeline import REASONS
+    from robot_runtime.vision.stereo.tracks import Eyes
 
     pairing, head = Pairing(Counter()), Head(settings)
     pairs = [pair for image in images for pair in pairing.add(image)]

@@ -14,9 +14,9 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Grid
 from robot_runtime.pipelines.interface import SavedMap
-from robot_runtime.recording.grid_file import GridStore
-from robot_runtime.recording.map_store import MapStore
-from robot_runtime.recording.starting_map import StartingMap
+from robot_runtime.recording.maps.grid_file import GridStore
+from robot_runtime.recording.maps.map_store import MapStore
+from robot_runtime.recording.maps.starting_map import StartingMap
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
 

@@ -12,9 +12,9 @@ from functools import partial
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Sample
-from robot_runtime.recording import log_format
-from robot_runtime.recording.log_writer import LogWriter
-from robot_runtime.recording.retention import MEGABYTE, log_directory
+from robot_runtime.recording.log import format as log_format
+from robot_runtime.recording.log.retention import MEGABYTE, log_directory
+from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body, pack
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Image, Sample
-from robot_runtime.recording.log_format import through_jpeg
+from robot_runtime.recording.log.format import through_jpeg
+from robot_runtime.recording.maps.starting_map import choose_map
 from robot_runtime.recording.pictures import load_mask
 from robot_runtime.recording.source import Recording, open_recording
-from robot_runtime.recording.starting_map import choose_map
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed, plan_devices, unprovided
 from robot_runtime.service.inbox import Inbox

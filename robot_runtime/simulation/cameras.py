@@ -14,7 +14,7 @@ from robot_runtime.simulation.mirror_camera import NOISE, SURROUND
 from robot_runtime.simulation.renderer import Bundle, Greys, bundle_of, render
 from robot_runtime.simulation.scenery import Scenery
 from robot_runtime.simulation.world import Floats
-from robot_runtime.vision.rectification import CAMERA_FROM_OPTICAL
+from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL
 
 BLUR = 0.6  # pixels
 UNDISTORTING_STEPS = 15

@@ -9,11 +9,11 @@ import tomli_w
 from board_pictures import BOARD, board_pose, eyes, mirror_camera, photograph
 from support import assert_refused, run_command
 
-from robot_runtime.calibration.board import board_from
-from robot_runtime.calibration.mirror_boards import calibrate_mirror, find_straightened
-from robot_runtime.calibration.rig import calibrate_rig
-from robot_runtime.calibration.shots import by_camera, pictures_in, taken_together
-from robot_runtime.calibration.stereo_boards import calibrate_stereo
+from robot_runtime.calibration.boards.board import board_from
+from robot_runtime.calibration.boards.mirror import calibrate_mirror, find_straightened
+from robot_runtime.calibration.boards.rig import calibrate_rig
+from robot_runtime.calibration.boards.shots import by_camera, pictures_in, taken_together
+from robot_runtime.calibration.boards.stereo import calibrate_stereo
 from robot_runtime.configuration.loader import build_configuration, load_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.mirror import mirror_model

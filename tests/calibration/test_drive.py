@@ -11,11 +11,12 @@ from driving import twists
 from rigs import Rig, changed, warped
 from support import assert_refused, run_command
 
-from robot_runtime.calibration import drive_bundle, drive_tracks
-from robot_runtime.calibration.drive import MANOEUVRES, Findings, calibrate
-from robot_runtime.calibration.drive_panorama import calibrate_panorama
-from robot_runtime.calibration.drive_settings import changes_for
-from robot_runtime.calibration.drive_view import find_view
+from robot_runtime.calibration.drive import bundle as drive_bundle
+from robot_runtime.calibration.drive import tracks as drive_tracks
+from robot_runtime.calibration.drive.fit import MANOEUVRES, Findings, calibrate
+from robot_runtime.calibration.drive.panorama import calibrate_panorama
+from robot_runtime.calibration.drive.settings import changes_for
+from robot_runtime.calibration.drive.view import find_view
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.mirror import mirror_model

@@ -18,8 +18,8 @@ from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Image, Odometry, Scan, Velocity
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.recording import log_format
-from robot_runtime.recording.log_writer import LogWriter
+from robot_runtime.recording.log import format as log_format
+from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.writer import write_recording
 from robot_runtime.telemetry.codec import pack

@@ -9,13 +9,13 @@ from support import assert_refused, run_command
 
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.messages import Event
-from robot_runtime.recording.map_file import pack_map
-from robot_runtime.recording.map_store import MapStore
+from robot_runtime.recording.maps.map_file import pack_map
+from robot_runtime.recording.maps.map_store import MapStore
+from robot_runtime.recording.maps.replay_map import write_map
+from robot_runtime.recording.maps.starting_map import start_pipeline
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.replay_map import write_map
 from robot_runtime.recording.results import write_results
 from robot_runtime.recording.source import open_recording
-from robot_runtime.recording.starting_map import start_pipeline
 
 SOUND = pack_map(made_up(3))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numerics import dense, random_covariance
 
-from robot_runtime.estimation.bearing_model import linearise, relinearise
+from robot_runtime.estimation.bearings.model import linearise, relinearise
 from robot_runtime.estimation.gaussian import OTHER, POINT, RAY, STRETCH, YAW, Gaussian, project
 
 # The robot, two anchored landmarks that share an anchor, and points.

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from numerics import dense, numerical_jacobian
 
-from robot_runtime.estimation.bearing_model import linearise, point_from_ray, sensor_pose
-from robot_runtime.estimation.lens import lens_basis
+from robot_runtime.estimation.bearings.lens import lens_basis
+from robot_runtime.estimation.bearings.model import linearise, point_from_ray, sensor_pose
+from robot_runtime.estimation.bearings.two_rays import confirmed_triples, intersect
 from robot_runtime.estimation.motion import HEAD, SLIP, integrate
-from robot_runtime.estimation.two_rays import confirmed_triples, intersect
 from robot_runtime.geometry.planar import compose, pose_from_twist
 
 pytestmark = pytest.mark.parametrize("seed", range(5))

@@ -5,12 +5,12 @@ import pytest
 from numerics import dense, numerical_jacobian, random_covariance
 from scipy.stats import multivariate_normal
 
+from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sightings
+from robot_runtime.estimation.bearings.slip import JOLT, weigh_jolt
 from robot_runtime.estimation.mapping import constellation, resection
 from robot_runtime.estimation.mapping.atlas import LANDMARK
 from robot_runtime.estimation.mapping.named_glance import resect_rays
 from robot_runtime.estimation.mapping.panoramas import VIEW, most_alike, spectrum_of, view_of
-from robot_runtime.estimation.sightings import APPEARANCE, Sightings
-from robot_runtime.estimation.slip import JOLT, weigh_jolt
 from robot_runtime.geometry.planar import wrap
 
 POSE = np.array([0.7, -0.4, 2.0])

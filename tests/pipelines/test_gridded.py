@@ -9,10 +9,10 @@ from grid import misplacement, occupied, stray_share, three_ways, with_scans
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Event, Scan
-from robot_runtime.pipelines.gridded import Gridded
+from robot_runtime.pipelines.common.planar_pose import planar_pose
 from robot_runtime.pipelines.interface import Places
-from robot_runtime.pipelines.planar_pose import planar_pose
-from robot_runtime.pipelines.scan_drawing import HELD, ScanDrawing
+from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.pipelines.laser.scan_drawing import HELD, ScanDrawing
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
@@ -53,7 +53,7 @@ def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
 
 def test_without_a_laser_nothing_of_the_grid_is_loaded():
     code = (
-        "import sys; from robot_runtime.pipelines.gridded import Gridded, Configuration\n"
+        "import sys; from robot_runtime.pipelines.laser.gridded import Gridded, Configuration\n"
         "assert Gridded(Configuration(), None).piece() is None and 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)

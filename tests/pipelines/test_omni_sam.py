@@ -12,7 +12,7 @@ from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.recording.map_file import pack_map, unpack_map
+from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import open_recording

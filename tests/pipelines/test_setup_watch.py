@@ -13,15 +13,15 @@ from rigs import Rig, changed, warped
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Odometry, Velocity
+from robot_runtime.pipelines.common.timeline import Timeline
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.mirror_watch import MirrorWatch, Shown
-from robot_runtime.pipelines.setup_watch import SetupWatch
-from robot_runtime.pipelines.timeline import Timeline
+from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
+from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.scenario import Scenario
-from robot_runtime.vision.compass import Compass
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.mirror.compass import Compass
+from robot_runtime.vision.mirror.panorama import Ring
 
 SLALOM = (
     (0.6, 0, 0),

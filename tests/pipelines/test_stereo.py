@@ -14,7 +14,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.stereo_klt import KltPipeline
-from robot_runtime.recording.map_file import pack_map, unpack_map
+from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import truth_at
 from robot_runtime.simulation.extras import Extras

@@ -8,9 +8,9 @@ import pytest
 from support import assert_refused, run_command
 
 from robot_runtime.messages import Fault, Odometry, Scan
+from robot_runtime.recording.maps.starting_map import start_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
-from robot_runtime.recording.starting_map import start_pipeline
 
 START = 1000.0
 

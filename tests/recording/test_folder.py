@@ -12,7 +12,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Velocity
 from robot_runtime.recording.pictures import decode_picture
 from robot_runtime.recording.source import open_recording
-from robot_runtime.recording.stamps import find_leaps
+from robot_runtime.recording.tables.stamps import find_leaps
 
 ODOMETRY = "time,x,y,yaw\n0.0,0,0,0\n0.5,0.25,0,-0.1\n1.0,0.5,0,0.1\n"
 BEARINGS = "time,bearing,id\n0.25,0.5,7\n0.25,-1.5,8\n0.75,0.6,7\n"

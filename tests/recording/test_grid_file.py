@@ -8,7 +8,7 @@ import yaml
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import TILE, Grid
-from robot_runtime.recording.grid_file import GridStore, picture_beside, read_grid
+from robot_runtime.recording.maps.grid_file import GridStore, picture_beside, read_grid
 
 CELLS = np.random.default_rng(0).integers(-2, 3, (3, TILE, TILE), np.int8)
 GRID = Grid(0.0, 0.0, 0.05, 3, np.array([(1, 2), (-2, 0), (0, -1)]), CELLS)

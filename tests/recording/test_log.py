@@ -14,10 +14,10 @@ from mcap.reader import make_reader
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Image, Odometry, Velocity
-from robot_runtime.recording import log_format
-from robot_runtime.recording.log_reader import LogReader, is_log
-from robot_runtime.recording.log_writer import LogWriter
-from robot_runtime.recording.retention import make_room
+from robot_runtime.recording.log import format as log_format
+from robot_runtime.recording.log.reader import LogReader, is_log
+from robot_runtime.recording.log.retention import make_room
+from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.telemetry.codec import pack
 
 PIXELS = (np.arange(96, dtype=np.uint8) * 37).reshape(8, 12)

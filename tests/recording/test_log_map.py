@@ -6,9 +6,9 @@ from maps import made_up
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
-from robot_runtime.recording.log_writer import LogWriter
-from robot_runtime.recording.map_file import pack_map
-from robot_runtime.recording.retention import MEGABYTE
+from robot_runtime.recording.log.retention import MEGABYTE
+from robot_runtime.recording.log.writer import LogWriter
+from robot_runtime.recording.maps.map_file import pack_map
 from robot_runtime.recording.source import open_recording
 
 LOGGED, OTHER = pack_map(made_up(3, numbers=100_000)), pack_map(made_up(4))

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from robot_runtime.configuration.service import LogSettings
-from robot_runtime.recording.log_writer import LogWriter
-from robot_runtime.recording.retention import MEGABYTE, RunFolder, log_directory, make_room
+from robot_runtime.recording.log.retention import MEGABYTE, RunFolder, log_directory, make_room
+from robot_runtime.recording.log.writer import LogWriter
 
 
 def old_run(directory, number, *others):

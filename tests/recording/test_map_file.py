@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from maps import made_up
 
-from robot_runtime.recording.map_file import MapError, pack_map, unpack_map
+from robot_runtime.recording.maps.map_file import MapError, pack_map, unpack_map
 
 SOUND = pack_map(made_up(2))
 TABLE = msgpack.unpackb(SOUND)["tables"]["places"]

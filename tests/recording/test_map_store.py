@@ -10,14 +10,14 @@ import pytest
 from maps import contents, made_up
 
 from robot_runtime.errors import InputError
-from robot_runtime.recording.map_file import LARGEST_FILE, pack_map
-from robot_runtime.recording.map_store import MapStore
+from robot_runtime.recording.maps.map_file import LARGEST_FILE, pack_map
+from robot_runtime.recording.maps.map_store import MapStore
 
 SAVING_FOR_EVER = """
 import itertools, sys
 from pathlib import Path
 from maps import made_up
-from robot_runtime.recording.map_store import MapStore, read_map
+from robot_runtime.recording.maps.map_store import MapStore, read_map
 
 store = MapStore(Path(sys.argv[1]), "bearings")
 store.adopt(read_map(store.path))

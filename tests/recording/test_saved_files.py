@@ -23,7 +23,7 @@ from robot_runtime.recording.limits import inflate
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import open_recording
-from robot_runtime.recording.stamps import find_leaps, survey
+from robot_runtime.recording.tables.stamps import find_leaps, survey
 
 START = 1_700_000_000
 PIXELS = np.arange(64, dtype=np.uint8).reshape(8, 8)

@@ -173,8 +173,8 @@ class Running:
 
 def replayed(run):
     """Every pose that a new pipeline gives for a logged run, and the damage."""
+    from robot_runtime.recording.maps.starting_map import start_pipeline
     from robot_runtime.recording.source import open_recording
-    from robot_runtime.recording.starting_map import start_pipeline
 
     log = open_recording(run)
     pipeline = start_pipeline(log.configuration, log.mask, log.starting_map)

@@ -6,7 +6,7 @@ import pytest
 from service.harness import numbers, replayed
 
 from robot_runtime.messages import Image, Odometry
-from robot_runtime.recording.log_reader import LogReader
+from robot_runtime.recording.log.reader import LogReader
 from robot_runtime.service.inbox import LARGEST_BACKLOG, Inbox
 
 

@@ -7,7 +7,7 @@ from mcap.reader import make_reader
 from service.harness import numbers, replayed, site_package
 from support import run_command
 
-from robot_runtime.recording.grid_file import read_grid
+from robot_runtime.recording.maps.grid_file import read_grid
 from robot_runtime.telemetry import Client
 
 

@@ -11,7 +11,7 @@ from mcap.reader import make_reader
 from service.harness import numbers, replayed
 from support import run_command
 
-from robot_runtime.recording.log_format import segments_of
+from robot_runtime.recording.log.format import segments_of
 
 
 def recording(daemon, state):

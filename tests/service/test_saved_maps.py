@@ -15,7 +15,7 @@ from support import assert_refused, run_command
 
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.recording.map_file import pack_map, unpack_map
+from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.source import open_recording
 from robot_runtime.service.access import control_address
 from robot_runtime.service.control import request

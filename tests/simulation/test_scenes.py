@@ -15,7 +15,7 @@ from robot_runtime.recording.folder import FolderReader
 from robot_runtime.simulation.drive import Wheels, drive
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
-from robot_runtime.vision.rectification import Rectifier
+from robot_runtime.vision.stereo.rectification import Rectifier
 
 
 def pictures(scenario, *times):

@@ -4,8 +4,8 @@ from mirror_pictures import apart
 from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.writer import write_recording
-from robot_runtime.vision.lines import LineExtractor
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.lines.extractor import LineExtractor
+from robot_runtime.vision.mirror.panorama import Ring
 
 
 def test_a_seed_always_gives_the_same_files(tmp_path):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from mirror_pictures import RING, SHAPE
 
-from robot_runtime.vision import edges
-from robot_runtime.vision.panorama import MARGIN, THINNING, Panorama
+from robot_runtime.vision.lines import edges
+from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Panorama
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from mirror_pictures import RING, SHAPE, apart, sectors
 
-from robot_runtime.vision.lines import LineExtractor
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.lines.extractor import LineExtractor
+from robot_runtime.vision.mirror.panorama import Ring
 
 EDGES = np.array([10.13, 31.4, 45.0, 77.77, 90.05, 150.6, 181.2, 222.22, 269.9, 333.3])
 

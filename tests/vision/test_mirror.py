@@ -5,9 +5,9 @@ import pytest
 from mirror_pictures import apart, sectors
 
 from robot_runtime.recording.pictures import read_picture
-from robot_runtime.vision.lines import LineExtractor
-from robot_runtime.vision.mirror import find_mirror
-from robot_runtime.vision.panorama import Ring
+from robot_runtime.vision.lines.extractor import LineExtractor
+from robot_runtime.vision.mirror.finding import find_mirror
+from robot_runtime.vision.mirror.panorama import Ring
 
 
 @pytest.mark.parametrize(

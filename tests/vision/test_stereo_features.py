@@ -6,10 +6,10 @@ from stereo_figures import refound
 
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.geometry.spatial import inverse
-from robot_runtime.vision import corners, patches
-from robot_runtime.vision.disparity import SEARCH_RADIUS
-from robot_runtime.vision.rectification import CAMERA_FROM_OPTICAL, Rectifier, View
-from robot_runtime.vision.stereo_tracks import Eyes, StereoTracker, measurements_of
+from robot_runtime.vision.stereo import corners, patches
+from robot_runtime.vision.stereo.disparity import SEARCH_RADIUS
+from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL, Rectifier, View
+from robot_runtime.vision.stereo.tracks import Eyes, StereoTracker, measurements_of
 
 ROWS, COLUMNS = np.indices((240, 320), float)
 NOWHERE = np.empty((0, 2))

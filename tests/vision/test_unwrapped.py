@@ -9,9 +9,9 @@ from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.messages import Image
-from robot_runtime.pipelines.mirror_points import PointsFrontEnd
+from robot_runtime.pipelines.mirror.points import PointsFrontEnd
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd
-from robot_runtime.vision.unwrapped import Wrapper
+from robot_runtime.vision.mirror.unwrapped import Wrapper
 
 EDGES = np.array([3, 130, 400, 610, 905, 1200])  # of a panorama that is 1440 wide
 

@@ -6,9 +6,9 @@ from corridors import closed, world_of
 
 from robot_runtime.estimation.compass.directions import folded
 from robot_runtime.simulation.laser import POSITION, scan_of
-from robot_runtime.vision import scan_turn
-from robot_runtime.vision.scan_turn import unreported_turn
-from robot_runtime.vision.walls import wall_directions
+from robot_runtime.vision.laser import scan_turn
+from robot_runtime.vision.laser.scan_turn import unreported_turn
+from robot_runtime.vision.laser.walls import wall_directions
 
 ROOM = world_of([closed([-3 - 2j, 5 - 2j, 5 + 3j, -3 + 3j])])
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.bearings.sightings import APPEARANCE
 from robot_runtime.estimation.mapping.panoramas import VIEW
 from robot_runtime.estimation.mapping.pose_graph import LINK, PLACE, PoseGraph
 from robot_runtime.estimation.mapping.table import (
@@ -17,7 +18,6 @@ from robot_runtime.estimation.mapping.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.sightings import APPEARANCE
 from robot_runtime.geometry.covariance import carried, rotations
 
 NOWHERE = -1

@@ -4,12 +4,12 @@ from collections.abc import Generator
 
 import numpy as np
 
-from robot_runtime.estimation.frames import loosen, rebase
-from robot_runtime.estimation.landmarks import NOT_STORED, POSE
+from robot_runtime.estimation.bearings.frames import loosen, rebase
+from robot_runtime.estimation.bearings.landmarks import NOT_STORED, POSE
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.mapping.exchange import Exchange
 from robot_runtime.estimation.mapping.recognition import Match
 from robot_runtime.estimation.mapping.window import Window
-from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.geometry.covariance import carried, rotations
 from robot_runtime.geometry.planar import Triple, between, compose
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.association import likeness
+from robot_runtime.estimation.bearings.association import likeness
 
 # Columns of a point. NAME is the same number for the same id, and for all that have none.
 X, Y, VARIANCE, NAME, LOOKS = range(5)

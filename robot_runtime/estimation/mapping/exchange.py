@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.association import RANGE_MARGIN, VIEW_MARGIN, likeness
-from robot_runtime.estimation.bearing_model import NO_ANCHOR
-from robot_runtime.estimation.fusion import CONTRADICTIONS
-from robot_runtime.estimation.landmarks import NOT_STORED, Landmarks, widen_view
-from robot_runtime.estimation.lifecycle import MOST_PERSISTENCE, PROBATION
+from robot_runtime.estimation.bearings.association import RANGE_MARGIN, VIEW_MARGIN, likeness
+from robot_runtime.estimation.bearings.fusion import CONTRADICTIONS
+from robot_runtime.estimation.bearings.landmarks import NOT_STORED, Landmarks, widen_view
+from robot_runtime.estimation.bearings.lifecycle import MOST_PERSISTENCE, PROBATION
+from robot_runtime.estimation.bearings.model import NO_ANCHOR
+from robot_runtime.estimation.bearings.sightings import Sensor
 from robot_runtime.estimation.mapping.atlas import KEPT, LANDMARK
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
-from robot_runtime.estimation.sightings import Sensor
 from robot_runtime.geometry.planar import wrap
 
 # How much wider than association's the view is in which one is recalled, and in which it stays.

@@ -8,14 +8,14 @@ from collections.abc import Generator
 import numpy as np
 
 from robot_runtime.compiled import Indices, Vector
-from robot_runtime.estimation.bearing_model import sensor_pose
-from robot_runtime.estimation.lens import LENS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearings.model import sensor_pose
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.mapping.panoramas import most_alike, spectrum_of
 from robot_runtime.estimation.mapping.recognition import Match
 from robot_runtime.estimation.mapping.resection import APART, TILE, Fix, View, resect, sweep
 from robot_runtime.estimation.mapping.window import Window
-from robot_runtime.estimation.planar_filter import PlanarFilter
-from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 

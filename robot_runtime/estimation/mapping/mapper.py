@@ -7,10 +7,12 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.bearing_model import NO_ANCHOR
-from robot_runtime.estimation.frames import rebase
-from robot_runtime.estimation.landmarks import NOT_STORED, POSE, Landmarks
-from robot_runtime.estimation.lifecycle import HITS_TO_CONFIRM, LEAST_PARALLAX, PROBATION
+from robot_runtime.estimation.bearings.frames import rebase
+from robot_runtime.estimation.bearings.landmarks import NOT_STORED, POSE, Landmarks
+from robot_runtime.estimation.bearings.lifecycle import HITS_TO_CONFIRM, LEAST_PARALLAX, PROBATION
+from robot_runtime.estimation.bearings.model import NO_ANCHOR
+from robot_runtime.estimation.bearings.planar_filter import MOST_PLACES, PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.mapping.atlas import Atlas
 from robot_runtime.estimation.mapping.closure import join, step_onto
 from robot_runtime.estimation.mapping.exchange import Exchange
@@ -21,8 +23,6 @@ from robot_runtime.estimation.mapping.recognition import Match, Recogniser, fewe
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.trail import Trail
 from robot_runtime.estimation.mapping.window import Window
-from robot_runtime.estimation.planar_filter import MOST_PLACES, PlanarFilter
-from robot_runtime.estimation.sightings import Sightings
 
 Work = Generator[None, None, None]
 

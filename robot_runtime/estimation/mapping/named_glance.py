@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.bearing_model import sensor_pose
+from robot_runtime.estimation.bearings.model import sensor_pose
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.gaussian import YAW
 from robot_runtime.estimation.mapping.recognition import Match
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
 from robot_runtime.estimation.motion import METRES_PER_RADIAN
-from robot_runtime.estimation.planar_filter import PlanarFilter
-from robot_runtime.estimation.sightings import Sightings
 from robot_runtime.geometry.planar import compose, wrap
 
 # Columns of a ray, which starts at the sensor and lies in the filter's frame.

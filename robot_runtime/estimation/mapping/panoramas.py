@@ -3,8 +3,8 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.mapping.table import Rows
-from robot_runtime.estimation.sightings import Sightings
 
 RINGS, HARMONICS = 4, 16
 VIEW = np.dtype(

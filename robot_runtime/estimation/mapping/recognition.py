@@ -14,15 +14,15 @@ from functools import partial
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.association import FOLLOWED
-from robot_runtime.estimation.landmarks import NOT_STORED
+from robot_runtime.estimation.bearings.association import FOLLOWED
+from robot_runtime.estimation.bearings.landmarks import NOT_STORED
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.mapping import constellation
 from robot_runtime.estimation.mapping.constellation import EAST, HITS, NAME, ODDS, REAL, VARIANCE
 from robot_runtime.estimation.mapping.panoramas import most_alike
 from robot_runtime.estimation.mapping.pose_graph import Routes
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
-from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, compose, wrap
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.association import RANGE_MARGIN, VIEW_MARGIN, likeness
-from robot_runtime.estimation.joint_pairing import GATES, REFUSED, TAKEN, best_pairing
+from robot_runtime.estimation.bearings.association import RANGE_MARGIN, VIEW_MARGIN, likeness
+from robot_runtime.estimation.bearings.joint_pairing import GATES, REFUSED, TAKEN, best_pairing
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.geometry.planar import wrap
 

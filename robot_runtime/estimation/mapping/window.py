@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.frames import loosen_size, rebase
+from robot_runtime.estimation.bearings.frames import loosen_size, rebase
+from robot_runtime.estimation.bearings.landmarks import POSE
 from robot_runtime.estimation.gaussian import HEADING, POINT, Gaussian
-from robot_runtime.estimation.landmarks import POSE
 from robot_runtime.estimation.mapping.atlas import Atlas
 from robot_runtime.estimation.mapping.panoramas import view_of
 from robot_runtime.estimation.mapping.table import Rows

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_model import NO_ANCHOR
+from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS
+from robot_runtime.estimation.bearings.model import NO_ANCHOR
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.gaussian import STRETCH, YAW
-from robot_runtime.estimation.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.motion import HEAD, TURN_SCALE
-from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.smoothing.legs import DELAY
 from robot_runtime.estimation.smoothing.rays import (
     anchor_slopes,

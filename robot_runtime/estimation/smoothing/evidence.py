@@ -3,8 +3,8 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.lens import lens_basis
-from robot_runtime.estimation.sightings import Sensor
+from robot_runtime.estimation.bearings.lens import lens_basis
+from robot_runtime.estimation.bearings.sightings import Sensor
 from robot_runtime.estimation.smoothing.history import BEARING, LEVER, SEEN_IN, VARIANCE, History
 from robot_runtime.estimation.smoothing.legs import WHITENER, measure_legs, motions
 from robot_runtime.estimation.smoothing.rays import guess_rays, sensor_poses

@@ -7,11 +7,11 @@ from collections import deque
 import numpy as np
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.estimation.bearing_model import NO_ANCHOR
-from robot_runtime.estimation.landmarks import NOT_STORED
-from robot_runtime.estimation.lens import LENS, LENS_TERMS
-from robot_runtime.estimation.planar_filter import PlanarFilter
-from robot_runtime.estimation.sightings import Sightings
+from robot_runtime.estimation.bearings.landmarks import NOT_STORED
+from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS
+from robot_runtime.estimation.bearings.model import NO_ANCHOR
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
 from robot_runtime.estimation.smoothing.gauge import carried, turning
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, STAMP, History

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.sightings import Sightings
+from robot_runtime.estimation.bearings.sightings import Sightings
 
 # Columns of a frame. SKIPPED is 1 where the wheels since the frame before are not believed. POSE
 # is the latest estimate. JOLT is a flat 3 by 3 covariance of other motion, in the robot's frame.

@@ -3,7 +3,8 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.sightings import Sensor
+from robot_runtime.estimation.bearings.sightings import Sensor
+from robot_runtime.estimation.bearings.tracks import nearness_prior
 from robot_runtime.estimation.smoothing.bundle import Columns, Scene
 from robot_runtime.estimation.smoothing.rays import (
     DIRECTION,
@@ -11,7 +12,6 @@ from robot_runtime.estimation.smoothing.rays import (
     anchor_slopes,
     points_from_rays,
 )
-from robot_runtime.estimation.tracks import nearness_prior
 
 # The least inverse depth, and the deviation below it, in units of the sensor's range.
 FARTHEST_DETECTED, FARTHEST_EDGE, FIRMNESS = 0.9, 0.0, 0.1

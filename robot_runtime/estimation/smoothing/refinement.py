@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.lens import LENS_SIGMAS
+from robot_runtime.estimation.bearings.lens import LENS_SIGMAS
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.motion import CALIBRATION_SIGMAS, FREE_SLOWING, SLOWING
-from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.smoothing.bundle import (
     LEG_SCALE,
     SIGHT_SCALE,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_model import NO_ANCHOR
+from robot_runtime.estimation.bearings.model import NO_ANCHOR
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.gaussian import POINT, RAY, STRETCH, YAW
-from robot_runtime.estimation.planar_filter import PlanarFilter
 from robot_runtime.estimation.smoothing.checkpoint import IN_STATE
 from robot_runtime.estimation.smoothing.rays import (
     DIRECTION,

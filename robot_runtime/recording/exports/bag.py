@@ -13,10 +13,10 @@ from scipy.spatial.transform import Rotation
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import CAMERAS, EYES
 from robot_runtime.messages import Image, Odometry, Sample, Scan, Velocity
-from robot_runtime.recording import log_format
 from robot_runtime.recording.exports.points import published_map
 from robot_runtime.recording.formats import frames
-from robot_runtime.recording.log_reader import MALFORMED
+from robot_runtime.recording.log import format as log_format
+from robot_runtime.recording.log.reader import MALFORMED
 from robot_runtime.recording.pictures import picture_file
 from robot_runtime.recording.ros import exported_run, types
 from robot_runtime.recording.ros.bag_writer import BagWriter, new_bag

@@ -12,10 +12,10 @@ import tomli_w
 from robot_runtime.configuration.schema import CAMERAS
 from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
 from robot_runtime.recording.pictures import picture_file
-from robot_runtime.recording.scan_table import SCAN_COLUMNS, SCANS, scan_cells
 from robot_runtime.recording.source import Recording
+from robot_runtime.recording.tables.scan_table import SCAN_COLUMNS, SCANS, scan_cells
+from robot_runtime.recording.tables.wheel_table import POSE_COLUMNS, SPEED_COLUMNS
 from robot_runtime.recording.truth import truth_rows
-from robot_runtime.recording.wheel_table import POSE_COLUMNS, SPEED_COLUMNS
 
 INDEX = "images.csv"
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Map
-from robot_runtime.recording import replay_map
-from robot_runtime.recording.log_reader import MALFORMED, LogReader, is_log
-from robot_runtime.recording.map_file import unpack_map
-from robot_runtime.recording.map_store import naming, read_map
+from robot_runtime.recording.log.reader import MALFORMED, LogReader, is_log
+from robot_runtime.recording.maps import replay_map
+from robot_runtime.recording.maps.map_file import unpack_map
+from robot_runtime.recording.maps.map_store import naming, read_map
 from robot_runtime.telemetry.codec import unpack
 
 

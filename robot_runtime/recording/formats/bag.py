@@ -19,8 +19,8 @@ from robot_runtime.recording.ros import exported_run, sensors, types
 from robot_runtime.recording.ros.bag_files import BagFiles, Topic, listed
 from robot_runtime.recording.ros.topics import Topics
 from robot_runtime.recording.ros.transforms import robot_from, wheel_transforms
-from robot_runtime.recording.stamps import survey
 from robot_runtime.recording.streams import Stream, Streams
+from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.truth import Truth
 
 

@@ -13,8 +13,8 @@ from robot_runtime.recording.formats import carmen_lines as lines
 from robot_runtime.recording.formats.carmen_survey import CarmenSurvey
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.formats.rising import Floats
-from robot_runtime.recording.stamps import Stamps
 from robot_runtime.recording.streams import Stream, Streams
+from robot_runtime.recording.tables.stamps import Stamps
 
 # Degrees between a SICK's beams, by half their number. Many logs leave the last beam out.
 SICK_STEPS = {50: 1.0, 90: 1.0, 100: 0.5, 180: 0.5, 200: 0.25}

@@ -17,12 +17,12 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import locate, read_text
 from robot_runtime.errors import InputError
-from robot_runtime.recording.clocks import Clock
 from robot_runtime.recording.formats import frames
 from robot_runtime.recording.formats.frames import ALIGNED, OPTICAL_FROM_CAMERA, Floats
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.streams import Stream
-from robot_runtime.recording.table import Table
+from robot_runtime.recording.tables.clocks import Clock
+from robot_runtime.recording.tables.table import Table
 from robot_runtime.recording.truth import Truth
 
 TRUTHS = ("state_groundtruth_estimate0", "mocap0")

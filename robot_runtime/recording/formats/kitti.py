@@ -21,7 +21,7 @@ from robot_runtime.recording.formats.frames import OPTICAL_FROM_CAMERA, Floats, 
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.recording.streams import Stream
-from robot_runtime.recording.table import Table
+from robot_runtime.recording.tables.table import Table
 from robot_runtime.recording.truth import Truth
 
 EARTH_RADIUS = 6_378_137.0

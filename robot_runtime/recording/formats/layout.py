@@ -10,14 +10,14 @@ from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
-from robot_runtime.recording.clocks import Clock, agree
-from robot_runtime.recording.log_reader import Run
+from robot_runtime.recording.log.reader import Run
 from robot_runtime.recording.pictures import PictureFiles
-from robot_runtime.recording.stamps import survey
 from robot_runtime.recording.streams import Stream, Streams
-from robot_runtime.recording.table import Table
+from robot_runtime.recording.tables.clocks import Clock, agree
+from robot_runtime.recording.tables.stamps import survey
+from robot_runtime.recording.tables.table import Table
+from robot_runtime.recording.tables.wheel_table import add_wheels, wheel_table
 from robot_runtime.recording.truth import Truth
-from robot_runtime.recording.wheel_table import add_wheels, wheel_table
 
 Listing = Callable[[], Iterator[tuple[float, Path]]]  # one camera's stamps and files
 

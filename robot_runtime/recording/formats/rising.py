@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.recording.stamps import STRAYS, find_leaps
+from robot_runtime.recording.tables.stamps import STRAYS, find_leaps
 
 Floats = NDArray[np.float64]
 

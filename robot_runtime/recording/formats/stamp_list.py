@@ -6,7 +6,7 @@ from pathlib import Path
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.recording.formats.layout import is_wheel_table
-from robot_runtime.recording.table import Table
+from robot_runtime.recording.tables.table import Table
 
 SLACK = 2  # frames or stamps that a recorder may lose when it is stopped
 

@@ -13,11 +13,11 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
-from robot_runtime.recording.clocks import EPOCH, Clock, date_seconds
 from robot_runtime.recording.formats.detect import names_ending, picture_names
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
 from robot_runtime.recording.streams import Stream
+from robot_runtime.recording.tables.clocks import EPOCH, Clock, date_seconds
 
 _SECONDS_THEN_FRACTION = re.compile(r"(?<![\d.])(\d{10})[_-](\d{8,9}|\d{6}|\d{3})(?![\d.])")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)?")

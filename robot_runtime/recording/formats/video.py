@@ -12,13 +12,13 @@ from robot_runtime.configuration.schema import CAMERAS
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
-from robot_runtime.recording.clocks import Clock
 from robot_runtime.recording.formats.detect import RAW_VIDEOS
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.formats.stamp_list import check_count, find_stamp_list, listed_times
 from robot_runtime.recording.limits import check_pixels
-from robot_runtime.recording.stamps import Stamps, survey
 from robot_runtime.recording.streams import Stream
+from robot_runtime.recording.tables.clocks import Clock
+from robot_runtime.recording.tables.stamps import Stamps, survey
 
 os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # damage is reported, not printed
 

@@ -14,7 +14,7 @@ import zstandard
 from robot_runtime.errors import InputError
 from robot_runtime.recording.limits import ZSTD_MARK, inflate
 from robot_runtime.recording.ros.containers import Message, open_container
-from robot_runtime.recording.stamps import Stamps, Survey
+from robot_runtime.recording.tables.stamps import Stamps, Survey
 
 MOST_LISTED = 30  # topics in a message
 _PART = re.compile(r"[-_\d]*_\d+(\.\w+)(?:\.active|\.zstd)?$")  # how a split bag's files end

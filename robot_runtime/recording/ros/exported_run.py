@@ -10,8 +10,8 @@ from typing import Any
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
-from robot_runtime.recording import log_format
-from robot_runtime.recording.log_reader import MALFORMED
+from robot_runtime.recording.log import format as log_format
+from robot_runtime.recording.log.reader import MALFORMED
 from robot_runtime.recording.ros import types
 from robot_runtime.recording.ros.bag_files import BagFiles
 from robot_runtime.recording.ros.containers import Message

@@ -1,0 +1,1 @@
+"""Cameras and rigs from pictures of a chessboard."""

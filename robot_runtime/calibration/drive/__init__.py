@@ -1,0 +1,1 @@
+"""A mirror camera's settings from an ordinary drive."""

@@ -1,0 +1,189 @@
+"""Follows vertical lines through a drive, knowing nothing of the camera but its ring.
+
+The drive is cut into stretches of a few seconds, and only the most telling are kept.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from robot_runtime.calibration.drive.view import View, is_lit
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.turn_match import DELAYS, TurnMatcher
+from robot_runtime.estimation.wheel_path import Row, WheelPath
+from robot_runtime.messages import Fault, Image, Odometry, Sample, Velocity
+from robot_runtime.vision.lines.extractor import LineExtractor, Lines
+from robot_runtime.vision.mirror.compass import Compass
+
+# Columns of a sighting.
+FRAME, TRACK, ANGLE, VARIANCE, RADIUS = range(5)
+
+PAUSE, LONGEST_PAUSE = 0.095, 1.1  # s between the frames that are used
+FRAMES, FEWEST_FRAMES, SHORTEST_TRACK = 60, 8, 4
+WHEELS_AROUND, WHEELS_PAUSE = float(DELAYS[-1]) + 0.3, 0.004  # s
+MOST_TURNING, MOST_STEADY = 40, 20  # stretches
+TURN_CHANGE = 0.15  # rad/s, within a stretch that counts as turning
+NEAREST = 1.5  # m: a line so near moves by one deviation of the first guess
+BLUR, LOOKS_BLUR = math.radians(0.3), 0.12
+GATE, AMBIGUOUS, MOST_MISSED = 14.0, 2.5, 2
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Stretch:
+    stamps: Vector
+    turned: Vector  # the picture since the first frame, clockwise on screen
+    sightings: Matrix  # by frame; the tracks are numbered from 0
+    wheels: Matrix  # rows of their path
+
+    @property
+    def rates(self) -> Vector:
+        return np.diff(self.turned) / np.diff(self.stamps)
+
+    @property
+    def driven(self) -> float:
+        """By the wheels, in steps long enough that their noise is no distance."""
+        times = np.append(np.arange(self.stamps[0], self.stamps[-1], 1.0), self.stamps[-1])
+        x, y = (np.interp(times, self.wheels[:, 0], self.wheels[:, axis]) for axis in (1, 2))
+        steps = np.hypot(np.diff(x), np.diff(y))
+        return float(steps[steps > 0.03 + 0.05 * np.abs(self.rates).mean()].sum())
+
+
+class _Tracker:
+    """A line moves with the picture's turn, and by as much again of its own as it did last."""
+
+    def __init__(self) -> None:
+        self._tracks = np.zeros((0, 9))  # name, angle, own rate or NaN, frames missed, then looks
+        self._names = 0
+
+    def follow(self, lines: Lines, turn: float, seconds: float, driven: float) -> Indices:
+        """A name for each line."""
+        tracks, looks = self._tracks, np.column_stack([lines.polarities, lines.descriptors])
+        fresh, own = np.isnan(tracks[:, 2]), np.nan_to_num(tracks[:, 2]) * seconds
+        tracks[:, 1] += turn + own
+        sigmas = BLUR + 0.04 * abs(turn) + 0.25 * np.abs(own) + driven / NEAREST * (0.06 + fresh)
+        sigmas *= 1 + tracks[:, 3] / 2
+        misses = (lines.angles - tracks[:, 1, None] + math.pi) % math.tau - math.pi
+        unlike = ((looks - tracks[:, None, 4:]) ** 2).sum(axis=2) / LOOKS_BLUR**2
+        costs = (misses / sigmas[:, None]) ** 2 + unlike / 2
+        costs = np.where(costs < GATE, costs + 2 * np.log(sigmas / BLUR)[:, None], np.inf)
+        rivals = [
+            (costs < costs.min(axis, keepdims=True, initial=np.inf) + AMBIGUOUS) for axis in (0, 1)
+        ]
+        alone = [near & (near.sum(axis, keepdims=True) == 1) for axis, near in enumerate(rivals)]
+        old, new = np.nonzero(alone[0] & alone[1])
+
+        names, rates = self._names + np.arange(len(looks)), np.full(len(looks), np.nan)
+        names[new] = tracks[old, 0]
+        rates[new] = (own[old] + misses[old, new] / (1 + tracks[old, 3])) / seconds
+        self._names += len(looks)
+        tracks[:, 3] += 1
+        waits = ~fresh & (tracks[:, 3] <= MOST_MISSED) & ~rivals[1].any(axis=1)
+        seen = np.column_stack([names, lines.angles, rates, np.zeros(len(looks)), looks])
+        self._tracks = np.vstack([seen, tracks[waits]])
+        return names
+
+
+@dataclass
+class _Frames:
+    stamps: list[float] = field(default_factory=list)
+    turns: list[float] = field(default_factory=list)
+    sightings: list[Matrix] = field(default_factory=list)
+
+
+class Survey:
+    """One pass over a drive. `matcher` takes the camera for one whose left is clockwise."""
+
+    def __init__(self, view: View, samples: Iterable[Sample]) -> None:
+        shape = view.picture.shape
+        self._extractor = LineExtractor(view.ring, shape, view.mask)
+        self._compass, self._tracker = Compass(view.ring, shape, view.mask), _Tracker()
+        self._path, self._rows = WheelPath(Counter()), deque[Row]()
+        self._open, self._waiting = _Frames(), deque[_Frames]()
+        self._stamp, self._place = -math.inf, (0.0, 0.0)
+        self._turning: list[Stretch] = []
+        self._steady: list[Stretch] = []
+        self.matcher, self.frames = TurnMatcher(), 0
+        for sample in samples:
+            if isinstance(sample, Odometry | Velocity):
+                self._hear(sample)
+            elif isinstance(sample, Fault) and (sample.source, sample.kind) == (
+                "odometry",
+                "reset",
+            ):
+                self._path.interrupt()
+            elif sample.time - self._stamp >= PAUSE and is_lit(sample, shape):
+                assert isinstance(sample, Image)
+                self._see(sample)
+        self._close()
+        self._settle(math.inf)
+
+    @property
+    def stretches(self) -> list[Stretch]:
+        return sorted(self._turning + self._steady, key=lambda stretch: stretch.stamps[0])
+
+    def _hear(self, sample: Odometry | Velocity) -> None:
+        path, rows = self._path, self._rows
+        if not path.add(sample) or (rows and sample.time - rows[-1][0] < WHEELS_PAUSE):
+            return
+        rows.append(path.last)
+        if sample.time - self._stamp > 2 * LONGEST_PAUSE:
+            self._close()
+        self._settle(sample.time)
+        oldest = (self._waiting[0] if self._waiting else self._open).stamps or [sample.time]
+        while len(rows) > 2 and rows[1][0] < oldest[0] - 2 * WHEELS_AROUND:
+            rows.popleft()
+
+    def _see(self, image: Image) -> None:
+        assert image.pixels is not None
+        lines = self._extractor.extract(image.pixels)
+        if lines.quality != "clear":
+            return
+        turn, seconds = self._compass.look(image.pixels), image.time - self._stamp
+        self.matcher.note(self._stamp, image.time, -turn)
+        self.matcher.learn(self._path.rows)
+        driven = math.dist(self._place, self._path.last[1:3])
+        self._stamp, self._place, self.frames = image.time, self._path.last[1:3], self.frames + 1
+        if math.isnan(turn) or seconds > LONGEST_PAUSE:
+            self._close()
+            self._tracker, turn, seconds = _Tracker(), 0.0, PAUSE
+        names, frames = self._tracker.follow(lines, turn, seconds, driven), self._open
+        number = np.full(len(names), len(frames.stamps))
+        columns = [number, names, lines.angles, lines.variances, lines.radii]
+        frames.sightings.append(np.column_stack(columns))
+        frames.stamps.append(image.time)
+        frames.turns.append(turn)
+        if len(frames.stamps) == FRAMES:
+            self._close()
+
+    def _close(self) -> None:
+        if len(self._open.stamps) >= FEWEST_FRAMES:
+            self._waiting.append(self._open)
+        self._open = _Frames()
+        self._settle(self._stamp - 2 * WHEELS_AROUND)  # the wheels may have fallen silent
+
+    def _settle(self, now: float) -> None:
+        """Give the wheels' rows to the frames that wait for them."""
+        while self._waiting and self._waiting[0].stamps[-1] + WHEELS_AROUND < now:
+            frames = self._waiting.popleft()
+            sightings, turned = np.vstack(frames.sightings), np.cumsum([0.0, *frames.turns[1:]])
+            _, which, counts = np.unique(
+                sightings[:, TRACK], return_inverse=True, return_counts=True
+            )
+            sightings = sightings[counts[which] >= SHORTEST_TRACK]
+            sightings[:, TRACK] = np.unique(sightings[:, TRACK], return_inverse=True)[1]
+            if len(self._rows) > 1 and len(sightings) >= 3 * len(turned):
+                self._keep(
+                    Stretch(np.array(frames.stamps), turned, sightings, np.array(self._rows))
+                )
+
+    def _keep(self, stretch: Stretch) -> None:
+        if np.ptp(stretch.rates) > TURN_CHANGE:
+            ranked = sorted([*self._turning, stretch], key=lambda each: -each.rates.std())
+            self._turning, spare = ranked[:MOST_TURNING], ranked[MOST_TURNING:]
+        else:
+            spare = [stretch] if stretch.driven or abs(stretch.turned[-1]) > 0.05 else []
+        if spare:
+            self._steady = sorted(self._steady + spare, key=lambda each: -each.driven)[:MOST_STEADY]

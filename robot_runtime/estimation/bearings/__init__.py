@@ -1,0 +1,1 @@
+"""The planar bearing-only filter, and the paper's variant of it."""

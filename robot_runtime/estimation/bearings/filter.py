@@ -1,0 +1,258 @@
+"""Planar bearing-only SLAM: the default estimator."""
+
+import math
+from collections import Counter, deque
+from dataclasses import replace
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.bearings import lifecycle, tracks
+from robot_runtime.estimation.bearings.association import FOLLOWED, UNMATCHED
+from robot_runtime.estimation.bearings.fusion import CONTRADICTIONS, Fusion
+from robot_runtime.estimation.bearings.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearings.matching import Matcher, Predictions
+from robot_runtime.estimation.bearings.merging import merge_twins
+from robot_runtime.estimation.bearings.model import (
+    GEOMETRY,
+    NO_ANCHOR,
+    linearise,
+    parallax_doubts,
+    sensor_pose,
+)
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
+from robot_runtime.estimation.bearings.slip import JOLT, NOTABLE, Verdict
+from robot_runtime.estimation.bearings.standstill import Standstill
+from robot_runtime.estimation.gaussian import YAW
+from robot_runtime.estimation.motion import CRAB, HEAD
+from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.geometry.planar import Triple, between, compose
+
+LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
+SETTLING = 4  # frames that are still fused after the wheels stop
+# Seen only ahead, a crab looks like an error in the depths, and learning it bends the whole map.
+NARROW_CRAB = 0.003
+UNNOTICED = 1.5  # s that a slip may have lasted before it is proven
+LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
+_LENS = slice(LENS, LENS + LENS_TERMS)
+
+
+class BearingFilter(PlanarFilter):
+    """An invariant, iterated EKF whose landmarks enter early, by inverse depth."""
+
+    maps_afar = True
+
+    def __init__(
+        self, sensor: Sensor, path: WheelPath, slip: float, capacity: int, rejected: Counter[str]
+    ) -> None:
+        super().__init__(sensor, path, slip, capacity, rejected)
+        self.robot.learn_calibration()
+        if sensor.half_view <= math.pi / 2:
+            self.state.covariance[CRAB, CRAB] = NARROW_CRAB**2
+        if sensor.sees_edges:
+            self.state.covariance[_LENS, _LENS] = np.diag(LENS_SIGMAS**2)
+        self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
+        self._tracks = np.empty((0, tracks.TRACK))
+        self._standstill, self._matcher = Standstill(sensor), Matcher(self, self._view)
+        self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
+        self._fused_row, self._resting = self.robot.row.copy(), 0
+        self._looked_at = 0.0  # the odometer at the last frame
+        self._heads: deque[tuple[float, Vector]] = deque()  # stamps, and the robot's state then
+        self._tracking = False
+        self._heading_variance = 0.0  # gathered since the heading was last held
+
+    def observe(self, stamp: float, sightings: Sightings) -> bool:
+        variances, self.used = sightings.variances + self._fusion.line_variance, None
+        if self._wheels_lie(stamp, sightings.bearings, variances):
+            return True
+        turned = self.robot.turned
+        driven, turned = self._predict(stamp), self.robot.turned - turned
+        self.expected = self.state.mean[:3].copy()
+        resting = self._at_rest() and not self.doubt.frames
+
+        mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
+        basis = lens_basis(sightings.bearings, sightings.levers)
+        given, corrected = sightings, sightings.bearings - basis @ mean[_LENS]
+        sightings = replace(sightings, bearings=corrected, variances=variances)
+        layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
+        predicted, nearness, indices, jacobian = linearise(mean, *layout)
+        trust, omitted = parallax_doubts(mean, covariance, *layout)
+        if sightings.ids is None:
+            jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
+        model = Predictions(predicted, nearness, indices, jacobian, omitted)
+        matches, verdict = self._matcher.match(stamp, model, sightings, resting)
+        if not self._goes_on(stamp, verdict, driven, turned, resting):
+            return self._tracking
+        chosen, absence = lifecycle.note_hits(
+            records, matches, predicted, nearness, mean[YAW],
+            sightings.bearings, sightings.appearances, self.robot.odometer,
+        )  # fmt: skip
+        lifecycle.note_misses(records, predicted, nearness, mean[YAW], self._view, driven)
+
+        self._tracking, rows = len(chosen) > 0, matches[chosen]
+        if self._tracking:
+            noises = variances[chosen] + omitted[rows]
+            records["lever"][rows] = sightings.levers[chosen]
+            measured = sightings.bearings[chosen]
+            self._fusion.fuse(stamp, rows, measured, noises, trust[rows], basis[chosen])
+        if verdict is Verdict.JOLTED:
+            self._note_slip(stamp)
+        if len(chosen) >= 3:
+            self._heading_variance = 0.0
+        names = dict(zip(chosen.tolist(), records["id"][rows].tolist(), strict=True))
+        self.note_absence(max(absence, self._review(nearness)))
+        names |= self._add_landmarks(matches, sightings, variances, basis)
+        used = np.array(list(names), np.int64)
+        self.used = Sightings(
+            given.bearings[used], variances[used], given.appearances[used], given.levers[used],
+            np.array(list(names.values()), np.int64),
+        )  # fmt: skip
+        return self._tracking
+
+    def forecast(self, time: float) -> tuple[Vector, Matrix]:
+        if self._standstill.holding and time - self.robot.row[0] < LONGEST_HOLD:
+            time = self.robot.row[0]
+        return self.robot.forecast(time)
+
+    def move(self, new_from_old: Triple) -> None:
+        super().move(new_from_old)
+        self._tracks, self._resting = self._tracks[:0], 0
+        x, y, yaw = self._standstill.pose.tolist()
+        self._standstill.pose[:] = compose(new_from_old, (x, y, yaw))
+
+    def calibration(self) -> dict[str, float]:
+        learnt = super().calibration()
+        if self.sensor.sees_edges:
+            learnt["centre_error_px"] = math.hypot(*self.state.mean[_LENS][:2])
+        return learnt
+
+    def _goes_on(
+        self, stamp: float, verdict: Verdict, driven: float, turned: float, resting: bool
+    ) -> bool:
+        """Act on the verdict. Returns whether the frame is to be fused."""
+        while self._heads and self._heads[0][0] < stamp - UNNOTICED:
+            self._heads.popleft()
+        self._heads.append((stamp, self.state.mean[:HEAD].copy()))
+        if verdict is Verdict.JOLTED:
+            self.robot.jolt(JOLT)
+            self.rejected["odometry.jolt"] += 1
+            self._resting, resting = 0, False
+        elif self.slip.goes_on(stamp) and not resting:
+            self.robot.jolt(np.diag([driven, driven, turned]) ** 2)
+        if verdict is Verdict.STRANGE:
+            # Nothing ages meanwhile, so that the old view is still known if it comes back.
+            self.doubt.note_strange(stamp, self.robot.odometer)
+            self.rejected["bearings.strange_view"] += 1
+            self._tracking = False
+            return False
+        self.doubt.clear()
+        return not resting
+
+    def _note_slip(self, stamp: float) -> None:
+        """A slip is proven only after some frames, which the calibration has tried to explain."""
+        self.slip.note(stamp, self.state.mean[:3] - self.expected)
+        if self.slip.counted:
+            self.robot.unlearn(self._heads[0][1])
+            self._heads.clear()
+
+    def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
+        standstill, was_holding = self._standstill, self._standstill.holding
+        standstill.watch(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
+        if standstill.holding:
+            if standstill.wheels_turn():
+                self.rejected["odometry.slipping"] += 1
+                self.slip.note(stamp, np.full(3, NOTABLE))
+            self.robot.skip(stamp)
+            self.expected = self.state.mean[:3].copy()
+            if not was_holding:
+                self._undo_false_motion()
+        return standstill.holding
+
+    def _undo_false_motion(self) -> None:
+        rays = self.landmarks.anchors != NO_ANCHOR
+        mapped = np.count_nonzero(~rays & (self.landmarks.records["unseen"] == 0)) >= 3
+        # Mapped points hold the heading, so a large turn that they agree with was real.
+        if (
+            not mapped
+            or abs(self.state.mean[YAW] - self._standstill.pose[YAW]) < JOLT[YAW, YAW] ** 0.5
+        ):
+            self.state.mean[:3] = self._standstill.pose
+        # Depths learnt from a baseline that was never driven are wrong.
+        self.landmarks.remove(np.flatnonzero(rays))
+
+    def _predict(self, stamp: float) -> float:
+        """Returns the way driven since the last frame."""
+        self._fusion.revise_delay()
+        before = self.state.covariance[YAW, YAW]
+        self.robot.advance_to_stamp(stamp)
+        self._heading_variance += max(self.state.covariance[YAW, YAW] - before, 0.0)
+        driven, self._looked_at = self.robot.odometer - self._looked_at, self.robot.odometer
+        if driven > self.sensor.max_range / 3:
+            # After so long a blind stretch, what was last in view need not be in view now.
+            self.landmarks.records["unseen"] += FOLLOWED + 1
+            self._tracks = self._tracks[:0]
+        return driven
+
+    def _at_rest(self) -> bool:
+        """The same view again has the same errors again: fusing it would only feign certainty."""
+        row, fused = self.robot.row, self._fused_row
+        x, y, turn = between((fused[1], fused[2], fused[3]), (row[1], row[2], row[3]))
+        if math.hypot(x, y) > LEAST_MOVE or abs(turn) > LEAST_TURN or row[4] > fused[4]:
+            self._resting, self._fused_row = 0, row.copy()
+        else:
+            self._resting += 1
+        return self._resting > SETTLING
+
+    def _review(self, nearness: Vector) -> float:
+        """Convert, remove and merge landmarks. Returns the longest absence that a merge ends."""
+        state, landmarks, odometer = self.state, self.landmarks, self.robot.odometer
+        verdicts = lifecycle.review(
+            state.mean, state.covariance, landmarks.records, nearness, odometer, self._view
+        )
+        if not verdicts.any():
+            return 0.0
+        if beyond := int(np.count_nonzero(verdicts == lifecycle.OUT_OF_RANGE)):
+            self.rejected["bearings.beyond_range"] += beyond
+        converted = np.flatnonzero(verdicts == lifecycle.MAKE_POINT).tolist()
+        for row in converted:
+            landmarks.make_point(row)
+        if len(removed := np.flatnonzero(verdicts >= lifecycle.REMOVE)):
+            landmarks.remove(removed)
+        return merge_twins(state, landmarks, self.sensor.sees_edges, odometer) if converted else 0.0
+
+    def _add_landmarks(
+        self, matches: Indices, sightings: Sightings, variances: Vector, basis: Matrix
+    ) -> dict[int, int]:
+        """Returns the new landmarks' ids, by sighting."""
+        pose, jacobian = sensor_pose(self.state.mean, self.mount)
+        if sightings.ids is None:
+            self._tracks, found = tracks.follow(
+                self._tracks, pose, self._heading_variance, self.sensor.max_range, matches,
+                sightings.bearings, variances, sightings.appearances,
+            )  # fmt: skip
+            ripe = found.tolist()
+        else:
+            prior = tracks.nearness_prior(self.sensor.max_range)
+            ripe = [(index, *prior) for index in np.flatnonzero(matches == UNMATCHED).tolist()]
+        if not ripe or not (room := self.landmarks.make_room(len(ripe))):
+            return {}
+        anchor, names = self.landmarks.add_anchor(pose, jacobian), {}
+        for number, nearness, variance in ripe[:room]:
+            index = int(number)
+            record = self.landmarks.add_ray(
+                anchor,
+                basis[index],
+                np.array([pose[2] + sightings.bearings[index], nearness]),
+                np.array([variances[index], variance]),
+                None if sightings.ids is None else int(sightings.ids[index]),
+            )
+            record["appearance"] = sightings.appearances[index]
+            record["lever"] = sightings.levers[index]
+            record["born_at"] = record["seen_at"] = record["fused_at"] = self.robot.odometer
+            record["stuck"] = self.sensor.sees_edges
+            record["first_bearing"] = sightings.bearings[index]
+            record["hits"], record["streak"] = 1, lifecycle.PROBATION
+            record["persistence"] = CONTRADICTIONS if record["named"] else lifecycle.PROBATION
+            names[index] = int(record["id"])
+        return names

@@ -1,0 +1,85 @@
+"""What the default filter and the paper's have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.bearings import frames
+from robot_runtime.estimation.bearings.association import UNMATCHED
+from robot_runtime.estimation.bearings.doubt import ViewDoubt
+from robot_runtime.estimation.bearings.landmarks import Landmarks
+from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
+from robot_runtime.estimation.bearings.slip import SlipWatch
+from robot_runtime.estimation.gaussian import Gaussian
+from robot_runtime.estimation.motion import Robot
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.planar import Triple
+
+RETURNS = 3  # edges that make a loop: one alone may only have been seen down a long corridor
+MOST_PLACES = 12  # clones of the pose, of two cells each
+SPARE_CELLS = 2 * MOST_PLACES + 9  # and the robot; odd, so that rows do not alias in the cache
+
+
+class PlanarFilter(ABC):
+    """A robot and its landmarks in one Gaussian."""
+
+    maps_afar = False  # whether it can give landmarks to an atlas and take them back
+
+    def __init__(
+        self,
+        sensor: Sensor,
+        path: WheelPath,
+        slip: float,
+        capacity: int,
+        rejected: Counter[str],
+    ) -> None:
+        self.sensor, self.rejected = sensor, rejected
+        self.state = Gaussian(2 * capacity + SPARE_CELLS)  # each landmark may have its own anchor
+        self.robot = Robot(self.state, path, slip)
+        self.landmarks = Landmarks(self.state, capacity)
+        self.mount = np.array(sensor.position, np.float64)
+        self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
+        self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
+        self.doubt, self.slip = ViewDoubt(), SlipWatch()
+        self.loop_closures, self.counts_loops = 0, True
+        self._closed_at, self._returns = -math.inf, 0
+
+    @abstractmethod
+    def observe(self, stamp: float, sightings: Sightings) -> bool:
+        """Move to this frame and use it. Returns whether its sightings hold the pose."""
+
+    def forecast(self, time: float) -> tuple[Vector, Matrix]:
+        """The pose at `time` and its covariance. The state stays as it is."""
+        return self.robot.forecast(time)
+
+    def move(self, new_from_old: Triple) -> None:
+        """Into another frame, with all that it holds."""
+        frames.move(self.state, new_from_old)
+        for end in ("view_from", "view_to"):
+            self.landmarks.records[end] += new_from_old[2]
+
+    def calibration(self) -> dict[str, float]:
+        """What it has learnt about the robot."""
+        return self.robot.calibration()
+
+    def match_ids(self, ids: Indices) -> Indices:
+        """For each of the detector's ids, its row among the landmarks."""
+        records = self.landmarks.records
+        known = enumerate(zip(records["id"].tolist(), records["named"].tolist(), strict=True))
+        rows = {name: row for row, (name, named) in known if named}
+        return np.array([rows.get(name, UNMATCHED) for name in ids.tolist()], np.int64)
+
+    def note_absence(self, driven: float) -> None:
+        """Count a loop when a landmark is used again after a drive longer than the view is wide.
+
+        The old landmarks that follow it within that distance belong to the same loop.
+        """
+        if self.counts_loops and driven > 2 * self.sensor.max_range:
+            if self.robot.odometer - self._closed_at > 2 * self.sensor.max_range:
+                self._returns = 0
+            self._closed_at, before = self.robot.odometer, self._returns
+            self._returns += 1 if self.sensor.sees_edges and driven < math.inf else RETURNS
+            self.loop_closures += before < RETURNS <= self._returns

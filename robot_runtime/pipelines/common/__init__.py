@@ -1,0 +1,1 @@
+"""What every pipeline shares: the order of time, the step and the pose."""

@@ -1,0 +1,274 @@
+"""Wheels and one bearing sensor, put in order of time and fed to a planar filter."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
+from robot_runtime.estimation.mapping.mapper import Mapper
+from robot_runtime.estimation.mapping.trail import Trail
+from robot_runtime.estimation.smoothing.hindsight import Hindsight
+from robot_runtime.estimation.smoothing.refinement import Mapped
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.planar import Triple, quaternion_from_yaw, wrap
+from robot_runtime.messages import (
+    Bearings,
+    Event,
+    EventKind,
+    Fault,
+    Image,
+    Map,
+    Pose,
+    Sample,
+    Scan,
+    TrackingState,
+)
+from robot_runtime.pipelines.common.planar_pose import (
+    ANYWHERE,
+    TRACKING_LASTS,
+    planar_pose,
+    tracking_state,
+)
+from robot_runtime.pipelines.common.timeline import LATEST, Timeline
+from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Status
+from robot_runtime.pipelines.laser.compass_option import compass_for
+from robot_runtime.pipelines.watches.setup import SetupWatch
+
+Check = Callable[[Image | Bearings, Sightings], None]
+FilterKind = Callable[[Sensor, WheelPath, float, int, Counter[str]], PlanarFilter]
+
+
+class FrontEnd(Protocol):
+    """Turns one kind of frame into sightings."""
+
+    sensor: Sensor
+    source: str  # the name that its faults are counted under
+
+    def accepts(self, frame: Image | Bearings) -> bool: ...
+
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+        """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
+
+    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
+        """What looks for wrong settings, after each frame of use."""
+
+
+class PlanarPipeline:
+    """See `Pipeline`."""
+
+    def __init__(
+        self, configuration: Configuration, front_end: FrontEnd, kind: FilterKind,
+        rejected: Counter[str], saved: SavedMap | None = None,
+    ) -> None:  # fmt: skip
+        self._configuration, self._front_end, self._kind = configuration, front_end, kind
+        self._rejected = rejected
+        self._timeline: Timeline[Image | Bearings] = Timeline(configuration, rejected)
+        self._path = self._timeline.path
+        self._watch = SetupWatch(configuration, self._path)
+        self._check = front_end.checker(configuration, self._path, self._watch)
+        self._compass = compass_for(configuration, self._path, rejected)
+        self._filter = self._new_filter()
+        self._hindsight = Hindsight(self._filter)
+        self._mapper = Mapper(
+            self._filter, saved.tables if saved else None, configuration.map.frozen
+        )
+        self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
+        self._events: list[Event] = []
+        self._frames = 0
+        self._useless = 0  # frames that could not be read since the last that held the pose
+        self._tracked_at = -math.inf
+        self._sound = (np.zeros(3), np.zeros((3, 3)))  # the last finite pose and covariance
+
+    def step(self, sample: Sample) -> list[Pose]:
+        if isinstance(sample, Fault):
+            self._timeline.count(sample)
+            return []
+        if isinstance(sample, Scan):
+            if self._compass:
+                self._compass.add(sample)
+            else:
+                self._timeline.pass_over(sample)
+            return []
+        if isinstance(sample, Image | Bearings):
+            return self._release(sample.time) if self._admit(sample) else []
+        if not self._path.add(sample):
+            return []
+        self._watch.hear(sample)
+        if self._compass:
+            self._compass.follow()
+        poses = self._release(sample.time)
+        if sample.time - self._filter.robot.row[0] > LATEST + 1:
+            # With no frames the filter must still follow, or each forecast would cost more.
+            self._filter.robot.advance(sample.time - LATEST)
+            self._steer()
+            self._hindsight.follow()
+        if not (poses and poses[-1].time == sample.time):
+            poses.append(self._pose(sample.time, predicted=True))
+        return poses
+
+    def finish(self) -> list[Pose]:
+        return self._release(math.inf)
+
+    def map(self) -> Map:
+        ids, points, spreads = self._mapper.landmarks()
+        positions, covariances = np.zeros((len(ids), 3)), np.zeros((len(ids), 3, 3))
+        positions[:, :2], covariances[:, :2, :2] = points, spreads
+        covariances += self._scale_variance() * positions[:, :, None] * positions[:, None, :]
+        covariances[:, 2, 2] = 1.0  # a line has no one height
+        time = self._path.last[0] if len(self._path.rows) else 0.0
+        sound = np.isfinite(covariances).all(axis=(1, 2))
+        return Map(time, ids[sound], positions[sound], covariances[sound])
+
+    def snapshot(self) -> SavedMap:
+        return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())
+
+    def places(self) -> Places:
+        return Places(self._mapper.atlas.graph.poses, self._mapper.base, self._mapper.moves)
+
+    def remember(self) -> None:
+        self._hindsight.keeps_all = True
+        self._mapper.trail = Trail(self._mapper.atlas.graph)
+        self._loaded = self._mapper.landmarks() if self._mapper.lost else None
+
+    def refine(self) -> Refined:
+        trail = self._mapper.trail
+        refinement = self._hindsight.refine(trail.poses() if trail else None, self._loaded)
+        times, x, y, yaw = refinement.track.T
+        orientations = np.array([quaternion_from_yaw(angle) for angle in yaw]).reshape(-1, 4)
+        ids, positions, _ = refinement.landmarks
+        poses = np.column_stack([times, x, y, np.zeros(len(x)), orientations])
+        return Refined(poses, ids, np.column_stack([positions, np.zeros(len(ids))]))
+
+    def events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def status(self) -> Status:
+        return Status(
+            frames=self._frames,
+            landmarks=self._mapper.count(),
+            loop_closures=int(self._filter.loop_closures),
+            relocalisations=self._mapper.relocalisations,
+            rejected=dict(sorted(self._rejected.items())),
+            calibration=self._filter.calibration(),
+            problems=self._watch.problems,
+            past_problems=self._watch.past_problems,
+        )
+
+    def _new_filter(self) -> PlanarFilter:
+        settings = self._configuration
+        return self._kind(
+            self._front_end.sensor, self._path, settings.wheels.noise,
+            settings.filter.max_landmarks, self._rejected,
+        )  # fmt: skip
+
+    def _admit(self, frame: Image | Bearings) -> bool:
+        source = "image" if isinstance(frame, Image) else "bearings"
+        if not self._front_end.accepts(frame):
+            self._timeline.pass_over(frame)
+            return False
+        return self._timeline.admit(frame, source)
+
+    def _release(self, now: float) -> list[Pose]:
+        return [self._use(frame) for frame in self._timeline.release(now)]
+
+    def _use(self, frame: Image | Bearings) -> Pose:
+        sightings = self._front_end.sight(frame, self._timeline.wheels_at(frame.time))
+        if isinstance(sightings, str):
+            self._rejected[f"{self._front_end.source}.{sightings}"] += 1
+            self._filter.robot.advance_to_stamp(frame.time)
+            self._useless += 1
+        else:
+            self._observe(frame.time, sightings)
+            self._check(frame, sightings)
+        self._steer()
+        self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
+        self._mapper.note_frame()
+        self._frames += 1
+        return self._pose(frame.time, predicted=False)
+
+    def _observe(self, stamp: float, sightings: Sightings) -> None:
+        estimator, mapper, before = self._filter, self._mapper, self._counts()
+        estimator.counts_loops = not mapper.lost  # a loop on an island moves nothing that is shown
+        if tracking := estimator.observe(stamp, sightings):
+            self._tracked_at, self._useless = stamp, 0
+        carried_at, moves = mapper.carried_at, mapper.moves
+        mapper.update(sightings, tracking)
+        if mapper.carried_at > carried_at:
+            self._hindsight.interrupt(mapper.carried_at)
+        elif mapper.moves > moves or estimator.slip.episodes > before["wheel_slip"]:
+            self._hindsight.restart_window()
+        if (after := self._counts()) != before:
+            x, y, turn = (estimator.state.mean[:3] - estimator.expected).tolist()
+            for kind, count in after.items():
+                if count > before[kind]:
+                    self._events.append(Event(stamp, kind, (x, y, 0.0), float(wrap(turn))))
+                    if self._compass:
+                        self._compass.note(kind, self._heading_variance())
+
+    def _steer(self) -> None:
+        """By the compass, while the robot is on its map."""
+        if self._compass and not (self._mapper.lost or self._filter.doubt.frames):
+            invariant = self._configuration.filter.variant != "paper"
+            self._compass.correct(self._filter.robot, self._heading_variance(), invariant)
+
+    def _heading_variance(self) -> float:
+        state = self._filter.state
+        shared = self._mapper.error_at(state.mean[:2])
+        return float(state.covariance[2, 2] + (0.0 if shared is None else shared[2, 2]))
+
+    def _counts(self) -> dict[EventKind, int]:
+        estimator, mapper = self._filter, self._mapper
+        return {
+            "wheel_slip": estimator.slip.episodes,
+            "lost": mapper.lost,
+            "relocalisation": mapper.relocalisations,
+            "loop_closure": estimator.loop_closures,
+        }
+
+    def _pose(self, time: float, predicted: bool) -> Pose:
+        pose, covariance = self._forecast(time)
+        if self._mapper.lost:
+            covariance = ANYWHERE
+        elif (shared := self._mapper.error_at(pose[:2])) is not None:
+            covariance = covariance + shared
+        if self._compass:
+            covariance = self._compass.widened(covariance)
+        state, wheels = self._state(time, covariance[2, 2]), self._timeline.wheels_at(time)
+        return planar_pose(time, pose, covariance, self._scale_variance(), state, wheels, predicted)
+
+    def _forecast(self, time: float) -> tuple[Vector, Matrix]:
+        """If the filter has broken down, a new one starts from the last sound pose."""
+        pose, covariance = self._filter.forecast(time)
+        if math.isfinite(pose.sum() + covariance.sum()) and covariance.diagonal().min() > -1e-9:
+            self._sound = pose, covariance
+            return pose, covariance
+        self._rejected["filter.reset"] += 1
+        broken, self._filter = self._filter, self._new_filter()
+        self._filter.loop_closures = broken.loop_closures
+        self._filter.landmarks.next_id = broken.landmarks.next_id
+        self._filter.robot.skip(time)
+        self._hindsight.adopt(self._filter)
+        self._filter.state.mean[:3] = self._sound[0]
+        self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
+        self._mapper.adopt(self._filter)
+        if self._compass:
+            self._compass.forget()
+        return self._filter.forecast(time)
+
+    def _scale_variance(self) -> float:
+        """A wrong wheel size stretches the whole map, and no bearing shows it."""
+        return self._configuration.wheels.distance_sigma**2
+
+    def _state(self, time: float, heading_variance: float) -> TrackingState:
+        if self._mapper.lost:
+            return "lost"
+        held = time - self._tracked_at <= TRACKING_LASTS and self._useless < 2
+        held = held and not self._filter.doubt.frames
+        return tracking_state(held, self._tracked_at > -math.inf, heading_variance)

@@ -1,0 +1,1 @@
+"""What a laser adds to a pipeline: the compass and the grid."""

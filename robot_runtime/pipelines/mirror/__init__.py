@@ -1,0 +1,1 @@
+"""Parts of the pipelines for a mirror camera."""

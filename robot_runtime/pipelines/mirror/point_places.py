@@ -1,0 +1,222 @@
+"""The places of `omni-points`: which pictures are stored, and how they are recognised."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.mapping.table import Rows, require, rows_from
+from robot_runtime.estimation.panoramic.landmarks import views_of
+from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
+from robot_runtime.estimation.points.atlas import PLACE_POINT
+from robot_runtime.estimation.points.filter import ANY_NEARNESS, ANY_SIGMA
+from robot_runtime.estimation.points.graph import Routes
+from robot_runtime.estimation.points.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
+from robot_runtime.estimation.points.resection import resect, stride
+from robot_runtime.estimation.points.state import CENTRE, POSES
+from robot_runtime.estimation.points.views import Seen, lengths, true_rays
+from robot_runtime.geometry.spatial import change_between, inverse
+from robot_runtime.pipelines.mirror.points import Sight
+from robot_runtime.vision.mirror.places import LENGTH, PlaceIndex
+from robot_runtime.vision.ring.features import Features, packed, unpacked, verified_matches
+
+SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
+SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²
+RECENT = 10.0  # metres of driving in which a place is no news
+REACH, DRIFT = 2.0, 0.01  # metres at which a place is still known, and more for each of the route
+FEWEST, FEWEST_DEEP = 16, 10  # matches that one pose explains
+STRONG = 0.25  # of a place's points, for a fix that nothing else supports
+REDETECTION = 0.6  # pixels between two detections of one corner
+DEPTH_SCALE = 0.02  # the error that all the depths of a place share
+GATE, SURE = 40.0, 0.3  # a squared distance; metres of deviation below which one fix is enough
+AGREEMENT = np.array([0.3] * 3 + [0.05] * 3)  # between two fixes
+WIDE = 30.0  # deviations by which a near point may miss at first
+_LOOSE = np.diag([3.0] * 3 + [0.3] * 3) ** 2
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Recognition:
+    place: int
+    fix: Fix
+    share: float  # of the place's points that were found
+    ids: Indices  # those of them that are landmarks, and how they were seen
+    views: Matrix
+
+
+class Places:
+    def __init__(
+        self, mapper: Mapper, saved: Mapping[str, Rows] | None, rejected: Counter[str]
+    ) -> None:
+        self._mapper, self._rejected, self.index = mapper, rejected, PlaceIndex()
+        if saved is not None:
+            signatures = rows_from("places", SIGNATURE, saved)["signature"]
+            sound = len(signatures) == len(mapper.atlas.places) and (signatures >= 0).all()
+            require(sound, "places.signature")
+            self.index = PlaceIndex(signatures)
+        self._stored_at = np.full(len(self.index), -math.inf)  # by the odometer
+        self._loaded, self._centres = len(self.index), list[Vector]()  # by which rays were made
+        self._open: list[tuple[int, int, Seen]] = []  # places whose pose the filter still has
+        self._unconfirmed: Matrix | None = None  # map_from_filter
+        self._searches = 0
+
+    @property
+    def confirming(self) -> bool:
+        return self._unconfirmed is not None
+
+    def keep(self, sight: Sight, seen: Seen, storing: bool) -> None:
+        """After each step of the filter. A place learns its points' depths in the next few."""
+        mapper = self._mapper
+        if storing and mapper.maps and len(seen.ids) >= FEWEST and self._is_new(sight):
+            points = np.zeros(len(seen.ids), PLACE_POINT)
+            points["id"], points["nearness"], points["sigma"] = -1, ANY_NEARNESS, ANY_SIGMA
+            points["looks"] = packed(sight.features.descriptors)
+            self._open.append((len(mapper.atlas.places), mapper.filter.steps, seen))
+            points["ray"] = seen.views[:, :3]
+            mapper.add_place(points)
+            self._centres.append(np.zeros(2))
+            self._stored_at = np.append(self._stored_at, mapper.odometer)
+        estimator, state = mapper.filter, mapper.filter.state
+        self._open = [
+            entry
+            for entry in self._open
+            if entry[1] > max(estimator.steps - POSES, estimator.began)
+        ]
+        for place, step, then in self._open:
+            points, rows = mapper.atlas.points_of(place), then.rows_of(state.landmarks["track"])
+            known = estimator.points(np.flatnonzero(rows >= 0), step % POSES)
+            for name in ("id", "nearness", "sigma"):
+                points[name][rows[rows >= 0]] = known[name]
+        if self._centres:  # in turn, so that a saved map has them right
+            self._recentred(self._loaded + estimator.steps % len(self._centres), sight)
+
+    def recognise(self, sight: Sight, since: Uncertain, adrift: bool) -> Recognition | None:
+        """Look for the sight among the places, and move the robot if that is beyond doubt.
+
+        `since` is from the filter's newest pose. `adrift`: the robot may have been carried.
+        """
+        mapper = self._mapper
+        routes = None if mapper.submap is None else mapper.atlas.graph.routes(mapper.submap)
+        found = None
+        for place in [] if routes is None else self._within_reach(sight, routes, adrift):
+            if found := self._verify(place, sight, since):
+                break
+        if found is None and (routes is None or adrift):
+            tried = (self._verify(place, sight, since) for place in self._anywhere(sight))
+            found = max(filter(None, tried), key=lambda one: one.share, default=None)
+        if found is None:
+            self._unconfirmed = None
+            return None
+        if routes is not None and (doubt := self._doubt(found.fix, routes)) is not None:
+            if doubt > SURE and not self._confirms(found.fix):
+                return None
+            mapper.correct(found.fix, routes)
+        elif (routes is None or adrift) and found.share >= STRONG:
+            if not self._confirms(found.fix):
+                return None
+            mapper.relocalise(found.fix)
+        else:
+            self._rejected["loop.implausible"] += 1
+            self._unconfirmed = None
+            return None
+        self._unconfirmed = None
+        return found
+
+    def _recentred(self, place: int, sight: Sight) -> Rows:
+        """The place's points, with their rays moved to the centre that the filter now has."""
+        points = self._mapper.atlas.points_of(place)
+        if (own := place - self._loaded) >= 0:
+            rays, centre = (
+                points["ray"].astype(np.float64),
+                self._mapper.filter.state.mean.head[CENTRE],
+            )
+            views = views_of(rays, sight.model.pixel_slopes(rays))
+            points["ray"], self._centres[own] = (
+                true_rays(views, centre - self._centres[own]),
+                centre,
+            )
+        return points
+
+    def _is_new(self, sight: Sight) -> bool:
+        """If it is, the index has taken it. A place across an open loop is no rival."""
+        mapper, atlas = self._mapper, self._mapper.atlas
+        assert mapper.submap is not None
+        apart = lengths(atlas.place_positions() - mapper.in_map().pose[:3, 3])
+        if len(apart) and apart[-1] < SPACING:
+            return False
+        joined = atlas.graph.routes(mapper.submap).lengths[atlas.places.rows["submap"]]
+        rivals = np.flatnonzero((joined <= LOOP_LENGTH) & (apart < REACH))
+        if (apart[rivals] < SPACING).any():
+            return False
+        return self.index.add(sight.signature, DUPLICATE, rivals) is not None
+
+    def _within_reach(self, sight: Sight, routes: Routes, adrift: bool) -> list[int]:
+        """Of the places where the robot may be, the nearest and the most alike."""
+        mapper, atlas = self._mapper, self._mapper.atlas
+        here, submaps = mapper.in_map(), atlas.places.rows["submap"]
+        apart = lengths(atlas.place_positions() - here.pose[:3, 3])
+        spreads = atlas.graph.submaps.rows["covariance"][:, :3, :3] + here.covariance[:3, :3]
+        reach = REACH + DRIFT * routes.lengths + 3 * np.sqrt(np.trace(spreads, 0, 1, 2))
+        old = adrift | (mapper.odometer - self._stored_at > RECENT)
+        near = np.flatnonzero(old & (apart < reach[submaps]))
+        if not len(near):
+            return []
+        nearest = int(near[apart[near].argmin()])
+        alike = int(self.index.query(sight.signature, 1, among=near)[0][0])
+        tied = routes.lengths[submaps[nearest]] <= LOOP_LENGTH and apart[nearest] < REACH
+        return list(dict.fromkeys([nearest, alike] if tied else [alike, nearest]))
+
+    def _anywhere(self, sight: Sight) -> list[int]:
+        """The most alike, and in turn two of the next."""
+        ranked = self.index.query(sight.signature, 9)[0].tolist()
+        self._searches += not self.confirming
+        start = 1 + 2 * ((self._searches - 1) % 4)
+        return [*ranked[:1], *ranked[start : start + 2]]
+
+    def _verify(self, place: int, sight: Sight, since: Uncertain) -> Recognition | None:
+        mapper, corners = self._mapper, sight.corners
+        points, centre = self._recentred(place, sight), mapper.filter.state.mean.head[CENTRE]
+        views = views_of(corners.rays, sight.model.pixel_slopes(corners.rays))
+        matches = verified_matches(
+            Features(points["ray"].astype(np.float64), unpacked(points["looks"])),
+            Features(rays := true_rays(views, centre), corners.descriptors),
+            FEWEST,
+        )
+        if matches is None:
+            return None
+        matched, views, guess = points[matches[0]], views[matches[1]], np.eye(4)
+        guess[:3, :3] = turn = matches[2].first_from_second
+        guess[:3, 3] = stride(matched, rays[matches[1]] @ turn.T, matches[2].direction)
+        fit = resect(
+            matched, views, np.full(len(views), REDETECTION**2), centre, guess, _LOOSE, WIDE
+        )
+        pose, spread = fit.step.pose, DOUBT * fit.step.covariance[:6, :6]
+        away = inverse(pose)[:3, 3]
+        if fit.agree.sum() < FEWEST or fit.deep < FEWEST_DEEP or lengths(away) > 2 * REACH:
+            return None
+        spread[:3, :3] += DEPTH_SCALE**2 * (np.outer(away, away) + away @ away * np.eye(3) / 4)
+        fix = mapper.fix_from(place, uncertain(pose, spread) @ since.inverse())
+        named = fit.agree & (matched["id"] >= 0)
+        share = fit.agree.sum() / len(points)
+        return Recognition(place, fix, share, matched["id"][named], views[named])
+
+    def _doubt(self, fix: Fix, routes: Routes) -> float | None:
+        """How unsure the robot was of its position there, or None if it cannot be there."""
+        expected = self._mapper.expected(routes, fix.submap)
+        spread = (expected.covariance + fix.pose.covariance)[:6, :6]
+        drift = DRIFT * routes.lengths[fix.submap] * np.array([0.2] * 3 + [0.01] * 3)
+        off = change_between(expected.pose, fix.pose.pose)
+        if off @ np.linalg.solve(spread + np.diag((drift + AGREEMENT / 10) ** 2), off) > GATE:
+            return None
+        return math.sqrt(spread[:3, :3].trace()) + float(drift[0])
+
+    def _confirms(self, fix: Fix) -> bool:
+        """Whether the last picture said the same."""
+        in_filter = self._mapper.filter.state.pose
+        pose = self._mapper.atlas.graph.poses[fix.submap] @ fix.pose.pose
+        last, self._unconfirmed = self._unconfirmed, pose @ inverse(in_filter)
+        return last is not None and bool(
+            (np.abs(change_between(last @ in_filter, pose)) < AGREEMENT).all()
+        )

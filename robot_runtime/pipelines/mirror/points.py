@@ -1,0 +1,159 @@
+"""What the mirror's point pipelines share: they are given each picture's tracks."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.configuration.estimator import OmniSettings
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.messages import Image
+from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
+from robot_runtime.pipelines.mirror.ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
+from robot_runtime.vision.mirror.panorama import Ring
+from robot_runtime.vision.mirror.places import Signature, signature_of
+from robot_runtime.vision.ring.features import Features, describe, describe_corners
+from robot_runtime.vision.ring.picture import Bytes, RingLayout, RingPicture
+from robot_runtime.vision.ring.tracker import FEWEST, RingTracker, Tracks
+
+DARK = 20  # grey levels, on average over the ring
+CORNERS = 600  # that are described for matching
+# Rejections for each sighting, over about so many of the estimator's steps. A true model has 0.01,
+# and a focal length that is a fifth out 0.15.
+MISFITTING, MISFIT_STEPS = 0.25, 15
+MISFITS = ("point.false", "point.no_depth", "point.outlier", "points.outlier")
+WRONG_MODEL = (
+    "many points do not fit the mirror camera's model: unless the scene itself moves, measure "
+    "omni.centre, omni.xi and omni.focal with `robot-runtime calibrate`"
+)
+REASONS = {
+    "dark": "the mirror's picture is dark, or covered",
+    "featureless": "the mirror shows too few corners, or only noise",
+    "no_mirror": "no mirror is found in the picture",
+    "frozen": "the mirror camera repeats one picture",
+    "corrupt": "the mirror's images are corrupt",
+    "wrong_size": "the mirror's images have changed their size",
+    "untracked": "the view changes too much to be tracked",
+    "no_scale": "no odometry has arrived to give the scale",
+    "silent": "no mirror images arrive",
+}
+
+
+class Sight:
+    """One picture's tracks. The rest is worked out when it is first asked for."""
+
+    def __init__(self, picture: RingPicture, tracks: Tracks) -> None:
+        self._picture, self.tracks, self.model = picture, tracks, picture.layout.model
+
+    @cached_property
+    def features(self) -> Features:
+        """Of the tracks, row for row: what a place should keep."""
+        return describe(self._picture, self.tracks.rays)
+
+    @cached_property
+    def corners(self) -> Features:
+        """Of many more points than are tracked: what a kept place should be matched with."""
+        return describe_corners(self._picture, CORNERS)
+
+    @cached_property
+    def signature(self) -> Signature:
+        return signature_of(self._picture.panorama)
+
+
+class PointsFrontEnd:
+    """Takes its picture size, and the ring if that is not configured, from the first frames."""
+
+    def __init__(self, settings: OmniSettings, mask: Bytes | None) -> None:
+        if settings.projection == "mirror":
+            mirror_model(settings, centre=(0.0, 0.0))  # refuses a bad one before any picture comes
+        self._search = RingSearch(settings, mask)
+        self._parts: tuple[RingLayout, RingTracker] | None = None
+        self._ring: Ring | None = None
+        self.shown: Shown | None = None  # the last picture of use
+        self._sample = np.zeros(0, np.uint8)  # of the last new picture
+        self._wheels: Triple | None = None  # at that picture
+        self._yaw: float | None = None  # the wheels', at the last tracked picture
+
+    def see(self, pixels: Bytes | None, wheels: Triple | None = None) -> Sight | str:
+        """The tracks, or a key of REASONS. `wheels` is the odometry at the picture's stamp."""
+        if pixels is None or pixels.ndim != 2 or pixels.dtype != np.uint8:
+            return "corrupt"
+        if (pixels := self._search.as_ring(pixels)) is None:
+            return "wrong_size"
+        if self._parts is None:
+            if (ring := self._search.find(pixels)) is None:
+                return "no_mirror"
+            model = mirror_model(self._search.settings, ring.centre, ring.radii)
+            layout = RingLayout(model, pixels.shape, self._search.mask)
+            self._parts, self._ring = (layout, RingTracker(layout)), ring
+        layout, tracker = self._parts
+        if pixels.shape != layout.shape:
+            return "wrong_size"
+        sample = pixels[layout.crop][::4, ::4][layout.allowed[::4, ::4] > 0]
+        picture = RingPicture(layout, pixels)
+        if len(picture.corners) < 2 * FEWEST or picture.is_noise():
+            return "dark" if sample.sum() < DARK * sample.size else "featureless"
+        # Sensor noise never repeats, so the same pixels again are the same picture again.
+        if not np.array_equal(sample, self._sample):
+            self._sample, self._wheels = sample, wheels
+        elif wheels and self._wheels and math.dist(wheels, self._wheels) > FROZEN_AFTER:
+            return "frozen"
+        guess: Matrix | None = None
+        if wheels and self._yaw is not None:
+            guess = rotation_from_vector(np.array([0.0, 0.0, wheels[2] - self._yaw]))
+        self._yaw = wheels[2] if wheels else None
+        assert self._ring is not None
+        self.shown = Shown(pixels, self._ring, self._search.mask)
+        return Sight(picture, tracker.track(picture, guess))
+
+
+class MirrorPointsPipeline(CameraPipeline[Image]):
+    """A picture that is of no use leaves the pose to the motion model."""
+
+    REASONS = REASONS
+
+    def __init__(
+        self, configuration: Configuration, mask: Bytes | None, needs_wheels: bool = True
+    ) -> None:
+        super().__init__(configuration, needs_wheels)
+        self._front_end = PointsFrontEnd(configuration.omni, mask)
+        self._mirror_watch = MirrorWatch(configuration, self._timeline.path, self._watch)
+        self._viewpoint = np.array(configuration.omni.position, np.float64)
+        self._misfits, self._misfit_share = 0, 0.0
+
+    @abstractmethod
+    def _observe(self, time: float, sight: Sight) -> str | None:
+        """Move on to `time` and use the sight. Returns a key of REASONS if it holds no pose."""
+
+    def _judge_model(self, time: float, sightings: int) -> None:
+        """After the estimator has taken in so many. A model may be plausible and still wrong."""
+        before, self._misfits = self._misfits, sum(self._rejected[kind] for kind in MISFITS)
+        share = min((self._misfits - before) / max(sightings, 1), 1.0)
+        self._misfit_share += (share - self._misfit_share) / MISFIT_STEPS
+        if self._misfit_share > MISFITTING:
+            self._watch.suspect("model", time, 1.0, WRONG_MODEL)
+        else:
+            self._watch.clear("model")
+
+    def _frames_from(self, image: Image) -> Iterable[Image] | None:
+        return [image] if image.camera == "omni" else None
+
+    def _use(self, frame: Image) -> str | None:
+        path = self._timeline.path
+        heard = path.period > 0 and not path.coasting
+        sight = self._front_end.see(
+            frame.pixels, self._timeline.wheels_at(frame.time) if heard else None
+        )
+        if not isinstance(sight, str):
+            assert self._front_end.shown is not None
+            self._mirror_watch.see(frame.time, self._front_end.shown)
+            return self._observe(frame.time, sight)
+        self._advance(frame.time)
+        return sight

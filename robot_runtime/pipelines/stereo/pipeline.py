@@ -1,0 +1,82 @@
+"""What the stereo pipelines share: they are given rectified pairs."""
+
+import math
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from robot_runtime.configuration.schema import EYES, Configuration
+from robot_runtime.configuration.stereo import PAIRED_WITHIN
+from robot_runtime.messages import Image
+from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
+from robot_runtime.pipelines.interface import Status
+from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
+from robot_runtime.vision.stereo.rectification import Grey, View
+
+SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
+FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
+REASONS = {
+    "left_missing": "the left eye is missing",
+    "right_missing": "the right eye is missing",
+    "apart": f"the stamps of the two eyes differ by over {1000 * PAIRED_WITHIN:g} ms",
+    "left_blank": "the left eye is blank, or covered",
+    "right_blank": "the right eye is blank, or covered",
+    "blank": "both eyes see a blank wall, or are covered",
+    "featureless": "the view has too little texture, as of a blank wall",
+    "unmatched": "the two eyes see different things, are swapped, or are not rectified",
+    "frozen": "the stereo head repeats one picture",
+    "one_eye_twice": "both eyes give the same picture, so one camera is named twice",
+    "corrupt": "the stereo images are corrupt",
+    "wrong_size": "the stereo images have changed their size",
+    "untracked": "the view changes too much to be tracked",
+    "starting": "the features are too new to hold the pose",
+    "silent": "no stereo images arrive",
+}
+
+
+class StereoPipeline(CameraPipeline[Pair]):
+    """A pair that is of no use leaves the pose to the wheels."""
+
+    REASONS = REASONS
+
+    def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
+        super().__init__(configuration, needs_wheels)
+        self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
+        self._pixels: tuple[Grey, Grey] | None = None  # of the last new view
+        self._wheels = (0.0, 0.0, 0.0)
+
+    @abstractmethod
+    def _observe(self, time: float, view: View) -> str | None:
+        """Move on to `time` and use the view. Returns a key of REASONS if it holds no pose."""
+
+    def status(self) -> Status:
+        status, rows = super().status(), {"row_offset_px": float(self._head.leveller.offset[0])}
+        return replace(status, calibration=status.calibration | rows)
+
+    def _frames_from(self, image: Image) -> list[Pair] | None:
+        return self._pairing.add(image) if image.camera in EYES else None
+
+    def _overdue(self, now: float) -> list[Pair]:
+        return self._pairing.expire(now)
+
+    def _use(self, frame: Pair) -> str | None:
+        view = self._head.view(frame)
+        if not isinstance(view, str) and self._is_frozen(frame.time, view):
+            view = "frozen"
+        if not isinstance(view, str):
+            return self._observe(frame.time, view)
+        self._advance(frame.time)
+        return view
+
+    def _is_frozen(self, time: float, view: View) -> bool:
+        """Sensor noise never repeats, so the same pixels after a move are an old picture."""
+        wheels, pixels = self._timeline.wheels_at(time), (view.left[::8], view.right[::8])
+        if self._pixels is None or not any(map(np.array_equal, pixels, self._pixels)):
+            self._pixels, self._wheels = pixels, wheels
+            return False
+        return math.dist(wheels, self._wheels) > FROZEN_AFTER or self._was_moving()
+
+    def _was_moving(self) -> bool:
+        """At the last new view, for a robot that has no wheels to ask."""
+        return False

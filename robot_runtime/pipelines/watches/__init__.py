@@ -1,0 +1,1 @@
+"""Warnings of settings that do not fit the robot. They change no pose."""

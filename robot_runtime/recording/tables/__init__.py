@@ -1,0 +1,1 @@
+"""The CSV files of a recording folder, and their stamps."""

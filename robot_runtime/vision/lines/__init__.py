@@ -1,0 +1,1 @@
+"""Vertical lines in a mirror picture."""

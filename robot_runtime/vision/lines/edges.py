@@ -1,0 +1,132 @@
+"""Hesch and Trawny's chain up to the column histogram, fused into two passes.
+
+Inner loops index forward from zero over row slices: numba then drops its checks for negative
+indices, and LLVM vectorises them.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from robot_runtime.compiled import Canvas, Picture, array_of, inlined, kernel, summing_kernel
+from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, WEDGE
+
+Offsets = Annotated[NDArray[np.uint32], array_of(np.uint32, 2)]
+Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 2)]
+
+STEP_RESPONSE = 80  # the gradient at a sharp step of one grey level
+LEAST_CONTRAST = 4  # grey levels: below this the image's own statistics would only pick noise
+
+
+@kernel
+def unwrap(image: Picture, wedges: Offsets, panorama: Canvas) -> int:
+    """Gather the nearest pixel for each cell. The result only keeps the first loop alive."""
+    source, touched = image.ravel(), 0
+    # A new frame is not in the cache. Read in order it streams in; read in circles it stalls.
+    for index in range(0, source.size, 64):
+        touched += source[np.uint64(index)]
+    # Two offsets to a load and four pixels to a store, low end first, as x86 and ARM keep them.
+    words, pairs, half = panorama.view(np.uint32), wedges.view(np.uint64), np.uint64(32)
+    rows, width = words.shape
+    for wedge in range(pairs.shape[0]):
+        table, first = pairs[wedge], min(wedge * WEDGE // 4, width - WEDGE // 4)
+        for row in range(rows):
+            for i in range(WEDGE // 4):
+                at = row * (WEDGE // 2) + 2 * i
+                low, high = np.uint64(table[np.uint64(at)]), np.uint64(table[np.uint64(at + 1)])
+                word = source[np.uint32(low)] | source[low >> half] << 8
+                word |= source[np.uint32(high)] << 16 | source[high >> half] << 24
+                words[row, np.uint64(first + i)] = word
+    return int(touched)
+
+
+@summing_kernel
+def differentiate(panorama: Canvas, usable: Canvas, gradient: Shorts) -> tuple[float, float]:
+    """A 5x5 Gaussian and Sobel's x mask, as one separable 7x7 filter.
+
+    `gradient` keeps one column of margin at each end. Returns the edge threshold (the mean of
+    the gradient's magnitude plus its deviation) and the mean brightness.
+    """
+    rows, columns = usable.shape
+    smooth = np.empty(columns + 2 * MARGIN, np.int16)
+    count = total = light = 0
+    squares = 0.0
+    for row in range(rows):
+        at, last = THINNING * row, panorama.shape[0] - 1
+        a, b, c = panorama[max(at - 3, 0)], panorama[max(at - 2, 0)], panorama[max(at - 1, 0)]
+        d, e = panorama[at], panorama[min(at + 1, last)]
+        f, g = panorama[min(at + 2, last)], panorama[min(at + 3, last)]
+        for i in range(smooth.size):
+            weighted = a[i] + g[i] + 6 * (b[i] + f[i]) + 15 * (c[i] + e[i]) + 20 * d[i]
+            smooth[i] = np.int16(weighted) >> 3  # keeps the next sum within 16 bits
+        out = gradient[row]
+        for i in range(columns + 2):
+            far, middle = smooth[i + 6] - smooth[i], smooth[i + 5] - smooth[i + 1]
+            out[i] = far + 4 * middle + 5 * (smooth[i + 4] - smooth[i + 2])
+        if row % 2 == 0:  # plenty for a mean and a deviation
+            allowed = usable[row]
+            row_count = row_total = row_light = row_squares = np.float32(0)
+            for i in range(columns):
+                weight = np.float32(allowed[i])
+                magnitude = weight * abs(np.float32(out[i + 1]))
+                row_count += weight
+                row_total += magnitude
+                row_squares += magnitude * magnitude
+                row_light += weight * np.float32(d[i + MARGIN])
+            count, total = count + int(row_count), total + int(row_total)
+            light, squares = light + int(row_light), squares + float(row_squares)
+    count = max(count, 1)
+    mean = total / count
+    deviation = math.sqrt(max(squares / count - mean * mean, 0.0))
+    return max(mean + deviation, LEAST_CONTRAST * STEP_RESPONSE), light / count
+
+
+@inlined
+def is_peak(before: np.int16, here: np.int16, after: np.int16, threshold: np.int16) -> np.bool_:
+    """Non-maximum suppression along a row; a plateau counts once."""
+    return (here >= threshold) & (here >= before) & (here > after)
+
+
+@kernel
+def count_edges(gradient: Shorts, usable: Canvas, threshold: float, histogram: Shorts) -> None:
+    """Edge pixels per column: row 0 where it brightens with the angle, row 1 where it darkens."""
+    rows, columns = usable.shape
+    level = np.int16(math.ceil(threshold))
+    below = np.int16(-level)
+    rising, falling = histogram[0], histogram[1]
+    rising[:] = 0
+    falling[:] = 0
+    for row in range(rows):
+        values, allowed = gradient[row], usable[row]
+        for i in range(columns):
+            before, here, after = values[i], values[i + 1], values[i + 2]
+            rising[i] += allowed[i] & is_peak(before, here, after, level)
+            falling[i] += allowed[i] & (here <= below) & (here <= before) & (here < after)
+
+
+@summing_kernel
+def edge_width(gradient: Shorts, usable: Canvas, threshold: float) -> float:
+    """The deviation, in columns, of the Gaussian that best matches the strong edges' profile.
+
+    It is read from how much of the gradient is left three columns from each peak, in the outer
+    rows, where a column is widest. Zero if there is no edge.
+    """
+    rows, columns = usable.shape
+    level = np.int16(math.ceil(threshold))
+    peaks = flanks = np.float32(0)
+    for row in range(rows // 2, rows, 4):
+        values, allowed = gradient[row], usable[row]
+        for i in range(columns - 4):
+            here = np.int16(abs(values[i + 3]))
+            before, after = np.int16(abs(values[i + 2])), np.int16(abs(values[i + 4]))
+            weight = np.float32(allowed[i + 2] & is_peak(before, here, after, level))
+            weight *= np.float32(values[i + 3])
+            peaks += weight * np.float32(values[i + 3])
+            # A thin line's other side has the opposite sign, and is no part of this edge.
+            flanks += max(weight * np.float32(values[i]), np.float32(0))
+            flanks += max(weight * np.float32(values[i + 6]), np.float32(0))
+    if peaks == 0:
+        return 0.0
+    return math.sqrt(-4.5 / math.log(min(max(float(flanks / peaks) / 2, 1e-3), 0.99)))

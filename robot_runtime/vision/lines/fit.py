@@ -1,0 +1,207 @@
+"""From peaks of the column histogram to sub-pixel lines."""
+
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import Canvas, Indices, Matrix, Picture, Vector, inlined, kernel
+from robot_runtime.vision.lines.edges import Shorts
+from robot_runtime.vision.mirror.panorama import MARGIN, THINNING
+
+# Columns of the table that `fit_lines` returns.
+ANGLE, VARIANCE, POLARITY, RADIUS, INNER, OUTER, DESCRIPTOR = range(7)
+DESCRIPTOR_SIZE = 4
+
+SHORTEST = 0.11  # of the ring's width
+SHORTEST_RUN = 4  # rows of the gradient: shorter runs of edge pixels are texture
+REACH = 2  # columns each side of a peak that belong to it
+PROFILE = 8  # samples across an edge
+STEEPEST = 0.07  # pixels sideways per pixel outward: more is not a vertical line
+ROUGHEST = 0.5  # steps of scatter about the fitted line
+PIXEL_BIAS = 0.1  # steps: the part of the error that no number of rows averages away
+SAME_EDGE = 2.5  # columns
+
+
+@inlined
+def _peak_columns(histogram: Shorts, least: float) -> tuple[Indices, Indices]:
+    """Local maxima above the histogram's mean plus its deviation, for each polarity."""
+    columns = histogram.shape[1]
+    # A slightly leaning line, or one between two columns, spreads its count over three. The
+    # sums wrap round by REACH at each end.
+    summed, padded = (
+        np.empty((2, columns + 2 * REACH), np.float32),
+        np.empty(columns + 6, np.float32),
+    )
+    for side in range(2):
+        counts, sums = histogram[side], summed[side]
+        for i in range(columns):
+            padded[i + 3] = counts[i]
+        for i in range(3):
+            padded[i], padded[columns + 3 + i] = counts[columns - 3 + i], counts[i]
+        for i in range(sums.size):
+            sums[i] = padded[i] + np.float32(1.001) * padded[i + 1] + padded[i + 2]
+    total = squares = 0.0
+    for i in range(columns):
+        both = float(summed[0, i + REACH] + summed[1, i + REACH])
+        total, squares = total + both, squares + both * both
+    mean = total / columns
+    threshold = max(mean + math.sqrt(max(squares / columns - mean * mean, 0.0)), least)
+    found, signs, count = np.empty(columns, np.int64), np.empty(columns, np.int64), 0
+    for side in range(2):
+        sums = summed[side]
+        for i in range(columns):
+            here = sums[i + REACH]
+            if here >= threshold and max(sums[i], sums[i + 1]) <= here > max(
+                sums[i + 3], sums[i + 4]
+            ):
+                found[count], signs[count] = i, 1 - 2 * side
+                count += 1
+    return found[:count], signs[:count]
+
+
+@inlined
+def _supporting_rows(
+    gradient: Shorts, usable: Canvas, column: int, sign: int, threshold: float, found: Indices
+) -> int:
+    """The rows in which the edge runs unbroken for a while."""
+    rows, level = usable.shape[0], math.ceil(threshold)
+    before, here, after = np.uint64(column), np.uint64(column + 1), np.uint64(column + 2)
+    count = run = 0
+    for row in range(rows):
+        sides = max(sign * gradient[row, before], sign * gradient[row, after])
+        strong = int(max(sides, sign * gradient[row, here]) >= level) & usable[row, before]
+        found[np.uint64(count)] = row
+        count += 1 if strong else -run * (run < SHORTEST_RUN)
+        run = (run + 1) * strong
+    return count - run * (run < SHORTEST_RUN)
+
+
+@inlined
+def _edge_offset(
+    image: Picture, x: float, y: float, across_x: float, across_y: float, sign: int, grey: Vector
+) -> float:
+    """How many steps across from (x, y) the edge lies, or NaN.
+
+    It reads the picture itself: the panorama's nearest pixels are up to half a pixel off.
+    """
+    for index in range(PROFILE):
+        shift = index - (PROFILE - 1) / 2
+        u, v = x + shift * across_x, y + shift * across_y
+        column, row = np.uint32(u), np.uint32(v)
+        right, down = u - column, v - row
+        next_column, next_row = np.uint32(column + 1), np.uint32(row + 1)
+        top = image[row, column] * (1 - right) + image[row, next_column] * right
+        bottom = image[next_row, column] * (1 - right) + image[next_row, next_column] * right
+        grey[index] = sign * (top + (bottom - top) * down)
+    best, steepest = 0, 0.0
+    for index in range(1, PROFILE - 1):
+        slope = grey[index + 1] - grey[index - 1]
+        if slope > steepest:
+            best, steepest = index, slope
+    if best < 2 or best > PROFILE - 3:
+        return math.nan
+    before, after = grey[best] - grey[best - 2], grey[best + 2] - grey[best]
+    vertex = 0.5 * float((before - after) / (before - 2 * steepest + after))
+    return best - (PROFILE - 1) / 2 + vertex
+
+
+@inlined
+def _fit(radii: Vector, offsets: Vector, count: int) -> tuple[int, float, float, float, float]:
+    """A trimmed straight line: how many points stay, their mean, the slope and the scatter."""
+    radius = offset = slope = scatter = 0.0
+    for trim in range(3):
+        if count < 4:
+            return 0, 0.0, 0.0, 0.0, 0.0
+        radius = offset = spread = product = squares = 0.0
+        for i in range(count):
+            radius, offset = radius + radii[i], offset + offsets[i]
+        radius, offset = radius / count, offset / count
+        for i in range(count):
+            spread += (radii[i] - radius) ** 2
+            product += (radii[i] - radius) * (offsets[i] - offset)
+            squares += (offsets[i] - offset) ** 2
+        slope = product / spread
+        scatter = math.sqrt(max(squares - slope * product, 0.0) / (count - 2))
+        if trim == 2:
+            break
+        kept = 0
+        for i in range(count):
+            if abs(offsets[i] - offset - slope * (radii[i] - radius)) <= max(2 * scatter, 0.3):
+                radii[kept], offsets[kept] = radii[i], offsets[i]
+                kept += 1
+        if kept == count:
+            break
+        count = kept
+    return count, radius, offset, slope, scatter
+
+
+@inlined
+def _describe(
+    panorama: Canvas, rows: Indices, column: int, brightness: float, descriptor: Vector
+) -> None:
+    """Log brightness near and far on each side, against the frame's: exposure cancels."""
+    columns = panorama.shape[1] - 2 * MARGIN
+    for index, shift in enumerate((-4, -10, 4, 10)):
+        beside, total = np.uint64((column + shift) % columns + MARGIN), 0
+        for row in rows:
+            total += panorama[np.uint64(THINNING * row), beside]
+        descriptor[index] = math.log((total / rows.size + 4) / (brightness + 4))
+
+
+@kernel
+def fit_lines(
+    image: Picture,
+    panorama: Canvas,
+    gradient: Shorts,
+    usable: Canvas,
+    histogram: Shorts,
+    geometry: Vector,
+    threshold: float,
+    brightness: float,
+) -> Matrix:
+    """One row per line. `geometry` is the centre's column and row, the inner radius, the step."""
+    rows, columns = usable.shape
+    centre_x, centre_y, inner, step = geometry[0], geometry[1], geometry[2], geometry[3]
+    least, pitch = max(SHORTEST * rows, 5.0), 2 * math.pi / columns
+    rise = THINNING * step
+    peaks, signs = _peak_columns(histogram, least)
+    lines, count = np.empty((peaks.size, DESCRIPTOR + DESCRIPTOR_SIZE)), 0
+    support, grey = np.empty(rows, np.int64), np.empty(PROFILE)
+    radii, offsets = np.empty(rows), np.empty(rows)
+    for peak in range(peaks.size):
+        column, sign = peaks[peak], signs[peak]
+        length = _supporting_rows(gradient, usable, column, sign, threshold, support)
+        if length < least:
+            continue
+        cos, sin = math.cos(column * pitch), math.sin(column * pitch)
+        stride, points = 1 + length // 22, 0
+        for index in range(stride // 2, length, stride):
+            radius = inner + rise * support[index]
+            x, y = centre_x + radius * cos, centre_y + radius * sin
+            offset = _edge_offset(image, x, y, -step * sin, step * cos, sign, grey)
+            if not math.isnan(offset):
+                radii[points], offsets[points] = radius / step, offset
+                points += 1
+        points, radius, offset, slope, scatter = _fit(radii, offsets, points)
+        if points * stride < 0.7 * least or scatter > ROUGHEST:
+            continue
+        lean = slope - offset / radius  # zero for a line that points at the centre
+        if abs(lean) > STEEPEST:
+            continue
+        angle = (column * pitch + math.atan2(offset, radius)) % (2 * math.pi)
+        # Neighbouring rows share their noise, and a leaning line's angle depends on where it ends.
+        error = PIXEL_BIAS**2 + 2 * scatter**2 / points + (0.1 * lean * THINNING * length) ** 2
+        variance, place = error / radius**2, count
+        for other in range(count):
+            apart = abs(lines[other, ANGLE] - angle)
+            if lines[other, POLARITY] == sign and min(apart, math.tau - apart) < SAME_EDGE * pitch:
+                place = other
+        if place < count and lines[place, VARIANCE] <= variance:
+            continue
+        count = max(count, place + 1)
+        line = lines[place]
+        line[ANGLE], line[VARIANCE], line[POLARITY] = angle, variance, sign
+        line[RADIUS] = radius * step
+        line[INNER], line[OUTER] = inner + rise * support[0], inner + rise * support[length - 1]
+        _describe(panorama, support[:length], round(angle / pitch), brightness, line[DESCRIPTOR:])
+    return lines[:count].copy()

@@ -1,0 +1,1 @@
+"""The mirror picture as a whole: its ring, its centre, its turn and its look."""

@@ -1,0 +1,94 @@
+"""The place index: histograms of a panorama's Gaussian derivatives, compared by χ².
+
+Derivatives are taken round the vertical and along it, and counted in bands of elevation. So a
+signature changes with the place, but not with the heading.
+"""
+
+import cv2
+import numpy as np
+
+from robot_runtime.compiled import Indices, Vector, summing_kernel
+from robot_runtime.vision.ring.patches import Line, Plane
+
+Signature = Line
+
+SCALES = (1.0, 2.5)  # of the Gaussians, in the panorama's pixels
+ORDERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+BANDS, BINS = 4, 7
+LENGTH = len(SCALES) * len(ORDERS) * BANDS * BINS
+FAINT, STRONG = 0.006, 0.15  # of a derivative; the bins widen from the first to the second
+WRAP = 10  # columns
+
+
+def signature_of(panorama: Plane) -> Signature:
+    """It sums to 1. NaN in the panorama is left out."""
+    seen = np.isfinite(panorama)
+    around = np.pad(
+        np.stack([np.nan_to_num(panorama), seen]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
+    )
+    bands = (np.nonzero(seen)[0] * BANDS // len(panorama)) * BINS
+    counts = []
+    for scale in SCALES:
+        grey, weight = (cv2.GaussianBlur(part, (0, 0), scale) for part in around)
+        smooth = grey / np.maximum(weight, 1e-6)
+        for x, y in ORDERS:
+            gain = scale ** (x + y) * 2.0 ** (x + y - 4)
+            slopes = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP][seen]
+            share = (np.arcsinh(slopes / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))).clip(
+                -1, 1
+            )
+            at = (share + 1) * (BINS - 1.001) / 2
+            low = at.astype(np.int64)  # shared between two bins, so that noise moves little
+            upper = np.bincount(bands + low, at - low, BANDS * BINS)
+            counts.append(np.bincount(bands + low, None, BANDS * BINS) - upper + np.roll(upper, 1))
+    whole = np.concatenate(counts).clip(0)
+    return np.asarray(whole / max(whole.sum(), 1), np.float32)
+
+
+@summing_kernel
+def chi_square(stored: Plane, signature: Signature) -> Vector:
+    """From 0 for the same histograms to 1 for ones that share no bin."""
+    distances = np.empty(len(stored))
+    for n in range(len(stored)):
+        row, total = stored[n], np.float32(0)
+        for i in range(signature.size):
+            gap = row[i] - signature[i]
+            total += gap * gap / (row[i] + signature[i] + np.float32(1e-12))
+        distances[n] = total / 2
+    return distances
+
+
+class PlaceIndex:
+    """Places are numbered in the order in which they were stored."""
+
+    def __init__(self, signatures: Plane | None = None) -> None:
+        empty = np.zeros((0, LENGTH), np.float32)
+        self._storage = self.signatures = empty if signatures is None else signatures.copy()
+
+    def __len__(self) -> int:
+        return len(self.signatures)
+
+    def add(
+        self, signature: Signature, duplicate: float = 0.0, among: Indices | None = None
+    ) -> int | None:
+        """The new place, or None if one of `among`, or of all, is nearer than `duplicate`."""
+        rivals = self.signatures if among is None else self.signatures[among]
+        if duplicate and (chi_square(rivals, signature) < duplicate).any():
+            return None
+        count = len(self)
+        if count == len(self._storage):
+            room = np.zeros((count // 2 + 16, LENGTH), np.float32)
+            self._storage = np.concatenate([self.signatures, room])
+        self._storage[count], self.signatures = signature, self._storage[: count + 1]
+        return count
+
+    def query(
+        self, signature: Signature, most: int, recent: int = 0, among: Indices | None = None
+    ) -> tuple[Indices, Vector]:
+        """The most alike places and their distances, nearest first, but for the `recent` last."""
+        distances = chi_square(self.signatures[: max(len(self) - recent, 0)], signature)
+        places = np.arange(len(distances)) if among is None else among[among < len(distances)]
+        if len(places) > most:
+            places = places[np.argpartition(distances[places], most)[:most]]
+        places = places[np.lexsort((places, distances[places]))]
+        return places, distances[places]

@@ -1,0 +1,123 @@
+"""Descriptors of points, for matching across wide baselines and any turn.
+
+A descriptor is a grid of gradient histograms, as in SIFT. Its patch is cut on the sphere, upright
+and of a fixed angle, so neither the robot's heading nor the place in the ring changes it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.geometry.two_views import TwoViews, relate
+from robot_runtime.vision.ring.patches import Patches, Plane, cut
+from robot_runtime.vision.ring.picture import Bytes, RingPicture
+
+CELLS, SLANTS, CELL = 4, 8, 4  # across a patch; in a histogram; samples across a cell
+LENGTH = CELLS * CELLS * SLANTS
+STEP = math.radians(0.7)  # between samples
+SIGMA = math.radians(0.25)  # between two detections of one corner, in each of the pictures
+UNIT = 512  # a descriptor's length, as bytes
+NIBBLE = 10  # the step of a packed one
+FARTHEST, RATIO = 0.6, 0.85  # a match's distance: in lengths, and over that of the next best
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Features:
+    rays: Matrix
+    descriptors: Bytes  # n by LENGTH
+
+
+@kernel
+def _histograms(patches: Patches) -> Plane:
+    size = CELLS * CELL
+    result = np.zeros((len(patches), LENGTH), np.float32)
+    for n in range(len(patches)):
+        patch = patches[n]
+        for r in range(size):
+            for c in range(size):
+                x, y = patch[r + 1, c + 2] - patch[r + 1, c], patch[r + 2, c + 1] - patch[r, c + 1]
+                if math.isnan(x + y):
+                    continue
+                slant = (math.atan2(y, x) / math.tau + 1) * SLANTS
+                row, column = (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
+                # Shared between the two nearest bins of each kind; the outer ones fade out.
+                for i in range(max(int(row), 1), min(int(row) + 1, CELLS) + 1):
+                    for j in range(max(int(column), 1), min(int(column) + 1, CELLS) + 1):
+                        share = (
+                            math.sqrt(x * x + y * y) * (1 - abs(row - i)) * (1 - abs(column - j))
+                        )
+                        first, over = ((i - 1) * CELLS + j - 1) * SLANTS, slant - int(slant)
+                        result[n, first + int(slant) % SLANTS] += share * (1 - over)
+                        result[n, first + (int(slant) + 1) % SLANTS] += share * over
+    return result
+
+
+def describe(picture: RingPicture, rays: Matrix) -> Features:
+    layout = picture.layout
+    level = layout.levels - 2
+    centres, warps = layout.model.pixels(rays)[0], STEP * layout.upright(rays)
+    counts = _histograms(
+        cut(picture.pyramid[level], centres / 2**level, warps / 2**level, CELLS * CELL + 2)
+    )
+    # The square root keeps one strong edge from outweighing the rest.
+    roots = np.sqrt(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-6))
+    return Features(rays, np.rint(UNIT * roots).clip(0, 255).astype(np.uint8))
+
+
+def describe_corners(picture: RingPicture, most: int) -> Features:
+    """The strongest corners, whether they are tracked or not. Every sector has its share."""
+    sectors = picture.layout.sectors(picture.corners)
+    order = np.argsort(sectors, kind="stable")
+    ranks = np.empty(len(order), np.int64)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(sectors[order], sectors[order])
+    chosen = np.argsort(ranks, kind="stable")[:most]
+    rays, valid = picture.layout.model.rays(picture.apexes(picture.corners[chosen]))
+    return describe(picture, rays[valid])
+
+
+def packed(descriptors: Bytes) -> Bytes:
+    """In half the room. They are most of a large map, and the rounding is lost in their noise."""
+    nibbles = np.rint(descriptors / NIBBLE).clip(0, 15).astype(np.uint8)
+    return np.asarray(nibbles[:, ::2] << 4 | nibbles[:, 1::2], np.uint8)
+
+
+def unpacked(stored: Bytes) -> Bytes:
+    nibbles = np.stack([stored >> 4, stored & 15], axis=2).reshape(-1, LENGTH)
+    return np.asarray(NIBBLE * nibbles, np.uint8)
+
+
+def unlikeness(some: Bytes, others: Bytes) -> Matrix:
+    """The distance of each descriptor from each of the others, in lengths."""
+    a, b = some.astype(np.float32), others.astype(np.float32)  # whole numbers: the sums are exact
+    squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
+    return np.asarray(np.sqrt(np.maximum(squares, 0)) / UNIT)
+
+
+def match(first: Bytes, second: Bytes) -> tuple[Indices, Indices]:
+    """The descriptors that are each other's clear best, the clearest first."""
+    if not len(first) or len(second) < 2:
+        return np.zeros(0, np.int64), np.zeros(0, np.int64)
+    distances = unlikeness(first, second)
+    rows, best = np.arange(len(first)), distances.argmin(axis=1)
+    mutual, least = distances.argmin(axis=0)[best] == rows, distances[rows, best]
+    distances[rows, best] = np.inf
+    ratios = (least + 1e-6) / (distances.min(axis=1) + 1e-6)
+    kept = np.flatnonzero(mutual & (least < FARTHEST) & (ratios < RATIO))
+    kept = kept[np.argsort(ratios[kept], kind="stable")]
+    return kept, best[kept]
+
+
+def verified_matches(
+    first: Features, second: Features, fewest: int = 12
+) -> tuple[Indices, Indices, TwoViews] | None:
+    """The matches that one motion explains, and that motion. None if they are under `fewest`."""
+    ours, theirs = match(first.descriptors, second.descriptors)
+    if len(ours) < fewest:
+        return None
+    variances: Vector = np.full(len(ours), 2 * SIGMA**2)
+    views = relate(first.rays[ours], second.rays[theirs], variances)
+    if views is None or views.agree.sum() < fewest:
+        return None
+    return ours[views.agree], theirs[views.agree], views
