@@ -50,6 +50,23 @@ class Places:
     moves: int  # changes whenever they may have moved
 
 
+MATCHED, NEW, REJECTED = 0, 1, 2  # used as a known landmark; not one yet; thrown out by a test
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Seen:
+    """The sightings of one frame and what became of each, for people to look at."""
+
+    time: float  # the frame's stamp
+    origin: tuple[float, float, float]  # of the rays, in the robot frame
+    rays: NDArray[Any]  # n by 3 unit vectors in the robot frame; level for lines and bearings
+    outcomes: NDArray[Any]  # MATCHED, NEW or REJECTED
+    ids: NDArray[Any]  # of the landmarks, as in `Pipeline.map`; -1 for none
+    residuals: NDArray[Any]  # radians from where a matched one was expected; otherwise NaN
+    picture: NDArray[Any] | None = None  # grey, as the front end saw it
+    marks: NDArray[Any] | None = None  # in it, as column and row: n by 2, or n by 4 for lines
+
+
 @runtime_checkable
 class HasPlaces(Protocol):
     """What hangs on a place can follow it when a loop closes."""
@@ -74,6 +91,9 @@ class Pipeline(Protocol):
 
     def map(self) -> Map:
         """The confirmed landmarks. Asking changes nothing."""
+
+    def seen(self) -> Seen | None:
+        """The last frame, if it could be read. Valid until the next step. It changes nothing."""
 
     def snapshot(self) -> SavedMap:
         """The map, to be saved. Asking changes nothing."""

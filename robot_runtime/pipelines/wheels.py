@@ -12,7 +12,7 @@ from robot_runtime.estimation.motion import Robot
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
 from robot_runtime.pipelines.common.planar_pose import LOST_SIGMA, planar_pose
 from robot_runtime.pipelines.common.timeline import Timeline
-from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import Refined, SavedMap, Seen, Status
 from robot_runtime.pipelines.laser.compass_option import compass_for
 
 CELLS = 6
@@ -66,6 +66,9 @@ class WheelsPipeline:
     def map(self) -> Map:
         time = self._framed_at if self._frames else 0.0
         return Map(time, np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3, 3)))
+
+    def seen(self) -> Seen | None:
+        return None
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), {})

@@ -10,7 +10,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
 from robot_runtime.pipelines.common.planar_pose import TRACKING_LASTS
 from robot_runtime.pipelines.common.timeline import LATEST, Frame, Timeline
-from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import Refined, SavedMap, Seen, Status
 from robot_runtime.pipelines.laser.compass_option import compass_for
 from robot_runtime.pipelines.watches.setup import SetupWatch
 
@@ -112,6 +112,9 @@ class CameraPipeline(ABC, Generic[Frame]):
 
     def finish(self) -> list[Pose]:
         return self._release(self._overdue(math.inf), math.inf)
+
+    def seen(self) -> Seen | None:
+        return None
 
     def events(self) -> list[Event]:
         events, self._events = self._events, []

@@ -36,7 +36,7 @@ from robot_runtime.pipelines.common.planar_pose import (
     tracking_state,
 )
 from robot_runtime.pipelines.common.timeline import LATEST, Timeline
-from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Seen, Status
 from robot_runtime.pipelines.laser.compass_option import compass_for
 from robot_runtime.pipelines.watches.setup import SetupWatch
 
@@ -124,6 +124,9 @@ class PlanarPipeline:
         time = self._path.last[0] if len(self._path.rows) else 0.0
         sound = np.isfinite(covariances).all(axis=(1, 2))
         return Map(time, ids[sound], positions[sound], covariances[sound])
+
+    def seen(self) -> Seen | None:
+        return None
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())

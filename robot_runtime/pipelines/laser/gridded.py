@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Event, Grid, Map, Pose, Sample, Scan
-from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Refined, SavedMap, Seen, Status
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
@@ -78,6 +78,9 @@ class Gridded:
 
     def map(self) -> Map:
         return self._inner.map()
+
+    def seen(self) -> Seen | None:
+        return self._inner.seen()
 
     def snapshot(self) -> SavedMap:
         return self._inner.snapshot()

@@ -7,7 +7,15 @@ from dataclasses import replace
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.geometry.spatial import planar_from_pose, pose_from_parts
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Odometry, Pose, Sample, Scan
-from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Places, Refined, SavedMap, Status
+from robot_runtime.pipelines.interface import (
+    HasPlaces,
+    Pipeline,
+    Places,
+    Refined,
+    SavedMap,
+    Seen,
+    Status,
+)
 from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 
 SILENT_AFTER = 0.4  # s without a pair, after which the wheels' own samples are passed on
@@ -36,6 +44,9 @@ class StereoMotion:
 
     def map(self) -> Map:
         return self._inner.map()
+
+    def seen(self) -> Seen | None:
+        return self._inner.seen()
 
     def snapshot(self) -> SavedMap:
         return self._inner.snapshot()
