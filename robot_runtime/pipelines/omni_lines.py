@@ -11,8 +11,9 @@ from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sigh
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
+from robot_runtime.pipelines.common.pictures import FROZEN_AFTER
 from robot_runtime.pipelines.common.planar import Check
-from robot_runtime.pipelines.mirror.ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
 from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.vision.lines.extractor import LineExtractor

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.easing import Easing
 from robot_runtime.estimation.panoramic.landmarks import views_of
@@ -18,7 +18,7 @@ from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, 
 from robot_runtime.estimation.points.mapper import Mapper
 from robot_runtime.estimation.points.resection import Fit
 from robot_runtime.estimation.points.state import CENTRE, DELAY, WHEELS
-from robot_runtime.estimation.points.views import Seen, lengths
+from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.geometry.spatial import (
     change_between,
@@ -31,10 +31,12 @@ from robot_runtime.geometry.spatial import (
 )
 from robot_runtime.messages import Event, EventKind, Image, Map, Pose, TrackingState
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
+from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror.point_places import Places
 from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
 from robot_runtime.vision.ring.picture import Bytes
+from robot_runtime.vision.ring.tracker import Tracks
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.stereo.legs import StereoLegs
@@ -80,6 +82,8 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._broke_at, self._searches_left = -math.inf, 0
         self._slipping, self._easing = False, Easing()
         self._discord = 0.0  # the share of recent steps that surprised the camera
+        # The last frame's fit and tracks, with each slot's track and the centre at that time.
+        self._fitted: tuple[Fit, Tracked, Indices, Vector] | None = None
 
     def _frames_from(self, image: Image) -> Iterable[Image] | None:
         if self._stereo and image.camera in self._configuration.streams:
@@ -116,16 +120,19 @@ class OmniPointsPipeline(MirrorPointsPipeline):
     def _observe(self, time: float, sight: Sight) -> str | None:
         self._advance(time)
         mapper, tracks, path = self._mapper, sight.tracks, self._timeline.path
+        self._fitted = None
         if self._stereo is None and path.coasting and not path.period:
             return "no_scale"  # a map that is begun now would keep the scale that it guessed
         slopes = sight.model.pixel_slopes(tracks.rays)
         scales = (slopes**2).sum(axis=(1, 2)) / 2
-        seen = Seen(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
+        seen = Tracked(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
         leg = replace(self._leg, noise=self._leg.noise + np.diag(SHAKE))
         fit, first = mapper.filter.locate(leg, seen), not mapper.filter.steps
         if fit is None and not first:
             self._broke_at, self._searches_left = mapper.odometer, ADRIFT_SEARCHES
         if fit is not None:
+            state = mapper.filter.state
+            self._fitted = fit, seen, state.landmarks["track"].copy(), state.mean.head[CENTRE]
             self._located = self._leg, plain_leg(fit.step.pose, fit.step.covariance[:6, :6])
         stepping = fit is None or _is_due(leg.step) or _is_due(fit.step.pose)
         if stepping:
@@ -142,7 +149,16 @@ class OmniPointsPipeline(MirrorPointsPipeline):
                 self._search(sight, fit.step)
         return None if fit is not None or first else "untracked"
 
-    def _step(self, time: float, leg: Leg, fit: Fit | None, seen: Seen, sight: Sight) -> None:
+    def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
+        if self._fitted is None:
+            return
+        fit, seen, followed, centre = self._fitted
+        rows, ids, agree = seen.rows_of(followed), fit.points["id"], fit.agree
+        verdicts.reject(rows := rows[rows >= 0], ids)
+        measured = true_rays(seen.views[rows[agree]], centre)
+        verdicts.match(rows[agree], ids[agree], measured, fit.expected()[agree])
+
+    def _step(self, time: float, leg: Leg, fit: Fit | None, seen: Tracked, sight: Sight) -> None:
         mapper, slipped = self._mapper, has_slipped(fit)
         if slipped and fit is not None:
             slip = change_between(leg.step, fit.step.pose)

@@ -16,15 +16,18 @@ from robot_runtime.estimation.panoramic.points import confirmed, in_map
 from robot_runtime.estimation.panoramic.similarity import STILL, adjoints, rigid, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import FEWEST, Smoother
 from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, new_atlas, tables_of
+from robot_runtime.estimation.points.views import true_rays
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.geometry.spatial import in_map_axes, parts_of, planar_from_pose, quaternion_of
 from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
+from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.mirror.sam_mapper import Mapper
 from robot_runtime.pipelines.mirror.sam_places import Gallery, views_from
 from robot_runtime.vision.ring.picture import Bytes
+from robot_runtime.vision.ring.tracker import Tracks
 
 FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
 UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
@@ -90,6 +93,15 @@ class OmniSamPipeline(MirrorPointsPipeline):
         kind = mapper.visit(time, sight, keyframe)
         self._tell_of(time, before, kind or "loop_closure", always=kind is not None)
         return None if held or first or spanned else "untracked"
+
+    def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
+        if len(tracks.ids) < FEWEST or (match := self._smoother.match) is None:
+            return
+        verdicts.reject(match.known, match.names)
+        fits = match.found.fits
+        rows, measured = match.tried[fits], true_rays(match.views[match.tried[fits]], match.centre)
+        names = match.names[np.searchsorted(match.known, rows)]
+        verdicts.match(rows, names, measured, match.expected()[fits])
 
     def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
         """Of the correction since the robot was at `before`."""

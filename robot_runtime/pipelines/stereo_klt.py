@@ -13,13 +13,14 @@ from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFi
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
+from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
 from robot_runtime.pipelines.stereo.recall import Nearby, Recall, Recognition
 from robot_runtime.vision.stereo.looks import LOOK, check_looks
 from robot_runtime.vision.stereo.rectification import View
-from robot_runtime.vision.stereo.tracks import Eyes
+from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
 
 MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500
@@ -107,6 +108,20 @@ class KltPipeline(StereoPipeline):
         if len(landmarks.tracker.features) >= FEWEST:
             return "untracked" if self._tracked_at > -math.inf else "starting"
         return "unmatched" if corners > MOST_FOLLOWED else "featureless"
+
+    def _verdicts(self) -> Verdicts:
+        outcome, features = self._landmarks.outcome, self._landmarks.tracker.features
+        assert outcome is not None
+        found = measurements_of(features[~np.isin(features["id"], outcome.tracks)])
+        verdicts = self._all_new(np.vstack([outcome.measurements, found]))
+        known, agree = np.flatnonzero(outcome.known), outcome.kept[outcome.known]
+        verdicts.reject(np.flatnonzero(~outcome.kept))
+        verdicts.reject(known, outcome.ids)
+        measured = self._head.camera.rays(outcome.measurements[known[agree]])[:, :3]
+        back = outcome.camera_from_map
+        expected = outcome.points[agree] @ back[:3, :3].T + back[:3, 3]
+        verdicts.match(known[agree], outcome.ids[agree], measured, expected)
+        return verdicts
 
     def _retire(self, eyes: Eyes) -> None:
         """Leave the lost landmarks to the map."""

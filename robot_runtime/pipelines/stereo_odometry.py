@@ -6,7 +6,7 @@ from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.stereo.drift import Drift
 from robot_runtime.estimation.stereo.expectation import Expectation
-from robot_runtime.estimation.stereo.history import History, Seen, nothing_seen
+from robot_runtime.estimation.stereo.history import History, Sighted, nothing_seen
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.geometry.spatial import (
     adjoint,
@@ -18,6 +18,7 @@ from robot_runtime.geometry.spatial import (
 )
 from robot_runtime.messages import Event, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
+from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import PROVEN_AGE, StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
@@ -49,7 +50,7 @@ class OdometryPipeline(StereoPipeline):
         self._offer: Drift | None = None  # where one view has put the robot, carried along since
         self._map_error = np.zeros((3, 3))
         self._history: History | None = None
-        self._seen: Seen = nothing_seen()
+        self._seen: Sighted = nothing_seen()
 
     @property
     def measured(self) -> bool:
@@ -82,6 +83,16 @@ class OdometryPipeline(StereoPipeline):
         if self._maps and not self._lost:
             self._leave_landmarks(eyes)
         return failure
+
+    def _verdicts(self) -> Verdicts:
+        odometer, kept = self._odometer, len(self._odometer.tracker.features)
+        features = np.concatenate([odometer.tracker.features, odometer.rejected])
+        measurements, ids = measurements_of(features), self._trail.first_id + features["id"]
+        verdicts, known = self._all_new(measurements), np.flatnonzero(features["age"][:kept])
+        verdicts.reject(np.arange(kept, len(ids)), ids[kept:])
+        measured = self._head.camera.rays(measurements[known])[:, :3]
+        verdicts.match(known, ids[known], measured, odometer.rays(features[known])[:, :3])
+        return verdicts
 
     def _advance(self, time: float) -> None:
         if time > self._expectation.time:

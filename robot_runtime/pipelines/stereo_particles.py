@@ -13,6 +13,7 @@ from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
+from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
@@ -34,6 +35,7 @@ class ParticlePipeline(StereoPipeline):
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: History | None = None
         self._step: Step | None = None  # of the frame just used
+        self._measurements = np.zeros((0, 3))  # of the last view
 
     def map(self) -> Map:
         ids, points, covariances = self._slam.map()
@@ -60,6 +62,7 @@ class ParticlePipeline(StereoPipeline):
         return self._use_features(time, features)
 
     def _use_features(self, time: float, features: Features) -> str | None:
+        self._measurements = features.measurements
         if len(features.measurements) < LEAST_AGREEING:
             self._advance(time)
             return "unmatched" if features.found >= TEXTURED else "featureless"
@@ -75,7 +78,19 @@ class ParticlePipeline(StereoPipeline):
         # Nothing is wrong with a first view, nor with those of a robot that is lost.
         return None if slam.lost or slam.landmarks.view == 1 or (step and step.fit) else "untracked"
 
+    def _verdicts(self) -> Verdicts:
+        verdicts, rays = self._all_new(self._measurements), self._head.camera.rays
+        if (step := self._step) is not None:
+            measured = self._measurements[step.features]
+            verdicts.reject(step.refused)
+            verdicts.match(
+                step.features, step.ids[: len(step.rows)], rays(measured)[:, :3],
+                rays(measured - step.residuals)[:, :3],
+            )  # fmt: skip
+        return verdicts
+
     def _advance(self, time: float) -> None:
+        self._step = None
         self._slam.advance(time)
 
     def _steer(self) -> None:
@@ -96,8 +111,7 @@ class ParticlePipeline(StereoPipeline):
         odom = self._timeline.wheels_at(time)
         pose = planar_pose(time, estimate, covariance, SCALE_SIGMA**2, state, odom, predicted)
         if self._history and not predicted:
-            step, self._step = self._step, None
-            if step:
+            if step := self._step:
                 self._history.note(pose, step.ids, step.seen.measurements, step.seen.variances)
             else:
                 self._history.note(pose, np.zeros(0, np.int64), np.zeros((0, 3)))

@@ -13,7 +13,7 @@ from robot_runtime.estimation.points import gaussian_sum
 from robot_runtime.estimation.points.atlas import Atlas
 from robot_runtime.estimation.points.legs import WheelLegs, plain_leg
 from robot_runtime.estimation.points.state import HEAD, POSES, landmark_columns, pose_columns
-from robot_runtime.estimation.points.views import Seen, lengths
+from robot_runtime.estimation.points.views import Tracked, lengths
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.spatial import change_between, moved
 from robot_runtime.geometry.two_views import tangents
@@ -41,7 +41,7 @@ class World:
         rays = (self.points[ids] - self.pose[:3, 3]) @ self.pose[:3, :3]
         rays = rays / lengths(rays)[:, None] + self.random.normal(0, NOISE / FOCAL, rays.shape)
         rays /= lengths(rays)[:, None]
-        return Seen(ids, views_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2))
+        return Tracked(ids, views_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2))
 
     def step(self, stride=STRIDE, slip=1):
         told = moved(np.eye(4), stride)

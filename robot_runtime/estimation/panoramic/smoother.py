@@ -7,10 +7,10 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.panoramic.bundle import CENTRE_SIGMA
-from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_landmarks
+from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_landmarks, seen_from
 from robot_runtime.estimation.panoramic.movement import NO_STEP, UNSTEADY, Movement, Step
 from robot_runtime.estimation.panoramic.reduction import POSES
-from robot_runtime.estimation.panoramic.resection import resect
+from robot_runtime.estimation.panoramic.resection import Resection, resect
 from robot_runtime.estimation.panoramic.similarity import (
     STILL,
     Uncertain,
@@ -52,6 +52,25 @@ class Keyframe:
     views: Matrix
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Match:
+    """How one frame's tracks held its pose."""
+
+    known: Indices  # the tracks that are landmarks'
+    names: Indices  # of those
+    tried: Indices  # the tracks among them that were given to the resection
+    table: Matrix  # their landmarks
+    views: Matrix  # of all tracks
+    centre: Vector
+    found: Resection
+
+    def expected(self) -> Matrix:
+        """The direction of each that was tried, in the camera's axes."""
+        table, pose = self.table.copy(), self.found.camera.pose
+        table[:, INVERSE_DEPTH] = self.found.inverse_depths
+        return seen_from(table, pose[:3, 3])[0] @ pose[:3, :3]
+
+
 class Smoother:
     """It begins with a keyframe that sees nothing. Landmarks are named from `first_name` on."""
 
@@ -64,6 +83,7 @@ class Smoother:
         self._seen = STILL  # from there to the last frame that was seen
         self._unseen = STILL  # from there on
         self._seconds = 0.0  # of the last advance
+        self.match: Match | None = None  # of the last view, if that held the pose
 
     @property
     def offset(self) -> Uncertain:
@@ -102,18 +122,22 @@ class Smoother:
 
     def observe(self, tracks: Indices, views: Matrix) -> tuple[bool, Keyframe | None]:
         """Whether the view holds the pose, and the keyframe that it has become, if any."""
+        self.match = None
         if not self.knows(tracks):
             return False, self._begin(tracks, views)
         window, marks, newest = self.window, self.window.landmarks, self.window.poses[-1]
         _, rows, own = np.intersect1d(marks["track"], tracks, return_indices=True)
         depths = window.table[rows, INVERSE_DEPTH]
+        known, names = own, marks["name"][rows]
         stayed = unmoved(marks["ray"][rows], views[own], depths, marks["sigma"][rows])
         if stayed is not None:
             rows, own = rows[stayed], own[stayed]
         guess = uncertain(newest @ self.offset.pose, self._unseen.covariance[:6, :6] + WIDE)
-        found = resect(guess, window.table[rows], marks["sigma"][rows], views[own], window.centre)
+        table = window.table[rows]
+        found = resect(guess, table, marks["sigma"][rows], views[own], window.centre)
         if found.fits.sum() < max(FEWEST, len(rows) / 3):
             return False, self._begin(tracks, views)
+        self.match = Match(known, names, own, table, views, window.centre, found)
         self._follow(Uncertain(between(newest, found.camera.pose), found.camera.covariance))
         rows, own = rows[found.fits], own[found.fits]
         turned = views[own, :3] @ self._seen.pose[:3, :3].T

@@ -94,8 +94,9 @@ class Association:
                 return None
         return (fit, False) if fit.agrees.sum() >= least else None
 
-    def accept(self, pairs: Pairs, view: Sight, fit: Fit) -> tuple[Pairs, Vector, Matrix]:
-        """The pairings that fit a level view, landmarks first: with misfits and rays' shifts."""
+    def accept(self, pairs: Pairs, view: Sight, fit: Fit) -> tuple[Pairs, Vector, Matrix, Matrix]:
+        """The pairings that fit a level view, landmarks first: with their misfits, the shifts of
+        their rays, and their residuals."""
         consensus, landmarks = self._consensus, self._landmarks
         seen, variances = view.measurements[pairs.features], view.variances[pairs.features]
         estimates = landmarks.estimates(pairs.rows)
@@ -108,7 +109,8 @@ class Association:
         fitting = np.flatnonzero(misfits < GATE)
         waiting = landmarks.stages[pairs.rows[fitting]] != ENTERED
         chosen = fitting[pairs[fitting].best(waiting.astype(float))]
-        return pairs[chosen], misfits[chosen], (shared[chosen] @ solved[chosen])[..., 0]
+        shifts = (shared[chosen] @ solved[chosen])[..., 0]
+        return pairs[chosen], misfits[chosen], shifts, residuals[chosen]
 
 
 def _contradicts(fit: Fit, pose: Vector, doubt: Matrix) -> bool:

@@ -31,6 +31,9 @@ class Step:
     entered: Indices
     ids: Indices  # of both
     seen: Sight  # their features
+    features: Indices  # where the features of `rows` are in the view
+    residuals: Matrix  # of those: measured less expected
+    refused: Indices  # features that look like a landmark near them, but fit nothing
 
 
 class Tracker:
@@ -98,8 +101,10 @@ class Tracker:
         landmarks, cloud = self.landmarks, self.cloud
         fit, slipped = agreed or (self.consensus.prior(cloud.pose, self._unseen), False)
         level = replace(view, measurements=self.consensus.level(view.measurements, fit))
-        pairs, misfits, shifts = self._association.accept(pairs, level, fit)
-        known = landmarks.stages[pairs.rows] == ENTERED
+        alike = np.zeros(len(view.measurements), bool)
+        alike[pairs.features[landmarks.stages[pairs.rows] == ENTERED]] = True
+        pairs, misfits, shifts, residuals = self._association.accept(pairs, level, fit)
+        alike[pairs.features], known = False, landmarks.stages[pairs.rows] == ENTERED
         used = np.flatnonzero(known)[: MOST_USED if mapped else 0]
         held, waiting = pairs[used], pairs[np.flatnonzero(~known)]
         landmarks.mark(pairs.rows)
@@ -119,7 +124,10 @@ class Tracker:
         self._unseen = np.zeros((3, 3))
         ids = landmarks.rows["id"][np.append(held.rows, entering.rows)]
         seen = view[np.append(held.features, entering.features)]
-        return Step(fit if agreed else None, slipped, held.rows, entering.rows, ids, seen)
+        return Step(
+            fit if agreed else None, slipped, held.rows, entering.rows, ids, seen, held.features,
+            residuals[used], np.flatnonzero(alike),
+        )  # fmt: skip
 
     def _filter(
         self, rows: Indices, seen: Sight, misfits: Vector, shifts: Matrix, fit: Fit, slipped: bool

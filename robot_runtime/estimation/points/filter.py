@@ -13,7 +13,7 @@ from robot_runtime.estimation.points.legs import WANDER, Leg
 from robot_runtime.estimation.points.resection import POINT, Fit, resect
 from robot_runtime.estimation.points.state import CENTRE, HEAD, POSES, State, pose_columns
 from robot_runtime.estimation.points.update import FALSE_BEYOND, SKIPPED_BEYOND, Batch, update
-from robot_runtime.estimation.points.views import Seen, lengths, true_rays
+from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
 from robot_runtime.geometry.spatial import change_between
 
 CAPACITY, MOST_FOLLOWED = 130, 100  # landmarks; the rest of the room is for those that were lost
@@ -61,8 +61,11 @@ class PointFilter:
         points["sigma"] = state.nearness_sigmas()[slots] / length**2
         return points
 
-    def locate(self, leg: Leg, seen: Seen) -> Fit | None:
-        """The camera's step from the newest pose, by the landmarks as they are. Nothing changes."""
+    def locate(self, leg: Leg, seen: Tracked) -> Fit | None:
+        """The camera's step from the newest pose, by the landmarks as they are. Nothing changes.
+
+        The fit's points are the landmarks that have a track in `seen`, in the order of their slots.
+        """
         state = self.state
         rows = seen.rows_of(state.landmarks["track"])
         slots, seen = np.flatnonzero(rows >= 0), seen[rows[rows >= 0]]
@@ -74,7 +77,7 @@ class PointFilter:
         )
         return fit if fit.agree.sum() >= max(FEWEST, len(slots) / 3) else None
 
-    def step(self, leg: Leg, fit: Fit | None, seen: Seen, looks: Bytes) -> None:
+    def step(self, leg: Leg, fit: Fit | None, seen: Tracked, looks: Bytes) -> None:
         """Take a new pose at the end of `leg`, and all that it sees. `fit` is from `locate`."""
         state, self.used = self.state, []
         metres = lengths(leg.step[:3, 3])
@@ -110,7 +113,7 @@ class PointFilter:
         landmarks = self.state.landmarks
         self._release(np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0)))
 
-    def _observe(self, seen: Seen, looks: Bytes, correction: Matrix) -> None:
+    def _observe(self, seen: Tracked, looks: Bytes, correction: Matrix) -> None:
         state, slots = self.state, self.followed()
         if not len(slots):
             return
@@ -127,7 +130,7 @@ class PointFilter:
             slots[(distances > FALSE_BEYOND) | (landmarks["misses"][slots] >= MOST_MISSES) | behind]
         )
 
-    def _weigh(self, seen: Seen, looks: Bytes) -> None:
+    def _weigh(self, seen: Tracked, looks: Bytes) -> None:
         rows = seen.rows_of(self.candidates["track"])
         candidates, rows = self.candidates[rows >= 0], rows[rows >= 0]
         verdicts = gaussian_sum.weigh(candidates, self.state, seen[rows])
@@ -152,7 +155,7 @@ class PointFilter:
         )
         self._discard(np.unique(batch.slots[self._fuse(batch) > SKIPPED_BEYOND]))
 
-    def _admit_all(self, seen: Seen, looks: Bytes) -> None:
+    def _admit_all(self, seen: Tracked, looks: Bytes) -> None:
         free = np.flatnonzero(~np.isin(seen.ids, self.state.landmarks["track"]))
         free = np.sort(
             free[np.argsort(seen.variances[free], kind="stable")][: MOST_FOLLOWED - STARVED]
@@ -210,7 +213,7 @@ class PointFilter:
         crowded = np.tril(lengths(places[:, None] - places) < VICINITY, -1).any(axis=1)
         state.remove(np.append(np.setdiff1d(slots, lost), lost[crowded]))
 
-    def _recover(self, new: Seen, looks: Bytes) -> NDArray[np.bool_]:
+    def _recover(self, new: Tracked, looks: Bytes) -> NDArray[np.bool_]:
         """Give lost landmarks the new tracks that lie where they should, and look as they did."""
         state, landmarks, taken = self.state, self.state.landmarks, np.zeros(len(new.ids), bool)
         lost = np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))

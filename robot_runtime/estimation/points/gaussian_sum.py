@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.points.state import CENTRE, POSES, State, levers, pose_columns
-from robot_runtime.estimation.points.views import WIDTH, Seen, inverses, misses, times, true_rays
+from robot_runtime.estimation.points.views import WIDTH, Tracked, inverses, misses, times, true_rays
 from robot_runtime.geometry.mirror import Flags
 
 ALPHA, BETA, TAU = 0.25, 1.8, 0.01  # deviation over mean; ratio of means; the pruning threshold
@@ -45,14 +45,14 @@ class Verdicts:
     rejected: Flags
 
 
-def begin(seen: Seen, slot: int) -> Rows:
+def begin(seen: Tracked, slot: int) -> Rows:
     rows = np.zeros(len(seen.ids), CANDIDATE)
     rows["track"], rows["first"], rows["weights"] = seen.ids, slot, 1 / (MEMBERS + 1)
     rows["views"][:, slot], rows["variances"][:, slot] = seen.views, seen.variances
     return rows
 
 
-def weigh(candidates: Rows, state: State, seen: Seen) -> Verdicts:
+def weigh(candidates: Rows, state: State, seen: Tracked) -> Verdicts:
     """Store one sighting from the newest pose for each candidate, and prune by its likelihood."""
     now, each = state.now, np.arange(len(candidates))
     candidates["views"][:, now], candidates["variances"][:, now] = seen.views, seen.variances
@@ -78,7 +78,7 @@ def weigh(candidates: Rows, state: State, seen: Seen) -> Verdicts:
     return Verdicts((single | far) & fits, ~fits | (overdue & ~single & ~far))
 
 
-def _innovations(candidates: Rows, state: State, seen: Seen) -> tuple[Matrix, Matrix, Matrix]:
+def _innovations(candidates: Rows, state: State, seen: Tracked) -> tuple[Matrix, Matrix, Matrix]:
     """For each member: its miss in pixels, the covariance of that, and its slope in nearness."""
     mean, first, each = state.mean, candidates["first"], np.arange(len(candidates))
     centre, cameras = mean.head[CENTRE], mean.poses[first]

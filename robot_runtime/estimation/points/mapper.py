@@ -20,7 +20,7 @@ from robot_runtime.estimation.points.filter import Bytes, PointFilter
 from robot_runtime.estimation.points.graph import Routes, held
 from robot_runtime.estimation.points.legs import Leg, plain_leg
 from robot_runtime.estimation.points.resection import Fit
-from robot_runtime.estimation.points.views import Seen, lengths
+from robot_runtime.estimation.points.views import Tracked, lengths
 from robot_runtime.geometry.spatial import change_between, inverse, moved, straightened
 from robot_runtime.messages import EventKind
 
@@ -78,7 +78,7 @@ class Mapper:
         """The same. While it is lost, in the frame of the run's first pose."""
         return self.atlas.graph.submap(self.submap or 0) @ self.in_submap()
 
-    def step(self, leg: Leg, fit: Fit | None, seen: Seen, looks: Bytes) -> None:
+    def step(self, leg: Leg, fit: Fit | None, seen: Tracked, looks: Bytes) -> None:
         if self.odometer - self._began_at > SUBMAP_LENGTH:
             self._rebase(self.submap, self.in_submap())
         metres = float(lengths((leg.step if fit is None else fit.step.pose)[:3, 3]))

@@ -30,6 +30,14 @@ class Fit:
     agree: Flags
     deep: int  # how many of those that agree have a depth
     surprise: float  # the squared Mahalanobis distance from the guess
+    points: Rows  # those that were given
+    nearness: Vector  # of each, as this view corrects it
+
+    def expected(self) -> Matrix:
+        """The direction of each point from the camera, in its own axes."""
+        pose = self.step.pose
+        towards = self.points["ray"] - self.nearness[:, None] * pose[:3, 3]
+        return np.asarray(towards @ pose[:3, :3])
 
 
 def has_depth(points: Rows) -> Flags:
@@ -76,7 +84,9 @@ def resect(
             break
     agree = squares < GATE**2
     covariance = np.asarray(np.linalg.inv(information), np.float64)
-    return Fit(uncertain(pose, covariance), agree, int(has_depth(points)[agree].sum()), surprise)
+    deep = int(has_depth(points)[agree].sum())
+    nearness += sigmas * (line * errors).sum(axis=1) / total
+    return Fit(uncertain(pose, covariance), agree, deep, surprise, points, nearness)
 
 
 def stride(points: Rows, turned: Matrix, direction: Vector) -> Vector:

@@ -19,15 +19,15 @@ BEHIND = 1e3  # pixels that a direction counts as off, if it is against its ray
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Seen:
+class Tracked:
     """One picture's tracks, with rising ids."""
 
     ids: Indices
     views: Matrix
     variances: Vector  # square pixels
 
-    def __getitem__(self, rows: Indices | Flags) -> "Seen":
-        return Seen(self.ids[rows], self.views[rows], self.variances[rows])
+    def __getitem__(self, rows: Indices | Flags) -> "Tracked":
+        return Tracked(self.ids[rows], self.views[rows], self.variances[rows])
 
     def rows_of(self, ids: Indices) -> Indices:
         """Where each of these tracks is, or -1."""

@@ -25,10 +25,10 @@ LENIENT_TOLERANCES, TOLERANCE = (1e4, 100.0), 6.0
 LONGEST_GAP, LONGEST_PIECE = 20, 16  # keys: unseen in a track that is no loop, and in a piece
 
 
-Seen = tuple[Indices, Matrix, Matrix]  # ids, measurements and their variances
+Sighted = tuple[Indices, Matrix, Matrix]  # ids, measurements and their variances
 
 
-def nothing_seen() -> Seen:
+def nothing_seen() -> Sighted:
     return np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3))
 
 

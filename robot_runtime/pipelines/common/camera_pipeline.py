@@ -71,6 +71,9 @@ class CameraPipeline(ABC, Generic[Frame]):
     def map(self) -> Map: ...
 
     @abstractmethod
+    def seen(self) -> Seen | None: ...
+
+    @abstractmethod
     def snapshot(self) -> SavedMap: ...
 
     @abstractmethod
@@ -112,9 +115,6 @@ class CameraPipeline(ABC, Generic[Frame]):
 
     def finish(self) -> list[Pose]:
         return self._release(self._overdue(math.inf), math.inf)
-
-    def seen(self) -> Seen | None:
-        return None
 
     def events(self) -> list[Event]:
         events, self._events = self._events, []

@@ -17,7 +17,7 @@ from robot_runtime.estimation.points.graph import Routes
 from robot_runtime.estimation.points.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
 from robot_runtime.estimation.points.resection import resect, stride
 from robot_runtime.estimation.points.state import CENTRE, POSES
-from robot_runtime.estimation.points.views import Seen, lengths, true_rays
+from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
 from robot_runtime.geometry.spatial import change_between, inverse
 from robot_runtime.pipelines.mirror.points import Sight
 from robot_runtime.vision.mirror.places import LENGTH, PlaceIndex
@@ -58,7 +58,7 @@ class Places:
             self.index = PlaceIndex(signatures)
         self._stored_at = np.full(len(self.index), -math.inf)  # by the odometer
         self._loaded, self._centres = len(self.index), list[Vector]()  # by which rays were made
-        self._open: list[tuple[int, int, Seen]] = []  # places whose pose the filter still has
+        self._open: list[tuple[int, int, Tracked]] = []  # places whose pose the filter still has
         self._unconfirmed: Matrix | None = None  # map_from_filter
         self._searches = 0
 
@@ -66,7 +66,7 @@ class Places:
     def confirming(self) -> bool:
         return self._unconfirmed is not None
 
-    def keep(self, sight: Sight, seen: Seen, storing: bool) -> None:
+    def keep(self, sight: Sight, seen: Tracked, storing: bool) -> None:
         """After each step of the filter. A place learns its points' depths in the next few."""
         mapper = self._mapper
         if storing and mapper.maps and len(seen.ids) >= FEWEST and self._is_new(sight):

@@ -15,7 +15,10 @@ from robot_runtime.geometry.planar import Triple
 from robot_runtime.geometry.spatial import rotation_from_vector
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
-from robot_runtime.pipelines.mirror.ring import FROZEN_AFTER, RingSearch
+from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
+from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
+from robot_runtime.pipelines.interface import Seen
+from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
 from robot_runtime.vision.mirror.panorama import Ring
 from robot_runtime.vision.mirror.places import Signature, signature_of
@@ -77,16 +80,19 @@ class PointsFrontEnd:
         self._parts: tuple[RingLayout, RingTracker] | None = None
         self._ring: Ring | None = None
         self.shown: Shown | None = None  # the last picture of use
+        self.pixels: Bytes | None = None  # of the last picture, if it could be read
         self._sample = np.zeros(0, np.uint8)  # of the last new picture
         self._wheels: Triple | None = None  # at that picture
         self._yaw: float | None = None  # the wheels', at the last tracked picture
 
     def see(self, pixels: Bytes | None, wheels: Triple | None = None) -> Sight | str:
         """The tracks, or a key of REASONS. `wheels` is the odometry at the picture's stamp."""
-        if pixels is None or pixels.ndim != 2 or pixels.dtype != np.uint8:
+        self.pixels = None
+        if not is_grey(pixels):
             return "corrupt"
         if (pixels := self._search.as_ring(pixels)) is None:
             return "wrong_size"
+        self.pixels = pixels
         if self._parts is None:
             if (ring := self._search.find(pixels)) is None:
                 return "no_mirror"
@@ -127,10 +133,24 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
         self._mirror_watch = MirrorWatch(configuration, self._timeline.path, self._watch)
         self._viewpoint = np.array(configuration.omni.position, np.float64)
         self._misfits, self._misfit_share = 0, 0.0
+        self._stamp = -math.inf  # of the last frame
+        self._tracks: Tracks | None = None
 
     @abstractmethod
     def _observe(self, time: float, sight: Sight) -> str | None:
         """Move on to `time` and use the sight. Returns a key of REASONS if it holds no pose."""
+
+    @abstractmethod
+    def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
+        """Say what the last `_observe` made of its tracks."""
+
+    def seen(self) -> Seen | None:
+        if (picture := self._front_end.pixels) is None:
+            return None
+        verdicts = no_points()
+        if (tracks := self._tracks) is not None:
+            self._judge(tracks, verdicts := Verdicts(tracks.pixels, tracks.rays))
+        return verdicts.seen(self._stamp, self._viewpoint, picture)
 
     def _judge_model(self, time: float, sightings: int) -> None:
         """After the estimator has taken in so many. A model may be plausible and still wrong."""
@@ -151,6 +171,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
         sight = self._front_end.see(
             frame.pixels, self._timeline.wheels_at(frame.time) if heard else None
         )
+        self._stamp, self._tracks = frame.time, None if isinstance(sight, str) else sight.tracks
         if not isinstance(sight, str):
             assert self._front_end.shown is not None
             self._mirror_watch.see(frame.time, self._front_end.shown)

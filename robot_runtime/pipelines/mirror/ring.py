@@ -17,7 +17,6 @@ FIRST_PAUSE, LONGEST_PAUSE = 10, 160
 # believed; beyond the second it cannot be, since a mirror's axis is near the lens's.
 CENTRED, OFF_CENTRE = 0.03, 0.2
 MISPLACED = 0.1  # of the radius, between the configured centre and the one that shows
-FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 
 
 class RingSearch:

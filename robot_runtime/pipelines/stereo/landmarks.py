@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.mapping.table import Rows
-from robot_runtime.estimation.stereo.history import Seen, nothing_seen
+from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import PointFilter
 from robot_runtime.estimation.stereo.votes import ranks_of
@@ -34,6 +34,19 @@ class _Followed:
     sightings: int = 0
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Outcome:
+    """Of the features that were followed into one view."""
+
+    tracks: Indices
+    measurements: Matrix
+    known: NDArray[np.bool_]
+    kept: NDArray[np.bool_]
+    ids: Indices  # of the landmarks, for those that are known
+    points: Matrix  # likewise, in the map after the update
+    camera_from_map: Matrix
+
+
 class Landmarks:
     """Keeps the tracker and the filter in step. Without `sifts` there is no depth filter."""
 
@@ -44,10 +57,11 @@ class Landmarks:
         self.tracker = StereoTracker()
         self.followed: dict[int, _Followed] = {}  # by the id of the feature
         self.next_id = int(places.table.rows["id"].max(initial=-1)) + 1
-        self._sighted: Seen = nothing_seen()
+        self._sighted: Sighted = nothing_seen()
         self._leaving: list[_Followed] = []
         self._seen_from = estimator.map_from_camera()
         self._rays = np.zeros((0, 4))  # of the features, in the camera that last saw them
+        self.outcome: Outcome | None = None
 
     def observe(self, stamp: float, eyes: Eyes) -> int:
         """Follow the features into this view, and update. Returns how many landmarks agree."""
@@ -60,22 +74,24 @@ class Landmarks:
         known, kept = self._known(), np.ones(len(ids), bool)
         variances = estimator.noise.variances(tracker.features["variances"])
         followed = [self.followed[name] for name in ids[known].tolist()]
+        slots = np.array([each.slot for each in followed], np.int64)
         if followed:
-            slots = np.array([each.slot for each in followed])
             kept[known] = estimator.observe(stamp, slots, measurements[known], variances[known])
         agreeing = [each for each, agrees in zip(followed, kept[known], strict=True) if agrees]
         for each in agreeing:
             each.sightings += 1
-        names = np.array([each.record["id"] for each in agreeing], np.int64)
-        self._sighted = names, measurements[known & kept], variances[known & kept]
+        names = np.array([each.record["id"] for each in followed], np.int64)
+        self._sighted = names[kept[known]], measurements[known & kept], variances[known & kept]
+        back = inverse(estimator.map_from_camera())
         if len(agreeing) > PROVEN:  # the step is known well enough to judge the candidates by it
-            step = inverse(estimator.map_from_camera()) @ self._seen_from
+            step = back @ self._seen_from
             fixed = estimator.camera.measure(self._rays[np.searchsorted(earlier, ids)] @ step.T)
             kept &= known | (np.abs(fixed - measurements).max(axis=1) < STRAYS)
+        self.outcome = Outcome(ids, measurements, known, kept, names, estimator.points(slots), back)
         self._keep(kept)
         return len(agreeing)
 
-    def take_sighted(self) -> Seen:
+    def take_sighted(self) -> Sighted:
         """The ids, measurements and variances that the last view gave, once."""
         sighted, self._sighted = self._sighted, nothing_seen()
         return sighted

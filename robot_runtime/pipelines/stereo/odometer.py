@@ -48,6 +48,7 @@ class StereoOdometer:
         self._seen_from = self._pose
         self._key_count = 0
         self.eyes: Eyes | None = None  # of the last view
+        self.rejected = self.tracker.features  # in that view
 
     def measure(self, view: View | None, expected: Matrix, sigmas: Vector) -> Step:
         """`expected` is the step by the wheels or by habit, and `sigmas` its six deviations."""
@@ -65,8 +66,8 @@ class StereoOdometer:
         return Step(motion, back @ outcome @ back.T, None)
 
     def rays(self, features: Features) -> Matrix:
-        """Homogeneous points in the camera's frame, as the whole window shows them."""
-        return self.window.rays(features["id"]) @ inverse(self._pose).T
+        """Homogeneous points in the last view's frame, as the whole window shows them."""
+        return self.window.rays(features["id"]) @ inverse(self._seen_from).T
 
     def _use(self, eyes: Eyes) -> Matrix | str:
         """The step's covariance, or why there is none."""
@@ -79,6 +80,7 @@ class StereoOdometer:
         tracker.follow(eyes, guesses)
         covariance = self._locate() if len(tracker.features) >= FEWEST else None
         if covariance is None:
+            self.rejected = tracker.features
             tracker.keep(np.zeros(len(tracker.features), bool))
             self.window = Window(camera, self._pose, window.offset)
             corners = self._keep_view(eyes)
@@ -128,6 +130,7 @@ class StereoOdometer:
         window.forget(ids[kept][misfits > WORST_MISFIT])
         kept[kept] = misfits <= WORST_MISFIT
         self._rejected["feature.outlier"] += int((~kept).sum())
+        self.rejected = features[~kept]
         tracker.keep(kept)
         self._pose = window.poses[-1] = straightened(window.poses[-1])
         return covariance

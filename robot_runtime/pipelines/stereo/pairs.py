@@ -11,6 +11,7 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN, StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
+from robot_runtime.pipelines.common.pictures import is_grey
 from robot_runtime.vision.stereo.levelling import Leveller
 from robot_runtime.vision.stereo.rectification import Rectifier, View
 from robot_runtime.vision.stereo.tracks import Eyes
@@ -88,7 +89,7 @@ class Head:
         for eye, image in zip(EYES, (pair.left, pair.right), strict=True):
             if image is None:
                 return "apart" if pair.apart else f"{eye}_missing"
-            if image.pixels is None or image.pixels.ndim != 2 or image.pixels.dtype != np.uint8:
+            if not is_grey(image.pixels):
                 return "corrupt"
             pictures.append(image.pixels)
         left, right = pictures

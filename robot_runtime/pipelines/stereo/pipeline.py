@@ -6,16 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
-from robot_runtime.pipelines.interface import Status
+from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
+from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
+from robot_runtime.pipelines.interface import Seen, Status
 from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
 from robot_runtime.vision.stereo.rectification import Grey, View
 
 SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
-FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 REASONS = {
     "left_missing": "the left eye is missing",
     "right_missing": "the right eye is missing",
@@ -45,10 +47,24 @@ class StereoPipeline(CameraPipeline[Pair]):
         self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
         self._pixels: tuple[Grey, Grey] | None = None  # of the last new view
         self._wheels = (0.0, 0.0, 0.0)
+        self._last: tuple[Pair, View | str] | None = None
 
     @abstractmethod
     def _observe(self, time: float, view: View) -> str | None:
         """Move on to `time` and use the view. Returns a key of REASONS if it holds no pose."""
+
+    @abstractmethod
+    def _verdicts(self) -> Verdicts:
+        """What the last `_observe` made of its features."""
+
+    def seen(self) -> Seen | None:
+        if self._last is None:
+            return None
+        (pair, view), origin = self._last, self._head.camera.robot_from_camera[:3, 3]
+        if not isinstance(view, str):
+            return self._verdicts().seen(pair.time, origin, view.left)
+        picture = pair.left.pixels if pair.left else None
+        return no_points().seen(pair.time, origin, picture) if is_grey(picture) else None
 
     def status(self) -> Status:
         status, rows = super().status(), {"row_offset_px": float(self._head.leveller.offset[0])}
@@ -64,10 +80,16 @@ class StereoPipeline(CameraPipeline[Pair]):
         view = self._head.view(frame)
         if not isinstance(view, str) and self._is_frozen(frame.time, view):
             view = "frozen"
+        self._last = frame, view
         if not isinstance(view, str):
             return self._observe(frame.time, view)
         self._advance(frame.time)
         return view
+
+    def _all_new(self, measurements: Matrix) -> Verdicts:
+        camera = self._head.camera
+        rays = camera.rays(measurements)[:, :3] @ camera.robot_from_camera[:3, :3].T
+        return Verdicts(measurements[:, :2].copy(), rays)
 
     def _is_frozen(self, time: float, view: View) -> bool:
         """Sensor noise never repeats, so the same pixels after a move are an old picture."""
