@@ -30,6 +30,6 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 # numba misses an edit to a kernel that a cached kernel calls from another file.
-$(KERNELS): $(INSTALLED) robot_runtime/compiled.py $(shell grep -rlE --include='*.py' '^@(kernel|inlined)' robot_runtime)
+$(KERNELS): $(INSTALLED) robot_runtime/compiled.py robot_runtime/lanes.py $(shell grep -rlE --include='*.py' '^@(\w*kernel|inlined|borrowing|spliced)' robot_runtime)
 	find robot_runtime -name '*.nb[ic]' -delete
 	touch $@

@@ -21,6 +21,11 @@ def array_of(dtype: Any, dimensions: int, readonly: bool = False) -> Any:
     return numba.types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C", readonly)
 
 
+def floats(count: int) -> Any:
+    """numba's type for a tuple of floats, which is cheaper to make than an array."""
+    return numba.types.UniTuple(numba.float64, count)
+
+
 Vector = Annotated[NDArray[np.float64], array_of(np.float64, 1)]
 Matrix = Annotated[NDArray[np.float64], array_of(np.float64, 2)]
 Stack = Annotated[NDArray[np.float64], array_of(np.float64, 3)]  # of matrices

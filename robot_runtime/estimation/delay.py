@@ -7,10 +7,13 @@ rate, whose noise passes for information. A search in hindsight has no such trou
 
 import math
 from collections import deque
+from typing import Annotated
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import Matrix, Vector, floats, inlined, kernel
+
+Interval = Annotated[tuple[float, float, float, float, float], floats(5)]
 
 CANDIDATES = np.linspace(-0.2, 0.5, 71)  # s
 PRIOR_SIGMA = 0.05  # of most cameras; the prior has heavy tails for wheels that report commands
@@ -28,12 +31,17 @@ def _yaw_at(rows: Matrix, time: float) -> float:
 
 
 @kernel
-def _weigh(costs: Vector, rows: Matrix, interval: Vector, scale: float) -> tuple[float, float]:
+def _weigh(costs: Vector, rows: Matrix, interval: Interval, scale: float) -> tuple[float, float]:
     """Add one interval's evidence. Returns the delay's mean and deviation, or NaN if it has none.
 
     `interval` is its start and end, the turn seen, that turn's variance, and the wheels' slip.
     """
-    start, end, seen, blur, slip = interval[0], interval[1], interval[2], interval[3], interval[4]
+    start, end, seen, blur, slip = interval
+    first = np.searchsorted(rows[:, 0], start - CANDIDATES[-1])
+    last = np.searchsorted(rows[:, 0], end - CANDIDATES[0])
+    if first == 0 or rows[first - 1, 4] != rows[last, 4]:  # some of it was guessed
+        return math.nan, math.nan
+    rows = rows[first - 1 : last + 1]
     turns, variance = np.empty(costs.size), blur + slip
     for index, delay in enumerate(CANDIDATES):
         turns[index] = scale * (_yaw_at(rows, end - delay) - _yaw_at(rows, start - delay))
@@ -60,7 +68,7 @@ class DelayLearner:
         self.seconds, self.sigma = configured, PRIOR_SIGMA
         self._costs = np.zeros(len(CANDIDATES))
         self._previous = (-math.inf, 0.0, 0.0)
-        self._waiting: deque[Vector] = deque()
+        self._waiting: deque[Interval] = deque()
 
     def note(self, stamp: float, heading: float, variance: float, slip: float) -> None:
         """The heading that one frame shows by itself, and the wheels' slip since the last."""
@@ -68,17 +76,12 @@ class DelayLearner:
         stamp -= self._configured
         if stamp - start < LONGEST_INTERVAL:
             blur = variance + earlier_variance
-            self._waiting.append(np.array([start, stamp, heading - earlier, blur, slip]))
+            self._waiting.append((start, stamp, heading - earlier, blur, slip))
         self._previous = (stamp, heading, variance)
 
     def learn(self, rows: Matrix, turn_scale: float) -> None:
         """Use the intervals for which the wheels' `rows` now cover every candidate."""
-        while self._waiting and self._waiting[0][1] - CANDIDATES[0] <= rows[-1, 0]:
-            interval = self._waiting.popleft()
-            start, end = interval[:2]
-            first, last = np.searchsorted(rows[:, 0], (start - CANDIDATES[-1], end - CANDIDATES[0]))
-            if first > 0 and rows[first - 1, 4] == rows[last, 4]:  # none of it was guessed
-                known = rows[first - 1 : last + 1]
-                seconds, sigma = _weigh(self._costs, known, interval, turn_scale)
-                if not math.isnan(seconds):
-                    self.seconds, self.sigma = self._configured + seconds, sigma
+        while self._waiting and self._waiting[0][1] - CANDIDATES.item(0) <= rows.item(-1, 0):
+            seconds, sigma = _weigh(self._costs, rows, self._waiting.popleft(), turn_scale)
+            if not math.isnan(seconds):
+                self.seconds, self.sigma = self._configured + seconds, sigma

@@ -9,7 +9,15 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
+from robot_runtime.estimation.products import (
+    add_symmetric,
+    combine_rows,
+    distinct,
+    multiply_lower,
+    padded,
+)
+from robot_runtime.lanes import LANES
 
 # What a cell holds, which says how it changes when the whole map is turned or stretched.
 FREE, OTHER, POINT, RAY, HEADING = range(5)  # RAY: a direction and an inverse depth
@@ -18,11 +26,15 @@ STRETCH = 3  # the relative error in the size of the map around it
 
 
 class Gaussian:
-    """Only the first `size` rows and columns are ever touched."""
+    """Beyond the first `size` rows and columns all is zero."""
 
     def __init__(self, cells: int) -> None:
+        # Each row begins a cache line. An odd number of lines keeps a column from filling one set.
+        width = padded(2 * cells) | LANES
+        storage = np.zeros(width * width + LANES)
+        first = -storage.ctypes.data % (8 * LANES) // 8
         self.mean = np.zeros(2 * cells)
-        self.covariance = np.zeros((2 * cells, 2 * cells))
+        self.covariance = storage[first : first + width * width].reshape(width, width)
         self.kinds = np.full(cells, FREE, np.int64)
         self.size = 0
 
@@ -120,42 +132,71 @@ def _define_stretch(mean: Vector, covariance: Matrix, size: int, points: Indices
     mean[STRETCH] = 0.0
 
 
-@kernel
-def project(covariance: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
-    """H P Hᵀ."""
+@inlined
+def _close(cross: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
+    """H P Hᵀ from H P."""
     count, width = indices.shape
     result = np.empty((count, count))
     for r in range(count):
         for c in range(r + 1):
-            total = 0.0
-            for a in range(width):
-                if jacobian[r, a] != 0:
-                    row, inner = covariance[indices[r, a]], 0.0
-                    for b in range(width):
-                        inner += row[np.uint64(indices[c, b])] * jacobian[c, b]
-                    total += jacobian[r, a] * inner
-            result[r, c] = result[c, r] = total
+            result[r, c] = 0.0
+        for k in range(width):
+            index, weight = np.uint64(indices[r, k]), jacobian[r, k]
+            for c in range(r + 1 if weight != 0 else 0):
+                result[r, c] += weight * cross[c, index]
+        for c in range(r):
+            result[c, r] = result[r, c]
     return result
+
+
+@kernel
+def project(covariance: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
+    """H P Hᵀ."""
+    used, places = distinct(indices, covariance.shape[0])
+    small, rows = np.zeros((used.size, padded(used.size))), np.empty_like(indices)
+    for r in range(used.size):
+        for c in range(used.size):
+            small[r, c] = covariance[np.uint64(used[r]), np.uint64(used[c])]
+    for r in range(rows.shape[0]):
+        for k in range(rows.shape[1]):
+            rows[r, k] = places[np.uint64(indices[r, k])]
+    cross = np.empty((rows.shape[0], small.shape[1]))
+    combine_rows(small, rows, jacobian, cross)
+    return _close(cross, rows, jacobian)
+
+
+@borrowing
+def variance_of(covariance: Matrix, indices: IndexRows, jacobian: Matrix, row: int) -> float:
+    """One number on the diagonal of H P Hᵀ."""
+    total = 0.0
+    for a in range(indices.shape[1]):
+        if jacobian[row, a] != 0:
+            index, inner = np.uint64(indices[row, a]), 0.0
+            for b in range(indices.shape[1]):
+                inner += covariance[index, np.uint64(indices[row, b])] * jacobian[row, b]
+            total += jacobian[row, a] * inner
+    return total
 
 
 @kernel
 def whitener(projected: Matrix, noise: Vector) -> Matrix:
     """The inverse of the Cholesky factor of `projected` plus the diagonal `noise`."""
     count = noise.size
-    factor, inverse = np.zeros((count, count)), np.zeros((count, count))
+    # Row r of `upper` is column r of the factor, so that every inner loop runs along a row.
+    upper, inverse = projected.copy(), np.zeros((count, count))
     for r in range(count):
-        for c in range(r + 1):
-            total = projected[r, c]
-            for k in range(c):
-                total -= factor[r, k] * factor[c, k]
-            # Rounding can make a perfectly known direction's variance slightly negative.
-            pivot = math.sqrt(max(total, 0.0) + noise[r])
-            factor[r, c] = pivot if c == r else total / factor[c, c]
-        inverse[r, r] = 1 / factor[r, r]
-        for k in range(r):
-            weight = factor[r, k] / factor[r, r]
-            for c in range(k + 1):
-                inverse[r, c] -= weight * inverse[k, c]
+        # Rounding can make a perfectly known direction's variance slightly negative.
+        scale = inverse[r, r] = 1 / math.sqrt(max(upper[r, r], 0.0) + noise[r])
+        for c in range(r):
+            inverse[r, c] *= scale
+        for c in range(r + 1, count):
+            upper[r, np.uint64(c)] *= scale
+        for later in range(r + 1, count):
+            weight, at = upper[r, np.uint64(later)], np.uint64(later)
+            for c in range(at, np.uint64(count)):
+                upper[at, c] -= weight * upper[r, c]
+            for c in range(r + 1):
+                inverse[at, c] -= weight * inverse[r, c]
     return inverse
 
 
@@ -170,27 +211,6 @@ def solve(whiten: Matrix, vector: Vector) -> Vector:
         for c in range(r + 1):
             result[c] += whiten[r, c] * total
     return result
-
-
-@inlined
-def _subtract_products(covariance: Matrix, size: int, left: Matrix, right: Matrix) -> None:
-    """P -= leftᵀ right on the lower triangle, then mirrored. Both have a multiple of 4 rows."""
-    for r in range(0, size, 2):
-        upper, lower = covariance[r], covariance[r + 1]
-        for k in range(0, left.shape[0], 4):
-            a, b, c, d = right[k], right[k + 1], right[k + 2], right[k + 3]
-            ua, ub, uc, ud = left[k, r], left[k + 1, r], left[k + 2, r], left[k + 3, r]
-            s = r + 1
-            la, lb, lc, ld = left[k, s], left[k + 1, s], left[k + 2, s], left[k + 3, s]
-            for i in range(r + 2):
-                va, vb, vc, vd = a[i], b[i], c[i], d[i]
-                upper[i] -= ua * va + ub * vb + uc * vc + ud * vd
-                lower[i] -= la * va + lb * vb + lc * vc + ld * vd
-    for start in range(0, size, 16):  # in strips, so that the columns read stay in cache
-        for r in range(min(start + 16, size)):
-            row = covariance[r]
-            for c in range(max(start, r + 1), min(start + 16, size)):
-                row[np.uint64(c)] = covariance[np.uint64(c), r]
 
 
 @kernel
@@ -219,6 +239,7 @@ def _carry_errors(
     """
     size, axes = step.size, (YAW, STRETCH)
     changes, columns = right[count : count + 2], right[count + 2 : count + 4]
+    changes[:], columns[:], left[count:] = 0.0, 0.0, 0.0
     for x in range(0, size, 2):
         if kinds[x // 2] == POINT:
             changes[0, x], changes[0, x + 1] = -step[x + 1], step[x]
@@ -236,7 +257,7 @@ def _carry_errors(
         with_yaw, with_stretch = column[YAW] / 2, column[STRETCH] / 2
         for i in range(size):
             column[i] += with_yaw * changes[0, i] + with_stretch * changes[1, i]
-            left[count + k, i], left[count + 2 + k, i] = -column[i], -changes[k, i]
+            left[count + k, i], left[count + 2 + k, i] = column[i], changes[k, i]
 
 
 @kernel
@@ -251,29 +272,27 @@ def _update(
     noise: Vector,
     invariant: bool,
 ) -> None:
-    count = residual.size
-    whiten = whitener(project(covariance, indices, jacobian), noise)
-    cross = np.zeros((count, size))
-    right = np.zeros(((count + 7) // 4 * 4, size))  # the whitened gain, and four more rows
-    step = np.zeros(size)
+    count, width = residual.size, padded(size)
+    # `left` holds H P at first. `right` is the whitened gain, and has four rows to spare.
+    left, right = np.empty((count + 4, width)), np.empty((count + 4, width))
+    combine_rows(covariance, indices, jacobian, left)
+    whiten = whitener(_close(left, indices, jacobian), noise)
+    upper, step = np.zeros((count, (count + 3) // 4 * 4)), np.zeros(size)
     for r in range(count):
-        row, gain, whitened = cross[r], right[r], 0.0
-        for k in range(indices.shape[1]):
-            source, weight = covariance[indices[r, k]], jacobian[r, k]
-            if weight != 0:
-                for i in range(size):
-                    row[i] += weight * source[i]
         for c in range(r + 1):
-            source, weight = cross[c], whiten[r, c]
-            whitened += weight * residual[c]
-            for i in range(size):
-                gain[i] += weight * source[i]
+            upper[c, r] = whiten[r, c]
+    multiply_lower(upper, left[:count], right)
+    for r in range(count):
+        whitened = 0.0
+        for c in range(r + 1):
+            whitened += whiten[r, c] * residual[c]
         for i in range(size):
-            step[i] += whitened * gain[i]
-    left = right.copy()
+            step[i] += whitened * right[r, i]
+        for i in range(width):
+            left[r, i] = -right[r, i]
     if invariant:
         bend(kinds, step)
         _carry_errors(covariance, kinds, step, left, right, count)
-    _subtract_products(covariance, size, left, right)
+    add_symmetric(covariance, left, right, count + 4 * invariant)
     for i in range(size):
         mean[i] += step[i]

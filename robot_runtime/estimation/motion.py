@@ -30,7 +30,7 @@ METRES_PER_RADIAN = np.array([1.0, 1.0, 3.0])  # how much of each a turn brings
 UNSEEN_MOTION = np.array([0.4, 0.1, 0.4]) ** 2  # variance per second without wheels
 RATE_WINDOW = 0.2  # s
 
-_HEAD_INDICES = np.arange(HEAD)
+_HEAD_INDICES, _WANDER = np.arange(HEAD), tuple(WANDER.items())
 
 
 @inlined
@@ -110,6 +110,24 @@ def _rates(rows: Matrix, time: float) -> Triple:
 
 
 @kernel
+def _doubt_calibration(
+    covariance: Matrix, jacobian: Matrix, noise: Matrix, rows: Matrix, began: float, time: float,
+    distance: float, delay_sigma: float,
+) -> None:  # fmt: skip
+    """Adjust a leg's Jacobian and noise for a filter that learns from it."""
+    before, after, elapsed = _rates(rows, began)[2], _rates(rows, time)[2], time - began
+    if jacobian[YAW, TURN_SCALE] ** 2 < 9 * noise[YAW, YAW] and elapsed < 2 * RATE_WINDOW:
+        # A reported turn that is mostly noise would teach that the robot never turns.
+        # The turn just before it is as large, and has other noise.
+        jacobian[YAW, TURN_SCALE] = before * elapsed
+    # A wrong delay misplaces the start and the end of each turn.
+    steps = max(RATE_WINDOW / elapsed, 1.0)
+    noise[YAW, YAW] += min(steps, 10.0) * (delay_sigma * (after - before)) ** 2
+    for index, variance in _WANDER:
+        covariance[index, index] += variance * distance
+
+
+@kernel
 def _forecast(
     mean: Vector, covariance: Matrix, slip: Vector, rows: Matrix, start: Vector, time: float,
     delay_sigma: float,
@@ -153,28 +171,23 @@ class Robot:
 
     def advance(self, time: float) -> None:
         """Predict up to `time`, if that is later than now."""
-        if time <= self.row[0]:
+        rows, began = self.path.rows, self.row.item(0)
+        if time <= began:
             return
-        rows, elapsed = self.path.rows, time - self.row[0]
         pose, jacobian, noise, covered = integrate(self.state.mean, self.slip, rows, self.row, time)
-        if self._calibrate and math.isfinite(elapsed):
-            before, after = _rates(rows, self.row[0])[2], _rates(rows, time)[2]
-            if jacobian[YAW, TURN_SCALE] ** 2 < 9 * noise[YAW, YAW] and elapsed < 2 * RATE_WINDOW:
-                # A reported turn that is mostly noise would teach that the robot never turns.
-                # The turn just before it is as large, and has other noise.
-                jacobian[YAW, TURN_SCALE] = before * elapsed
-            # A wrong delay misplaces the start and the end of each turn.
-            steps = max(RATE_WINDOW / elapsed, 1.0)
-            noise[YAW, YAW] += min(steps, 10.0) * (self.delay_sigma * (after - before)) ** 2
-            for index, variance in WANDER.items():
-                self.state.covariance[index, index] += variance * covered[0]
+        distance, turn = covered.tolist()
+        if self._calibrate and math.isfinite(time - began):
+            _doubt_calibration(
+                self.state.covariance, jacobian, noise, rows, began, time, distance,
+                self.delay_sigma,
+            )  # fmt: skip
             if not self.slows and self._slowing_shows():
                 self.slows = True
                 self.state.covariance[SLOWING, SLOWING] += FREE_SLOWING**2
         self.state.assign(0, pose, _HEAD_INDICES, jacobian, noise)
         self.row[:] = row_at(rows, time)
-        self.odometer += covered[0]
-        self.turned += covered[1]
+        self.odometer += distance
+        self.turned += turn
 
     def advance_to_stamp(self, stamp: float) -> None:
         """Predict up to when a frame with this stamp was really taken."""

@@ -3,6 +3,8 @@
 import math
 from typing import TypeVar
 
+import numpy as np
+
 from robot_runtime.compiled import Vector, inlined
 
 Triple = tuple[float, float, float]
@@ -13,6 +15,12 @@ Angles = TypeVar("Angles", float, Vector)
 def wrap(angle: Angles) -> Angles:
     """The same direction in [-π, π)."""
     return (angle + math.pi) % (2 * math.pi) - math.pi
+
+
+@inlined
+def gap(angle: float, other: float) -> float:
+    """`wrap(angle - other)` for a kernel's inner loop: a remainder would call the C library."""
+    return float(angle - other - math.tau * np.rint((angle - other) * (1 / math.tau)))
 
 
 @inlined

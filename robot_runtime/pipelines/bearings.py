@@ -32,6 +32,9 @@ class BearingsFrontEnd:
     def accepts(self, frame: Image | Bearings) -> bool:
         return isinstance(frame, Bearings)
 
+    def marks(self) -> tuple[None, None]:
+        return None, None
+
     def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
         own = BearingsWatch(configuration.bearings, path, watch)
         return lambda frame, sightings: own.see(frame.time, sightings)

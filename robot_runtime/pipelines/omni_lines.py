@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sightings
@@ -16,7 +17,7 @@ from robot_runtime.pipelines.common.planar import Check
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
 from robot_runtime.pipelines.watches.setup import SetupWatch
-from robot_runtime.vision.lines.extractor import LineExtractor
+from robot_runtime.vision.lines.extractor import LineExtractor, Lines
 
 
 class LinesFrontEnd:
@@ -28,12 +29,19 @@ class LinesFrontEnd:
         self.sensor = Sensor(settings.position[:2], math.pi, settings.max_range, sees_edges=True)
         self._settings = settings
         self._extractor: LineExtractor | None = None
-        self._angles, self._wheels = np.empty(0), (0.0, 0.0, 0.0)  # of the last new picture
+        self._angles, self._wheels = b"", (0.0, 0.0, 0.0)  # of the last new picture
         self._shown: Shown | None = None  # the last picture of use
+        self._lines: Lines | None = None  # in it
         self._search = RingSearch(settings, mask)
 
     def accepts(self, frame: Image | Bearings) -> bool:
         return isinstance(frame, Image) and frame.camera == "omni"
+
+    def marks(self) -> tuple[NDArray[np.uint8], Matrix]:
+        assert self._shown is not None and self._lines is not None
+        outward = np.exp(1j * self._lines.angles)[:, None]
+        ends = complex(*self._shown.ring.centre) + self._lines.extents * outward
+        return self._shown.pixels, ends.view(np.float64)
 
     def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
         mirror = MirrorWatch(configuration, path, watch)
@@ -61,10 +69,12 @@ class LinesFrontEnd:
         if lines.quality != "clear":
             return lines.quality
         # Sensor noise never repeats, so the same angles again are the same picture again.
-        if not (len(lines.angles) and np.array_equal(lines.angles, self._angles)):
-            self._angles, self._wheels = lines.angles, wheels
+        angles = lines.angles.tobytes()
+        if not (angles and angles == self._angles):
+            self._angles, self._wheels = angles, wheels
         elif math.dist(wheels, self._wheels) > FROZEN_AFTER:
             return "frozen"
+        self._lines = lines
         self._shown = Shown(pixels, self._extractor.layout.ring, self._search.mask)
         # Rows grow downwards, so image angles grow clockwise on screen.
         turn = 1 if self._settings.left_is_clockwise else -1

@@ -26,7 +26,8 @@ def some_state():
     random, state = np.random.default_rng(0), Gaussian(11)
     for kind in (POINT, *[OTHER] * 5, POINT, POINT, RAY, POINT, HEADING):
         state.allocate(kind)
-    state.mean[:], state.covariance[:] = random.normal(size=22), random_covariance(random, 22)
+    state.mean[:] = random.normal(size=22)
+    state.covariance[:22, :22] = random_covariance(random, 22)
     state.mean[17] = 0.4
     return state
 
@@ -35,7 +36,7 @@ def bearings_with_covariance(state):
     predicted, _, indices, jacobian = linearise(state.mean, np.zeros(2), SLOTS, ANCHORS)
     full = np.zeros((2, 22))
     np.add.at(full, (np.arange(2)[:, None], indices), jacobian)
-    return np.append(predicted, full @ state.covariance @ full.T)
+    return np.append(predicted, full @ state.covariance[:22, :22] @ full.T)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +64,7 @@ def test_a_rebased_pose_has_the_error_of_its_step_from_the_base():
         return np.array(compose(base, between(tuple(mean[CLONE]), tuple(mean[:3]))))
 
     jacobian = numerical_jacobian(from_the_base, state.mean)
-    expected = jacobian @ state.covariance @ jacobian.T
+    expected = jacobian @ state.covariance[:22, :22] @ jacobian.T
     frames.rebase(state, CLONE)
     assert state.covariance[:3, :3] == pytest.approx(expected, abs=1e-8)
 
@@ -81,7 +82,8 @@ def test_locating_matches_numerical_propagation(from_robot):
     jacobian = numerical_jacobian(point, state.mean)
     positions, spreads = locate(state.mean, state.covariance, SLOTS, ANCHORS, from_robot)
     assert positions == pytest.approx(np.array([state.mean[12:14], point(state.mean)]))
-    assert spreads[1] == pytest.approx((jacobian @ state.covariance @ jacobian.T).ravel(), abs=1e-7)
+    expected = jacobian @ state.covariance[:22, :22] @ jacobian.T
+    assert spreads[1] == pytest.approx(expected.ravel(), abs=1e-7)
 
 
 def ring(count=12):

@@ -43,7 +43,7 @@ def blind_directions(state):
     return directions
 
 
-@pytest.mark.parametrize("count", [1, 4, 9])
+@pytest.mark.parametrize("count", [1, 4, 9, 30])
 def test_update_is_the_textbook_one(state, random, count):
     mean, covariance = used(state)
     indices, jacobian = random.integers(0, state.size, (count, 5)), random.normal(size=(count, 5))

@@ -19,7 +19,7 @@ def chain():
     layout.usable[:, 100:200] = 0
     panorama = np.zeros(layout.offsets.shape, np.uint8)
     gradient = np.zeros((len(layout.usable), layout.columns + 2), np.int16)
-    edges.unwrap(image, layout.wedges, panorama)
+    edges.unwrap(image, layout.wedges, layout.needed, panorama)
     return (
         image,
         layout,

@@ -19,8 +19,8 @@ from robot_runtime.estimation.bearings.joint_pairing import (
 )
 from robot_runtime.estimation.bearings.landmarks import Records
 from robot_runtime.estimation.bearings.model import NO_ANCHOR
-from robot_runtime.estimation.gaussian import project
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.estimation.gaussian import project, variance_of
+from robot_runtime.geometry.planar import gap, wrap
 
 UNMATCHED, CONTESTED = -1, -2
 FOLLOWED = 3  # frames unseen after which a landmark's track is broken
@@ -110,11 +110,11 @@ def associate(
             odds = _odds(record, predicted[row], nearness[row], heading, view)
             if odds == -math.inf:
                 continue
-            variance = project(covariance, indices[row : row + 1], jacobian[row : row + 1])[0, 0]
+            variance = variance_of(covariance, indices, jacobian, row)
             expected += followed
             before, spread = count, 0.1 if followed else 0.2
             for sighting in range(bearings.size):
-                residual = wrap(bearings[sighting] - predicted[row])
+                residual = gap(bearings[sighting], predicted[row])
                 own = variances[sighting] + omitted[row]
                 if count == most or residual * residual > GATES[1] * (variance + own):
                     continue

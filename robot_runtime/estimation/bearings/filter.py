@@ -2,15 +2,15 @@
 
 import math
 from collections import Counter, deque
-from dataclasses import replace
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearings import lifecycle, tracks
 from robot_runtime.estimation.bearings.association import FOLLOWED, UNMATCHED
 from robot_runtime.estimation.bearings.fusion import CONTRADICTIONS, Fusion
-from robot_runtime.estimation.bearings.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearings.landmarks import Records
+from robot_runtime.estimation.bearings.lens import LENS, LENS_SIGMAS, LENS_TERMS, lens_terms, unbend
 from robot_runtime.estimation.bearings.matching import Matcher, Predictions
 from robot_runtime.estimation.bearings.merging import merge_twins
 from robot_runtime.estimation.bearings.model import (
@@ -20,7 +20,7 @@ from robot_runtime.estimation.bearings.model import (
     parallax_doubts,
     sensor_pose,
 )
-from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
 from robot_runtime.estimation.bearings.slip import JOLT, NOTABLE, Verdict
 from robot_runtime.estimation.bearings.standstill import Standstill
@@ -36,6 +36,13 @@ NARROW_CRAB = 0.003
 UNNOTICED = 1.5  # s that a slip may have lasted before it is proven
 LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
 _LENS = slice(LENS, LENS + LENS_TERMS)
+
+
+@kernel
+def _add_lens(jacobian: Matrix, predicted: Vector, records: Records) -> None:
+    for row in range(records.size):
+        for term, value in enumerate(lens_terms(predicted[row], records[row].lever)):
+            jacobian[row, GEOMETRY + term] = value
 
 
 class BearingFilter(PlanarFilter):
@@ -56,14 +63,14 @@ class BearingFilter(PlanarFilter):
         self._tracks = np.empty((0, tracks.TRACK))
         self._standstill, self._matcher = Standstill(sensor), Matcher(self, self._view)
         self._fusion = Fusion(sensor, self.robot, self.landmarks, rejected)
-        self._fused_row, self._resting = self.robot.row.copy(), 0
+        self._fused_row, self._resting = self.robot.row.tolist(), 0
         self._looked_at = 0.0  # the odometer at the last frame
         self._heads: deque[tuple[float, Vector]] = deque()  # stamps, and the robot's state then
         self._tracking = False
         self._heading_variance = 0.0  # gathered since the heading was last held
 
     def observe(self, stamp: float, sightings: Sightings) -> bool:
-        variances, self.used = sightings.variances + self._fusion.line_variance, None
+        variances, self.account = sightings.variances + self._fusion.line_variance, None
         if self._wheels_lie(stamp, sightings.bearings, variances):
             return True
         turned = self.robot.turned
@@ -72,42 +79,36 @@ class BearingFilter(PlanarFilter):
         resting = self._at_rest() and not self.doubt.frames
 
         mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
-        basis = lens_basis(sightings.bearings, sightings.levers)
-        given, corrected = sightings, sightings.bearings - basis @ mean[_LENS]
-        sightings = replace(sightings, bearings=corrected, variances=variances)
+        given, (corrected, basis) = sightings, unbend(sightings.bearings, sightings.levers, mean)
+        sightings = Sightings(corrected, variances, given.appearances, given.levers, given.ids)
         layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
         predicted, nearness, indices, jacobian = linearise(mean, *layout)
         trust, omitted = parallax_doubts(mean, covariance, *layout)
         if sightings.ids is None:
-            jacobian[:, GEOMETRY:] = lens_basis(predicted, records["lever"].copy())
+            _add_lens(jacobian, predicted, records)
         model = Predictions(predicted, nearness, indices, jacobian, omitted)
         matches, verdict = self._matcher.match(stamp, model, sightings, resting)
+        found = given, sightings, matches, records["id"].copy(), predicted
         if not self._goes_on(stamp, verdict, driven, turned, resting):
+            self.account = None if verdict is Verdict.STRANGE else Account(*found)
             return self._tracking
+        heading = mean.item(YAW)
         chosen, absence = lifecycle.note_hits(
-            records, matches, predicted, nearness, mean[YAW],
+            records, matches, predicted, nearness, heading,
             sightings.bearings, sightings.appearances, self.robot.odometer,
         )  # fmt: skip
-        lifecycle.note_misses(records, predicted, nearness, mean[YAW], self._view, driven)
+        lifecycle.note_misses(records, predicted, nearness, heading, self._view, driven)
 
-        self._tracking, rows = len(chosen) > 0, matches[chosen]
+        self._tracking, outliers = len(chosen) > 0, None
         if self._tracking:
-            noises = variances[chosen] + omitted[rows]
-            records["lever"][rows] = sightings.levers[chosen]
-            measured = sightings.bearings[chosen]
-            self._fusion.fuse(stamp, rows, measured, noises, trust[rows], basis[chosen])
+            outliers = self._fusion.fuse(stamp, matches, chosen, sightings, omitted, trust, basis)
         if verdict is Verdict.JOLTED:
             self._note_slip(stamp)
         if len(chosen) >= 3:
             self._heading_variance = 0.0
-        names = dict(zip(chosen.tolist(), records["id"][rows].tolist(), strict=True))
         self.note_absence(max(absence, self._review(nearness)))
-        names |= self._add_landmarks(matches, sightings, variances, basis)
-        used = np.array(list(names), np.int64)
-        self.used = Sightings(
-            given.bearings[used], variances[used], given.appearances[used], given.levers[used],
-            np.array(list(names.values()), np.int64),
-        )  # fmt: skip
+        born = self._add_landmarks(matches, sightings, variances, basis)
+        self.account = Account(*found, chosen, born, outliers)
         return self._tracking
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
@@ -184,9 +185,9 @@ class BearingFilter(PlanarFilter):
     def _predict(self, stamp: float) -> float:
         """Returns the way driven since the last frame."""
         self._fusion.revise_delay()
-        before = self.state.covariance[YAW, YAW]
+        before = self.state.covariance.item(YAW, YAW)
         self.robot.advance_to_stamp(stamp)
-        self._heading_variance += max(self.state.covariance[YAW, YAW] - before, 0.0)
+        self._heading_variance += max(self.state.covariance.item(YAW, YAW) - before, 0.0)
         driven, self._looked_at = self.robot.odometer - self._looked_at, self.robot.odometer
         if driven > self.sensor.max_range / 3:
             # After so long a blind stretch, what was last in view need not be in view now.
@@ -196,10 +197,10 @@ class BearingFilter(PlanarFilter):
 
     def _at_rest(self) -> bool:
         """The same view again has the same errors again: fusing it would only feign certainty."""
-        row, fused = self.robot.row, self._fused_row
+        row, fused = self.robot.row.tolist(), self._fused_row
         x, y, turn = between((fused[1], fused[2], fused[3]), (row[1], row[2], row[3]))
         if math.hypot(x, y) > LEAST_MOVE or abs(turn) > LEAST_TURN or row[4] > fused[4]:
-            self._resting, self._fused_row = 0, row.copy()
+            self._resting, self._fused_row = 0, row
         else:
             self._resting += 1
         return self._resting > SETTLING
@@ -210,7 +211,7 @@ class BearingFilter(PlanarFilter):
         verdicts = lifecycle.review(
             state.mean, state.covariance, landmarks.records, nearness, odometer, self._view
         )
-        if not verdicts.any():
+        if not np.count_nonzero(verdicts):
             return 0.0
         if beyond := int(np.count_nonzero(verdicts == lifecycle.OUT_OF_RANGE)):
             self.rejected["bearings.beyond_range"] += beyond

@@ -5,20 +5,52 @@ from collections import Counter
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation import noise
-from robot_runtime.estimation.bearings.landmarks import Landmarks
+from robot_runtime.estimation.bearings.landmarks import Landmarks, Records
 from robot_runtime.estimation.bearings.model import NO_ANCHOR, linearise, relinearise
-from robot_runtime.estimation.bearings.sightings import Sensor
+from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
 from robot_runtime.estimation.delay import DelayLearner
 from robot_runtime.estimation.gaussian import YAW, project, whitener
 from robot_runtime.estimation.motion import METRES_PER_RADIAN, TURN_SCALE, Robot
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.planar import gap
 
 OUTLIER = 9.0  # χ² beyond which a named sighting loses weight
 CONTRADICTIONS = 10  # outliers in a row after which a named landmark is mapped afresh
 ITERATIONS = 4
 FIRST_LINE_VARIANCE = math.radians(0.2) ** 2
+
+
+@kernel
+def _pick(
+    records: Records, matches: Indices, chosen: Indices, bearings: Vector, variances: Vector,
+    levers: Vector, omitted: Vector, trust: Vector, basis: Matrix,
+) -> tuple[int, Indices, Indices, Indices, Vector, Vector, Vector, Matrix]:  # fmt: skip
+    """One row for each chosen sighting. `points` are the cells that hold positions among them."""
+    count = chosen.size
+    slots, anchors = np.empty(count, np.int64), np.empty(count, np.int64)
+    points, own_basis = np.zeros(count + 1, np.int64), np.empty((count, basis.shape[1]))
+    measured, noises, own_trust = np.empty(count), np.empty(count), np.empty(count)
+    for r, sighting in enumerate(chosen):
+        row = matches[sighting]
+        record = records[row]
+        slots[r], anchors[r], record.lever = record.slot, record.anchor, levers[sighting]
+        points[r] = record.slot if record.anchor == NO_ANCHOR else record.anchor
+        measured[r], noises[r] = bearings[sighting], variances[sighting] + omitted[row]
+        own_trust[r] = trust[row]
+        for term in range(basis.shape[1]):
+            own_basis[r, term] = basis[sighting, term]
+    named = records[matches[chosen[0]]].named
+    return named, slots, anchors, points, measured, noises, own_trust, own_basis
+
+
+@kernel
+def _turn_left(predicted: Vector, measured: Vector, noises: Vector) -> tuple[float, float]:
+    """The turn that these bearings alone would still ask for, and its variance."""
+    total = weight = 0.0
+    for r in range(noises.size):
+        total, weight = total + gap(predicted[r], measured[r]) / noises[r], weight + 1 / noises[r]
+    return total / weight, 1 / weight
 
 
 class Fusion:
@@ -37,23 +69,24 @@ class Fusion:
 
     def revise_delay(self) -> None:
         robot, delay = self._robot, self._delay
-        delay.learn(robot.path.rows, 1 + robot.state.mean[TURN_SCALE])
+        delay.learn(robot.path.rows, 1 + robot.state.mean.item(TURN_SCALE))
         robot.set_delay(delay.seconds, delay.sigma)
 
     def fuse(
-        self,
-        stamp: float,
-        rows: Indices,
-        measured: Vector,
-        noises: Vector,
-        trust: Vector,
-        basis: Matrix,
-    ) -> None:
-        """One bearing for each of these landmarks, with its variance, its parallax's trust and
-        its Jacobian in the lens."""
+        self, stamp: float, matches: Indices, chosen: Indices, sightings: Sightings,
+        omitted: Vector, trust: Vector, basis: Matrix,
+    ) -> Indices | None:  # fmt: skip
+        """Update with the `chosen` sightings. Returns the outliers, if they are named.
+
+        `omitted` and `trust` are by landmark, and `basis`, the lens's Jacobian, is by sighting.
+        """
         robot, state, mount = self._robot, self._robot.state, self._mount
-        slots, anchors = self._landmarks.slots[rows], self._landmarks.anchors[rows]
-        state.define_stretch(np.append(np.where(anchors == NO_ANCHOR, slots, anchors), 0))
+        records = self._landmarks.records
+        named, slots, anchors, points, measured, noises, trust, basis = _pick(
+            records, matches, chosen, sightings.bearings, sightings.variances, sightings.levers,
+            omitted, trust, basis,
+        )  # fmt: skip
+        state.define_stretch(points)
         problem = (state.mean, state.covariance, state.kinds, mount, slots, anchors, trust, basis)
         indices, jacobian, residual = relinearise(*problem, measured, noises, 0)
         projected = project(state.covariance, indices, jacobian)
@@ -68,15 +101,17 @@ class Fusion:
             )  # fmt: skip
         if self.line_variance:
             self.line_variance = noise.learn_line_variance(self.line_variance, whiten, residual)
-        if self._landmarks.records["named"][rows[0]]:
-            noises = noises + self._excess(rows, residual, projected.diagonal() + noises)
+        outliers = None
+        if named:
+            excess = self._excess(matches[chosen], residual, projected.diagonal() + noises)
+            noises, outliers = noises + excess, chosen[excess > 0]
         state.update(*relinearise(*problem, measured, noises, ITERATIONS), noises, invariant=True)
 
-        left = linearise(state.mean, mount, slots, anchors)[0] - measured
-        weights = 1 / noises
-        variance = 1 / weights.sum()
-        heading = state.mean[YAW] + wrap(left) @ weights * variance
-        self._delay.note(stamp, heading, variance, robot.slip[YAW] * effort[YAW])
+        predicted = linearise(state.mean, mount, slots, anchors)[0]
+        turn, variance = _turn_left(predicted, measured, noises)
+        slip = robot.slip.item(YAW) * effort.item(YAW)
+        self._delay.note(stamp, state.mean.item(YAW) + turn, variance, slip)
+        return outliers
 
     def _excess(self, rows: Indices, residual: Vector, expected: Vector) -> Vector:
         """The variance that brings each outlier back to the gate.

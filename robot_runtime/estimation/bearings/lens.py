@@ -9,21 +9,36 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, kernel
+from robot_runtime.compiled import Matrix, Vector, inlined, kernel
 
 LENS = 8  # where they are in the state
 LENS_TERMS = 4
 LENS_SIGMAS = np.array([2.0, 2.0, 0.002, 0.002])  # pixels, pixels, radians, radians
 
 
+@inlined
+def lens_terms(bearing: float, lever: float) -> tuple[float, float, float, float]:
+    """A bearing's Jacobian in the four. A lever is one over the line's radius in pixels, or
+    zero for a sensor that is no mirror."""
+    if lever == 0:
+        return 0.0, 0.0, 0.0, 0.0
+    cos, sin = math.cos(bearing), math.sin(bearing)
+    return lever * sin, lever * cos, 2 * sin * cos, cos * cos - sin * sin
+
+
 @kernel
 def lens_basis(bearings: Vector, levers: Vector) -> Matrix:
-    """Each bearing's Jacobian in the four. A lever is one over the line's radius in pixels, or
-    zero for a sensor that is no mirror."""
-    basis = np.zeros((bearings.size, LENS_TERMS))
+    basis = np.empty((bearings.size, LENS_TERMS))
     for r in range(bearings.size):
-        if levers[r] != 0:
-            cos, sin = math.cos(bearings[r]), math.sin(bearings[r])
-            basis[r, 0], basis[r, 1] = levers[r] * sin, levers[r] * cos
-            basis[r, 2], basis[r, 3] = 2 * sin * cos, cos * cos - sin * sin
+        basis[r, 0], basis[r, 1], basis[r, 2], basis[r, 3] = lens_terms(bearings[r], levers[r])
     return basis
+
+
+@kernel
+def unbend(bearings: Vector, levers: Vector, state: Vector) -> tuple[Vector, Matrix]:
+    """The bearings without what the lens adds, and their `lens_basis`."""
+    basis, corrected = lens_basis(bearings, levers), bearings.copy()
+    for r in range(bearings.size):
+        for term in range(LENS_TERMS):
+            corrected[r] -= basis[r, term] * state[LENS + term]
+    return corrected, basis

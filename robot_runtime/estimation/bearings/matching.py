@@ -52,14 +52,16 @@ class Matcher:
     def _associate(self, model: Predictions, sightings: Sightings) -> tuple[Indices, Verdict]:
         """Slip has heavier tails than a Gaussian: if the view does not fit, suppose a jolt."""
         state, found = self._filter.state, []
-        calm = state.covariance[:3, :3].copy()
-        for extra in (0.0, JOLT):
-            state.covariance[:3, :3] += extra
+        for jolted in (False, True):
+            if jolted:
+                calm = state.covariance[:3, :3].copy()
+                state.covariance[:3, :3] += JOLT
             matches, support = associate(
-                state.covariance, self._filter.landmarks.records, *model, state.mean[YAW],
+                state.covariance, self._filter.landmarks.records, *model, state.mean.item(YAW),
                 self._view, sightings.bearings, sightings.variances, sightings.appearances,
             )  # fmt: skip
-            state.covariance[:3, :3] = calm
+            if jolted:
+                state.covariance[:3, :3] = calm
             found.append((matches, support))
             if support >= PLAINLY:
                 break

@@ -10,7 +10,16 @@ import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS
-from robot_runtime.estimation.gaussian import STRETCH, YAW, bend, project, solve, whitener
+from robot_runtime.estimation.gaussian import (
+    STRETCH,
+    YAW,
+    bend,
+    project,
+    solve,
+    variance_of,
+    whitener,
+)
+from robot_runtime.estimation.products import distinct
 from robot_runtime.geometry.planar import compose, wrap
 
 NO_ANCHOR = -1
@@ -89,7 +98,7 @@ def parallax_doubts(
         along, across = cos * east + sin * north, cos * north - sin * east
         for k, weight in enumerate((sin, -cos, -sin, cos, -along)):
             indices[0, k], jacobian[0, k] = (0, 1, anchor, anchor + 1, slot)[k], weight
-        doubt = max(project(covariance, indices, jacobian)[0, 0], 1e-12)
+        doubt = max(variance_of(covariance, indices, jacobian, 0), 1e-12)
         squared = max((1 + inverse_depth * along) ** 2 + (inverse_depth * across) ** 2, 1e-2)
         trust[r] = max(1 - SIGNIFICANT**2 * doubt / max(across * across, 1e-12), 0.0)
         omitted = LINGERING * doubt + ((1 - trust[r]) * across) ** 2
@@ -138,13 +147,15 @@ def relinearise(
         if settled or done == rounds:
             break
         weights = solve(whitener(project(covariance, indices, jacobian), noise), residual)
-        step[:] = 0
+        used, pull = distinct(indices, size)[0], np.zeros(size)
         for r in range(slots.size):
             for k in range(WIDTH):
-                source, weight = covariance[indices[r, k]], jacobian[r, k] * weights[r]
-                if weight != 0:
-                    for i in range(size):
-                        step[i] += weight * source[i]
+                pull[indices[r, k]] += jacobian[r, k] * weights[r]
+        for index in used:  # no bearing depends on the rest
+            total = 0.0
+            for other in used:
+                total += covariance[np.uint64(index), np.uint64(other)] * pull[np.uint64(other)]
+            step[index] = total
         change = step.copy()
         bend(kinds, change)
     return indices, jacobian, residual

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.bearings.association import CONTESTED, UNMATCHED
 from robot_runtime.estimation.bearings.landmarks import POSE
 from robot_runtime.estimation.bearings.model import NO_ANCHOR, linearise, sensor_pose
-from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
 from robot_runtime.estimation.bearings.two_rays import GATE, confirmed_triples, intersect
 from robot_runtime.estimation.gaussian import OTHER, POINT, project
@@ -51,15 +52,22 @@ class PaperFilter(PlanarFilter):
         variances = sightings.variances + LINE_VARIANCE * self.sensor.sees_edges
         names = np.full(len(variances), np.nan) if sightings.ids is None else sightings.ids
         rows = np.column_stack([sightings.bearings, variances, names])
-        matched = np.array([self._gate(*row) for row in rows.tolist()], bool)
+        gated = [self._gate(*row) for row in rows.tolist()]
+        fates, ids, expected = (np.array([each[k] for each in gated]) for k in range(3))
+        matches = np.where(fates < 0, fates, np.arange(len(rows))).astype(np.int64)
+        self.account = Account(sightings, sightings, matches, ids, expected)
+        matched = matches != UNMATCHED
         self._forget_phantoms()
         due = self.robot.odometer - self._deferred_at >= DEFER_EVERY * self.sensor.max_range
         if due and not matched.all():
             self._defer(rows[~matched])
         return bool((self.landmarks.records["unseen"] == 0).any())
 
-    def _gate(self, bearing: float, variance: float, name: float) -> bool:
-        """Update with the likeliest landmark in range. Returns whether the sighting is used up."""
+    def _gate(self, bearing: float, variance: float, name: float) -> tuple[int, int, float]:
+        """Update with the likeliest landmark in range.
+
+        Returns its row, or UNMATCHED or CONTESTED, and its id and expected bearing.
+        """
         state, records = self.state, self.landmarks.records
         slots, anchors = self.landmarks.slots, self.landmarks.anchors
         predicted, nearness, indices, jacobian = linearise(state.mean, self.mount, slots, anchors)
@@ -68,7 +76,7 @@ class PaperFilter(PlanarFilter):
         else:
             eligible = (records["id"] == name) & (records["named"] == 1)
         if not len(rows := np.flatnonzero(eligible)):
-            return False
+            return UNMATCHED, 0, 0.0
         residuals = wrap(bearing - predicted[rows])
         expected = project(state.covariance, indices[rows], jacobian[rows]).diagonal() + variance
         distances = residuals**2 / expected
@@ -76,7 +84,7 @@ class PaperFilter(PlanarFilter):
         if distances[best] > GATE:
             if not math.isnan(name):
                 self.rejected["bearings.outlier"] += 1
-            return not math.isnan(name)
+            return UNMATCHED if math.isnan(name) else CONTESTED, 0, 0.0
         row = rows[best : best + 1]
         state.update(indices[row], jacobian[row], residuals[[best]], np.array([variance]), False)
         record = records[row[0]]
@@ -84,7 +92,7 @@ class PaperFilter(PlanarFilter):
         record["unseen"], record["fused_at"] = 0, self.robot.odometer
         record["persistence"] += 1
         record["confirmed"] = record["persistence"] >= PERSISTENT
-        return True
+        return int(row[0]), int(record["id"]), float(predicted[row[0]])
 
     def _forget_phantoms(self) -> None:
         landmarks = self.landmarks

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,31 @@ from robot_runtime.geometry.planar import Triple
 
 RETURNS = 3  # edges that make a loop: one alone may only have been seen down a long corridor
 MOST_PLACES = 12  # clones of the pose, of two cells each
-SPARE_CELLS = 2 * MOST_PLACES + 9  # and the robot; odd, so that rows do not alias in the cache
+SPARE_CELLS = 2 * MOST_PLACES + 9  # and the robot
+
+
+class Account(NamedTuple):
+    """What became of one frame's sightings. It only holds what the step had at hand."""
+
+    given: Sightings
+    weighed: Sightings  # corrected for the lens, and with the variances that were used
+    matches: Indices  # for each sighting a row of the next two, or UNMATCHED or CONTESTED
+    ids: Indices
+    expected: Vector  # bearings
+    fused: Indices | None = None  # the sightings that were, unless the frame was passed over
+    born: dict[int, int] | None = None  # new landmarks' ids, by sighting
+    outliers: Indices | None = None  # matched sightings that lost weight
+
+    def used(self) -> Sightings | None:
+        """The sightings that the state has taken in, as given, with their landmarks' ids."""
+        if self.fused is None or self.born is None:
+            return None
+        born = np.array(list(self.born.items()), np.int64).reshape(-1, 2)
+        given, used = self.given, np.concatenate([self.fused, born[:, 0]])
+        return Sightings(
+            given.bearings[used], self.weighed.variances[used], given.appearances[used],
+            given.levers[used], np.concatenate([self.ids[self.matches[self.fused]], born[:, 1]]),
+        )  # fmt: skip
 
 
 class PlanarFilter(ABC):
@@ -41,7 +66,7 @@ class PlanarFilter(ABC):
         self.robot = Robot(self.state, path, slip)
         self.landmarks = Landmarks(self.state, capacity)
         self.mount = np.array(sensor.position, np.float64)
-        self.used: Sightings | None = None  # of the last frame, as given, with landmarks' ids
+        self.account: Account | None = None  # of the last frame, if it was matched at all
         self.expected = np.zeros(3)  # the pose at the last frame, before its sightings were used
         self.doubt, self.slip = ViewDoubt(), SlipWatch()
         self.loop_closures, self.counts_loops = 0, True

@@ -11,7 +11,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector, kernel
 from robot_runtime.estimation.bearings.sightings import Sensor
 from robot_runtime.estimation.wheel_path import Row
-from robot_runtime.geometry.planar import between, wrap
+from robot_runtime.geometry.planar import between, gap
 
 # Columns of the view: each bearing and its expected change, at first and of late.
 FIRST, FIRST_EXPECTED, LATE, LATE_EXPECTED, VARIANCE, SEEN, UNSEEN = range(7)
@@ -40,8 +40,8 @@ def _follow(
         expected = motion[0] * math.sin(bearing) - motion[1] * math.cos(bearing) - motion[2]
         best, change = -1, math.sqrt(18 * variances[s])
         for row in range(earlier):
-            if abs(wrap(bearing - view[row, LATE])) < abs(change):
-                best, change = row, wrap(bearing - view[row, LATE])
+            if abs(gap(bearing, view[row, LATE])) < abs(change):
+                best, change = row, gap(bearing, view[row, LATE])
         if best >= 0:
             known, scatter = known + 1, scatter + change * change / variances[s]
         elif count < len(view):

@@ -132,7 +132,8 @@ class Glance:
 
     def _match(self, view: View, fix: Fix, lead: Lead) -> Match:
         assert self._sightings is not None
-        atlas, used = self._window.atlas, self._filter.used
+        atlas, account = self._window.atlas, self._filter.account
+        used = account.used() if account else None
         rows = self._around(lead[0])[fix.landmarks]
         names = {}
         if used is not None and used.ids is not None:

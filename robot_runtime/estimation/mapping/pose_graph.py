@@ -6,18 +6,20 @@ mapped while lost, each in a frame of its own.
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.compiled import Indices, Matrix, Vector, array_of, kernel
 from robot_runtime.estimation.mapping.table import Rows, Table
 from robot_runtime.estimation.smoothing.sparse import NormalEquations
 from robot_runtime.geometry.covariance import carried, rotations
 from robot_runtime.geometry.planar import Triple, between, wrap
 
 PLACE = np.dtype([("pose", np.float64, 3), ("covariance", np.float64, (3, 3))])
+PlaceRows = Annotated[Rows, array_of(PLACE, 1)]
 # The second end's pose in the frame of the first, and its covariance in that frame.
 LINK = np.dtype(
     [("ends", np.int64, 2), ("step", np.float64, 3), ("covariance", np.float64, (3, 3))]
@@ -74,8 +76,7 @@ class PoseGraph:
 
     def error_at(self, place: int, position: Vector) -> Matrix:
         """The covariance of a pose at `position` that is rigidly tied to `place`."""
-        row = self.places.rows[place]
-        return carried(row["covariance"], position - row["pose"][:2])
+        return _error_at(self.places.rows, place, position[0], position[1])
 
     def near(self, place: int, length: float) -> Indices:
         """The places that short and certain links lead to."""
@@ -152,6 +153,18 @@ def linearise_links(poses: Matrix, links: Rows) -> tuple[Matrix, Matrix]:
     residuals = steps - links["step"]
     residuals[:, 2] = wrap(residuals[:, 2])
     return residuals, jacobians
+
+
+@kernel
+def _error_at(places: PlaceRows, place: int, x: float, y: float) -> Matrix:
+    """`carried`, for one pose: it is asked for every pose that is published."""
+    error, pose = np.empty((3, 3)), places[place].pose
+    lever, own = (pose[1] - y, x - pose[0], 0.0), places[place].covariance
+    for r in range(3):
+        for c in range(3):
+            with_turn = own[r, 2] + lever[r] * own[2, 2]
+            error[r, c] = own[r, c] + lever[r] * own[2, c] + with_turn * lever[c]
+    return error
 
 
 @kernel

@@ -10,7 +10,7 @@ from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.bearings.landmarks import NOT_STORED
 from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.bearings.model import NO_ANCHOR
-from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
 from robot_runtime.estimation.smoothing.gauge import carried, turning
@@ -49,8 +49,15 @@ class Hindsight:
         estimator.robot.skipped = False
         self.restart_window()
 
-    def note(self, stamp: float, used: Sightings | None) -> None:
-        """The filter has moved to this frame, and fused `used`."""
+    def note(self, stamp: float, account: Account | None) -> None:
+        """The filter has moved to this frame."""
+        robot, can_repair = self._filter.robot, self._can_repair()
+        if self.keeps_all or can_repair or len(self._history.frames) or self._checkpoints:
+            self._keep(stamp, account.used() if account else None, can_repair)
+        robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
+        self._filter.landmarks.merged.clear()
+
+    def _keep(self, stamp: float, used: Sightings | None, can_repair: bool) -> None:
         history, robot, merged = self._history, self._filter.robot, self._filter.landmarks.merged
         history.add_wheels(robot.path.rows)
         pose = self._filter.state.mean[:3]
@@ -70,9 +77,7 @@ class Hindsight:
         if self._interrupted <= stamp:
             frames = history.frames.rows
             frames[np.searchsorted(frames[:, STAMP], self._interrupted), JOLT:] += CARRIED.ravel()
-        robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
-        merged.clear()
-        if finite and self._can_repair():
+        if finite and can_repair:
             with np.errstate(all="ignore"):  # a result that is not finite is dropped
                 self._look_back(used)
         else:

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearings.association import UNMATCHED
+from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
 from robot_runtime.estimation.mapping.mapper import Mapper
 from robot_runtime.estimation.mapping.trail import Trail
@@ -36,7 +38,16 @@ from robot_runtime.pipelines.common.planar_pose import (
     tracking_state,
 )
 from robot_runtime.pipelines.common.timeline import LATEST, Timeline
-from robot_runtime.pipelines.interface import Places, Refined, SavedMap, Seen, Status
+from robot_runtime.pipelines.interface import (
+    MATCHED,
+    NEW,
+    REJECTED,
+    Places,
+    Refined,
+    SavedMap,
+    Seen,
+    Status,
+)
 from robot_runtime.pipelines.laser.compass_option import compass_for
 from robot_runtime.pipelines.watches.setup import SetupWatch
 
@@ -54,6 +65,9 @@ class FrontEnd(Protocol):
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
         """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
+
+    def marks(self) -> tuple[NDArray[np.uint8] | None, Matrix | None]:
+        """The last picture of use, if there are pictures, and each sighting's ends in it."""
 
     def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
         """What looks for wrong settings, after each frame of use."""
@@ -80,6 +94,7 @@ class PlanarPipeline:
         )
         self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
         self._events: list[Event] = []
+        self._last: tuple[float, Sightings, Account | None] | None = None  # frame, if it was read
         self._frames = 0
         self._useless = 0  # frames that could not be read since the last that held the pose
         self._tracked_at = -math.inf
@@ -103,7 +118,7 @@ class PlanarPipeline:
         if self._compass:
             self._compass.follow()
         poses = self._release(sample.time)
-        if sample.time - self._filter.robot.row[0] > LATEST + 1:
+        if sample.time - self._filter.robot.row.item(0) > LATEST + 1:
             # With no frames the filter must still follow, or each forecast would cost more.
             self._filter.robot.advance(sample.time - LATEST)
             self._steer()
@@ -126,7 +141,25 @@ class PlanarPipeline:
         return Map(time, ids[sound], positions[sound], covariances[sound])
 
     def seen(self) -> Seen | None:
-        return None
+        if self._last is None:
+            return None
+        stamp, sightings, account = self._last
+        bearings, count = sightings.bearings, len(sightings.bearings)
+        outcomes, ids = np.full(count, REJECTED), np.full(count, -1)
+        residuals = np.full(count, np.nan)
+        if account is not None:
+            known = account.matches >= 0
+            rows = account.matches[known]
+            outcomes[known], outcomes[account.matches == UNMATCHED] = MATCHED, NEW
+            ids[known] = account.ids[rows]
+            residuals[known] = wrap(account.weighed.bearings[known] - account.expected[rows])
+            if account.born:
+                ids[list(account.born)] = list(account.born.values())
+            if account.outliers is not None:
+                outcomes[account.outliers], residuals[account.outliers] = REJECTED, np.nan
+        rays = np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(count)])
+        origin = getattr(self._configuration, self._configuration.sensor).position
+        return Seen(stamp, origin, rays, outcomes, ids, residuals, *self._front_end.marks())
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())
@@ -187,11 +220,14 @@ class PlanarPipeline:
             self._rejected[f"{self._front_end.source}.{sightings}"] += 1
             self._filter.robot.advance_to_stamp(frame.time)
             self._useless += 1
+            self._last = account = None
         else:
             self._observe(frame.time, sightings)
+            account = self._filter.account
+            self._last = frame.time, sightings, account
             self._check(frame, sightings)
         self._steer()
-        self._hindsight.note(frame.time, None if isinstance(sightings, str) else self._filter.used)
+        self._hindsight.note(frame.time, account)
         self._mapper.note_frame()
         self._frames += 1
         return self._pose(frame.time, predicted=False)
@@ -243,13 +279,14 @@ class PlanarPipeline:
             covariance = covariance + shared
         if self._compass:
             covariance = self._compass.widened(covariance)
-        state, wheels = self._state(time, covariance[2, 2]), self._timeline.wheels_at(time)
+        state, wheels = self._state(time, covariance.item(2, 2)), self._timeline.wheels_at(time)
         return planar_pose(time, pose, covariance, self._scale_variance(), state, wheels, predicted)
 
     def _forecast(self, time: float) -> tuple[Vector, Matrix]:
         """If the filter has broken down, a new one starts from the last sound pose."""
         pose, covariance = self._filter.forecast(time)
-        if math.isfinite(pose.sum() + covariance.sum()) and covariance.diagonal().min() > -1e-9:
+        spread = covariance.ravel().tolist()
+        if math.isfinite(sum(pose.tolist()) + sum(spread)) and min(spread[::4]) > -1e-9:
             self._sound = pose, covariance
             return pose, covariance
         self._rejected["filter.reset"] += 1

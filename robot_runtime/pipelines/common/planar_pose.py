@@ -16,6 +16,7 @@ ANYWHERE_IN_SPACE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
 # Height, roll and pitch are assumed, not measured: a floor is flat to about this.
 _UNMEASURED = np.diag(np.array([0.0, 0.0, 0.01, 0.01, 0.01, 0.0]) ** 2)
+_LEAST = FLOOR.tolist()
 
 
 def planar_pose(
@@ -24,12 +25,14 @@ def planar_pose(
 ) -> Pose:  # fmt: skip
     """`scale_variance` is of a stretch of the whole map about its origin, which nothing shows."""
     x, y, yaw = pose.tolist()
+    (xx, xy, xyaw), (_, yy, yyaw), (_, _, yawyaw) = covariance.tolist()
     full = _UNMEASURED.copy()
-    full[PLANAR_AXES] = covariance
-    full[0, 0] += FLOOR[0] + scale_variance * x * x
-    full[1, 1] += FLOOR[1] + scale_variance * y * y
-    full[0, 1] = full[1, 0] = full[0, 1] + scale_variance * x * y
-    full[5, 0], full[5, 1], full[5, 5] = full[0, 5], full[1, 5], full[5, 5] + FLOOR[2]
+    full[0, 0] = xx + (_LEAST[0] + scale_variance * x * x)
+    full[1, 1] = yy + (_LEAST[1] + scale_variance * y * y)
+    full[0, 1] = full[1, 0] = xy + scale_variance * x * y
+    full[0, 5] = full[5, 0] = xyaw
+    full[1, 5] = full[5, 1] = yyaw
+    full[5, 5] = yawyaw + _LEAST[2]
     return Pose(
         time, (x, y, 0.0), quaternion_from_yaw(yaw), full, state,
         (odom[0], odom[1], 0.0), quaternion_from_yaw(odom[2]), predicted,

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.turn_match import MEMORY, Match, TurnMatcher
 from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.pipelines.watches.setup import CALIBRATE, PAUSE, SetupWatch
+from robot_runtime.pipelines.watches.setup import CALIBRATE, PAUSE, TOLERATED, SetupWatch
 from robot_runtime.vision.mirror.compass import Compass
 from robot_runtime.vision.mirror.panorama import Ring
 from robot_runtime.vision.mirror.plumb import Plumb, rim_sharpness
 
 JUDGE_EVERY = 8  # looks
+SPOT_CHECK, REST = 16, 6.0  # looks in a row, and seconds between, while all is proven sound
 MISPLACED, MISPLACED_SHARE = 6.0, 0.014  # pixels, or of the outer radius if that is more
 CLEARLY = 1.25  # times the support of one centre, for another to be better
 UPRIGHT, LEVEL = math.cos(math.radians(20)), math.cos(math.radians(2))
@@ -40,11 +41,14 @@ class MirrorWatch:
         self._matcher = TurnMatcher(MEMORY)
         self._match: Match | None = None
         self._looked_at, self._looks = -math.inf, 0
+        self._rests_until, self._centred = -math.inf, False
 
     def see(self, stamp: float, shown: Shown) -> None:
         """Every picture has the same size, ring and mask."""
         pixels, ring, mask = shown
         if stamp - self._looked_at < PAUSE or abs(self._upright) < UPRIGHT:
+            return
+        if stamp < self._rests_until:
             return
         if self._parts is None:
             self._parts = Compass(ring, pixels.shape, mask), Plumb(ring)
@@ -55,6 +59,15 @@ class MirrorWatch:
             plumb.look(pixels, compass)
             if self._looks % JUDGE_EVERY == 0:
                 self._judge_centre(stamp, pixels, ring, plumb)
+        else:
+            self._centred = True
+        if self._looks % SPOT_CHECK == 0 and self._sound():
+            self._rests_until = stamp + REST
+
+    def _sound(self) -> bool:
+        if (match := self._match) is None or self._watch.problems or not self._centred:
+            return False
+        return match.scale > 0 and abs(match.delay) + match.sigma < TOLERATED
 
     def _judge_turn(self, stamp: float, on_screen: float) -> None:
         settings, watch = self._settings, self._watch
@@ -79,6 +92,7 @@ class MirrorWatch:
     def _judge_centre(
         self, stamp: float, pixels: NDArray[np.uint8], ring: Ring, plumb: Plumb
     ) -> None:
+        self._centred = False
         if (meeting := plumb.meeting()) is None:
             return
         error, outer = math.dist(meeting.point, ring.centre), ring.radii[1]
@@ -89,6 +103,7 @@ class MirrorWatch:
             or rim_sharpness(pixels, ring.centre, outer)
             > CLEARLY * rim_sharpness(pixels, meeting.point, outer)
         ):
+            self._centred = True
             self._watch.clear("centre")
             return
         column, row = meeting.point

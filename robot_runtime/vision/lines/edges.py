@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, Picture, array_of, inlined, kernel, summing_kernel
+from robot_runtime.lanes import GATHERED, gather
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, WEDGE
 
 Offsets = Annotated[NDArray[np.uint32], array_of(np.uint32, 2)]
+Places = Annotated[NDArray[np.uint32], array_of(np.uint32, 1)]
 Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 2)]
 
 STEP_RESPONSE = 80  # the gradient at a sharp step of one grey level
@@ -21,24 +23,19 @@ LEAST_CONTRAST = 4  # grey levels: below this the image's own statistics would o
 
 
 @kernel
-def unwrap(image: Picture, wedges: Offsets, panorama: Canvas) -> int:
+def unwrap(image: Picture, wedges: Offsets, needed: Places, panorama: Canvas) -> int:
     """Gather the nearest pixel for each cell. The result only keeps the first loop alive."""
     source, touched = image.ravel(), 0
     # A new frame is not in the cache. Read in order it streams in; read in circles it stalls.
-    for index in range(0, source.size, 64):
-        touched += source[np.uint64(index)]
-    # Two offsets to a load and four pixels to a store, low end first, as x86 and ARM keep them.
-    words, pairs, half = panorama.view(np.uint32), wedges.view(np.uint64), np.uint64(32)
-    rows, width = words.shape
-    for wedge in range(pairs.shape[0]):
-        table, first = pairs[wedge], min(wedge * WEDGE // 4, width - WEDGE // 4)
+    for offset in needed:
+        touched += source[offset]
+    rows, width = panorama.shape
+    for wedge in range(wedges.shape[0]):
+        first = min(wedge * WEDGE, width - WEDGE)
         for row in range(rows):
-            for i in range(WEDGE // 4):
-                at = row * (WEDGE // 2) + 2 * i
-                low, high = np.uint64(table[np.uint64(at)]), np.uint64(table[np.uint64(at + 1)])
-                word = source[np.uint32(low)] | source[low >> half] << 8
-                word |= source[np.uint32(high)] << 16 | source[high >> half] << 24
-                words[row, np.uint64(first + i)] = word
+            at, to = (wedge * rows + row) * WEDGE, row * width + first
+            for i in range(0, WEDGE, GATHERED):
+                gather(source, wedges, at + i, panorama, to + i)
     return int(touched)
 
 

@@ -66,7 +66,7 @@ class LineExtractor:
             raise ValueError(f"expected an image of shape {self.layout.shape}, not {image.shape}")
         image = np.ascontiguousarray(image)
         panorama, gradient, usable = self._panorama, self._gradient, self.usable
-        edges.unwrap(image, self.layout.wedges, panorama)
+        edges.unwrap(image, self.layout.wedges, self.layout.needed, panorama)
         threshold, brightness = edges.differentiate(panorama, usable, gradient)
         width = edges.edge_width(gradient, usable, threshold)
         quality: Quality = "clear"

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 MOST_COLUMNS = 1440
 MARGIN = 4  # columns repeated at each end, so that no filter meets a seam at 360°
 WEDGE = 32  # columns unwrapped together, row after row: their pixels stay in the cache
+CACHE_LINE = 64  # bytes
 THINNING = 2  # the gradient filter is 7 rows tall, so every second row of its output is enough
 BORDER = 8  # samples nearer than this many steps to the frame's edge are not trusted
 
@@ -48,6 +49,8 @@ class Panorama:
         self.offsets, width = offsets.astype(np.uint32), offsets.shape[1]
         starts = np.minimum(np.arange(0, width, WEDGE), width - WEDGE)
         self.wedges = np.array([self.offsets[:, start : start + WEDGE].ravel() for start in starts])
+        touched = np.flatnonzero(np.bincount(offsets.ravel() // CACHE_LINE))
+        self.needed = (CACHE_LINE * touched).astype(np.uint32)  # one pixel of each line, in order
 
         allowed = np.ones(shape, np.uint8) if mask is None else (mask > 127).astype(np.uint8)
         # A mask drawn right on the mast's outline must still hide that outline's own edge.
