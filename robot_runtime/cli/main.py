@@ -13,6 +13,7 @@ COMMANDS: tuple[str, ...] = (
     "demo",
     "run",
     "replay",
+    "batch",
     "export",
     "lines",
     "calibrate",

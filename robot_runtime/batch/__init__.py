@@ -1,0 +1,1 @@
+"""Many recordings against many settings, on Dask, and their comparison."""
