@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 __all__ = [
+    "ON_REQUEST",
     "TILE",
     "TOPICS",
     "Bearings",
@@ -177,4 +178,10 @@ TOPICS = {
     "health": Topic(period=0.5, latched=True),
     "event": Topic(period=None, latched=False),
     "grid": Topic(period=0.25, latched=False, logged=False),  # a replay draws it again
+}
+# Made only while a client subscribes to the whole name, and sent to no other.
+ON_REQUEST = {
+    "sightings": Topic(period=0.125, latched=False, logged=False),
+    "preview": Topic(period=0.25, latched=False, logged=False),
+    "changes": Topic(period=1.0, latched=False, logged=False),
 }

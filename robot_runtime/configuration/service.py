@@ -40,6 +40,8 @@ class TelemetrySettings(Section):
 
     bind: Address = "tcp://127.0.0.1:5555"
     """A tcp:// or ipc:// address."""
+    max_kb_per_s: Annotated[Number, Field(ge=1, le=1e9)] = 50.0
+    """For pose, map and health together. Large maps are spaced out to keep within it."""
 
 
 class ControlSettings(Section):

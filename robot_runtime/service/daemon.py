@@ -20,12 +20,14 @@ from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.estimator import Estimator
 from robot_runtime.service.health import Health
 from robot_runtime.service.map_saver import MapSaver
+from robot_runtime.service.onlookers import Onlookers
 from robot_runtime.service.recorder import Recorder, check_directory
 from robot_runtime.service.sources import Sources
 from robot_runtime.service.systemd import Notifier
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
 from robot_runtime.telemetry.monitor import describe_event
+from robot_runtime.telemetry.pacing import MapPacing
 from robot_runtime.telemetry.publisher import Publisher, publishing_socket
 
 TICK_SECONDS = 0.1
@@ -69,7 +71,7 @@ class Daemon:
             commands.rcvhwm = commands.sndhwm = 8
             self._bind(telemetry, commands)
             self.saver = MapSaver(self._configuration, self._sources.kept_map, self._starting_map)
-            self._publisher = Publisher(telemetry, lambda *sent: self.recorder.add_output(*sent))
+            self._start_publishing(telemetry)
             self._begin_run(recording=True)
             answers = control.serve(commands, commands_for(self))
             jobs = self._publisher.welcome(), self._access.guard(), answers
@@ -90,13 +92,15 @@ class Daemon:
             logger.warning("%s", warning)
         logger.info("telemetry on %s, control on %s", configuration.telemetry.bind, address)
 
+    def _start_publishing(self, socket: zmq.asyncio.Socket) -> None:
+        self._loop = asyncio.get_running_loop()
+        pacing = MapPacing(self._configuration.telemetry.max_kb_per_s)
+        self._publisher = Publisher(socket, pacing, lambda *sent: self.recorder.add_output(*sent))
+        self._onlookers = Onlookers(self._publisher.audience.wants, self._publish_soon)
+
     def _begin_run(self, recording: bool) -> None:
         """A run is one pipeline and its log, so that a log always replays from a fresh start."""
-        loop, configuration = asyncio.get_running_loop(), self._configuration
-
-        def publish(topic: str, body: Body) -> None:
-            loop.call_soon_threadsafe(self._publish, topic, body)
-
+        configuration = self._configuration
         start, mask = self._starting_map, self._sources.mask
         if start:
             logger.info("starting from %s, with %d landmarks", start.path, start.landmarks)
@@ -108,9 +112,15 @@ class Daemon:
             self._sources.inbox,
             self._odom,
             self.saver,
+            self._publisher.pacing,
+            self._onlookers,
             self.recorder.add_input,
-            publish,
+            self._publish_soon,
         )
+
+    def _publish_soon(self, topic: str, body: Body) -> None:
+        """From any thread."""
+        self._loop.call_soon_threadsafe(self._publish, topic, body)
 
     def _publish(self, topic: str, body: Body) -> None:
         self._publisher.publish(topic, body)
@@ -230,7 +240,13 @@ class Daemon:
             self.phase, estimator, sources.status(), files, sources.inbox.dropped
         )
         now = played if sources.recording else time.monotonic()
-        return {"time": now, **report, "refused_clients": self._access.refused}
+        return {
+            "time": now,
+            **report,
+            "refused_clients": self._access.refused,
+            "pipeline": self._configuration.pipeline,
+            "previews": self._onlookers.status(),
+        }
 
     async def begin_again(self) -> None:
         """End this run and begin the next, on a new map unless the map is frozen."""

@@ -4,23 +4,32 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from robot_runtime.messages import TOPICS, Event, Grid, Pose, Sample
+from robot_runtime.messages import TOPICS, Event, Grid, Map, Pose, Sample
 from robot_runtime.pipelines.interface import Pipeline, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.inbox import Inbox
 from robot_runtime.service.map_saver import MapSaver
+from robot_runtime.service.onlookers import Onlookers
 from robot_runtime.service.threads import Worker
-from robot_runtime.telemetry.codec import Body, event_body, grid_body, map_body, pose_body
+from robot_runtime.telemetry.codec import (
+    Body,
+    Packed,
+    event_body,
+    grid_body,
+    packed_landmarks,
+    pose_body,
+)
+from robot_runtime.telemetry.pacing import MapPacing
 
 IDLE_SECONDS = 0.05
 STATUS_SECONDS = 0.2
 STUCK_SECONDS = 1.5
-MAP_SECONDS = TOPICS["map"].period or 0.0
 GRID_SECONDS = TOPICS["grid"].period or 0.0
 LAST_PIECES = 64  # of the grid, at the end: well within what is held for a client
 
@@ -34,6 +43,8 @@ class Estimator:
         inbox: Inbox,
         odom: OdomFrame,
         saver: MapSaver,
+        pacing: MapPacing,
+        onlookers: Onlookers,
         on_input: Callable[[Sample], None],
         on_output: Callable[[str, Body], None],
     ) -> None:
@@ -46,6 +57,7 @@ class Estimator:
         self.ready = threading.Event()
         self._build, self._inbox, self._odom, self._saver = build, inbox, odom, saver
         self._on_input, self._on_output = on_input, on_output
+        self._pacing, self._onlookers = pacing, onlookers
         self._finite = True
         self._finishing = False
         self.worker = Worker("estimator", self._work)
@@ -66,21 +78,25 @@ class Estimator:
         self._odom.restart()
         self.progress = time.monotonic()
         self.ready.set()
-        status_due = map_due = grid_due = 0.0
+        self._pacing.restart()
+        status_due = grid_due = 0.0
+        current_map = partial(self._finite_map, pipeline)
         while not self._finishing:
             sample = self._inbox.take(IDLE_SECONDS)
             if sample is not None:
                 self._on_input(sample)  # first, so that the log holds a sample that proves fatal
-                self._send(timer.step(pipeline, sample), pipeline.events())
+                if frame := self._send(timer.step(pipeline, sample), pipeline.events()):
+                    self._onlookers.after_frame(pipeline, frame, time.monotonic())
             now = time.monotonic()
             if self._finite:
                 self.progress = now
             if now >= status_due:
                 self.status, self.step_ms = pipeline.status(), timer.summary()
                 status_due = now + STATUS_SECONDS
-            if now >= map_due:
+            if self._pacing.is_due(now):
                 self._send_map(pipeline)
-                map_due = now + MAP_SECONDS
+            elif self.pose:
+                self._onlookers.between_maps(current_map, self.pose, now)
             if now >= grid_due:
                 self._send_grid(pipeline.piece())
                 grid_due = now + GRID_SECONDS
@@ -93,9 +109,12 @@ class Estimator:
         self._send_map(pipeline)
         for _ in range(LAST_PIECES):
             self._send_grid(pipeline.piece(only_news=True))
+        self._onlookers.close()
         self.status, self.step_ms = pipeline.status(), timer.summary()
 
-    def _send(self, poses: list[Pose], events: list[Event]) -> None:
+    def _send(self, poses: list[Pose], events: list[Event]) -> Pose | None:
+        """Returns the last that is a frame's."""
+        frame = None
         for event in events:  # first, so that a client knows of a jump before it sees it
             self._on_output("event", event_body(event))
         for pose in poses:
@@ -103,17 +122,29 @@ class Estimator:
             self._finite = math.isfinite(pose.time + sum(numbers) + pose.covariance.sum())
             if self._finite:
                 self.pose = pose
+                frame = frame if pose.predicted else pose
                 self._on_output("pose", pose_body(self._odom.continued(pose)))
             else:
                 self.withheld += 1
+        return frame
 
     def _send_grid(self, piece: Grid | None) -> None:
         if piece:
             self._on_output("grid", grid_body(piece))
 
     def _send_map(self, pipeline: Pipeline) -> None:
-        landmarks = pipeline.map()
-        if np.isfinite(landmarks.positions).all() and np.isfinite(landmarks.covariances).all():
-            self._on_output("map", map_body(landmarks))
+        now = time.monotonic()
+        if landmarks := self._finite_map(pipeline):
+            packed = packed_landmarks(landmarks, tight=True)
+            period = self._pacing.spend(len(packed), now)
+            body = {"time": landmarks.time, "period": period, "landmarks": Packed(packed)}
+            self._on_output("map", body)
+            self._onlookers.after_map(landmarks, now)
         else:
+            self._pacing.spend(0, now)
             self.withheld += 1
+
+    def _finite_map(self, pipeline: Pipeline) -> Map | None:
+        landmarks = pipeline.map()
+        finite = np.isfinite(landmarks.positions).all() and np.isfinite(landmarks.covariances).all()
+        return landmarks if finite else None

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import msgpack
@@ -14,21 +15,10 @@ VERSION = 1  # keys may be added under one version, but never removed or given a
 
 Body = dict[str, Any]
 
-# Only the lowest integer makes msgpack choose the int64 that every id is written as.
-_BLANK_ROW = np.frombuffer(
-    msgpack.packb({"id": -(2**63), "position": [0.0] * 3, "covariance": [0.0] * 9}), np.uint8
-)
-_FLOAT = np.dtype([("tag", "u1"), ("value", ">f8")])
-_ROW = np.dtype(
-    [
-        ("before_id", "V5"),
-        ("id", ">i8"),
-        ("before_position", "V10"),
-        ("position", _FLOAT, 3),
-        ("before_covariance", "V12"),
-        ("covariance", _FLOAT, 9),
-    ]
-)
+_ZERO, _SHORT_ZERO = msgpack.packb(0.0), msgpack.packb(0.0, use_single_float=True)
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+# For each type of id, a number that makes msgpack choose it.
+_ID_OF_TYPE = {">u2": 2**16 - 1, ">u4": 2**32 - 1, ">i8": -(2**63)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +35,14 @@ def pack(body: Mapping[str, Any]) -> bytes:
     for key, value in body.items():
         parts += packer.pack(key), value.content if type(value) is Packed else packer.pack(value)
     return b"".join(parts)
+
+
+def pack_pose(body: Mapping[str, Any]) -> bytes:
+    """Most numbers of a planar pose are 0.0, which float32 holds exactly.
+
+    Nothing else in a pose looks like one: each number is followed by a tag that is not zero.
+    """
+    return pack(body).replace(_ZERO, _SHORT_ZERO)
 
 
 def unpack(packed: bytes) -> Body:
@@ -87,26 +85,46 @@ def grid_body(grid: Grid) -> Body:
     return {"time": grid.time, "edition": grid.edition, **sizes, "tiles": tiles}
 
 
-def map_body(landmarks: Map) -> Body:
-    return {"time": landmarks.time, "landmarks": Packed(packed_landmarks(landmarks))}
-
-
-def packed_landmarks(landmarks: Map) -> bytes:
-    """The msgpack list of `id`, `position` and `covariance` maps.
+def packed_landmarks(landmarks: Map, tight: bool = False) -> bytes:
+    """The msgpack list of `id`, `position` and `covariance` maps. `tight` rounds to float32.
 
     Every row has one layout, so numpy fills them all in: through Python objects, a large map
     would hold the GIL for as long as many frames take.
     """
-    count = len(landmarks.ids)
+    ids, count = landmarks.ids, len(landmarks.ids)
+    numbers = landmarks.positions, landmarks.covariances.reshape(count, 9)
+    single = tight and all(np.abs(each).max(initial=0) < _LARGEST_SINGLE for each in numbers)
+    id_type = ">i8"
+    if tight and ids.min(initial=0) >= 0:
+        highest = int(ids.max(initial=0))
+        id_type = next((name for name, most in _ID_OF_TYPE.items() if highest <= most), id_type)
+    blank, row = _layout(id_type, single)
     header = msgpack.Packer().pack_array_header(count)
-    packed = np.empty(len(header) + count * _ROW.itemsize, np.uint8)
+    packed = np.empty(len(header) + count * row.itemsize, np.uint8)
     packed[: len(header)] = list(header)
-    packed[len(header) :].reshape(count, _ROW.itemsize)[:] = _BLANK_ROW
-    rows = packed[len(header) :].view(_ROW)
-    rows["id"] = landmarks.ids
-    rows["position"]["value"] = landmarks.positions
-    rows["covariance"]["value"] = landmarks.covariances.reshape(count, 9)
+    packed[len(header) :].reshape(count, row.itemsize)[:] = np.frombuffer(blank, np.uint8)
+    rows = packed[len(header) :].view(row)
+    rows["id"] = ids
+    rows["position"]["value"], rows["covariance"]["value"] = numbers
     return packed.tobytes()
+
+
+@cache
+def _layout(id_type: str, single: bool) -> tuple[bytes, np.dtype[Any]]:
+    """A landmark's bytes with no numbers in them, and where those go."""
+    blank = {"id": _ID_OF_TYPE[id_type], "position": [0.0] * 3, "covariance": [0.0] * 9}
+    number = np.dtype([("tag", "u1"), ("value", ">f4" if single else ">f8")])
+    row = np.dtype(
+        [
+            ("before_id", "V5"),
+            ("id", id_type),
+            ("before_position", "V10"),
+            ("position", number, 3),
+            ("before_covariance", "V12"),
+            ("covariance", number, 9),
+        ]
+    )
+    return msgpack.packb(blank, use_single_float=single), row
 
 
 def _plain(value: Any) -> Any:

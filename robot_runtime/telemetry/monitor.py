@@ -23,6 +23,12 @@ def printable(value: object) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(value))
 
 
+def patience(body: Body) -> float:
+    """Seconds after which a message is stale. A large map tells when the next will come."""
+    period = body.get("period")
+    return STALE_SECONDS + (period - 1 if isinstance(period, int | float) and period > 1 else 0)
+
+
 def describe_event(event: Body) -> str:
     text = f"{event['kind'].replace('_', ' ')} at time {event['time']:.2f}"
     distance, turn = math.hypot(*event["jump"]), math.degrees(event["turn"])
@@ -71,7 +77,7 @@ class View:
             if topic not in self._newest:
                 continue
             received, body = self._newest[topic]
-            stale = topic != "event" and now - received > STALE_SECONDS
+            stale = topic != "event" and now - received > patience(body)
             if stale:
                 table.add_row(topic, Text(f"STALE: nothing for {now - received:.0f} s", "bold red"))
             try:
@@ -97,7 +103,8 @@ def _pose(pose: Body) -> Rows:
 
 
 def _map(body: Body) -> Rows:
-    yield "map", f"{len(body['landmarks'])} landmarks", True
+    spaced = f", sent every {body['period']:.0f} s" if body.get("period", 1) >= 1.5 else ""
+    yield "map", f"{len(body['landmarks'])} landmarks{spaced}", True
 
 
 def _health(health: Body) -> Rows:

@@ -27,7 +27,7 @@ class Faulty:
         if saved and switched("useless_tables"):
             raise InputError(f"its {', '.join(saved.tables)} are of no use. Map again.")
         self._pipeline = build(configuration, mask, saved)
-        self.finish = self._pipeline.finish
+        self.finish, self.seen = self._pipeline.finish, self._pipeline.seen
         self._resets = {}
 
     def map(self):

@@ -124,7 +124,8 @@ def test_a_kill_during_a_save_leaves_a_map_that_stays_as_it_is_while_frozen(star
 
 
 def test_a_large_map_is_saved_and_sent_but_seldom_logged_and_no_small_one_replaces_it(start, path):
-    daemon = mapping(start({"map": {"save": str(path)}}, faulty=True))
+    telemetry = {"bind": free_address(), "max_kb_per_s": 1e6}  # which sends any map once a second
+    daemon = mapping(start({"map": {"save": str(path)}, "telemetry": telemetry}, faulty=True))
     daemon.switch("large_map")
     assert ask(daemon, "save-map")["health"]["map"]["saved_landmarks"] == 20_000
     daemon.wait(lambda: sum(len(m["landmarks"]) == 20_000 for m in daemon.received["map"]) >= 2)
