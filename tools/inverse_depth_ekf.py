@@ -9,8 +9,8 @@ that `omni-sam` takes, and drops a landmark when its track ends.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from robot_runtime.estimation.panoramic.similarity import skews
 from robot_runtime.estimation.panoramic.smoother import first_guesses
+from robot_runtime.geometry.similarity import skews
 from robot_runtime.geometry.spatial import rotation_from_vector
 from robot_runtime.geometry.two_views import tangents
 

@@ -23,11 +23,11 @@ from shared_data import DATA
 
 from robot_runtime.estimation.mapping.table import Table
 from robot_runtime.estimation.panoramic.graph import EDGE, PLACE, Graph
-from robot_runtime.estimation.panoramic.similarity import from_changes
+from robot_runtime.geometry.similarity import from_changes
 from robot_runtime.geometry.spatial import pose_from_parts
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.mirror.points import PointsFrontEnd
+from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.recording.scoring import read_truth, spatial_error
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.extras import Extras

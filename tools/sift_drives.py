@@ -1,7 +1,6 @@
 """Drives whose SIFT features are extracted once, so that many filters can run on them."""
 
 import heapq
-import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,6 @@ class Drive:
     samples: list  # the pictures are left out of the images
     features: dict  # by stamp; or why the pair is of no use
     truth: np.ndarray
-    sift_seconds: float = 0.0  # of CPU
 
     def pipeline(self, *overrides, saved=None):
         configuration = build_configuration(as_table(self.configuration), overrides)
@@ -47,7 +45,7 @@ class Extracted(ParticlePipeline):
 
 def extract(configuration, samples, truth):
     head, sift = Head(configuration.stereo), StereoSift()
-    kept, features, eyes, spent = [], {}, {}, 0.0
+    kept, features, eyes = [], {}, {}
     for sample in samples:
         if not isinstance(sample, Image):
             kept.append(sample)
@@ -56,10 +54,8 @@ def extract(configuration, samples, truth):
         eyes[sample.camera] = sample
         if len(eyes) == 2:
             view = head.view(Pair(sample.time, eyes.pop("left"), eyes.pop("right")))
-            start = time.process_time()
             features[sample.time] = view if isinstance(view, str) else sift.extract(view)
-            spent += time.process_time() - start
-    return Drive(configuration, kept, features, truth, spent)
+    return Drive(configuration, kept, features, truth)
 
 
 class Imagined:

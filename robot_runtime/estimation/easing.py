@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
+from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, moved
 
 RATES = np.array([0.25, 0.1])  # m/s and rad/s

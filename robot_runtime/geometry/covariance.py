@@ -1,12 +1,19 @@
-"""Covariances of planar poses, one at a time or stacked."""
+"""Covariances of planar poses and of points, one at a time or stacked."""
+
+import math
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 
+GATE = 11.3  # chi-square of three numbers, at 99 %
+
 
 def rotations(yaws: Vector | float) -> Matrix:
     """The 3 by 3 matrices that turn x and y, and leave the yaw."""
+    if isinstance(yaws, float):
+        cos, sin = math.cos(yaws), math.sin(yaws)
+        return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
     result = np.zeros((*np.shape(yaws), 3, 3))
     result[..., 0, 0] = result[..., 1, 1] = np.cos(yaws)
     result[..., 1, 0] = np.sin(yaws)
@@ -26,3 +33,8 @@ def carried(covariances: Matrix, offsets: Matrix) -> Matrix:
     """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
     lever = carriers(offsets)
     return np.asarray(lever @ covariances @ lever.swapaxes(-1, -2))
+
+
+def stretched(positions: Matrix, sigma: float) -> Matrix:
+    """What a doubt in the whole map's scale adds to the covariance of each position."""
+    return sigma**2 * positions[..., :, None] * positions[..., None, :]

@@ -4,6 +4,7 @@ A small change of a pose is six numbers in the pose's own frame: a shift, then a
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -158,3 +159,16 @@ def mounting(position: Triple, rotation_deg: Triple) -> Matrix:
     result = np.eye(4)
     result[:3, :3], result[:3, 3] = yaw @ pitch @ roll, position
     return result
+
+
+def nearest_rotation(matrix: Matrix) -> Matrix:
+    """To a 3 by 3 matrix. For a sum of outer products, the turn that fits them best."""
+    left, _, right = np.linalg.svd(matrix)
+    left[:, 2] *= np.linalg.det(left @ right)
+    return np.asarray(left @ right)
+
+
+def stamped_rows(times: Sequence[float] | Vector, poses: Matrix) -> Matrix:
+    """Rows of time, position and quaternion."""
+    turns = np.reshape([quaternion_of(pose) for pose in poses], (-1, 4))
+    return np.column_stack([times, poses[:, :3, 3], turns])

@@ -8,7 +8,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.mirror import Flags
-from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.geometry.spatial import nearest_rotation, rotation_from_vector
 
 GATE = 3.0  # deviations
 FEWEST = 10  # five matches always fit, and a few more do by chance
@@ -42,8 +42,7 @@ def fit_turn(first: Matrix, second: Matrix, softness: float) -> Matrix:
     """first_from_second, as if there were no parallax. Misses beyond `softness` count little."""
     weights, turn = np.ones(len(first)), np.eye(3)
     for _ in range(4):
-        left, _, right = np.linalg.svd((first.T * weights) @ second)
-        turn = left * [1, 1, np.linalg.det(left @ right)] @ right
+        turn = nearest_rotation((first.T * weights) @ second)
         weights = 1 / (softness**2 + ((first - second @ turn.T) ** 2).sum(axis=1))
     return turn
 

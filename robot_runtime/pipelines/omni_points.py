@@ -10,31 +10,31 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.easing import Easing
-from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, uncertain
+from robot_runtime.estimation.panoramic.views import Tracked, true_rays, views_of
 from robot_runtime.estimation.points.filter import SLIP_BEYOND, SLIP_WITNESSES, has_slipped
 from robot_runtime.estimation.points.history import History
 from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
 from robot_runtime.estimation.points.mapper import Mapper
 from robot_runtime.estimation.points.resection import Fit
 from robot_runtime.estimation.points.state import CENTRE, DELAY, WHEELS
-from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.covariance import stretched
+from robot_runtime.geometry.similarity import STILL, Uncertain, uncertain
 from robot_runtime.geometry.spatial import (
     change_between,
     in_map_axes,
     inverse,
     mounting,
     parts_of,
-    planar_from_pose,
-    quaternion_of,
+    stamped_rows,
 )
-from robot_runtime.messages import Event, EventKind, Image, Map, Pose, TrackingState
+from robot_runtime.messages import EventKind, Image, Map, Pose, TrackingState
+from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.mirror.point_places import Places
-from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
 from robot_runtime.vision.ring.picture import Bytes
 from robot_runtime.vision.ring.tracker import Tracks
 
@@ -52,7 +52,6 @@ DISAGREE = (
     "the mirror camera disagrees with the robot's motion: unless the wheels slip, check "
     "omni.forward_deg, omni.left_is_clockwise and omni.rotation_deg"
 )
-FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2
 
 
 class OmniPointsPipeline(MirrorPointsPipeline):
@@ -201,11 +200,8 @@ class OmniPointsPipeline(MirrorPointsPipeline):
             keep = slice(None if since is STILL else 0)  # the bundle has only the filter's poses
             self._history.note_fix(found.place, found.fix, found.ids[keep], found.views[keep])
 
-    def _report(self, time: float, kind: EventKind, *cameras: Matrix) -> None:
-        before, after = (camera @ self._unmount for camera in cameras)
-        x, y, z = (after - before)[:3, 3].tolist()
-        turn = wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2])
-        self._announce(Event(time, kind, (x, y, z), float(turn)))
+    def _report(self, time: float, kind: EventKind, before: Matrix, after: Matrix) -> None:
+        self._announce(jump(time, kind, before @ self._unmount, after @ self._unmount))
 
     def _robot_at(self, time: float) -> Uncertain:
         """From the camera at the filter's pose. The legs take over where the landmarks left off."""
@@ -240,8 +236,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
     def _stretch(self, positions: Matrix) -> Matrix:
         """A wrong wheel size or baseline stretches the whole map, and no ray shows it."""
-        scaled = self._configuration.wheels.distance_sigma * positions
-        return scaled[..., :, None] * scaled[..., None, :]
+        return stretched(positions, self._configuration.wheels.distance_sigma)
 
     def _landmark_count(self) -> int:
         return len(self._mapper.atlas.landmarks) + len(self._mapper.unstored())
@@ -282,8 +277,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
     def refine(self) -> Refined:
         assert self._history is not None
         times, poses, ids, positions = self._history.refine(self._mount)
-        turns = np.reshape([quaternion_of(pose) for pose in poses], (-1, 4))
-        return Refined(np.column_stack([times, poses[:, :3, 3], turns]), ids, positions)
+        return Refined(stamped_rows(times, poses), ids, positions)
 
 
 def _is_due(step: Matrix) -> bool:

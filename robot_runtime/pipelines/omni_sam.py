@@ -13,23 +13,27 @@ from robot_runtime.estimation.panoramic.atlas import Tie
 from robot_runtime.estimation.panoramic.history import History
 from robot_runtime.estimation.panoramic.movement import Movement
 from robot_runtime.estimation.panoramic.points import confirmed, in_map
-from robot_runtime.estimation.panoramic.similarity import STILL, adjoints, rigid, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import FEWEST, Smoother
 from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, new_atlas, tables_of
-from robot_runtime.estimation.points.views import true_rays
-from robot_runtime.geometry.planar import wrap
-from robot_runtime.geometry.spatial import in_map_axes, parts_of, planar_from_pose, quaternion_of
+from robot_runtime.estimation.panoramic.views import true_rays
+from robot_runtime.geometry.covariance import stretched
+from robot_runtime.geometry.similarity import STILL, adjoints, rigid, scales, uncertain
+from robot_runtime.geometry.spatial import (
+    in_map_axes,
+    parts_of,
+    stamped_rows,
+)
 from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
+from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.points import MirrorPointsPipeline, Sight
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.mirror.sam_mapper import Mapper
 from robot_runtime.pipelines.mirror.sam_places import Gallery, views_from
 from robot_runtime.vision.ring.picture import Bytes
 from robot_runtime.vision.ring.tracker import Tracks
 
-FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
 UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
 SLIP_OVER = 2.0  # s without slip, after which the next is announced
 NOTABLE = 0.1  # metres or radians: a correction that is announced, whatever its cause
@@ -105,11 +109,9 @@ class OmniSamPipeline(MirrorPointsPipeline):
 
     def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
         """Of the correction since the robot was at `before`."""
-        after = self._robot()
-        x, y, z = (after[:3, 3] - before[:3, 3]).tolist()
-        turn = wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2])
-        if always or max(math.hypot(x, y, z), abs(turn)) > NOTABLE:
-            self._announce(Event(time, kind, (x, y, z), turn))
+        event = jump(time, kind, before, self._robot())
+        if always or max(math.hypot(*event.jump), abs(event.turn)) > NOTABLE:
+            self._announce(event)
 
     def _is_astray(self) -> bool:
         """Whether the heading is in doubt, by what has gone unseen since the last place."""
@@ -153,7 +155,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
     def _widened(self, robot: Matrix, covariance: Matrix) -> Matrix:
         """By what the estimate's own covariance does not know of."""
         position = covariance[:3, :3]
-        position += self._stretch() * np.outer(robot[:3, 3], robot[:3, 3])
+        position += self._stretch(robot[:3, 3])
         if self._atlas.scale_free:  # the camera's place on the robot is given in metres
             swing = robot[:3, :3] @ self._viewpoint - self._viewpoint
             position += UNIT_SIGMA**2 * np.outer(swing, swing)
@@ -162,9 +164,10 @@ class OmniSamPipeline(MirrorPointsPipeline):
             covariance[3:, 3:] += LOST_SIGMA**2 * np.eye(3)
         return np.asarray(covariance + (ANYWHERE_IN_SPACE if self._mapper.anywhere else FLOOR))
 
-    def _stretch(self) -> float:
-        """The variance of the wheels' own scale, which nothing shows."""
-        return 0.0 if self._atlas.scale_free else self._configuration.wheels.distance_sigma**2
+    def _stretch(self, positions: Matrix) -> Matrix:
+        """By the doubt in the wheels' own scale, which nothing shows."""
+        sigma = 0.0 if self._atlas.scale_free else self._configuration.wheels.distance_sigma
+        return stretched(positions, sigma)
 
     def _state(self, time: float) -> TrackingState:
         if self._mapper.lost:
@@ -192,7 +195,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
         positions, spreads = in_map(
             points[rows], places["pose"][owners], places["covariance"][owners]
         )
-        spreads += self._stretch() * positions[:, :, None] * positions[:, None]
+        spreads += self._stretch(positions)
         time = self._movement.time if math.isfinite(self._movement.time) else 0.0
         return Map(time, points["name"][rows], positions, spreads)
 
@@ -207,7 +210,4 @@ class OmniSamPipeline(MirrorPointsPipeline):
         assert self._mapper.history is not None
         times, cameras, adjusted = self._mapper.history.smooth(self._atlas)
         robots = cameras @ self._movement.camera_from_robot
-        turns = np.array([quaternion_of(robot) for robot in robots]).reshape(-1, 4)
-        return Refined(
-            np.column_stack([times, robots[:, :3, 3], turns]), adjusted.ids, adjusted.positions
-        )
+        return Refined(stamped_rows(times, robots), adjusted.ids, adjusted.positions)

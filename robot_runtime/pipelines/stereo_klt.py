@@ -10,6 +10,7 @@ from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFilter
+from robot_runtime.geometry.covariance import stretched
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
@@ -19,8 +20,8 @@ from robot_runtime.pipelines.stereo.landmarks import MOST_FOLLOWED, SAME_FEATURE
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
 from robot_runtime.pipelines.stereo.recall import Nearby, Recall, Recognition
 from robot_runtime.vision.stereo.looks import LOOK, check_looks
-from robot_runtime.vision.stereo.rectification import View
 from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
+from robot_runtime.vision.stereo.view import View
 
 MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500
@@ -66,7 +67,7 @@ class KltPipeline(StereoPipeline):
             return self._frozen.landmarks
         landmarks = self._all_landmarks()
         points, covariances = self._places.in_map(landmarks)
-        covariances += SCALE_SIGMA**2 * points[:, :, None] * points[:, None, :]
+        covariances += stretched(points, SCALE_SIGMA)
         return Map(max(self._advanced_to, 0.0), landmarks["id"].copy(), points, covariances)
 
     def snapshot(self) -> SavedMap:

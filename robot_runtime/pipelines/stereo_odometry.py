@@ -7,24 +7,24 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.stereo.drift import Drift
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History, Sighted, nothing_seen
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.estimation.stereo.window import Offset
 from robot_runtime.geometry.spatial import (
     adjoint,
     in_map_axes,
     inverse,
     parts_of,
-    planar_from_pose,
     straightened,
 )
-from robot_runtime.messages import Event, Map, Pose
+from robot_runtime.messages import Map, Pose
+from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import PROVEN_AGE, StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
 from robot_runtime.pipelines.stereo.trail import Fix, Trail
-from robot_runtime.vision.stereo.rectification import View
 from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
+from robot_runtime.vision.stereo.view import View
 
 LINGERING = 3.0  # a template's error lasts for several steps, which first order does not know
 FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2
@@ -57,6 +57,11 @@ class OdometryPipeline(StereoPipeline):
         """Whether the last frame's step was."""
         return not self._failures
 
+    @property
+    def offset(self) -> Offset:
+        """Of the disparities. It goes on learning."""
+        return self._odometer.window.offset
+
     def map(self) -> Map:
         return self._trail.map(max(self._advanced_to, 0.0))
 
@@ -69,7 +74,7 @@ class OdometryPipeline(StereoPipeline):
 
     def refine(self) -> Refined:
         assert self._history is not None
-        return Refined(*self._history.refine(self._odometer.window.offset.pixels))
+        return Refined(*self._history.refine(self.offset.pixels))
 
     def _observe(self, time: float, view: View) -> str | None:
         failure, odometer = self._step(time, view), self._odometer
@@ -136,9 +141,7 @@ class OdometryPipeline(StereoPipeline):
         if not self._lost and self._drift.surprise(pose, covariance) < FIX_GATE:
             self._drift.correct(pose, covariance)
         elif offer and offer.surprise(pose, covariance) < FIX_GATE:
-            x, y, z = (pose[:3, 3] - self._drift.pose[:3, 3]).tolist()
-            turn = planar_from_pose(pose)[2] - planar_from_pose(self._drift.pose)[2]
-            self._announce(Event(time, "relocalisation", (x, y, z), wrap(turn)))
+            self._announce(jump(time, "relocalisation", self._drift.pose, pose))
             self._drift.put(pose, covariance)
             self._lost = False
         else:
@@ -179,4 +182,4 @@ class OdometryPipeline(StereoPipeline):
         return len(self._trail.table)
 
     def _calibration(self) -> dict[str, float]:
-        return {"disparity_offset_px": self._odometer.window.offset.pixels}
+        return {"disparity_offset_px": self.offset.pixels}

@@ -11,14 +11,16 @@ from robot_runtime.estimation.particles.slam import ParticleSlam
 from robot_runtime.estimation.particles.tracker import Step
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History
+from robot_runtime.geometry.covariance import stretched
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
-from robot_runtime.vision.stereo.rectification import View
+from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 from robot_runtime.vision.stereo.sift import Features, StereoSift
+from robot_runtime.vision.stereo.view import View
 
 TEXTURED = 40  # points in each eye, of which some should match
 
@@ -31,15 +33,22 @@ class ParticlePipeline(StereoPipeline):
         self._sift, tables = StereoSift(), saved.tables if saved else None
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
         # The particles are too coarse to show an offset in the disparities, and this is not.
-        self._odometer = StereoOdometer(self._head.camera, Counter())
+        odometer = StereoOdometer(self._head.camera, Counter())
+        self._odometer: StereoOdometer | None = odometer
+        self._offset = odometer.window.offset
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: History | None = None
         self._step: Step | None = None  # of the frame just used
         self._measurements = np.zeros((0, 3))  # of the last view
 
+    def share(self, odometry: StereoPipeline) -> None:
+        super().share(odometry)
+        if isinstance(odometry, OdometryPipeline):
+            self._odometer, self._offset = None, odometry.offset
+
     def map(self) -> Map:
         ids, points, covariances = self._slam.map()
-        covariances += SCALE_SIGMA**2 * points[:, :, None] * points[:, None, :]
+        covariances += stretched(points, SCALE_SIGMA)
         path = self._timeline.path
         return Map(path.last[0] if len(path.rows) else 0.0, ids, points, covariances)
 
@@ -54,11 +63,12 @@ class ParticlePipeline(StereoPipeline):
         return Refined(*self._history.refine())
 
     def _observe(self, time: float, view: View) -> str | None:
-        expected = self._expectation.until(time)
-        self._odometer.measure(view, expected.step, expected.sigmas)
-        self._expectation.reach(time)
+        if self._odometer:
+            expected = self._expectation.until(time)
+            self._odometer.measure(view, expected.step, expected.sigmas)
+            self._expectation.reach(time)
         features = self._sift.extract(view)
-        features.measurements[:, 2] -= self._odometer.window.offset.pixels
+        features.measurements[:, 2] -= self._offset.pixels
         return self._use_features(time, features)
 
     def _use_features(self, time: float, features: Features) -> str | None:
@@ -123,7 +133,7 @@ class ParticlePipeline(StereoPipeline):
     def _calibration(self) -> dict[str, float]:
         consensus = self._slam.tracker.consensus
         return self._slam.wheels.calibration() | {
-            "disparity_offset_px": self._odometer.window.offset.pixels,
+            "disparity_offset_px": self._offset.pixels,
             "feature_noise": math.sqrt(consensus.noise.mean()),
             "rocking_deg": math.degrees(math.sqrt(consensus.rocking.mean())),
         }

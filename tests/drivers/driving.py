@@ -102,6 +102,14 @@ def assert_smooth(poses, largest_step):
         assert abs(math.remainder(after.yaw - before.yaw, math.tau)) <= largest_step
 
 
+def drive_through_a_reboot(run, robot):
+    """Close to the origin, where the counters' fall could pass for motion."""
+    run.drive(robot, 0.4, 0.0, reports=3)
+    robot.reboot()
+    run.until(lambda: "odometry.reset" in run.faults)
+    run.drive(robot, 0.4, 0.0, reports=2)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + PATIENCE
     while not condition():

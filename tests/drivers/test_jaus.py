@@ -2,7 +2,7 @@ import socket
 import time
 
 import pytest
-from drivers.driving import assert_follows, assert_smooth, session, wait_for
+from drivers.driving import assert_follows, assert_smooth, drive_through_a_reboot, session, wait_for
 from robot_drivers import jaus_protocol as protocol
 from robot_drivers.emulators.jaus import JausEmulator
 from robot_drivers.jaus import Jaus
@@ -63,10 +63,7 @@ def test_lost_and_late_reports_never_move_the_robot_back(dated):
 
 
 def test_a_reboot_close_to_the_origin_is_not_taken_for_motion(robot, run):
-    run.drive(robot, 0.4, 0.0, reports=3)
-    robot.reboot()
-    run.until(lambda: "odometry.reset" in run.faults)
-    run.drive(robot, 0.4, 0.0, reports=2)
+    drive_through_a_reboot(run, robot)
     assert_follows(run, robot, 1e-3)
     assert_smooth(run.poses, 0.05)
 

@@ -1,7 +1,7 @@
 import time
 
 import pytest
-from drivers.driving import assert_follows, assert_smooth, session, wait_for
+from drivers.driving import assert_follows, assert_smooth, drive_through_a_reboot, session, wait_for
 from robot_drivers.emulators.rflex import RflexEmulator
 from robot_drivers.rflex import Rflex
 
@@ -56,10 +56,7 @@ def test_a_wild_value_under_a_correct_check_is_skipped(robot, run):
 
 
 def test_a_reboot_close_to_the_origin_is_not_taken_for_motion(robot, run):
-    run.drive(robot, 0.4, 0.0, reports=3)
-    robot.reboot()
-    run.until(lambda: "odometry.reset" in run.faults)
-    run.drive(robot, 0.4, 0.0, reports=2)
+    drive_through_a_reboot(run, robot)
     assert_follows(run, robot, 1e-4)
 
 

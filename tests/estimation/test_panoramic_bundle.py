@@ -5,13 +5,14 @@ from numerics import numerical_jacobian
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.estimation.panoramic import landmarks as marks
 from robot_runtime.estimation.panoramic.bundle import Links, adjust
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.panoramic.views import views_of
+from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.similarity import (
     between,
     from_changes,
     step_rows,
     to_changes,
 )
-from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.geometry.spatial import moved
 
 MODEL = mirror_model(OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140))
@@ -26,9 +27,7 @@ def sight(poses, points, random, noise, shift=(0.0, 0.0)):
     towards = points[landmarks] - poses[cameras, :3, 3]
     pixels, shown = MODEL.pixels(np.einsum("nij,ni->nj", poses[cameras, :3, :3], towards))
     rays = MODEL.rays(pixels + shift + random.normal(0, noise, pixels.shape))[0]
-    return marks.Sightings(cameras, landmarks, marks.views_of(rays, MODEL.pixel_slopes(rays)))[
-        shown
-    ]
+    return marks.Sightings(cameras, landmarks, views_of(rays, MODEL.pixel_slopes(rays)))[shown]
 
 
 def test_changes_agree_with_those_of_rigid_poses_and_come_back():
@@ -59,7 +58,7 @@ def test_the_jacobians_of_a_sighting_and_of_the_prior(inverse_depth, euclidean):
     table = marks.new_landmarks(first, ray, np.array([inverse_depth]), np.array([0.5]))
     table[:, marks.EUCLIDEAN] = euclidean
     seen = marks.Sightings(
-        np.zeros(1, int), np.zeros(1, int), marks.views_of(ray, MODEL.pixel_slopes(ray))
+        np.zeros(1, int), np.zeros(1, int), views_of(ray, MODEL.pixel_slopes(ray))
     )
 
     def rows(step):

@@ -17,7 +17,11 @@ from robot_runtime.estimation.panoramic.bundle import REACH, Links, link_rows
 from robot_runtime.estimation.panoramic.graph import EDGE, PLACE, Graph
 from robot_runtime.estimation.panoramic.movement import Movement
 from robot_runtime.estimation.panoramic.reduction import reduce
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.panoramic.smoother import Smoother
+from robot_runtime.estimation.panoramic.views import views_of
+from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.similarity import (
     between,
     from_changes,
     mismatch,
@@ -26,9 +30,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     uncertain,
     whiteners,
 )
-from robot_runtime.estimation.panoramic.smoother import Smoother
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.geometry.spatial import pose_from_planar
 from robot_runtime.messages import Odometry
 from robot_runtime.simulation.drive import Wheels
@@ -56,7 +57,7 @@ def drive(seed, frames, speed=0.2):
         rays = MODEL.rays(pixels[tracks] + random.normal(0, NOISE, (len(tracks), 2)))[0]
         path.coast(frame / 5)
         smoother.advance(frame / 5)
-        views = marks.views_of(rays, MODEL.pixel_slopes(rays), np.full(len(rays), NOISE))
+        views = views_of(rays, MODEL.pixel_slopes(rays), np.full(len(rays), NOISE))
         keyframe = smoother.observe(tracks, views)[1]
         if len(smoother.window.poses) > windows.KEYFRAMES:
             smoother.window.retire()

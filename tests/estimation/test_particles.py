@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.particles.classes import Classes, one_to_one
+from robot_runtime.estimation.particles.classes import Classes
 from robot_runtime.estimation.particles.cloud import Cloud, Sightings
 from robot_runtime.estimation.particles.consensus import Consensus
 from robot_runtime.estimation.particles.rays import cast, foresee, points_of, recast
+from robot_runtime.geometry.arrays import one_to_one
 from robot_runtime.geometry.spatial import inverse, mounting, moved, pose_from_planar
 from robot_runtime.geometry.stereo import StereoCamera
 

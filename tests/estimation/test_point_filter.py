@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian
 
-from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.similarity import uncertain
+from robot_runtime.estimation.panoramic.views import Tracked, views_of
 from robot_runtime.estimation.points import filter as point_filter
 from robot_runtime.estimation.points import gaussian_sum
 from robot_runtime.estimation.points.atlas import Atlas
 from robot_runtime.estimation.points.legs import WheelLegs, plain_leg
 from robot_runtime.estimation.points.state import HEAD, POSES, landmark_columns, pose_columns
-from robot_runtime.estimation.points.views import Tracked, lengths
 from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.similarity import uncertain
 from robot_runtime.geometry.spatial import change_between, moved
 from robot_runtime.geometry.two_views import tangents
 from robot_runtime.messages import Velocity

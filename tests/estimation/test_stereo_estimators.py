@@ -210,20 +210,34 @@ def test_merging_places_moves_no_landmark_and_loses_no_doubt():
     measurements = scattered(random, 3)[0]
     for most in (2, 10):
         estimator = new_filter()
-        places, landmark = (
-            Places(estimator, most, []),
-            np.zeros(1, Places(estimator, 1, []).table.rows.dtype)[0],
-        )
+        places = Places(estimator, most, [])
+        landmarks = np.zeros(3, places.table.rows.dtype)
         for time in (0.0, 2.4, 4.8):
             estimator.advance(time)
             places.settle()
-            for slot in estimator.add_points(measurements, np.full((3, 3), SIGMA**2)).tolist():
-                places.store(slot, landmark, np.zeros(0, np.int64), np.zeros((0, 3)))
+            slots = estimator.add_points(measurements, np.full((3, 3), SIGMA**2))
+            places.store(slots, landmarks, np.zeros(0, np.int64), np.zeros((0, 3)))
+            for slot in slots.tolist():
                 estimator.release(slot)
         assert len(places.slots) == min(most, 3)
         results.append(places.in_map(places.table.rows))
     assert results[0][0] == pytest.approx(results[1][0])
     assert results[0][1] == pytest.approx(results[1][1], rel=0.05, abs=1e-4)
+
+
+def test_a_landmark_replaces_a_stale_rival_once_and_a_fresh_one_never():
+    estimator = new_filter()
+    places = Places(estimator, 2, [])
+    estimator.advance(0.0)
+    places.settle()
+    three = np.array([[100.0, 100, 8], [200, 100, 8], [150, 180, 8]])
+    slots = estimator.add_points(three[[0, 1, 0, 1, 1, 2]], np.full((6, 3), SIGMA**2))
+    landmarks = np.zeros(6, places.table.rows.dtype)
+    landmarks["id"] = range(6)
+    places.store(slots[:2], landmarks[:2], np.zeros(0, np.int64), np.zeros((0, 3)))
+    places.table.rows["misses"][1] = 99
+    places.store(slots[2:], landmarks[2:], np.arange(2), estimator.points(slots[:2]))
+    assert places.table.rows["id"].tolist() == [0, 3, 5] and len(places.seen_at) == 3
 
 
 def test_the_bundle_jacobians():

@@ -10,13 +10,13 @@ import pytest
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.spatial import mounting, vector_from_rotation
 from robot_runtime.geometry.two_views import relate
-from robot_runtime.pipelines.mirror.points import PointsFrontEnd
+from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.mirror.places import LENGTH, PlaceIndex, chi_square
 from robot_runtime.vision.ring.features import verified_matches
 from robot_runtime.vision.ring.patches import AFFINE, LIKENESS, align, cut
+from robot_runtime.vision.ring.places import LENGTH, PlaceIndex, chi_square
 
 LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
 OMNI = OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140, position=(0, 0, 0.7))
@@ -49,7 +49,7 @@ def test_the_index_ranks_the_lab_by_distance(lab):
     index = PlaceIndex(np.array([sight.signature for sight in lab]))
     ranks = [index.query(sight.signature, 4)[0].tolist() for sight in lab]
     assert ranks[:2] == [[0, 1, 2, 3], [1, 0, 2, 3]] and ranks[3][:2] == [3, 2]
-    assert index.query(lab[3].signature, 1, recent=1)[0].tolist() == [2]
+    assert index.query(lab[3].signature, 1, among=np.arange(3))[0].tolist() == [2]
     duplicate = 2 * index.query(lab[0].signature, 2)[1][1]
     index = PlaceIndex()
     assert [index.add(sight.signature, duplicate) for sight in lab] == [0, None, 1, 2]

@@ -2,8 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from robot_runtime.vision.stereo.rectification import View
 from robot_runtime.vision.stereo.sift import MOST, StereoSift
+from robot_runtime.vision.stereo.view import View
 
 
 def view_of_a_wall(shape, disparity, rows=0.0):

@@ -8,8 +8,9 @@ from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.geometry.spatial import inverse
 from robot_runtime.vision.stereo import corners, patches
 from robot_runtime.vision.stereo.disparity import SEARCH_RADIUS
-from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL, Rectifier, View
+from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL, Rectifier
 from robot_runtime.vision.stereo.tracks import Eyes, StereoTracker, measurements_of
+from robot_runtime.vision.stereo.view import View
 
 ROWS, COLUMNS = np.indices((240, 320), float)
 NOWHERE = np.empty((0, 2))

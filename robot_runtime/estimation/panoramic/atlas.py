@@ -12,7 +12,8 @@ from robot_runtime.estimation.mapping.table import Rows, Table
 from robot_runtime.estimation.panoramic.graph import Graph
 from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH
 from robot_runtime.estimation.panoramic.points import POINT, update_points
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.panoramic.window import KEYFRAMES, Window
+from robot_runtime.geometry.similarity import (
     STILL,
     Uncertain,
     between,
@@ -20,7 +21,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     scales,
     uncertain,
 )
-from robot_runtime.estimation.panoramic.window import KEYFRAMES, Window
 
 SPACING = 0.7  # between places, in distances of the nearer landmarks
 MOST_EDGES = 3  # between two places, so that driving round known ground does not grow the graph

@@ -17,9 +17,9 @@ from robot_runtime.estimation.panoramic.landmarks import (
     rows_of,
     stepped,
 )
-from robot_runtime.estimation.panoramic.similarity import from_changes, step_rows, whiteners
 from robot_runtime.estimation.smoothing.descent import Rows, minimise
 from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.geometry.similarity import from_changes, step_rows, whiteners
 
 REACH, LINK_REACH = 1.5, 5.0  # deviations at which an error has half its weight
 OUTLIER = 4.0**2

@@ -6,14 +6,14 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.mapping.table import Table
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.geometry.similarity import (
     Uncertain,
     from_changes,
     scales,
     step_rows,
     whiteners,
 )
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
 
 PLACE = np.dtype(
     [

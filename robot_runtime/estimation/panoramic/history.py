@@ -9,7 +9,8 @@ from robot_runtime.estimation.panoramic.atlas import LOOSE, Atlas
 from robot_runtime.estimation.panoramic.bundle import Adjusted, Links, adjust
 from robot_runtime.estimation.panoramic.graph import FLOOR
 from robot_runtime.estimation.panoramic.landmarks import Sightings
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.panoramic.smoother import Keyframe
+from robot_runtime.geometry.similarity import (
     Uncertain,
     between,
     from_changes,
@@ -17,7 +18,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     scales,
     to_changes,
 )
-from robot_runtime.estimation.panoramic.smoother import Keyframe
 
 WEAKER = 25.0  # a fix's variance as a link, where its sightings are there too
 

@@ -34,17 +34,10 @@ class Sightings:
 
     poses: Indices
     landmarks: Indices
-    views: Matrix  # see `views_of`
+    views: Matrix  # see `panoramic.views`
 
     def __getitem__(self, rows: Indices | Flags) -> "Sightings":
         return Sightings(self.poses[rows], self.landmarks[rows], self.views[rows])
-
-
-def views_of(rays: Matrix, pixel_slopes: Matrix, sigmas: Vector | None = None) -> Matrix:
-    """Rows of a unit ray, the 2 by 3 Jacobian of its pixel, and that pixel's deviation over the
-    `noise` that all share."""
-    sigmas = np.ones(len(rays)) if sigmas is None else sigmas
-    return np.column_stack([rays, pixel_slopes.reshape(-1, 6), sigmas])
 
 
 def new_landmarks(poses: Matrix, rays: Matrix, guesses: Vector, sigmas: Vector) -> Matrix:

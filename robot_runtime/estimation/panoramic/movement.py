@@ -14,7 +14,9 @@ from robot_runtime.estimation.motion import (
     TURN_SCALE,
     integrate,
 )
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.geometry.planar import between
+from robot_runtime.geometry.similarity import (
     STILL,
     Uncertain,
     adjoints,
@@ -22,8 +24,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     to_changes,
     uncertain,
 )
-from robot_runtime.estimation.wheel_path import WheelPath, row_at
-from robot_runtime.geometry.planar import between
 from robot_runtime.geometry.spatial import pose_from_planar
 
 # Variances of a shift and a rotation. With wheels: per metre, for ground that is only locally

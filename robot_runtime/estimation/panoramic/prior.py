@@ -11,7 +11,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.panoramic.reduction import POSES
-from robot_runtime.estimation.panoramic.similarity import adjoints, between, to_changes
+from robot_runtime.geometry.similarity import adjoints, between, to_changes
 
 # Tracks creep, and the scale with them. This much a keyframe lets the wheels keep it in check.
 SCALE_WANDER = 0.005

@@ -16,7 +16,7 @@ from robot_runtime.estimation.panoramic.landmarks import (
     prior_rows,
     rows_of,
 )
-from robot_runtime.estimation.panoramic.similarity import whiteners
+from robot_runtime.geometry.similarity import whiteners
 
 POSES = 2  # the first pose's column
 SLACK = 1e-6  # keeps a landmark that has lost its sightings solvable

@@ -11,8 +11,8 @@ from robot_runtime.estimation.panoramic.landmarks import (
     OF_LANDMARK,
     sighting_rows,
 )
-from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
 from robot_runtime.geometry.mirror import Flags
+from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, moved
 
 NOISE = 1.4  # of a sighting's own, since the landmark's direction is in error too

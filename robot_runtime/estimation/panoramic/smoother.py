@@ -11,7 +11,10 @@ from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_land
 from robot_runtime.estimation.panoramic.movement import NO_STEP, UNSTEADY, Movement, Step
 from robot_runtime.estimation.panoramic.reduction import POSES
 from robot_runtime.estimation.panoramic.resection import Resection, resect
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.panoramic.stillness import unmoved
+from robot_runtime.estimation.panoramic.wide_baseline import step_between
+from robot_runtime.estimation.panoramic.window import Window
+from robot_runtime.geometry.similarity import (
     STILL,
     Uncertain,
     between,
@@ -22,9 +25,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     to_changes,
     uncertain,
 )
-from robot_runtime.estimation.panoramic.stillness import unmoved
-from robot_runtime.estimation.panoramic.wide_baseline import step_between
-from robot_runtime.estimation.panoramic.window import Window
 from robot_runtime.geometry.two_views import TwoViews
 
 FEWEST = 10  # landmarks that hold a pose

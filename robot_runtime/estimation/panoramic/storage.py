@@ -9,7 +9,7 @@ from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, requ
 from robot_runtime.estimation.panoramic.atlas import Atlas
 from robot_runtime.estimation.panoramic.graph import EDGE, FLOOR, PLACE, Graph
 from robot_runtime.estimation.panoramic.points import POINT
-from robot_runtime.estimation.panoramic.similarity import scales
+from robot_runtime.geometry.similarity import scales
 
 FIRST_SCALE = 0.03  # the deviation of the scale that the wheels give in their first metre
 

@@ -19,7 +19,8 @@ from robot_runtime.estimation.panoramic.landmarks import (
 from robot_runtime.estimation.panoramic.movement import Step
 from robot_runtime.estimation.panoramic.prior import centre_prior, stretch_of, without_oldest
 from robot_runtime.estimation.panoramic.reduction import POSES, reduce
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.geometry.mirror import Flags
+from robot_runtime.geometry.similarity import (
     Uncertain,
     adjoints,
     between,
@@ -27,7 +28,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     rigid,
     uncertain,
 )
-from robot_runtime.geometry.mirror import Flags
 
 KEYFRAMES = 16
 MOST_ROUNDS, SETTLED = 6, 20.0  # a round that gains less squared error is the last

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.particles.classes import Descriptors, one_to_one
-from robot_runtime.estimation.particles.consensus import GATE, Consensus, Fit
+from robot_runtime.estimation.particles.classes import Descriptors
+from robot_runtime.estimation.particles.consensus import Consensus, Fit
 from robot_runtime.estimation.particles.landmarks import ENTERED, Landmarks
+from robot_runtime.geometry.arrays import one_to_one
+from robot_runtime.geometry.covariance import GATE
 
 LEAST_AGREEING, LEAST_SHARE = 8, 0.2  # of the pairings, for a pose to be believed
 SLIPPING = np.diag([0.04, 0.02, 0.02]) ** 2  # what wheels that slip may add to one step

@@ -57,14 +57,6 @@ class Classes:
         return np.asarray((squares + (weights * means**2).sum(axis=1)[:, None]) / THRESHOLD)
 
 
-def one_to_one(costs: Vector, first: Indices, second: Indices) -> Indices:
-    """The cheapest pairings that use nothing twice, cheapest first."""
-    chosen = np.argsort(costs, kind="stable")
-    for names in (first, second):
-        chosen = chosen[np.sort(np.unique(names[chosen], return_index=True)[1])]
-    return chosen
-
-
 @summing_kernel
 def _distances(
     means: Descriptors, weights: Descriptors, rows: Indices, features: Indices,

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.particles.rays import FARTHEST, Anchor, Stack, anchor_at, sight_ray
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Stack, Vector, inlined, kernel
+from robot_runtime.estimation.particles.rays import FARTHEST, Anchor, anchor_at, sight_ray
 from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.geometry.stereo import StereoCamera

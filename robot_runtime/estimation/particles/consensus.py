@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.particles.rays import foresee
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.stereo import StereoCamera
 
 Estimates = tuple[Matrix, Matrix, Matrix]  # anchors, rays, covariances
 
-GATE = 11.3  # chi-square of three numbers, at 99 %
 TAILS = 4.0  # degrees of freedom of the Student's t that the errors follow
 ANNEALING = (100.0, 15.0, 3.0, 1.0, 1.0)  # times the errors' variance, while the pose is found
 NOISE_RANGE = (0.5, 50.0)  # times the variances that come with the measurements

@@ -16,6 +16,7 @@ from robot_runtime.estimation.mapping.table import (
 from robot_runtime.estimation.particles.classes import LENGTH, Classes, Descriptors, Distance
 from robot_runtime.estimation.particles.cloud import SLOTS, Cloud
 from robot_runtime.estimation.particles.rays import FARTHEST, points_of
+from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.covariance import rotations
 
 FREE, CANDIDATE, ENTERED = range(3)
@@ -154,8 +155,7 @@ class Landmarks:
         rows = np.setdiff1d(confirmed := self.confirmed(), self.active)
         kept = max(int(THINNED * self._most) - (len(confirmed) - len(rows)), 0)
         rows = rows[np.lexsort((-self.rows["sightings"][rows], self.rows["place"][rows]))]
-        places = self.rows["place"][rows]
-        ranks = np.arange(len(rows)) - np.searchsorted(places, places)
+        ranks = ranks_within(self.rows["place"][rows])
         self._remove(rows[np.argsort(ranks, kind="stable")[kept:]])
 
     def _take_slots(self, rows: Indices) -> Indices:

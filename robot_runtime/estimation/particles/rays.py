@@ -5,17 +5,14 @@ In the anchor's level frame the ray is y/x, z/x and 1/x.
 """
 
 import math
-from typing import Annotated
 
 import numpy as np
-from numpy.typing import NDArray
 
-from robot_runtime.compiled import Matrix, Vector, array_of, inlined, kernel
+from robot_runtime.compiled import Matrix, Stack, Vector, inlined, kernel
 from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 
-Stack = Annotated[NDArray[np.float64], array_of(np.float64, 3)]
 Anchor = tuple[float, float, float, float, float]  # x, y, z, and the heading's cosine and sine
 
 FARTHEST = 200.0  # metres; what is farther is put here

@@ -7,11 +7,11 @@ from robot_runtime.estimation.delay import DelayLearner
 from robot_runtime.estimation.gaussian import STRETCH, Gaussian
 from robot_runtime.estimation.motion import HEAD, METRES_PER_RADIAN, TURN_SCALE, Robot
 from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.geometry.covariance import GATE
 
 SCALE_SIGMA, SCALE_WANDER = 0.05, 5e-4**2  # of the distance; the second is a variance per metre
 LEAST_NOISE = np.diag([3e-4, 3e-4, 1e-4]) ** 2  # of any step, even at rest
 SLIP_RANGE = (0.01, 9.0)  # times the first guess at its variance
-GATE = 11.3  # chi-square of three numbers, at 99 %: past it a step is slip, not calibration
 LEARNING, WARY = 0.5, 0.01  # of the way in a metre: within the gate, and past it
 
 
@@ -65,7 +65,7 @@ class Wheels:
         robot, (step, joint, effort) = self._robot, self._last
         residual, spread = seen - step, joint[:3] + error
         precision = np.linalg.inv(spread)
-        usual = residual @ precision @ residual < GATE
+        usual = residual @ precision @ residual < GATE  # or it is slip, not calibration
         gain = joint[3:] @ precision * usual
         self._state.mean[3:HEAD] += gain @ residual
         shrinking = gain @ joint[3:].T

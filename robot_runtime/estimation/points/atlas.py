@@ -14,10 +14,10 @@ from robot_runtime.estimation.mapping.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.panoramic.similarity import Uncertain, skews
 from robot_runtime.estimation.points.graph import LEAST_ERROR, LINK, SUBMAP, SubmapGraph, fields
 from robot_runtime.estimation.points.resection import POINT
-from robot_runtime.estimation.points.views import lengths, times
+from robot_runtime.geometry.arrays import lengths, times
+from robot_runtime.geometry.similarity import Uncertain, skews
 
 # Poses and positions are in the frame of their submap. `end` is one past a place's last point.
 PLACE = np.dtype([("submap", np.int64), ("end", np.int64), *SUBMAP.descr])

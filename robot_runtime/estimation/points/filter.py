@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.panoramic.views import Tracked, true_rays
 from robot_runtime.estimation.points import gaussian_sum
 from robot_runtime.estimation.points.legs import WANDER, Leg
 from robot_runtime.estimation.points.resection import POINT, Fit, resect
 from robot_runtime.estimation.points.state import CENTRE, HEAD, POSES, State, pose_columns
 from robot_runtime.estimation.points.update import FALSE_BEYOND, SKIPPED_BEYOND, Batch, update
-from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
+from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.spatial import change_between
 
 CAPACITY, MOST_FOLLOWED = 130, 100  # landmarks; the rest of the room is for those that were lost

@@ -9,7 +9,9 @@ from scipy.sparse import csgraph
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows, Table
-from robot_runtime.estimation.panoramic.similarity import (
+from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.similarity import (
     Uncertain,
     adjoints,
     between,
@@ -19,8 +21,6 @@ from robot_runtime.estimation.panoramic.similarity import (
     uncertain,
     whiteners,
 )
-from robot_runtime.estimation.points.views import lengths
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
 
 _POSE = [("pose", np.float64, (4, 4)), ("covariance", np.float64, (6, 6))]
 SUBMAP = np.dtype(_POSE)  # its base in the map frame

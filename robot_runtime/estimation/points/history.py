@@ -7,11 +7,11 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.panoramic.bundle import Links, adjust
 from robot_runtime.estimation.panoramic.landmarks import Sightings
-from robot_runtime.estimation.panoramic.similarity import Uncertain, between, rigid, uncertain
 from robot_runtime.estimation.points.graph import fields
 from robot_runtime.estimation.points.legs import Leg
 from robot_runtime.estimation.points.mapper import Fix, Mapper
 from robot_runtime.estimation.points.state import HEAD
+from robot_runtime.geometry.similarity import Uncertain, between, rigid, uncertain
 from robot_runtime.geometry.spatial import inverse, moved
 
 NOISE = 0.4  # pixels

@@ -10,10 +10,11 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows
-from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
+from robot_runtime.estimation.panoramic.views import misses
 from robot_runtime.estimation.points.state import DEEP
-from robot_runtime.estimation.points.views import misses, times
+from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.mirror import Flags
+from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, moved
 
 POINT = np.dtype(

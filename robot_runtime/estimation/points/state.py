@@ -13,8 +13,9 @@ from scipy import sparse
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows
-from robot_runtime.estimation.panoramic.similarity import from_changes, skews
-from robot_runtime.estimation.points.views import lengths, misses, ray_slopes, times, true_rays
+from robot_runtime.estimation.panoramic.views import misses, ray_slopes, true_rays
+from robot_runtime.geometry.arrays import lengths, times
+from robot_runtime.geometry.similarity import from_changes, skews
 from robot_runtime.geometry.spatial import straightened
 from robot_runtime.geometry.two_views import tangents
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.panoramic.views import inverses
 from robot_runtime.estimation.points.state import State
-from robot_runtime.estimation.points.views import inverses, times
+from robot_runtime.geometry.arrays import times
 
 # Squared Mahalanobis distances: beyond the first a sighting is not used, and beyond the second its
 # landmark is taken for false.

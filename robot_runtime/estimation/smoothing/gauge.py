@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.geometry.covariance import carriers, rotations
 
 LEVER = 3.0  # m²: how much a heading counts against a position, when a path is laid on another
 PLAUSIBLE = 4.0  # deviations
@@ -18,24 +19,12 @@ LOOSE = 0.02  # rad of deviation: a map that is tied more tightly hardly swings,
 
 def carried(poses: Matrix, old: Vector, new: Vector) -> Matrix:
     """These poses, moved rigidly as from `old` to `new`."""
-    return np.asarray((poses - old) @ turning(new[2] - old[2]).T + new)
-
-
-def turning(angle: float) -> Matrix:
-    cos, sin = math.cos(angle), math.sin(angle)
-    return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
-
-
-def rigid_slopes(poses: Matrix, centre: Vector) -> Matrix:
-    """How each pose changes with a shift in x and in y, and with a turn about `centre`."""
-    slopes = np.tile(np.eye(3), (len(poses), 1, 1))
-    slopes[:, 0, 2], slopes[:, 1, 2] = centre[1] - poses[:, 1], poses[:, 0] - centre[0]
-    return slopes
+    return np.asarray((poses - old) @ rotations(new[2] - old[2]).T + new)
 
 
 def rigid_part(poses: Matrix) -> Matrix:
     """The three rows that take the shift and turn about their middle out of the poses' errors."""
-    slopes = rigid_slopes(poses, poses.mean(axis=0))
+    slopes = carriers(poses - poses.mean(axis=0))
     weighted = (slopes * [[1.0], [1.0], [LEVER]]).reshape(-1, 3)
     return np.asarray((weighted / (weighted * slopes.reshape(-1, 3)).sum(axis=0)).T)
 

@@ -13,11 +13,12 @@ from robot_runtime.estimation.bearings.model import NO_ANCHOR
 from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
-from robot_runtime.estimation.smoothing.gauge import carried, turning
+from robot_runtime.estimation.smoothing.gauge import carried
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, SKIPPED, STAMP, History
 from robot_runtime.estimation.smoothing.refinement import Mapped, Refinement, refine
 from robot_runtime.estimation.smoothing.repair import Window
 from robot_runtime.estimation.smoothing.reseating import reseat
+from robot_runtime.geometry.covariance import rotations
 
 # Bounds on a window, and so on the memory and on the time of one repair.
 MOST_FRAMES, MOST_SIGHTINGS, MOST_WHEELS, MOST_LANDMARKS = 600, 5000, 30_000, 64
@@ -70,7 +71,7 @@ class Hindsight:
         for ended, kept in merged:
             history.rename(ended, kept)
         if robot.jolted is not None:
-            map_from_robot = turning(pose[2])
+            map_from_robot = rotations(pose[2])
             frame[JOLT:] = (map_from_robot.T @ robot.jolted @ map_from_robot).ravel()
         if robot.skipped:
             self._disown_wheels()

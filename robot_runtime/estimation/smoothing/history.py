@@ -15,7 +15,7 @@ SEEN_IN, LANDMARK, BEARING, VARIANCE, LEVER, SIGHTING = range(6)
 WHEELS_BEFORE = 2.0  # s of the path that a frame may need: the longest delay and a rate's window
 
 
-class Table:
+class Tape:
     """Rows that are added at the end and dropped from the start."""
 
     def __init__(self, width: int) -> None:
@@ -46,7 +46,7 @@ class History:
     """Frames, their sightings, and the wheels' path. Frames are numbered from the first ever."""
 
     def __init__(self) -> None:
-        self.frames, self.sightings, self.wheels = Table(FRAME), Table(SIGHTING), Table(5)
+        self.frames, self.sightings, self.wheels = Tape(FRAME), Tape(SIGHTING), Tape(5)
         self.dropped = 0  # frames
         self._wheels_until = -math.inf
         self._renamed: dict[int, tuple[int, int]] = {}

@@ -9,18 +9,13 @@ from robot_runtime.estimation.smoothing.bundle import Bundle, Columns, Scene
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint, calibration_of
 from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
-from robot_runtime.estimation.smoothing.gauge import (
-    carried,
-    held_back,
-    rigid_part,
-    rigid_slopes,
-    turning,
-)
+from robot_runtime.estimation.smoothing.gauge import carried, held_back, rigid_part
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, History
 from robot_runtime.estimation.smoothing.legs import CALIBRATION, DELAY
 from robot_runtime.estimation.smoothing.priors import DepthPrior, GaussianPrior
 from robot_runtime.estimation.smoothing.rays import DIRECTION, anchor_slopes
 from robot_runtime.estimation.smoothing.reseating import Belief
+from robot_runtime.geometry.covariance import carriers, rotations
 
 ROUNDS, TOLERANCE = 25, 1e-3
 FLOOR = 1e-10  # variance of what the filter holds to be exact
@@ -100,8 +95,8 @@ class Window:
 
         best, frames = carried(scene.poses, checkpoint.pose, origin), self._evidence.frames
         middle = best.mean(axis=0)
-        rigid = turning(origin[2] - checkpoint.pose[2]) @ unit[count - 3 : count]
-        rigid += rigid_slopes(middle[None], origin)[0] @ origin_slopes
+        rigid = rotations(origin[2] - checkpoint.pose[2]) @ unit[count - 3 : count]
+        rigid += carriers(middle - origin) @ origin_slopes
         held = held_back(best, frames[self._evidence.keys, POSE:JOLT], rigid @ joint @ rigid.T)
         moved = carried(origin[None], middle, middle + held)[0]
         joint[count:, count:] += np.outer(moved - origin, moved - origin)
@@ -119,12 +114,12 @@ class Window:
         """Put the first pose at `origin`. The last of the `hosts` is the robot's pose."""
         scene, first = self._scene, self._checkpoint.pose
         poses = carried(scene.poses[hosts], first, origin)
-        pose_slopes = turning(origin[2] - first[2]) @ pose_slopes
-        pose_slopes += rigid_slopes(poses, origin) @ origin_slopes
+        pose_slopes = rotations(origin[2] - first[2]) @ pose_slopes
+        pose_slopes += carriers(poses - origin) @ origin_slopes
         rays = scene.landmarks[chosen]
         rays[:, :3] = carried(rays[:, :3], first, origin)  # an anchor and a direction are a pose
-        anchors = rigid_slopes(rays - np.pad(poses[:-1], ((0, 0), (0, 1))), np.zeros(2))[:, :2]
-        carrying = rigid_slopes(rays, origin) @ origin_slopes
+        anchors = carriers(rays[:, :2] - poses[:-1, :2])[:, :2]
+        carrying = carriers(rays[:, :2] - origin[:2]) @ origin_slopes
         ray_slopes = ray_slopes - anchor_slopes(rays).reshape(-1, 2, 2) @ carrying[:, :2]
         ray_slopes[:, 0] += carrying[:, 2]
         slopes = np.concatenate([anchors @ pose_slopes[:-1], ray_slopes], axis=1)

@@ -3,20 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.smoothing.descent import Rows
 from robot_runtime.estimation.smoothing.sparse import NormalEquations
-from robot_runtime.estimation.stereo.reprojection import (
-    GATE,
-    RESIDUAL,
-    WIDTH,
-    relate,
-    reproject,
-    weigh,
-)
-from robot_runtime.geometry.spatial import adjoint, inverse, moved
+from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
+from robot_runtime.geometry.covariance import GATE
+from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map
 
@@ -137,9 +130,8 @@ class Bundle:
 
 
 def _changes(steps: Stack) -> Matrix:
-    if not len(steps):
-        return np.zeros((0, 6))
-    return np.hstack([steps[:, :3, 3], Rotation.from_matrix(steps[:, :3, :3]).as_rotvec()])
+    turns = np.reshape([vector_from_rotation(step) for step in steps], (-1, 3))
+    return np.hstack([steps[:, :3, 3], turns])
 
 
 @kernel

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
+from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.spatial import (
     change_between,
     inverse,
     planar_from_pose,
     pose_from_parts,
     pose_from_planar,
+    stamped_rows,
 )
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map, Pose
@@ -91,9 +92,7 @@ class History:
                 poses[index] = adjusted[key] @ inverse(start) @ end
                 if self._planar:
                     poses[index] = pose_from_planar(planar_from_pose(poses[index]))
-        turns = Rotation.from_matrix(poses[:, :3, :3]).as_quat(True) if frames else np.zeros((0, 4))
-        times = np.array([frame.time for frame in frames])
-        return np.column_stack([times, poses[:, :3, 3], turns]), ids, points
+        return stamped_rows([frame.time for frame in frames], poses), ids, points
 
     def _is_key(self, pose: Matrix, ids: Indices) -> bool:
         if not self._keys or len(ids) > 2 * len(self._seen[-1][0]):
@@ -121,9 +120,8 @@ class History:
 
 def _ranks(ids: Indices) -> tuple[Indices, Indices]:
     """For each row: how many earlier rows have its id, and the first that has."""
-    order, ranks = np.argsort(ids, kind="stable"), np.empty(len(ids), np.int64)
-    ranks[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
-    return ranks, order[np.searchsorted(ids[order], ids)]
+    _, firsts, numbers = np.unique(ids, return_index=True, return_inverse=True)
+    return ranks_within(ids), firsts[numbers]
 
 
 def _in_pieces(ids: Indices) -> tuple[Indices, Indices]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.stereo.reprojection import GATE
+from robot_runtime.geometry.arrays import one_to_one
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.small import divide, factorise, whiten
 from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 
@@ -49,9 +50,8 @@ def locate(
     model = camera.optics, camera.camera_from_robot, variances, table
     pose, information = _best_pose(*model, seen, pairings.features, couples)
     misfits = _misfits(*model, pose)
-    rows = np.argsort(misfits, kind="stable")[: (misfits < GATE).sum()]
-    for names in (pairings.features, pairings.landmarks):
-        rows = rows[np.sort(np.unique(names[rows], return_index=True)[1])]
+    rows = one_to_one(misfits, pairings.features, pairings.landmarks)
+    rows = rows[misfits[rows] < GATE]
     if len(rows) < 3 or not factorise(information.copy()):
         return None
     return Location(pose, np.asarray(np.linalg.inv(information), np.float64), rows)

@@ -6,16 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.stereo.reprojection import (
-    GATE,
-    POINT,
-    RESIDUAL,
-    WIDTH,
-    reproject,
-    weigh,
-)
+from robot_runtime.estimation.stereo.reprojection import POINT, RESIDUAL, WIDTH, reproject, weigh
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.small import divide, factorise
-from robot_runtime.geometry.spatial import change_between, inverse, moved
+from robot_runtime.geometry.spatial import change_between, inverse, moved, nearest_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 
 DEVIATIONS = (6, 5, 4, 3)  # beyond which a point is dropped, round by round
@@ -49,10 +43,8 @@ class Motion:
 def fit_rigid(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
     """Arun's least squares: earlier_from_later."""
     middles = weights @ earlier / weights.sum(), weights @ later / weights.sum()
-    left, _, right = np.linalg.svd((earlier - middles[0]).T * weights @ (later - middles[1]))
-    left[:, 2] *= np.linalg.det(left @ right)
     result = np.eye(4)
-    result[:3, :3] = left @ right
+    result[:3, :3] = nearest_rotation((earlier - middles[0]).T * weights @ (later - middles[1]))
     result[:3, 3] = middles[0] - result[:3, :3] @ middles[1]
     return result
 

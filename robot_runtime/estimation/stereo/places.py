@@ -21,6 +21,7 @@ from robot_runtime.estimation.mapping.table import (
     rows_from,
 )
 from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.covariance import carriers, rotations
 from robot_runtime.geometry.planar import wrap
 
@@ -33,7 +34,7 @@ LANDMARK = [
 ]
 SPACING = 2.5  # metres between places, until there are too many
 DOUBT_LENGTH = 20.0  # metres that each metre of deviation between two places counts as
-LEAST_SIGMA = 0.005  # metres: of a landmark in its place's frame
+LEAST_SPREAD = 0.005**2 * np.eye(3)  # of a landmark in its place's frame
 CROWDED = 0.2  # metres between two landmarks, of which the map then keeps one
 STALE = 4  # misses, after which a landmark yields to a new one
 _POSE = np.arange(3)
@@ -85,28 +86,36 @@ class Places:
         shared = self._state.covariance[columns[:, :, None], columns[:, None, :]][places]
         return points, covariances + levers @ shared @ levers.swapaxes(1, 2)
 
-    def tied(self, slot: int, landmark: Rows) -> Rows:
-        """A copy of `landmark`, with the filter's point in the frame of the home."""
-        state, home, landmark = self._state, int(self.slots[self.home]), landmark.copy()
-        x, y, yaw = state.mean[home : home + 3]
-        back, offset = rotations(-yaw), state.mean[slot : slot + 3] - (x, y, 0.0)
-        jacobian = back @ np.hstack([np.eye(3), -_levers(offset)])
-        columns = np.concatenate([slot + _POSE, home + _POSE])
-        covariance = jacobian @ state.covariance[columns[:, None], columns] @ jacobian.T
-        landmark["place"], landmark["point"] = self.home, back @ offset
-        landmark["covariance"] = (covariance + covariance.T) / 2 + LEAST_SIGMA**2 * np.eye(3)
-        return landmark
+    def tied(self, slots: Indices, landmarks: Rows) -> Rows:
+        """A copy of `landmarks`, with the filter's points in the frame of the home."""
+        landmarks = landmarks.copy()
+        if not len(slots):
+            return landmarks
+        state, homes = self._state, np.full_like(slots, self.slots[self.home])
+        x, y, yaw = state.mean[homes[0] + _POSE].tolist()
+        back, offsets = rotations(-yaw), self._filter.points(slots) - (x, y, 0.0)
+        levers = _levers(offsets)
+        jacobians = back @ np.concatenate([np.broadcast_to(np.eye(3), levers.shape), -levers], 2)
+        columns = np.hstack([slots[:, None] + _POSE, homes[:, None] + _POSE])
+        joint = state.covariance[columns[:, :, None], columns[:, None, :]]
+        spreads = jacobians @ joint @ jacobians.swapaxes(1, 2)
+        landmarks["place"], landmarks["point"] = self.home, times(back, offsets)
+        landmarks["covariance"] = (spreads + spreads.swapaxes(1, 2)) / 2 + LEAST_SPREAD
+        return landmarks
 
-    def store(self, slot: int, landmark: Rows, rivals: Indices, rival_points: Matrix) -> None:
-        """Keep a copy of the filter's point, unless one of the `rivals` is there already."""
-        offsets = rival_points - self._state.mean[slot : slot + 3]
-        crowding = rivals[(offsets**2).sum(axis=1) < CROWDED**2]
-        if (self.table.rows["misses"][crowding] < STALE).any():
-            return
-        row = int(crowding[0]) if len(crowding) else self.table.append()
-        if row == len(self.seen_at):
-            self.seen_at = np.append(self.seen_at, np.zeros(row // 2 + 16))
-        self.table.rows[row], self.seen_at[row] = self.tied(slot, landmark), self._filter.travel
+    def store(self, slots: Indices, landmarks: Rows, rivals: Indices, rival_points: Matrix) -> None:
+        """Keep copies of the filter's points, except where one of the `rivals` is already."""
+        offsets = rival_points - self._filter.points(slots)[:, None]
+        crowding = (offsets**2).sum(axis=2) < CROWDED**2
+        wanted = ~(crowding & (self.table.rows["misses"][rivals] < STALE)).any(axis=1)
+        # One that is crowded by stale rivals alone replaces the first, which then crowds the rest.
+        replaced = crowding & (crowding.cumsum(axis=1) == 1) & wanted[:, None]
+        wanted &= ~(crowding & (replaced.cumsum(axis=0) > replaced)).any(axis=1)
+        landmarks, replaced = self.tied(slots[wanted], landmarks[wanted]), replaced[wanted]
+        new, rows = ~replaced.any(axis=1), rivals[np.nonzero(replaced)[1]]
+        self.table.rows[rows], self.seen_at[rows] = landmarks[~new], self._filter.travel
+        self.table.extend(landmarks[new])
+        self.seen_at = np.append(self.seen_at, np.full(new.sum(), self._filter.travel))
 
     def revive(self, row: int) -> int:
         """Put a landmark into the filter again. Returns its slot."""

@@ -15,11 +15,10 @@ from robot_runtime.estimation.gaussian import OTHER, POINT, YAW, Gaussian, proje
 from robot_runtime.estimation.motion import METRES_PER_RADIAN, TURN_SCALE, Robot
 from robot_runtime.estimation.noise import NOISIEST, QUIETEST
 from robot_runtime.estimation.stereo.noise import MeasurementNoise
-from robot_runtime.estimation.stereo.reprojection import GATE
 from robot_runtime.estimation.stereo.validation import gate, misfits_among, validate
 from robot_runtime.estimation.stereo.votes import votes_of
 from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.covariance import rotations
+from robot_runtime.geometry.covariance import GATE, rotations
 from robot_runtime.geometry.spatial import moved, pose_from_planar
 from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
 

@@ -7,7 +7,6 @@ from robot_runtime.geometry.spatial import applied
 from robot_runtime.geometry.stereo import BASELINE, COLUMN, FOCAL, NEAREST, ROW
 
 POSE, POINT, RESIDUAL, WIDTH = 0, 6, 9, 10  # columns of the three rows of one sighting
-GATE = 11.3  # chi-square of three numbers, at 99 %
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.stereo.reprojection import GATE
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.small import factorise, whiten
 
 ENOUGH = 0.8  # the share of the votes that must agree for a primary update to be taken at once

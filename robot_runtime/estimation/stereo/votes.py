@@ -22,9 +22,3 @@ def votes_of(measurements: Matrix, focal: float) -> Vector:
     """The features of one spot share a vote."""
     spots = spots_of(measurements, focal)
     return np.asarray(1 / np.bincount(spots)[spots])
-
-
-def ranks_of(measurements: Matrix, focal: float) -> Indices:
-    """How many of the earlier rows are in each row's spot."""
-    spots = spots_of(measurements, focal)
-    return np.asarray(np.tril(spots[:, None] == spots, -1).sum(axis=1))

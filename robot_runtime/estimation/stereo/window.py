@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.stereo.reprojection import (
-    GATE,
     POINT,
     RESIDUAL,
     WIDTH,
@@ -17,6 +16,7 @@ from robot_runtime.estimation.stereo.reprojection import (
     reproject,
     weigh,
 )
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.small import factorise
 from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation
 from robot_runtime.geometry.stereo import StereoCamera

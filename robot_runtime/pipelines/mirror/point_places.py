@@ -9,19 +9,19 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows, require, rows_from
-from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.similarity import Uncertain, uncertain
+from robot_runtime.estimation.panoramic.views import Tracked, true_rays, views_of
 from robot_runtime.estimation.points.atlas import PLACE_POINT
 from robot_runtime.estimation.points.filter import ANY_NEARNESS, ANY_SIGMA
 from robot_runtime.estimation.points.graph import Routes
 from robot_runtime.estimation.points.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
 from robot_runtime.estimation.points.resection import resect, stride
 from robot_runtime.estimation.points.state import CENTRE, POSES
-from robot_runtime.estimation.points.views import Tracked, lengths, true_rays
+from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, inverse
-from robot_runtime.pipelines.mirror.points import Sight
-from robot_runtime.vision.mirror.places import LENGTH, PlaceIndex
+from robot_runtime.pipelines.mirror.pipeline import Sight
 from robot_runtime.vision.ring.features import Features, packed, unpacked, verified_matches
+from robot_runtime.vision.ring.places import LENGTH, PlaceIndex
 
 SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
 SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²

@@ -7,10 +7,10 @@ import numpy as np
 
 from robot_runtime.estimation.panoramic.atlas import GATE, Atlas, spacing
 from robot_runtime.estimation.panoramic.history import Fix, History
-from robot_runtime.estimation.panoramic.similarity import Uncertain, mismatch, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import Keyframe, Smoother
+from robot_runtime.geometry.similarity import Uncertain, mismatch, scales, uncertain
 from robot_runtime.messages import EventKind
-from robot_runtime.pipelines.mirror.points import Sight
+from robot_runtime.pipelines.mirror.pipeline import Sight
 from robot_runtime.pipelines.mirror.sam_places import FEWEST, Gallery
 from robot_runtime.vision.ring.features import verified_matches
 

@@ -8,16 +8,16 @@ from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.panoramic.atlas import Atlas
 from robot_runtime.estimation.panoramic.history import Fix
-from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.similarity import STILL, Uncertain, scales, uncertain
 from robot_runtime.estimation.panoramic.smoother import Smoother
+from robot_runtime.estimation.panoramic.views import views_of
 from robot_runtime.estimation.panoramic.wide_baseline import locate, scale_between
 from robot_runtime.geometry.mirror import MirrorModel
-from robot_runtime.pipelines.mirror.points import Sight
-from robot_runtime.vision.mirror import places
-from robot_runtime.vision.mirror.places import PlaceIndex
+from robot_runtime.geometry.similarity import STILL, Uncertain, scales, uncertain
+from robot_runtime.pipelines.mirror.pipeline import Sight
 from robot_runtime.vision.ring import features as ring_features
+from robot_runtime.vision.ring import places
 from robot_runtime.vision.ring.features import SIGMA, Features, verified_matches
+from robot_runtime.vision.ring.places import PlaceIndex
 
 LOOK = np.dtype([("descriptor", np.uint8, ring_features.LENGTH)])  # of each point
 VIEW = np.dtype([("signature", np.float32, places.LENGTH)])  # of each place
@@ -56,8 +56,7 @@ class Gallery:
 
     def add(self, sight: Sight) -> None:
         self._index.add(sight.signature)
-        for descriptor in sight.features.descriptors:
-            self._looks.append(descriptor)
+        self._looks.extend(sight.features.descriptors.view(LOOK)[:, 0])
 
     def likeliest(self, sight: Sight, among: Indices, nearest: bool = True) -> list[int]:
         """The places that look most like the sight, after the first of `among` if that is the

@@ -11,7 +11,8 @@ from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import PointFilter
-from robot_runtime.estimation.stereo.votes import ranks_of
+from robot_runtime.estimation.stereo.votes import spots_of
+from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.spatial import inverse
 from robot_runtime.pipelines.stereo.recall import Nearby
 from robot_runtime.vision.stereo.looks import LOOK, looks_of
@@ -24,14 +25,8 @@ LOOSEST_DEPTH = 0.1  # relative deviation; beyond it a Gaussian in x, y and z is
 STRAYS = 2.0  # pixels from where a fixed point would be, in a frame
 PROVEN = 4  # sightings that earn a landmark a place in the map
 SAME_FEATURE = 6.0  # pixels
-
-
-@dataclass(slots=True, eq=False)
-class _Followed:
-    slot: int
-    record: Rows  # its row of the map
-    row: int | None  # where that is in the map, if it came from there
-    sightings: int = 0
+# Of a landmark in the filter, beside its `record`. `row` is -1 unless it came from the map.
+_FOLLOWED = [("track", np.int64), ("slot", np.int64), ("row", np.int64), ("sightings", np.int64)]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -55,10 +50,10 @@ class Landmarks:
     ) -> None:
         self._filter, self._places, self._rejected, self._sifts = estimator, places, rejected, sifts
         self.tracker = StereoTracker()
-        self.followed: dict[int, _Followed] = {}  # by the id of the feature
+        self._followed: Rows = np.zeros(0, [*_FOLLOWED, ("record", places.table.rows.dtype)])
+        self._leaving = self._followed  # no longer followed, but still in the filter
         self.next_id = int(places.table.rows["id"].max(initial=-1)) + 1
         self._sighted: Sighted = nothing_seen()
-        self._leaving: list[_Followed] = []
         self._seen_from = estimator.map_from_camera()
         self._rays = np.zeros((0, 4))  # of the features, in the camera that last saw them
         self.outcome: Outcome | None = None
@@ -71,16 +66,13 @@ class Landmarks:
         guesses[:, 2] = 1 / np.maximum(rays[:, 0], 1e-3)
         tracker.follow(eyes, guesses)
         ids, measurements = tracker.features["id"], measurements_of(tracker.features)
-        known, kept = self._known(), np.ones(len(ids), bool)
+        (known, rows), kept = self._known(), np.ones(len(ids), bool)
         variances = estimator.noise.variances(tracker.features["variances"])
-        followed = [self.followed[name] for name in ids[known].tolist()]
-        slots = np.array([each.slot for each in followed], np.int64)
-        if followed:
+        slots, names = self._followed["slot"][rows], self._followed["record"]["id"][rows]
+        if len(rows):
             kept[known] = estimator.observe(stamp, slots, measurements[known], variances[known])
-        agreeing = [each for each, agrees in zip(followed, kept[known], strict=True) if agrees]
-        for each in agreeing:
-            each.sightings += 1
-        names = np.array([each.record["id"] for each in followed], np.int64)
+        agreeing = rows[kept[known]]
+        self._followed["sightings"][agreeing] += 1
         self._sighted = names[kept[known]], measurements[known & kept], variances[known & kept]
         back = inverse(estimator.map_from_camera())
         if len(agreeing) > PROVEN:  # the step is known well enough to judge the candidates by it
@@ -98,39 +90,29 @@ class Landmarks:
 
     def retire(self, near: Nearby | None) -> None:
         """Take the lost landmarks out of the filter, and put them among those `near`, if given."""
-        for each in self._leaving:
-            if near and each.row is None and each.sightings >= PROVEN:
-                self._places.store(each.slot, each.record, near.rows, near.points)
-            self._filter.release(each.slot)
-        self._leaving = []
-        for each in self.followed.values():
-            if each.row is not None:
-                self._places.seen_at[each.row] = self._filter.travel
+        leaving, self._leaving, rows = self._leaving, self._leaving[:0], self._followed["row"]
+        if near and len(proven := _proven(leaving)):
+            self._places.store(proven["slot"], proven["record"], near.rows, near.points)
+        for slot in leaving["slot"].tolist():
+            self._filter.release(slot)
+        self._places.seen_at[rows[rows >= 0]] = self._filter.travel
 
     def revive(self, features: Features, rows: Indices) -> None:
         """Follow landmarks of the map again, in place of any new feature at the same spot."""
         offsets = self.tracker.features["placement"][:, None, :2] - features["placement"][:, :2]
         self._keep((np.abs(offsets).max(axis=2) > SAME_FEATURE).all(axis=1))
-        for name, row in zip(self.tracker.add(features).tolist(), rows.tolist(), strict=True):
-            record = self._places.table.rows[row].copy()
-            self.followed[name] = _Followed(self._places.revive(row), record, row)
+        slots = np.array([self._places.revive(row) for row in rows.tolist()])
+        self._follow(self.tracker.add(features), slots, self._places.table.rows[rows], rows)
 
     def unstored(self) -> Rows:
         """The landmarks that are followed and not yet in the map, as rows of the map."""
-        rows = [
-            self._places.tied(each.slot, each.record)
-            for each in (*self._leaving, *self.followed.values())
-            if each.row is None and each.sightings >= PROVEN
-        ]
-        return np.array(rows, self._places.table.rows.dtype)
+        proven = _proven(np.concatenate([self._leaving, self._followed]))
+        return self._places.tied(proven["slot"], proven["record"])
 
     def revived_pixels(self) -> Matrix:
-        features = self.tracker.features
-        old = [
-            each in self.followed and self.followed[each].row is not None
-            for each in features["id"].tolist()
-        ]
-        return np.asarray(features["placement"][np.array(old, bool), :2])
+        known, rows = self._known()
+        pixels = self.tracker.features["placement"][known, :2]
+        return np.asarray(pixels[self._followed["row"][rows] >= 0])
 
     def replenish(self, eyes: Eyes) -> int:
         """Promote the features that have lasted, and find more. Returns the number of corners."""
@@ -143,7 +125,7 @@ class Landmarks:
             spreads = np.sqrt(self._filter.noise.variances(new["variances"])[:, 2])
             new = new[spreads < LOOSEST_DEPTH * new["surface"][:, 0]]
             everything = measurements_of(np.concatenate([tracker.features, new]))
-            ranks = ranks_of(everything, camera.focal)[len(tracker.features) :]
+            ranks = ranks_within(spots_of(everything, camera.focal))[len(tracker.features) :]
             new = new[np.argsort(ranks, kind="stable")[: min(wanted, (ranks < MOST_IN_SPOT).sum())]]
             if self._sifts:
                 whole = eyes.on_one_surface(new, camera.focal * camera.baseline)
@@ -164,9 +146,9 @@ class Landmarks:
     def _promote(self, eyes: Eyes) -> None:
         estimator, features = self._filter, self.tracker.features
         # With nothing else to hold the pose, there is no time to wait.
-        delay = DELAY if len(self.followed) > 2 * PROVEN else 1
-        ripe = ~self._known() & (features["age"] >= delay) & (features["surface"][:, 0] > 1)
-        features = features[ripe][: max(MOST_FOLLOWED - len(self.followed), 0)]
+        delay = DELAY if len(self._followed) > 2 * PROVEN else 1
+        ripe = ~self._known()[0] & (features["age"] >= delay) & (features["surface"][:, 0] > 1)
+        features = features[ripe][: max(MOST_FOLLOWED - len(self._followed), 0)]
         if not len(features):
             return
         variances = estimator.noise.variances(features["variances"])
@@ -177,17 +159,27 @@ class Landmarks:
         )
         records["id"] = self.next_id + np.arange(len(slots))
         self.next_id += len(slots)
-        for name, slot, record in zip(
-            features["id"].tolist(), slots.tolist(), records, strict=True
-        ):
-            self.followed[name] = _Followed(slot, record, None)
+        self._follow(features["id"], slots, records, -1)
 
-    def _known(self) -> NDArray[np.bool_]:
-        return np.array(
-            [each in self.followed for each in self.tracker.features["id"].tolist()], bool
-        )
+    def _follow(self, tracks: Indices, slots: Indices, records: Rows, rows: Indices | int) -> None:
+        new = np.zeros(len(tracks), self._followed.dtype)
+        new["track"], new["slot"], new["row"], new["record"] = tracks, slots, rows, records
+        self._followed = np.concatenate([self._followed, new])
+
+    def _known(self) -> tuple[NDArray[np.bool_], Indices]:
+        """Which features are landmarks, and where each of those is among the followed."""
+        same = self.tracker.features["id"][:, None] == self._followed["track"]
+        return np.asarray(same.any(axis=1)), np.nonzero(same)[1]
 
     def _keep(self, kept: NDArray[np.bool_]) -> None:
         self.tracker.keep(kept)
-        for name in sorted(self.followed.keys() - set(self.tracker.features["id"].tolist())):
-            self._leaving.append(self.followed.pop(name))
+        followed, staying = self._followed, np.zeros(len(self._followed), bool)
+        staying[self._known()[1]] = True
+        if not staying.all():
+            lost, self._followed = followed[~staying], followed[staying]
+            self._leaving = np.concatenate([self._leaving, lost[np.argsort(lost["track"])]])
+
+
+def _proven(landmarks: Rows) -> Rows:
+    """Those that have earned a place in the map, and have none."""
+    return np.asarray(landmarks[(landmarks["row"] < 0) & (landmarks["sightings"] >= PROVEN)])

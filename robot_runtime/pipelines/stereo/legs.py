@@ -19,11 +19,11 @@ from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.spatial import change_between, inverse, straightened
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import TOLD_AFTER
+from robot_runtime.pipelines.common.pictures import Repeats
 from robot_runtime.pipelines.common.timeline import LATEST
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
 from robot_runtime.pipelines.stereo.pipeline import REASONS
-from robot_runtime.vision.stereo.rectification import Grey
 
 TOGETHER = 0.005  # s between a pair and a mirror frame that count as one instant
 SILENT_AFTER = 0.7  # s
@@ -46,7 +46,7 @@ class StereoLegs:
         self._pairs: deque[Pair] = deque()
         self._held: deque[Image] = deque()
         self._newest = self._stamp = -math.inf  # of the pairs taken, and of the last frame
-        self._pixels: tuple[Grey, ...] = ()
+        self._repeats = Repeats()
         self._leg, self._odom = plain_leg(np.eye(4)), np.eye(4)  # up to the last pair
         self._lag = configuration.omni.delay - configuration.stereo.delay  # of the mirror's stamps
         self._failures = 0
@@ -110,9 +110,8 @@ class StereoLegs:
             self._rejected["stereo.late"] += 1
             return
         view, guess = self._head.view(pair), self._guess(pair.time)
-        if not isinstance(view, str):  # sensor noise never repeats
-            last, self._pixels = self._pixels, (view.left[::8], view.right[::8])
-            view = "frozen" if any(map(np.array_equal, last, self._pixels)) else view
+        if not isinstance(view, str) and self._repeats.is_frozen(view.samples, None, moving=True):
+            view = "frozen"
         sigmas = np.sqrt(guess.noise.diagonal() + SHAKE)
         step = self._odometer.measure(None if isinstance(view, str) else view, guess.step, sigmas)
         failure = view if isinstance(view, str) else step.failure

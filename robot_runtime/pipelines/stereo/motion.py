@@ -16,6 +16,7 @@ from robot_runtime.pipelines.interface import (
     Seen,
     Status,
 )
+from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
 from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 
 SILENT_AFTER = 0.4  # s without a pair, after which the wheels' own samples are passed on
@@ -26,7 +27,9 @@ class StereoMotion:
 
     def __init__(self, configuration: Configuration, inner: Pipeline) -> None:
         self._odometry, self._inner = OdometryPipeline(configuration, maps=False), inner
-        self._shares_eyes = configuration.pipeline.startswith("stereo")
+        self._shares_eyes = isinstance(inner, StereoPipeline)
+        if isinstance(inner, StereoPipeline):
+            inner.share(self._odometry)
         self._pair_at = self._passed_at = self._wheels_at = -math.inf
         self._guessing = False
 

@@ -8,13 +8,13 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
 from robot_runtime.estimation.stereo.noise import MeasurementNoise
-from robot_runtime.estimation.stereo.reprojection import GATE
 from robot_runtime.estimation.stereo.votes import votes_of
 from robot_runtime.estimation.stereo.window import Offset, Window
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.spatial import adjoint, change_between, inverse, straightened
 from robot_runtime.geometry.stereo import StereoCamera
-from robot_runtime.vision.stereo.rectification import View
 from robot_runtime.vision.stereo.tracks import Eyes, Features, StereoTracker, measurements_of
+from robot_runtime.vision.stereo.view import View
 
 CELL = 20  # pixels along the side of the share of the picture that each feature has
 MOST_CELLS = 350

@@ -13,10 +13,12 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.pictures import is_grey
 from robot_runtime.vision.stereo.levelling import Leveller
-from robot_runtime.vision.stereo.rectification import Rectifier, View
+from robot_runtime.vision.stereo.rectification import Rectifier
 from robot_runtime.vision.stereo.tracks import Eyes
+from robot_runtime.vision.stereo.view import View
 
 ALONE_AFTER, MOST_HELD = 0.5, 3  # seconds and pictures, after which a partner is given up
+MOST_WAITING = 16  # views: those of half a second
 FLAT = 1.0  # grey levels of deviation in a picture that shows nothing at all
 OFF_CENTRE = 0.2  # of the picture, beyond which no lens has its axis
 SIDE_CELLS, CLEAR_VOTES, CLEAR_RATIO = 300, 12, 4  # to tell which eye is which
@@ -82,9 +84,22 @@ class Head:
         self.camera, self.leveller = self._rectifier.camera, Leveller()
         self._shape: tuple[int, ...] | None = None
         self._sides_known = False
+        self._waiting: deque[tuple[Pair, View | str]] = deque(maxlen=0)  # for a second taker
+
+    def share(self) -> None:
+        """From now on each pair is asked for twice, and prepared once."""
+        self._waiting = deque(maxlen=MOST_WAITING)
 
     def view(self, pair: Pair) -> View | str:
         """The pictures, or why they are of no use. Raises InputError for another head's."""
+        for earlier, view in self._waiting:
+            if earlier.left is pair.left and earlier.right is pair.right:
+                self._waiting.remove((earlier, view))
+                return view
+        self._waiting.append((pair, view := self._prepare(pair)))
+        return view
+
+    def _prepare(self, pair: Pair) -> View | str:
         pictures = []
         for eye, image in zip(EYES, (pair.left, pair.right), strict=True):
             if image is None:

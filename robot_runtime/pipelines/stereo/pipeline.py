@@ -1,21 +1,18 @@
 """What the stereo pipelines share: they are given rectified pairs."""
 
-import math
 from abc import abstractmethod
 from dataclasses import replace
-
-import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
-from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
+from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
 from robot_runtime.pipelines.interface import Seen, Status
 from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
-from robot_runtime.vision.stereo.rectification import Grey, View
+from robot_runtime.vision.stereo.view import View
 
 SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
 REASONS = {
@@ -45,8 +42,7 @@ class StereoPipeline(CameraPipeline[Pair]):
     def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
         super().__init__(configuration, needs_wheels)
         self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
-        self._pixels: tuple[Grey, Grey] | None = None  # of the last new view
-        self._wheels = (0.0, 0.0, 0.0)
+        self._repeats = Repeats()
         self._last: tuple[Pair, View | str] | None = None
 
     @abstractmethod
@@ -56,6 +52,11 @@ class StereoPipeline(CameraPipeline[Pair]):
     @abstractmethod
     def _verdicts(self) -> Verdicts:
         """What the last `_observe` made of its features."""
+
+    def share(self, odometry: "StereoPipeline") -> None:
+        """Before the first sample. That pipeline is given the same pairs, and prepares them."""
+        self._head = odometry._head
+        self._head.share()
 
     def seen(self) -> Seen | None:
         if self._last is None:
@@ -92,12 +93,8 @@ class StereoPipeline(CameraPipeline[Pair]):
         return Verdicts(measurements[:, :2].copy(), rays)
 
     def _is_frozen(self, time: float, view: View) -> bool:
-        """Sensor noise never repeats, so the same pixels after a move are an old picture."""
-        wheels, pixels = self._timeline.wheels_at(time), (view.left[::8], view.right[::8])
-        if self._pixels is None or not any(map(np.array_equal, pixels, self._pixels)):
-            self._pixels, self._wheels = pixels, wheels
-            return False
-        return math.dist(wheels, self._wheels) > FROZEN_AFTER or self._was_moving()
+        wheels = self._timeline.wheels_at(time)
+        return self._repeats.is_frozen(view.samples, wheels, self._was_moving())
 
     def _was_moving(self) -> bool:
         """At the last new view, for a robot that has no wheels to ask."""

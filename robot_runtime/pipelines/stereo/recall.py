@@ -9,7 +9,7 @@ from robot_runtime.compiled import Indices, Matrix, Stack, Vector
 from robot_runtime.estimation.stereo.location import Location, Pairings, locate
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import OFFSET, SHAKE, PointFilter
-from robot_runtime.estimation.stereo.reprojection import GATE
+from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.planar import wrap
 from robot_runtime.vision.stereo.corners import BORDER
 from robot_runtime.vision.stereo.looks import MEASURED, hypotheses, knowable, most_telling, seek

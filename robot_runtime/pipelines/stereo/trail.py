@@ -7,7 +7,7 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
-from robot_runtime.geometry.spatial import inverse
+from robot_runtime.geometry.spatial import inverse, nearest_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.interface import SavedMap
@@ -73,13 +73,11 @@ class Trail:
         )
         new["covariance"] = slopes @ covariance @ slopes.swapaxes(1, 2) + 0.005**2 * np.eye(3)
         new["covariance"] += MAPPED**2 * offsets[:, :, None] * offsets[:, None, :]
-        for landmark in new:
-            row, self._added = self.loaded + self._added % MOST_NEW, self._added + 1
-            if row == len(self.table):
-                self.table.append()
-            else:
-                self._cubes.difference_update(self._cubes_of(self.table.rows["point"][[row]]))
-            self.table.rows[row] = landmark
+        places = self.loaded + (self._added + np.arange(len(new))) % MOST_NEW
+        reused, self._added = places < len(self.table), self._added + len(new)
+        self._cubes.difference_update(self._cubes_of(self.table.rows["point"][places[reused]]))
+        self.table.extend(new[~reused])
+        self.table.rows[places[reused]] = new[reused]
         self._cubes.update(cubes)
 
     def map(self, time: float) -> Map:
@@ -102,8 +100,8 @@ class Trail:
         origins = looks["point"] - np.einsum("nij,nj->ni", looks["map_from_camera"], rays)
         close = np.linalg.norm(origins[:, None] - origins, axis=2) < NEARBY * camera.baseline
         middle, start = close.sum(axis=1).argmax(), np.eye(4)
-        left, _, right = np.linalg.svd(looks["map_from_camera"][middle].astype(np.float64))
-        start[:3, :3], start[:3, 3] = left @ right, origins[middle]
+        start[:3, :3] = nearest_rotation(looks["map_from_camera"][middle].astype(np.float64))
+        start[:3, 3] = origins[middle]
         guess = self._fit(found[close[middle]], looks[close[middle]], start)
         return guess and self.confirm(eyes, guess.map_from_camera)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.two_views import TwoViews, relate
 from robot_runtime.vision.ring.patches import Patches, Plane, cut
 from robot_runtime.vision.ring.picture import Bytes, RingPicture
@@ -68,10 +69,7 @@ def describe(picture: RingPicture, rays: Matrix) -> Features:
 
 def describe_corners(picture: RingPicture, most: int) -> Features:
     """The strongest corners, whether they are tracked or not. Every sector has its share."""
-    sectors = picture.layout.sectors(picture.corners)
-    order = np.argsort(sectors, kind="stable")
-    ranks = np.empty(len(order), np.int64)
-    ranks[order] = np.arange(len(order)) - np.searchsorted(sectors[order], sectors[order])
+    ranks = ranks_within(picture.layout.sectors(picture.corners))
     chosen = np.argsort(ranks, kind="stable")[:most]
     rays, valid = picture.layout.model.rays(picture.apexes(picture.corners[chosen]))
     return describe(picture, rays[valid])

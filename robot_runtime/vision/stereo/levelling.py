@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.vision.stereo.rectification import View
 from robot_runtime.vision.stereo.tracks import Eyes, track_roughly
+from robot_runtime.vision.stereo.view import View
 
 CELLS, FEWEST = 150, 20
 FIRST_VIEWS, EVERY = 4, 20  # that are measured

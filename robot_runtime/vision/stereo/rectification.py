@@ -1,30 +1,17 @@
 """From a head's settings to its rectified model, and from its pictures to rectified ones."""
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
-from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.stereo import LensSettings, StereoSettings
 from robot_runtime.geometry.spatial import mounting, rotation_from_vector
 from robot_runtime.geometry.stereo import StereoCamera
-
-Grey = NDArray[np.uint8]
+from robot_runtime.vision.stereo.view import Grey, View
 
 # OpenCV's camera frame is x right, y down, z forward.
 CAMERA_FROM_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 MARGIN = 8  # pixels along the edge of what a lens sees, where a window would reach beyond it
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class View:
-    """Two rectified pictures of one size."""
-
-    left: Grey
-    right: Grey
-    seen: Grey | None  # zero where rectifying left nothing; None: nowhere
 
 
 class Rectifier:

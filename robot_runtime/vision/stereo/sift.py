@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.vision.stereo.disparity import refine_disparities
-from robot_runtime.vision.stereo.patches import smoothed
-from robot_runtime.vision.stereo.rectification import Grey, View
+from robot_runtime.vision.stereo.view import Grey, View
 
 MOST = 400  # points in one picture: the strongest, so that a dim room gives as many as a bright one
 CONTRAST = 0.012
@@ -42,7 +41,6 @@ class StereoSift:
     """Descriptors are upright: a ground robot does not roll, and so they tell more apart."""
 
     def __init__(self) -> None:
-        cv2.setNumThreads(1)
         self._sift = cv2.SIFT.create(MOST, 3, CONTRAST, 10.0, 1.6, True)
 
     def extract(self, view: View) -> Features:
@@ -79,7 +77,7 @@ def _refined(
 ) -> tuple[Vector, Vector, NDArray[np.bool_]]:
     """Two SIFT positions differ by half a pixel of noise; a patch gives a much finer disparity."""
     surfaces = np.column_stack([rough, np.zeros((len(rough), 2))])
-    fits = refine_disparities(smoothed(view.left), smoothed(view.right), pixels, surfaces)
+    fits = refine_disparities(*view.smooth, pixels, surfaces)
     disparities = surfaces[:, 0]
     sound = (fits[:, 0] < MOST_UNLIKE) & (fits[:, 1] < (scale * LOOSEST) ** 2)
     sound &= (np.abs(disparities - rough) < scale * STRAYS) & (disparities > -0.5)

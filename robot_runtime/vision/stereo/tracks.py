@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.vision.stereo.corners import LARGE, corner_strength, find_corners
+from robot_runtime.vision.stereo.corners import LARGE, find_corners
 from robot_runtime.vision.stereo.disparity import (
     refine_disparities,
     search_disparities,
@@ -18,14 +18,12 @@ from robot_runtime.vision.stereo.patches import (
     FAILED,
     RADIUS,
     SIDE,
-    Field,
     Templates,
     align,
     cut,
-    smoothed,
     upright,
 )
-from robot_runtime.vision.stereo.rectification import Grey, View
+from robot_runtime.vision.stereo.view import Grey, View
 
 Features = NDArray[Any]  # rows of FEATURE
 FEATURE = np.dtype(
@@ -82,14 +80,11 @@ class Eyes:
     """One view, smoothed, with what can be measured in it."""
 
     def __init__(self, view: View) -> None:
-        self.view, self.left, self.right = view, smoothed(view.left), smoothed(view.right)
-        self._strength: Field | None = None
+        self.view, (self.left, self.right) = view, view.smooth
 
     def corners(self, cells: int, taken: Matrix) -> Matrix:
         """Columns and rows, the strongest first. See `find_corners`."""
-        if self._strength is None:
-            self._strength = corner_strength(self.left, self.view.seen)
-        return find_corners(self._strength, self.left.shape, cells, taken)[:, :2].copy()
+        return find_corners(self.view.corner_strength, self.left.shape, cells, taken)[:, :2].copy()
 
     def holds(self, pixels: Matrix) -> NDArray[np.bool_]:
         """Whether there is room for a window round each."""

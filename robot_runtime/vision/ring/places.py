@@ -83,10 +83,10 @@ class PlaceIndex:
         return count
 
     def query(
-        self, signature: Signature, most: int, recent: int = 0, among: Indices | None = None
+        self, signature: Signature, most: int, among: Indices | None = None
     ) -> tuple[Indices, Vector]:
-        """The most alike places and their distances, nearest first, but for the `recent` last."""
-        distances = chi_square(self.signatures[: max(len(self) - recent, 0)], signature)
+        """The most alike places and their distances, nearest first."""
+        distances = chi_square(self.signatures, signature)
         places = np.arange(len(distances)) if among is None else among[among < len(distances)]
         if len(places) > most:
             places = places[np.argpartition(distances[places], most)[:most]]

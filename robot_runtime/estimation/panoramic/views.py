@@ -1,20 +1,19 @@
 """Rays as they were measured, and how far a direction is from one, in pixels.
 
-A view is a unit ray and the 2 by 3 Jacobian of its pixel, as `panoramic.landmarks` has it. `centre`
-is the mirror's true centre less the one by which the rays were made.
+A view is a row: a unit ray, the 2 by 3 Jacobian of its pixel, and that pixel's deviation over the
+noise that all share. `centre` is the mirror's true centre less the one by which the rays were made.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.panoramic.landmarks import views_of
-from robot_runtime.estimation.panoramic.similarity import skews
+from robot_runtime.geometry.arrays import lengths, times
 from robot_runtime.geometry.mirror import Flags
+from robot_runtime.geometry.similarity import skews
 
-WIDTH = views_of(np.zeros((0, 3)), np.zeros((0, 2, 3))).shape[1]
+WIDTH = 10
 BEHIND = 1e3  # pixels that a direction counts as off, if it is against its ray
 
 
@@ -35,12 +34,9 @@ class Tracked:
         return np.where(np.append(self.ids, -2)[rows] == ids, rows, -1)
 
 
-def lengths(vectors: NDArray[np.floating]) -> Vector:
-    return np.asarray(np.sqrt(np.einsum("...i,...i->...", vectors, vectors)), np.float64)
-
-
-def times(matrices: Matrix, vectors: Matrix) -> Matrix:
-    return np.asarray((matrices @ vectors[..., None])[..., 0])
+def views_of(rays: Matrix, pixel_slopes: Matrix, sigmas: Vector | None = None) -> Matrix:
+    sigmas = np.ones(len(rays)) if sigmas is None else sigmas
+    return np.column_stack([rays, pixel_slopes.reshape(-1, 6), sigmas])
 
 
 def slopes_of(views: Matrix) -> Matrix:

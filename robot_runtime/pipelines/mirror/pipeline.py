@@ -15,15 +15,15 @@ from robot_runtime.geometry.planar import Triple
 from robot_runtime.geometry.spatial import rotation_from_vector
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
-from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
+from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
 from robot_runtime.pipelines.interface import Seen
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.mirror.places import Signature, signature_of
 from robot_runtime.vision.ring.features import Features, describe, describe_corners
 from robot_runtime.vision.ring.picture import Bytes, RingLayout, RingPicture
+from robot_runtime.vision.ring.places import Signature, signature_of
 from robot_runtime.vision.ring.tracker import FEWEST, RingTracker, Tracks
 
 DARK = 20  # grey levels, on average over the ring
@@ -32,6 +32,7 @@ CORNERS = 600  # that are described for matching
 # and a focal length that is a fifth out 0.15.
 MISFITTING, MISFIT_STEPS = 0.25, 15
 MISFITS = ("point.false", "point.no_depth", "point.outlier", "points.outlier")
+FLOOR = np.diag([1e-3] * 3 + [1e-4] * 3) ** 2  # no pose is known better than a frame can be defined
 WRONG_MODEL = (
     "many points do not fit the mirror camera's model: unless the scene itself moves, measure "
     "omni.centre, omni.xi and omni.focal with `robot-runtime calibrate`"
@@ -81,8 +82,7 @@ class PointsFrontEnd:
         self._ring: Ring | None = None
         self.shown: Shown | None = None  # the last picture of use
         self.pixels: Bytes | None = None  # of the last picture, if it could be read
-        self._sample = np.zeros(0, np.uint8)  # of the last new picture
-        self._wheels: Triple | None = None  # at that picture
+        self._repeats = Repeats()
         self._yaw: float | None = None  # the wheels', at the last tracked picture
 
     def see(self, pixels: Bytes | None, wheels: Triple | None = None) -> Sight | str:
@@ -106,10 +106,7 @@ class PointsFrontEnd:
         picture = RingPicture(layout, pixels)
         if len(picture.corners) < 2 * FEWEST or picture.is_noise():
             return "dark" if sample.sum() < DARK * sample.size else "featureless"
-        # Sensor noise never repeats, so the same pixels again are the same picture again.
-        if not np.array_equal(sample, self._sample):
-            self._sample, self._wheels = sample, wheels
-        elif wheels and self._wheels and math.dist(wheels, self._wheels) > FROZEN_AFTER:
+        if self._repeats.is_frozen((sample,), wheels):
             return "frozen"
         guess: Matrix | None = None
         if wheels and self._yaw is not None:
