@@ -74,6 +74,12 @@ class Gaussian:
         self.mean[slot : slot + value.size] = value
         _transform(self.covariance, self.size, slot, sources, jacobian, noise)
 
+    def add_products(self, one: Matrix, other: Matrix) -> None:
+        """Add oneᵀ other and its transpose to the covariance. Both have a few rows of `size`."""
+        left = np.zeros((2 * len(one), padded(self.size)))
+        left[: len(one), : self.size], left[len(one) :, : self.size] = one, other
+        _add_symmetric(self.covariance, left, np.roll(left, len(one), axis=0))
+
     def define_stretch(self, points: Indices) -> None:
         """Let STRETCH be the error in the spread of these cells, for the next invariant update."""
         _define_stretch(self.mean, self.covariance, self.size, points)
@@ -110,6 +116,11 @@ def _transform(
             rows[r, slot + c] = corner[r, c]
         for i in range(size):
             covariance[slot + r, i] = covariance[i, slot + r] = rows[r, i]
+
+
+@kernel
+def _add_symmetric(covariance: Matrix, left: Matrix, right: Matrix) -> None:
+    add_symmetric(covariance, left, right, left.shape[0])
 
 
 @kernel

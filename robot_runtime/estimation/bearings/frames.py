@@ -28,16 +28,14 @@ def rebase(state: Gaussian, pose: Indices) -> None:
     covariance = state.covariance[: state.size, : state.size]
     rigid = _rigid_motions(state, state.mean[pose[:2]])
     shared = covariance[:, pose] - rigid @ covariance[np.ix_(pose, pose)] / 2
-    product = np.einsum("ik,kj->ij", rigid, shared.T.copy())
-    covariance -= product + product.T
+    state.add_products(-rigid.T, shared.T)
     covariance[pose], covariance[:, pose] = 0.0, 0.0
 
 
 def loosen(state: Gaussian, error: Matrix) -> None:
     """Add an error that everything shares, given as that of the robot's pose."""
     rigid = _rigid_motions(state, state.mean[:2])
-    product = np.einsum("ik,kj->ij", rigid @ error, rigid.T.copy())
-    state.covariance[: state.size, : state.size] += (product + product.T) / 2
+    state.add_products((rigid @ error).T / 2, rigid.T)
 
 
 def loosen_size(state: Gaussian, variance: float) -> None:
@@ -46,7 +44,7 @@ def loosen_size(state: Gaussian, variance: float) -> None:
     cells = state.mean[: state.size].reshape(-1, 2)
     stretch[kinds == POINT] = cells[kinds == POINT] - cells[0]
     stretch[kinds == RAY, 1] = -cells[kinds == RAY, 1]
-    state.covariance[: state.size, : state.size] += variance * np.outer(stretch, stretch)
+    state.add_products(variance / 2 * stretch.reshape(1, -1), stretch.reshape(1, -1))
 
 
 def _layout(state: Gaussian) -> tuple[Indices, Indices]:

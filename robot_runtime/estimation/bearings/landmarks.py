@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Indices, Matrix, Vector, array_of
+from robot_runtime.compiled import Indices, Matrix, Vector, array_of, kernel
 from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS
 from robot_runtime.estimation.bearings.model import NO_ANCHOR, point_from_ray
 from robot_runtime.estimation.bearings.positions import locate
@@ -56,6 +56,19 @@ def widen_view(record: Any, twin: Any) -> None:
     record["view_from"] = min(record["view_from"], twin["view_from"] - whole_turns)
     record["view_to"] = max(record["view_to"], twin["view_to"] - whole_turns)
     record["farthest"], record["missed"] = min(record["farthest"], twin["farthest"]), 0
+
+
+@kernel
+def _close_gaps(records: Records, gone: Indices) -> int:
+    """Returns how many are left."""
+    for row in gone:
+        records[row].slot = -1
+    count = 0
+    for row in range(records.size):
+        if records[row].slot >= 0:
+            records[count] = records[row]
+            count += 1
+    return count
 
 
 class Landmarks:
@@ -148,9 +161,7 @@ class Landmarks:
         for slot in self.slots[rows].tolist():
             self._state.release(slot)
         anchors = self.anchors[rows].tolist()
-        kept = np.delete(self.records, rows)
-        self._table[: len(kept)] = kept
-        self._resize(len(kept))
+        self._resize(_close_gaps(self.records, rows))
         self._release_unused(anchors)
 
     def make_room(self, wanted: int) -> int:

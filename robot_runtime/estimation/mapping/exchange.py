@@ -21,6 +21,7 @@ LEAST_VARIANCE = 0.01**2  # m²: stored errors are shared, and the filter takes 
 MUCH_BETTER = 0.4  # of the stored variance: any smaller gain would let the map wander
 TWIN_GAPS = 0.06, 0.2  # metres within which two are always one, and at most
 ROOM_FOR_NEW = 0.2  # of the filter, which recalled landmarks leave free
+_LEAST_COVARIANCE = LEAST_VARIANCE * np.eye(2)
 
 
 class Exchange:
@@ -124,7 +125,7 @@ class Exchange:
 
     def _store(self, record: Rows, position: Vector, covariance: Matrix) -> None:
         window, atlas = self._window, self._window.atlas
-        covariance = covariance + LEAST_VARIANCE * np.eye(2)
+        covariance = covariance + _LEAST_COVARIANCE
         if not (len(window.near) and np.isfinite(covariance.sum() + position.sum())):
             return
         entry = np.zeros((), LANDMARK)
@@ -154,6 +155,8 @@ class Exchange:
         rows = atlas.landmarks_of(self._window.near)
         gaps = np.hypot(*(atlas.landmarks.rows["position"][rows] - entry["position"]).T)
         for index in np.argsort(gaps, kind="stable")[:3].tolist():
+            if gaps[index] >= TWIN_GAPS[1]:
+                break
             old = atlas.landmarks.rows[rows[index]]
             widest = np.clip(
                 3 * np.trace(old["covariance"] + entry["covariance"]) ** 0.5, *TWIN_GAPS

@@ -67,7 +67,7 @@ class Mapper:
         return self._filter.doubt.lost or self._off_the_map()
 
     def _off_the_map(self) -> bool:
-        return self._window.base is None or self.atlas.graph.islands[self._window.base] != 0
+        return self._window.base is None or self.atlas.graph.islands.item(self._window.base) != 0
 
     def adopt(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter, which stands where the old one did."""
@@ -86,7 +86,9 @@ class Mapper:
         if estimator.doubt.frames:
             return
         if tracking:
-            self._held = float(estimator.state.covariance[:2, :2].trace())
+            self._held = estimator.state.covariance.item(0, 0) + estimator.state.covariance.item(
+                1, 1
+            )
         elif self._adrift():
             self._cut_loose()
         if self._work is not None and next(self._work, True):

@@ -136,9 +136,10 @@ class PoseGraph:
             lengths = np.hypot(*links["step"][:, :2].T) + DOUBT_LENGTH * spread
             ends = np.concatenate([links["ends"], links["ends"][:, ::-1]])
             # Of two links between the same places the later counts: it is why there are two.
-            last = np.unique((ends @ [count, 1])[::-1], return_index=True)[1]
-            chosen = len(ends) - 1 - last
-            entries = np.tile(lengths, 2)[chosen], tuple(ends[chosen].T.astype(np.int32))
+            keys, last = np.unique((ends @ [count, 1])[::-1], return_index=True)
+            starts = keys.searchsorted(count * np.arange(count + 1)).astype(np.int32)
+            chosen = (len(ends) - 1 - last) % max(len(links), 1)
+            entries = lengths[chosen], (keys % count).astype(np.int32), starts
             self._joined = sparse.csr_array(entries, shape=(count, count))
         return self._joined
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.compiled import Canvas, Matrix, Stack, kernel
 from robot_runtime.vision.lines import edges
 from robot_runtime.vision.lines import fit as line_fit
 from robot_runtime.vision.lines.mast import MastLearner
@@ -34,6 +34,26 @@ class Lines:
     descriptors: NDArray[np.float64]  # near and far brightness before the line, then after it
 
 
+def _shares(cells: int, parts: int) -> Matrix:
+    """Each cell's share in the mean of each of so many equal parts."""
+    ends, first = np.linspace(0, cells, parts + 1), np.arange(cells)[:, None]
+    return np.asarray(np.diff(ends.clip(first, first + 1)) * parts / cells)
+
+
+@kernel
+def _bands(panorama: Canvas, usable: Canvas, shares: Matrix) -> Stack:
+    """For every second column of each band, the mean of the usable grey, and of `usable`."""
+    result = np.zeros((2, BANDS, usable.shape[1] // 2))
+    for row in range(usable.shape[0]):
+        pixels, allowed = panorama[THINNING * row, MARGIN:], usable[row]
+        for band in range(BANDS):
+            share, sums, weights = shares[row, band], result[0, band], result[1, band]
+            for i in range(sums.size if share > 0 else 0):
+                sums[i] += share * (pixels[2 * i] * allowed[2 * i])
+                weights[i] += share * allowed[2 * i]
+    return result
+
+
 class LineExtractor:
     """Holds the lookup table and the scratch space for one camera."""
 
@@ -47,14 +67,13 @@ class LineExtractor:
         self._panorama = np.empty((layout.rows, layout.columns + 2 * MARGIN), np.uint8)
         self._gradient = np.empty((len(layout.usable), layout.columns + 2), np.int16)
         self._histogram = np.empty((2, layout.columns), np.int16)
+        self._band_shares = _shares(len(layout.usable), BANDS)
+        self._sector_shares = _shares(layout.columns // 2, SECTORS)
 
     def outline(self) -> NDArray[np.float64]:
         """The last picture's log brightness in BANDS rings of SECTORS, less each ring's mean."""
-        usable, size = self.usable[:, ::2], (SECTORS, BANDS)
-        pixels = self._panorama[::THINNING, MARGIN:-MARGIN:2][: len(usable)]
-        weights = cv2.resize(usable.astype(np.float32), size, interpolation=cv2.INTER_AREA)
-        sums = cv2.resize((pixels * usable).astype(np.float32), size, interpolation=cv2.INTER_AREA)
-        shades = np.log(sums / (weights + 1e-6) + 4.0, dtype=np.float64)
+        sums, weights = _bands(self._panorama, self.usable, self._band_shares) @ self._sector_shares
+        shades = np.log(sums / (weights + 1e-6) + 4.0)
         means = (shades * weights).sum(axis=1, keepdims=True) / (
             weights.sum(axis=1)[:, None] + 1e-6
         )
