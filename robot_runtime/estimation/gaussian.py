@@ -176,6 +176,17 @@ def project(covariance: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
     return _close(cross, rows, jacobian)
 
 
+@inlined
+def rows_of(indices: IndexRows, jacobian: Matrix, rows: Indices) -> tuple[IndexRows, Matrix]:
+    """These rows of a sparse Jacobian. numba's own indexing is slow to compile and to run."""
+    shape = rows.size, indices.shape[1]
+    some_indices, some_values = np.empty(shape, np.int64), np.empty(shape)
+    for r in range(shape[0]):
+        for k in range(shape[1]):
+            some_indices[r, k], some_values[r, k] = indices[rows[r], k], jacobian[rows[r], k]
+    return some_indices, some_values
+
+
 @borrowing
 def variance_of(covariance: Matrix, indices: IndexRows, jacobian: Matrix, row: int) -> float:
     """One number on the diagonal of H P Hᵀ."""

@@ -36,12 +36,12 @@ def learn_slip(
     is too large if the slip is too small, and cancels if the slip is too large.
     """
     cos, sin = math.cos(heading), math.sin(heading)
+    direction = np.empty(residual.size)
     for axis in range(3):
-        if axis == YAW:
-            direction = jacobian[:, YAW].copy()
-        else:
-            east, north = (cos, sin) if axis == 0 else (-sin, cos)
-            direction = east * jacobian[:, 0] + north * jacobian[:, 1]
+        east, north = (cos, sin) if axis == 0 else (-sin, cos)
+        for r in range(residual.size):
+            along = east * jacobian[r, 0] + north * jacobian[r, 1]
+            direction[r] = jacobian[r, YAW] if axis == YAW else along
         weights, window = solve(whiten, direction), windows[axis]
         for r in range(residual.size):
             window[SUM] += weights[r] * residual[r]
@@ -60,7 +60,9 @@ def learn_line_variance(extra: float, whiten: Matrix, residual: Vector) -> float
     """The variance to add to every line's own: one step of Fisher scoring."""
     weights, score, information = solve(whiten, residual), 0.0, 0.0
     for r in range(residual.size):
-        precision = np.sum(whiten[:, r] ** 2)
+        precision = 0.0
+        for k in range(r, residual.size):
+            precision += whiten[k, r] ** 2
         score += min(weights[r] ** 2, 9 * precision) - precision
         information += precision**2
     change = LINE_RATE * min(residual.size / 10, 1.0) * score / information

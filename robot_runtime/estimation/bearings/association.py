@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
 from robot_runtime.estimation.bearings.joint_pairing import (
     GATES,
     LEFT,
@@ -19,7 +19,7 @@ from robot_runtime.estimation.bearings.joint_pairing import (
 )
 from robot_runtime.estimation.bearings.landmarks import Records
 from robot_runtime.estimation.bearings.model import NO_ANCHOR
-from robot_runtime.estimation.gaussian import project, variance_of
+from robot_runtime.estimation.gaussian import project, rows_of, variance_of
 from robot_runtime.geometry.planar import gap, wrap
 
 UNMATCHED, CONTESTED = -1, -2
@@ -36,7 +36,7 @@ PROOF = 0.5  # the share of them that must be found
 NARROW = (0.15, 0.04)
 
 
-@inlined
+@borrowing
 def likeness(one: Vector, other: Vector, spread: float) -> float:
     """The log likelihood ratio of two appearances. Zero if the sensor has none."""
     if one[0] != other[0]:
@@ -58,7 +58,7 @@ def familiar_view(record: Any, direction: float, nearness: float, margin: float)
     return bool(near_enough and abs(wrap(direction - middle)) <= half + margin)
 
 
-@inlined
+@borrowing
 def _odds(record: Any, bearing: float, nearness: float, heading: float, view: Vector) -> float:
     half_view, max_range, sees_edges = view[0], view[1], view[2]
     if abs(bearing) > half_view + 0.2:
@@ -128,7 +128,7 @@ def associate(
             if count > before:
                 rows[wanted] = row
                 wanted += 1
-    joint = project(covariance, indices[rows[:wanted]], jacobian[rows[:wanted]])
+    joint = project(covariance, *rows_of(indices, jacobian, rows[:wanted]))
     possible = min(expected, bearings.size)
     verdicts, total, rival = best_pairing(
         joint, pairs[:count], residuals[:count], terms[:count], (possible + 1) // 2

@@ -8,7 +8,7 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation import noise
 from robot_runtime.estimation.bearings.landmarks import Landmarks, Records
-from robot_runtime.estimation.bearings.model import NO_ANCHOR, linearise, relinearise
+from robot_runtime.estimation.bearings.model import NO_ANCHOR, UNKNOWN, linearise, relinearise
 from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
 from robot_runtime.estimation.delay import DelayLearner
 from robot_runtime.estimation.gaussian import YAW, project, whitener
@@ -88,7 +88,7 @@ class Fusion:
         )  # fmt: skip
         state.define_stretch(points)
         problem = (state.mean, state.covariance, state.kinds, mount, slots, anchors, trust, basis)
-        indices, jacobian, residual = relinearise(*problem, measured, noises, 0)
+        indices, jacobian, residual = relinearise(*problem, measured, noises, 0, UNKNOWN)
         projected = project(state.covariance, indices, jacobian)
         whiten = whitener(projected, noises)
 
@@ -104,8 +104,11 @@ class Fusion:
         outliers = None
         if named:
             excess = self._excess(matches[chosen], residual, projected.diagonal() + noises)
-            noises, outliers = noises + excess, chosen[excess > 0]
-        state.update(*relinearise(*problem, measured, noises, ITERATIONS), noises, invariant=True)
+            outliers = chosen[excess > 0]
+            if len(outliers):
+                noises, whiten = noises + excess, UNKNOWN
+        iterated = relinearise(*problem, measured, noises, ITERATIONS, whiten)
+        state.update(*iterated, noises, invariant=True)
 
         predicted = linearise(state.mean, mount, slots, anchors)[0]
         turn, variance = _turn_left(predicted, measured, noises)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
 
 PREDICTION, LEFT, RIGHT = range(3)  # columns of `pairs`; no two chosen pairs share a left or right
 # Columns of `terms`: a pair's own variance, its prior score, and the variance to which the other
@@ -21,7 +21,7 @@ FEWEST_SEEDS, MOST_SEEDS = 3, 40
 RIVAL = 2.0  # a pairing needs this much more score than one that excludes it
 
 
-@inlined
+@borrowing
 def _score(
     pair: int, at: int, residuals: Matrix, terms: Matrix, shift: Vector, blocks: Matrix
 ) -> float:
@@ -40,7 +40,7 @@ def _score(
     return float(terms[pair, PRIOR] - (distance + math.log(volume)) / 2)
 
 
-@inlined
+@borrowing
 def _condition(
     joint: Matrix, gains: Matrix, done: int, at: int, residual: float, noise: float,
     shift: Vector, blocks: Matrix,
@@ -59,9 +59,10 @@ def _condition(
     for i in range(size):
         gain[i] *= scale
         shift[i] += gain[i] * whitened
-    for i in range(size):
-        for c in range(width):
-            blocks[i, c] -= gain[i] * gain[i - i % width + c]
+    for first in range(0, size, width):
+        for i in range(first, first + width):
+            for c in range(width):
+                blocks[np.uint64(i), c] -= gain[np.uint64(i)] * gain[np.uint64(first + c)]
 
 
 @inlined
@@ -75,7 +76,7 @@ def _start(joint: Matrix, width: int) -> tuple[Vector, Matrix, Matrix]:
     return np.zeros(size), blocks, np.empty((size, size))
 
 
-@inlined
+@borrowing
 def _exclusive(pairs: IndexRows, one: int, other: int) -> bool:
     return bool(pairs[one, LEFT] == pairs[other, LEFT] or pairs[one, RIGHT] == pairs[other, RIGHT])
 
@@ -94,7 +95,8 @@ def _grow(
     chosen[:] = REFUSED
     while count:
         best = open_pairs[0]
-        for pair in open_pairs[:count]:
+        for index in range(count):
+            pair = open_pairs[index]
             at = width * pairs[pair, PREDICTION]
             scores[pair] = _score(pair, at, residuals, terms, shift, blocks)
             best = pair if scores[pair] > scores[best] else best

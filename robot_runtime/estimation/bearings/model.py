@@ -20,7 +20,7 @@ from robot_runtime.estimation.gaussian import (
     whitener,
 )
 from robot_runtime.estimation.products import distinct
-from robot_runtime.geometry.planar import compose, wrap
+from robot_runtime.geometry.planar import compose, gap
 
 NO_ANCHOR = -1
 SIGNIFICANT = 2.0  # deviations that a baseline must exceed before its parallax tells a depth
@@ -29,6 +29,7 @@ LINGERING = 10.0  # frames over which one error of linearisation repeats itself
 # and then the lens, which is left for the caller to fill.
 GEOMETRY = 8
 WIDTH = GEOMETRY + LENS_TERMS
+UNKNOWN = np.empty((0, 0))
 
 
 @kernel
@@ -64,7 +65,7 @@ def linearise(
             jacobian[r, 4], jacobian[r, 5] = -scale * north / squared, scale * east / squared
             jacobian[r, 6] = (east * cos + north * sin) / squared
             jacobian[r, 7] = (east * base_north - north * base_east) / squared
-        bearings[r] = wrap(math.atan2(north, east) - pose[2])
+        bearings[r] = gap(math.atan2(north, east), pose[2])
         nearness[r] = scale / math.sqrt(squared)
         for c in range(3):
             moved = north * pose_jacobian[0, c] - east * pose_jacobian[1, c]
@@ -119,12 +120,19 @@ def relinearise(
     measured: Vector,
     noise: Vector,
     rounds: int,
+    whiten: Matrix,
 ) -> tuple[IndexRows, Matrix, Vector]:
-    """The Jacobian and residual of an iterated update. It stops once the model is linear enough."""
+    """The Jacobian and residual of an iterated update. It stops once the model is linear enough.
+
+    `whiten` is the whitener at the mean, or UNKNOWN.
+    """
     size = max(slots.max(), anchors.max()) + 2
-    step, change, residual = np.zeros(size), np.zeros(size), np.empty(slots.size)
+    step, change, moved = np.zeros(size), np.zeros(size), np.empty(size)
+    residual = np.empty(slots.size)
     for done in range(rounds + 1):
-        predicted, _, indices, jacobian = linearise(mean[:size] + change, mount, slots, anchors)
+        for i in range(size):
+            moved[i] = mean[i] + change[i]
+        predicted, _, indices, jacobian = linearise(moved, mount, slots, anchors)
         settled = done > 0
         for r in range(slots.size):
             # Away from the mean, turning or stretching the whole map must still change no bearing.
@@ -137,7 +145,7 @@ def relinearise(
                 row[STRETCH] -= row[7] * change[indices[r, 7]]
                 row[STRETCH] -= row[7] * mean[indices[r, 7]] * (1 - trust[r])
                 row[7] *= trust[r]
-            value = wrap(measured[r] - predicted[r])
+            value = gap(measured[r], predicted[r])
             for k in range(GEOMETRY):
                 value += row[k] * step[indices[r, k]]
             for term in range(LENS_TERMS):
@@ -146,7 +154,9 @@ def relinearise(
             residual[r] = value
         if settled or done == rounds:
             break
-        weights = solve(whitener(project(covariance, indices, jacobian), noise), residual)
+        if done or not whiten.size:
+            whiten = whitener(project(covariance, indices, jacobian), noise)
+        weights = solve(whiten, residual)
         used, pull = distinct(indices, size)[0], np.zeros(size)
         for r in range(slots.size):
             for k in range(WIDTH):

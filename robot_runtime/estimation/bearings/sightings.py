@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +20,7 @@ class Sensor:
     sees_edges: bool  # sightings have an appearance, and walls hide them
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Sightings:
+class Sightings(NamedTuple):
     """The bearings of one instant, counter-clockwise from forward."""
 
     bearings: NDArray[np.float64]

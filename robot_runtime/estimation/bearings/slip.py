@@ -9,7 +9,7 @@ from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearings.landmarks import Records
 from robot_runtime.estimation.bearings.model import NO_ANCHOR
 from robot_runtime.estimation.bearings.sightings import Sightings
-from robot_runtime.estimation.gaussian import project, solve, whitener
+from robot_runtime.estimation.gaussian import project, rows_of, solve, whitener
 from robot_runtime.geometry.planar import wrap
 
 JOLT = np.diag([0.08, 0.08, 0.15]) ** 2  # of the pose, in one frame
@@ -67,9 +67,8 @@ def _weigh_points(
             if point if turn < stride else (not point and records[row].hits >= SEASONED):
                 rows[used], noise[used] = row, variances[sighting] + omitted[row]
                 residual[used], used = wrap(bearings[sighting] - predicted[row]), used + 1
-    odds, misfit, against = weigh_jolt(
-        covariance, indices[rows[:used]], jacobian[rows[:used]], residual[:used], noise[:used]
-    )
+    indices, jacobian = rows_of(indices, jacobian, rows[:used])
+    odds, misfit, against = weigh_jolt(covariance, indices, jacobian, residual[:used], noise[:used])
     return used, odds, misfit, against
 
 

@@ -23,21 +23,18 @@ from robot_runtime.messages import (
     Bearings,
     Event,
     EventKind,
-    Fault,
     Image,
     Map,
     Pose,
-    Sample,
-    Scan,
     TrackingState,
 )
+from robot_runtime.pipelines.common.framed import FramedPipeline
 from robot_runtime.pipelines.common.planar_pose import (
     ANYWHERE,
     TRACKING_LASTS,
     planar_pose,
     tracking_state,
 )
-from robot_runtime.pipelines.common.timeline import LATEST, Timeline
 from robot_runtime.pipelines.interface import (
     MATCHED,
     NEW,
@@ -48,7 +45,6 @@ from robot_runtime.pipelines.interface import (
     Seen,
     Status,
 )
-from robot_runtime.pipelines.laser.compass_option import compass_for
 from robot_runtime.pipelines.watches.setup import SetupWatch
 
 Check = Callable[[Image | Bearings, Sightings], None]
@@ -73,62 +69,25 @@ class FrontEnd(Protocol):
         """What looks for wrong settings, after each frame of use."""
 
 
-class PlanarPipeline:
-    """See `Pipeline`."""
+class PlanarPipeline(FramedPipeline[Image | Bearings]):
+    """A front end, its filter, and the atlas and the smoother round that."""
 
     def __init__(
         self, configuration: Configuration, front_end: FrontEnd, kind: FilterKind,
         rejected: Counter[str], saved: SavedMap | None = None,
     ) -> None:  # fmt: skip
-        self._configuration, self._front_end, self._kind = configuration, front_end, kind
-        self._rejected = rejected
-        self._timeline: Timeline[Image | Bearings] = Timeline(configuration, rejected)
-        self._path = self._timeline.path
-        self._watch = SetupWatch(configuration, self._path)
+        super().__init__(configuration, rejected)
+        self._front_end, self._kind, self._path = front_end, kind, self._timeline.path
         self._check = front_end.checker(configuration, self._path, self._watch)
-        self._compass = compass_for(configuration, self._path, rejected)
         self._filter = self._new_filter()
         self._hindsight = Hindsight(self._filter)
         self._mapper = Mapper(
             self._filter, saved.tables if saved else None, configuration.map.frozen
         )
         self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
-        self._events: list[Event] = []
         self._last: tuple[float, Sightings, Account | None] | None = None  # frame, if it was read
-        self._frames = 0
         self._useless = 0  # frames that could not be read since the last that held the pose
-        self._tracked_at = -math.inf
         self._sound = (np.zeros(3), np.zeros((3, 3)))  # the last finite pose and covariance
-
-    def step(self, sample: Sample) -> list[Pose]:
-        if isinstance(sample, Fault):
-            self._timeline.count(sample)
-            return []
-        if isinstance(sample, Scan):
-            if self._compass:
-                self._compass.add(sample)
-            else:
-                self._timeline.pass_over(sample)
-            return []
-        if isinstance(sample, Image | Bearings):
-            return self._release(sample.time) if self._admit(sample) else []
-        if not self._path.add(sample):
-            return []
-        self._watch.hear(sample)
-        if self._compass:
-            self._compass.follow()
-        poses = self._release(sample.time)
-        if sample.time - self._filter.robot.row.item(0) > LATEST + 1:
-            # With no frames the filter must still follow, or each forecast would cost more.
-            self._filter.robot.advance(sample.time - LATEST)
-            self._steer()
-            self._hindsight.follow()
-        if not (poses and poses[-1].time == sample.time):
-            poses.append(self._pose(sample.time, predicted=True))
-        return poses
-
-    def finish(self) -> list[Pose]:
-        return self._release(math.inf)
 
     def map(self) -> Map:
         ids, points, spreads = self._mapper.landmarks()
@@ -181,10 +140,6 @@ class PlanarPipeline:
         poses = np.column_stack([times, x, y, np.zeros(len(x)), orientations])
         return Refined(poses, ids, np.column_stack([positions, np.zeros(len(ids))]))
 
-    def events(self) -> list[Event]:
-        events, self._events = self._events, []
-        return events
-
     def status(self) -> Status:
         return Status(
             frames=self._frames,
@@ -204,17 +159,18 @@ class PlanarPipeline:
             settings.filter.max_landmarks, self._rejected,
         )  # fmt: skip
 
-    def _admit(self, frame: Image | Bearings) -> bool:
-        source = "image" if isinstance(frame, Image) else "bearings"
-        if not self._front_end.accepts(frame):
-            self._timeline.pass_over(frame)
-            return False
-        return self._timeline.admit(frame, source)
+    def _frames_in(self, sample: Image | Bearings) -> tuple[Image | Bearings] | None:
+        return (sample,) if self._front_end.accepts(sample) else None
 
-    def _release(self, now: float) -> list[Pose]:
-        return [self._use(frame) for frame in self._timeline.release(now)]
+    def _behind(self, now: float) -> float:
+        return now - self._filter.robot.row.item(0)
 
-    def _use(self, frame: Image | Bearings) -> Pose:
+    def _follow_wheels(self, time: float) -> None:
+        self._filter.robot.advance(time)
+        self._steer()
+        self._hindsight.follow()
+
+    def _take(self, frame: Image | Bearings) -> None:
         sightings = self._front_end.sight(frame, self._timeline.wheels_at(frame.time))
         if isinstance(sightings, str):
             self._rejected[f"{self._front_end.source}.{sightings}"] += 1
@@ -229,8 +185,6 @@ class PlanarPipeline:
         self._steer()
         self._hindsight.note(frame.time, account)
         self._mapper.note_frame()
-        self._frames += 1
-        return self._pose(frame.time, predicted=False)
 
     def _observe(self, stamp: float, sightings: Sightings) -> None:
         estimator, mapper, before = self._filter, self._mapper, self._counts()

@@ -1,8 +1,7 @@
 """Vertical lines in a mirror picture."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +20,7 @@ BLURRED_WIDTH = 3.0
 BANDS, SECTORS = 4, 90
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Lines:
+class Lines(NamedTuple):
     """What one picture shows. A dark or blurred one has no lines."""
 
     quality: Quality

@@ -4,7 +4,16 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import Canvas, Indices, Matrix, Picture, Vector, inlined, kernel
+from robot_runtime.compiled import (
+    Canvas,
+    Indices,
+    Matrix,
+    Picture,
+    Vector,
+    borrowing,
+    inlined,
+    kernel,
+)
 from robot_runtime.vision.lines.edges import Shorts
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING
 
@@ -59,7 +68,7 @@ def _peak_columns(histogram: Shorts, least: float) -> tuple[Indices, Indices]:
     return found[:count], signs[:count]
 
 
-@inlined
+@borrowing
 def _supporting_rows(
     gradient: Shorts, usable: Canvas, column: int, sign: int, threshold: float, found: Indices
 ) -> int:
@@ -76,7 +85,7 @@ def _supporting_rows(
     return count - run * (run < SHORTEST_RUN)
 
 
-@inlined
+@borrowing
 def _edge_offset(
     image: Picture, x: float, y: float, across_x: float, across_y: float, sign: int, grey: Vector
 ) -> float:
@@ -105,7 +114,7 @@ def _edge_offset(
     return best - (PROFILE - 1) / 2 + vertex
 
 
-@inlined
+@borrowing
 def _fit(radii: Vector, offsets: Vector, count: int) -> tuple[int, float, float, float, float]:
     """A trimmed straight line: how many points stay, their mean, the slope and the scatter."""
     radius = offset = slope = scatter = 0.0
@@ -135,7 +144,7 @@ def _fit(radii: Vector, offsets: Vector, count: int) -> tuple[int, float, float,
     return count, radius, offset, slope, scatter
 
 
-@inlined
+@borrowing
 def _describe(
     panorama: Canvas, rows: Indices, column: int, brightness: float, descriptor: Vector
 ) -> None:
@@ -143,8 +152,8 @@ def _describe(
     columns = panorama.shape[1] - 2 * MARGIN
     for index, shift in enumerate((-4, -10, 4, 10)):
         beside, total = np.uint64((column + shift) % columns + MARGIN), 0
-        for row in rows:
-            total += panorama[np.uint64(THINNING * row), beside]
+        for k in range(rows.size):
+            total += panorama[np.uint64(THINNING * rows[k]), beside]
         descriptor[index] = math.log((total / rows.size + 4) / (brightness + 4))
 
 
