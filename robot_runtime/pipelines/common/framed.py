@@ -70,8 +70,8 @@ class FramedPipeline(ABC, Generic[Frame]):
             self._compass.add(sample)
         elif isinstance(sample, Scan) or (frames := self._frames_in(sample)) is None:
             self._timeline.pass_over(sample)
-        else:
-            return self._release(frames, sample.time)
+        elif all([*map(self._admit, frames), math.isfinite(sample.time)]):
+            return self._release((), sample.time)  # a stamp that is refused is no word of the time
         return []
 
     def finish(self) -> list[Pose]:
@@ -95,9 +95,12 @@ class FramedPipeline(ABC, Generic[Frame]):
             poses.append(self._pose(sample.time, predicted=True))
         return poses
 
+    def _admit(self, frame: Frame) -> bool:
+        return self._timeline.admit(frame, "bearings" if isinstance(frame, Bearings) else "image")
+
     def _release(self, frames: Iterable[Frame], now: float) -> list[Pose]:
         for frame in frames:
-            self._timeline.admit(frame, "bearings" if isinstance(frame, Bearings) else "image")
+            self._admit(frame)
         poses = []
         for frame in self._timeline.release(now):
             self._take(frame)

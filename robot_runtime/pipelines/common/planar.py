@@ -163,7 +163,7 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         return (sample,) if self._front_end.accepts(sample) else None
 
     def _behind(self, now: float) -> float:
-        return now - self._filter.robot.row.item(0)
+        return now - float(self._filter.robot.row[0])
 
     def _follow_wheels(self, time: float) -> None:
         self._filter.robot.advance(time)
