@@ -51,6 +51,21 @@ class Velocity:
     turn: float
 
 
+class Decoded(bytes):
+    """A picture file, with the grey pixels that OpenCV made of it. Internal.
+
+    The log need not decode it again to see whether it holds an image's pixels.
+    """
+
+    pixels: NDArray[np.uint8] | None = None
+
+    @classmethod
+    def of(cls, content: bytes, pixels: NDArray[np.uint8] | None) -> "Decoded":
+        file = cls(content)
+        file.pixels = pixels
+        return file
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Image:
     """One grey picture."""

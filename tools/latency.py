@@ -44,7 +44,7 @@ class Paced:
         frames, wheels = [], []
         for sample in open_recording(self._settings.recording).samples():
             if isinstance(sample, Image):
-                frames.append((sample.time, sample.encoded))
+                frames.append((sample.time, bytes(sample.encoded)))
             elif isinstance(sample, Odometry):
                 wheels.append((sample.time, sample.x, sample.y, sample.yaw))
         self._frames, self._decode = frames + frames[-2:0:-1], decode_picture

@@ -19,7 +19,7 @@ from robot_drivers.settings import (
     is_loopback,
     split_address,
 )
-from robot_runtime.messages import Bearings, Fault, Image, Sample
+from robot_runtime.messages import Bearings, Decoded, Fault, Image, Sample
 
 Stream = Literal["odometry", "bearings", "omni", "left", "right"]
 
@@ -105,7 +105,8 @@ class Bridge:
         if isinstance(message, ImageMessage):
             pixels = message.pixels()
             is_file = pixels is not None and message.size is None
-            return [Image(stamp, message.camera, pixels, message.content if is_file else None)]
+            file = Decoded.of(message.content, pixels) if is_file else None
+            return [Image(stamp, message.camera, pixels, file)]
         if isinstance(message, BearingsMessage):
             ids = None if message.ids is None else np.array(message.ids, np.int64)
             return [Bearings(stamp, np.array(message.angles, np.float64), ids)]

@@ -9,7 +9,7 @@ import numpy as np
 from robot_drivers.clocks import from_monotonic
 from robot_drivers.cures import USB_CAMERA
 from robot_drivers.pictures import Pixels, decode_grey
-from robot_runtime.messages import Image
+from robot_runtime.messages import Decoded, Image
 
 # Grey comes out of these more cheaply than out of the colour picture OpenCV would make of them.
 _TAKEN_RAW = ("GREY", "YUYV", "MJPG")
@@ -68,8 +68,9 @@ class Node:
         frame = self._retrieve()
         pixels = encoded = None
         if frame is not None and self._format == "MJPG":
-            encoded = frame.tobytes()
-            pixels = decode_grey(encoded, width * height)
+            content = frame.tobytes()
+            pixels = decode_grey(content, width * height)
+            encoded = Decoded.of(content, pixels)
         elif frame is not None:
             pixels = _grey(frame)
         if pixels is None or pixels.shape != (height, width):

@@ -21,5 +21,9 @@ class Section(BaseModel):
     """Refuses unknown keys, NaN and infinity. A field's docstring is its description."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        defer_build=True,
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
     )

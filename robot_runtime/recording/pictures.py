@@ -1,20 +1,23 @@
 """Picture files to grey pixels."""
 
 import re
+import struct
 from pathlib import Path
 
 import cv2
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Image
+from robot_runtime.messages import Decoded, Image
 from robot_runtime.recording.limits import MOST_PIXELS, TooLargeError, check_pixels, read_bytes
 
 _JPEG_START, _JPEG_SCAN, _JPEG_END = b"\xff\xd8", b"\xff\xda", b"\xff\xd9"
 _JPEG_MARKER = re.compile(rb"\xff[\xc0-\xcf\xda-\xfe]")  # those that have a length
 _JPEG_FRAMES = frozenset(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_PNG_LEFT_FILTER = 1  # each pixel less the one before it
 
 # A corrupt frame is counted; OpenCV need not also complain of it on stderr.
 cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
@@ -75,11 +78,37 @@ def picture_file(image: Image) -> tuple[str, bytes]:
         return "png", b""
     content = image.encoded or b""
     kind = "jpeg" if content.startswith(_JPEG_START) else "png"
-    if content.startswith((_JPEG_START, b"\x89PNG")):
-        decoded = decode_picture(content)  # a driver may have decoded it in another way
-        if decoded is not None and np.array_equal(decoded, image.pixels):
-            return kind, content
-    return "png", cv2.imencode(".png", image.pixels)[1].tobytes()
+    if content.startswith((_JPEG_START, b"\x89PNG")) and holds(content, image.pixels):
+        return kind, content
+    return "png", encode_png(image.pixels)
+
+
+def holds(content: bytes, pixels: NDArray[np.uint8]) -> bool:
+    """Whether the file decodes to these pixels: a driver may have decoded it another way."""
+    if isinstance(content, Decoded) and content.pixels is pixels:
+        return True
+    try:
+        decoded = decode_leniently(content)
+    except TooLargeError:
+        return False
+    return decoded is not None and np.array_equal(decoded, pixels)
+
+
+def encode_png(pixels: NDArray[np.uint8]) -> bytes:
+    """A tenth larger than OpenCV's file, whose deflate would take most of the daemon's time."""
+    if pixels.ndim != 2 or pixels.dtype != np.uint8 or not pixels.size:
+        return cv2.imencode(".png", pixels)[1].tobytes()
+    height, width = pixels.shape
+    rows = np.empty((height, 1 + width), np.uint8)
+    rows[:, 0], rows[:, 1] = _PNG_LEFT_FILTER, pixels[:, 0]
+    np.subtract(pixels[:, 1:], pixels[:, :-1], out=rows[:, 2:])
+    header = struct.pack(">IIB4x", width, height, 8)
+    parts = [b"\x89PNG\r\n\x1a\n"]
+    data = isal_zlib.compress(rows.data, 1)
+    for name, body in ((b"IHDR", header), (b"IDAT", data), (b"IEND", b"")):
+        check = isal_zlib.crc32(body, isal_zlib.crc32(name))
+        parts += len(body).to_bytes(4), name, body, check.to_bytes(4)
+    return b"".join(parts)
 
 
 class PictureFiles:
@@ -102,7 +131,7 @@ class PictureFiles:
                 f"{path}{listed} has the size {pixels.shape[1]}x{pixels.shape[0]}, but "
                 f"{first_name} has {shape[1]}x{shape[0]}. Give every image the same size."
             )
-        return Image(time, camera, pixels, content)
+        return Image(time, camera, pixels, Decoded.of(content, pixels))
 
 
 def load_mask(configuration: Configuration) -> NDArray[np.uint8] | None:

@@ -1,8 +1,10 @@
 """The event loop: it owns the sockets, watches the threads, and never computes or waits."""
 
 import asyncio
+import gc
 import logging
 import time
+from collections import deque
 
 import zmq
 import zmq.asyncio
@@ -58,6 +60,8 @@ class Daemon:
         self._resetting = False
         self._tasks: list[asyncio.Task[None]] = []
         self._closing: list[Worker] = []
+        self._outbox: deque[tuple[str, Body]] = deque()
+        self._woken = False
 
     def stop(self) -> None:
         """Ask for a clean end. Safe in a signal handler and from any thread."""
@@ -120,12 +124,18 @@ class Daemon:
 
     def _publish_soon(self, topic: str, body: Body) -> None:
         """From any thread."""
-        self._loop.call_soon_threadsafe(self._publish, topic, body)
+        self._outbox.append((topic, body))
+        if not self._woken:  # waking the loop costs more than sending
+            self._woken = True
+            self._loop.call_soon_threadsafe(self._publish)
 
-    def _publish(self, topic: str, body: Body) -> None:
-        self._publisher.publish(topic, body)
-        if topic == "event":
-            logger.info("%s", describe_event(body))
+    def _publish(self) -> None:
+        self._woken = False
+        for _ in range(len(self._outbox)):
+            topic, body = self._outbox.popleft()
+            self._publisher.publish(topic, body)
+            if topic == "event":
+                logger.info("%s", describe_event(body))
 
     def _build(self) -> Gridded:
         # Even importing numba is slow, so it belongs on the estimator's thread.
@@ -144,6 +154,7 @@ class Daemon:
             if self.phase is None:
                 self._notifier.ping(self.estimator.progress)
             elif self.estimator.ready.is_set() and time.monotonic() >= earliest:
+                gc.freeze()  # or a full collection of all that was imported would hold up a pose
                 self._sources.start(lambda: self.recorder.crowded())
                 self.phase = None
                 self._notifier.send("READY=1")

@@ -18,6 +18,7 @@ from robot_runtime.recording.log import format as log_format
 from robot_runtime.recording.log.reader import LogReader, is_log
 from robot_runtime.recording.log.retention import make_room
 from robot_runtime.recording.log.writer import LogWriter
+from robot_runtime.recording.pictures import encode_png
 from robot_runtime.telemetry.codec import pack
 
 PIXELS = (np.arange(96, dtype=np.uint8) * 37).reshape(8, 12)
@@ -190,3 +191,18 @@ def test_a_decoder_that_gives_other_pixels_is_reported(tmp_path, monkeypatch):
     decode = cv2.imdecode
     monkeypatch.setattr(cv2, "imdecode", lambda *arguments: decode(*arguments) ^ 1)
     assert read(run)[1] == ["1 pictures do not decode to the pixels that were logged"]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (48, 64), (300, 501)])
+def test_our_png_is_read_by_opencv(shape):
+    noise = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+    for pixels in (noise, noise.T, noise // 255):
+        file = np.frombuffer(encode_png(pixels), np.uint8)
+        assert np.array_equal(cv2.imdecode(file, cv2.IMREAD_UNCHANGED), pixels)
+
+
+def test_a_file_is_not_trusted_for_pixels_that_have_been_replaced():
+    image = log_format.through_jpeg(Image(0.0, "omni", PIXELS))
+    assert log_format.picture_body(image.pixels, image.encoded)["file"] is image.encoded
+    pixels, exact = log_format.picture_from(log_format.picture_body(~image.pixels, image.encoded))
+    assert exact and np.array_equal(pixels, ~image.pixels)

@@ -1,17 +1,26 @@
 """Names and message layouts of the log. What is written here must stay readable for ever."""
 
 import re
-import zlib
-from dataclasses import asdict
 from pathlib import Path
 
 import cv2
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
-from robot_runtime.messages import TOPICS, Bearings, Fault, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import (
+    TOPICS,
+    Bearings,
+    Decoded,
+    Fault,
+    Image,
+    Odometry,
+    Sample,
+    Scan,
+    Velocity,
+)
 from robot_runtime.recording.limits import TooLargeError
-from robot_runtime.recording.pictures import decode_leniently
+from robot_runtime.recording.pictures import decode_leniently, encode_png, holds
 from robot_runtime.telemetry.codec import Body
 
 FORMAT = 1
@@ -40,16 +49,15 @@ def through_jpeg(image: Image) -> Image:
     fits, encoded = cv2.imencode(".jpg", image.pixels, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
     if not fits:
         return image
-    return Image(image.time, image.camera, _decode(encoded.tobytes()), encoded.tobytes())
+    pixels = _decode(content := encoded.tobytes())
+    return Image(image.time, image.camera, pixels, Decoded.of(content, pixels))
 
 
 def picture_body(pixels: NDArray[np.uint8] | None, encoded: bytes | None = None) -> Body | None:
     if pixels is None:
         return None
-    # A driver may have decoded its file in another way than the reader will.
-    decoded = _decode(encoded) if encoded else None
-    if decoded is None or not np.array_equal(decoded, pixels):
-        encoded = cv2.imencode(".png", pixels)[1].tobytes()
+    if not (encoded and holds(encoded, pixels)):
+        encoded = encode_png(pixels)
     return {"file": encoded, "crc32": _checksum(pixels)}
 
 
@@ -67,7 +75,7 @@ def sample_body(sample: Sample) -> tuple[str, Body]:
     if isinstance(sample, Image):
         picture = picture_body(sample.pixels, sample.encoded)
         return topic, {"time": sample.time, "camera": sample.camera, "picture": picture}
-    return topic, asdict(sample)
+    return topic, {name: getattr(sample, name) for name in sample.__slots__}
 
 
 def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
@@ -88,13 +96,13 @@ def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
             return Scan(time, *angles, np.array(body["ranges"], np.float64)), True
         case "image":
             pixels, exact = picture_from(body["picture"])
-            encoded = None if pixels is None else body["picture"]["file"]
+            encoded = None if pixels is None else Decoded.of(body["picture"]["file"], pixels)
             return Image(time, str(body["camera"]), pixels, encoded), exact
     raise ValueError(f"unknown topic {topic}")
 
 
 def _checksum(pixels: NDArray[np.uint8]) -> int:
-    return zlib.crc32(np.ascontiguousarray(pixels).data)
+    return isal_zlib.crc32(np.ascontiguousarray(pixels).data)
 
 
 def _decode(encoded: bytes) -> NDArray[np.uint8] | None:

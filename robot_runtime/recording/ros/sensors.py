@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Fault, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import Decoded, Fault, Image, Odometry, Sample, Scan, Velocity
 from robot_runtime.recording.limits import check_pixels
 from robot_runtime.recording.pictures import decode_picture
 
@@ -49,7 +49,9 @@ class Camera:
             )
         content = message.data.tobytes()
         pixels = decode_picture(content, f"an image on {self._name}")
-        return Image(time, self._camera, pixels, None if pixels is None else content)
+        return Image(
+            time, self._camera, pixels, None if pixels is None else Decoded.of(content, pixels)
+        )
 
     def _raw(self, message: Any) -> NDArray[np.uint8] | None:
         width, height, encoding = message.width, message.height, message.encoding.lower()
