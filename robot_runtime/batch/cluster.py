@@ -1,5 +1,6 @@
 """The Dask cluster: one on this machine's loopback, or the user's."""
 
+import asyncio
 import contextlib
 import logging
 import re
@@ -71,19 +72,31 @@ def remote_client(address: str) -> Iterator[Any]:
 
     with _quiet():
         try:
+            asyncio.run(_greet(address))
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except Exception as error:  # what answers on a wrong port can make Dask raise anything
-            detail = "" if isinstance(error, OSError) else f" ({type(error).__name__}: {error})"
-            raise InputError(
-                f"no Dask scheduler answers at {address}{' '.join(detail.splitlines())}. Check the "
-                "address, start one there with `dask scheduler`, or leave out --scheduler to run "
-                "on this machine."
-            ) from error
+            cure = (
+                "Check the address and that its port is not the dashboard's, start one there with "
+                "`dask scheduler`, or leave out --scheduler to run on this machine"
+            )
+            if address.startswith(("tls", "wss")):
+                cure = f"It may want the certificates in DASK_DISTRIBUTED__COMM__TLS__*. {cure}"
+            raise InputError(f"no Dask scheduler answers at {address}. {cure}.") from error
         try:
             yield client
         finally:
             with contextlib.suppress(Exception):  # it may be gone
                 client.close(timeout=CONNECT_SECONDS)
+
+
+async def _greet(address: str) -> None:
+    """A client's own timeout ends when the port opens: it waits for ever on a silent one."""
+    from distributed.comm import connect
+    from distributed.security import Security
+
+    async with asyncio.timeout(CONNECT_SECONDS):
+        connection = await connect(address, **Security().get_connection_args("client"))
+        await connection.close()
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Workers that are unfit or go away, on a real scheduler."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ from batching import empty_recording, made_up_result, started, wait_for
 from distributed import Client, LocalCluster, get_worker
 
 from robot_runtime.batch import dispatch, launch
+from robot_runtime.batch.cluster import remote_client
 from robot_runtime.batch.folder import claimed
 from robot_runtime.batch.plan import plan_jobs, plan_settings
 from robot_runtime.errors import InputError
@@ -102,6 +104,24 @@ def test_a_scheduler_with_no_workers_is_given_up(run, cluster, monkeypatch):
     wait_for(lambda: not cluster.scheduler.workers)
     with pytest.raises(InputError, match=r"dask worker tcp://127\.0\.0\.1"):
         run(None)
+
+
+def test_a_port_that_is_open_but_silent_is_given_up(monkeypatch):
+    monkeypatch.setattr("robot_runtime.batch.cluster.CONNECT_SECONDS", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(InputError, match="dashboard"), remote_client(address):
+            pass
+
+
+def test_a_scheduler_that_goes_away_ends_the_batch(cluster, jobs, folder, monkeypatch):
+    monkeypatch.setattr(launch, "launcher", lambda: lambda _: (2, "robot-runtime: no."))
+    with remote_client(cluster.scheduler_address) as client:
+        outcomes = dispatch.Dispatcher(client, folder.drafts, 1, True, print).run(jobs)
+        assert next(outcomes).reason == "no."
+        cluster.close()
+        with pytest.raises(InputError, match="has stopped answering"):
+            list(outcomes)
 
 
 @pytest.mark.parametrize(
