@@ -22,15 +22,19 @@ from robot_runtime.recording.pictures import load_mask
 _DAEMON_ONLY = (("map", "save"), ("source", "recording"), ("access", "key"), ("log", "directory"))
 
 
-def hopeless_settings(jobs: Sequence[Job]) -> dict[Settings, str]:
-    """Those that no recording can run with, and why. Raises if that is all of them."""
+def hopeless_jobs(jobs: Sequence[Job]) -> dict[Job, str]:
+    """Those with settings that no recording can run with, and why. Raises if that is all."""
     groups: dict[Settings, list[Job]] = {}
     for job in jobs:
         groups.setdefault(job.settings, []).append(job)
-    reasons = {settings: why for settings, group in groups.items() if (why := _all_fail(group))}
-    if len(reasons) == len(groups):
-        raise InputError(next(iter(reasons.values())))
-    return reasons
+    reasons = {job: why for group in groups.values() for job, why in _all_fail(group).items()}
+    if len(reasons) < len(jobs):
+        return reasons
+    reason = reasons[jobs[0]]
+    values = (override.partition("=")[2] for override in jobs[0].settings.overrides)
+    if any("," in value and f"is {value!r}" in reason for value in values):
+        reason += " To try several values, write --sweep in place of --set."
+    raise InputError(reason)
 
 
 def needed_files(job: Job) -> list[str]:
@@ -47,21 +51,19 @@ def needed_files(job: Job) -> list[str]:
     return [name for name in names if isinstance(name, str) and os.path.exists(name)]  # noqa: PTH110
 
 
-def _all_fail(jobs: Sequence[Job]) -> str | None:
-    reasons = []
+def _all_fail(jobs: Sequence[Job]) -> dict[Job, str]:
+    """Empty as soon as one of them may run."""
+    reasons = {}
     for job in jobs:
         try:
             _check(job)
         except InputError as error:
-            reasons.append(str(error))
+            reasons[job] = str(error)
         except OSError as error:
-            reasons.append(f"cannot read {job.recording}: {error.strerror}. Check the path.")
+            reasons[job] = f"cannot read {job.recording}: {error.strerror}. Check the path."
         else:
-            return None
-    values = (override.partition("=")[2] for override in jobs[0].settings.overrides)
-    if any("," in value and f"is {value!r}" in reasons[0] for value in values):
-        return f"{reasons[0]} To try several values, write --sweep in place of --set."
-    return reasons[0]
+            return {}
+    return reasons
 
 
 def _check(job: Job) -> None:

@@ -42,6 +42,7 @@ tr:hover > td { background: var(--back) } .rest td { padding: 0; background: non
 .name, .reason, .recording { text-align: left; white-space: normal }
 .name { min-width: 13em; width: 24%; padding-left: 1.9em }
 .recording { width: 12em; min-width: 9em; font-weight: 600 }
+.reason div { max-width: max(20em, 100vw - 34em) }
 .job { height: 1px } small { display: block; color: var(--faint); font-weight: 400 }
 svg { display: block; width: 10em; height: 6.5em; margin: .3em 0 }
 polyline { fill: none; stroke-width: 1.3; vector-effect: non-scaling-stroke; opacity: .85 }
@@ -163,7 +164,7 @@ def _recording(
         else:
             name = _text(row.label)
             status = _link(row.failure, folder, row.status) if row.failure else row.status
-            said = f"<b>{status}</b>: {_text(row.reason)}"
+            said = f"<div><b>{status}</b>: {_text(row.reason)}</div>"
             cells = f'<td class="reason failed" colspan="{width}">{said}</td>'
         name = f'<td class="name">{_dot(colour)}{name}</td>'
         lines.append(f'<tr class="job">{"" if lines else opening}{name}{cells}</tr>')

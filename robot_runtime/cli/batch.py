@@ -49,7 +49,7 @@ def batch(
     from robot_runtime.batch import cluster
 
     cluster.require_dask()
-    from robot_runtime.batch.checks import hopeless_settings
+    from robot_runtime.batch.checks import hopeless_jobs
     from robot_runtime.batch.comparison import baseline_folder, compare
     from robot_runtime.batch.dispatch import Dispatcher, Outcome
     from robot_runtime.batch.folder import JOBS, PAGE, TABLE, claimed
@@ -69,7 +69,7 @@ def batch(
             raise InputError("--baseline is --out itself. Leave it out, or choose another --out.")
         settings = plan_settings(config or [], overrides or [], sweep or [])
         jobs = plan_jobs(recordings, settings, refine)
-        hopeless = hopeless_settings(jobs)
+        hopeless = hopeless_jobs(jobs)
         if out.resolve() in {job.recording for job in jobs}:
             raise InputError(f"--out {out} is one of the recordings. Choose a folder of its own.")
 
@@ -79,11 +79,10 @@ def batch(
             with progress("looking for changes"):
                 ledger = Ledger(folder, jobs)
             _say(f"{len(jobs)} job{'s' * (len(jobs) > 1)}, {ledger.skipped} done before")
-            for each, reason in hopeless.items():
-                _warn(f"no recording can run with {each.name}: {reason}")
-            for job in ledger.waiting():
-                if job.settings in hopeless:
-                    ledger.enter(Outcome(job, None, hopeless[job.settings]))
+            for job, reason in hopeless.items():
+                if job.recording == jobs[0].recording:
+                    _warn(f"no recording can run with {job.settings.name}: {reason}")
+                ledger.enter(Outcome(job, None, reason))
             try:
                 if ledger.waiting():
                     client = client or stack.enter_context(cluster.local_client(workers))

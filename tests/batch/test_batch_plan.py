@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from batching import empty_recording
 
-from robot_runtime.batch.checks import hopeless_settings
+from robot_runtime.batch.checks import hopeless_jobs
 from robot_runtime.batch.cluster import scheduler_address
 from robot_runtime.batch.plan import plan_jobs, plan_settings
 from robot_runtime.batch.recordings import find_recordings
@@ -112,14 +112,16 @@ def test_what_would_fail_every_job_is_refused(tmp_path, recording, overrides, wo
     lay_out(tmp_path, "a.bag papers/notes.txt")
     jobs = plan_jobs([tmp_path / recording], plan_settings([], overrides, []), refine=True)
     with pytest.raises(InputError, match=words):
-        hopeless_settings(jobs)
+        hopeless_jobs(jobs)
 
 
 def test_what_some_job_may_run_with_is_not(tmp_path):
     lay_out(tmp_path, "brings-its-calibration.bag")
     empty_recording(tmp_path / "drive")
     settings = plan_settings([], [], ["pipeline=stereo-klt,bearings,typo"])
-    assert list(hopeless_settings(plan_jobs([tmp_path], settings, False))) == [settings[2]]
+    hopeless = hopeless_jobs(plan_jobs([tmp_path], settings, False))
+    assert [job.settings for job in hopeless] == [settings[2]] * 2
+    assert all(reason.startswith(str(job.recording)) for job, reason in hopeless.items())
 
 
 def test_addresses():
