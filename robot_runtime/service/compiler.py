@@ -4,7 +4,9 @@ numba never gives back the memory that compiling takes, which is far more than r
 """
 
 import contextlib
+import ctypes
 import json
+import mmap
 import os
 import resource
 import subprocess
@@ -45,7 +47,23 @@ def build(
         pipeline = start_pipeline(configuration, mask, start)
         if scans:
             pipeline.expect_scans()
-        return pipeline
+    with contextlib.suppress(OSError):
+        _release_llvm()
+    return pipeline
+
+
+def _release_llvm() -> None:
+    """Give back the pages of the compiler's code, a fifth of the daemon's memory.
+
+    Loading the kernels was its last job. If it runs again, they are read from its file again.
+    """
+    advise = ctypes.CDLL(None).madvise
+    advise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
+    for line in Path("/proc/self/maps").read_bytes().splitlines():
+        span, access, *_ = line.split()
+        if access == b"r-xp" and line.endswith(b"/libllvmlite.so"):
+            first, end = (int(address, 16) for address in span.split(b"-"))
+            advise(first, end - first, mmap.MADV_DONTNEED)
 
 
 class _FirstMiss(event.Listener):  # type: ignore[misc]
