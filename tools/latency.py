@@ -17,60 +17,9 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
-from pydantic import BaseModel
+from benchmarks.looped import RATE, unpack
 
-from robot_runtime.messages import Image, Odometry
-from robot_runtime.recording.source import open_recording
-
-RATE = 30
 SECONDS = 30
-
-
-class Paced:
-    """Drives the recorded path there and back. Decoding happens before a frame 'arrives'."""
-
-    class Settings(BaseModel):
-        recording: Path
-        silence: Path  # while this file exists, nothing is delivered
-
-    provides = frozenset({"omni", "odometry"})
-
-    def __init__(self, settings):
-        self._settings = settings
-
-    def open(self):
-        from robot_runtime.recording.pictures import decode_picture
-
-        frames, wheels = [], []
-        for sample in open_recording(self._settings.recording).samples():
-            if isinstance(sample, Image):
-                frames.append((sample.time, bytes(sample.encoded)))
-            elif isinstance(sample, Odometry):
-                wheels.append((sample.time, sample.x, sample.y, sample.yaw))
-        self._frames, self._decode = frames + frames[-2:0:-1], decode_picture
-        self._wheels = np.array(wheels).T
-        self._wheels[3] = np.unwrap(self._wheels[3])
-        self._ticks, self._due = 0, time.monotonic()
-
-    def read(self):
-        number, between = divmod(self._ticks, 2)
-        stamp, encoded = self._frames[number % len(self._frames)]
-        if between:
-            stamp = (stamp + self._frames[(number + 1) % len(self._frames)][0]) / 2
-        pose = [float(np.interp(stamp, self._wheels[0], row)) for row in self._wheels[1:]]
-        time.sleep(max(self._due - time.monotonic() - 0.005, 0))
-        pixels = None if between else self._decode(encoded)
-        silent = self._settings.silence.exists()
-        time.sleep(max(self._due - time.monotonic(), 0))
-        now = time.monotonic()
-        self._due = max(self._due, now - 0.002) + 0.5 / RATE
-        if silent:
-            return []
-        self._ticks += 1
-        return [*([] if between else [Image(now, "omni", pixels)]), Odometry(now, *pose)]
-
-    def close(self):
-        pass
 
 
 def crowd(address):
@@ -124,13 +73,14 @@ def large_map(daemon):
 def measure(label, folder, recording, scenario, images="lossless"):
     from service.harness import Running, site_package
 
-    device = {"driver": "scripted", "recording": str(recording), "silence": str(folder / "silence")}
+    device = {"driver": "scripted", "unpacked": str(folder.parent / "unpacked")}
+    device["silence"] = str(folder / "silence")
     settings = tomllib.loads((recording / "robot.toml").read_text())
     settings |= {"devices": {"robot": device}, "log": {"images": images}}
     if scenario is large_map:
         settings["map"] = {"save_period": 1}
     folder.mkdir()
-    environment = site_package(folder / "paced", "latency:Paced", Path(__file__).parent)
+    environment = site_package(folder / "paced", "benchmarks.looped:Looped", Path(__file__).parent)
     environment["SWITCHES"] = str(folder)
     faulty = scenario in (slowed, large_map)
     # A controller has no use for a large map, and decoding one would hold up the poses behind it.
@@ -170,6 +120,7 @@ def main():
             from robot_runtime.simulation.writer import write_recording
 
             write_recording(recording)
+        unpack(recording, folder / "unpacked")
         measure("lossless log", folder / "lossless", recording, steady)
         measure("JPEG log", folder / "jpeg", recording, steady, images="jpeg")
         measure("50 clients and a stalled one", folder / "crowd", recording, stall)

@@ -8,12 +8,24 @@ import numpy as np
 from gtsam import noiseModel
 from gtsam.symbol_shorthand import L, X
 
+from robot_runtime.estimation.smoothing.evidence import Evidence
+from robot_runtime.estimation.smoothing.history import STAMP
 from robot_runtime.estimation.smoothing.legs import WHEEL_TERMS, WHITENER, motions
 from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_poses
+from robot_runtime.estimation.smoothing.refinement import assemble
 from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
 SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate
+
+
+def problem(pipeline, result):
+    """What `--refine` starts from."""
+    estimator = pipeline._filter
+    evidence = Evidence(pipeline._hindsight._history, estimator.sensor, 0)
+    poses = result.track[evidence.keys, 1:]
+    poses[:, 2] = np.unwrap(poses[:, 2])
+    return evidence.frames[evidence.keys, STAMP], *assemble(evidence, estimator, poses)
 
 
 def _robust(model, scale):

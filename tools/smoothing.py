@@ -20,9 +20,6 @@ from shared_data import DATA
 from tables import heading, row
 
 from robot_runtime.estimation.smoothing.descent import minimise
-from robot_runtime.estimation.smoothing.evidence import Evidence
-from robot_runtime.estimation.smoothing.history import STAMP
-from robot_runtime.estimation.smoothing.refinement import assemble
 from robot_runtime.messages import Bearings
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -49,15 +46,6 @@ def replay(name, named=True, skipped=0, repairs=True):
     if not repairs:
         pipeline._hindsight._can_repair = lambda: False
     return pipeline, run_offline(pipeline, samples, refine=repairs), truth[truth[:, 0] >= start]
-
-
-def problem(pipeline, result):
-    """What `--refine` starts from."""
-    estimator = pipeline._filter
-    evidence = Evidence(pipeline._hindsight._history, estimator.sensor, 0)
-    poses = result.track[evidence.keys, 1:]
-    poses[:, 2] = np.unwrap(poses[:, 2])
-    return evidence.frames[evidence.keys, STAMP], *assemble(evidence, estimator, poses)
 
 
 def recordings():
@@ -92,7 +80,7 @@ def batch():
     for name in ("office", "woods", *ROBOTS):
         pipeline, result, truth = replay(name)
         start = time.process_time()
-        stamps, bundle, scene = problem(pipeline, result)
+        stamps, bundle, scene = peers.problem(pipeline, result)
         ours = minimise(bundle, scene)[0].poses
         our_seconds = time.process_time() - start
         graph, values = peers.batch(bundle, scene)

@@ -1,14 +1,9 @@
 """The figures of docs/stereo.md: python tools/stereo_figures.py [PART ...]
 
-The parts are accuracy, validation, views and peer. `peer` runs orbslam.py, from the folder `peers`
-beside the test data, with the Python that ORBSLAM_PYTHON names: one that has pyorbslam3.
+The parts are accuracy, validation and views.
 """
 
-import os
-import re
-import subprocess
 import sys
-import time
 
 import numpy as np
 from shared_data import DATA
@@ -159,26 +154,7 @@ def views():
         row(name, int(count), f"{plain / count:.0%}", f"{warped / count:.0%}")
 
 
-def peer():
-    heading("Drive", "System", "Error", "Median step, ms", "CPU a frame, ms")
-    script = DATA.parent / "peers" / "orbslam.py"
-    for name in ("kitti-0005", "office-stereo"):
-        command = [os.environ.get("ORBSLAM_PYTHON", sys.executable), "-B", script, DATA / name]
-        output = subprocess.run(command, capture_output=True, text=True, check=False)
-        if not (found := re.search(r"ATE (\S+) m, tracking (\S+) ms, cpu (\S+)", output.stdout)):
-            sys.exit(f"ORB-SLAM3 did not run. Set ORBSLAM_PYTHON.\n{output.stderr[-500:]}")
-        row(name, "ORB-SLAM3", *found.groups())
-        configuration, samples, truth = recorded(name)
-        pipeline, start = build_pipeline(configuration), time.process_time()
-        result = run_offline(pipeline, samples)
-        cpu, step = 1e3 * (time.process_time() - start) / len(result.poses), result.step_ms["p50"]
-        ours = np.array([result.score(truth)["error_m"], step, cpu])
-        ratios = ours / [float(each) for each in found.groups()]
-        cells = (f"{own:.3g} ({ratio:.2f}×)" for own, ratio in zip(ours, ratios, strict=True))
-        row(name, configuration.pipeline, *cells)
-
-
 if __name__ == "__main__":
     for part in sys.argv[1:] or ("accuracy", "validation", "views"):
-        {"accuracy": accuracy, "validation": validation, "views": views, "peer": peer}[part]()
+        {"accuracy": accuracy, "validation": validation, "views": views}[part]()
         print()

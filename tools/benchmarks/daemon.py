@@ -1,0 +1,161 @@
+"""What the real daemon costs: its start, its CPU and its memory."""
+
+import contextlib
+import os
+import re
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+import zmq
+from service.harness import site_package
+from support import COMMAND
+from tables import heading, row
+
+from benchmarks.looped import RATE, unpack
+from robot_runtime.recording.source import open_recording
+from robot_runtime.telemetry.codec import unpack as unpack_message
+
+SETTLING, MEASURED = 3, 25  # seconds
+HOURS = 8
+
+
+def address_in(folder):
+    return f"ipc://{folder}/telemetry"
+
+
+class Daemon:
+    """With one client."""
+
+    def __init__(self, folder, recording, changes, topics=("pose", "health"), **environment):
+        folder.mkdir()
+        address = address_in(folder)
+        log = {"directory": str(folder / "logs"), "min_free_mb": 0, "max_size_mb": 1000}
+        settings = tomllib.loads((recording / "robot.toml").read_text())
+        settings |= {"telemetry": {"bind": address}, "log": log, **changes}
+        (folder / "robot.toml").write_text(tomli_w.dumps(settings))
+        environment |= site_package(folder, "benchmarks.looped:Looped", Path(__file__).parents[1])
+        self._socket, self.last = zmq.Context.instance().socket(zmq.SUB), {}
+        self._socket.reconnect_ivl = 5
+        for topic in topics:
+            self._socket.subscribe(topic)
+        self._socket.connect(address)
+        self.started = time.monotonic()
+        self._process = subprocess.Popen(
+            [COMMAND, "run", folder / "robot.toml"],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env={**os.environ, "STATE_DIRECTORY": str(folder), **environment},
+        )
+
+    def next(self, wanted="pose"):
+        while True:
+            while not self._socket.poll(1000):
+                if self._process.poll() is not None:
+                    raise RuntimeError(f"the daemon has exited with {self._process.returncode}")
+            topic, packed = self._socket.recv_multipart()
+            self.last[topic.decode()] = message = unpack_message(packed)
+            if topic == wanted.encode():
+                return message
+
+    def listen(self, seconds):
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            self.next()
+
+    def cpu_seconds(self):
+        fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def megabytes(self, name):
+        status = Path(f"/proc/{self._process.pid}/status").read_text()
+        return int(re.search(rf"{name}:\s*(\d+)", status)[1]) * 1.024e-3
+
+    def close(self):
+        self._process.terminate()
+        self._process.wait()
+        self._socket.close(0)
+
+
+def running(*arguments, **environment):
+    return contextlib.closing(Daemon(*arguments, **environment))
+
+
+def camera(scratch, recording, **options):
+    unpacked = scratch / "unpacked"
+    if not unpacked.exists():
+        unpack(recording, unpacked)
+    return {"devices": {"robot": {"driver": "scripted", "unpacked": str(unpacked), **options}}}
+
+
+def start(sources):
+    """The peer is a process that only imports the libraries."""
+    scratch, recording = sources.scratch, sources.path("office")
+    played = {"source": {"recording": str(recording)}}
+
+    def first_pose(name, **environment):
+        with running(scratch / name, recording, played, **environment) as daemon:
+            daemon.next()
+            return time.monotonic() - daemon.started
+
+    def seconds(*command):
+        began = time.monotonic()
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return time.monotonic() - began
+
+    cache = {"NUMBA_CACHE_DIR": str(scratch / "cache")}
+    cold, runs = first_pose("cold", **cache), []
+    for number in range(5):
+        imports = "import cv2, numba, pydantic, scipy.linalg, scipy.sparse, zmq"
+        peer = seconds(sys.executable, "-c", imports)
+        runs.append((first_pose(f"warm{number}", **cache), seconds(COMMAND, "--help"), peer))
+    warm, helped, peer = np.median(runs, axis=0)
+    heading("From the command to", "Seconds", "Against importing the libraries")
+    row("the first pose, warm cache", f"{warm:.1f}", f"{warm / peer:.1f}×")
+    row("the first pose, cold cache", f"{cold:.0f}", f"{cold / peer:.0f}×")
+    row("the end of `--help`", f"{helped:.2f}", f"{helped / peer:.1f}×")
+
+
+def load(sources):
+    scratch, recording = sources.scratch, sources.path("office")
+    stamps = [each.time for each in open_recording(recording).samples() if hasattr(each, "pixels")]
+    speed = RATE * float(np.median(np.diff(stamps)))
+    seconds = min(MEASURED, len(stamps) / RATE - SETTLING - 1)
+    cases = {
+        "A raw camera, logged as PNG": camera(scratch, recording),
+        "A recording, decoded as it plays": {
+            "source": {"recording": str(recording), "speed": speed}
+        },
+    }
+    heading("30 Hz, recording", "Share of a core", "Step p50, ms", "Peak memory, MB", "Dropped")
+    for number, (name, changes) in enumerate(cases.items()):
+        with running(scratch / f"load{number}", recording, changes) as daemon:
+            daemon.next()
+            daemon.listen(SETTLING)
+            spent = daemon.cpu_seconds()
+            daemon.listen(seconds)
+            share, health = (daemon.cpu_seconds() - spent) / seconds, daemon.last["health"]
+            step, peak = health["step_ms"]["p50"], daemon.megabytes("VmHWM")
+            row(name, f"{share:.1%}", f"{step:.2f}", f"{peak:.0f}", health["dropped_frames"])
+
+
+def soak(sources):
+    """As fast as the daemon goes, with the log at its size limit."""
+    scratch, recording = sources.scratch, sources.path("office")
+    changes = camera(scratch, recording, follows=address_in(scratch / "soak"), compressed=True)
+    heading("Hours", "Memory, MB", "Peak", "CPU a frame, ms", "Landmarks", "Dropped", "Log")
+    with running(scratch / "soak", recording, changes, ["health"]) as daemon:
+        frames = spent = 0
+        for hours in (0.1, 0.25, 0.5, *range(1, HOURS + 1)):
+            while (health := daemon.next("health"))["frames"] < 3600 * RATE * hours:
+                continue
+            before, frames, spent = (frames, spent), health["frames"], daemon.cpu_seconds()
+            row(
+                hours, *(f"{daemon.megabytes(name):.0f}" for name in ("VmRSS", "VmHWM")),
+                f"{1e3 * (spent - before[1]) / (frames - before[0]):.2f}", health["landmarks"],
+                health["dropped_frames"], health["recording"]["state"],
+            )  # fmt: skip

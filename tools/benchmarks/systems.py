@@ -1,0 +1,168 @@
+"""Whole pipelines, each beside the estimators that people would use in its place.
+
+The NumPy EKF and iSAM2 for bearings, and the script that runs ORB-SLAM3, are in the folder `peers`
+beside the test data. ORB-SLAM3 runs with the Python that ORBSLAM_PYTHON names, or with this one,
+if that has pyorbslam3. A peer that is absent gets a row that says so.
+"""
+
+import contextlib
+import importlib
+import os
+import re
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+import gtsam
+import numpy as np
+import peers
+from inverse_depth_ekf import InverseDepthFilter
+from shared_data import DATA
+from tables import heading, row
+
+from benchmarks.kernels import OpenCvChain, ring_of
+from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.messages import Image
+from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.recording.offline import run_offline
+from robot_runtime.recording.scoring import position_error, read_truth, spatial_error
+from robot_runtime.vision.mirror.panorama import Panorama
+
+PEERS = DATA.parent / "peers"
+MOST_POSES = 3300  # that iSAM2 is run for: it slows down with each
+
+
+class Figures(NamedTuple):
+    name: str
+    error: float | None = None  # metres
+    cpu_ms: float | None = None  # a frame, in the mean, without decoding its picture
+
+
+class Drive:
+    """A recording in memory."""
+
+    def __init__(self, sources, name):
+        self._sources, self._name = sources, name
+        self.label, self.folder = sources.label(name), sources.path(name)
+        self.recording = sources.open(name)
+        self.samples, self.truth = list(self.recording.samples()), read_truth(self.recording.truth)
+        self.images = [s for s in self.samples if isinstance(s, Image) and s.pixels is not None]
+
+    def run(self, name, remember=False):
+        recording = self._sources.open(self._name, name)
+        pipeline = build_pipeline(recording.configuration, recording.mask)
+        if remember:
+            pipeline.remember()
+        began = time.process_time()
+        result = run_offline(pipeline, self.samples)
+        cpu_ms = 1e3 * (time.process_time() - began) / len(result.poses)
+        return pipeline, result, Figures(f"`{name}`", result.score(self.truth)["error_m"], cpu_ms)
+
+
+def opencv_chain(drive):
+    chain = OpenCvChain(Panorama(ring_of(drive.recording), drive.images[0].pixels.shape))
+    began = time.process_time()
+    for image in drive.images:
+        chain(image.pixels)
+    spent = time.process_time() - began
+    yield Figures("OpenCV chain, lines only", None, 1e3 * spent / len(drive.images))
+
+
+def bearing_estimators(drive):
+    """They are told which landmark each bearing is of."""
+    if not (PEERS / "anchors.py").exists() or not drive.folder.is_relative_to(DATA.resolve()):
+        yield Figures("NumPy EKF and iSAM2: not run, for want of the test data")
+        return
+    sys.path.append(str(PEERS))
+    sys.dont_write_bytecode = True
+    anchors = importlib.import_module("anchors")
+    given = (anchors.office if drive.images else anchors.bearings)(drive.folder)
+    for name, estimator in (("NumPy EKF", anchors.ekf), ("iSAM2", anchors.isam2)):
+        most = MOST_POSES if estimator is anchors.isam2 else None
+        problem, began = (*(each[:most] for each in given[:4]), *given[4:]), time.process_time()
+        path = estimator(*problem)
+        cpu_ms = 1e3 * (time.process_time() - began) / len(path)
+        name += ", given the bearings and their landmarks" if drive.images else ""
+        name += f", first {most} frames" if len(path) < len(given[0]) else ""
+        yield Figures(name, anchors.aligned_rmse(path, problem[0][:, :2]), cpu_ms)
+
+
+def point_filter(drive):
+    """Civera's filter on our own tracks. It takes no wheels, so its scale is fitted."""
+    omni, rows = drive.recording.configuration.omni, []
+    front_end, baseline = PointsFrontEnd(omni, None), InverseDepthFilter(omni.position)
+    began = time.process_time()
+    for image in drive.images:
+        if not isinstance(sight := front_end.see(image.pixels), str):
+            rows.append((image.time, *baseline.step(image.time, sight.tracks)[0][:3, 3]))
+    cpu_ms = 1e3 * (time.process_time() - began) / len(drive.images)
+    error = spatial_error(np.array(rows), drive.truth, scaled=True)
+    yield Figures("NumPy inverse-depth EKF, no wheels", error, cpu_ms)
+
+
+def orb_slam(drive):
+    """Its CPU time is that of all its threads, and its error that of its final trajectory."""
+    python = os.environ.get("ORBSLAM_PYTHON", sys.executable)
+    command = [python, "-B", PEERS / "orbslam.py", drive.folder]
+    output = subprocess.run(command, capture_output=True, text=True, check=False)
+    if found := re.search(r"ATE (\S+) m, tracking \S+ ms, cpu (\S+)", output.stdout):
+        yield Figures("ORB-SLAM3", *map(float, found.groups()))
+    else:
+        yield Figures("ORB-SLAM3: not run; set ORBSLAM_PYTHON to a Python with pyorbslam3")
+
+
+# A recording, our pipelines, and their peers. Ratios are to the first peer.
+CONTESTS = (
+    ("office", ["omni-lines"], [opencv_chain, bearing_estimators]),
+    ("office", ["omni-points", "omni-sam"], [point_filter]),
+    ("woods", ["bearings", "wheels"], [bearing_estimators]),
+    ("mrclam-6/robot2", ["bearings"], [bearing_estimators]),
+    ("kitti-0005", ["stereo-odometry"], [orb_slam]),
+    ("office-stereo", ["stereo-klt", "stereo-particles"], [orb_slam]),
+)
+
+
+@contextlib.contextmanager
+def one_core():
+    """Or GTSAM would use them all, and spin on them."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def pipelines(sources):
+    heading("Recording", "System", "Error, m", "CPU a frame, ms", "Against the first peer")
+    for name, ours, theirs in CONTESTS:
+        drive = Drive(sources, name)
+        with contextlib.nullcontext() if orb_slam in theirs else one_core():
+            own = [drive.run(pipeline)[2] for pipeline in ours]
+            others = [figures for peer in theirs for figures in peer(drive)]
+        for each in own + others:
+            ratio = each in own and others[0].cpu_ms and f"{each.cpu_ms / others[0].cpu_ms:.2f}×"
+            error = "" if each.error is None else f"{each.error:.3f}"
+            cpu = "" if each.cpu_ms is None else f"{each.cpu_ms:.2f}"
+            row(drive.label, each.name, error, cpu, ratio or "")
+
+
+def smoother(sources):
+    """The problem that `--refine` starts from, solved by both."""
+    heading("Recording", "Poses", "Ours, s", "GTSAM, s", "Lead", "Error, ours", "Error, GTSAM")
+    for name in ("office", "woods", "mrclam-6/robot2"):
+        drive = Drive(sources, name)
+        pipeline, result, _ = drive.run(drive.recording.configuration.pipeline, remember=True)
+        with one_core():
+            began = time.process_time()
+            stamps, bundle, scene = peers.problem(pipeline, result)
+            ours, own = minimise(bundle, scene)[0].poses, time.process_time() - began
+            graph, values = peers.batch(bundle, scene)
+            began = time.process_time()
+            values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
+            other = time.process_time() - began
+        tracks = (np.column_stack([stamps, at]) for at in (ours, peers.robot_poses(values, bundle)))
+        errors = (f"{position_error(track, drive.truth):.3f}" for track in tracks)
+        row(drive.label, len(ours), f"{own:.2f}", f"{other:.2f}", f"{other / own:.1f}×", *errors)
