@@ -15,7 +15,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Odometry, Velocity
 from robot_runtime.pipelines.common.timeline import Timeline
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
+from robot_runtime.pipelines.watches.mirror import REST, MirrorWatch, Shown
 from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
@@ -141,6 +141,34 @@ def test_frames_that_are_stamped_early_wait_for_the_wheels():
 def test_a_delay_in_milliseconds_is_refused():
     with pytest.raises(InputError, match=r"omni\.delay: 40 .* seconds, not milliseconds"):
         build_configuration({"omni": {"delay": 40}})
+
+
+def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(monkeypatch):
+    rig, looks, look = Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))), [], Compass.look
+    centre, knock = rig.omni.centre, 16
+    moved = functools.partial(warped, centre=centre, to=(centre[0] + 10, centre[1]))
+    monkeypatch.setattr(Compass, "look", lambda *given: looks.append(stamp) or look(*given))
+    pipeline, frames, told = build_pipeline(rig.scenario.configuration), [], math.inf
+    for sample in rig.samples():
+        if isinstance(sample, Image) and sample.time > knock:
+            sample = dataclasses.replace(sample, pixels=moved(sample.pixels))
+        stamp = sample.time
+        frames += [stamp for pose in pipeline.step(sample) if not pose.predicted]
+        if named(pipeline.status().problems) == ["centre is"]:
+            told = min(told, stamp)
+    assert np.diff(looks).max() == pytest.approx(REST, abs=0.3)
+    assert knock < told < knock + REST + 3
+    assert {stamp for stamp in frames if stamp > told} <= set(looks)
+
+
+@pytest.mark.parametrize("stamp", [math.nan, math.inf])
+def test_a_frame_with_no_time_hurries_no_other(stamp):
+    scenario, samples = slalom("omni-points")
+    at = next(i for i, s in enumerate(samples) if isinstance(s, Image) and s.time > 0.8)
+    clean, stranger = samples[: at + 12], dataclasses.replace(samples[at], time=stamp)
+    spoilt = [*clean[: at + 1], stranger, *clean[at + 1 :]]
+    results = [drive(scenario, samples=each) for each in (clean, spoilt)]
+    assert np.array_equal(results[0].poses, results[1].poses)
 
 
 def test_a_warning_ends_with_its_cause():

@@ -63,6 +63,7 @@ class MirrorWatch:
             self._centred = True
         if self._looks % SPOT_CHECK == 0 and self._sound():
             self._rests_until = stamp + REST
+            self._parts = compass, Plumb(ring)  # old votes would hide a knock for many checks
 
     def _sound(self) -> bool:
         if (match := self._match) is None or self._watch.problems or not self._centred:
