@@ -71,7 +71,7 @@ def measure(saved, wheels_hz):
         settings |= {"map.load": saved, "map.frozen": "true", "log.directory": folder / "logs"}
         command = [COMMAND, "run", folder / "drive" / "robot.toml"]
         command += [f"--set={key}={value}" for key, value in settings.items()]
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as daemon:
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as daemon:
             try:
                 heard, last_map = listen(address)
             finally:

@@ -38,7 +38,7 @@ def replay(
     with progress("compiling"):
         pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
     with progress("replaying", source.progress):
-        result = run_offline(pipeline, source.samples(), refine)
+        result = run_offline(pipeline, source.samples(), refine, for_report=True)
     summary = write_results(out, recording.resolve().name, source, result)
 
     for line in summary["damage"] + summary["problems"]:

@@ -15,7 +15,9 @@ from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.recording.report.chronicle import Chronicle
 from robot_runtime.recording.scoring import (
+    Floats,
     alignment,
     fitted_unit,
     pose_nees,
@@ -43,22 +45,27 @@ class Result:
     events: list[Event]
     refined: Refined | None = None
     grid: Grid | None = None
+    chronicle: Chronicle | None = None
 
     @property
     def track(self) -> NDArray[np.float64]:
         """Rows of time, x, y, yaw."""
         return track_of(self.poses)
 
+    def in_metres(self, truth: Floats) -> tuple[Floats, Floats]:
+        """The track and its covariances. The truth gives a scale-free one its unit."""
+        track, covariances = self.track, self.covariances
+        if self.status.scale_free:
+            units = np.array([*[fitted_unit(track, truth)] * 2, 1.0])
+            track[:, 1:], covariances = track[:, 1:] * units, covariances * np.outer(units, units)
+        return track, covariances
+
     def score(self, truth: NDArray[np.float64]) -> dict[str, Any]:
         # A planar robot's path is aligned in the plane, whatever the truth's height.
         scaled = self.status.scale_free
         error = partial(spatial_error, scaled=scaled) if self.poses[:, 3].any() else position_error
         alignment(self.poses, truth)  # refuses a truth that covers nothing
-        track, covariances = self.track, self.covariances
-        if scaled:
-            units = np.array([*[fitted_unit(track, truth)] * 2, 1.0])
-            track[:, 1:], covariances = track[:, 1:] * units, covariances * np.outer(units, units)
-        nees = float(pose_nees(track, covariances, truth).mean())
+        nees = float(pose_nees(*self.in_metres(truth), truth).mean())
         score = {"error_m": round(error(self.poses, truth), 4)}
         if len(self.wheels):
             score["wheels_error_m"] = round(position_error(self.wheels, truth), 4)
@@ -67,15 +74,22 @@ class Result:
         return {**score, "nees": round(nees, 3) if math.isfinite(nees) else None}
 
 
-def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = False) -> Result:
+def run_offline(
+    pipeline: Pipeline, samples: Iterable[Sample], refine: bool = False, for_report: bool = False
+) -> Result:
+    """`for_report` also notes when faults came, and what each frame saw and took."""
+    wheel_faults: Counter[str] = Counter()
+    chronicle = Chronicle(pipeline, wheel_faults) if for_report else None
     if refine:
         pipeline.remember()
     timer, numbers = StepTimer(), array("d")
-    path, driven = WheelPath(Counter()), array("d")
+    path, driven = WheelPath(wheel_faults), array("d")
     events: list[Event] = []
 
-    def keep(poses: list[Pose]) -> None:
+    def keep(sample: Sample | None, poses: list[Pose]) -> None:
         events.extend(pipeline.events())
+        if chronicle:
+            chronicle.note(sample, poses, timer.last_ms)
         for pose in poses:
             if not pose.predicted:
                 numbers.extend((pose.time, *pose.position, *pose.orientation))
@@ -86,8 +100,8 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = Fa
     for sample in samples:
         if isinstance(sample, Odometry | Velocity) and path.add(sample):
             driven.extend(path.last[:3])
-        keep(timer.step(pipeline, sample))
-    keep(pipeline.finish())
+        keep(sample, timer.step(pipeline, sample))
+    keep(None, pipeline.finish())
     rows, wheels = np.array(numbers).reshape(-1, 19), np.array(driven).reshape(-1, 3)
     if len(wheels):
         at_frames = [np.interp(rows[:, 0], wheels[:, 0], wheels[:, axis]) for axis in (1, 2)]
@@ -105,4 +119,5 @@ def run_offline(pipeline: Pipeline, samples: Iterable[Sample], refine: bool = Fa
         events=events,
         refined=refined,
         grid=pipeline.final_grid(refined) if isinstance(pipeline, Gridded) else None,
+        chronicle=chronicle,
     )

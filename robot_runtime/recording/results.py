@@ -13,7 +13,7 @@ from robot_runtime.configuration.loader import as_table
 from robot_runtime.errors import InputError
 from robot_runtime.recording.maps.replay_map import write_map
 from robot_runtime.recording.offline import Result
-from robot_runtime.recording.report import render_report
+from robot_runtime.recording.report.page import render_report
 from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import Recording
 from robot_runtime.telemetry.codec import event_body

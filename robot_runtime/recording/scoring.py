@@ -12,6 +12,7 @@ from robot_runtime.recording.truth import Truth, truth_rows
 Floats = NDArray[np.float64]
 
 LONGEST_GAP = 0.5  # s in the truth across which it is still interpolated
+PAIRED_WITHIN = 0.01  # s, as in evo
 
 
 def read_truth(truth: Truth) -> Floats:
@@ -65,15 +66,45 @@ def position_error(track: Floats, truth: Floats) -> float:
 
 def spatial_error(poses: Floats, truth: Floats, scaled: bool = False) -> float:
     """The position RMSE of rows of time, x, y, z after alignment in space, `scaled` or rigid."""
-    covered, true = truth_at(poses[:, 0], truth)
+    covered, true = truth_positions(poses[:, 0], truth)
+    return float(np.sqrt((_distances(poses[covered, 1:4], true, scaled) ** 2).mean()))
+
+
+def evo_errors(poses: Floats, truth: Floats, scaled: bool = False) -> Floats:
+    """The distances that `evo_ape --align` sums up, for rows of time, x, y, z.
+
+    It pairs each stamp of the shorter trajectory with the other's nearest, and interpolates none.
+    """
+    ours, theirs = poses[:, :4], truth[:, [0, 1, 2, 4]]
+    short, long = (ours, theirs) if len(theirs) >= len(ours) else (theirs, ours)
+    after = np.searchsorted(long[:, 0], short[:, 0], side="right").clip(1, len(long) - 1)
+    nearest = after - (short[:, 0] - long[after - 1, 0] <= long[after, 0] - short[:, 0])
+    paired = np.abs(long[nearest, 0] - short[:, 0]) <= PAIRED_WITHIN
+    pairs = short[paired, 1:], long[nearest[paired], 1:]
+    ours, theirs = pairs if short is ours else pairs[::-1]
+    return _distances(ours, theirs, scaled) if len(ours) >= 3 else np.empty(0)
+
+
+def truth_positions(times: Floats, truth: Floats) -> tuple[NDArray[np.bool_], Floats]:
+    """Which stamps the truth covers, and its x, y and z at those."""
+    covered, true = truth_at(times, truth)
     heights = truth[:, 4] if truth.shape[1] > 4 else np.zeros(len(truth))
-    theirs = np.column_stack([true[:, :2], np.interp(poses[covered, 0], truth[:, 0], heights)])
-    ours, theirs = poses[covered, 1:4] - poses[covered, 1:4].mean(0), theirs - theirs.mean(0)
+    return covered, np.column_stack([true[:, :2], np.interp(times[covered], truth[:, 0], heights)])
+
+
+def rigid_fit(points: Floats, onto: Floats, scaled: bool) -> tuple[Floats, Floats]:
+    """Umeyama's: the rotation, times a scale if `scaled`, and the shift."""
+    ours, theirs = points - points.mean(0), onto - onto.mean(0)
     left, sizes, right = np.linalg.svd(theirs.T @ ours)
     signs = np.array([1.0, 1.0, np.linalg.det(left @ right)])
     scale = sizes @ signs / max((ours**2).sum(), 1e-18) if scaled else 1.0
-    errors = scale * ours @ (left * signs @ right).T - theirs
-    return float(np.sqrt((errors**2).sum(axis=1).mean()))
+    turn = scale * (left * signs @ right)
+    return turn, onto.mean(0) - turn @ points.mean(0)
+
+
+def _distances(ours: Floats, theirs: Floats, scaled: bool) -> Floats:
+    turn, shift = rigid_fit(ours, theirs, scaled)
+    return np.asarray(np.linalg.norm(ours @ turn.T + shift - theirs, axis=1))
 
 
 def fitted_unit(track: Floats, truth: Floats) -> float:
@@ -88,6 +119,12 @@ def pose_nees(track: Floats, covariances: Floats, truth: Floats) -> Floats:
 
     Nothing is fitted: 1 is an honest covariance, more is over-confidence.
     """
+    covered, errors = pose_errors(track, truth)
+    return normalised_squares(errors, covariances[covered])
+
+
+def pose_errors(track: Floats, truth: Floats) -> tuple[NDArray[np.bool_], Floats]:
+    """Which rows the truth covers, and their errors in x, y and yaw, as `pose_nees` takes them."""
     covered, true = truth_at(track[:, 0], truth)
     start = truth[0, 1:]
     places = (true[:, :2] - start[:2]) @ [1, 1j] * np.exp(-1j * start[2])
@@ -95,5 +132,9 @@ def pose_nees(track: Floats, covariances: Floats, truth: Floats) -> Floats:
         [places.real, places.imag, true[:, 2] - start[2]]
     )
     errors[:, 2] = (errors[:, 2] + np.pi) % (2 * np.pi) - np.pi
-    weighted = np.linalg.solve(covariances[covered], errors[:, :, None])[:, :, 0]
+    return covered, errors
+
+
+def normalised_squares(errors: Floats, covariances: Floats) -> Floats:
+    weighted = np.linalg.solve(covariances, errors[:, :, None])[:, :, 0]
     return np.asarray((errors * weighted).sum(axis=1) / 3)

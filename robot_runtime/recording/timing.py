@@ -18,6 +18,7 @@ class StepTimer:
 
     def __init__(self) -> None:
         self._counts = np.zeros(BINS, np.int64)
+        self.last_ms = 0.0  # for each frame of the last step that had any
         self._longest_ms = 0.0
         self._unbilled_ms = 0.0  # spent on frames that still wait for odometry
 
@@ -30,7 +31,7 @@ class StepTimer:
             each_ms = max((spent_ms + self._unbilled_ms) / frames, SHORTEST_MS)
             self._counts[min(round(math.log(each_ms / SHORTEST_MS, BIN_RATIO)), BINS - 1)] += frames
             self._longest_ms = max(self._longest_ms, each_ms)
-            self._unbilled_ms = 0.0
+            self.last_ms, self._unbilled_ms = each_ms, 0.0
         elif isinstance(sample, Image | Bearings):
             self._unbilled_ms += spent_ms
         return poses

@@ -51,6 +51,7 @@ class Estimator:
         self.progress = -math.inf  # when the pipeline last came back in good order
         self.status = Status(0, 0, 0, 0, {}, {})
         self.step_ms = StepTimer().summary()
+        self.last_step_ms = 0.0
         self.withheld = 0  # poses and maps that were not finite
         self.pose: Pose | None = None
         self.left_its_map = False  # with the saver, at its end
@@ -92,6 +93,7 @@ class Estimator:
                 self.progress = now
             if now >= status_due:
                 self.status, self.step_ms = pipeline.status(), timer.summary()
+                self.last_step_ms = round(timer.last_ms, 3)
                 status_due = now + STATUS_SECONDS
             if self._pacing.is_due(now):
                 self._send_map(pipeline)

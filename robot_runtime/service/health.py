@@ -65,6 +65,7 @@ class Health:
             "dropped_frames": dropped,
             "rejected": rejected,
             "step_ms": estimator.step_ms,
+            "last_step_ms": estimator.last_step_ms,
             "landmarks": status.landmarks,
             "loop_closures": status.loop_closures,
             "relocalisations": status.relocalisations,

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -93,9 +93,13 @@ class Client:
 
 
 def connect(
-    kind: int, address: str, key: Path | str | None, server_key: str | None
+    kind: int,
+    address: str,
+    key: Path | str | None,
+    server_key: str | None,
+    prepare: Callable[[zmq.Socket[bytes]], None] = lambda _: None,
 ) -> zmq.Socket[bytes]:
-    """A socket to a daemon, with CURVE if keys are given."""
+    """A socket to a daemon, with CURVE if keys are given. `prepare` comes before it connects."""
     if (key is None) != (server_key is None):
         raise InputError("CURVE needs both your key file and the server's public key: give both.")
     socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
@@ -111,7 +115,9 @@ def connect(
             socket.curve_publickey = pair.public.encode()
             socket.curve_secretkey = pair.secret.encode()
             socket.curve_serverkey = checked_key(server_key).encode()
-        socket.connect(checked_address(address))
+        address = checked_address(address)
+        prepare(socket)
+        socket.connect(address)
     except (ValueError, zmq.ZMQError, InputError) as error:
         socket.close()
         raise InputError(f"cannot connect: {str(error).rstrip('.')}.") from error

@@ -1,0 +1,1 @@
+"""report.html: what a replay notes for it, and the page itself."""

@@ -1,0 +1,1 @@
+"""The web monitor, and the drawing code that it shares with reports. The daemon imports neither."""
