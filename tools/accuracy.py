@@ -1,4 +1,4 @@
-"""The tables of docs/accuracy.md.
+"""The tables of docs/benchmarks.md and docs/reference/experiments.md.
 
 python tools/accuracy.py [recordings] [starts] [simulation]
 """

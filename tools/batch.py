@@ -1,4 +1,4 @@
-"""The figures of docs/batch.md: `python tools/batch.py [ROUNDS]`, on a machine that is idle.
+"""For docs/benchmarks.md: `python tools/batch.py [ROUNDS]`, on a machine that is idle.
 
 Whole commands are timed, from their start to their end, on the five real drives of mrclam-6 and
 the rendered one of office. Each round runs one worker and then two, into fresh folders.

@@ -1,4 +1,4 @@
-"""The figures in docs/calibration-drive.md. Name `fits`, `warnings` or `filters` for one part."""
+"""For docs/reference/experiments.md. Name `fits`, `warnings` or `filters` for one part."""
 
 import math
 import sys

@@ -1,4 +1,4 @@
-"""The figures in docs/laser.md.
+"""The figures in docs/reference/experiments.md#the-compass.
 
 python tools/compass.py [real] [floors] [cameras] [speed]
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/formats.md: `python tools/formats.py [memory] [replay]`."""
+"""For docs/reference/experiments.md: `python tools/formats.py [memory] [replay]`."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""The figures of docs/grid.md.
+"""The figures of docs/reference/experiments.md#the-grid.
 
 python tools/grid.py [loops] [laps] [speed]
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/maps.md.
+"""The figures of docs/reference/experiments.md#large-maps.
 
 python tools/maps.py [building] [campus] [twins] [laps] [relocalisation] [mishaps]
 """

@@ -1,4 +1,4 @@
-"""The tables of docs/omni-points.md.
+"""The tables of docs/reference/experiments.md#omni-points.
 
 python tools/omni_points.py FOLDER [lab] [recordings] [outdoors] [offices] [speed] [memory]
 

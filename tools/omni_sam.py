@@ -1,4 +1,4 @@
-"""The tables of docs/omni-sam.md.
+"""The tables of docs/reference/experiments.md#omni-sam.
 
 python tools/omni_sam.py [recordings] [ramp] [outdoors] [speed]
 

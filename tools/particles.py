@@ -1,4 +1,4 @@
-"""The figures in docs/particles.md. Name the tables wanted, or none for all."""
+"""The figures in docs/reference/experiments.md. Name the tables wanted, or none for all."""
 
 import argparse
 import pickle

@@ -1,4 +1,4 @@
-"""The tables of docs/smoother.md.
+"""The tables of docs/reference/experiments.md#lines-and-bearings.
 
 python tools/smoothing.py [recordings] [starts] [batch] [live] [building]
 """

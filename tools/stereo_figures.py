@@ -1,4 +1,4 @@
-"""The figures of docs/stereo.md: python tools/stereo_figures.py [PART ...]
+"""The figures of docs/reference/experiments.md: python tools/stereo_figures.py [PART ...]
 
 The parts are accuracy, validation and views.
 """

@@ -33,7 +33,8 @@ class BridgeSettings(DriverSettings):
     provides: Annotated[tuple[Stream, ...], Field(min_length=1)] = ("odometry",)
     """What the other program sends. Anything else is counted and dropped."""
     bind: DevicePath | None = None
-    """A tcp:// or ipc:// address to listen on. Unset, and with no port: tcp://127.0.0.1:5560."""
+    """`tcp://` with an IPv4 address, or `ipc://`. Unset, and with no port:
+    `tcp://127.0.0.1:5560`."""
     insecure: Switch = False
     """Allow a bind beyond loopback, where anyone who can reach it can feed the estimator."""
     port: DevicePath | None = None

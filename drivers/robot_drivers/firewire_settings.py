@@ -12,15 +12,17 @@ class FirewireSettings(DriverSettings):
     """An IIDC camera."""
 
     guid: Annotated[str, Field(pattern=r"^(0x)?[0-9a-fA-F]{1,16}$")] | None = None
-    """The camera's identifier in hexadecimal. Unset: the only camera on the bus."""
+    """The camera's identifier in hexadecimal, as a string. Unset: the only camera on the bus. With
+    several, the error lists them."""
     camera: Camera | None = None
     """Which view a single camera gives. Unset: omni."""
     size: Size = (640, 480)
     """Width and height in pixels."""
     format: iidc.Coding = "mono8"
-    """The pixel format on the cable."""
+    """The pixel format on the cable. The raw ones need Format 7."""
     rate: Annotated[Positive, Field(le=1000)] = 15.0
-    """Frames a second: one of 1.875, 3.75, 7.5, 15 and so on, or in Format 7 any."""
+    """Frames a second: one of 1.875, 3.75, 7.5 and so on to 240. In Format 7 any, which the packet
+    size meets roughly."""
     format7: Annotated[int, Strict(), Field(ge=0, le=7)] | None = None
     """Use this Format 7 mode, with `size` as the region from the top left corner."""
     bayer: iidc.Bayer | None = None

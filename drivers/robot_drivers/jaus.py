@@ -49,7 +49,8 @@ class JausSettings(DriverSettings):
     report: Literal["pose", "velocity"] = "pose"
     """Which service to ask: local pose, or velocity state."""
     y_axis: Literal["right", "left"] = "right"
-    """Right, with yaw clockwise, is the standard's. Nodes built on ROS often use left."""
+    """`right`, with yaw clockwise, is the standard's. Nodes built on ROS often use `left`, with yaw
+    counter-clockwise."""
 
     @model_validator(mode="after")
     def _can_reach_the_robot(self) -> Self:

@@ -28,11 +28,12 @@ class PioneerSettings(DriverSettings):
     port: DevicePath
     """The serial port."""
     baud: Baud | None = None
-    """The rate set in the firmware. Unset: each usual one is tried."""
+    """The rate set in the firmware. Unset: 9600, 38400, 19200, 115200 and 57600 are tried."""
     model: str | None = None
     """The subclass whose units apply, such as p3dx-sh. Unset: as the robot names itself."""
     listen_only: Switch = False
-    """Send nothing at all: the port is a tap on a line that another program controls."""
+    """Send nothing at all: the port is a tap on a line that another program controls. It needs
+    `model`."""
 
     @model_validator(mode="after")
     def _units_are_known(self) -> Self:

@@ -27,7 +27,8 @@ class SickSettings(DriverSettings):
     port: DevicePath
     """The serial port."""
     baud: Literal[9600, 19200, 38400, 500000] = 38400
-    """The rate to work at, whichever the laser is found at. 500000 needs RS-422."""
+    """The rate to work at, whichever the laser is found at. If it refuses that, the next below is
+    used. 500000 needs RS-422."""
     resolution_deg: Positive = 0.5
     """The angle between beams: 1 or 0.5 over 180°, or 0.25 over 100°."""
 

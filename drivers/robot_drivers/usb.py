@@ -26,11 +26,12 @@ class UsbSettings(DriverSettings):
     camera: Camera | None = None
     """Which view a single camera gives. Unset: omni."""
     size: Size = (640, 480)
-    """Width and height in pixels."""
+    """Width and height in pixels. A camera that offers another size is refused."""
     rate: Annotated[int, Strict(), Field(ge=1, le=240)] = 30
     """Frames a second to ask for. The camera takes the nearest that it has."""
     format: Literal["GREY", "YUYV", "MJPG"] | None = None
-    """The pixel format on the cable. Unset: OpenCV chooses, and prefers uncompressed."""
+    """The pixel format on the cable. Unset: OpenCV chooses, and prefers uncompressed. Two cameras
+    on one bus usually need `MJPG`."""
 
     @model_validator(mode="after")
     def _pair_is_two_cameras(self) -> Self:

@@ -33,35 +33,38 @@ class OmniSettings(Section):
     projection: Literal["mirror", "panorama", "equirectangular"] = "mirror"
     """What the pictures are. The last two go once round from the left edge to the right."""
     elevation_deg: tuple[Elevation, Elevation] | None = None
-    """Of a panorama's top edge and its bottom. Unset: square pixels, about the horizon."""
+    """The elevations of a panorama's top edge and its bottom edge. Unset: square pixels, about the
+    horizon."""
     centre: tuple[Pixel, Pixel] | None = None
     """The mirror's axis as column, row. Unset: found in the first clear frame."""
     radii: tuple[Pixel, Pixel] | None = None
     """The usable ring, inner then outer, in pixels. Unset: found with the centre."""
     forward_deg: Number = 0.0
-    """Straight ahead in the picture: atan2(row - centre row, column - centre column)."""
+    """Straight ahead in the picture: 0 is to the right of the centre, and 90 below it."""
     left_is_clockwise: bool = True
     """On screen. True for a camera that looks up into a mirror."""
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The viewpoint in the robot frame."""
     delay: Delay = 0.0
-    """How much later than the wheels the pictures are stamped, in seconds."""
+    """How much later than the wheels the pictures are stamped, from −1 to 1 s."""
     mask: Location = None
     """A picture of the camera's size, black where the robot sees itself. Unset: learnt."""
     max_range: Range = 10.0
-    """How far away a line is still looked for."""
+    """How far away a mapped line is still looked for."""
     calibration: Location = None
-    """Another tool's file, which the loader replaces with `centre` and the four that follow."""
+    """Another tool's file, in place of `centre`, `xi`, `focal`, `aspect` and `distortion`."""
     xi: Annotated[Number, Field(ge=0)] | None = None
-    """The unified model's mirror parameter. `omni-lines` does not need it."""
+    """The unified model's mirror parameter: a ray t from the axis lands `focal` sin t / (`xi` + cos
+    t) pixels from the centre. `omni-lines` ignores the model."""
     focal: Positive | None = None
-    """The unified model's focal length in pixels. `omni-lines` does not need it."""
+    """The unified model's focal length in pixels. The point pipelines need it, and `xi`."""
     aspect: Annotated[Number, Field(ge=0.5, le=2)] = 1.0
     """The focal length along the rows, over `focal`, which is that along the columns."""
     distortion: tuple[Coefficient, Coefficient, Coefficient, Coefficient] = (0.0, 0.0, 0.0, 0.0)
-    """The unified model's k1, k2, p1, p2, as OpenCV and Kalibr give them."""
+    """The unified model's k1, k2, p1, p2, as OpenCV's `omnidir` and Kalibr give them."""
     rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
-    """The camera's roll, pitch and yaw from upright, where the centre shows the floor."""
+    """The camera's roll, pitch and yaw from upright, where the centre shows the floor. A roll of
+    180 puts the sky there. `omni-lines` ignores it."""
 
     @model_validator(mode="after")
     def _ring_has_width(self) -> Self:
@@ -84,12 +87,12 @@ class OmniSettings(Section):
 
 
 class BearingsSettings(Section):
-    """The user's own bearing detector."""
+    """Your own detector, for the `bearings` pipeline."""
 
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The sensor in the robot frame."""
     delay: Delay = 0.0
-    """How much later than the wheels the bearings are stamped, in seconds."""
+    """How much later than the wheels the bearings are stamped, from −1 to 1 s."""
     sigma_deg: Annotated[Number, Field(ge=0.001, le=20)] = 1.0
     """The standard deviation of one bearing."""
     field_of_view_deg: Annotated[Number, Field(gt=0, le=360)] = 360.0
@@ -104,9 +107,9 @@ class WheelSettings(Section):
     noise: Annotated[Number, Field(ge=0.01, le=100)] = 1.0
     """Multiplies the first guess at the wheels' random slip, which is then learnt."""
     distance_sigma: Annotated[Number, Field(ge=0, le=1)] = 0.01
-    """The relative error of the distance scale, which bearings cannot see."""
+    """The relative error of the distance scale. It changes only the covariance."""
     turn_scale: Annotated[Number, Field(ge=0.2, le=5)] = 1.0
-    """The true turn over the one that the wheels report."""
+    """The true turn over the one that the wheels report. Under 1 for most skid-steers."""
 
 
 class FilterSettings(Section):
@@ -115,4 +118,5 @@ class FilterSettings(Section):
     variant: Literal["default", "paper"] = "default"
     """`paper` is Hesch and Trawny's method as published, kept for comparison."""
     max_landmarks: Annotated[int, Field(strict=True, ge=50, le=2000)] = 400
-    """The most landmarks in the filter; past it, those unseen for longest are retired."""
+    """The most landmarks in the filter at once; past it, those unseen for longest are retired. The
+    map has no limit."""

@@ -18,7 +18,7 @@ class LaserSettings(Section):
     yaw_deg: Degrees = 0.0
     """The laser's forward, counter-clockwise from the robot's."""
     delay: Delay = 0.0
-    """How much later than the wheels the scans are stamped, in seconds."""
+    """How much later than the wheels the scans are stamped, from −1 to 1 s."""
     grid: StrictBool = True
     """Draw an occupancy grid, if scans arrive."""
     cell: Annotated[Number, Field(ge=0.01, le=1)] = 0.05

@@ -13,10 +13,12 @@ class ParticleSettings(Section):
     count: Annotated[int, Field(strict=True, ge=1, le=1000)] = 100
     """The number of particles."""
     max_landmarks: Annotated[int, Field(strict=True, ge=200, le=100_000)] = 20_000
-    """The most in the map; past it, the most crowded places lose their least seen."""
+    """The most in the map; past it, the most crowded places lose their least seen. A larger map
+    that is loaded keeps its size."""
     distance: Literal["mahalanobis", "euclidean"] = "mahalanobis"
     """How a descriptor is compared with a landmark's."""
     proposal: Literal["view", "wheels"] = "view"
-    """What poses are drawn from. `wheels` is Gil and others' choice, kept for comparison."""
+    """What poses are drawn from: the wheels and the view together, or the wheels alone. That is Gil
+    and others' choice, kept for comparison."""
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**63)] = 0
-    """Of the random draws."""
+    """The seed of the random draws."""

@@ -47,7 +47,8 @@ class Configuration(Section):
     pipeline: PipelineName = "omni-lines"
     """Which system runs."""
     motion: Literal["wheels", "stereo"] = "wheels"
-    """What moves the estimate between frames. `stereo` falls back to the wheels, if any."""
+    """What moves the estimate between frames. `stereo` is stereo odometry, which needs no wheels
+    but falls back to them. It is the default for `omni-points` with a stereo head."""
     omni: OmniSettings = OmniSettings()
     stereo: StereoSettings = StereoSettings()
     bearings: BearingsSettings = BearingsSettings()

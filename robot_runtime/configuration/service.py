@@ -12,24 +12,29 @@ PublicKey = Annotated[str, AfterValidator(checked_key)]
 
 
 class TopicSettings(Section):
-    """Which of a bag's topics each sensor is. Unset: the only one of its type."""
+    """Which of a bag's topics each sensor is. Unset: found by its type and name."""
 
     omni: str | None = None
+    """The mirror camera's images."""
     left: str | None = None
+    """The left eye's images."""
     right: str | None = None
+    """The right eye's images."""
     odometry: str | None = None
+    """The wheels."""
     scan: str | None = None
+    """The laser's scans."""
 
 
 class SourceSettings(Section):
-    """A recording to play in place of the devices."""
+    """A recording to play in place of the devices, and how to read one that is no log."""
 
     recording: Location = None
     """A recording in any format that `replay` takes."""
     speed: Positive = 1.0
     """How many times faster than life it plays."""
     odometry: Location = None
-    """A CSV file of odometry, in place of the recording's own."""
+    """A CSV file of odometry, in place of the recording's own. `--odometry FILE` sets it."""
     camera_offset: Number = 0.0
     """Seconds added to the stamps of a recording's frames, to bring them to the wheels' clock."""
     topics: TopicSettings = TopicSettings()
@@ -74,9 +79,11 @@ class LogSettings(Section):
     """The log."""
 
     directory: Location = None
-    """Holds one subfolder per run. Unset: `logs` in the service's or the user's state folder."""
+    """Holds one subfolder per run. Unset: `/var/lib/robot-runtime/logs` for the service, and
+    otherwise `robot-runtime/logs` in `$XDG_STATE_HOME` or `~/.local/state`."""
     images: Literal["lossless", "jpeg"] = "lossless"
-    """With `jpeg` the pipeline too is given the compressed picture, so replay stays exact."""
+    """PNG, or JPEG at quality 90. With `jpeg` the pipeline too is given the compressed picture, so
+    replay stays exact. A picture that arrives as a JPEG file is stored as it is."""
     max_size_mb: Annotated[Number, Field(ge=1, le=1e12)] = 10_000.0
     """The most that all runs together may take."""
     min_free_mb: Annotated[Number, Field(ge=0, le=1e12)] = 500.0

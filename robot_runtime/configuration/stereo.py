@@ -64,12 +64,14 @@ class LensSettings(Section):
 
 
 class RawStereoSettings(Section):
-    """A head whose pictures are not rectified."""
+    """A head whose pictures are not rectified, as OpenCV's `stereoCalibrate` describes it."""
 
     left: LensSettings
+    """The left eye."""
     right: LensSettings
+    """The right eye."""
     rotation: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
-    """OpenCV's R, right from left, as a rotation vector in radians."""
+    """OpenCV's R, right from left, as a rotation vector in radians: `cv2.Rodrigues(R)`."""
     translation: tuple[Number, Number, Number]
     """OpenCV's T, right from left, in metres. Its first number is negative."""
 
@@ -96,7 +98,7 @@ class StereoSettings(Section):
     """The stereo head: `focal`, `centre` and `baseline` if it is rectified, or else `raw`."""
 
     focal: Focal | None = None
-    """In pixels."""
+    """The focal length of the rectified pictures, in pixels."""
     centre: tuple[Pixel, Pixel] | None = None
     """The optical axis of both pictures as column, row."""
     baseline: Annotated[Number, AfterValidator(_checked_baseline)] | None = None
@@ -104,13 +106,14 @@ class StereoSettings(Section):
     raw: RawStereoSettings | None = None
     """The calibration by which the runtime rectifies the pictures."""
     calibration: Annotated[str | tuple[str, ...] | None, LOCATION] = None
-    """Another tool's file, or the left eye's and the right's, which the loader replaces."""
+    """Another tool's file, or a list of the left eye's and the right's, in place of `focal`,
+    `centre`, `baseline` and `raw`."""
     position: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """The left camera in the robot frame."""
     rotation_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
     """The left camera's roll, pitch and yaw from looking forward. A positive pitch looks down."""
     delay: Delay = 0.0
-    """How much later than the wheels the pairs are stamped, in seconds."""
+    """How much later than the wheels the pairs are stamped, from −1 to 1 s."""
 
     @model_validator(mode="after")
     def _is_described_once(self) -> Self:

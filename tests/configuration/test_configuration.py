@@ -6,8 +6,6 @@ import pytest
 import tomli_w
 
 from robot_runtime.configuration.loader import as_table, build_configuration, load_configuration
-from robot_runtime.configuration.schema import Configuration
-from robot_runtime.configuration.section import Section
 from robot_runtime.errors import InputError
 
 
@@ -73,11 +71,3 @@ def test_a_written_configuration_reads_back(tmp_path):
     assert (
         build_configuration(tomllib.loads(tomli_w.dumps(as_table(configuration)))) == configuration
     )
-
-
-def test_the_manual_has_every_setting():
-    manual = "".join(p.read_text() for p in (Path(__file__).parents[2] / "docs").glob("*.md"))
-    for section, field in Configuration.model_fields.items():
-        if isinstance(field.default, Section):
-            for name in type(field.default).model_fields:
-                assert f"`{section}.{name}`" in manual

@@ -1,4 +1,4 @@
-"""Every driver's settings, the shipped configurations, and the manual that lists them."""
+"""Every driver's settings, the shipped configurations, and the bridge's example."""
 
 import errno
 from importlib.metadata import entry_points
@@ -105,15 +105,6 @@ def test_a_forbidden_node_names_its_group():
     assert "group video" in str(USB_CAMERA.cannot_open("/dev/video0", errno.EACCES))
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_every_setting_is_described_and_in_the_manual(driver):
-    manual = (ROOT / "docs" / "drivers.md").read_text()
-    section = manual.split(f"\n## `{driver}`")[1].split("\n## ")[0]
-    for name, field in DRIVERS[driver].Settings.model_fields.items():
-        assert field.description
-        assert f"| `{name}` |" in section
-
-
 def test_the_manual_shows_the_example_as_it_is():
     code = (ROOT / "examples" / "bridge_odometry.py").read_text().split("\n\n", 1)[1]
-    assert code in (ROOT / "docs" / "drivers.md").read_text()
+    assert code in (ROOT / "docs" / "reference" / "drivers.md").read_text()

@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md, with the margins that the product promises."""
+"""The figures of docs/benchmarks.md, with the margins that the product promises."""
 
 import numpy as np
 import pytest

@@ -1,0 +1,81 @@
+"""The README and docs/: their links, their examples of settings, and the generated page."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import configuration_page
+import pytest
+
+from robot_runtime.configuration.schema import Configuration
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """As GitHub makes them. A heading that repeats an earlier one cannot be linked to."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def links(page):
+    return [link for link in re.findall(r"\]\(([^)]+)\)", prose(page)) if "://" not in link]
+
+
+def resolves(link, page):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors(target))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_and_named_files_resolve(page):
+    named = re.findall(
+        r"(?<![\w/.-])(?:tools|tests|examples|config|drivers)/[\w/.-]+\.(?:py|toml)\b",
+        page.read_text(encoding="utf-8"),
+    )
+    assert [link for link in links(page) if not resolves(link, page)] == []
+    assert [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = {ROOT / link.partition("#")[0] for link in links(PAGES[0])}
+    assert set(PAGES[1:]) - listed == set()
+
+
+def test_pages_that_the_source_names_exist():
+    mentions = {
+        (path, link)
+        for folder in ("robot_runtime", "drivers", "config", "systemd", "tools", "tests")
+        for path in (ROOT / folder).rglob("*")
+        if path.suffix in (".py", ".toml", ".service", ".rules", ".js")
+        for link in re.findall(r"docs/[\w/-]+\.md(?:#[\w-]+)?", path.read_text(encoding="utf-8"))
+    }
+    assert mentions
+    assert [(path, link) for path, link in mentions if not resolves(link, PAGES[0])] == []
+
+
+def test_the_configuration_page_is_current():
+    written = configuration_page.PAGE.read_text(encoding="utf-8")
+    assert written == configuration_page.page(), "run python tools/configuration_page.py"
+
+
+def test_examples_hold_only_settings_that_exist():
+    def unknown(table, model):
+        for name, value in table.items():
+            if name not in model.model_fields:
+                yield name
+            elif inner := configuration_page.model_in(model.model_fields[name].annotation):
+                yield from unknown(value, inner)
+
+    blocks = [found for page in PAGES for found in FENCED.findall(page.read_text(encoding="utf-8"))]
+    tables = [tomllib.loads(text) for language, text in blocks if language == "toml"]
+    robots = [table for table in tables if "project" not in table]
+    assert robots
+    assert [name for table in robots for name in unknown(table, Configuration)] == []
