@@ -32,7 +32,7 @@ def sightings_body(seen: Seen, pose: Pose) -> Body:
         "outcomes": seen.outcomes[shown].tolist(),
         "ids": seen.ids[shown].tolist(),
         "residuals": _single([each if math.isfinite(each) else None for each in residuals]),
-        "counts": np.bincount(seen.outcomes.astype(np.int64), minlength=3).tolist(),
+        "counts": _counts(seen.outcomes),
     }
 
 
@@ -55,6 +55,7 @@ def preview_body(
         "size": (columns, rows),
         "marks": _single(marks[shown].astype(np.float64).tolist()),
         "outcomes": outcomes[shown].tolist(),
+        "counts": _counts(outcomes),
     }
 
 
@@ -88,6 +89,10 @@ def _summary(landmarks: Map) -> NDArray[np.float64]:
     """Rows of x, y, z and the logarithm of the level variance."""
     variances = landmarks.covariances[:, 0, 0] + landmarks.covariances[:, 1, 1]
     return np.column_stack([landmarks.positions, np.log(np.maximum(variances, 1e-12))])
+
+
+def _counts(outcomes: NDArray[Any]) -> NDArray[Any]:
+    return np.bincount(outcomes.astype(np.int64), minlength=3)
 
 
 def _some(count: int) -> slice:

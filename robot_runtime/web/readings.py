@@ -130,6 +130,7 @@ def preview(body: Body) -> Body:
         "size": size.tolist(),
         "marks": numbers(marks, -1, width).round(1).tolist(),
         "outcomes": _outcomes(body, len(marks)),
+        "counts": numbers(body["counts"], 3).tolist(),
     }
 
 

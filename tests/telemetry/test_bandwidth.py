@@ -98,3 +98,4 @@ def test_a_preview_of_any_camera_is_small_and_its_marks_keep_their_pixels():
     body = unpack(pack(preview_body(1.0, picture, np.full((900, 2), 3999), np.zeros(900, int))))
     assert cv2.imdecode(np.frombuffer(body["jpeg"], np.uint8), 0).shape == (360, 480)
     assert (body["size"], body["marks"]) == ([4000, 3000], [[3999, 3999]] * 300)
+    assert body["counts"] == [900, 0, 0]

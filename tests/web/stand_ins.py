@@ -76,7 +76,8 @@ def sightings():
 
 def preview():
     marks = [[20, 20, 20, 100], [80, 20, 80, 100], [140, 20, 140, 100]]
-    return {"jpeg": JPEG, "size": [160, 120], "marks": marks, "outcomes": [0, 1, 2]}
+    fates = {"outcomes": [0, 1, 2], "counts": [7, 5, 3]}
+    return {"jpeg": JPEG, "size": [160, 120], "marks": marks, **fates}
 
 
 class StandIn:

@@ -63,7 +63,7 @@ export class Cards {
 
     this.#camera.show(preview, sightings);
     this.camera.title = preview ? "Camera" : "Bearings";
-    this.camera.show(robot, preview ? "preview" : "sightings", null, (preview || sightings) && [outcomeKeys(robot)]);
+    this.camera.show(robot, preview ? "preview" : "sightings", null, (preview || sightings) && [outcomeKeys(preview ?? sightings)]);
     this.pose.show(robot, "pose", pose && badge(spoken(pose.state), toneOf(pose.state)), pose && [poseFigures(pose, robot.scene)]);
     this.health.show(robot, "health", health && badge(health.state, toneOf(health.state)), health && [healthTable(health)]);
     const { p50, p99, max } = health?.step_ms ?? {};
@@ -91,8 +91,7 @@ export class Cards {
   }
 }
 
-function outcomeKeys({ preview, sightings }) {
-  const counts = sightings?.counts ?? OUTCOMES.map((_, kind) => preview.outcomes.filter((each) => each === kind).length);
+function outcomeKeys({ counts }) {
   const keys = OUTCOMES.map((name, n) => element("span", "", swatch(name, n === 1 ? "dashed" : ""), `${counts[n]} ${name}`));
   return element("div", "keys", ...keys);
 }
