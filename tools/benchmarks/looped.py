@@ -4,6 +4,7 @@ import os
 import time
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import zmq
 from pydantic import BaseModel
@@ -90,6 +91,8 @@ class Looped:
             now = time.monotonic()
             self._due = max(self._due, now - 0.002) + 0.5 / RATE
             return now
-        if self._poses.poll(400):
-            self._poses.recv_multipart()
-        return PAST + self._ticks / (2 * RATE)
+        now = PAST + self._ticks / (2 * RATE)
+        while self._poses.poll(400):
+            if msgpack.unpackb(self._poses.recv_multipart()[1])["time"] > now - 1.5 / RATE:
+                break
+        return now
