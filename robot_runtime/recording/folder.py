@@ -67,6 +67,13 @@ class FolderReader(Streams):
             add_angles(self, bearings, "bearings", lambda: _bearings(bearings), view)
         if scans:
             add_scans(self, scans)
+        elif configuration.laser.grid and entry(folder, SCANS).exists():
+            try:  # only the grid needs them, and it is not worth the run
+                scans = scan_table(entry(folder, SCANS))
+                agree(table.clock for table in (*tables, scans) if table)
+                add_scans(self, scans)
+            except InputError as error:
+                self.damage.append(f"the scans are left out: {error}")
 
 
 def _held(folder: Path) -> list[str]:

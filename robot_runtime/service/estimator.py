@@ -25,7 +25,7 @@ from robot_runtime.telemetry.codec import (
     packed_landmarks,
     pose_body,
 )
-from robot_runtime.telemetry.pacing import MapPacing
+from robot_runtime.telemetry.pacing import EXACT_LANDMARKS, MapPacing
 
 IDLE_SECONDS = 0.05
 STATUS_SECONDS = 0.2
@@ -137,7 +137,7 @@ class Estimator:
     def _send_map(self, pipeline: Pipeline) -> None:
         now = time.monotonic()
         if landmarks := self._finite_map(pipeline):
-            packed = packed_landmarks(landmarks, tight=True)
+            packed = packed_landmarks(landmarks, tight=len(landmarks.ids) > EXACT_LANDMARKS)
             period = self._pacing.spend(len(packed), now)
             body = {"time": landmarks.time, "period": period, "landmarks": Packed(packed)}
             self._on_output("map", body)

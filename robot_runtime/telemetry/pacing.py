@@ -7,6 +7,7 @@ from robot_runtime.messages import TOPICS
 
 SHORTEST = TOPICS["map"].period or 0.0
 SMALL_MAP = 20_000  # bytes, or about 220 landmarks: such a map is never held back
+EXACT_LANDMARKS = SMALL_MAP // 144  # so many are a small map even with all their digits
 WINDOW = 10.0  # seconds over which the limit holds, with a map at either end
 MARGIN = 0.97  # rates jitter
 FRAMING = 20  # bytes that ZeroMQ and the topic add to a message

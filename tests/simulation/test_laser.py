@@ -3,6 +3,8 @@ import pytest
 from support import assert_refused, run_command
 
 from robot_runtime.messages import Fault, Scan
+from robot_runtime.recording.maps.starting_map import start_pipeline
+from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
@@ -61,3 +63,21 @@ def test_scans_come_back_from_a_folder_and_from_its_export(tmp_path):
         table.write("2.9,-1.57,0.01,1.0 2.x\n")
     faults = [s.kind for s in open_recording(first).samples() if isinstance(s, Fault)]
     assert faults == ["bad_line"]
+
+
+def test_a_folders_scans_draw_a_grid_with_any_pipeline_and_never_cost_the_run(tmp_path):
+    folder = tmp_path / "drive"
+    write_recording(folder, 2, "bearings", 4, extras=Extras(laser=True))
+
+    def replay(*overrides):
+        recording = open_recording(folder, overrides)
+        pipeline = start_pipeline(recording.configuration, None, None)
+        return run_offline(pipeline, recording.samples()), recording.damage
+
+    (drawn, damage), (plain, _) = replay(), replay("laser.grid=false")
+    assert (drawn.grid.cells > 0).sum() > 100 and not damage and plain.grid is None
+    with (folder / "scans.csv").open("a") as table:
+        table.write("3.9,left,0.01,1.0 2.0\n3.95,-1.57,0.01,1.0 2.0\n")
+    spoilt, damage = replay()
+    assert spoilt.grid is None and "the scans are left out" in damage[0]
+    assert np.array_equal(drawn.poses, plain.poses) and np.array_equal(spoilt.poses, plain.poses)

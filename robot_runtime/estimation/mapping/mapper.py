@@ -162,6 +162,8 @@ class Mapper:
 
     def _only_stored(self) -> Indices:
         rows, ids = self.atlas.on_the_map(), self._filter.landmarks.records["id"][self._active()]
+        if not (len(rows) and len(ids)):
+            return rows
         return rows[np.isin(self.atlas.landmarks.rows["id"][rows], ids, invert=True)]
 
     def _tied(self) -> bool:

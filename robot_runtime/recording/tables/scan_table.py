@@ -23,7 +23,10 @@ def scan_table(path: Path) -> Table:
 
 def add_scans(streams: Streams, table: Table) -> None:
     def times() -> Iterator[float]:
-        return (table.stamp(cells[0], line) for line, cells in table.rows(SCAN_COLUMNS))
+        for line, (stamp, *angles, _) in table.rows(SCAN_COLUMNS):
+            for angle in angles:
+                table.number(angle, line)  # so that the file is refused before the run, if at all
+            yield table.stamp(stamp, line)
 
     streams.add(Stream(str(table.path), "scan", lambda: zip(_scans(table)), survey(times)))
     streams.damage += table.damage()
