@@ -2,7 +2,9 @@ import cv2
 import numpy as np
 import pytest
 
+from robot_runtime.vision.stereo.octaves import Octaves
 from robot_runtime.vision.stereo.sift import MOST, StereoSift
+from robot_runtime.vision.stereo.sift_points import points_in
 from robot_runtime.vision.stereo.view import View
 
 
@@ -33,3 +35,28 @@ def test_a_plain_view_gives_nothing():
     plain = np.tile(np.linspace(100, 140, 320).astype(np.uint8), (240, 1))
     features = StereoSift().extract(View(plain, plain, None))
     assert (features.variances.shape, features.descriptors.shape) == ((0, 3), (0, 128))
+
+
+@pytest.mark.parametrize("shape", [(240, 320), (67, 131)])
+def test_points_and_descriptors_are_those_of_opencv(shape):
+    picture = view_of_a_wall((240, 320), 0.0).left[: shape[0], : shape[1]].copy()
+    picture[20:40, 30:60] = 220  # edges, and a plateau of ties
+    sift = cv2.SIFT.create(MOST, 3, 0.012, 10.0, 1.6, True)
+    found = {(*point.pt, point.size): point for point in sift.detect(picture, None)}
+    for point in found.values():
+        point.angle = 0.0
+    wanted = sift.compute(picture, list(found.values()))[1]
+    places, descriptors = points_in(Octaves(shape).of(picture), None, MOST)
+    gaps = np.abs(np.array(list(found))[:, None] - places).max(axis=2)
+    same = gaps.min(axis=1) < 0.01
+    assert len(found) > 50 and same.mean() > 0.99 and len(places) < 1.01 * len(found)
+    assert np.abs(descriptors[gaps.argmin(axis=1)] - wanted)[same].max() <= 1
+
+
+def test_the_strongest_points_that_the_lens_sees_are_kept():
+    picture = view_of_a_wall((240, 320), 0.0).left
+    picture[120:] = 96 + picture[120:] // 4
+    seen = np.zeros_like(picture)
+    seen[:, :160] = 255
+    places = points_in(Octaves(picture.shape).of(picture), seen, 100)[0]
+    assert 20 < len(places) < 70 and (places[:, :2].max(axis=0) < (160, 125)).all()

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.vision.stereo.disparity import refine_disparities
+from robot_runtime.vision.stereo.octaves import Octaves
+from robot_runtime.vision.stereo.sift_points import points_in
 from robot_runtime.vision.stereo.view import Grey, View
 
 MOST = 400  # points in one picture: the strongest, so that a dim room gives as many as a bright one
-CONTRAST = 0.012
 LARGEST = 200_000  # pixels; a larger picture is searched at half its width, or less
 ROW_SLACK, SIZE_SLACK = 1.2, 1.4  # between the eyes: pixels, and a ratio
 LARGEST_DISPARITY = 0.2  # of the picture's width
@@ -41,31 +42,23 @@ class StereoSift:
     """Descriptors are upright: a ground robot does not roll, and so they tell more apart."""
 
     def __init__(self) -> None:
-        self._sift = cv2.SIFT.create(MOST, 3, CONTRAST, 10.0, 1.6, True)
+        self._octaves: Octaves | None = None
 
     def extract(self, view: View) -> Features:
         left, right, seen, scale = view.left, view.right, view.seen, 1
         while left.size > LARGEST:
             left, right, scale = _halved(left), _halved(right), 2 * scale
             seen = None if seen is None else seen[::2, ::2].copy()
-        (ours, descriptors), (theirs, others) = self._points(left, seen), self._points(right, seen)
+        if self._octaves is None or self._octaves.shape != left.shape:
+            self._octaves = Octaves(left.shape)
+        ours, descriptors = points_in(self._octaves.of(left), seen, MOST)
+        theirs, others = points_in(self._octaves.of(right), seen, MOST)
         first, second = pair_eyes(ours, descriptors, theirs, others, left.shape[1])
         pixels, rough = scale * ours[first, :2], scale * (ours[first, 0] - theirs[second, 0])
         disparities, variances, sound = _refined(view, pixels, rough, scale)
         measurements = np.column_stack([pixels, disparities])[sound]
         found = min(len(ours), len(theirs))
         return Features(measurements, variances[sound], descriptors[first[sound]], found)
-
-    def _points(self, picture: Grey, seen: Grey | None) -> tuple[Matrix, NDArray[np.float32]]:
-        """Rows of column, row and size, and their descriptors."""
-        found = {(*point.pt, point.size): point for point in self._sift.detect(picture, seen)}
-        places = sorted(found)[:: 1 + len(found) // (MOST + MOST // 4)]  # OpenCV keeps all ties
-        if not places:
-            return np.zeros((0, 3)), np.zeros((0, 128), np.float32)
-        for place in places:
-            found[place].angle = 0.0
-        _, descriptors = self._sift.compute(picture, [found[place] for place in places])
-        return np.array(places), np.asarray(descriptors, np.float32)
 
 
 def _halved(picture: Grey) -> Grey:
