@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.errors import InputError
+from robot_runtime.geometry.arrays import crosses
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.geometry.spatial import mounting
 
@@ -68,9 +69,11 @@ class MirrorModel:
         """Where rays of any length land, and which of them show."""
         units, _, heights, valid = self._lifted(rays)
         flat = units[:, :2] / heights[:, None]
-        bent, slopes = self._distorted(flat)
-        pixels = self.centre + self.focal * bent
-        return pixels, valid & _unfolded(slopes) & self.in_ring(pixels)
+        if any(self.distortion):
+            flat, slopes = self._distorted(flat)
+            valid &= _unfolded(slopes)
+        pixels = self.centre + self.focal * flat
+        return pixels, valid & self.in_ring(pixels)
 
     def rays(self, pixels: Matrix) -> tuple[Matrix, Flags]:
         """Unit rays, and which of the pixels have one."""
@@ -97,7 +100,7 @@ class MirrorModel:
     def ray_slopes(self, rays: Matrix) -> Matrix:
         """The Jacobian of `rays` in the pixel, at each of these unit rays: n by 3 by 2."""
         slopes = self.pixel_slopes(rays)
-        across, down = np.cross(slopes[:, 1], rays), np.cross(rays, slopes[:, 0])
+        across, down = crosses(slopes[:, 1], rays), crosses(rays, slopes[:, 0])
         area = (slopes[:, 0] * across).sum(axis=1)
         return np.asarray(np.stack([across, down], axis=2) / area[:, None, None])
 

@@ -4,11 +4,12 @@ A small change is seven numbers in the pose's own frame: a shift, a rotation vec
 logarithm of a scale. With only the first six, it is a change as `geometry.spatial` has it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import Matrix, Vector, kernel
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
@@ -65,6 +66,21 @@ def adjoints(a_from_b: Matrix) -> Matrix:
     return result
 
 
+@kernel
+def _carry_into(a_from_b: Matrix) -> Matrix:
+    """The `adjoints` of one pose's inverse, which every product of uncertain poses needs."""
+    m, result = a_from_b, np.zeros((7, 7))
+    scale = math.sqrt(m[0, 0] ** 2 + m[1, 0] ** 2 + m[2, 0] ** 2)
+    for r in range(3):
+        for c in range(3):
+            i, j = (c + 1) % 3, (c + 2) % 3
+            result[r, c], result[3 + r, 3 + c] = m[c, r] / scale**2, m[c, r] / scale
+            result[r, 3 + c] = (m[i, 3] * m[j, r] - m[j, 3] * m[i, r]) / scale**2
+            result[r, 6] += result[r, c] * m[c, 3]
+    result[6, 6] = 1.0
+    return result
+
+
 def whiteners(covariances: Matrix) -> Matrix:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariances)))
 
@@ -88,7 +104,7 @@ class Uncertain:
     covariance: Matrix  # 7 by 7
 
     def __matmul__(self, other: "Uncertain") -> "Uncertain":
-        carry = adjoints(between(other.pose, np.eye(4)))
+        carry = _carry_into(np.ascontiguousarray(other.pose))
         spread = carry @ self.covariance @ carry.T + other.covariance
         return Uncertain(self.pose @ other.pose, (spread + spread.T) / 2)
 

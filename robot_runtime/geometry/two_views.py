@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.geometry.arrays import crosses, median
 from robot_runtime.geometry.mirror import Flags
 from robot_runtime.geometry.spatial import nearest_rotation, rotation_from_vector
 
@@ -75,7 +76,7 @@ def relate(first: Matrix, second: Matrix, variances: Vector) -> TwoViews | None:
     agree &= parallax > -GATE
     if agree.sum() < FEWEST:
         return None
-    spin = fit_turn(first[agree], second[agree], float(np.median(sigmas)))
+    spin = fit_turn(first[agree], second[agree], median(sigmas))
     still = np.linalg.norm(first - second @ spin.T, axis=1) < GATE * sigmas
     if still.sum() >= ON_THE_SPOT * agree.sum():
         return TwoViews(spin, np.zeros(3), still)
@@ -111,7 +112,7 @@ def _sample(first: Matrix, second: Matrix, sigmas: Vector) -> tuple[Matrix, Flag
 def _misses(first: Matrix, turned: Matrix, direction: Vector) -> tuple[Vector, Vector]:
     """The angles off the epipolar planes, and what the triple products were divided by."""
     sines = np.sqrt(1 + 1e-6 - ((first @ direction) ** 2 + (turned @ direction) ** 2) / 2)
-    return np.cross(turned, first) @ direction / sines, sines
+    return crosses(turned, first) @ direction / sines, sines
 
 
 def _polish(
@@ -120,8 +121,8 @@ def _polish(
     for _ in range(6):
         turned, across = second @ turn.T, tangents(direction[None])[0]
         misses, sines = _misses(first, turned, direction)
-        by_turn = np.cross(turned, np.cross(first, direction))
-        slopes = np.hstack([by_turn, np.cross(turned, first) @ across.T]) / sines[:, None]
+        by_turn = crosses(turned, crosses(first, direction))
+        slopes = np.hstack([by_turn, crosses(turned, first) @ across.T]) / sines[:, None]
         weighted = slopes.T / (sigmas * (1 + (misses / (2 * sigmas)) ** 2)) ** 2
         step = -np.linalg.solve(weighted @ slopes + np.eye(5), weighted @ misses).astype(np.float64)
         turn, direction = rotation_from_vector(step[:3]) @ turn, direction + step[3:] @ across

@@ -5,6 +5,7 @@ from numerics import numerical_jacobian
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.estimation.panoramic import landmarks as marks
 from robot_runtime.estimation.panoramic.bundle import Links, adjust
+from robot_runtime.estimation.panoramic.reduction import _roots
 from robot_runtime.estimation.panoramic.views import views_of
 from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.geometry.similarity import (
@@ -12,6 +13,7 @@ from robot_runtime.geometry.similarity import (
     from_changes,
     step_rows,
     to_changes,
+    whiteners,
 )
 from robot_runtime.geometry.spatial import moved
 
@@ -90,3 +92,10 @@ def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers()
     assert len(result.ids) > 90
     assert result.ids.min() >= 10  # those at infinity are given no place
     assert np.median(np.linalg.norm(result.positions - points[result.ids], axis=1)) < 0.02
+
+
+def test_the_roots_of_landmarks_agree_with_lapack():
+    rows = np.random.default_rng(0).normal(size=(4, 5, 3))
+    informations = rows.swapaxes(1, 2) @ rows
+    assert np.allclose(_roots(informations), whiteners(informations))
+    assert np.isnan(_roots(-informations)).all()

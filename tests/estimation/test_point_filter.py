@@ -11,7 +11,7 @@ from robot_runtime.estimation.points import filter as point_filter
 from robot_runtime.estimation.points import gaussian_sum
 from robot_runtime.estimation.points.atlas import Atlas
 from robot_runtime.estimation.points.legs import WheelLegs, plain_leg
-from robot_runtime.estimation.points.state import HEAD, POSES, landmark_columns, pose_columns
+from robot_runtime.estimation.points.state import HEAD, POSES, State, landmark_columns, pose_columns
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.similarity import uncertain
@@ -197,3 +197,13 @@ def test_a_loop_is_shared_out_among_the_links():
     list(work)
     assert np.allclose(graph.poses[:, 2, 3], [0, 0.02, 0.04, 0.06, 0.08, 0.08], atol=0.005)
     assert graph.submap(4).covariance[2, 2] == pytest.approx(0.8 * 0.05**2, rel=0.05)
+
+
+def test_the_update_on_one_triangle_against_a_plain_version():
+    random, state = np.random.default_rng(0), State(5, np.eye(4))
+    gains, reader, change = (random.normal(size=(rows, state.size)) for rows in (4, 7, 7))
+    state.covariance = gains.T @ gains + np.diag(random.random(state.size))
+    carry = np.eye(state.size) + change.T @ reader
+    plain = carry @ (state.covariance - gains.T @ gains) @ carry.T
+    state.carry(change.T, reader, gains)
+    assert np.allclose(state.covariance, plain)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numerics import random_covariance
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.geometry import small, spatial
+from robot_runtime.geometry import arrays, similarity, small, spatial
 from robot_runtime.recording.scoring import spatial_error
 
 changes = st.lists(st.floats(-1.8, 1.8), min_size=6, max_size=6).map(np.array)
@@ -53,3 +53,21 @@ def test_the_error_in_space_ignores_a_rigid_motion_but_not_a_scale():
     assert spatial_error(np.column_stack([time, turned]), truth) < 1e-9
     assert spatial_error(np.column_stack([time, 2 * turned]), truth) == pytest.approx(spread)
     assert spatial_error(np.column_stack([time, 2 * turned]), truth, scaled=True) < 1e-9
+
+
+@given(changes, st.floats(-1, 1))
+def test_a_product_of_uncertain_poses_carries_the_first_covariance(change, growth):
+    spread = random_covariance(np.random.default_rng(0), 7)
+    pose = similarity.from_changes(np.append(change, growth))
+    product = similarity.Uncertain(np.eye(4), spread) @ similarity.uncertain(pose)
+    carry = similarity.adjoints(np.linalg.inv(pose))
+    assert np.allclose(product.covariance, carry @ spread @ carry.T)
+
+
+@pytest.mark.parametrize("count", [1, 6, 7])
+def test_the_quick_forms_agree_with_numpy(count):
+    first, second = np.random.default_rng(0).normal(size=(2, count, 3))
+    assert np.array_equal(arrays.crosses(first, second), np.cross(first, second))
+    assert np.array_equal(arrays.crosses(first, second[0]), np.cross(first, second[0]))
+    assert arrays.median(first[:, 0]) == np.median(first[:, 0])
+    assert arrays.ranks_within(np.array([4, 2, 4, 4, 2])).tolist() == [0, 0, 1, 2, 1]

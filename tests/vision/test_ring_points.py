@@ -14,6 +14,7 @@ from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
+from robot_runtime.vision.ring import features, places, tracker
 from robot_runtime.vision.ring.features import verified_matches
 from robot_runtime.vision.ring.patches import AFFINE, LIKENESS, align, cut
 from robot_runtime.vision.ring.places import LENGTH, PlaceIndex, chi_square
@@ -149,3 +150,33 @@ def test_two_views_are_related_among_wrong_matches(seed):
     assert views.direction @ pose[:3, 3] > 0.999 * np.linalg.norm(pose[:3, 3])
     assert views.agree[::3].sum() <= 1 and views.agree.sum() >= 55
     assert relate(first, random.permutation(second), np.full(90, 2e-6)) is None
+
+
+def test_descriptors_against_a_plain_version():
+    patches = np.random.default_rng(0).normal(100, 30, (3, 18, 18)).astype(np.float32)
+    patches[1, :5], patches[2, 9:] = np.nan, 7.0
+    x = patches[:, 1:-1, 2:] - patches[:, 1:-1, :-2]
+    y = patches[:, 2:, 1:-1] - patches[:, :-2, 1:-1]
+    off = (np.arctan2(y, x)[..., None] * 8 / math.tau - np.arange(8) + 4) % 8 - 4
+    slants = np.nan_to_num(np.hypot(x, y)[..., None] * np.maximum(1 - np.abs(off), 0))
+    cells = np.maximum(1 - np.abs((np.arange(16)[:, None] - 1.5) / 4 - np.arange(4)), 0)
+    plain = np.einsum("nrck,ri,cj->nijk", slants, cells, cells).reshape(3, -1)
+    assert np.allclose(features._histograms(patches), plain, atol=0.02)
+
+
+def test_a_signatures_bins_against_a_plain_version():
+    random = np.random.default_rng(0)
+    shares = random.uniform(-1.5, 1.5, (20, 30)).astype(np.float32)
+    bands = random.integers(-1, places.BANDS, shares.shape)
+    at = (shares.clip(-1, 1)[..., None] + 1) * (places.BINS - 1.001) / 2
+    weights = np.maximum(1 - np.abs(at - np.arange(places.BINS)), 0)
+    plain = [weights[bands == band].sum(axis=0) for band in range(places.BANDS)]
+    assert np.allclose(places._tally(shares, bands), np.ravel(plain), atol=1e-4)
+
+
+def test_gaps_between_points_against_a_plain_version():
+    pixels = np.random.default_rng(0).integers(0, 80, (60, 2)).astype(np.float64)
+    near = np.linalg.norm(pixels[:, None] - pixels, axis=2) <= 5
+    assert np.array_equal(tracker._stand_apart(pixels, 5.0), ~np.tril(near, -1).any(axis=1))
+    clear = tracker._are_clear(pixels[:20], pixels[20:], 5.0, False)
+    assert np.array_equal(clear, ~near[:20, 20:].any(axis=1)) and 0 < clear.sum() < 20

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.panoramic.bundle import REACH, Links, link_rows
 from robot_runtime.estimation.panoramic.landmarks import (
     OF_CENTRE,
@@ -17,6 +17,7 @@ from robot_runtime.estimation.panoramic.landmarks import (
     rows_of,
 )
 from robot_runtime.geometry.similarity import whiteners
+from robot_runtime.geometry.small import factorise, whiten
 
 POSES = 2  # the first pose's column
 SLACK = 1e-6  # keeps a landmark that has lost its sightings solvable
@@ -49,7 +50,8 @@ def reduce(
     _gather(
         errors, slopes, sightings.poses, sightings.landmarks, products, own.reshape(-1, 3), ties
     )
-    roots = whiteners(own)
+    if np.isnan(roots := _roots(own)).any():
+        raise np.linalg.LinAlgError("a landmark has no covariance")
     ties = (roots @ ties.reshape(count, 3, size)).reshape(-1, size)
     products -= ties.T @ ties
     link_errors, link_slopes, _ = link_rows(poses, links, whiteners(links.covariances))
@@ -85,3 +87,18 @@ def _gather(
                 ties[at, columns[c]] += value * values[c]
             for c in range(3):
                 own[at, c] += value * slopes[row, OF_LANDMARK + c]
+
+
+@kernel
+def _roots(informations: Stack) -> Stack:
+    """As `whiteners`, which calls LAPACK twice for each. NaN where there is none."""
+    roots, column = np.full(informations.shape, np.nan), np.empty(3)
+    for n in range(len(roots)):
+        factor = informations[n].copy()
+        for c in range(3 if factorise(factor) else 0):
+            for r in range(3):
+                column[r] = r == c
+            whiten(factor, column)
+            for r in range(3):
+                roots[n, r, c] = column[r]
+    return roots

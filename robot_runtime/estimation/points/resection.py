@@ -12,7 +12,7 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import misses
 from robot_runtime.estimation.points.state import DEEP
-from robot_runtime.geometry.arrays import times
+from robot_runtime.geometry.arrays import crosses, median, times
 from robot_runtime.geometry.mirror import Flags
 from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, moved
@@ -73,7 +73,7 @@ def resect(
         )
         squares = (errors**2).sum(axis=1)
         # While most points miss, the loss is wider, or a poor guess would never be left.
-        reach = max(REACH**2, wide**2, np.median(squares))
+        reach = max(REACH**2, wide**2, median(squares))
         weighted = (jacobian / (1 + squares / reach)[:, None, None]).reshape(-1, 6).T
         off = change_between(guess, pose)
         surprise = float(off @ prior @ off)
@@ -95,6 +95,6 @@ def stride(points: Rows, turned: Matrix, direction: Vector) -> Vector:
     deep = has_depth(points)
     if not (deep.any() and direction.any()):
         return np.zeros(3)
-    base, miss = np.cross(turned[deep], direction), np.cross(turned[deep], points["ray"][deep])
+    base, miss = crosses(turned[deep], direction), crosses(turned[deep], points["ray"][deep])
     strides = (base * miss).sum(axis=1) / ((base**2).sum(axis=1) + 1e-9) / points["nearness"][deep]
     return np.asarray(np.median(strides) * direction)

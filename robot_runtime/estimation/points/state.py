@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import misses, ray_slopes, true_rays
 from robot_runtime.geometry.arrays import lengths, times
 from robot_runtime.geometry.similarity import from_changes, skews
-from robot_runtime.geometry.spatial import straightened
+from robot_runtime.geometry.spatial import in_map_axes, straightened
 from robot_runtime.geometry.two_views import tangents
 
 # The wheels' turn scale, drift and crab; by how much stamps are late; the mirror's centre.
@@ -89,8 +90,8 @@ class State:
 
     def pose_covariance(self, slot: int) -> Matrix:
         """Of a change in the pose's own frame."""
-        back = np.kron(np.eye(2), self.mean.poses[slot, :3, :3].T)
-        return np.asarray(back @ self.block(pose_columns(slot)) @ back.T)
+        back = self.mean.poses[slot, :3, :3].T
+        return in_map_axes(back, self.block(pose_columns(slot)))
 
     def predict(self, step: Matrix, slopes: Matrix, noise: Matrix) -> None:
         """A new pose replaces the oldest. `slopes` in the head and `noise` are in its own frame."""
@@ -173,7 +174,7 @@ class State:
     def gauge(self, mean: Mean, middle: Vector) -> Matrix:
         """The seven changes that no ray shows: a shift, a turn and a stretch about `middle`."""
         offsets = mean.poses[:, :3, 3] - middle
-        poses = np.concatenate([levers(offsets), np.pad(offsets, ((0, 0), (0, 3)))[..., None]], 2)
+        poses = np.concatenate([levers(offsets), np.hstack([offsets, 0 * offsets])[..., None]], 2)
         towards, points = self.towards(mean, slice(None), middle), mean.points[..., None]
         moves = np.concatenate([points[:, 2:] * np.eye(3), -skews(towards), towards[..., None]], 2)
         moves = self.landmarks["axes"] @ moves
@@ -203,11 +204,18 @@ class State:
             reader[6, pose_columns(self.now)[:3]] = -nearness @ along
         return reader
 
-    def carry(self, change: Matrix, reader: Matrix) -> None:
-        """Add `change` times what `reader` reads to every error."""
-        read = reader @ self.covariance
+    def carry(self, change: Matrix, reader: Matrix, gains: Matrix | None = None) -> None:
+        """Take gainsᵀ gains away, and then add `change` times what `reader` reads to every error.
+
+        Both are done in place, on one triangle.
+        """
+        read, columns = reader @ self.covariance, self.covariance.T
+        if gains is not None and len(gains):
+            read -= (reader @ gains.T) @ gains
+            columns = blas.dsyrk(-1.0, gains.T, 1.0, columns, overwrite_c=True)
         read += (read @ reader.T) @ change.T / 2
-        self.covariance += np.hstack([change, read.T]) @ np.vstack([read, change.T])
+        self.covariance = blas.dsyr2k(1.0, change, read.T, 1.0, columns, overwrite_c=True).T
+        _fill_upper(self.covariance)
 
     def rebase(self) -> None:
         """From now on, errors are relative to the newest pose. No estimate changes."""
@@ -228,3 +236,13 @@ class State:
 
 def _with_centre(columns: IndexRows) -> IndexRows:
     return np.hstack([columns, np.tile(np.arange(HEAD)[CENTRE], (len(columns), 1))])
+
+
+@kernel
+def _fill_upper(matrix: Matrix) -> None:
+    """From the lower triangle, a few rows at a time so that their cache lines are used whole."""
+    size = len(matrix)
+    for first in range(0, size, 8):
+        for c in range(first + 1, size):
+            for r in range(first, min(first + 8, c)):
+                matrix[np.uint64(r), np.uint64(c)] = matrix[np.uint64(c), np.uint64(r)]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.panoramic.views import inverses
@@ -52,10 +52,26 @@ def update(state: State, batch: Batch, guess: Vector | None = None) -> Vector:
         surprise = np.abs(errors.ravel() + noise * pulls) / np.sqrt(noise)
         if not (surprise > LINEAR)[used.repeat(2)].any():
             break
-    state.covariance -= cross.T @ (weights @ cross)
-    state.carry(state.gauge(mean, middle) - gauge, reader)
-    state.mean, state.covariance = mean, (state.covariance + state.covariance.T) / 2
+    rows = np.flatnonzero(used.repeat(2))
+    gains = _gains(spread[rows][:, rows], cross[rows])
+    state.carry(state.gauge(mean, middle) - gauge, reader, gains)
+    state.mean = mean
     return distances
+
+
+def _factor(spread: Matrix) -> Matrix:
+    factor, failed = lapack.dpotrf(spread, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("the innovations have no covariance")
+    return np.asarray(factor)
+
+
+def _gains(spread: Matrix, cross: Matrix) -> Matrix:
+    """Whitened: their product with themselves is what the covariance loses."""
+    if not len(cross):
+        return cross
+    solved = blas.dtrsm(1.0, _factor(spread), cross.T, side=1, lower=True, trans_a=1)
+    return np.asarray(solved.T)
 
 
 def _without_outliers(spread: Matrix, residuals: Vector) -> tuple[Matrix, Vector]:
@@ -64,10 +80,7 @@ def _without_outliers(spread: Matrix, residuals: Vector) -> tuple[Matrix, Vector
     The wheels predict too loosely to show a wrong match, so a sighting's distance is from where
     all the others put it. The worst goes first, since it distorts the distances of the rest.
     """
-    factor, failed = lapack.dpotrf(spread, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("the innovations have no covariance")
-    weights = lapack.dpotri(factor, lower=True)[0]
+    weights = lapack.dpotri(_factor(spread), lower=True)[0]
     weights += np.tril(weights, -1).T
     pairs = np.arange(len(residuals)).reshape(-1, 2)
     distances, kept = np.zeros(len(pairs)), np.arange(len(pairs))

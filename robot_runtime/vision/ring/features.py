@@ -12,10 +12,11 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.two_views import TwoViews, relate
+from robot_runtime.vision.gradients import SLANTS, slant_of
 from robot_runtime.vision.ring.patches import Patches, Plane, cut
 from robot_runtime.vision.ring.picture import Bytes, RingPicture
 
-CELLS, SLANTS, CELL = 4, 8, 4  # across a patch; in a histogram; samples across a cell
+CELLS, CELL = 4, 4  # across a patch; samples across a cell
 LENGTH = CELLS * CELLS * SLANTS
 STEP = math.radians(0.7)  # between samples
 SIGMA = math.radians(0.25)  # between two detections of one corner, in each of the pictures
@@ -32,27 +33,31 @@ class Features:
 
 @kernel
 def _histograms(patches: Patches) -> Plane:
+    """Each gradient is shared between the two nearest slants, rows of cells and columns of cells.
+
+    Those beyond the patch are dropped, so its edge fades out.
+    """
     size = CELLS * CELL
-    result = np.zeros((len(patches), LENGTH), np.float32)
+    result = np.zeros((len(patches), CELLS + 2, CELLS + 2, SLANTS), np.float32)
+    sizes, slants = np.empty(size, np.float32), np.empty(size, np.float32)
     for n in range(len(patches)):
-        patch = patches[n]
         for r in range(size):
             for c in range(size):
-                x, y = patch[r + 1, c + 2] - patch[r + 1, c], patch[r + 2, c + 1] - patch[r, c + 1]
-                if math.isnan(x + y):
+                x = patches[n, r + 1, c + 2] - patches[n, r + 1, c]
+                y = patches[n, r + 2, c + 1] - patches[n, r, c + 1]
+                sizes[c], slants[c] = np.sqrt(x * x + y * y), slant_of(x, y)
+            for c in range(size):
+                if math.isnan(sizes[c]):
                     continue
-                slant = (math.atan2(y, x) / math.tau + 1) * SLANTS
-                row, column = (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
-                # Shared between the two nearest bins of each kind; the outer ones fade out.
-                for i in range(max(int(row), 1), min(int(row) + 1, CELLS) + 1):
-                    for j in range(max(int(column), 1), min(int(column) + 1, CELLS) + 1):
-                        share = (
-                            math.sqrt(x * x + y * y) * (1 - abs(row - i)) * (1 - abs(column - j))
-                        )
-                        first, over = ((i - 1) * CELLS + j - 1) * SLANTS, slant - int(slant)
-                        result[n, first + int(slant) % SLANTS] += share * (1 - over)
-                        result[n, first + (int(slant) + 1) % SLANTS] += share * over
-    return result
+                whole, row, column = int(slants[c]), (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
+                one, other = np.uint64(whole % SLANTS), np.uint64((whole + 1) % SLANTS)
+                over = slants[c] - whole
+                for i in (np.uint64(row), np.uint64(row + 1)):
+                    for j in (np.uint64(column), np.uint64(column + 1)):
+                        share = sizes[c] * (1 - abs(row - i)) * (1 - abs(column - j))
+                        result[n, i, j, one] += share * (1 - over)
+                        result[n, i, j, other] += share * over
+    return result[:, 1:-1, 1:-1].copy().reshape(len(patches), LENGTH)
 
 
 def describe(picture: RingPicture, rays: Matrix) -> Features:

@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Matrix, Vector, array_of, inlined, kernel, summing_kernel
+from robot_runtime.compiled import Matrix, Vector, array_of, borrowing, kernel, summing_kernel
 from robot_runtime.geometry.small import divide, factorise
 
 Line = Annotated[NDArray[np.float32], array_of(np.float32, 1)]
@@ -27,7 +27,7 @@ MOST_ROUNDS = 12
 STIFFNESS = 0.3
 
 
-@inlined
+@borrowing
 def _fill(picture: Plane, centre: Vector, warp: Matrix, patch: Plane) -> None:
     size, rows, columns = patch.shape[0], picture.shape[0] - 1, picture.shape[1] - 1
     half = (size - 1) / 2
@@ -54,7 +54,7 @@ def cut(picture: Plane, centres: Matrix, warps: Warps, size: int) -> Patches:
     return patches
 
 
-@inlined
+@borrowing
 def _linearise(template: Plane, patch: Plane, window: Plane, slopes: Plane, weights: Line) -> None:
     """Each sample's slopes and weight, which are zero where either patch is hidden."""
     size = len(patch)
@@ -72,7 +72,7 @@ def _linearise(template: Plane, patch: Plane, window: Plane, slopes: Plane, weig
             slopes[6, i], slopes[7, i] = down * (c - half), down * (r - half)
 
 
-@inlined
+@borrowing
 def _compare(template: Line, patch: Line, weights: Line) -> tuple[float, float, float]:
     """The correlation, the template's variance, and the weight of what was compared."""
     total = a = b = aa = bb = ab = 0.0

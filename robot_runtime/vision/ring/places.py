@@ -7,7 +7,7 @@ signature changes with the place, but not with the heading.
 import cv2
 import numpy as np
 
-from robot_runtime.compiled import Indices, Vector, summing_kernel
+from robot_runtime.compiled import IndexRows, Indices, Vector, kernel, summing_kernel
 from robot_runtime.vision.ring.patches import Line, Plane
 
 Signature = Line
@@ -26,23 +26,31 @@ def signature_of(panorama: Plane) -> Signature:
     around = np.pad(
         np.stack([np.nan_to_num(panorama), seen]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
     )
-    bands = (np.nonzero(seen)[0] * BANDS // len(panorama)) * BINS
-    counts = []
+    bands, counts = np.where(seen, np.arange(len(seen))[:, None] * BANDS // len(seen), -1), []
     for scale in SCALES:
         grey, weight = (cv2.GaussianBlur(part, (0, 0), scale) for part in around)
         smooth = grey / np.maximum(weight, 1e-6)
         for x, y in ORDERS:
             gain = scale ** (x + y) * 2.0 ** (x + y - 4)
-            slopes = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP][seen]
-            share = (np.arcsinh(slopes / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))).clip(
-                -1, 1
-            )
-            at = (share + 1) * (BINS - 1.001) / 2
-            low = at.astype(np.int64)  # shared between two bins, so that noise moves little
-            upper = np.bincount(bands + low, at - low, BANDS * BINS)
-            counts.append(np.bincount(bands + low, None, BANDS * BINS) - upper + np.roll(upper, 1))
-    whole = np.concatenate(counts).clip(0)
+            slopes = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP]
+            shares = np.arcsinh(slopes / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))
+            counts.append(_tally(shares, bands))
+    whole = np.concatenate(counts)
     return np.asarray(whole / max(whole.sum(), 1), np.float32)
+
+
+@kernel
+def _tally(shares: Plane, bands: IndexRows) -> Vector:
+    """Each is shared between two bins of its band, so that noise moves little. Band -1 is none."""
+    counts, one = np.zeros(BANDS * BINS), np.float32(1)
+    for r in range(shares.shape[0]):
+        for c in range(shares.shape[1]):
+            if bands[r, c] >= 0:
+                at = (min(max(shares[r, c], -one), one) + one) * np.float32((BINS - 1.001) / 2)
+                low, over = np.uint64(bands[r, c] * BINS + int(at)), at - int(at)
+                counts[low] += 1 - over
+                counts[low + np.uint64(1)] += over
+    return counts
 
 
 @summing_kernel

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.geometry.arrays import median
 from robot_runtime.geometry.mirror import Flags
 from robot_runtime.geometry.spatial import rotation_from_vector
 from robot_runtime.geometry.two_views import fit_turn
@@ -28,7 +28,7 @@ from robot_runtime.vision.ring.picture import (
 
 WANTED = 110  # tracks; beyond them, only an empty sector gets a new one
 MOST_IN_SECTOR = 5
-APART = 8.0  # pixels between a new point and the others
+APART, MERGED = 8.0, 3.0  # pixels: from a new point to the others; between two that are one
 FEWEST = 8  # tracks that tell a turn
 TEMPLATE, COARSE = 15, 11  # pixels across, with the border
 LOST_BELOW, RENEWED_BELOW = 0.82, 0.93  # correlation with the template
@@ -100,7 +100,7 @@ class RingTracker:
             self._tracks, self._turn = before[:0], np.eye(3)
             return
         moved = found & np.isnan(before["origin"][:, 0])
-        flow = _scene_flow(before[found], after[found])
+        flow = _scene_flow((after["pixel"] - before["pixel"])[found], after["ray"][found])
         voters = moved if flow and moved.sum() >= 2 * FEWEST else found
         self._turn = turn = fit_turn(before["ray"][voters], after["ray"][voters], 0.01)
         after["parallax"] = after["ray"] - before["ray"] @ turn
@@ -113,9 +113,8 @@ class RingTracker:
             after["parallax"] = after["ray"] - before["ray"] @ turn
         after["flow"] += flow
         after["origin"][np.hypot(*(after["pixel"] - after["origin"]).T) > FIXED] = np.nan
-        after = after[found]
-        # Of two that have run together, the older stays.
-        self._tracks = after[~np.tril(cdist(after["pixel"], after["pixel"]) < 3, -1).any(axis=1)]
+        found[found] = _stand_apart(after["pixel"][found], MERGED)  # the older of two stays
+        self._tracks = after[found]
 
     def _search(
         self, last: RingPicture, picture: RingPicture, before: NDArray[np.void], turn: Matrix,
@@ -159,17 +158,21 @@ class RingTracker:
         counts = np.bincount(layout.sectors(tracks["pixel"]), minlength=SECTORS * BANDS)
         sectors = layout.sectors(picture.corners)
         free = np.flatnonzero(counts[sectors] < (MOST_IN_SECTOR if len(tracks) < WANTED else 1))
-        free = free[(cdist(picture.corners[free], tracks["pixel"]) > APART).all(axis=1)]
+        free = free[_are_clear(picture.corners[free], tracks["pixel"].copy(), APART, False)]
         chosen: list[int] = []
         for crowd in range(MOST_IN_SECTOR):
             open_ = free[counts[sectors[free]] <= crowd]
             best = np.sort(open_[np.unique(sectors[open_], return_index=True)[1]])
             best = best[: max(WANTED - len(tracks) - len(chosen), 0)] if crowd else best
+            if not len(best):
+                continue
             corners = picture.corners[best]
-            best = best[~np.tril(cdist(corners, corners) <= APART, -1).any(axis=1)]
+            best = best[_stand_apart(corners, APART)]
             chosen += best.tolist()
             counts[sectors[best]] += 1
-            free = free[(cdist(picture.corners[free], corners) > APART).all(axis=1)]
+            free = free[_are_clear(picture.corners[free], corners, APART, False)]
+        if not chosen:
+            return
         new = np.zeros(len(chosen), TRACK)
         pixels, plain = (
             picture.apexes(picture.corners[chosen]),
@@ -196,12 +199,29 @@ class RingTracker:
         return Tracks(tracks["id"][order], rays, variances, pixels, followed, self._turn)
 
 
-def _scene_flow(before: NDArray[np.void], after: NDArray[np.void]) -> float:
+@kernel
+def _are_clear(pixels: Matrix, others: Matrix, gap: float, only_earlier: bool) -> Flags:
+    """Which are further than `gap` from all the others."""
+    clear = np.empty(len(pixels), np.bool_)
+    for n in range(len(pixels)):
+        x, y, near = pixels[n, 0], pixels[n, 1], 0
+        for other in range(n if only_earlier else len(others)):
+            near += (others[other, 0] - x) ** 2 + (others[other, 1] - y) ** 2 <= gap * gap
+        clear[n] = near == 0
+    return clear
+
+
+def _stand_apart(pixels: Matrix, gap: float) -> Flags:
+    """From all that come before them."""
+    return _are_clear(pixels, pixels, gap, True)
+
+
+def _scene_flow(shifts: Matrix, rays: Matrix) -> float:
     """In pixels. The scene moves all round the ring, and a walker in only a part of it."""
-    steps = np.hypot(*(after["pixel"] - before["pixel"]).T)
-    octants = (np.arctan2(*after["ray"][:, :2].T) // (math.tau / 8)).astype(np.int64) % 8
-    means = np.bincount(octants, steps) / np.maximum(np.bincount(octants), 1)
-    return max(float(np.median(means[np.unique(octants)])) - JITTER, 0.0)
+    steps = np.hypot(*shifts.T)
+    octants = (np.arctan2(*rays[:, :2].T) // (math.tau / 8)).astype(np.int64) % 8
+    sums, counts = np.bincount(octants, steps), np.bincount(octants)
+    return max(median(sums[counts > 0] / counts[counts > 0]) - JITTER, 0.0)
 
 
 def _nearest(tracks: NDArray[np.void], rays: Matrix) -> Matrix:
