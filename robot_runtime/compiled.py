@@ -13,6 +13,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
+from robot_runtime.kernel_cache import enable_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -62,9 +64,12 @@ def _compile(function: Function, fastmath: bool | set[str]) -> Function:
         hint.__metadata__[0] if hasattr(hint, "__metadata__") else _SCALARS[hint]
         for hint in hints.values()
     )
-    return cast(
-        Function, numba.njit([signature], cache=True, fastmath=fastmath, **_OPTIONS)(function)
-    )
+    dispatcher = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        enable_cache(dispatcher)
+        dispatcher.compile(signature)
+        dispatcher.disable_compile()
+    return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
