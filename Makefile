@@ -1,15 +1,25 @@
 PYTHON ?= python3
 VENV := .venv
 INSTALLED := $(VENV)/.installed
-KERNELS := $(VENV)/.kernels
+JOBS ?= 2
+# Whole files go to one process, so that their tests share the drives that they render.
+PYTEST := $(VENV)/bin/pytest --numprocesses $(JOBS) --dist loadfile
+# pip would spend most of its time on bytecode that nothing imports, so it is written on first use.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint accuracy benchmark
+.PHONY: demo test test-long test-install lint accuracy benchmark kernels
 
-demo: $(KERNELS)
+demo: $(INSTALLED)
 	$(VENV)/bin/robot-runtime demo
 
-test: $(KERNELS)
-	$(VENV)/bin/pytest
+test: kernels
+	$(PYTEST) -m 'not long'
+
+test-long: kernels
+	$(PYTEST) -m long --durations 20
+
+test-install:
+	$(PYTHON) tools/check_install.py
 
 lint: $(INSTALLED)
 	$(VENV)/bin/ruff check .
@@ -17,19 +27,17 @@ lint: $(INSTALLED)
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-accuracy: $(KERNELS)
+accuracy: $(INSTALLED)
 	$(VENV)/bin/python tools/accuracy.py
 
-benchmark: $(KERNELS)
+benchmark: $(INSTALLED)
 	$(VENV)/bin/python tools/benchmark.py
+
+kernels: $(INSTALLED)
+	$(VENV)/bin/python tools/compile_kernels.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
-	touch $@
-
-# numba misses an edit to a kernel that a cached kernel calls from another file.
-$(KERNELS): $(INSTALLED) robot_runtime/compiled.py robot_runtime/lanes.py $(shell grep -rlE --include='*.py' '^@(\w*kernel|inlined|borrowing|spliced)' robot_runtime)
-	find robot_runtime -name '*.nb[ic]' -delete
+	$(VENV)/bin/pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt -e '.[dev]'
 	touch $@

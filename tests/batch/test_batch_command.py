@@ -46,6 +46,7 @@ def untimed(folder):
     return json.loads((folder / "summary.json").read_text()) | {"step_ms": None}
 
 
+@pytest.mark.long
 def test_a_users_cluster_loses_a_worker_and_gives_replays_results(drive, tmp_path, guarded):
     for robot in ("a", "b"):
         shutil.copytree(drive, tmp_path / "fleet" / robot / "drive")
@@ -83,6 +84,7 @@ def test_a_users_cluster_loses_a_worker_and_gives_replays_results(drive, tmp_pat
         assert set(inputs) == {row["path"], str(tmp_path / "wheels.csv")}
 
 
+@pytest.mark.long
 def test_a_local_batch_outlives_failures_and_ctrl_c(drive, tmp_path, guarded):
     out, fleet = tmp_path / "out", tmp_path / "fleet"
     for place, name in enumerate(("=crashes", "[red]good\x1b[2J", "late")):
@@ -121,6 +123,7 @@ def test_a_local_batch_outlives_failures_and_ctrl_c(drive, tmp_path, guarded):
     assert not (out / ".drafts").exists()
 
 
+@pytest.mark.long
 def test_mistakes_are_told_before_anything_starts(drive, tmp_path, guarded):
     words = ("batch", drive, "--out", tmp_path / "out")
     typo = run_command(*words, "--sweep", "wheels.nois=1,2", env=guarded)

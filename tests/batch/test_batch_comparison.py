@@ -63,6 +63,7 @@ def test_the_terminal_shows_names_as_they_are(compared, width):
     assert width == 80 or (MARKUP in printed and "caf\\udce9\\n\\x1b[2J" in printed)
 
 
+@pytest.mark.long
 def test_the_page_in_a_browser(compared):
     rows, out = compared
     (out / "comparison.html").write_text(render_page(rows, out))

@@ -17,6 +17,8 @@ from robot_runtime.batch.folder import claimed
 from robot_runtime.batch.plan import plan_jobs, plan_settings
 from robot_runtime.errors import InputError
 
+pytestmark = pytest.mark.long
+
 NO_PACKAGE = (1, "python: Error while finding module (No module named 'robot_runtime')\n")
 
 

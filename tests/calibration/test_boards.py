@@ -72,6 +72,7 @@ def ray_error_deg(omni, truth):
     return np.degrees(np.linalg.norm(found - true, axis=1)[valid].max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("folder", "board", "views", "rms", "centre"),
     [("ocamcalib", "7x6", 10, 0.33, (515.3, 382.3)), ("kaidan", "11x7", 16, 0.48, (324.5, 247.7))],
@@ -88,6 +89,7 @@ def test_real_mirrors_fit_as_well_as_in_opencv(data, tmp_path, folder, board, vi
     mirror_model(build_configuration({"omni": {name: found[name] for name in MODEL}}).omni)
 
 
+@pytest.mark.long
 def test_a_rendered_mirror_is_recovered_among_useless_files(all_round, tmp_path):
     folder = shutil.copytree(all_round, tmp_path / "pictures")
     picture = cv2.imread(str(folder / "0.png"))
@@ -105,6 +107,7 @@ def test_a_rendered_mirror_is_recovered_among_useless_files(all_round, tmp_path)
     assert (tmp_path / "robot-mirror.png").exists()
 
 
+@pytest.mark.long
 def test_the_straightened_search_gives_pixels_of_the_picture(all_round):
     outcome = calibrate_mirror(pictures_in([all_round])[:3], BOARD)
     assert any("No board shows" in note for note in outcome.notes)
@@ -114,11 +117,13 @@ def test_the_straightened_search_gives_pixels_of_the_picture(all_round):
     assert min(np.abs(found[order] - true).max() for order in BOARD.numberings) < 1
 
 
+@pytest.mark.long
 def test_counting_squares_is_named(shots):
     with pytest.raises(InputError, match="--board 7x5"):
         calibrate_stereo([shots[0][1:]], replace(BOARD, columns=8, rows=6))
 
 
+@pytest.mark.long
 def test_a_rendered_head_is_recovered_and_a_late_picture_left_out(shots, tmp_path):
     config, (_, left, right) = tmp_path / "robot.toml", zip(*shots, strict=True)
     config.write_text("[stereo]\nfocal = 100.0\ncentre = [1, 1]\nbaseline = 0.1\n")
@@ -137,11 +142,13 @@ def test_a_rendered_head_is_recovered_and_a_late_picture_left_out(shots, tmp_pat
         assert getattr(raw, eye).centre == pytest.approx(RAW[eye]["centre"], abs=1)
 
 
+@pytest.mark.long
 def test_swapped_eyes_are_named(shots):
     with pytest.raises(InputError, match="Swap"):
         calibrate_stereo([shot[:0:-1] for shot in shots[:4]], BOARD)
 
 
+@pytest.mark.long
 def test_the_rig_places_the_mirror(shots, tmp_path):
     config, out = tmp_path / "cameras.toml", tmp_path / "robot.toml"
     omni = MODEL | {"left_is_clockwise": False}
@@ -156,6 +163,7 @@ def test_the_rig_places_the_mirror(shots, tmp_path):
     assert ray_error_deg(omni, TRUTH.omni) < 0.15
 
 
+@pytest.mark.long
 def test_the_rig_finds_a_mirrored_picture_or_places_the_head(shots, tmp_path):
     flipped = [tmp_path / f"{i}.png" for i in range(4)]
     for path, shot in zip(flipped, shots, strict=False):
@@ -175,6 +183,7 @@ def test_the_rig_finds_a_mirrored_picture_or_places_the_head(shots, tmp_path):
     assert found["rotation_deg"] == pytest.approx(HEAD["rotation_deg"], abs=0.15)
 
 
+@pytest.mark.long
 def test_a_board_that_never_moves_settles_no_rig(shots, tmp_path):
     still = [(tmp_path / f"omni{i}.png", tmp_path / f"left{i}.png") for i in range(3)]
     for brighter, shot in enumerate(still):
@@ -212,6 +221,7 @@ def test_a_board_that_cannot_be_is_refused(board, square):
         board_from(board, square)
 
 
+@pytest.mark.long
 def test_the_check_picture_never_replaces_an_input(all_round):
     picture = all_round / "0.png"
     result = run_command("calibrate", "mirror", all_round, *BOARD_OPTIONS, "--picture", picture)

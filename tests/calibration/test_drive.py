@@ -51,6 +51,7 @@ def assert_mounted(findings, rig, forward, clockwise, delay):
     assert findings.quality["agreeing"] > 0.9
 
 
+@pytest.mark.long
 def test_a_camera_mounted_anyhow_is_found_with_its_mast():
     rig, samples = tour()
     findings = found(samples)
@@ -60,6 +61,7 @@ def test_a_camera_mounted_anyhow_is_found_with_its_mast():
     assert (findings.view.mask[rig.mast()] == 0).mean() > 0.98 and findings.view.hidden < 0.07
 
 
+@pytest.mark.long
 def test_a_turned_mirrored_and_larger_copy_with_early_stamps():
     rig, samples = tour()
     how = 60, True, 1.3, (400, 420), (205, 198)
@@ -68,6 +70,7 @@ def test_a_turned_mirrored_and_larger_copy_with_early_stamps():
     assert math.dist(findings.values["centre"], (205, 198)) < 0.4
 
 
+@pytest.mark.long
 def test_a_rim_that_is_not_about_the_axis_does_not_set_the_centre():
     rig, samples = tour()
     hood = np.zeros(rig.shape, np.uint8)
@@ -76,6 +79,7 @@ def test_a_rim_that_is_not_about_the_axis_does_not_set_the_centre():
     assert math.dist(findings.values["centre"], rig.omni.centre) < 0.6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("speed", "turn", "unknown"),
     [
@@ -94,6 +98,7 @@ def test_one_steady_motion_leaves_the_rest_unknown(speed, turn, unknown):
     assert math.dist(findings.values["centre"], rig.omni.centre) < 0.5
 
 
+@pytest.mark.long
 def test_wheels_that_run_under_a_still_view_reveal_nothing():
     samples, random = tour()[1], np.random.default_rng(0)
     still = next(sample.pixels for sample in samples if isinstance(sample, Image))
@@ -103,6 +108,7 @@ def test_wheels_that_run_under_a_still_view_reveal_nothing():
     assert set(found(noisy).unknown) == set(MANOEUVRES)
 
 
+@pytest.mark.long
 def test_clocks_that_are_seconds_apart_are_named():
     findings = found(changed(tour()[1], 2.5))
     assert set(findings.unknown) == set(MANOEUVRES) - {"mask"}
@@ -120,6 +126,7 @@ def test_pictures_without_a_mirror_are_refused():
             found([Odometry(0.0, 0.0, 0.0, 0.0), Image(0.1, "omni", pixels)])
 
 
+@pytest.mark.long
 def test_a_long_drive_keeps_only_its_best_stretches(monkeypatch):
     monkeypatch.setattr(drive_tracks, "MOST_TURNING", 2)
     monkeypatch.setattr(drive_tracks, "MOST_STEADY", 1)
@@ -130,6 +137,7 @@ def test_a_long_drive_keeps_only_its_best_stretches(monkeypatch):
     assert max(np.ptp(stretch.wheels[:, 0]) for stretch in survey.stretches) < 16
 
 
+@pytest.mark.long
 def test_the_jacobians_are_the_slopes_of_the_errors():
     samples = tour()[1]
     stretch = drive_tracks.Survey(find_view(samples), samples).stretches[0]
@@ -164,6 +172,7 @@ def test_a_configured_rotation_is_not_counted_twice(rotation):
     assert np.allclose(np.degrees(np.arctan2(rows, columns)), (70, -20))
 
 
+@pytest.mark.long
 def test_the_office_replays_from_its_own_calibration(data, tmp_path):
     (drive := tmp_path / "office").mkdir()
     for name in ("images", "images.csv", "odometry.csv", "groundtruth.tum"):
@@ -179,6 +188,7 @@ def test_the_office_replays_from_its_own_calibration(data, tmp_path):
     assert summary["error_m"] < 0.06 and not summary["problems"]
 
 
+@pytest.mark.long
 def test_the_late_stamps_of_the_hard_office_are_found(data, tmp_path):
     options = "--out", tmp_path / "robot.toml", "--json"
     report = json.loads(run_command("calibrate", "drive", data / "office-hard", *options).stdout)
@@ -187,6 +197,7 @@ def test_the_late_stamps_of_the_hard_office_are_found(data, tmp_path):
     assert written["omni"]["delay"] == pytest.approx(report["delay_ms"] / 1e3)
 
 
+@pytest.mark.long
 def test_an_update_keeps_comments_earlier_masks_and_what_is_unknown(tmp_path):
     (drive := tmp_path / "spin").mkdir()
     write_scenario(drive, Rig(4, twists((9, 0, 0.8)), size=0.6).scenario)
@@ -205,6 +216,7 @@ def test_an_update_keeps_comments_earlier_masks_and_what_is_unknown(tmp_path):
     assert_refused(run_command("calibrate", "drive", drive, "--out", config), "odometry")
 
 
+@pytest.mark.long
 def test_a_panorama_is_calibrated_in_its_own_columns():
     rig, samples = tour()
     up, right = np.radians(np.mgrid[24:-40:-0.5, -179.75:180:0.5])

@@ -143,6 +143,7 @@ def test_one_camera_gives_the_same_rays_in_every_format(tmp_path, name):
     assert apart_deg(rays_of(found, pixels), rays_of(truth, pixels)) < 0.05
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["ocamcalib", "mei", "xml"])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_windows_saves_them(tmp_path, name, encoding):
@@ -172,6 +173,7 @@ def test_coefficients_of_no_named_model_are_not_guessed(tmp_path):
         named(tmp_path, kalibr().replace("distortion_model", "lens"))
 
 
+@pytest.mark.long
 def test_every_shared_file_loads(data):
     files = sorted((data / "calibrations").glob("*/*"))
     found = {
@@ -281,6 +283,7 @@ def test_the_settings_of_a_run_need_no_file(tmp_path):
         build_configuration({"omni": {"calibration": str(other), "xi": 1}})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_damaged_file_is_refused_or_read_but_never_a_crash(tmp_path, name):
     text, random, refused = WRITERS[name](), np.random.default_rng(3), 0
@@ -294,6 +297,7 @@ def test_a_damaged_file_is_refused_or_read_but_never_a_crash(tmp_path, name):
     assert refused >= 8
 
 
+@pytest.mark.long
 def test_the_command(tmp_path):
     source, config = tmp_path / "calib_results.txt", tmp_path / "robot.toml"
     source.write_text(ocamcalib())

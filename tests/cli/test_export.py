@@ -86,6 +86,7 @@ def test_a_pipeline_counts_scans_as_unused():
     assert pipeline.step(SCAN) == [] and pipeline.status().rejected == {"scan.unused": 1}
 
 
+@pytest.mark.long
 def test_a_daemons_log_opens_in_evo_and_replays_to_the_same_poses(run, tmp_path):
     assert run_command("export", run, tmp_path / "bag").returncode == 0
     poses = replayed(run)[0]
@@ -112,6 +113,7 @@ def test_a_daemons_log_opens_in_evo_and_replays_to_the_same_poses(run, tmp_path)
         assert np.allclose(chain[:3, 3], places[round(stamp.sec + stamp.nanosec / 1e9, 6)])
 
 
+@pytest.mark.long
 def test_the_standard_topics_alone_and_a_folder_replay_alike(drive, tmp_path):
     export(drive, tmp_path / "drive.mcap")
     export(tmp_path / "drive.mcap", tmp_path / "folder", form="folder")
@@ -126,6 +128,7 @@ def test_the_standard_topics_alone_and_a_folder_replay_alike(drive, tmp_path):
             assert (ours.x, ours.y, ours.yaw) == pytest.approx((true.x, true.y, true.yaw))
 
 
+@pytest.mark.long
 def test_a_map_as_ply_and_csv(drive, run, tmp_path):
     result = tmp_path / "result"
     assert run_command("replay", drive.parent / "drive.db3", "--out", result).returncode == 0
@@ -142,6 +145,7 @@ def test_a_map_as_ply_and_csv(drive, run, tmp_path):
     assert np.allclose(table[:, :4], landmarks, atol=1e-4) and (table[:, 4] > 0).all()
 
 
+@pytest.mark.long
 def test_nothing_is_overwritten_and_nothing_half_is_left(drive, tmp_path):
     (tmp_path / "mine.mcap").write_text("mine")
     assert_refused(run_command("export", drive, tmp_path / "mine.mcap"), "exists already")

@@ -51,6 +51,7 @@ def test_replay_writes_every_file(recording, tmp_path):
     assert "<b>" not in report
 
 
+@pytest.mark.long
 def test_refine_adds_its_files_and_changes_no_other(recording, tmp_path):
     out = tmp_path / "out"
     result = run_command("replay", recording, "--out", out, "--refine")
@@ -72,6 +73,7 @@ def test_refine_adds_its_files_and_changes_no_other(recording, tmp_path):
     assert_refused(paper, "--refine", "filter.variant")
 
 
+@pytest.mark.long
 def test_the_truth_is_only_for_scoring(recording, tmp_path):
     run_command("replay", recording, "--out", tmp_path / "with")
     (recording / "groundtruth.tum").write_text("nonsense")
@@ -84,6 +86,7 @@ def test_the_truth_is_only_for_scoring(recording, tmp_path):
     assert first == second
 
 
+@pytest.mark.long
 def test_a_corrupt_frame_is_counted(recording, tmp_path):
     path = recording / "images" / "00020.jpg"
     path.write_bytes(path.read_bytes()[:9000])
@@ -93,12 +96,14 @@ def test_a_corrupt_frame_is_counted(recording, tmp_path):
     assert "2 image.corrupt" in result.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["robot.toml", "odometry.csv", "images.csv", "images/00020.jpg"])
 def test_a_missing_file(recording, tmp_path, name):
     (recording / name).unlink()
     assert_refused(run_command("replay", recording, "--out", tmp_path / "out"), name)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("number", [0, 20])
 def test_an_image_of_the_wrong_size(recording, tmp_path, number):
     name = f"{number:05d}.jpg"
@@ -106,6 +111,7 @@ def test_an_image_of_the_wrong_size(recording, tmp_path, number):
     assert_refused(run_command("replay", recording, "--out", tmp_path / "out"), "320x240", name)
 
 
+@pytest.mark.long
 def test_other_mistakes(recording, tmp_path):
     replay = ("replay", recording, "--out", tmp_path / "out")
     assert_refused(run_command(*replay, "--set", "omni.center=[1,2]"), "omni.center", "centre")
@@ -119,6 +125,7 @@ def test_other_mistakes(recording, tmp_path):
     assert_refused(run_command("lines", recording / "robot.toml"), "not a whole picture")
 
 
+@pytest.mark.long
 def test_lines(recording, tmp_path):
     picture, overlay = recording / "images" / "00030.jpg", tmp_path / "overlay.png"
     found = json.loads(run_command("lines", picture, "--json", "--overlay", overlay).stdout)

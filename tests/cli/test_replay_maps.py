@@ -33,6 +33,7 @@ def replay(drive, out, *settings):
     return run_command("replay", drive, "--out", out, *(f"--set={each}" for each in settings))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("content", "words"),
     [
@@ -50,6 +51,7 @@ def test_a_refused_map_is_neither_loaded_nor_overwritten(mapped, tmp_path, conte
     assert contents(tmp_path) == {path.name: content}
 
 
+@pytest.mark.long
 def test_contradictions_and_a_missing_map_are_refused(mapped, tmp_path):
     drive, load = mapped[0], f"map.load={mapped[1]}/map.msgpack"
     assert_refused(replay(drive, tmp_path, "map.frozen=true"), "map.frozen", "map.load")
@@ -57,6 +59,7 @@ def test_contradictions_and_a_missing_map_are_refused(mapped, tmp_path):
     assert_refused(replay(drive, tmp_path, f"{load}x"), "map.msgpackx", "does not exist")
 
 
+@pytest.mark.long
 def test_the_loaded_file_is_written_only_as_the_replays_own_and_not_frozen(mapped, tmp_path):
     out = shutil.copytree(mapped[1], tmp_path / "out")
     path, names = out / "map.msgpack", set(contents(out))
@@ -69,6 +72,7 @@ def test_the_loaded_file_is_written_only_as_the_replays_own_and_not_frozen(mappe
     assert msgpack.unpackb(path.read_bytes())["landmarks"]
 
 
+@pytest.mark.long
 def test_results_with_no_tables_can_be_replayed_over(mapped, tmp_path):
     first_version = Path(__file__).parents[1] / "recording" / "map_version_1.msgpack"
     path = Path(shutil.copy(first_version, tmp_path / "map.msgpack"))
@@ -76,6 +80,7 @@ def test_results_with_no_tables_can_be_replayed_over(mapped, tmp_path):
     assert msgpack.unpackb(path.read_bytes())["version"] == 2
 
 
+@pytest.mark.long
 def test_a_map_that_a_daemon_keeps_is_not_replaced(mapped, tmp_path):
     daemon = MapStore(tmp_path / "map.msgpack", "bearings")
     daemon.claim()
@@ -89,6 +94,7 @@ def test_an_empty_map_does_not_replace_a_good_one(tmp_path):
     assert "earlier map" in warning and contents(tmp_path) == {"map.msgpack": SOUND}
 
 
+@pytest.mark.long
 def test_the_summary_lists_the_first_events_and_counts_them_all(mapped, tmp_path):
     recording = open_recording(mapped[0])
     result = run_offline(start_pipeline(recording.configuration, None, None), recording.samples())

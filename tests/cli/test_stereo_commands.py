@@ -62,6 +62,7 @@ def test_a_wrong_calibration_names_its_likely_cause(stereo, words):
         build_configuration({"pipeline": "stereo-odometry", "stereo": stereo})
 
 
+@pytest.mark.long
 def test_swapped_eyes_and_wrong_sizes_are_refused(drive, original):
     assert_refused(replay(drive, "--set", "stereo.centre=[319.5,239.5]"), "320x240", "another size")
     swap_eyes(drive)
@@ -71,6 +72,7 @@ def test_swapped_eyes_and_wrong_sizes_are_refused(drive, original):
     assert_refused(replay(drive), "320x240", "640x480", "another video mode")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lacking", ["files", "column"])
 def test_one_missing_eye_leaves_the_wheels_and_a_warning(drive, lacking):
     table = drive / "images.csv"
@@ -87,6 +89,7 @@ def test_one_missing_eye_leaves_the_wheels_and_a_warning(drive, lacking):
     assert summary["error_m"] == pytest.approx(summary["wheels_error_m"], abs=0.002)
 
 
+@pytest.mark.long
 def test_without_wheels_the_message_names_the_setting_that_does_without(drive):
     (drive / "odometry.csv").unlink()
     assert_refused(replay(drive), "no odometry.csv", 'motion = "stereo"')
@@ -97,6 +100,7 @@ def test_without_wheels_the_message_names_the_setting_that_does_without(drive):
         assert summary["error_m"] < 0.03 and "wheels_error_m" not in summary
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pipeline", ["stereo-odometry", "stereo-klt"])
 def test_the_daemon_tells_of_a_missing_eye_and_its_log_replays_exactly(drive, tmp_path, pipeline):
     for path in sorted((drive / "right").iterdir())[8:22]:
@@ -113,6 +117,7 @@ def test_the_daemon_tells_of_a_missing_eye_and_its_log_replays_exactly(drive, tm
     assert replayed(daemon.runs[0]) == (numbers(daemon.poses), [])
 
 
+@pytest.mark.long
 def test_the_doctor_judges_a_pair(drive, tmp_path):
     settings = {
         "pipeline": "stereo-klt", "stereo": HEAD, "source": {"recording": str(drive)},

@@ -37,6 +37,7 @@ def run(laser):
         yield started
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("found", "streaming", "wanted", "step", "first", "count"),
     [(9600, True, 38400, 0.5, -90, 361), (19200, False, 500000, 0.25, -50, 401),
@@ -54,6 +55,7 @@ def test_it_is_set_up_from_any_state(tmp_path, found, streaming, wanted, step, f
     assert scan.ranges == pytest.approx(1 + np.arange(count) / 1000)
 
 
+@pytest.mark.long
 def test_a_slow_laser_that_refuses_a_rate_gets_the_next(laser):
     laser.fastest, laser.thinking = 19200, 0.5
     laser.measuring_mode, laser.millimetres, laser.counters = 6, False, True
@@ -69,6 +71,7 @@ def test_stamps_are_of_the_sweep_and_not_of_the_last_byte(laser, run):
     assert -0.015 < min(errors) < 0.03  # the last byte comes 0.19 s after the first
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("outage", ["power", "cable"])
 def test_it_recovers(laser, run, outage):
     if outage == "power":
@@ -85,6 +88,7 @@ def test_it_recovers(laser, run, outage):
     assert laser.baud == 38400 and np.diff([scan.time for scan in scans(run)]).min() > 0
 
 
+@pytest.mark.long
 def test_garbled_telegrams_are_skipped_and_counted(laser, run):
     laser.noise = 0.5
     run.until(lambda: run.faults.count("scan.bad_packet") >= 3)
@@ -93,6 +97,7 @@ def test_garbled_telegrams_are_skipped_and_counted(laser, run):
     assert all(scan.ranges.tolist() == [2.0] * 361 for scan in scans(run))
 
 
+@pytest.mark.long
 def test_a_dirty_window_is_counted_and_a_defect_gives_no_scans(laser, run):
     laser.status = 0x92
     more(run, 3)

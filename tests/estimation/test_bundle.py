@@ -120,6 +120,7 @@ def test_a_landmark_that_moves_with_its_host_does_so_exactly(short):
     assert moved == pytest.approx(scene.landmarks + np.append(shift, [0, 0]), abs=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_optimum_and_its_covariances_are_gtsams(seed):
     bundle, scene = problem(Scenario(seed, "bearings", seconds=25))

@@ -113,6 +113,7 @@ def corridor():
     return occupancy
 
 
+@pytest.mark.long
 def test_pieces_are_bounded_and_a_late_reader_gets_every_tile():
     occupancy = corridor()
     while occupancy.piece(0.0, only_news=True):
@@ -124,6 +125,7 @@ def test_pieces_are_bounded_and_a_late_reader_gets_every_tile():
     assert seen == cells_of(whole)
 
 
+@pytest.mark.long
 def test_redrawing_takes_its_time_while_the_old_grid_is_shown():
     occupancy = corridor()
     old, edition = cells_of(occupancy.whole(0.0)), occupancy.piece(0.0).edition

@@ -95,6 +95,7 @@ def test_eliminating_the_landmarks_gives_the_step_of_the_whole_problem():
     assert reduced.landmark_steps(step).ravel() == pytest.approx(expected[first:], abs=1e-4)
 
 
+@pytest.mark.long
 def test_the_window_is_bounded_consistent_and_keeps_its_scale():
     squares, drifts = [], []
     for seed in range(6):
@@ -156,6 +157,7 @@ def test_a_loop_shares_out_the_drift_of_scale_and_shrinks_the_covariance():
     assert after.covariance.trace() < before.covariance.trace() / 50
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("delay", [0.0, 0.06])
 def test_the_turn_scale_of_the_wheels_and_the_delay_of_the_frames_are_learnt(delay):
     twists, learnt = Scenario(0, "bearings", 120).truth, []

@@ -97,6 +97,7 @@ def test_rebasing_changes_nothing_that_can_be_seen():
     assert np.allclose(state.pose_covariance(state.now), 0, atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_filter_is_consistent(monkeypatch):
     monkeypatch.setattr(point_filter, "SCALE_DRIFT", 0.0)  # these tracks do not creep
     squares = []

@@ -13,6 +13,8 @@ from robot_runtime.recording.scoring import alignment, read_truth
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 
 def replay(folder, change=iter):
     recording = open_recording(folder)

@@ -12,6 +12,7 @@ from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 
 
+@pytest.mark.long
 def test_ten_minutes_of_standing_still():
     scenario = Scenario(2, twists=twists((0.5, 0, 0), (6, 0.6, 0), (4, 0, 0)))
     pipeline, samples = pipeline_for(scenario), list(scenario.samples())
@@ -29,6 +30,7 @@ def test_ten_minutes_of_standing_still():
     assert poses[-1].state == "tracking"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lead_in", [0.0, 0.6], ids=["at the start", "after a drive"])
 def test_two_turns_on_the_spot(lead_in):
     legs = (0.5, 0, 0), (4, lead_in, 0), (1, 0, 0), (4 * math.pi / 0.9, 0, 0.9), (1, 0, 0)
@@ -38,6 +40,7 @@ def test_two_turns_on_the_spot(lead_in):
     assert abs(math.remainder(error, math.tau)) < math.radians(2)
 
 
+@pytest.mark.long
 def test_a_camera_that_is_turned_mirrored_and_far_off_the_axis():
     scenario = Scenario(4, seconds=25)
     changes = {"forward_deg": 115.0, "left_is_clockwise": False, "position": (-0.35, 0.2, 0.7)}
@@ -46,6 +49,7 @@ def test_a_camera_that_is_turned_mirrored_and_far_off_the_axis():
     assert drive(scenario).score(scenario.truth)["error_m"] < 0.08
 
 
+@pytest.mark.long
 def test_a_centre_that_is_some_pixels_off_is_learnt():
     scenario = Scenario(4, seconds=40)
     samples = list(scenario.samples())
@@ -56,6 +60,7 @@ def test_a_centre_that_is_some_pixels_off_is_learnt():
     assert result.score(scenario.truth)["nees"] < 3
 
 
+@pytest.mark.long
 def test_wheels_that_creep_before_the_first_drive_while_sightings_are_missed():
     legs = (40, 0, 0), (8, 0.6, 0), (2, 0.3, 0.8), (4, 0.6, 0)
     scenario = Scenario(1, "bearings", twists=twists(*legs))
@@ -80,6 +85,7 @@ def test_the_mirror_is_found_in_the_first_frame_that_shows_it():
     assert result.score(scenario.truth)["error_m"] < 0.06
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("delay", [-0.06, 0.15])
 def test_the_delay_is_learnt(delay):
     scenario = Scenario(5, "bearings", seconds=120)
@@ -98,6 +104,7 @@ def test_wheels_that_spin_under_a_still_view_are_not_believed():
     assert math.dist(result.track[-1, 1:3], scenario.truth[-1, 1:3]) < 0.2  # the wheels claim 0.85
 
 
+@pytest.mark.long
 def test_a_loop_is_closed_after_a_long_blind_stretch():
     scenario = Scenario(2, seconds=75)
     camera, random = MirrorCamera(scenario.configuration.omni, SHAPE), np.random.default_rng(0)
@@ -115,6 +122,7 @@ def test_a_loop_is_closed_after_a_long_blind_stretch():
     assert result.status.loop_closures >= 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jolt", [-0.2, 0.12])
 def test_a_sudden_turn_that_the_wheels_miss(jolt):
     scenario = Scenario(0, seconds=14)
@@ -126,6 +134,7 @@ def test_a_sudden_turn_that_the_wheels_miss(jolt):
     assert result.track[-1, 3] == pytest.approx(scenario.pose_at(result.track[-1, 0])[2], abs=0.02)
 
 
+@pytest.mark.long
 def test_past_the_limit_landmarks_retire_but_stay_on_the_map():
     scenario = Scenario(0, seconds=40)
     result = drive(scenario, "filter.max_landmarks=50")

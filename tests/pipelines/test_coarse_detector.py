@@ -10,6 +10,8 @@ from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 
 def coarse(seed, view_deg, named=True):
     """Forty seconds down one corridor, with every other frame."""

@@ -31,6 +31,7 @@ def drive(pipeline, floor="office", seconds=40):
     return scenario, list(scenario.samples())
 
 
+@pytest.mark.long
 def test_it_holds_the_heading_in_a_real_building(data):
     settings = ["pipeline=wheels", "laser.compass=true", "laser.grid=false"]
     recording = open_recording(data / "carmen" / "fr079.clf.bz2", settings)
@@ -100,6 +101,7 @@ def test_the_mounting_and_the_delay_are_allowed_for():
     assert rms(heading_errors(run_offline(pipeline, moved), scenario.truth)) < 1.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pipeline", ["wheels", "bearings"])
 def test_bad_scans_are_counted_and_change_nothing(pipeline):
     scenario, samples = drive(pipeline)
@@ -119,6 +121,7 @@ def test_bad_scans_are_counted_and_change_nothing(pipeline):
     assert [result.status.rejected[f"scan.{kind}"] for kind in kinds] == [1, 1, 1, 2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pipeline", "setting"),
     [
@@ -142,6 +145,7 @@ def test_it_holds_every_planar_pipeline_whose_camera_is_dead(pipeline, setting):
     assert errors[1] < min(errors[0] / 2, 5)
 
 
+@pytest.mark.long
 def test_it_does_no_harm_where_nothing_is_square():
     scenario, samples = drive("bearings", "wings")
     off, on = (
@@ -152,6 +156,7 @@ def test_it_does_no_harm_where_nothing_is_square():
     assert rms(heading_errors(on, scenario.truth)) < 1.1 * rms(heading_errors(off, scenario.truth))
 
 
+@pytest.mark.long
 def test_the_direction_is_learnt_on_a_loaded_map_and_holds_when_the_landmarks_end():
     scenario, samples = drive("bearings", seconds=70)
     saved = run_offline(built(scenario.configuration), samples).saved

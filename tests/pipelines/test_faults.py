@@ -46,6 +46,7 @@ def test_bad_stamps_and_strangers_change_no_pose(scenario, samples, clean):
     assert result.status.rejected == {f"image.{kind}": 1 for kind in kinds} | {"bearings.unused": 1}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pixels", "kind"),
     [
@@ -153,6 +154,7 @@ def test_a_first_image_that_is_not_the_configured_cameras(scenario, shape):
         all_poses(pipeline_for(scenario), wrong)
 
 
+@pytest.mark.long
 def test_misread_ids_and_angles():
     scenario, random = Scenario(2, "bearings"), np.random.default_rng(0)
 
@@ -174,6 +176,7 @@ sets = st.lists(st.tuples(numbers, st.integers(0, 4)), max_size=5)
 events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, numbers, sets)
 
 
+@pytest.mark.long
 @settings(max_examples=150)
 @given(st.lists(events, max_size=60), st.sampled_from(["default", "paper"]))
 def test_any_stream_gives_finite_poses(stream, variant):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from driving import pipeline_for
 from grid import misplacement, occupied, stray_share, three_ways, with_scans
 
@@ -39,6 +40,7 @@ def walls(drawing):
     return np.sort(occupied(drawing.occupancy.whole(0.0)))
 
 
+@pytest.mark.long
 def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
     scenario = Scenario(0, "bearings", 20)
     samples = list(with_scans(scenario))
@@ -51,6 +53,7 @@ def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
     assert len(occupied(on.grid)) > 400 and stray_share(on.grid, scenario.world.walls) < 0.02
 
 
+@pytest.mark.long
 def test_without_a_laser_nothing_of_the_grid_is_loaded():
     code = (
         "import sys; from robot_runtime.pipelines.laser.gridded import Gridded, Configuration\n"
@@ -86,6 +89,7 @@ def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
     assert drawing.rejected == {"grid.no_pose": 10} and not len(walls(drawing))
 
 
+@pytest.mark.long
 def test_a_loops_doubled_walls_become_single():
     scenario = Scenario(0, "bearings", 190, floor="twins")
     drawings, events = three_ways(scenario)

@@ -71,6 +71,7 @@ def test_a_window_without_news_gives_the_filter_back(no_repairs):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", [0, -2])
 def test_no_sighting_counts_twice(no_repairs, monkeypatch, first):
     """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
@@ -98,6 +99,7 @@ def test_a_spoilt_filter_is_mended(no_repairs):
     assert np.mean((mean - good) ** 2 / variances) < 1
 
 
+@pytest.mark.long
 def test_among_lines_only_a_filter_that_is_wrong_is_overruled():
     scenario, repairs = Scenario(0, seconds=4), []
     for error in (0.0, 0.5):
@@ -121,6 +123,7 @@ def test_the_map_is_held_as_far_as_is_plausible():
     assert held == pytest.approx(0.05 * gauge.PLAUSIBLE * shift / np.linalg.norm(shift))
 
 
+@pytest.mark.long
 def test_what_is_held_back_is_in_the_covariance(no_repairs, monkeypatch):
     pipeline = driven(Scenario(1, "bearings", seconds=20))
     twin, states = copy.deepcopy((pipeline._filter, pipeline._hindsight._history)), []
@@ -150,6 +153,7 @@ def test_a_landmark_that_is_moved_is_not_dragged_back():
     assert name in records["id"]
 
 
+@pytest.mark.long
 def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
     weave = twists(*[(2, 0.4, 0), (1, 0.4, 0.5), (2, 0.4, -0.5), (1, 0.4, 0.5)] * 4)
     for slowing in (0.0, 1.2):
@@ -163,6 +167,7 @@ def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
         assert learnt == pytest.approx(slowing, abs=0.05 + slowing / 4)
 
 
+@pytest.mark.long
 def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
     monkeypatch.setattr(hindsight, "MOST_FRAMES", 60)
     monkeypatch.setattr(hindsight, "MOST_WHEELS", 500)

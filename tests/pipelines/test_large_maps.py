@@ -10,6 +10,8 @@ from robot_runtime.recording.scoring import alignment
 from robot_runtime.simulation.floors import FLOORS, building
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 
 def true_from_map(scenario, track):
     """The truth is taken at the size that the wheels give the map."""

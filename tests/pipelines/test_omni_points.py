@@ -23,6 +23,8 @@ from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.simulation.writer import write_scenario
 
+pytestmark = pytest.mark.long
+
 LAP = 21.0  # s and metres
 MISCENTRED = (1.5, -1.0)
 

@@ -15,6 +15,8 @@ from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 
 def refined(scenario, samples=None, pipeline=None):
     samples = scenario.samples() if samples is None else samples

@@ -18,6 +18,8 @@ from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 
 class Floor:
     """A drive, and the map that it gave."""

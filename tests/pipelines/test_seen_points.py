@@ -18,6 +18,8 @@ from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.vision.stereo.rectification import Rectifier
 
+pytestmark = pytest.mark.long
+
 NAMES = ["omni-points", "omni-sam", "stereo-odometry", "stereo-klt", "stereo-particles"]
 each_pipeline = pytest.mark.parametrize("name", NAMES)
 

@@ -57,6 +57,7 @@ def run(pipeline, *overrides, late=0.0, change=lambda sample: sample):
     return drive(scenario, f"pipeline={pipeline}", *overrides, samples=samples)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pipeline", ["omni-lines", "omni-points", "omni-sam"])
 def test_each_fault_of_a_mirror_is_named_with_its_cure(pipeline):
     column, row = slalom("omni-lines")[0].configuration.omni.centre
@@ -68,6 +69,7 @@ def test_each_fault_of_a_mirror_is_named_with_its_cure(pipeline):
     assert f"[{column:.0f}, {row:.0f}]. Set omni.centre" in " ".join(problems)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "pipeline", ["omni-lines", "omni-points", "omni-sam", "bearings", "stereo-klt"]
 )
@@ -97,6 +99,7 @@ def as_speeds(scenario):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "pipeline",
     ["omni-lines", "omni-points", "omni-sam", "bearings", "stereo-klt", "stereo-particles"],
@@ -143,6 +146,7 @@ def test_a_delay_in_milliseconds_is_refused():
         build_configuration({"omni": {"delay": 40}})
 
 
+@pytest.mark.long
 def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(monkeypatch):
     rig, looks, look = Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))), [], Compass.look
     centre, knock = rig.omni.centre, 16
@@ -161,6 +165,7 @@ def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(mon
     assert {stamp for stamp in frames if stamp > told} <= set(looks)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stamp", [math.nan, math.inf])
 def test_a_frame_with_no_time_hurries_no_other(stamp):
     scenario, samples = slalom("omni-points")
@@ -183,6 +188,7 @@ def test_a_warning_ends_with_its_cause():
     assert (named(status.past_problems), status.problems) == (["centre is"], ())
 
 
+@pytest.mark.long
 def test_robots_that_follow_commands_late_raise_no_alarm(data):
     recording = open_recording(data / "mrclam-6" / "robot5")
     samples = list(recording.samples())

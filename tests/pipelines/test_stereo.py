@@ -21,6 +21,8 @@ from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 both = pytest.mark.parametrize("name", ["stereo-odometry", "stereo-klt"])
 
 

@@ -13,6 +13,8 @@ from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
+pytestmark = pytest.mark.long
+
 FEW = "particles.count=10"
 ROCKING = Extras(shake_deg=0.3, delay=0.03)
 

@@ -231,6 +231,7 @@ def test_any_damage_is_survived_or_refused(tmp_path, sound, seed):
         assert "damaged.bag" in str(error) and "\n" not in str(error)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["robot_localization_test1.bag", "nav2_turtlebot.mcap"])
 def test_real_odometry_is_what_rosbags_reads(data, name):
     path = data / "bags" / name
@@ -254,6 +255,7 @@ def test_a_real_compressed_image(data):
     assert image.pixels.shape == (960, 1280) and cv2.meanStdDev(image.pixels)[1] > 10
 
 
+@pytest.mark.long
 def test_the_daemon_does_not_import_rosbags():
     code = "import sys, robot_runtime.service.daemon; sys.exit('rosbags' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 0

@@ -135,6 +135,7 @@ def test_garbled_lines_are_skipped_and_counted(tmp_path):
     assert "9 garbled lines were skipped, the first being line 2" in recording.damage[0]
 
 
+@pytest.mark.long
 def test_a_cut_file_gives_what_it_has_and_an_empty_one_is_refused(tmp_path):
     lines = map(flaser, range(200))
     recording, scans, _, _ = read(tmp_path, lines, lambda text: gzip.compress(text)[:-400])
@@ -145,6 +146,7 @@ def test_a_cut_file_gives_what_it_has_and_an_empty_one_is_refused(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_real_log_gives_a_pose_at_every_stamp_of_its_reference(tmp_path, data):
     result = run_command("replay", data / "carmen" / "fr079.clf.bz2", "--out", tmp_path)
     assert result.returncode == 0, result.stderr

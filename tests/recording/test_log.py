@@ -120,6 +120,7 @@ def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
         LogReader(run)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("zeros", [False, True])
 def test_a_cut_at_any_byte_leaves_what_came_before_and_is_reported(whole, read_bytes, zeros):
     expected, counts = plain(SAMPLES), []

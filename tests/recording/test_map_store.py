@@ -35,6 +35,7 @@ def store(tmp_path):
     store.release()
 
 
+@pytest.mark.long
 def test_a_kill_during_a_save_leaves_the_old_map_or_the_new(store, tmp_path):
     whole = [pack_map(made_up(500, seed, numbers=400_000)) for seed in (1, 2)]
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}

@@ -201,6 +201,7 @@ def test_ground_truth_as_people_save_it(tmp_path, text):
     assert rows == [[START + 0.5, 1.5, 0, 0, 0], [START + 1, 2, 0, 0, 0]]
 
 
+@pytest.mark.long
 def test_a_small_picture_that_claims_a_huge_size(tmp_path):
     png, jpeg, bmp = (bytearray(cv2.imencode(k, PIXELS)[1]) for k in (".png", ".jpg", ".bmp"))
     struct.pack_into(">II", png, 16, 30_000, 20_000)

@@ -1,9 +1,12 @@
 import contextlib
 
 import msgpack
+import pytest
 import zmq
 
 from robot_runtime.telemetry import Client
+
+pytestmark = pytest.mark.long
 
 
 def test_a_stalled_client_sees_a_gap_and_catches_up_while_fifty_others_are_served(start):

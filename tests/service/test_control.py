@@ -21,6 +21,7 @@ from robot_runtime.telemetry import Client
 from robot_runtime.telemetry.keys import create_key
 
 
+@pytest.mark.long
 def test_reset_begins_a_new_map_and_run_and_the_odometry_pose_goes_on(start):
     daemon = start().ready()
     daemon.wait(lambda: daemon.poses and daemon.poses[-1]["position"][0] > 1.2)
@@ -39,6 +40,7 @@ def test_reset_begins_a_new_map_and_run_and_the_odometry_pose_goes_on(start):
     assert math.dist(daemon.poses[-1]["odom_position"], (0, 2, 0)) == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.long
 def test_recording_stops_and_starts_and_the_gap_is_reported(start):
     daemon = start().ready()
     daemon.more(20)
@@ -54,6 +56,7 @@ def test_recording_stops_and_starts_and_the_gap_is_reported(start):
     assert_refused(run_command("ctl", "status", daemon.config), "no daemon answers")
 
 
+@pytest.mark.long
 def test_malformed_and_oversized_messages_are_refused_without_harm(start):
     address = free_address()
     daemon = start({"control": {"bind": address}}).ready()
@@ -89,6 +92,7 @@ def test_malformed_and_oversized_messages_are_refused_without_harm(start):
     assert len(daemon.runs) == 1 and not daemon.client.missed
 
 
+@pytest.mark.long
 def test_curve_lets_in_only_listed_keys_on_both_sockets(start, tmp_path):
     robot, friend, _ = (create_key(tmp_path / name) for name in ("robot", "friend", "stranger"))
     access = {"key": str(tmp_path / "robot"), "clients": [friend.public]}
@@ -125,6 +129,7 @@ def test_a_bind_beyond_loopback_needs_keys_or_an_opt_out_that_is_logged(section)
             build_configuration(table, half)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can become another user")
 def test_the_default_control_socket_shuts_out_other_users(start):
     daemon = start().ready()

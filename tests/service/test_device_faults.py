@@ -3,7 +3,10 @@ import signal
 from itertools import pairwise
 
 import numpy as np
+import pytest
 from service.harness import numbers, replayed
+
+pytestmark = pytest.mark.long
 
 
 def longest_stride(poses, key):

@@ -1,8 +1,11 @@
 import re
 
+import pytest
 import tomli_w
 from service.harness import free_address, site_package
 from support import assert_refused, run_command
+
+pytestmark = pytest.mark.long
 
 
 def doctor(folder, settings, environment):

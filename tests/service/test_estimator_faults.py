@@ -10,6 +10,7 @@ from robot_runtime.recording.log.reader import LogReader
 from robot_runtime.service.inbox import LARGEST_BACKLOG, Inbox
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("images", ["lossless", "jpeg"])
 def test_a_slow_estimator_drops_frames_stays_fresh_and_replays_exactly(start, atrv, images):
     wheels, _, settings, shim = atrv
@@ -39,6 +40,7 @@ def test_the_inbox_of_a_stuck_estimator_keeps_all_odometry_and_the_newest_frames
     assert times == sorted([*range(100), *np.arange(inbox.dropped, 100) + 0.5])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["stuck", "not_finite"])
 def test_the_watchdog_starves_while_the_estimator_is_unwell(start, fault):
     daemon = start(faulty=True).ready()
@@ -65,6 +67,7 @@ def test_the_watchdog_starves_while_the_estimator_is_unwell(start, fault):
     assert daemon.end(signal.SIGTERM) == 0
 
 
+@pytest.mark.long
 def test_a_crash_in_the_pipeline_exits_for_a_restart_and_closes_the_log(start):
     daemon = start(faulty=True).ready()
     daemon.more(10)

@@ -2,6 +2,7 @@ import signal
 import zlib
 
 import numpy as np
+import pytest
 from grid import occupied
 from mcap.reader import make_reader
 from service.harness import numbers, replayed, site_package
@@ -9,6 +10,8 @@ from support import run_command
 
 from robot_runtime.recording.maps.grid_file import read_grid
 from robot_runtime.telemetry import Client
+
+pytestmark = pytest.mark.long
 
 
 def tiles_of(messages):

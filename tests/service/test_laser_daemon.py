@@ -11,6 +11,8 @@ from service.test_doctor import doctor
 from robot_runtime.messages import Scan
 from robot_runtime.recording.source import open_recording
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def robot(tmp_path):

@@ -1,9 +1,12 @@
 import tomllib
 
+import pytest
 from service.harness import numbers, replayed
 
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.writer import write_recording
+
+pytestmark = pytest.mark.long
 
 
 def test_without_wheels_it_says_that_it_is_scale_free_and_its_log_replays_exactly(start, tmp_path):

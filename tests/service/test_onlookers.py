@@ -13,6 +13,8 @@ from mcap.reader import make_reader
 
 from robot_runtime.telemetry import Client
 
+pytestmark = pytest.mark.long
+
 WATCHER = """
 import sys, time, zmq
 socket = zmq.Context().socket(zmq.SUB)

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from service.harness import numbers, replayed
 from support import run_command
 
 from robot_runtime.configuration.loader import as_table, load_configuration
+
+pytestmark = pytest.mark.long
 
 
 def test_the_daemon_finds_itself_on_a_replays_map_and_its_log_replays_exactly(start, tmp_path):

@@ -39,6 +39,7 @@ def test_a_recording_plays_to_its_end_and_its_log_replays_exactly(start, drive, 
     assert np.allclose(track[:, 1:4], [pose["position"] for pose in daemon.frames], atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_run_on_a_saved_map_finds_itself_and_replays_without_the_file(start, drive, tmp_path):
     assert run_command("replay", drive[0], "--out", tmp_path / "floor").returncode == 0
     path = tmp_path / "floor" / "map.msgpack"
@@ -51,6 +52,7 @@ def test_a_run_on_a_saved_map_finds_itself_and_replays_without_the_file(start, d
     assert replayed(daemon.runs[0]) == (numbers(daemon.poses), [])
 
 
+@pytest.mark.long
 def test_a_playback_waits_for_a_flood_of_odometry_but_not_for_a_stepped_clock(start, tmp_path):
     stamps = np.arange(4000) / 100 + np.repeat([0, 1e9], 2000)
     rows = {
@@ -71,6 +73,7 @@ def test_a_playback_waits_for_a_flood_of_odometry_but_not_for_a_stepped_clock(st
     assert health["dropped_frames"] < 40  # only those that waited while it was stuck
 
 
+@pytest.mark.long
 def test_a_stock_client_that_joins_late_gets_the_map_at_once(start):
     daemon = start(faulty=True).ready()
     daemon.wait(lambda: any(each["landmarks"] for each in daemon.received["map"]))
@@ -87,6 +90,7 @@ def test_a_stock_client_that_joins_late_gets_the_map_at_once(start):
     assert (len(landmark["position"]), len(landmark["covariance"])) == (3, 9) and "id" in landmark
 
 
+@pytest.mark.long
 def test_daemons_run_side_by_side_and_none_takes_anothers_address(start, tmp_path_factory):
     socket = tmp_path_factory.mktemp("ipc") / "s"
     first, second = start(), start({"telemetry": {"bind": f"ipc://{socket}"}})
@@ -105,6 +109,7 @@ def run_with(folder, text, *overrides):
     return run_command("run", config, *(f"--set={each}" for each in settings), cwd=folder)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("text", "override", "words"),
     [
@@ -126,6 +131,7 @@ def test_a_mistake_is_one_line_and_leaves_no_log(tmp_path, text, override, words
     assert [path.name for path in tmp_path.iterdir()] == ["robot.toml"]
 
 
+@pytest.mark.long
 def test_an_image_of_the_wrong_size_ends_the_playback_with_one_line(drive, tmp_path):
     folder = shutil.copytree(drive[0], tmp_path / "drive")
     name = (folder / "images.csv").read_text().splitlines()[5].split(",")[1]
@@ -134,11 +140,13 @@ def test_an_image_of_the_wrong_size_ends_the_playback_with_one_line(drive, tmp_p
     assert_refused(result, name)
 
 
+@pytest.mark.long
 def test_with_no_devices_it_runs_and_says_what_it_lacks(start):
     health = start({"devices": {}}).ready().health(lambda each: each["state"] == "degraded")
     assert "no device provides bearings" in health["problems"][0]
 
 
+@pytest.mark.long
 def test_the_demo_beats_dead_reckoning_and_leaves_nothing(tmp_path):
     places = dict.fromkeys(("TMPDIR", "HOME", "XDG_STATE_HOME"), str(tmp_path))
     result = run_command("demo", cwd=tmp_path, env={**os.environ, **places})

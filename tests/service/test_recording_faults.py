@@ -7,11 +7,14 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import pytest
 from mcap.reader import make_reader
 from service.harness import numbers, replayed
 from support import run_command
 
 from robot_runtime.recording.log.format import segments_of
+
+pytestmark = pytest.mark.long
 
 
 def recording(daemon, state):

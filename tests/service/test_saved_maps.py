@@ -69,6 +69,7 @@ def test_which_file_is_kept(settings, service, expected):
     assert kept == (expected and Path(expected))
 
 
+@pytest.mark.long
 def test_the_service_keeps_its_map_across_a_restart_and_a_reset_sets_it_aside(start, path):
     state = {"STATE_DIRECTORY": str(path.parent)}
     options = {"environment": state, "settings": {"log": {"directory": str(path.parents[1] / "l")}}}
@@ -99,6 +100,7 @@ def test_the_service_keeps_its_map_across_a_restart_and_a_reset_sets_it_aside(st
     assert open_recording(second.runs[2]).starting_map is None
 
 
+@pytest.mark.long
 def test_a_kill_during_a_save_leaves_a_map_that_stays_as_it_is_while_frozen(start, path):
     mapper = start({"map": {"save": str(path), "save_period": 0.1}}, faulty=True).ready()
     mapper.health(lambda health: health["map"]["saves"] and health["frames"] >= 30)
@@ -123,6 +125,7 @@ def test_a_kill_during_a_save_leaves_a_map_that_stays_as_it_is_while_frozen(star
     assert run_command("replay", frozen.runs[0], "--out", path.parent / "out").returncode == 0
 
 
+@pytest.mark.long
 def test_a_large_map_is_saved_and_sent_but_seldom_logged_and_no_small_one_replaces_it(start, path):
     telemetry = {"bind": free_address(), "max_kb_per_s": 1e6}  # which sends any map once a second
     daemon = mapping(start({"map": {"save": str(path)}, "telemetry": telemetry}, faulty=True))
@@ -136,6 +139,7 @@ def test_a_large_map_is_saved_and_sent_but_seldom_logged_and_no_small_one_replac
     assert sum(len(body["landmarks"]) == 20_000 for body in logged(daemon, "map")) == 1
 
 
+@pytest.mark.long
 def test_a_stuck_estimator_leaves_the_last_save_and_says_so(start, path):
     daemon = mapping(start({"map": {"save": str(path)}}, faulty=True))
     assert ask(daemon, "save-map")["ok"]
@@ -146,6 +150,7 @@ def test_a_stuck_estimator_leaves_the_last_save_and_says_so(start, path):
     assert path.read_bytes() == old
 
 
+@pytest.mark.long
 def test_a_full_or_slow_disk_is_reported_and_the_old_map_survives(start, path):
     daemon = start({"map": {"save": str(path), "save_period": 0.1}}, faulty=True).ready()
     daemon.health(lambda health: health["map"]["saves"] >= 2)
@@ -167,6 +172,7 @@ def test_a_full_or_slow_disk_is_reported_and_the_old_map_survives(start, path):
     assert landmarks_in(path) and path.read_bytes() == old
 
 
+@pytest.mark.long
 def test_an_empty_map_replaces_nothing_and_an_event_reaches_everyone(start, path):
     path.write_bytes(old := pack_map(made_up(3, numbers=0)))
     settings = {"devices": {"robot": {"driver": "scripted", "blind": True}}}
@@ -197,6 +203,7 @@ def command_with(name, path, *arguments, **settings):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
 
 
+@pytest.mark.long
 def test_the_daemon_and_the_doctor_refuse_a_damaged_map_in_either_role(path):
     path.write_bytes(damaged := pack_map(made_up(3))[:-1])
     for name in ("run", "doctor"):
@@ -205,6 +212,7 @@ def test_the_daemon_and_the_doctor_refuse_a_damaged_map_in_either_role(path):
     assert contents(path.parent) == {path.name: damaged}
 
 
+@pytest.mark.long
 def test_tables_that_the_pipeline_cannot_use_are_refused_as_damage_is(path, tmp_path):
     path = path.with_name("map.msgpack")
     path.write_bytes(old := pack_map(made_up(3)))
@@ -221,6 +229,7 @@ def test_tables_that_the_pipeline_cannot_use_are_refused_as_damage_is(path, tmp_
     assert not list(tmp_path.glob("logs/*"))
 
 
+@pytest.mark.long
 def test_the_doctor_finds_a_map_that_cannot_be_saved(path):
     path.write_bytes(pack_map(made_up(3, numbers=0)))
     path.chmod(0o444)
@@ -233,6 +242,7 @@ def test_the_paper_variant_is_refused_before_it_saves_what_it_could_not_load():
         kept_map(build_configuration({}, ["filter.variant=paper", "map.save=/a"]), None)
 
 
+@pytest.mark.long
 def test_the_sandbox_opens_for_a_map_that_is_written_and_only_for_that(tmp_path):
     config = tmp_path / "robot.toml"
     for frozen in ("true", "false"):

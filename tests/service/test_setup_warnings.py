@@ -1,9 +1,12 @@
 import tomllib
 
+import pytest
 from driving import twists
 from rigs import Rig
 
 from robot_runtime.simulation.writer import write_scenario
+
+pytestmark = pytest.mark.long
 
 
 def test_health_names_a_mirrored_image_a_wrong_centre_and_a_time_offset(start, tmp_path):

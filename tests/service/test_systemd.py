@@ -51,7 +51,7 @@ def wheel_layout(tmp_path):
     for source, target in places.items():
         ignore = shutil.ignore_patterns("__pycache__")
         shutil.copytree(REPOSITORY / source, site / target, ignore=ignore)
-    for package in list(site.glob("robot_runtime/**/")):
+    for package in [*site.glob("robot_runtime/**/"), *site.glob("robot_drivers/**/")]:
         (package / "__pycache__").touch()  # a file in its place stops even root from caching
     program = tmp_path / "robot-runtime"
     program.write_text(
@@ -62,6 +62,7 @@ def wheel_layout(tmp_path):
     return site, str(program)
 
 
+@pytest.mark.long
 def test_confined_and_read_only_it_compiles_before_ready_and_never_after(
     start, drive, wheel_layout, tmp_path
 ):
@@ -117,6 +118,7 @@ def test_lines_for_the_journal_carry_a_priority_and_no_escape_codes(tmp_path):
     assert (tmp_path / "journal").read_text() == "<4>a\\n<0>b\\x1b\n"
 
 
+@pytest.mark.long
 def test_the_unit_installs_from_a_wheels_layout_and_satisfies_systemd(wheel_layout, tmp_path):
     root, program = tmp_path / "root", wheel_layout[1]
     subprocess.run([program, "install-service", "atrv", "--root", root], check=True)
@@ -132,6 +134,7 @@ def test_the_unit_installs_from_a_wheels_layout_and_satisfies_systemd(wheel_layo
     assert "Creating user 'robot-runtime'" in users
 
 
+@pytest.mark.long
 def test_the_files_that_a_configuration_names_go_with_it(tmp_path):
     root, config = tmp_path / "root", tmp_path / "robot.toml"
     public = create_key(tmp_path / "robot.key").public

@@ -1,6 +1,9 @@
 import numpy as np
+import pytest
 from service.harness import numbers, replayed
 from support import assert_refused, run_command
+
+pytestmark = pytest.mark.long
 
 
 def test_the_daemon_runs_the_compass_and_its_log_replays_exactly(start, tmp_path):

@@ -43,6 +43,7 @@ def test_crooked_floors_have_no_main_direction_and_show_landmarks(floor):
     assert min(len(frame.angles) for frame in scenario.frames()) > 4
 
 
+@pytest.mark.long
 def test_a_laser_changes_no_other_file(tmp_path):
     for name, laser in (("with", True), ("without", False)):
         write_recording(tmp_path / name, 2, "bearings", 2, extras=Extras(laser=laser))
@@ -52,6 +53,7 @@ def test_a_laser_changes_no_other_file(tmp_path):
     assert_refused(run_command("replay", tmp_path / "without", *options), "scans.csv")
 
 
+@pytest.mark.long
 def test_scans_come_back_from_a_folder_and_from_its_export(tmp_path):
     first, second = tmp_path / "first", tmp_path / "second"
     assert run_command("simulate", first, "--pipeline", "wheels", "--seconds", "3").returncode == 0

@@ -53,6 +53,7 @@ def test_the_floor_has_the_disparity_of_its_distance(raw):
     assert np.median(np.abs(errors)) < 0.15
 
 
+@pytest.mark.long
 def test_rough_ground_flows_in_the_mirror_as_the_true_poses_say():
     scenario = Scenario(2, "omni-sam", 31, floor="outdoors", extras=Extras(shake_deg=0.5))
     model, times = mirror_model(scenario.configuration.omni), np.array([30.0, 30.06])
@@ -66,6 +67,7 @@ def test_rough_ground_flows_in_the_mirror_as_the_true_poses_say():
     assert np.median(np.hypot(*errors.T)) < 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_the_outdoor_drive_is_long_rough_and_ends_where_it_began(seed):
     scenario = Scenario(seed, "omni-points", floor="outdoors")
@@ -93,6 +95,7 @@ def test_the_wheels_measure_along_the_ramp():
     assert odometry[-1, 1] - truth[-1, 1] == pytest.approx(longer, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_walker_and_blank_walls_show_when_they_should():
     def left(time, **extras):
         return pictures(Scenario(0, "stereo-odometry", 6, extras=Extras(**extras)), time)[0]
@@ -108,6 +111,7 @@ def test_a_walker_and_blank_walls_show_when_they_should():
     assert changed(5.0, blank=(2, 4)) == 0
 
 
+@pytest.mark.long
 def test_the_command_writes_a_recording_that_reads_back(tmp_path):
     simulate(tmp_path / "drive", 0, "stereo-odometry", 1, "ramp", wheels=False, raw=True)
     configuration = load_configuration(tmp_path / "drive" / "robot.toml")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from mirror_pictures import apart
 
 from robot_runtime.simulation.mirror_camera import MirrorCamera
@@ -35,6 +36,7 @@ def test_rendered_lines_are_the_edges_that_no_wall_hides():
     assert errors.max() < 0.4
 
 
+@pytest.mark.long
 def test_the_robot_keeps_clear_of_the_walls_and_its_wheels_drift():
     for seed in range(10):
         scenario = Scenario(seed, "bearings")

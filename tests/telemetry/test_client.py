@@ -81,6 +81,7 @@ def test_the_monitor_shows_the_map_file_and_the_last_event_however_old():
     assert "loop closure at time 2.00: the pose moved 5.00 m" in shown
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("output", ["terminal", "pipe", "json"])
 def test_the_monitor_shows_a_pose_and_ends_quietly_when_interrupted(robot, output):
     ours, theirs = os.openpty() if output == "terminal" else os.pipe()
@@ -106,6 +107,7 @@ def test_the_monitor_shows_a_pose_and_ends_quietly_when_interrupted(robot, outpu
         assert json.loads(shown) == {**POSE, "topic": "pose"}
 
 
+@pytest.mark.long
 def test_the_monitor_refuses_a_bad_address_or_half_of_the_keys():
     assert_refused(run_command("monitor", "5555"), "tcp://HOST:PORT")
     assert_refused(run_command("monitor", "tcp://127.0.0.1:1", "--server-key", "x"), "both")

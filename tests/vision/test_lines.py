@@ -82,6 +82,7 @@ def test_a_given_mask_hides_the_mast():
     assert np.sort(np.degrees(extract(picture, mask=mask).angles)).round().tolist() == [10, 60]
 
 
+@pytest.mark.long
 def test_the_mast_is_learnt_as_the_robot_turns_and_forgotten_when_it_goes():
     extractor = LineExtractor(RING, SHAPE)
 
@@ -101,6 +102,7 @@ def test_the_mast_is_learnt_as_the_robot_turns_and_forgotten_when_it_goes():
     assert np.array_equal(extractor.usable, extractor.layout.usable)
 
 
+@pytest.mark.long
 def test_spinning_wheels_under_a_still_picture_mask_nothing():
     extractor = LineExtractor(RING, SHAPE)
     for step in range(20):

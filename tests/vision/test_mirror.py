@@ -10,6 +10,7 @@ from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "ring",
     [Ring((322.3, 237.6), (62, 228)), Ring((280, 255), (40, 150)), Ring((335, 225), (70, 310))],
@@ -35,12 +36,14 @@ def test_no_mirror(picture):
     assert find_mirror(picture) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["kitti-0005", "office-stereo"])
 def test_no_mirror_in_an_ordinary_picture(data, name):
     for path in sorted((data / name / "left").iterdir())[::70][:3]:
         assert find_mirror(read_picture(path)) is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pattern", "centre", "outer", "every"),
     [

@@ -37,6 +37,7 @@ def photographer(settings=OMNI):
     return lambda x, yaw: camera.picture(scenery, mounting((x, 0, 0), (0, 0, yaw)), random)
 
 
+@pytest.mark.long
 def test_every_pair_of_the_lab_matches_and_the_turn_is_found(lab):
     found = [verified_matches(a.corners, b.corners) for a, b in itertools.combinations(lab, 2)]
     assert min(len(ours) for ours, _, _ in found) >= 100
@@ -67,6 +68,7 @@ def test_a_half_turn_and_a_metre_away_still_match():
     assert PlaceIndex(np.array([far.signature, back.signature])).query(here.signature, 1)[0] == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rotation", [(0, 0, 0), (25, -70, 10)])
 def test_tracks_do_not_drift_in_a_turn_with_no_wheels(rotation):
     settings = OMNI.model_copy(update={"rotation_deg": rotation})
@@ -81,6 +83,7 @@ def test_tracks_do_not_drift_in_a_turn_with_no_wheels(rotation):
     assert 0.1 < (squares / (first.variances[old] + last.variances[new])).mean() < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("step", "masked"), [((0.1, 0), False), ((0, 9), False), ((0, 0), True)])
 def test_the_robots_own_body_yields_no_tracks(step, masked):
     shoot, body = photographer(), np.s_[300:400, 290:350]

@@ -130,6 +130,7 @@ def test_tracks_do_not_creep_as_the_camera_closes_in():
     assert len(true) > 25 and np.abs(measurements_of(tracker.features) - true).mean() < 0.08
 
 
+@pytest.mark.long
 def test_a_warped_window_bridges_a_change_of_view_that_a_plain_one_cannot():
     for change in ((70,), (0, 2.0)):
         count, plain, warped = refound(0, *change) + refound(1, *change)

@@ -84,6 +84,7 @@ def test_points_turn_with_the_panorama():
     assert len(turns) > 40 and np.median(turns) == pytest.approx(-2, abs=0.03)
 
 
+@pytest.mark.long
 def test_the_lines_command_gives_columns(tmp_path):
     cv2.imwrite(str(path := tmp_path / "panorama.png"), stripes())
     found = json.loads(run_command("lines", path, "--projection", "panorama", "--json").stdout)

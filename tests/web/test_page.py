@@ -12,6 +12,8 @@ from web.stand_ins import MARKUP, pixels
 
 from robot_runtime.telemetry.keys import create_key
 
+pytestmark = pytest.mark.long
+
 expect.set_options(timeout=60_000)
 
 

@@ -50,6 +50,7 @@ def by_evo(truth, estimate, scaled=False):
     return error
 
 
+@pytest.mark.long
 def test_the_report_draws_everything_from_one_file(replayed, visit):
     report = replayed[1] / "report.html"
     page = visit(report.as_uri(), offline=True)
@@ -72,6 +73,7 @@ def test_the_report_draws_everything_from_one_file(replayed, visit):
     wait_until(lambda: canvas.evaluate("canvas => canvas.toDataURL()") != before)
 
 
+@pytest.mark.long
 def test_its_errors_are_evos_and_its_charts_are_the_files(replayed):
     drive, out = replayed
     html = (out / "report.html").read_text()
@@ -112,6 +114,7 @@ def test_errors_in_space_pair_and_align_as_evo_does(tmp_path, scaled, truth_hz):
     assert ours == pytest.approx(by_evo(*files, scaled).error, abs=1e-9)
 
 
+@pytest.mark.long
 def test_every_fault_has_its_time_and_noting_them_changes_no_pose():
     scenario, samples = Scenario(0, "bearings", seconds=16), []
     for sample in scenario.samples():
@@ -147,6 +150,7 @@ def test_every_fault_has_its_time_and_noting_them_changes_no_pose():
     assert "odometry.gap" not in spans
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seconds", [0, 0.07, 6])
 def test_a_grid_with_no_landmarks_and_a_run_of_one_frame_or_none_have_reports(
     visit, tmp_path, seconds
@@ -175,6 +179,7 @@ class Endless:
         return Seen(0.0, (0, 0, 0), None, np.zeros(10, int), ids, tenths)
 
 
+@pytest.mark.long
 def test_a_long_run_is_noted_in_bounded_memory_with_nothing_uncounted():
     pipeline = Endless()
     noted, pose = (

@@ -79,6 +79,7 @@ def test_a_busy_port_is_refused_if_it_was_asked_for_and_passed_over_if_not(port,
         assert ask(int(url.split(":")[2].strip("/")))[0] == 200 and f":{port}/" not in url
 
 
+@pytest.mark.long
 def test_mistakes_on_the_command_line_name_their_cure():
     two = free_address(), free_address()
     assert_refused(run_command("monitor", *two), "add --web")
@@ -86,6 +87,7 @@ def test_mistakes_on_the_command_line_name_their_cure():
     assert_refused(run_command("monitor", *two, "--web", *["--server-key=x"] * 3), "once for each")
 
 
+@pytest.mark.long
 def test_a_daemon_that_refuses_the_key_says_which_to_add(monitor, tmp_path):
     ours, theirs = create_key(tmp_path / "operator.key"), create_key(tmp_path / "robot.key")
     access = {"key": str(tmp_path / "robot.key"), "clients": [theirs.public]}
@@ -101,6 +103,7 @@ def test_a_daemon_that_refuses_the_key_says_which_to_add(monitor, tmp_path):
         watching.says("wrong:", "--server-key")
 
 
+@pytest.mark.long
 def test_the_daemon_imports_neither_the_monitor_nor_the_report():
     script = (
         "import sys, robot_runtime.cli.main as main, robot_runtime.service.daemon, importlib\n"
