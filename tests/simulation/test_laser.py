@@ -67,6 +67,7 @@ def test_scans_come_back_from_a_folder_and_from_its_export(tmp_path):
     assert faults == ["bad_line"]
 
 
+@pytest.mark.long
 def test_a_folders_scans_draw_a_grid_with_any_pipeline_and_never_cost_the_run(tmp_path):
     folder = tmp_path / "drive"
     write_recording(folder, 2, "bearings", 4, extras=Extras(laser=True))
