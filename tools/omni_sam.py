@@ -21,8 +21,8 @@ from inverse_depth_ekf import InverseDepthFilter
 from scipy.spatial.transform import Rotation, Slerp
 from shared_data import DATA
 
-from robot_runtime.estimation.mapping.table import Table
 from robot_runtime.estimation.panoramic.graph import EDGE, PLACE, Graph
+from robot_runtime.estimation.table import Table
 from robot_runtime.geometry.similarity import from_changes
 from robot_runtime.geometry.spatial import pose_from_parts
 from robot_runtime.messages import Image

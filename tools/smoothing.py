@@ -19,7 +19,7 @@ import peers
 from shared_data import DATA
 from tables import heading, row
 
-from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.messages import Bearings
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline

@@ -75,6 +75,7 @@ def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | No
 
         front_end = BearingsFrontEnd(configuration.bearings, rejected)
     else:
+        assert configuration.pipeline == "omni-lines", "this pipeline has no branch here"
         from robot_runtime.pipelines.omni_lines import LinesFrontEnd
 
         front_end = LinesFrontEnd(configuration.omni, mask)

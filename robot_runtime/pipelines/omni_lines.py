@@ -12,7 +12,7 @@ from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sigh
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.planar import Triple
 from robot_runtime.messages import Bearings, Image
-from robot_runtime.pipelines.common.pictures import FROZEN_AFTER
+from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
 from robot_runtime.pipelines.common.planar import Check
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
@@ -54,10 +54,9 @@ class LinesFrontEnd:
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
         assert isinstance(frame, Image)
-        pixels = frame.pixels
-        if pixels is None or pixels.ndim != 2 or pixels.dtype != np.uint8:
+        if not is_grey(frame.pixels):
             return "corrupt"
-        if (pixels := self._search.as_ring(pixels)) is None:
+        if (pixels := self._search.as_ring(frame.pixels)) is None:
             return "wrong_size"
         if self._extractor is None:
             if (ring := self._search.find(pixels)) is None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import History
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFilter
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.covariance import stretched
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose

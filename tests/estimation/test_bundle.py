@@ -8,9 +8,9 @@ from driving import pipeline_for
 from gtsam.symbol_shorthand import L, X
 from numerics import dense, numerical_jacobian, random_covariance
 
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.estimation.motion import HEAD, SLIP, TURN_SCALE, integrate
 from robot_runtime.estimation.smoothing.bundle import Bundle, Scene
-from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
 from robot_runtime.estimation.smoothing.history import JOLT, POSE
 from robot_runtime.estimation.smoothing.legs import (

@@ -10,7 +10,6 @@ from inverse_depth_ekf import InverseDepthFilter
 from numerics import numerical_jacobian
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.estimation.mapping.table import Table
 from robot_runtime.estimation.panoramic import landmarks as marks
 from robot_runtime.estimation.panoramic import window as windows
 from robot_runtime.estimation.panoramic.bundle import REACH, Links, link_rows
@@ -19,6 +18,7 @@ from robot_runtime.estimation.panoramic.movement import Movement
 from robot_runtime.estimation.panoramic.reduction import reduce
 from robot_runtime.estimation.panoramic.smoother import Smoother
 from robot_runtime.estimation.panoramic.views import views_of
+from robot_runtime.estimation.table import Table
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.mirror import mirror_model
 from robot_runtime.geometry.similarity import (

@@ -22,7 +22,7 @@ from shared_data import DATA
 from tables import heading, row
 
 from benchmarks.kernels import OpenCvChain, ring_of
-from robot_runtime.estimation.smoothing.descent import minimise
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.grid.bending import bend
 from robot_runtime.estimation.grid.tiles import Sweep
-from robot_runtime.estimation.mapping.table import Rows, Table
+from robot_runtime.estimation.table import Rows, Table
 from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.planar import Triple, between, compose, wrap
 

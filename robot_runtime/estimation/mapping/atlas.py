@@ -10,7 +10,7 @@ from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.bearings.sightings import APPEARANCE
 from robot_runtime.estimation.mapping.panoramas import VIEW
 from robot_runtime.estimation.mapping.pose_graph import LINK, PLACE, PoseGraph
-from robot_runtime.estimation.mapping.table import (
+from robot_runtime.estimation.table import (
     Rows,
     Table,
     columns_of,

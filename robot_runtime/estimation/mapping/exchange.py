@@ -11,8 +11,8 @@ from robot_runtime.estimation.bearings.lifecycle import MOST_PERSISTENCE, PROBAT
 from robot_runtime.estimation.bearings.model import NO_ANCHOR
 from robot_runtime.estimation.bearings.sightings import Sensor
 from robot_runtime.estimation.mapping.atlas import KEPT, LANDMARK
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.planar import wrap
 
 # How much wider than association's the view is in which one is recalled, and in which it stays.

@@ -20,9 +20,9 @@ from robot_runtime.estimation.mapping.glance import Glance
 from robot_runtime.estimation.mapping.named_glance import NamedGlance
 from robot_runtime.estimation.mapping.panoramas import spectrum_of
 from robot_runtime.estimation.mapping.recognition import Match, Recogniser, fewest_to_recognise
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.trail import Trail
 from robot_runtime.estimation.mapping.window import Window
+from robot_runtime.estimation.table import Rows
 
 Work = Generator[None, None, None]
 

@@ -10,9 +10,9 @@ from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sightings
 from robot_runtime.estimation.gaussian import YAW
 from robot_runtime.estimation.mapping.recognition import Match
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
 from robot_runtime.estimation.motion import METRES_PER_RADIAN
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.planar import compose, wrap
 
 # Columns of a ray, which starts at the sensor and lies in the filter's frame.

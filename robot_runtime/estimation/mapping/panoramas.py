@@ -4,7 +4,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearings.sightings import Sightings
-from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.table import Rows
 
 RINGS, HARMONICS = 4, 16
 VIEW = np.dtype(

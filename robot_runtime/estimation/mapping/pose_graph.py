@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from robot_runtime.compiled import Indices, Matrix, Vector, array_of, kernel
-from robot_runtime.estimation.mapping.table import Rows, Table
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
+from robot_runtime.estimation.table import Rows, Table
 from robot_runtime.geometry.covariance import carried, rotations
 from robot_runtime.geometry.planar import Triple, between, wrap
 

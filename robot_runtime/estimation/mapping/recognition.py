@@ -21,8 +21,8 @@ from robot_runtime.estimation.mapping import constellation
 from robot_runtime.estimation.mapping.constellation import EAST, HITS, NAME, ODDS, REAL, VARIANCE
 from robot_runtime.estimation.mapping.panoramas import most_alike
 from robot_runtime.estimation.mapping.pose_graph import Routes
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.mapping.window import Window
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.covariance import carried
 from robot_runtime.geometry.planar import Triple, compose, wrap
 

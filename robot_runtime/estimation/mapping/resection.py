@@ -8,7 +8,7 @@ import numpy as np
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearings.association import RANGE_MARGIN, VIEW_MARGIN, likeness
 from robot_runtime.estimation.bearings.joint_pairing import GATES, REFUSED, TAKEN, best_pairing
-from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.planar import wrap
 
 TILE, STEPS = 2.4, 25  # a square that is swept at once: metres, and positions along a side

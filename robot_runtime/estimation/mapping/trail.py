@@ -5,7 +5,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.mapping.atlas import NOWHERE
 from robot_runtime.estimation.mapping.pose_graph import PoseGraph
-from robot_runtime.estimation.mapping.table import Table
+from robot_runtime.estimation.table import Table
 from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.planar import Triple
 

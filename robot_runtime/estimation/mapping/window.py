@@ -16,7 +16,7 @@ from robot_runtime.estimation.bearings.landmarks import POSE
 from robot_runtime.estimation.gaussian import HEADING, POINT, Gaussian
 from robot_runtime.estimation.mapping.atlas import Atlas
 from robot_runtime.estimation.mapping.panoramas import view_of
-from robot_runtime.estimation.mapping.table import Rows
+from robot_runtime.estimation.table import Rows
 
 # As shares of the sensor's range.
 SPACING, VIEW_SPACING, NEAR = 0.5, 0.07, 4.0

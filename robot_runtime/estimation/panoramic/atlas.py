@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from robot_runtime.compiled import Indices
-from robot_runtime.estimation.mapping.table import Rows, Table
 from robot_runtime.estimation.panoramic.graph import Graph
 from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH
 from robot_runtime.estimation.panoramic.points import POINT, update_points
 from robot_runtime.estimation.panoramic.window import KEYFRAMES, Window
+from robot_runtime.estimation.table import Rows, Table
 from robot_runtime.geometry.similarity import (
     STILL,
     Uncertain,

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.least_squares.descent import Rows, minimise
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.panoramic.landmarks import (
     ANCHOR,
     DIRECTION,
@@ -17,8 +19,6 @@ from robot_runtime.estimation.panoramic.landmarks import (
     rows_of,
     stepped,
 )
-from robot_runtime.estimation.smoothing.descent import Rows, minimise
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
 from robot_runtime.geometry.similarity import from_changes, step_rows, whiteners
 
 REACH, LINK_REACH = 1.5, 5.0  # deviations at which an error has half its weight

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.estimation.mapping.table import Table
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
+from robot_runtime.estimation.table import Table
 from robot_runtime.geometry.similarity import (
     Uncertain,
     from_changes,

@@ -3,9 +3,9 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, is_linear, seen_from
 from robot_runtime.estimation.panoramic.window import Window
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.similarity import skews
 
 POINT = np.dtype(

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.panoramic.atlas import Atlas
 from robot_runtime.estimation.panoramic.graph import EDGE, FLOOR, PLACE, Graph
 from robot_runtime.estimation.panoramic.points import POINT
+from robot_runtime.estimation.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.geometry.similarity import scales
 
 FIRST_SCALE = 0.03  # the deviation of the scale that the wheels give in their first metre

@@ -3,10 +3,10 @@
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.landmarks import INVERSE_DEPTH, new_landmarks, seen_from
 from robot_runtime.estimation.panoramic.resection import Resection, resect
 from robot_runtime.estimation.panoramic.window import Window
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.two_views import TwoViews
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import (
+from robot_runtime.estimation.particles.classes import LENGTH, Classes, Descriptors, Distance
+from robot_runtime.estimation.particles.cloud import SLOTS, Cloud
+from robot_runtime.estimation.particles.rays import FARTHEST, points_of
+from robot_runtime.estimation.table import (
     Rows,
     columns_of,
     require,
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.particles.classes import LENGTH, Classes, Descriptors, Distance
-from robot_runtime.estimation.particles.cloud import SLOTS, Cloud
-from robot_runtime.estimation.particles.rays import FARTHEST, points_of
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.covariance import rotations
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.mapping.pose_graph import LINK, PLACE, PoseGraph
-from robot_runtime.estimation.mapping.table import (
+from robot_runtime.estimation.table import (
     Rows,
     columns_of,
     require,

@@ -8,13 +8,13 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.compass.anchor import Correction, Heading
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.particles.association import SLIPPING, Sight
 from robot_runtime.estimation.particles.landmarks import CONFIRMED, saved_landmarks
 from robot_runtime.estimation.particles.places import Places, as_triple, saved_graph
 from robot_runtime.estimation.particles.search import Found, Search
 from robot_runtime.estimation.particles.tracker import Step, Tracker
 from robot_runtime.estimation.particles.wheels import Wheels
+from robot_runtime.estimation.table import Rows
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.geometry.covariance import carried, rotations
 from robot_runtime.geometry.planar import between, compose, wrap

@@ -6,12 +6,12 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.particles import ParticleSettings
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.particles.association import SLIPPING, Association, Pairs, Sight
 from robot_runtime.estimation.particles.cloud import Cloud, Sightings
 from robot_runtime.estimation.particles.consensus import Consensus, Fit, trust
 from robot_runtime.estimation.particles.landmarks import ENTERED, MISSED, Landmarks
 from robot_runtime.estimation.particles.rays import cast, recast
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.covariance import carried, rotations
 from robot_runtime.geometry.stereo import StereoCamera
 

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import (
+from robot_runtime.estimation.points.graph import LEAST_ERROR, LINK, SUBMAP, SubmapGraph, fields
+from robot_runtime.estimation.points.resection import POINT
+from robot_runtime.estimation.table import (
     Rows,
     Table,
     columns_of,
@@ -14,8 +16,6 @@ from robot_runtime.estimation.mapping.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.points.graph import LEAST_ERROR, LINK, SUBMAP, SubmapGraph, fields
-from robot_runtime.estimation.points.resection import POINT
 from robot_runtime.geometry.arrays import lengths, times
 from robot_runtime.geometry.similarity import Uncertain, skews
 

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import Tracked, true_rays
 from robot_runtime.estimation.points import gaussian_sum
 from robot_runtime.estimation.points.legs import WANDER, Leg
 from robot_runtime.estimation.points.resection import POINT, Fit, resect
 from robot_runtime.estimation.points.state import CENTRE, HEAD, POSES, State, pose_columns
 from robot_runtime.estimation.points.update import FALSE_BEYOND, SKIPPED_BEYOND, Batch, update
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.spatial import change_between
 

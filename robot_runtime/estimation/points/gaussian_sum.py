@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import WIDTH, Tracked, inverses, misses, true_rays
 from robot_runtime.estimation.points.state import CENTRE, POSES, State, levers, pose_columns
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.mirror import Flags
 

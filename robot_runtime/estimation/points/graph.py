@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows, Table
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
+from robot_runtime.estimation.table import Rows, Table
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.similarity import (
     Uncertain,

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import Tracked
 from robot_runtime.estimation.points.atlas import STORED, Atlas, placed
 from robot_runtime.estimation.points.filter import Bytes, PointFilter
 from robot_runtime.estimation.points.graph import Routes, held
 from robot_runtime.estimation.points.legs import Leg, plain_leg
 from robot_runtime.estimation.points.resection import Fit
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.similarity import STILL, Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, inverse, moved, straightened

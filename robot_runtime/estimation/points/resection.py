@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import misses
 from robot_runtime.estimation.points.state import DEEP
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import crosses, median, times
 from robot_runtime.geometry.mirror import Flags
 from robot_runtime.geometry.similarity import Uncertain, uncertain

@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.panoramic.views import misses, ray_slopes, true_rays
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import lengths, times
 from robot_runtime.geometry.similarity import from_changes, skews
 from robot_runtime.geometry.spatial import in_map_axes, straightened

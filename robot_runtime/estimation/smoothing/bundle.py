@@ -10,11 +10,11 @@ from typing import Protocol
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
-from robot_runtime.estimation.smoothing.descent import Rows
+from robot_runtime.estimation.least_squares.descent import Rows
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.smoothing.legs import CALIBRATION, WHEEL_TERMS
 from robot_runtime.estimation.smoothing.rays import sensor_poses, step_rays
 from robot_runtime.estimation.smoothing.residuals import BASIS, leg_rows, sight_rows
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
 
 # Deviations at which a residual has half its weight.
 LEG_SCALE, SIGHT_SCALE = 5.0, 2.5

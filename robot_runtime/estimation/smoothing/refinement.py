@@ -7,6 +7,7 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearings.lens import LENS_SIGMAS
 from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.estimation.motion import CALIBRATION_SIGMAS, FREE_SLOWING, SLOWING
 from robot_runtime.estimation.smoothing.bundle import (
     LEG_SCALE,
@@ -17,7 +18,6 @@ from robot_runtime.estimation.smoothing.bundle import (
     Scene,
 )
 from robot_runtime.estimation.smoothing.checkpoint import calibration_of
-from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
 from robot_runtime.estimation.smoothing.history import STAMP, History
 from robot_runtime.estimation.smoothing.legs import DELAY, lengthened, loosened, spinning

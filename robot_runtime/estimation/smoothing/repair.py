@@ -4,10 +4,10 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.estimation.motion import FREE_SLOWING, SLOWING, TURN_SCALE, WANDER
 from robot_runtime.estimation.smoothing.bundle import Bundle, Columns, Scene
 from robot_runtime.estimation.smoothing.checkpoint import Checkpoint, calibration_of
-from robot_runtime.estimation.smoothing.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
 from robot_runtime.estimation.smoothing.gauge import carried, held_back, rigid_part
 from robot_runtime.estimation.smoothing.history import JOLT, POSE, History

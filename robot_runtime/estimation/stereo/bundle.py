@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.smoothing.descent import Rows
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.estimation.least_squares.descent import Rows
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
 from robot_runtime.geometry.covariance import GATE
 from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation

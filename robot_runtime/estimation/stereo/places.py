@@ -11,7 +11,8 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector
 from robot_runtime.estimation.gaussian import HEADING, OTHER
-from robot_runtime.estimation.mapping.table import (
+from robot_runtime.estimation.stereo.point_filter import PointFilter
+from robot_runtime.estimation.table import (
     LARGEST,
     Rows,
     Table,
@@ -20,7 +21,6 @@ from robot_runtime.estimation.mapping.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.stereo.point_filter import PointFilter
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.covariance import carriers, rotations
 from robot_runtime.geometry.planar import wrap

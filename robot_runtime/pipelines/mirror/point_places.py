@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows, require, rows_from
 from robot_runtime.estimation.panoramic.views import Tracked, true_rays, views_of
 from robot_runtime.estimation.points.atlas import PLACE_POINT
 from robot_runtime.estimation.points.filter import ANY_NEARNESS, ANY_SIGMA
@@ -16,6 +15,7 @@ from robot_runtime.estimation.points.graph import Routes
 from robot_runtime.estimation.points.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
 from robot_runtime.estimation.points.resection import resect, stride
 from robot_runtime.estimation.points.state import CENTRE, POSES
+from robot_runtime.estimation.table import Rows, require, rows_from
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.similarity import Uncertain, uncertain
 from robot_runtime.geometry.spatial import change_between, inverse

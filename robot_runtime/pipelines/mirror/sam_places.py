@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.panoramic.atlas import Atlas
 from robot_runtime.estimation.panoramic.history import Fix
 from robot_runtime.estimation.panoramic.smoother import Smoother
 from robot_runtime.estimation.panoramic.views import views_of
 from robot_runtime.estimation.panoramic.wide_baseline import locate, scale_between
+from robot_runtime.estimation.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.geometry.mirror import MirrorModel
 from robot_runtime.geometry.similarity import STILL, Uncertain, scales, uncertain
 from robot_runtime.pipelines.mirror.pipeline import Sight

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import Rows
 from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
 from robot_runtime.estimation.stereo.places import Places
 from robot_runtime.estimation.stereo.point_filter import PointFilter
 from robot_runtime.estimation.stereo.votes import spots_of
+from robot_runtime.estimation.table import Rows
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.spatial import inverse
 from robot_runtime.pipelines.stereo.recall import Nearby

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.mapping.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
+from robot_runtime.estimation.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.geometry.spatial import inverse, nearest_rotation
 from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map

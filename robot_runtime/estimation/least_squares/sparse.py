@@ -12,14 +12,18 @@ import qdldl
 from scipy import sparse
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
-from robot_runtime.estimation.smoothing.elimination import (
+from robot_runtime.estimation.least_squares.elimination import (
     add_products,
     eliminate,
     invert_selected,
     push_down,
     substitute,
 )
-from robot_runtime.estimation.smoothing.pattern import small_cliques, sort_by_column, upper_triangle
+from robot_runtime.estimation.least_squares.pattern import (
+    small_cliques,
+    sort_by_column,
+    upper_triangle,
+)
 
 # Eliminating a landmark joins all the columns that share a row with it. Beyond this many, the
 # factorisation's own ordering does better: it takes the poses first.

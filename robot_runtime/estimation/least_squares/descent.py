@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.smoothing.sparse import NormalEquations
+from robot_runtime.estimation.least_squares.sparse import NormalEquations
 
 Estimate = TypeVar("Estimate")
 

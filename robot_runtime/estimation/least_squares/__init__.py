@@ -1,0 +1,1 @@
+"""Sparse least squares that knows no sensor."""
