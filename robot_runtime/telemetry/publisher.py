@@ -63,7 +63,11 @@ class Publisher:
         loop = asyncio.get_running_loop()
         due = loop.time()
         while True:
-            frame = (await self._socket.recv_multipart(copy=False))[0]
+            if not await self._socket.poll():
+                continue
+            # Nothing may touch the socket between this and the grant, so it must not wait: if
+            # libzmq sees another client leave, it forgets whose subscription it has handed over.
+            frame = (await self._socket.recv_multipart(zmq.DONTWAIT, copy=False))[0]
             wanted = self.audience.hear(frame) & self._latched.keys()
             if "map" in wanted and self.pacing.hurry(time.monotonic()):
                 wanted.remove("map")
