@@ -1,6 +1,7 @@
 """robot-runtime monitor"""
 
 import contextlib
+import itertools
 import json
 import os
 import signal
@@ -128,11 +129,17 @@ def _in_terminal(robot: "Robot", as_json: bool) -> None:
     from rich.console import Console
 
     from robot_runtime.telemetry import Client
-    from robot_runtime.telemetry.monitor import watch
+    from robot_runtime.telemetry.monitor import PATIENCE_SECONDS, printable, watch
 
     with Client(robot.address, key=robot.key, server_key=robot.server_key) as client:
         if as_json:
-            for topic, body in client:
+            if not (first := client.receive(PATIENCE_SECONDS)):
+                print(
+                    f"warning: nothing from {printable(robot.address)} yet. Check that the daemon "
+                    "is running there, and whether it needs --key and --server-key. Still trying.",
+                    file=sys.stderr,
+                )
+            for topic, body in itertools.chain([first] if first else [], client):
                 print(json.dumps({**body, "topic": topic}, default=repr, skipkeys=True), flush=True)
         else:
             watch(client, robot.name, Console())

@@ -108,6 +108,21 @@ def test_the_monitor_shows_a_pose_and_ends_quietly_when_interrupted(robot, outpu
 
 
 @pytest.mark.long
+def test_json_tells_of_a_silent_robot_and_goes_on_waiting(robot):
+    command = [COMMAND, "monitor", robot.last_endpoint.decode(), "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            assert select.select([process.stderr], [], [], 60)[0]
+            assert b"--server-key" in process.stderr.readline()
+            while robot.recv() != b"\x01pose":
+                pass
+            robot.send_multipart([b"pose", pack(POSE)])
+            assert json.loads(process.stdout.readline())["seq"] == 0
+        finally:
+            process.kill()
+
+
+@pytest.mark.long
 def test_the_monitor_refuses_a_bad_address_or_half_of_the_keys():
     assert_refused(run_command("monitor", "5555"), "tcp://HOST:PORT")
     assert_refused(run_command("monitor", "tcp://127.0.0.1:1", "--server-key", "x"), "both")
