@@ -13,7 +13,7 @@ from robot_runtime.configuration.loader import as_table
 from robot_runtime.errors import InputError
 from robot_runtime.recording.maps.replay_map import write_map
 from robot_runtime.recording.offline import Result
-from robot_runtime.recording.report.page import render_report
+from robot_runtime.recording.report.page import render_report, render_warnings
 from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import Recording
 from robot_runtime.telemetry.codec import event_body
@@ -59,7 +59,11 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
     except InputError as error:  # the poses are good whatever the state of the truth
         truth = None
         damage.append(f"not scored: {error}")
+    except np.linalg.LinAlgError:
+        truth = None
+        damage.append("not scored: a pose or a covariance is not sound. Please report this")
 
+    report = _report(name, summary, result, truth)
     times, upper = result.poses[:, 0], np.triu_indices(3)
     spreads = (
         f"{_stamp(time)},{','.join(f'{value:.9e}' for value in covariance[upper])}\n"
@@ -71,7 +75,7 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "landmarks.csv": _landmarks(result.map.ids, result.map.positions),
         "summary.json": json.dumps(summary, indent=2) + "\n",
         "settings.toml": tomli_w.dumps(as_table(recording.configuration)),
-        "report.html": render_report(name, summary, result, truth),
+        "report.html": report,
     }
     if (refined := result.refined) is not None:
         shown = np.isin(refined.ids, result.map.ids)
@@ -85,6 +89,20 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another.") from error
     return summary
+
+
+def _report(
+    name: str, summary: dict[str, Any], result: Result, truth: NDArray[np.float64] | None
+) -> str:
+    """What goes wrong with it joins the summary's `damage`."""
+    spared = "The other files are whole. Please report this"
+    if result.chronicle and (failure := result.chronicle.failure):
+        summary["damage"].append(f"the report's faults and charts end early ({failure}). {spared}")
+    try:
+        return render_report(name, summary, result, truth)
+    except Exception as error:  # nothing that is only looked at is worth the poses
+        summary["damage"].append(f"the report cannot be drawn ({error!r}). {spared}")
+        return render_warnings(name, summary["damage"] + summary["problems"])
 
 
 def _trajectory(poses: NDArray[np.float64]) -> str:

@@ -13,7 +13,7 @@ from service.harness import wait_until
 from support import run_command
 from web.stand_ins import pixels
 
-from robot_runtime.messages import Bearings, Fault, Odometry
+from robot_runtime.messages import Bearings, Fault, Image, Odometry
 from robot_runtime.pipelines.interface import Seen, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.offline import run_offline
@@ -164,6 +164,51 @@ def test_a_grid_with_no_landmarks_and_a_run_of_one_frame_or_none_have_reports(
     page = visit((tmp_path / "report.html").as_uri())
     assert "No landmark was followed" in page.locator("body").inner_text()
     wait_until(lambda: pixels(page, "occupied" if seconds > 1 else "rule") > 100)
+
+
+def test_a_sensor_that_begins_late_or_stops_after_one_sample_has_a_gap():
+    noted = faults.Faults()
+    for tenth in range(100):
+        noted.hear(Odometry(tenth / 10, 0, 0, 0))
+        if tenth >= 50:
+            noted.hear(Bearings(tenth / 10, None))
+        if tenth == 10:
+            noted.hear(Image(1.0, "omni", None))
+    noted.finish()
+    spans = [(run.kind, run.first, run.last) for run in noted.runs()]
+    assert spans == [("bearings.gap", 0, 5), ("image.gap", 1, 9.9)]
+
+
+def written(folder, truth=None, spoilt=False):
+    scenario = Scenario(0, "bearings", seconds=3)
+    result = run_offline(pipeline_for(scenario), scenario.samples(), for_report=True)
+    if spoilt:
+        result.poses[5, 1:] = math.nan
+    write_results(folder, NAME, Recording(scenario.configuration, None, list, [], truth), result)
+    assert len(np.loadtxt(folder / "trajectory.tum")) == result.status.frames > 10
+    return json.loads((folder / "summary.json").read_text()), (folder / "report.html").read_text()
+
+
+@pytest.mark.parametrize("part", ["page.map_data", "lifetimes.Lifetimes.add"])
+def test_a_report_that_fails_says_so_and_costs_no_other_file(tmp_path, monkeypatch, part):
+    monkeypatch.setattr(f"robot_runtime.recording.report.{part}", lambda *_: 1 / 0)
+    summary, html = written(tmp_path)
+    assert "ZeroDivisionError" in summary["damage"][0] and "ZeroDivisionError" in html
+    assert NAME not in html
+
+
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_truth_that_begins_late_is_doubted(tmp_path, start):
+    times = np.arange(start, 3.1, 0.1)
+    np.savetxt(tmp_path / "truth.tum", [(time, time, 0, 0, 0, 0, 0, 1) for time in times])
+    _, html = written(tmp_path, tmp_path / "truth.tum")
+    assert ("truth begins" in html) == ("truth covers only" in html) == bool(start)
+
+
+def test_a_pose_that_is_not_finite_costs_only_the_score(tmp_path):
+    np.savetxt(tmp_path / "truth.tum", [(n / 10, n, 0, 0, 0, 0, 0, 1) for n in range(31)])
+    summary, html = written(tmp_path, tmp_path / "truth.tum", spoilt=True)
+    assert summary["damage"][0].startswith("not scored") and "data-plot" in html
 
 
 class Endless:

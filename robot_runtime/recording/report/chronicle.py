@@ -32,6 +32,7 @@ class Chronicle:
         self.problems: dict[str, float] = {}  # and when each was first raised
         self.bins = np.empty((0, 10))
         self.residuals = np.zeros(RESIDUAL_BINS, np.int64)  # by size
+        self.failure: str | None = None  # what ended the notes early
         self._pipeline = pipeline
         self._wheel_faults, self._wheels_counted = wheel_faults, 0
         self._time = self._counted_at = -math.inf
@@ -42,6 +43,14 @@ class Chronicle:
 
     def note(self, sample: Sample | None, poses: list[Pose], step_ms: float) -> None:
         """After each step, and with no `sample` after the pipeline has finished."""
+        if self.failure:
+            return
+        try:
+            self._note(sample, poses, step_ms)
+        except Exception as error:  # nothing that is only looked at is worth the poses
+            self.failure = repr(error)
+
+    def _note(self, sample: Sample | None, poses: list[Pose], step_ms: float) -> None:
         stamp = sample.time if sample else math.nan
         believed = NEAR_STAMP[0] <= stamp - self._time <= NEAR_STAMP[1]
         # Without wheels, or after a long pause, only a pose shows that time has really moved on.

@@ -9,6 +9,7 @@ from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velo
 TOGETHER = 0.5  # s; faults of one kind that are closer than this form one run
 MOST_RUNS, MOST_ROUTINE_RUNS = 1000, 100  # of one kind; beyond that, nearer runs are joined
 SHORTEST_GAP, GAP_PERIODS = 0.5, 4  # a silence is a gap if it is over both
+LATE_START = 2.0  # s after the first sensor; devices take a while to open
 GAP = "gap"
 # What the estimators throw out on any drive. All else is a fault.
 ROUTINE_SOURCES = ("feature", "point", "points", "loop", "smoother")
@@ -36,6 +37,7 @@ class Faults:
         self._runs: defaultdict[str, list[Run]] = defaultdict(list)
         self._together: defaultdict[str, float] = defaultdict(lambda: TOGETHER)
         self._streams: dict[str, tuple[float, float]] = {}  # the last stamp, and the usual period
+        self._began = math.inf
 
     def add(self, kind: str, first: float, last: float, count: int) -> None:
         """With no time yet, give minus infinity."""
@@ -49,6 +51,9 @@ class Faults:
         """Call it for samples whose stamps are believed. Returns whether this one's advances."""
         if (stream := _stream(sample)) is None:
             return False
+        self._began = min(self._began, sample.time)
+        if stream not in self._streams and sample.time - self._began > LATE_START:
+            self.add(f"{stream}.{GAP}", self._began, sample.time, 1)
         last, period = self._streams.get(stream, (sample.time, math.inf))
         if (silence := sample.time - last) > 0:
             self._check(stream, sample.time)
@@ -70,7 +75,9 @@ class Faults:
 
     def _check(self, stream: str, now: float) -> None:
         last, period = self._streams[stream]
-        if now - last > max(SHORTEST_GAP, GAP_PERIODS * period):
+        # One sample tells no period.
+        longest = LATE_START if math.isinf(period) else max(SHORTEST_GAP, GAP_PERIODS * period)
+        if now - last > longest:
             self.add(f"{stream}.{GAP}", last, now, 1)
 
     def _join(self, run: Run) -> None:

@@ -23,10 +23,17 @@ from robot_runtime.recording.scoring import Floats, evo_errors, normalised_squar
 from robot_runtime.web.pages import build_page
 
 LOOPS = ("loop_closure", "relocalisation")
+LATE_TRUTH = 0.5  # s
 
 
 def render_report(name: str, summary: dict[str, Any], result: Result, truth: Floats | None) -> str:
     return _Report(summary, result, truth).render(name)
+
+
+def render_warnings(name: str, warnings: list[str]) -> str:
+    """In place of a report that cannot be drawn."""
+    parts = tag("title", name), tag("h1", name), *(tag("p", text) for text in warnings)
+    return f'<!doctype html>\n<meta charset="utf-8">{joined(parts)}\n'
 
 
 class _Report:
@@ -112,11 +119,25 @@ class _Report:
         charts.append(
             self._chart("nees", f"NEES: {(nees <= NEES_LIMIT).mean():.1%} under the limit")
         )
+        fitted = "only the scale" if self._summary["scale_free"] else "nothing"
         method = note(
-            "These are in the frame of the first true pose, with nothing fitted. NEES is per "
+            f"These are in the frame of the first true pose, with {fitted} fitted. NEES is per "
             f"degree of freedom: if honest, its mean is 1, with 95 % under {NEES_LIMIT:.1f}."
         )
-        return [card("Errors", tag("div", *charts, class_="pair"), method, *self._as_evo(truth))]
+        pair, doubts = tag("div", *charts, class_="pair"), self._doubts(truth, int(covered.sum()))
+        return [card("Errors", *doubts, pair, method, *self._as_evo(truth))]
+
+    def _doubts(self, truth: Floats, covered: int) -> list[Markup]:
+        doubts, frames = [], len(self._result.poses)
+        if covered < 0.9 * frames:
+            doubts.append(f"The ground truth covers only {covered} of the {frames} frames.")
+        if (late := truth[0, 0] - self._start) > LATE_TRUTH:
+            doubts.append(
+                f"The ground truth begins {late:.1f} s into the run. If the robot had moved by "
+                "then, these charts and NEES mean nothing: trust only the aligned errors, or give "
+                "a truth that begins with the run."
+            )
+        return [tag("p", text, class_="notice warn") for text in doubts]
 
     def _as_evo(self, truth: Floats) -> list[Markup]:
         result, rows = self._result, []
@@ -162,13 +183,13 @@ class _Report:
         return table(("Time", "Stamp", "Kind", "Count"), rows)
 
     def _events(self) -> Markup:
-        events = self._result.events
+        events, unit = self._result.events, "units" if self._summary["scale_free"] else "m"
         rows = [
             row(
                 f"{self._since(event.time):.2f} s",
                 f"{event.time:.3f}",
                 event.kind.replace("_", " "),
-                f"{math.hypot(*event.jump):.3f} m, {math.degrees(event.turn):.2f}°",
+                f"{math.hypot(*event.jump):.3f} {unit}, {math.degrees(event.turn):.2f}°",
                 data_time=f"{self._since(event.time):.3f}",
             )
             for event in events[:MOST_EVENTS]

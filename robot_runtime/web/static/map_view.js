@@ -165,7 +165,7 @@ function worthShowing(scene) {
   if (scene.robot && scene.robot.state !== "lost") driven.unshift(scene.robot.position);
   const landmarks = sample([...scene.landmarks.values()], 800);
   const tiles = sample([...scene.tiles.values()], 300).map((tile) => [(tile.column + 0.5) * tile.size, (tile.row + 0.5) * tile.size, 0]);
-  const core = [...driven, ...landmarks];
+  const core = [...driven, ...(landmarks.length ? landmarks : tiles)];
   if (!core.length) return [[0, 0, 0]];
   const middle = [0, 1, 2].map((axis) => quantile(core.map((point) => point[axis]), 0.5));
   const distance = (point) => Math.hypot(point[0] - middle[0], point[1] - middle[1], point[2] - middle[2]);
