@@ -108,6 +108,32 @@ def _gather(_: Any, source: Any, table: Any, at: Any, target: Any, to: Any) -> A
     return types.void(source, table, types.intp, target, types.intp), emit
 
 
+def _prefetch(_: Any, source: Any, at: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
+        place = builder.gep(
+            context.make_array(source)(context, builder, values[0]).data, values[1:]
+        )
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _LANE, _LANE, _LANE])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [place, _LANE(0), _LANE(2), _LANE(1)])  # to read, from level 2, as data
+
+    return types.void(source, types.intp), emit
+
+
+def _square(_: Any, source: Any, at: Any, width: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pixels, pair = context.make_array(source)(context, builder, values[0]).data, ir.IntType(16)
+        top, bottom = (
+            builder.load(builder.bitcast(builder.gep(pixels, [offset]), pair.as_pointer()), align=1)
+            for offset in (values[1], builder.add(values[1], values[2]))
+        )
+        return builder.or_(
+            builder.zext(top, _LANE), builder.shl(builder.zext(bottom, _LANE), _LANE(16))
+        )
+
+    return types.uint32(source, types.intp, types.intp), emit
+
+
 Intrinsic = Callable[..., Any]
 zeros: Intrinsic = intrinsic(_zeros)
 load: Intrinsic = intrinsic(_load)  # (matrix, row, column): from there along the row
@@ -116,3 +142,5 @@ store_down: Intrinsic = intrinsic(_store_down)  # (matrix, row, column, four lan
 add_scaled: Intrinsic = intrinsic(_add_scaled)  # (total, weight, lanes)
 # (pixels, offsets, at, target, to): target[to + i] = pixels[offsets[at + i]], each taken as flat
 gather: Intrinsic = intrinsic(_gather)
+square: Intrinsic = intrinsic(_square)  # (pixels, at, width): two by two, a byte each from low up
+prefetch: Intrinsic = intrinsic(_prefetch)  # (pixels, at): start reading, and do not wait

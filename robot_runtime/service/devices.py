@@ -38,7 +38,9 @@ class Rates:
 
     def count(self, stream: str) -> None:
         with self._lock:
-            self._arrivals.setdefault(stream, deque(maxlen=256)).append(time.monotonic())
+            if stream not in self._arrivals:
+                self._arrivals[stream] = deque(maxlen=256)
+            self._arrivals[stream].append(time.monotonic())
 
     def ages(self) -> dict[str, float]:
         with self._lock:

@@ -15,6 +15,7 @@ from robot_runtime.telemetry.codec import Body
 
 LONGEST_GAP = 60.0  # recorded seconds; a longer one is a wrong stamp or a stepped clock
 MOST_WAITING = 1000  # samples in front of the estimator
+EARLY_SECONDS = 0.01  # samples this close go out together: each waking of the threads costs CPU
 COURTESY_SECONDS = 0.05  # the longest that a picture waits for a crowded log
 
 logger = logging.getLogger(__name__)
@@ -65,7 +66,7 @@ class Player:
             wait = min(due - time.monotonic(), threading.TIMEOUT_MAX)
             if isinstance(sample, Image) and self._log_is_crowded():
                 wait = max(wait, COURTESY_SECONDS)
-            if self._stopping.wait(max(wait, 0.0)):
+            if self._stopping.wait(wait) if wait > EARLY_SECONDS else self._stopping.is_set():
                 return
             # Odometry is never dropped, so only slowing down can bound its queue.
             while self._waiting() > MOST_WAITING:

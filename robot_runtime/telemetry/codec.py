@@ -31,6 +31,8 @@ class Packed:
 def pack(body: Mapping[str, Any]) -> bytes:
     # A file name that is not UTF-8 must not cost the message that mentions it.
     packer = msgpack.Packer(default=_plain, unicode_errors="replace")
+    if Packed not in map(type, body.values()):
+        return bytes(packer.pack(body if type(body) is dict else dict(body)))
     parts = [packer.pack_map_header(len(body))]
     for key, value in body.items():
         parts += packer.pack(key), value.content if type(value) is Packed else packer.pack(value)

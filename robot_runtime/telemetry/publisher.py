@@ -17,6 +17,7 @@ BACKLOG = 300  # messages held for one slow client; it loses those that follow
 SEND_BUFFER = 32_768  # bytes; left to itself the kernel would hold minutes of stale poses
 WELCOME_PERIOD = 0.1  # seconds; clients that join together share one repeat
 MAP_PATIENCE = 0.3  # seconds that a newcomer waits for a fresh map before it gets the last one
+_FIRST_PART, _LAST_PART = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 
 
 def publishing_socket(context: zmq.asyncio.Context) -> zmq.asyncio.Socket:
@@ -36,6 +37,7 @@ class Publisher:
     ) -> None:
         self.audience, self.pacing = Audience(socket), pacing
         self._socket = socket
+        self._sender = zmq.Socket.shadow(socket.underlying)  # a future for each costs more
         self._on_sent = on_sent
         self._sent: Counter[str] = Counter()
         self._latched: dict[str, Body] = {}
@@ -47,7 +49,9 @@ class Publisher:
             return
         numbered = {"version": VERSION, "seq": self._sent[topic], **body}
         packed = pack_pose(numbered) if topic == "pose" else pack(numbered)
-        self._socket.send_multipart([topic.encode("ascii"), packed], zmq.DONTWAIT)
+        self._sender.send(topic.encode("ascii"), _FIRST_PART)
+        self._sender.send(packed, _LAST_PART)
+        self._socket.get(zmq.EVENTS)  # a send can swallow the signal of a new subscriber
         self._sent[topic] += 1
         self._on_sent(topic, packed)
         self.pacing.count(topic, len(packed), time.monotonic())

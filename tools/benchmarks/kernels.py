@@ -1,5 +1,6 @@
 """The inner loops of `omni-lines`, each beside a plain peer."""
 
+import copy
 import itertools
 import time
 from collections import Counter
@@ -42,11 +43,14 @@ class OpenCvChain:
 
 
 def median_ms(functions, inputs):
-    """The contestants take turns, so that a busy moment hits them all."""
+    """The contestants take turns, so that a busy moment hits them all.
+
+    Each gets a new copy of its input, as from a decoder: or the first would fetch it for the rest.
+    """
     times = [[] for _ in functions]
     for start in range(0, len(inputs), 20):
         for function, spent in zip(functions, times, strict=True):
-            for item in inputs[start : start + 20]:
+            for item in map(copy.copy, inputs[start : start + 20]):
                 begin = time.thread_time()
                 function(item)
                 spent.append(time.thread_time() - begin)

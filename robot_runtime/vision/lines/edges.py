@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, Picture, array_of, inlined, kernel, summing_kernel
-from robot_runtime.lanes import GATHERED, gather
+from robot_runtime.lanes import GATHERED, gather, prefetch
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, WEDGE
 
 Offsets = Annotated[NDArray[np.uint32], array_of(np.uint32, 2)]
@@ -23,20 +23,22 @@ LEAST_CONTRAST = 4  # grey levels: below this the image's own statistics would o
 
 
 @kernel
-def unwrap(image: Picture, wedges: Offsets, needed: Places, panorama: Canvas) -> int:
-    """Gather the nearest pixel for each cell. The result only keeps the first loop alive."""
-    source, touched = image.ravel(), 0
-    # A new frame is not in the cache. Read in order it streams in; read in circles it stalls.
-    for offset in needed:
-        touched += source[offset]
-    rows, width = panorama.shape
+def unwrap(image: Picture, wedges: Offsets, needed: Places, panorama: Canvas) -> None:
+    """Gather the nearest pixel for each cell."""
+    source, (rows, width) = image.ravel(), panorama.shape
+    # A new frame is not in the cache, and no processor foresees reading in circles.
+    asked, each = min(needed.size, 256), needed.size // (wedges.shape[0] * rows) + 1
+    for k in range(asked):
+        prefetch(source, needed[k])
     for wedge in range(wedges.shape[0]):
         first = min(wedge * WEDGE, width - WEDGE)
         for row in range(rows):
+            for _ in range(min(each, needed.size - asked)):
+                prefetch(source, needed[np.uint64(asked)])
+                asked += 1
             at, to = (wedge * rows + row) * WEDGE, row * width + first
             for i in range(0, WEDGE, GATHERED):
                 gather(source, wedges, at + i, panorama, to + i)
-    return int(touched)
 
 
 @summing_kernel

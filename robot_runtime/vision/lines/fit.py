@@ -14,7 +14,8 @@ from robot_runtime.compiled import (
     inlined,
     kernel,
 )
-from robot_runtime.vision.lines.edges import Shorts
+from robot_runtime.lanes import square
+from robot_runtime.vision.lines.edges import Offsets, Shorts
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING
 
 # Columns of the table that `fit_lines` returns.
@@ -24,7 +25,7 @@ DESCRIPTOR_SIZE = 4
 SHORTEST = 0.11  # of the ring's width
 SHORTEST_RUN = 4  # rows of the gradient: shorter runs of edge pixels are texture
 REACH = 2  # columns each side of a peak that belong to it
-PROFILE = 8  # samples across an edge
+PROFILE, MOST_POINTS = 8, 22  # samples across an edge, and along it
 STEEPEST = 0.07  # pixels sideways per pixel outward: more is not a vertical line
 ROUGHEST = 0.5  # steps of scatter about the fitted line
 PIXEL_BIAS = 0.1  # steps: the part of the error that no number of rows averages away
@@ -86,27 +87,41 @@ def _supporting_rows(
 
 
 @borrowing
-def _edge_offset(
-    image: Picture, x: float, y: float, across_x: float, across_y: float, sign: int, grey: Vector
-) -> float:
-    """How many steps across from (x, y) the edge lies, or NaN.
+def _profiles(
+    image: Picture, middles: Matrix, count: int, across_x: float, across_y: float, sign: int,
+    places: Offsets, work: Matrix,
+) -> None:  # fmt: skip
+    """PROFILE greys across the edge at each of its `middles`, one after another in `work[2]`.
 
-    It reads the picture itself: the panorama's nearest pixels are up to half a pixel off.
+    It reads the picture itself: the panorama's nearest pixels are up to half a pixel off. Only the
+    reading cannot be vectorised, so it has a loop of its own.
     """
-    for index in range(PROFILE):
-        shift = index - (PROFILE - 1) / 2
-        u, v = x + shift * across_x, y + shift * across_y
-        column, row = np.uint32(u), np.uint32(v)
-        right, down = u - column, v - row
-        next_column, next_row = np.uint32(column + 1), np.uint32(row + 1)
-        top = image[row, column] * (1 - right) + image[row, next_column] * right
-        bottom = image[next_row, column] * (1 - right) + image[next_row, next_column] * right
-        grey[index] = sign * (top + (bottom - top) * down)
+    width, samples = image.shape[1], count * PROFILE
+    for point in range(count):
+        x, y = middles[0, point], middles[1, point]
+        for index in range(PROFILE):
+            shift, at = index - (PROFILE - 1) / 2, np.uint64(point * PROFILE + index)
+            work[0, at], work[1, at] = x + shift * across_x, y + shift * across_y
+    for i in range(samples):
+        column, row = np.int32(work[0, i]), np.int32(work[1, i])
+        work[0, i], work[1, i] = work[0, i] - column, work[1, i] - row
+        places[0, i] = row * width + column
+    for i in range(samples):
+        places[1, i] = square(image, places[0, i], width)
+    for i in range(samples):
+        four, right, down = places[1, i], work[0, i], work[1, i]
+        top = np.int32(four & 255) * (1 - right) + np.int32(four >> 8 & 255) * right
+        bottom = np.int32(four >> 16 & 255) * (1 - right) + np.int32(four >> 24) * right
+        work[2, i] = sign * (top + (bottom - top) * down)
+
+
+@borrowing
+def _edge_offset(grey: Vector) -> float:
+    """How many steps from the middle of a profile the edge lies, or NaN."""
     best, steepest = 0, 0.0
     for index in range(1, PROFILE - 1):
         slope = grey[index + 1] - grey[index - 1]
-        if slope > steepest:
-            best, steepest = index, slope
+        best, steepest = index if slope > steepest else best, max(slope, steepest)
     if best < 2 or best > PROFILE - 3:
         return math.nan
     before, after = grey[best] - grey[best - 2], grey[best + 2] - grey[best]
@@ -175,7 +190,11 @@ def fit_lines(
     rise = THINNING * step
     peaks, signs = _peak_columns(histogram, least)
     lines, count = np.empty((peaks.size, DESCRIPTOR + DESCRIPTOR_SIZE)), 0
-    support, grey = np.empty(rows, np.int64), np.empty(PROFILE)
+    support, middles = np.empty(rows, np.int64), np.empty((3, MOST_POINTS))
+    places, work = (
+        np.empty((2, MOST_POINTS * PROFILE), np.uint32),
+        np.empty((3, MOST_POINTS * PROFILE)),
+    )
     radii, offsets = np.empty(rows), np.empty(rows)
     for peak in range(peaks.size):
         column, sign = peaks[peak], signs[peak]
@@ -183,13 +202,19 @@ def fit_lines(
         if length < least:
             continue
         cos, sin = math.cos(column * pitch), math.sin(column * pitch)
-        stride, points = 1 + length // 22, 0
+        stride, sampled, points = 1 + length // MOST_POINTS, 0, 0
         for index in range(stride // 2, length, stride):
             radius = inner + rise * support[index]
-            x, y = centre_x + radius * cos, centre_y + radius * sin
-            offset = _edge_offset(image, x, y, -step * sin, step * cos, sign, grey)
+            middles[0, sampled], middles[1, sampled] = (
+                centre_x + radius * cos,
+                centre_y + radius * sin,
+            )
+            middles[2, sampled], sampled = radius / step, sampled + 1
+        _profiles(image, middles, sampled, -step * sin, step * cos, sign, places, work)
+        for index in range(sampled):
+            offset = _edge_offset(work[2, index * PROFILE :])
             if not math.isnan(offset):
-                radii[points], offsets[points] = radius / step, offset
+                radii[points], offsets[points] = middles[2, index], offset
                 points += 1
         points, radius, offset, slope, scatter = _fit(radii, offsets, points)
         if points * stride < 0.7 * least or scatter > ROUGHEST:

@@ -49,8 +49,11 @@ class Panorama:
         self.offsets, width = offsets.astype(np.uint32), offsets.shape[1]
         starts = np.minimum(np.arange(0, width, WEDGE), width - WEDGE)
         self.wedges = np.array([self.offsets[:, start : start + WEDGE].ravel() for start in starts])
-        touched = np.flatnonzero(np.bincount(offsets.ravel() // CACHE_LINE))
-        self.needed = (CACHE_LINE * touched).astype(np.uint32)  # one pixel of each line, in order
+        lines = self.wedges.ravel() // CACHE_LINE
+        first_use = np.full(int(lines.max()) + 1, -1)
+        first_use[lines[::-1]] = np.arange(lines.size)[::-1]
+        used = np.sort(first_use[first_use >= 0])
+        self.needed = self.wedges.ravel()[used]  # one pixel of each cache line, in the order of use
 
         allowed = np.ones(shape, np.uint8) if mask is None else (mask > 127).astype(np.uint8)
         # A mask drawn right on the mast's outline must still hide that outline's own edge.
