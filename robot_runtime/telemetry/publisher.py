@@ -37,7 +37,8 @@ class Publisher:
     ) -> None:
         self.audience, self.pacing = Audience(socket), pacing
         self._socket = socket
-        self._sender = zmq.Socket.shadow(socket.underlying)  # a future for each costs more
+        # A future for each message would cost more than sending it.
+        self._sender: zmq.Socket[bytes] = zmq.Socket.shadow(socket.underlying)
         self._on_sent = on_sent
         self._sent: Counter[str] = Counter()
         self._latched: dict[str, Body] = {}

@@ -15,6 +15,7 @@ from robot_runtime.estimation.motion import Robot
 from robot_runtime.estimation.wheel_path import WheelPath
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.recording.pictures import decode_picture, picture_file
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.vision.lines import edges
 from robot_runtime.vision.lines.extractor import LineExtractor
@@ -22,19 +23,24 @@ from robot_runtime.vision.mirror.panorama import Panorama, Ring
 
 
 class OpenCvChain:
-    """The paper's steps on the same panorama. It stops at whole columns: no fit, no descriptor."""
+    """The paper's steps on the same panorama. It stops at whole columns: no fit, no descriptor.
 
-    def __init__(self, layout):
+    Tuned, it unwraps by nearest pixel and has 16-bit gradients. Plain is bilinear, in floats.
+    """
+
+    def __init__(self, layout, tuned=True):
         angle = np.arange(layout.columns) * 2 * np.pi / layout.columns
         radius = layout.ring.radii[0] + layout.step * np.arange(layout.rows)[:, None]
         columns = (layout.ring.centre[0] + radius * np.cos(angle)).astype(np.float32)
         rows = (layout.ring.centre[1] + radius * np.sin(angle)).astype(np.float32)
-        self.maps = cv2.convertMaps(columns, rows, cv2.CV_16SC2, nninterpolation=True)
+        self.maps = cv2.convertMaps(columns, rows, cv2.CV_16SC2, nninterpolation=tuned)
+        self.interpolation = cv2.INTER_NEAREST if tuned else cv2.INTER_LINEAR
+        self.depth = cv2.CV_16S if tuned else cv2.CV_32F
         self.neighbours = np.ones((1, 3), np.uint8)
 
     def __call__(self, image):
-        panorama = cv2.remap(image, *self.maps, cv2.INTER_NEAREST)
-        gradient = np.abs(cv2.Sobel(cv2.GaussianBlur(panorama, (5, 5), 0), cv2.CV_16S, 1, 0))
+        panorama = cv2.remap(image, *self.maps, self.interpolation)
+        gradient = np.abs(cv2.Sobel(cv2.GaussianBlur(panorama, (5, 5), 0), self.depth, 1, 0))
         mean, deviation = cv2.meanStdDev(gradient)
         strong = cv2.compare(gradient, float(mean[0, 0] + deviation[0, 0]), cv2.CMP_GE)
         peaks = cv2.compare(gradient, cv2.dilate(gradient, self.neighbours), cv2.CMP_GE)
@@ -65,7 +71,9 @@ def extraction(sources):
     recording = sources.open("office")
     frames = (sample for sample in recording.samples() if isinstance(sample, Image))
     pictures, ring = [frame.pixels for frame in itertools.islice(frames, 400)], ring_of(recording)
-    heading("Lines", "Ours, ms", "OpenCV chain, ms", "Lead", "Bare gather, ms", "Ours over that")
+    heading(
+        "Lines, ms", "Ours", "Tuned chain", "Lead", "Plain chain", "Lead", "Gather", "Ours over it"
+    )
     for size in ((640, 480), (1024, 768)):
         scale = size[0] / pictures[0].shape[1]
         scaled = [cv2.resize(picture, size, interpolation=cv2.INTER_CUBIC) for picture in pictures]
@@ -73,29 +81,36 @@ def extraction(sources):
         extractor = LineExtractor(Ring(centre, tuple(r * scale for r in ring.radii)), size[::-1])
         layout = extractor.layout
         tables = layout.wedges, layout.needed, np.empty(layout.offsets.shape, np.uint8)
-        chain = OpenCvChain(layout)
-        contestants = extractor.extract, chain, lambda image, of=tables: edges.unwrap(image, *of)
-        ours, peer, floor = median_ms(contestants, scaled)
-        cells = f"{ours:.2f}", f"{peer:.2f}", f"{peer / ours:.1f}×", f"{floor:.2f}"
-        row(f"{size[0]}x{size[1]}", *cells, f"{ours / floor:.1f}×")
+        chains = OpenCvChain(layout), OpenCvChain(layout, tuned=False)
+        contestants = extractor.extract, *chains, lambda image, of=tables: edges.unwrap(image, *of)
+        ours, *peers, floor = median_ms(contestants, scaled)
+        cells = [cell for peer in peers for cell in (f"{peer:.2f}", f"{peer / ours:.1f}×")]
+        row(f"{size[0]}x{size[1]}", f"{ours:.2f}", *cells, f"{floor:.2f}", f"{ours / floor:.1f}×")
 
 
 def step(sources):
-    """As in `replay`, each picture is decoded just before its step."""
-    recording, timer, pictures, peers = sources.open("office"), StepTimer(), [], []
-    pipeline, chain = build_pipeline(recording.configuration, recording.mask), None
+    """As in `replay`, each picture is decoded just before its step. So it is for the chains."""
+    recording, timer, files = sources.open("office"), StepTimer(), []
+    pipeline, chains = build_pipeline(recording.configuration, recording.mask), {}
     for sample in recording.samples():
         timer.step(pipeline, sample)
         if isinstance(sample, Image) and sample.pixels is not None:
-            pictures.append(sample.pixels)
-        if len(pictures) == 20:
-            chain = chain or OpenCvChain(Panorama(ring_of(recording), pictures[0].shape))
-            peers += median_ms([chain], pictures)
-            pictures.clear()
-    ours, peer = timer.summary(), float(np.median(peers))
-    heading("Whole step", "p50, ms", "p99, ms", "p99 over p50", "OpenCV chain, ms", "p50 over that")
-    cells = f"{ours['p50']:.2f}", f"{ours['p99']:.2f}", f"{ours['p99'] / ours['p50']:.1f}×"
-    row(sources.label("office"), *cells, f"{peer:.2f}", f"{ours['p50'] / peer:.2f}×")
+            files.append(picture_file(sample)[1])
+        if len(files) == 40:
+            if not chains:
+                layout = Panorama(ring_of(recording), sample.pixels.shape)
+                chains = {OpenCvChain(layout, tuned): [] for tuned in (True, False)}
+            for chain, spent in chains.items():
+                for picture in map(decode_picture, files[:20]):
+                    begin = time.perf_counter()
+                    chain(picture)
+                    spent.append(1e3 * (time.perf_counter() - begin))
+            files.clear()
+    middle, slow = (timer.summary()[key] for key in ("p50", "p99"))
+    heading("Whole step, ms", "p50", "p99", "Over p50", "Tuned chain", "Ratio", "Plain", "Ratio")
+    peers = map(np.median, chains.values())
+    cells = [cell for peer in peers for cell in (f"{peer:.2f}", f"{middle / peer:.2f}×")]
+    row(sources.label("office"), f"{middle:.2f}", f"{slow:.2f}", f"{slow / middle:.1f}×", *cells)
 
 
 def update(_, landmarks=200, bearings=25):

@@ -1,6 +1,7 @@
 """From peaks of the column histogram to sub-pixel lines."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -50,22 +51,27 @@ def _peak_columns(histogram: Shorts, least: float) -> tuple[Indices, Indices]:
             padded[i], padded[columns + 3 + i] = counts[columns - 3 + i], counts[i]
         for i in range(sums.size):
             sums[i] = padded[i] + np.float32(1.001) * padded[i + 1] + padded[i + 2]
-    total = squares = 0.0
-    for i in range(columns):
-        both = float(summed[0, i + REACH] + summed[1, i + REACH])
-        total, squares = total + both, squares + both * both
+    total = squares = odd_total = odd_squares = 0.0  # two of each, so that no sum waits for another
+    for i in range(REACH, columns + REACH, 2):
+        even, odd = float(summed[0, i] + summed[1, i]), float(summed[0, i + 1] + summed[1, i + 1])
+        total, squares = total + even, squares + even * even
+        odd_total, odd_squares = odd_total + odd, odd_squares + odd * odd
+    total, squares = total + odd_total, squares + odd_squares
     mean = total / columns
     threshold = max(mean + math.sqrt(max(squares / columns - mean * mean, 0.0)), least)
     found, signs, count = np.empty(columns, np.int64), np.empty(columns, np.int64), 0
+    words = np.zeros(columns // 8 + 1, np.uint64)
+    flags = words.view(np.uint8)
     for side in range(2):
         sums = summed[side]
-        for i in range(columns):
+        for i in range(columns):  # without a branch, to be vectorised
             here = sums[i + REACH]
-            if here >= threshold and max(sums[i], sums[i + 1]) <= here > max(
-                sums[i + 3], sums[i + 4]
-            ):
-                found[count], signs[count] = i, 1 - 2 * side
-                count += 1
+            tops = (here >= sums[i]) & (here >= sums[i + 1])
+            flags[i] = tops & (here > sums[i + 3]) & (here > sums[i + 4]) & (here >= threshold)
+        for word in range(words.size):
+            for i in range(8 * word, 8 * word + 8 if words[word] else 0):
+                found[np.uint64(count)], signs[np.uint64(count)] = i, 1 - 2 * side
+                count += int(flags[np.uint64(i)] > 0)
     return found[:count], signs[:count]
 
 
@@ -165,11 +171,17 @@ def _describe(
 ) -> None:
     """Log brightness near and far on each side, against the frame's: exposure cancels."""
     columns = panorama.shape[1] - 2 * MARGIN
-    for index, shift in enumerate((-4, -10, 4, 10)):
-        beside, total = np.uint64((column + shift) % columns + MARGIN), 0
-        for k in range(rows.size):
-            total += panorama[np.uint64(THINNING * rows[k]), beside]
-        descriptor[index] = math.log((total / rows.size + 4) / (brightness + 4))
+    a, b = np.uint64((column - 4) % columns + MARGIN), np.uint64((column - 10) % columns + MARGIN)
+    c, d = np.uint64((column + 4) % columns + MARGIN), np.uint64((column + 10) % columns + MARGIN)
+    totals: tuple[Any, ...] = (0, 0, 0, 0)
+    for k in range(rows.size):
+        row = np.uint64(THINNING * rows[k])
+        totals = (
+            totals[0] + np.int64(panorama[row, a]), totals[1] + np.int64(panorama[row, b]),
+            totals[2] + np.int64(panorama[row, c]), totals[3] + np.int64(panorama[row, d]),
+        )  # fmt: skip
+    for index in range(DESCRIPTOR_SIZE):
+        descriptor[index] = math.log((totals[index] / rows.size + 4) / (brightness + 4))
 
 
 @kernel
