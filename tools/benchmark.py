@@ -3,7 +3,7 @@
     python tools/benchmark.py [PART ...] [MIRROR_RECORDING]
 
 The parts are extraction, step, update, prediction, pipelines, smoother, start and load, which
-take about ten minutes together, and soak, which takes most of an hour and runs only if named.
+take about seven minutes together, and soak, which takes most of an hour and runs only if named.
 Without the test data, drives are simulated.
 """
 

@@ -50,7 +50,7 @@ def demo(
 
             page.enter_context(web_page([Robot("demo", address)], port, browser, quiet=True))
         print(f"Playing it through the daemon at {speed} times life.")
-        print("The first time, compiling its kernels takes up to a minute.", flush=True)
+        print("The first time, compiling its kernels takes a minute or two.", flush=True)
         poses, health = _listen(folder, address, speed)
         time.sleep(LAST_LOOK_SECONDS * web)
         truth = read_truth(folder / "drive" / "groundtruth.tum")

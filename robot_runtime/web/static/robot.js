@@ -89,7 +89,7 @@ export class Robot {
     }
     const problems = this.health?.problems.join(". ");
     if (!this.pose) {
-      const compiling = this.health?.estimator === "compiling" && "It is loading its kernels. The first time takes up to a minute.";
+      const compiling = this.health?.estimator === "compiling" && "It is loading its kernels. The first time takes a minute or two.";
       return { tone: "warn", word: "starting", title: "No pose yet", detail: compiling || problems };
     }
     if (this.isStale("pose")) return stale(`no pose for ${duration(this.age("pose"))}`, problems);
