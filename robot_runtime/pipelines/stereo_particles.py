@@ -18,7 +18,6 @@ from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
-from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
 from robot_runtime.vision.stereo.sift import Features, StereoSift
 from robot_runtime.vision.stereo.view import View
 
@@ -33,18 +32,12 @@ class ParticlePipeline(StereoPipeline):
         self._sift, tables = StereoSift(), saved.tables if saved else None
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
         # The particles are too coarse to show an offset in the disparities, and this is not.
-        odometer = StereoOdometer(self._head.camera, Counter())
-        self._odometer: StereoOdometer | None = odometer
-        self._offset = odometer.window.offset
+        self._odometer = StereoOdometer(self._head.camera, Counter())
+        self._offset = self._odometer.window.offset
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: History | None = None
         self._step: Step | None = None  # of the frame just used
         self._measurements = np.zeros((0, 3))  # of the last view
-
-    def share(self, odometry: StereoPipeline) -> None:
-        super().share(odometry)
-        if isinstance(odometry, OdometryPipeline):
-            self._odometer, self._offset = None, odometry.offset
 
     def map(self) -> Map:
         ids, points, covariances = self._slam.map()
@@ -63,10 +56,9 @@ class ParticlePipeline(StereoPipeline):
         return Refined(*self._history.refine())
 
     def _observe(self, time: float, view: View) -> str | None:
-        if self._odometer:
-            expected = self._expectation.until(time)
-            self._odometer.measure(view, expected.step, expected.sigmas)
-            self._expectation.reach(time)
+        expected = self._expectation.until(time)
+        self._odometer.measure(view, expected.step, expected.sigmas)
+        self._expectation.reach(time)
         features = self._sift.extract(view)
         features.measurements[:, 2] -= self._offset.pixels
         return self._use_features(time, features)
