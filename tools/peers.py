@@ -3,11 +3,14 @@
 GTSAM's bearing factor has no lever arm, so its poses are the sensor's. It holds the calibration.
 """
 
+import time
+
 import gtsam
 import numpy as np
 from gtsam import noiseModel
 from gtsam.symbol_shorthand import L, X
 
+from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.estimation.smoothing.evidence import Evidence
 from robot_runtime.estimation.smoothing.history import STAMP
 from robot_runtime.estimation.smoothing.legs import WHEEL_TERMS, WHITENER, motions
@@ -76,3 +79,16 @@ def batch(bundle, scene):
 def robot_poses(values, bundle):
     sensors = gtsam.utilities.extractPose2(values)
     return sensor_poses(sensors, -bundle.mount)
+
+
+def race(pipeline, result):
+    """Solve `problem` both ways. Returns the bundle, and our and GTSAM's CPU seconds and tracks."""
+    began = time.process_time()
+    stamps, bundle, scene = problem(pipeline, result)
+    ours, own = minimise(bundle, scene)[0].poses, time.process_time() - began
+    graph, values = batch(bundle, scene)
+    began = time.process_time()
+    values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
+    other = time.process_time() - began
+    tracks = [np.column_stack([stamps, at]) for at in (ours, robot_poses(values, bundle))]
+    return bundle, (own, other), tracks

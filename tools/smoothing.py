@@ -13,13 +13,11 @@ import resource
 import sys
 import time
 
-import gtsam
 import numpy as np
 import peers
 from shared_data import DATA
 from tables import heading, row
 
-from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.messages import Bearings
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -79,17 +77,10 @@ def batch():
     heading("Recording", "Poses", "Sightings", "Ours", "GTSAM", "Error, ours", "Error, GTSAM")
     for name in ("office", "woods", *ROBOTS):
         pipeline, result, truth = replay(name)
-        start = time.process_time()
-        stamps, bundle, scene = peers.problem(pipeline, result)
-        ours = minimise(bundle, scene)[0].poses
-        our_seconds = time.process_time() - start
-        graph, values = peers.batch(bundle, scene)
-        start = time.process_time()
-        values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
-        seconds = (f"{spent:.2f} s" for spent in (our_seconds, time.process_time() - start))
-        tracks = (np.column_stack([stamps, at]) for at in (ours, peers.robot_poses(values, bundle)))
+        bundle, spent, tracks = peers.race(pipeline, result)
+        seconds = (f"{each:.2f} s" for each in spent)
         errors = (f"{position_error(track, truth):.3f}" for track in tracks)
-        row(f"`{name}`", len(ours), len(bundle.pairs), *seconds, *errors)
+        row(f"`{name}`", len(tracks[0]), len(bundle.pairs), *seconds, *errors)
 
 
 def step_seconds(name):

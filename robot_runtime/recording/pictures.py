@@ -47,6 +47,14 @@ def decode_leniently(content: bytes, name: object = "a picture") -> NDArray[np.u
     return None if pixels is None else np.asarray(pixels, np.uint8)
 
 
+def decode_or_none(content: bytes) -> NDArray[np.uint8] | None:
+    """For a picture that is too large as for one that is damaged."""
+    try:
+        return decode_leniently(content)
+    except TooLargeError:
+        return None
+
+
 def _claimed_size(content: bytes) -> tuple[int, int]:
     """The width and height in the header of a PNG or JPEG, or else zeros."""
     if content.startswith(b"\x89PNG") and content[12:16] == b"IHDR":
@@ -87,10 +95,7 @@ def holds(content: bytes, pixels: NDArray[np.uint8]) -> bool:
     """Whether the file decodes to these pixels: a driver may have decoded it another way."""
     if isinstance(content, Decoded) and content.pixels is pixels:
         return True
-    try:
-        decoded = decode_leniently(content)
-    except TooLargeError:
-        return False
+    decoded = decode_or_none(content)
     return decoded is not None and np.array_equal(decoded, pixels)
 
 

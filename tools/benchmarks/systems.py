@@ -14,7 +14,6 @@ import sys
 import time
 from typing import NamedTuple
 
-import gtsam
 import numpy as np
 import peers
 from inverse_depth_ekf import InverseDepthFilter
@@ -22,7 +21,6 @@ from shared_data import DATA
 from tables import heading, row
 
 from benchmarks.kernels import OpenCvChain, ring_of
-from robot_runtime.estimation.least_squares.descent import minimise
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
@@ -156,13 +154,7 @@ def smoother(sources):
         drive = Drive(sources, name)
         pipeline, result, _ = drive.run(drive.recording.configuration.pipeline, remember=True)
         with one_core():
-            began = time.process_time()
-            stamps, bundle, scene = peers.problem(pipeline, result)
-            ours, own = minimise(bundle, scene)[0].poses, time.process_time() - began
-            graph, values = peers.batch(bundle, scene)
-            began = time.process_time()
-            values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
-            other = time.process_time() - began
-        tracks = (np.column_stack([stamps, at]) for at in (ours, peers.robot_poses(values, bundle)))
+            _, (own, other), tracks = peers.race(pipeline, result)
         errors = (f"{position_error(track, drive.truth):.3f}" for track in tracks)
-        row(drive.label, len(ours), f"{own:.2f}", f"{other:.2f}", f"{other / own:.1f}×", *errors)
+        times = f"{own:.2f}", f"{other:.2f}", f"{other / own:.1f}×"
+        row(drive.label, len(tracks[0]), *times, *errors)

@@ -8,7 +8,7 @@ from collections.abc import Generator
 import numpy as np
 
 from robot_runtime.compiled import Indices, Vector
-from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearings.lens import LENS, LENS_TERMS, unbend
 from robot_runtime.estimation.bearings.model import sensor_pose
 from robot_runtime.estimation.bearings.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearings.sightings import Sightings
@@ -163,9 +163,9 @@ class Glance:
         seen, state, sensor = self._sightings, self._window.state, self._filter.sensor
         if seen is None or not FEWEST <= len(seen.bearings) <= MOST:
             return None
-        basis = lens_basis(seen.bearings, seen.levers)
+        bearings, basis = unbend(seen.bearings, seen.levers, state.mean)
         return View(
-            seen.bearings - basis @ state.mean[_LENS], seen.variances, seen.appearances, basis,
+            bearings, seen.variances, seen.appearances, basis,
             state.covariance[_LENS, _LENS].copy(), sensor.half_view, sensor.max_range,
             sensor.sees_edges,
         )  # fmt: skip

@@ -10,13 +10,13 @@ from robot_runtime.messages import Pose, TrackingState
 
 TRACKING_LASTS = 1.0  # s
 LOST_SIGMA = 0.5  # radians of heading
-FLOOR = np.array([1e-3, 1e-3, 1e-4]) ** 2  # no pose is known better than a frame can be defined
 ANYWHERE = np.diag([1e3, 1e3, math.pi]) ** 2
 ANYWHERE_IN_SPACE = np.diag([1e3] * 3 + [math.pi] * 3) ** 2
 PLANAR_AXES = np.ix_([0, 1, 5], [0, 1, 5])
 # Height, roll and pitch are assumed, not measured: a floor is flat to about this.
 _UNMEASURED = np.diag(np.array([0.0, 0.0, 0.01, 0.01, 0.01, 0.0]) ** 2)
-_LEAST = FLOOR.tolist()
+# No pose is known better than a frame can be defined.
+_LEAST = (np.array([1e-3, 1e-3, 1e-4]) ** 2).tolist()
 
 
 def planar_pose(

@@ -19,8 +19,7 @@ from robot_runtime.messages import (
     Scan,
     Velocity,
 )
-from robot_runtime.recording.limits import TooLargeError
-from robot_runtime.recording.pictures import decode_leniently, encode_png, holds
+from robot_runtime.recording.pictures import decode_or_none, encode_png, holds
 from robot_runtime.telemetry.codec import Body
 
 FORMAT = 1
@@ -49,7 +48,7 @@ def through_jpeg(image: Image) -> Image:
     fits, encoded = cv2.imencode(".jpg", image.pixels, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
     if not fits:
         return image
-    pixels = _decode(content := encoded.tobytes())
+    pixels = decode_or_none(content := encoded.tobytes())
     return Image(image.time, image.camera, pixels, Decoded.of(content, pixels))
 
 
@@ -65,7 +64,7 @@ def picture_from(body: Body | None) -> tuple[NDArray[np.uint8] | None, bool]:
     """The pixels, and whether they are the logged ones: JPEG decoders may differ."""
     if body is None:
         return None, True
-    pixels = _decode(body["file"])
+    pixels = decode_or_none(body["file"])
     return pixels, pixels is not None and _checksum(pixels) == body["crc32"]
 
 
@@ -103,10 +102,3 @@ def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
 
 def _checksum(pixels: NDArray[np.uint8]) -> int:
     return isal_zlib.crc32(np.ascontiguousarray(pixels).data)
-
-
-def _decode(encoded: bytes) -> NDArray[np.uint8] | None:
-    try:
-        return decode_leniently(encoded)
-    except TooLargeError:
-        return None
