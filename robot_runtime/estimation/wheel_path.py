@@ -25,6 +25,9 @@ LEAP = 10.0  # s: a stamp this far ahead is believed only when the next one agre
 COAST = 0.5  # s for which the last speed is a better guess than rest
 HELD = 2.0  # s after which a held velocity is in doubt
 REMEMBERED = 6.0  # s
+LONGEST_STALL = 4.0  # s for which a repeated pose may be a stale reading and not a stop
+BRISK_SPEED, BRISK_TURN = 1.0, 1.5  # m/s and rad/s that any robot may reach during a stall
+NEAR_ORIGIN = 0.1  # metres and radians from zero, where restarted odometry is first heard
 
 
 @kernel
@@ -56,12 +59,16 @@ class WheelPath:
         self.last: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
         self.period = 0.0  # the usual time between samples
         self.coasting = False  # the last row is a guess
+        self.aided = True  # another sensor follows the robot while the wheels are silent or stale
+        self._measured = self.last  # the row of the last accepted sample
         self._stamp = -math.inf  # of the last accepted sample
         self._leapt_to = math.inf
         self._missed = 0.0  # s of driving that the samples rejected since then stand for
         self._reported: Triple | None = None  # in the wheels' own frame
         self._rate: Triple = (0.0, 0.0, 0.0)
         self._holding = False  # the rate is a Velocity sample's, not a guess
+        self._stalled = 0.0  # s of a repeated pose, whose motion may yet be reported
+        self._speed_before_stall = 0.0
 
     @property
     def rows(self) -> Matrix:
@@ -81,7 +88,7 @@ class WheelPath:
         if isinstance(sample, Velocity):
             self.coast(sample.time)
             self._rate = values
-        elif self.coasting or self._reported is None:
+        elif self._reported is None or (self.coasting and (self.aided or not grows)):
             # The filter has used the guess and the camera has corrected it: go on from there.
             self._bridge(sample.time)
         else:
@@ -91,6 +98,7 @@ class WheelPath:
         self._holding = isinstance(sample, Velocity)
         self._reported = None if self._holding else values
         self._stamp, self.coasting, self._missed = sample.time, False, 0.0
+        self._measured = self.last
         return grows
 
     def interrupt(self) -> None:
@@ -142,9 +150,34 @@ class WheelPath:
         return None
 
     def _follow(self, time: float, step: Triple, reported: Triple) -> None:
-        step, elapsed = (step[0], step[1], wrap(step[2])), time - self.last[0]
+        step, elapsed = (step[0], step[1], wrap(step[2])), time - self._measured[0]
         # Stamps from a serial line bunch up, so a short interval proves nothing.
-        span = max(elapsed, self.period)
+        span, guessed = max(elapsed, self.period), 0.0
+        if self._is_jump(step, reported, span):
+            if not self._ends_stall(step, reported, span):
+                self._reset(time, step, span)
+                return
+            self._rejected["odometry.stall"] += 1
+            span += self._stalled
+            if self.aided:  # the other sensor has seen this motion, and must be free to undo it
+                guessed = min(math.hypot(*step), span)
+        if reported == self._reported:
+            if not self._stalled:
+                self._speed_before_stall = math.hypot(*self._rate[:2])
+            self._stalled = min(self._stalled + elapsed, LONGEST_STALL)
+        else:  # the backlog may come in a few samples
+            self._stalled = self._stalled / 2 if self._stalled > span / 2 else 0.0
+        forward, sideways, turn = twist_from_pose(step)
+        if self.turn_scale != 1:
+            turn *= self.turn_scale
+            step = pose_from_twist((forward, sideways, turn))
+        self._rate = (forward / span, sideways / span, turn / span)
+        if self.coasting:  # the guessed part of the step is in the path already
+            step = between(self.last[1:4], compose(self._measured[1:4], step))
+        self._append(time, step, guessed)
+
+    def _is_jump(self, step: Triple, reported: Triple, span: float) -> bool:
+        """Whether the robot cannot have made this step in `span` seconds."""
         speed, turn_rate = math.hypot(*self._rate[:2]), abs(self._rate[2]) / self.turn_scale
         distance, turn = math.hypot(*step[:2]), abs(step[2])
         too_far = distance > 0.1 + min(2 * speed + 2 + 3 * span, FASTEST) * span
@@ -154,18 +187,21 @@ class WheelPath:
             math.hypot(*reported[:2]) <= speed * span and abs(reported[2]) <= turn_rate * span
         )
         abrupt = distance > 0.01 + 3 * speed * span or turn > 0.01 + 3 * turn_rate * span
-        if too_far or too_sharp or (at_origin and abrupt):
-            self._rejected["odometry.reset"] += 1
-            self._bridge(time)
-            if distance < FASTEST * span:  # it may just be fast: the next step will tell
-                self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
-            return
-        forward, sideways, turn = twist_from_pose(step)
-        if self.turn_scale != 1:
-            turn *= self.turn_scale
-            step = pose_from_twist((forward, sideways, turn))
-        self._rate = (forward / span, sideways / span, turn / span)
-        self._append(time, step, 0.0)
+        return too_far or too_sharp or (at_origin and abrupt)
+
+    def _ends_stall(self, step: Triple, reported: Triple, span: float) -> bool:
+        """Whether a jump is the motion of the seconds in which the reported pose stood still."""
+        if not self._stalled or max(map(abs, reported)) < NEAR_ORIGIN:
+            return False
+        seconds = self._stalled + span
+        farthest = (self._speed_before_stall + BRISK_SPEED) * seconds
+        return math.hypot(*step[:2]) < farthest and abs(step[2]) < BRISK_TURN * seconds
+
+    def _reset(self, time: float, step: Triple, span: float) -> None:
+        self._rejected["odometry.reset"] += 1
+        self._bridge(time)
+        if math.hypot(*step[:2]) < FASTEST * span:  # it may just be fast: the next step will tell
+            self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
 
     def _append(self, time: float, step: Triple, doubt: float) -> None:
         if time <= self.last[0]:

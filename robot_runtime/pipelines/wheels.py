@@ -31,6 +31,7 @@ class WheelsPipeline:
         self._timeline: Timeline[Scan] = Timeline(configuration, self._rejected)
         path, noise = self._timeline.path, configuration.wheels.noise
         self._compass = compass_for(configuration, path, self._rejected)
+        path.aided = self._compass is not None
         self._robot = self._compass.robot if self._compass else Robot(Gaussian(CELLS), path, noise)
         self._robot.learn_calibration()
         self._frames, self._framed_at = 0, -math.inf

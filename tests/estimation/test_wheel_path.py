@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -62,6 +63,45 @@ def test_a_reset_is_bridged_near_the_origin_and_far_from_it(before):
     assert rejected == {"odometry.reset": 1}
     assert path.last[1] == pytest.approx(0.02 * (before + 49))
     assert path.last[4] == pytest.approx(0.04)
+
+
+def arc(count):
+    """At 0.5 m/s and 0.9 rad/s, five samples a second, away from the origin."""
+    angles = 0.18 * np.arange(count)
+    return [
+        Odometry(a / 0.9, 3 + math.sin(a) / 1.8, -math.cos(a) / 1.8, math.remainder(a, math.tau))
+        for a in angles.tolist()
+    ]
+
+
+@pytest.mark.parametrize("shown", [[9] * 8, [9] * 14, [9] * 14 + [16]])
+def test_a_pose_that_freezes_and_catches_up_loses_no_motion(shown):
+    samples = arc(40)
+    stalled = list(samples)
+    for index, stale in enumerate(shown, 10):
+        stalled[index] = replace(samples[stale], time=samples[index].time)
+    path, rejected = follow(stalled)
+    assert set(rejected) == {"odometry.stall"}
+    assert path.last[1:4] == pytest.approx(follow(samples)[0].last[1:4])
+
+
+def test_with_no_other_sensor_the_motion_of_a_silence_replaces_its_guess():
+    samples = arc(40)
+    path, rejected = follow(samples[:10])
+    path.aided = False
+    path.coast(samples[18].time)
+    for sample in samples[20:]:
+        path.add(sample)
+    assert not rejected
+    assert path.last[1:4] == pytest.approx(follow(samples)[0].last[1:4])
+
+
+@pytest.mark.parametrize("pose", [(0.0, 0.0, 0.0), (0.004, 0.0, 0.01), (40.0, 3.0, 1.0)])
+def test_a_reset_during_a_stop_is_no_stall(pose):
+    standing = [Odometry(0.04 * i, 0.98, 0, 0) for i in range(50, 500)]
+    path, rejected = follow([*straight(50), *standing, Odometry(20.0, *pose)])
+    assert rejected == {"odometry.reset": 1}
+    assert path.last[1:4] == pytest.approx((0.98, 0, 0))
 
 
 def test_a_robot_that_is_already_fast_is_soon_believed():
