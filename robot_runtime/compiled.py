@@ -6,11 +6,12 @@ other types. So nothing can stop to compile while the robot drives.
 
 import typing
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import register_jitable, typeof_impl
 from numpy.typing import NDArray
 
 from robot_runtime.kernel_cache import enable_cache
@@ -40,6 +41,18 @@ _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 # No fast maths: numba keeps several copies of a kernel that others call, and which one runs depends
 # on what came from the cache. They must agree to the last bit, or a log would not replay exactly.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The base of each package's tuned numbers. A kernel may read the fields of an instance that
+    is a global of its module: they are compiled in as constants."""
+
+
+@typeof_impl.register(Parameters)  # type: ignore[untyped-decorator]
+def _typeof_parameters(parameters: Parameters, context: object) -> Any:
+    # numba freezes the attributes of a module, and its type for modules takes any object.
+    return numba.types.Module(parameters)
 
 
 def kernel(function: Function) -> Function:

@@ -5,8 +5,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from robot_runtime.calibration.boards.board import Board
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.spatial import mounting
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import mounting
 
 SIZE, FINE = (640, 480), 2
 OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])

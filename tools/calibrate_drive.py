@@ -12,11 +12,11 @@ from shared_data import DATA
 from robot_runtime.calibration.drive.fit import calibrate
 from robot_runtime.calibration.drive.settings import changes_for
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.messages import Image
+from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
-from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.vision.mirror.panorama import Ring
@@ -75,16 +75,19 @@ def fits():
 
 def told(configuration, samples, *overrides):
     """Seconds until each warning. A mirror's come from its watch alone, which is quicker."""
-    settings, path = build_configuration(as_table(configuration), overrides), WheelPath(Counter())
-    watch, first = SetupWatch(settings, path), {}
-    mirror = MirrorWatch(settings, path, watch)
+    settings, path = (
+        build_configuration(as_table(configuration), overrides),
+        OdometryBuffer(Counter()),
+    )
+    watch, first = SetupDiagnostics(settings, path), {}
+    mirror = MirrorDiagnostics(settings, path, watch)
     pipeline = None if settings.sensor == "omni" else build_pipeline(settings)
     for sample in samples:
         if pipeline:
             pipeline.step(sample)
         elif isinstance(sample, Image):
             ring = Ring(settings.omni.centre, settings.omni.radii)
-            mirror.see(sample.time, Shown(sample.pixels, ring))
+            mirror.see(sample.time, RingImage(sample.pixels, ring))
         else:
             path.add(sample)
         if hasattr(sample, "pixels") or hasattr(sample, "angles"):

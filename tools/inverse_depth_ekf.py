@@ -9,9 +9,9 @@ that `omni-sam` takes, and drops a landmark when its track ends.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from robot_runtime.estimation.panoramic.smoother import first_guesses
-from robot_runtime.geometry.similarity import skews
-from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.estimation.omni_smoother.smoother import first_guesses
+from robot_runtime.geometry.se3 import rotation_from_vector
+from robot_runtime.geometry.sim3 import skews
 from robot_runtime.geometry.two_views import tangents
 
 ACCELERATION, ANGULAR_ACCELERATION = 2.0, 2.0  # deviations, in m/s² and rad/s²

@@ -22,7 +22,7 @@ from shared_data import DATA
 from tables import heading, row
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.geometry.spatial import vector_from_rotation
+from robot_runtime.geometry.se3 import vector_from_rotation
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
@@ -30,8 +30,8 @@ from robot_runtime.recording.scoring import read_truth, spatial_error
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.writer import write_recording
-from robot_runtime.vision.ring.features import verified_matches
-from robot_runtime.vision.ring.places import LENGTH, PlaceIndex, chi_square
+from robot_runtime.vision.omni_points.features import verified_matches
+from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex, chi_square
 
 LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
 VIEWS = ("R0_T0", "R45_T0", "R90_T30", "R90_T60")

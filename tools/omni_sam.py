@@ -21,10 +21,10 @@ from inverse_depth_ekf import InverseDepthFilter
 from scipy.spatial.transform import Rotation, Slerp
 from shared_data import DATA
 
-from robot_runtime.estimation.panoramic.graph import EDGE, PLACE, Graph
-from robot_runtime.estimation.table import Table
-from robot_runtime.geometry.similarity import from_changes
-from robot_runtime.geometry.spatial import pose_from_parts
+from robot_runtime.estimation.core.table import Table
+from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, Graph
+from robot_runtime.geometry.se3 import pose_from_parts
+from robot_runtime.geometry.sim3 import from_tangents
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
@@ -195,12 +195,12 @@ def _replay(folder, options):
 
 
 def _longest_stage(count):
-    step = from_changes(np.array([1.5, 0, 0, 0, 0, 2 * np.pi / count]))
+    step = from_tangents(np.array([1.5, 0, 0, 0, 0, 2 * np.pi / count]))
     places, edges = np.zeros(count, PLACE), np.zeros(count, EDGE)
     places["pose"] = [np.linalg.matrix_power(step, power) for power in range(count)]
     places["scale_weight"], edges["covariance"] = 1e3, 1e-5 * np.eye(7)
     edges["first"], edges["second"] = np.arange(count), (np.arange(count) + 1) % count
-    edges["step"] = step @ from_changes(np.random.default_rng(0).normal(0, 1e-3, (count, 7)))
+    edges["step"] = step @ from_tangents(np.random.default_rng(0).normal(0, 1e-3, (count, 7)))
     marks = [time.thread_time()]
     marks += [time.thread_time() for _ in Graph(Table(places), Table(edges)).optimise()]
     return 1e3 * np.diff([*marks, time.thread_time()]).max()

@@ -15,7 +15,7 @@ import numpy as np
 from shared_data import DATA
 
 from robot_runtime.configuration.loader import load_configuration
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 
 COMMAND = Path(sys.executable).with_name("robot-runtime")
 WIDTH, HEIGHT, TOP, BOTTOM = 1080, 200, 26.0, -41.0

@@ -12,9 +12,9 @@ from shared_data import DATA
 from sift_drives import extract, imagine
 from tables import heading, row
 
-from robot_runtime.estimation.particles.classes import Classes
-from robot_runtime.geometry.spatial import inverse, pose_from_planar
-from robot_runtime.pipelines.stereo.pairs import Head
+from robot_runtime.estimation.fastslam.classes import Classes
+from robot_runtime.geometry.se3 import inverse, pose_from_planar
+from robot_runtime.pipelines.stereo.pairs import StereoRig
 from robot_runtime.pipelines.stereo_particles import ParticlePipeline
 from robot_runtime.recording.scoring import read_truth, truth_at
 from robot_runtime.recording.source import open_recording
@@ -92,7 +92,7 @@ def counts():
 
 def true_tracks(drive):
     """Each point's descriptors and position, followed by the true motion and never by its looks."""
-    camera, stamps = Head(drive.configuration.stereo).camera, np.array(list(drive.features))
+    camera, stamps = StereoRig(drive.configuration.stereo).camera, np.array(list(drive.features))
     covered, poses = truth_at(stamps, drive.truth)
     tracks, live = [], []  # live: the track, its last sighting as a point of the map, its misses
     for stamp, pose in zip(stamps[covered], poses, strict=True):

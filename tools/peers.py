@@ -10,13 +10,13 @@ import numpy as np
 from gtsam import noiseModel
 from gtsam.symbol_shorthand import L, X
 
-from robot_runtime.estimation.least_squares.descent import minimise
-from robot_runtime.estimation.smoothing.evidence import Evidence
-from robot_runtime.estimation.smoothing.history import STAMP
-from robot_runtime.estimation.smoothing.legs import WHEEL_TERMS, WHITENER, motions
-from robot_runtime.estimation.smoothing.rays import points_from_rays, sensor_poses
-from robot_runtime.estimation.smoothing.refinement import assemble
-from robot_runtime.estimation.smoothing.residuals import BASIS, MEASURED, WEIGHT
+from robot_runtime.estimation.bearing_smoother.evidence import Evidence
+from robot_runtime.estimation.bearing_smoother.history import STAMP
+from robot_runtime.estimation.bearing_smoother.legs import WHEEL_TERMS, WHITENER, motions
+from robot_runtime.estimation.bearing_smoother.rays import points_from_rays, sensor_poses
+from robot_runtime.estimation.bearing_smoother.refinement import assemble
+from robot_runtime.estimation.bearing_smoother.residuals import BASIS, MEASURED, WEIGHT
+from robot_runtime.estimation.core.least_squares.descent import minimise
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
 SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate

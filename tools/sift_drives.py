@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.geometry.spatial import inverse
+from robot_runtime.geometry.se3 import inverse
 from robot_runtime.messages import Image, Odometry
-from robot_runtime.pipelines.stereo.pairs import Head, Pair
+from robot_runtime.pipelines.stereo.pairs import StereoPair, StereoRig
 from robot_runtime.pipelines.stereo_particles import ParticlePipeline
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.vision.stereo.sift import Features, StereoSift
+from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Extracted(ParticlePipeline):
 
 
 def extract(configuration, samples, truth):
-    head, sift = Head(configuration.stereo), StereoSift()
+    head, sift = StereoRig(configuration.stereo), StereoSift()
     kept, features, eyes = [], {}, {}
     for sample in samples:
         if not isinstance(sample, Image):
@@ -53,7 +53,7 @@ def extract(configuration, samples, truth):
         kept.append(Image(sample.time, sample.camera, None))
         eyes[sample.camera] = sample
         if len(eyes) == 2:
-            view = head.view(Pair(sample.time, eyes.pop("left"), eyes.pop("right")))
+            view = head.view(StereoPair(sample.time, eyes.pop("left"), eyes.pop("right")))
             features[sample.time] = view if isinstance(view, str) else sift.extract(view)
     return Drive(configuration, kept, features, truth)
 
@@ -63,7 +63,7 @@ class Imagined:
 
     def __init__(self, scenario, seed=0):
         self._scenario, self._seed = scenario, seed
-        self._camera = Head(scenario.configuration.stereo).camera
+        self._camera = StereoRig(scenario.configuration.stereo).camera
         random, walls = np.random.default_rng(0), scenario.world.walls
         low, high = walls[:, :2].min(axis=0), walls[:, :2].max(axis=0)
         floor = random.uniform((*low, 0), (*high, 0), (int(7 * np.prod(high - low)), 3))
@@ -86,7 +86,7 @@ class Imagined:
         ids, seen = ids[inside], seen[inside]
         looks = self._looks[0, ids % 1009] + self._looks[1, ids % 1013]
         looks = random.normal(looks, 8).clip(0, 255).astype(np.float32)
-        features = Features(seen, random.uniform(0.05, 0.25, len(ids)) ** 2, looks, len(ids))
+        features = SiftFeatures(seen, random.uniform(0.05, 0.25, len(ids)) ** 2, looks, len(ids))
         seen += random.normal(size=seen.shape) * np.sqrt(features.variances)
         return features
 

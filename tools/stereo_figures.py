@@ -10,7 +10,7 @@ from shared_data import DATA
 from tables import heading, row
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.geometry.spatial import inverse, pose_from_planar
+from robot_runtime.geometry.se3 import inverse, pose_from_planar
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.stereo_klt import KltPipeline
@@ -21,9 +21,14 @@ from robot_runtime.simulation.cameras import stereo_cameras
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import STEREO_SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.stereo.looks import MOST_UNLIKE, knowable, looks_of, seek
+from robot_runtime.vision.stereo.appearance import (
+    MOST_UNLIKE,
+    align_templates,
+    appearances_of,
+    matchable,
+)
 from robot_runtime.vision.stereo.rectification import Rectifier
-from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
+from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
 SIMULATED = {
     "shaken 0.3°, stamps 60 ms late": Extras(shake_deg=0.3, delay=0.06),
@@ -80,7 +85,9 @@ def refound(seed, angle_deg, nearer=1.0):
             at = (x, scenario.world.walls[0, 1]) - distance * np.array([np.cos(yaw), np.sin(yaw)])
             pose = pose_from_planar((*at, yaw))
             pictures = [each.picture(scenery, pose, random, None) for each in cameras]
-            views.append((Eyes(rectifier.rectify(*pictures)), pose @ camera.robot_from_camera))
+            views.append(
+                (StereoFrame(rectifier.rectify(*pictures)), pose @ camera.robot_from_camera)
+            )
         (first, then), (second, now) = views
         features = first.features_at(first.corners(200, np.empty((0, 2))))
         rays = camera.rays(measurements_of(features)) @ then.T
@@ -89,13 +96,13 @@ def refound(seed, angle_deg, nearer=1.0):
         on_wall = np.abs(reach * rays[:, 3] - 1) < 0.1
         true = np.column_stack([camera.rays(measurements_of(features))[:, :3], 1 / reach])
         expected = camera.measure(true @ (inverse(now) @ then).T)
-        looks = looks_of(first, camera, features, then)
-        shown = on_wall & knowable(camera, looks["ray"], expected, STEREO_SHAPE, -15)
+        looks = appearances_of(first, camera, features, then)
+        shown = on_wall & matchable(camera, looks["ray"], expected, STEREO_SHAPE, -15)
         features, looks, expected = features[shown], looks[shown], expected[shown]
         targets = expected + random.normal(size=expected.shape) * (1.0, 1.0, 0.1)
         features["placement"][:, :2] = targets[:, :2]
         alike = second.place(features, 1e-4) < MOST_UNLIKE
-        found, rows = seek(second, camera, looks, targets, now)
+        found, rows = align_templates(second, camera, looks, targets, now)
         counts += [
             len(looks),
             (alike & (np.abs(features["placement"][:, :2] - expected[:, :2]).max(1) < 1.5)).sum(),

@@ -6,7 +6,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 
-GATE = 11.3  # chi-square of three numbers, at 99 %
+CHI2_3DOF_99 = 11.3  # chi-square of three numbers, at 99 %
 
 
 def rotations(yaws: Vector | float) -> Matrix:
@@ -21,7 +21,7 @@ def rotations(yaws: Vector | float) -> Matrix:
     return result
 
 
-def carriers(offsets: Matrix) -> Matrix:
+def transport_jacobians(offsets: Matrix) -> Matrix:
     """How a pose moves with another, to which it is rigidly tied from `offsets` away."""
     lever = np.zeros((*offsets.shape[:-1], 3, 3))
     lever[..., 0, 0] = lever[..., 1, 1] = lever[..., 2, 2] = 1.0
@@ -29,12 +29,12 @@ def carriers(offsets: Matrix) -> Matrix:
     return lever
 
 
-def carried(covariances: Matrix, offsets: Matrix) -> Matrix:
+def transported(covariances: Matrix, offsets: Matrix) -> Matrix:
     """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
-    lever = carriers(offsets)
+    lever = transport_jacobians(offsets)
     return np.asarray(lever @ covariances @ lever.swapaxes(-1, -2))
 
 
-def stretched(positions: Matrix, sigma: float) -> Matrix:
+def scale_covariance(positions: Matrix, sigma: float) -> Matrix:
     """What a doubt in the whole map's scale adds to the covariance of each position."""
     return sigma**2 * positions[..., :, None] * positions[..., None, :]

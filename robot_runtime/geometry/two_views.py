@@ -8,8 +8,8 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.arrays import crosses, median
-from robot_runtime.geometry.mirror import Flags
-from robot_runtime.geometry.spatial import nearest_rotation, rotation_from_vector
+from robot_runtime.geometry.cameras.mirror import Flags
+from robot_runtime.geometry.se3 import nearest_rotation, rotation_from_vector
 
 GATE = 3.0  # deviations
 FEWEST = 10  # five matches always fit, and a few more do by chance

@@ -7,13 +7,17 @@ import numpy as np
 
 from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sightings
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.estimation.bearing_ekf.observations import (
+    APPEARANCE,
+    BearingObservations,
+    BearingSensor,
+)
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image
 from robot_runtime.pipelines.common.planar import Check
-from robot_runtime.pipelines.watches.bearings import BearingsWatch
-from robot_runtime.pipelines.watches.setup import SetupWatch
+from robot_runtime.pipelines.diagnostics.bearings import BearingDiagnostics
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 
 MOST_SIGHTINGS = 500
 
@@ -25,7 +29,9 @@ class BearingsFrontEnd:
 
     def __init__(self, settings: BearingsSettings, rejected: Counter[str]) -> None:
         half_view = math.radians(settings.field_of_view_deg) / 2
-        self.sensor = Sensor(settings.position[:2], half_view, settings.max_range, sees_edges=False)
+        self.sensor = BearingSensor(
+            settings.position[:2], half_view, settings.max_range, sees_edges=False
+        )
         self._variance = math.radians(settings.sigma_deg) ** 2
         self._rejected = rejected
 
@@ -38,11 +44,13 @@ class BearingsFrontEnd:
     def calibration(self) -> dict[str, float]:
         return {}
 
-    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
-        own = BearingsWatch(configuration.bearings, path, watch)
+    def checker(
+        self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
+    ) -> Check:
+        own = BearingDiagnostics(configuration.bearings, path, watch)
         return lambda frame, sightings: own.see(frame.time, sightings)
 
-    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
         assert isinstance(frame, Bearings)
         angles, ids = np.array(frame.angles, np.float64), frame.ids
         if angles.ndim != 1 or (ids is not None and ids.shape != angles.shape):
@@ -58,7 +66,7 @@ class BearingsFrontEnd:
             self._rejected["bearings.repeated_id"] += int((keep & ~unique).sum())
             keep &= unique
         count = int(keep.sum())
-        return Sightings(
+        return BearingObservations(
             angles[keep],
             np.full(count, self._variance),
             np.zeros((count, APPEARANCE)),

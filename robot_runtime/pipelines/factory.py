@@ -80,9 +80,9 @@ def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | No
 
         front_end = LinesFrontEnd(configuration.omni, mask, configuration.filter.variant == "paper")
     if configuration.filter.variant == "paper":
-        from robot_runtime.estimation.bearings.paper_filter import PaperFilter
+        from robot_runtime.estimation.bearing_ekf.paper_filter import PaperFilter
 
         return PlanarPipeline(configuration, front_end, PaperFilter, rejected)
-    from robot_runtime.estimation.bearings.filter import BearingFilter
+    from robot_runtime.estimation.bearing_ekf.filter import BearingFilter
 
     return PlanarPipeline(configuration, front_end, BearingFilter, rejected, saved)

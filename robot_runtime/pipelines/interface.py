@@ -43,7 +43,7 @@ class Refined:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Places:
+class KeyframePoses:
     """A pipeline's pose graph, valid until its next step."""
 
     poses: NDArray[Any]  # x, y and yaw of each place
@@ -55,7 +55,7 @@ MATCHED, NEW, REJECTED = 0, 1, 2  # used as a known landmark; not one yet; throw
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Seen:
+class FrameObservations:
     """The sightings of one frame and what became of each, for people to look at."""
 
     time: float  # the frame's stamp
@@ -72,7 +72,7 @@ class Seen:
 class HasPlaces(Protocol):
     """What hangs on a place can follow it when a loop closes."""
 
-    def places(self) -> Places | None:
+    def places(self) -> KeyframePoses | None:
         """Asking changes nothing."""
 
 
@@ -93,7 +93,7 @@ class Pipeline(Protocol):
     def map(self) -> Map:
         """The confirmed landmarks. Asking changes nothing."""
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         """The last frame, if it could be read. Valid until the next step. It changes nothing."""
 
     def snapshot(self) -> SavedMap:

@@ -8,15 +8,19 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sensor, Sightings
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.estimation.bearing_ekf.observations import (
+    APPEARANCE,
+    BearingObservations,
+    BearingSensor,
+)
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image
 from robot_runtime.pipelines.common.pictures import FROZEN_AFTER, is_grey
 from robot_runtime.pipelines.common.planar import Check
+from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.mirror.ring import RingSearch
-from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
-from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import Lines
 from robot_runtime.vision.lines.levelling import GUESSED_HORIZON
@@ -31,14 +35,14 @@ class LinesFrontEnd:
         self, settings: OmniSettings, mask: NDArray[np.uint8] | None, as_published: bool = False
     ) -> None:
         has_model = settings.projection != "mirror" or None not in (settings.xi, settings.focal)
-        self.sensor = Sensor(
+        self.sensor = BearingSensor(
             settings.position[:2], math.pi, settings.max_range, sees_edges=True,
             height=settings.position[2], horizon_sigma=0.0 if has_model else GUESSED_HORIZON,
         )  # fmt: skip
         self._as_published = as_published
         self._camera: LineCamera | None = None
         self._angles, self._wheels = b"", (0.0, 0.0, 0.0)  # of the last new picture
-        self._shown: Shown | None = None  # the last picture of use
+        self._shown: RingImage | None = None  # the last picture of use
         self._lines: Lines | None = None  # in it
         self._search = RingSearch(settings, mask)
 
@@ -56,16 +60,18 @@ class LinesFrontEnd:
         roll, pitch = self._camera.lean_deg()
         return {"lean_deg": math.hypot(roll, pitch), "lean_roll_deg": roll, "lean_pitch_deg": pitch}
 
-    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
-        mirror = MirrorWatch(configuration, path, watch)
+    def checker(
+        self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
+    ) -> Check:
+        mirror = MirrorDiagnostics(configuration, path, watch)
 
-        def check(frame: Image | Bearings, sightings: Sightings) -> None:
+        def check(frame: Image | Bearings, sightings: BearingObservations) -> None:
             assert self._shown is not None
             mirror.see(frame.time, self._shown)
 
         return check
 
-    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
         assert isinstance(frame, Image)
         if not is_grey(frame.pixels):
             return "corrupt"
@@ -89,17 +95,17 @@ class LinesFrontEnd:
         elif math.dist(wheels, self._wheels) > FROZEN_AFTER:
             return "frozen"
         self._lines = lines
-        self._shown = Shown(pixels, self._camera.extractor.layout.ring, search.mask)
+        self._shown = RingImage(pixels, self._camera.extractor.layout.ring, search.mask)
         return self._observations(self._camera, lines)
 
-    def _observations(self, camera: LineCamera, lines: Lines) -> Sightings:
+    def _observations(self, camera: LineCamera, lines: Lines) -> BearingObservations:
         hand, outline = camera.hand, camera.extractor.outline
         appearances = np.empty((len(lines.angles), APPEARANCE))
         # Sides are told counter-clockwise, so that a map serves a camera of either hand.
         appearances[:, 0] = hand * lines.polarities
         appearances[:, 1:] = lines.descriptors if hand > 0 else lines.descriptors[:, [2, 3, 0, 1]]
         now, usual = camera.attitude
-        return Sightings(
+        return BearingObservations(
             camera.bearings(lines),
             lines.variances,
             appearances,

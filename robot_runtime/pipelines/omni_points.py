@@ -9,25 +9,29 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.easing import Easing
-from robot_runtime.estimation.panoramic.views import Tracked, true_rays, views_of
-from robot_runtime.estimation.points.filter import SLIP_BEYOND, SLIP_WITNESSES, has_slipped
-from robot_runtime.estimation.points.history import History
-from robot_runtime.estimation.points.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
-from robot_runtime.estimation.points.mapper import Mapper
-from robot_runtime.estimation.points.resection import Fit
-from robot_runtime.estimation.points.state import CENTRE, DELAY, WHEELS
+from robot_runtime.estimation.gaussian_sum_ekf.filter import (
+    SLIP_BEYOND,
+    SLIP_WITNESSES,
+    has_slipped,
+)
+from robot_runtime.estimation.gaussian_sum_ekf.history import History
+from robot_runtime.estimation.gaussian_sum_ekf.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import Mapper
+from robot_runtime.estimation.gaussian_sum_ekf.resection import Fit
+from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, DELAY, WHEELS
+from robot_runtime.estimation.omni_smoother.views import Tracked, true_rays, views_of
+from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.covariance import stretched
-from robot_runtime.geometry.similarity import STILL, Uncertain, uncertain
-from robot_runtime.geometry.spatial import (
-    change_between,
+from robot_runtime.geometry.covariance import scale_covariance
+from robot_runtime.geometry.se3 import (
     in_map_axes,
     inverse,
+    local,
     mounting,
     parts_of,
     stamped_rows,
 )
+from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, with_covariance
 from robot_runtime.messages import EventKind, Image, Map, Pose, TrackingState
 from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
@@ -35,8 +39,8 @@ from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.mirror.point_places import Places
-from robot_runtime.vision.ring.picture import Bytes
-from robot_runtime.vision.ring.tracker import Tracks
+from robot_runtime.vision.omni_points.picture import Bytes
+from robot_runtime.vision.omni_points.tracker import Tracks
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.stereo.legs import StereoLegs
@@ -79,7 +83,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._to_search: Sight | None = None
         self._searched = (-math.inf, -math.inf)  # by the odometer, and the time
         self._broke_at, self._searches_left = -math.inf, 0
-        self._slipping, self._easing = False, Easing()
+        self._slipping, self._easing = False, CorrectionSmoother()
         self._discord = 0.0  # the share of recent steps that surprised the camera
         # The last frame's fit and tracks, with each slot's track and the centre at that time.
         self._fitted: tuple[Fit, Tracked, Indices, Vector] | None = None
@@ -96,7 +100,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         mapper, corrections = self._mapper, self._mapper.corrections
         expected = self._camera.pose @ self._robot_at(frame.time).pose
         if self._to_search is not None:  # left from the last frame, which had a step to take
-            self._search(self._to_search, STILL)
+            self._search(self._to_search, IDENTITY)
         failure = super()._use(frame)
         mapper.work()
         self._camera = mapper.in_map()
@@ -122,7 +126,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._fitted = None
         if self._stereo is None and path.coasting and not path.period:
             return "no_scale"  # a map that is begun now would keep the scale that it guessed
-        slopes = sight.model.pixel_slopes(tracks.rays)
+        slopes = sight.model.pixel_jacobians(tracks.rays)
         scales = (slopes**2).sum(axis=(1, 2)) / 2
         seen = Tracked(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
         leg = replace(self._leg, noise=self._leg.noise + np.diag(SHAKE))
@@ -160,7 +164,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
     def _step(self, time: float, leg: Leg, fit: Fit | None, seen: Tracked, sight: Sight) -> None:
         mapper, slipped = self._mapper, has_slipped(fit)
         if slipped and fit is not None:
-            slip = change_between(leg.step, fit.step.pose)
+            slip = local(leg.step, fit.step.pose)
             slipped = self._stereo is None and math.hypot(*slip[PLANAR]) > NOTABLE_SLIP
             if slipped and not self._slipping:
                 here = self._camera.pose
@@ -190,20 +194,20 @@ class OmniPointsPipeline(MirrorPointsPipeline):
     def _adrift(self) -> bool:
         return self._searches_left > 0 or self._mapper.odometer - self._broke_at < ADRIFT_METRES
 
-    def _search(self, sight: Sight, since: Uncertain) -> None:
+    def _search(self, sight: Sight, since: UncertainPose) -> None:
         found = self._places.recognise(sight, since, self._adrift())
         self._to_search, self._searches_left = None, max(self._searches_left - 1, 0)
         if found is None:
             return
         self._broke_at, self._searches_left = -math.inf, 0
         if self._history:
-            keep = slice(None if since is STILL else 0)  # the bundle has only the filter's poses
+            keep = slice(None if since is IDENTITY else 0)  # the bundle has only the filter's poses
             self._history.note_fix(found.place, found.fix, found.ids[keep], found.views[keep])
 
     def _report(self, time: float, kind: EventKind, before: Matrix, after: Matrix) -> None:
         self._announce(jump(time, kind, before @ self._unmount, after @ self._unmount))
 
-    def _robot_at(self, time: float) -> Uncertain:
+    def _robot_at(self, time: float) -> UncertainPose:
         """From the camera at the filter's pose. The legs take over where the landmarks left off."""
         leg, state = self._leg, self._mapper.filter.state
         if self._located is not None:
@@ -215,7 +219,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
                 )
             leg = found
         leg = leg.then(plain_leg(self._unmount)).then(self._legs.beyond(time, state.mean.head))
-        return uncertain(leg.step, leg.covariance(state))
+        return with_covariance(leg.step, leg.covariance(state))
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         robot = self._easing.shown(time, self._camera @ self._robot_at(time))
@@ -236,7 +240,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
     def _stretch(self, positions: Matrix) -> Matrix:
         """A wrong wheel size or baseline stretches the whole map, and no ray shows it."""
-        return stretched(positions, self._configuration.wheels.distance_sigma)
+        return scale_covariance(positions, self._configuration.wheels.distance_sigma)
 
     def _landmark_count(self) -> int:
         return len(self._mapper.atlas.landmarks) + len(self._mapper.unstored())
@@ -281,5 +285,5 @@ class OmniPointsPipeline(MirrorPointsPipeline):
 
 
 def _is_due(step: Matrix) -> bool:
-    shift, turn = lengths(change_between(np.eye(4), step).reshape(2, 3))
+    shift, turn = lengths(local(np.eye(4), step).reshape(2, 3))
     return bool(shift >= STRIDE or turn >= TURN)

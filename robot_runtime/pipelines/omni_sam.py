@@ -7,22 +7,27 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.easing import Easing
-from robot_runtime.estimation.motion import SLIP
-from robot_runtime.estimation.panoramic.atlas import Tie
-from robot_runtime.estimation.panoramic.history import History
-from robot_runtime.estimation.panoramic.movement import Movement
-from robot_runtime.estimation.panoramic.points import confirmed, in_map
-from robot_runtime.estimation.panoramic.smoother import FEWEST, Smoother
-from robot_runtime.estimation.panoramic.storage import atlas_from, give_scale, new_atlas, tables_of
-from robot_runtime.estimation.panoramic.views import true_rays
-from robot_runtime.geometry.covariance import stretched
-from robot_runtime.geometry.similarity import STILL, adjoints, rigid, scales, uncertain
-from robot_runtime.geometry.spatial import (
+from robot_runtime.estimation.motion.wheels import SLIP
+from robot_runtime.estimation.omni_smoother.atlas import Tie
+from robot_runtime.estimation.omni_smoother.history import History
+from robot_runtime.estimation.omni_smoother.movement import Movement
+from robot_runtime.estimation.omni_smoother.points import confirmed, in_map
+from robot_runtime.estimation.omni_smoother.smoother import FEWEST, Smoother
+from robot_runtime.estimation.omni_smoother.storage import (
+    atlas_from,
+    give_scale,
+    new_atlas,
+    tables_of,
+)
+from robot_runtime.estimation.omni_smoother.views import true_rays
+from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
+from robot_runtime.geometry.covariance import scale_covariance
+from robot_runtime.geometry.se3 import (
     in_map_axes,
     parts_of,
     stamped_rows,
 )
+from robot_runtime.geometry.sim3 import IDENTITY, adjoints, rigid, scales, with_covariance
 from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
 from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
@@ -31,8 +36,8 @@ from robot_runtime.pipelines.interface import Refined, SavedMap, Status
 from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
 from robot_runtime.pipelines.mirror.sam_mapper import Mapper
 from robot_runtime.pipelines.mirror.sam_places import Gallery, views_from
-from robot_runtime.vision.ring.picture import Bytes
-from robot_runtime.vision.ring.tracker import Tracks
+from robot_runtime.vision.omni_points.picture import Bytes
+from robot_runtime.vision.omni_points.tracker import Tracks
 
 UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
 SLIP_OVER = 2.0  # s without slip, after which the next is announced
@@ -52,9 +57,9 @@ class OmniSamPipeline(MirrorPointsPipeline):
         first_name = int(atlas.points.rows["name"].max(initial=-1)) + 1
         self._smoother = Smoother(self._movement, self._rejected, first_name)
         if saved is None:
-            atlas.tie(self._smoother.window, Tie(0, 0, STILL))
+            atlas.tie(self._smoother.window, Tie(0, 0, IDENTITY))
         self._mapper = Mapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
-        self._slipped_at, self._easing = -math.inf, Easing()
+        self._slipped_at, self._easing = -math.inf, CorrectionSmoother()
 
     def _advance(self, time: float) -> None:
         atlas = self._atlas
@@ -131,7 +136,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
             self._movement.camera_from_robot,
         )
         offset, odom = smoother.offset, smoother.odom
-        if (step := self._movement.step_to(time).motion) is not STILL:
+        if (step := self._movement.step_to(time).motion) is not IDENTITY:
             offset, odom = offset @ step, odom @ step.pose
         if self._mapper.history and not predicted:
             self._mapper.history.add_frame(time, offset.pose, self._atlas)
@@ -144,7 +149,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
             )
             carry[:, :3] *= scales(camera.pose)
             own = carry @ camera.covariance[:6, :6] @ carry.T + self._movement.untimely(time)
-            shown = self._easing.shown(time, uncertain(robot, own))
+            shown = self._easing.shown(time, with_covariance(robot, own))
             robot, own = shown.pose, shown.covariance[:6, :6].copy()
             covariance = self._widened(robot, in_map_axes(robot, own))
         return Pose(
@@ -167,7 +172,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
     def _stretch(self, positions: Matrix) -> Matrix:
         """By the doubt in the wheels' own scale, which nothing shows."""
         sigma = 0.0 if self._atlas.scale_free else self._configuration.wheels.distance_sigma
-        return stretched(positions, sigma)
+        return scale_covariance(positions, sigma)
 
     def _state(self, time: float) -> TrackingState:
         if self._mapper.lost:

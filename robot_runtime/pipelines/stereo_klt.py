@@ -6,12 +6,12 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Vector
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.stereo.history import History
-from robot_runtime.estimation.stereo.places import Places
-from robot_runtime.estimation.stereo.point_filter import FEWEST, OFFSET, PointFilter
-from robot_runtime.estimation.table import Rows
-from robot_runtime.geometry.covariance import stretched
-from robot_runtime.geometry.planar import Triple, between, compose, wrap
+from robot_runtime.estimation.stereo_ekf.filter import FEWEST, OFFSET, PointFilter
+from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.geometry.covariance import scale_covariance
+from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
@@ -19,9 +19,9 @@ from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
 from robot_runtime.pipelines.stereo.recall import Nearby, Recall, Recognition
-from robot_runtime.vision.stereo.looks import LOOK, check_looks
-from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.appearance import APPEARANCE, check_appearances
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
 MOST_REVIVED = 20  # landmarks of the map that are followed at once
 MOST_SAVED_PLACES = 500
@@ -47,12 +47,12 @@ class KltPipeline(StereoPipeline):
             self._head.camera, self._timeline.path, configuration.wheels.noise,
             most + 2 * (MOST_FOLLOWED + MOST_REVIVED), self._rejected, validates,
         )  # fmt: skip
-        self._places = Places(self._filter, most, LOOK.descr)
+        self._places = Places(self._filter, most, APPEARANCE.descr)
         self._frozen = saved if configuration.map.frozen else None
         self._loaded = saved.landmarks if saved else None
         if saved:
             self._places.load(saved.tables, self._frozen is not None)
-            check_looks(self._places.table.rows)
+            check_appearances(self._places.table.rows)
         self._landmarks = Landmarks(self._filter, self._places, self._rejected, sifts)
         self._recall = Recall(self._filter, self._places)
         self._history: History | None = None
@@ -67,7 +67,7 @@ class KltPipeline(StereoPipeline):
             return self._frozen.landmarks
         landmarks = self._all_landmarks()
         points, covariances = self._places.in_map(landmarks)
-        covariances += stretched(points, SCALE_SIGMA)
+        covariances += scale_covariance(points, SCALE_SIGMA)
         return Map(max(self._advanced_to, 0.0), landmarks["id"].copy(), points, covariances)
 
     def snapshot(self) -> SavedMap:
@@ -83,8 +83,8 @@ class KltPipeline(StereoPipeline):
         assert self._history is not None
         return Refined(*self._history.refine(self._filter.state.mean[OFFSET]))
 
-    def _observe(self, time: float, view: View) -> str | None:
-        estimator, landmarks, eyes = self._filter, self._landmarks, Eyes(view)
+    def _observe(self, time: float, view: RectifiedPair) -> str | None:
+        estimator, landmarks, eyes = self._filter, self._landmarks, StereoFrame(view)
         estimator.advance(time)
         self._watch.note_delay(time, estimator.robot.delay, estimator.robot.delay_sigma)
         expected = estimator.state.mean[:3].copy()
@@ -124,7 +124,7 @@ class KltPipeline(StereoPipeline):
         verdicts.match(known[agree], outcome.ids[agree], measured, expected)
         return verdicts
 
-    def _retire(self, eyes: Eyes) -> None:
+    def _retire(self, eyes: StereoFrame) -> None:
         """Leave the lost landmarks to the map."""
         if self._lost:
             return self._landmarks.retire(None)
@@ -134,7 +134,7 @@ class KltPipeline(StereoPipeline):
         self._map_in_view = bool(near.plausible.any())
         return self._landmarks.retire(near if mapping else None)
 
-    def _recognise(self, time: float, eyes: Eyes) -> None:
+    def _recognise(self, time: float, eyes: StereoFrame) -> None:
         """Take up the landmarks of the map that are in view."""
         near, before = self._recall.nearby(eyes.left.shape), self._filter.state.mean[:3].copy()
         adrift = len(self._landmarks.revived_pixels()) < LOOP_LANDMARKS
@@ -144,7 +144,7 @@ class KltPipeline(StereoPipeline):
         else:
             self._note_contact(time, self._revive(eyes, near), before)
 
-    def _revive(self, eyes: Eyes, near: Nearby) -> Indices:
+    def _revive(self, eyes: StereoFrame, near: Nearby) -> Indices:
         taken = self._landmarks.revived_pixels()
         offsets = np.abs(near.expected[:, None, :2] - taken).max(axis=2)
         free = (offsets > 2 * SAME_FEATURE).all(axis=1)
@@ -177,7 +177,7 @@ class KltPipeline(StereoPipeline):
             self._unsure_until = travel + UNSURE_FOR
         self._tracked_travel = travel
 
-    def _search_anywhere(self, time: float, eyes: Eyes) -> None:
+    def _search_anywhere(self, time: float, eyes: StereoFrame) -> None:
         """The robot moves to a recognised place when a second view agrees."""
         found, pose = self._recall.anywhere(eyes), self._filter.state.mean[:3].copy()
         offer, self._offer = self._offer, (found.pose, pose) if found else None

@@ -4,16 +4,16 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.stereo.drift import Drift
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History, Sighted, nothing_seen
-from robot_runtime.estimation.stereo.window import Offset
-from robot_runtime.geometry.spatial import (
+from robot_runtime.estimation.stereo_odometry.integrator import Drift
+from robot_runtime.estimation.stereo_odometry.window import Offset
+from robot_runtime.geometry.se3 import (
     adjoint,
     in_map_axes,
     inverse,
+    normalised,
     parts_of,
-    straightened,
 )
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.jumps import jump
@@ -23,8 +23,8 @@ from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import PROVEN_AGE, StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
 from robot_runtime.pipelines.stereo.trail import Fix, Trail
-from robot_runtime.vision.stereo.tracks import Eyes, measurements_of
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
 LINGERING = 3.0  # a template's error lasts for several steps, which first order does not know
 FLOOR = np.diag([0.003] * 3 + [0.001] * 3) ** 2
@@ -76,7 +76,7 @@ class OdometryPipeline(StereoPipeline):
         assert self._history is not None
         return Refined(*self._history.refine(self.offset.pixels))
 
-    def _observe(self, time: float, view: View) -> str | None:
+    def _observe(self, time: float, view: RectifiedPair) -> str | None:
         failure, odometer = self._step(time, view), self._odometer
         features, eyes = odometer.tracker.features, odometer.eyes
         assert eyes is not None
@@ -106,7 +106,7 @@ class OdometryPipeline(StereoPipeline):
     def _was_moving(self) -> bool:
         return not self._timeline.path.period and self._expectation.speed > MOVING
 
-    def _step(self, time: float, view: View | None) -> str | None:
+    def _step(self, time: float, view: RectifiedPair | None) -> str | None:
         expected = self._expectation.until(time)
         step = self._odometer.measure(view, expected.step, expected.sigmas)
         measured = step.failure is None
@@ -115,12 +115,12 @@ class OdometryPipeline(StereoPipeline):
         by_wheels = expected.by_wheels and not measured
         self._drift, self._odom = (
             self._drift.after(*motion, by_wheels),
-            straightened(self._odom @ step.motion),
+            normalised(self._odom @ step.motion),
         )
         self._offer = self._offer and self._offer.after(*motion, by_wheels)
         return step.failure
 
-    def _leave_landmarks(self, eyes: Eyes) -> None:
+    def _leave_landmarks(self, eyes: StereoFrame) -> None:
         camera, features = self._head.camera, self._odometer.tracker.features
         features = features[
             (features["age"] == PROVEN_AGE) & (features["surface"][:, 0] > LEAST_DISPARITY)
@@ -131,7 +131,7 @@ class OdometryPipeline(StereoPipeline):
         covariance = mount @ self._drift.covariance @ mount.T
         self._trail.leave(eyes, features[near], rays[near, :3] / rays[near, 3:], pose, covariance)
 
-    def _use_map(self, time: float, eyes: Eyes) -> None:
+    def _use_map(self, time: float, eyes: StereoFrame) -> None:
         """A pose that the drift cannot explain is believed when a second view agrees."""
         mount, offer, self._offer = self._head.camera.robot_from_camera, self._offer, None
         fix = None if self._lost else self._trail.confirm(eyes, self._drift.pose @ mount)

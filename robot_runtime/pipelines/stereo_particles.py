@@ -6,20 +6,20 @@ from collections import Counter
 import numpy as np
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.particles.association import LEAST_AGREEING, Sight
-from robot_runtime.estimation.particles.slam import ParticleSlam
-from robot_runtime.estimation.particles.tracker import Step
+from robot_runtime.estimation.fastslam.association import LEAST_AGREEING, Sight
+from robot_runtime.estimation.fastslam.slam import ParticleSlam
+from robot_runtime.estimation.fastslam.tracker import Step
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import History
-from robot_runtime.geometry.covariance import stretched
+from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
-from robot_runtime.vision.stereo.sift import Features, StereoSift
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
 
 TEXTURED = 40  # points in each eye, of which some should match
 
@@ -41,7 +41,7 @@ class ParticlePipeline(StereoPipeline):
 
     def map(self) -> Map:
         ids, points, covariances = self._slam.map()
-        covariances += stretched(points, SCALE_SIGMA)
+        covariances += scale_covariance(points, SCALE_SIGMA)
         path = self._timeline.path
         return Map(path.last[0] if len(path.rows) else 0.0, ids, points, covariances)
 
@@ -55,7 +55,7 @@ class ParticlePipeline(StereoPipeline):
         assert self._history is not None, "call remember first"
         return Refined(*self._history.refine())
 
-    def _observe(self, time: float, view: View) -> str | None:
+    def _observe(self, time: float, view: RectifiedPair) -> str | None:
         expected = self._expectation.until(time)
         self._odometer.measure(view, expected.step, expected.sigmas)
         self._expectation.reach(time)
@@ -63,7 +63,7 @@ class ParticlePipeline(StereoPipeline):
         features.measurements[:, 2] -= self._offset.pixels
         return self._use_features(time, features)
 
-    def _use_features(self, time: float, features: Features) -> str | None:
+    def _use_features(self, time: float, features: SiftFeatures) -> str | None:
         self._measurements = features.measurements
         if len(features.measurements) < LEAST_AGREEING:
             self._advance(time)

@@ -7,12 +7,12 @@ import numpy as np
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.gaussian import Gaussian
-from robot_runtime.estimation.motion import Robot
+from robot_runtime.estimation.core.ekf import Gaussian
+from robot_runtime.estimation.motion.wheels import WheelPredictor
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Pose, Sample, Scan
 from robot_runtime.pipelines.common.planar_pose import LOST_SIGMA, planar_pose
 from robot_runtime.pipelines.common.timeline import Timeline
-from robot_runtime.pipelines.interface import Refined, SavedMap, Seen, Status
+from robot_runtime.pipelines.interface import FrameObservations, Refined, SavedMap, Status
 from robot_runtime.pipelines.laser.compass_option import compass_for
 
 CELLS = 6
@@ -32,7 +32,9 @@ class WheelsPipeline:
         path, noise = self._timeline.path, configuration.wheels.noise
         self._compass = compass_for(configuration, path, self._rejected)
         path.aided = self._compass is not None
-        self._robot = self._compass.robot if self._compass else Robot(Gaussian(CELLS), path, noise)
+        self._robot = (
+            self._compass.robot if self._compass else WheelPredictor(Gaussian(CELLS), path, noise)
+        )
         self._robot.learn_calibration()
         self._frames, self._framed_at = 0, -math.inf
         self._stand_ins: deque[float] = deque()  # stamps of wheel samples
@@ -68,7 +70,7 @@ class WheelsPipeline:
         time = self._framed_at if self._frames else 0.0
         return Map(time, np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3, 3)))
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         return None
 
     def snapshot(self) -> SavedMap:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
@@ -83,7 +83,7 @@ def run_offline(
     if refine:
         pipeline.remember()
     timer, numbers = StepTimer(), array("d")
-    path, driven = WheelPath(wheel_faults), array("d")
+    path, driven = OdometryBuffer(wheel_faults), array("d")
     events: list[Event] = []
 
     def keep(sample: Sample | None, poses: list[Pose]) -> None:

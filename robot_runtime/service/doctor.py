@@ -56,7 +56,7 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     """Raises InputError for a configuration that the daemon would refuse."""
     mirrored = configuration.omni.projection == "mirror"
     if mirrored and configuration.pipeline in ("omni-points", "omni-sam"):
-        from robot_runtime.geometry.mirror import mirror_model
+        from robot_runtime.geometry.cameras.mirror import mirror_model
 
         mirror_model(configuration.omni, centre=(0.0, 0.0))
     access, sources = Access(configuration), Sources(configuration, origin, _state(origin))

@@ -16,11 +16,11 @@ SUBJECT = "stereo"
 def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
     """Judges the last pair among `images`."""
     # These compile kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.stereo.pairs import Head, Pairing
+    from robot_runtime.pipelines.stereo.pairs import Pairing, StereoRig
     from robot_runtime.pipelines.stereo.pipeline import REASONS
-    from robot_runtime.vision.stereo.tracks import Eyes
+    from robot_runtime.vision.stereo.tracks import StereoFrame
 
-    pairing, head = Pairing(Counter()), Head(settings)
+    pairing, head = Pairing(Counter()), StereoRig(settings)
     pairs = [pair for image in images for pair in pairing.add(image)]
     if not pairs:
         return Finding("problem", SUBJECT, "there is no pair to check. Mend the cameras first")
@@ -30,7 +30,7 @@ def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
         return Finding("problem", SUBJECT, str(error))
     if isinstance(view, str):
         return Finding("problem", SUBJECT, f"{REASONS[view]}. Check both cameras and their stamps")
-    eyes = Eyes(view)
+    eyes = StereoFrame(view)
     corners = eyes.corners(CELLS, np.empty((0, 2)))
     disparities = eyes.features_at(corners)["surface"][:, 0]
     if len(disparities) < FEWEST_POINTS:

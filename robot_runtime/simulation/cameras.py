@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.stereo import LensSettings, StereoSettings
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.spatial import inverse, mounting, rotation_from_vector
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import inverse, mounting, rotation_from_vector
 from robot_runtime.simulation.mirror_camera import NOISE, SURROUND
 from robot_runtime.simulation.renderer import Bundle, Greys, bundle_of, render
 from robot_runtime.simulation.scenery import Scenery

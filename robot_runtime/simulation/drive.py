@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from robot_runtime.geometry.planar import compose, pose_from_twist, wrap
+from robot_runtime.geometry.se2 import compose, exp, wrap
 from robot_runtime.simulation.ground import Ground
 from robot_runtime.simulation.world import Floats, World
 
@@ -61,7 +61,7 @@ def lap_twists(world: World, seconds: float | None) -> Floats:
         speed += (wanted[0] - speed) * PERIOD / RESPONSE
         turn_rate += (wanted[1] - turn_rate) * PERIOD / RESPONSE
         twists.append((speed * PERIOD, turn_rate * PERIOD))
-        pose = compose(pose, pose_from_twist((speed * PERIOD, 0.0, turn_rate * PERIOD)))
+        pose = compose(pose, exp((speed * PERIOD, 0.0, turn_rate * PERIOD)))
     return np.array(twists)
 
 
@@ -84,7 +84,7 @@ def route_twists(world: World, seconds: float | None) -> Floats:
         speed += (wanted[0] - speed) * PERIOD / RESPONSE
         turn_rate += (wanted[1] - turn_rate) * PERIOD / RESPONSE
         twists.append((speed * PERIOD, turn_rate * PERIOD))
-        pose = compose(pose, pose_from_twist((speed * PERIOD, 0.0, turn_rate * PERIOD)))
+        pose = compose(pose, exp((speed * PERIOD, 0.0, turn_rate * PERIOD)))
     return np.array(twists)
 
 
@@ -116,5 +116,5 @@ def drive(
 def _path(twists: Floats) -> Floats:
     poses = [(0.0, 0.0, 0.0)]
     for forward, sideways, turn in twists.tolist():
-        poses.append(compose(poses[-1], pose_from_twist((forward, sideways, turn))))
+        poses.append(compose(poses[-1], exp((forward, sideways, turn))))
     return np.column_stack([PERIOD * np.arange(len(poses)), poses])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from robot_runtime.geometry.planar import Triple, between, compose
+from robot_runtime.geometry.se2 import Triple, between, compose
 from robot_runtime.messages import Bearings, Image, Odometry, Sample
 
 

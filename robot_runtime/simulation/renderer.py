@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Picture, Vector, array_of, borrowing, kernel
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.se2 import Triple
 from robot_runtime.simulation.ground import CELL
 from robot_runtime.simulation.scenery import (
     HIGHEST,

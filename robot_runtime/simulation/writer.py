@@ -59,7 +59,7 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
 
 
 def _spatial_truth(scenario: Scenario) -> Floats:
-    from robot_runtime.geometry.spatial import quaternion_of
+    from robot_runtime.geometry.se3 import quaternion_of
 
     poses = scenario.spatial_poses(scenario.truth[:, 0])
     return np.column_stack([poses[:, :3, 3], [quaternion_of(pose) for pose in poses]])

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.messages import Map, Pose
-from robot_runtime.pipelines.interface import Seen
+from robot_runtime.pipelines.interface import FrameObservations
 from robot_runtime.telemetry.codec import Body, Packed, packed_landmarks
 
 MOST_SIGHTINGS = 400
@@ -19,7 +19,7 @@ MOVED = 0.02  # m; less is no news
 SHRUNK = 1.3  # nor is a smaller factor in the variance
 
 
-def sightings_body(seen: Seen, pose: Pose) -> Body:
+def sightings_body(seen: FrameObservations, pose: Pose) -> Body:
     """`pose` is that of the same frame."""
     shown = _some(len(seen.outcomes))
     residuals = seen.residuals[shown].tolist()

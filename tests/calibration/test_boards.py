@@ -16,7 +16,7 @@ from robot_runtime.calibration.boards.shots import by_camera, pictures_in, taken
 from robot_runtime.calibration.boards.stereo import calibrate_stereo
 from robot_runtime.configuration.loader import build_configuration, load_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 
 MODEL = {
     "centre": [326.3, 236.8], "radii": [50, 232], "xi": 0.85, "focal": 140.0, "aspect": 1.004,

@@ -21,7 +21,7 @@ from robot_runtime.calibration.drive.view import find_view
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario

@@ -13,7 +13,7 @@ from robot_runtime.configuration.cameras.formats import read_cameras
 from robot_runtime.configuration.cameras.imported import import_cameras
 from robot_runtime.configuration.loader import as_table, build_configuration, load_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.service.installation import plan_installation
 
 XI, FOCAL, ASPECT, CENTRE, SIZE = 0.92, 262.0, 1.003, (521.5, 377.25), (1024, 768)

@@ -8,14 +8,14 @@ from numerics import numerical_jacobian, random_covariance
 from scipy.optimize import least_squares
 
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.bearings import frames
-from robot_runtime.estimation.bearings.model import NO_ANCHOR, linearise, point_from_ray
-from robot_runtime.estimation.bearings.positions import locate
-from robot_runtime.estimation.gaussian import HEADING, OTHER, POINT, RAY, Gaussian
-from robot_runtime.estimation.mapping.atlas import LANDMARK, Atlas
-from robot_runtime.estimation.mapping.panoramas import HARMONICS, RINGS, view_of
-from robot_runtime.estimation.mapping.pose_graph import linearise_links
-from robot_runtime.geometry.planar import between, compose
+from robot_runtime.estimation.bearing_ekf import frames
+from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise, point_from_ray
+from robot_runtime.estimation.bearing_ekf.positions import locate
+from robot_runtime.estimation.bearing_map.atlas import LANDMARK, Atlas
+from robot_runtime.estimation.bearing_map.panoramas import HARMONICS, RINGS, view_of
+from robot_runtime.estimation.bearing_map.pose_graph import linearise_links
+from robot_runtime.estimation.core.ekf import HEADING, OTHER, POINT, RAY, Gaussian
+from robot_runtime.geometry.se2 import between, compose
 
 SLOTS, ANCHORS = np.array([12, 16]), np.array([NO_ANCHOR, 14])
 CLONE = np.array([18, 19, 20])

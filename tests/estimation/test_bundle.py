@@ -8,12 +8,10 @@ from driving import pipeline_for
 from gtsam.symbol_shorthand import L, X
 from numerics import dense, numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.least_squares.descent import minimise
-from robot_runtime.estimation.motion import HEAD, SLIP, TURN_SCALE, integrate
-from robot_runtime.estimation.smoothing.bundle import Bundle, Scene
-from robot_runtime.estimation.smoothing.evidence import Evidence
-from robot_runtime.estimation.smoothing.history import JOLT, POSE
-from robot_runtime.estimation.smoothing.legs import (
+from robot_runtime.estimation.bearing_smoother.bundle import Bundle, Scene
+from robot_runtime.estimation.bearing_smoother.evidence import Evidence
+from robot_runtime.estimation.bearing_smoother.history import JOLT, POSE
+from robot_runtime.estimation.bearing_smoother.legs import (
     CALIBRATION,
     DELAY,
     SLOPES,
@@ -21,11 +19,13 @@ from robot_runtime.estimation.smoothing.legs import (
     measure_legs,
     motions,
 )
-from robot_runtime.estimation.smoothing.priors import GaussianPrior, MapPrior
-from robot_runtime.estimation.smoothing.rays import NEARNESS, points_from_rays
-from robot_runtime.estimation.smoothing.refinement import assemble
-from robot_runtime.estimation.wheel_path import row_at
-from robot_runtime.geometry.planar import compose, pose_from_twist
+from robot_runtime.estimation.bearing_smoother.priors import GaussianPrior, MapPrior
+from robot_runtime.estimation.bearing_smoother.rays import NEARNESS, points_from_rays
+from robot_runtime.estimation.bearing_smoother.refinement import assemble
+from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.motion.odometry_buffer import row_at
+from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, SLIP, TURN_SCALE, integrate
+from robot_runtime.geometry.se2 import compose, exp
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
@@ -58,7 +58,7 @@ def short():
 
 def test_every_jacobian(short, monkeypatch):
     bundle, scene = short
-    monkeypatch.setattr("robot_runtime.estimation.smoothing.priors.MAP_SCALE", 1e9)
+    monkeypatch.setattr("robot_runtime.estimation.bearing_smoother.priors.MAP_SCALE", 1e9)
     monkeypatch.setattr(bundle, "leg_scale", 1e9)
     monkeypatch.setattr(bundle, "sight_scale", 1e9)
     size = bundle.equations.size
@@ -88,7 +88,7 @@ def test_a_leg_is_the_filters_prediction_with_slopes_in_the_calibration():
     times, poses = np.arange(0, 8, 0.02), [(0.0, 0.0, 0.0)]
     for time in times[1:]:
         twist = 0.02 * (0.5 + 0.2 * np.sin(time)), 0.0, 0.02 * (0.5 + 0.3 * np.cos(time))
-        poses.append(compose(poses[-1], pose_from_twist(twist)))
+        poses.append(compose(poses[-1], exp(twist)))
     wheels = np.column_stack([times, poses, np.zeros(len(times))])
     frames, keys = np.zeros((6, JOLT + 9)), np.array([0, 5])
     frames[:, 0] = np.linspace(2, 5, 6)
@@ -96,7 +96,7 @@ def test_a_leg_is_the_filters_prediction_with_slopes_in_the_calibration():
     def leg(at):
         return measure_legs(frames, keys, wheels, np.pad(at, (0, CALIBRATION - 5)), SLIP, 0.0)
 
-    at, head = np.array([0.03, 0.01, -0.01, 0.02, 0.1]), np.zeros(HEAD)
+    at, head = np.array([0.03, 0.01, -0.01, 0.02, 0.1]), np.zeros(ROBOT_SIZE)
     head[TURN_SCALE:] = at[:DELAY]
     pose, _, noise, _ = integrate(head, SLIP, wheels, np.array(row_at(wheels, 1.9)), 4.9)
     whitener = leg(at)[:, WHITENER:]

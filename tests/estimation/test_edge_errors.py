@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.bearings import edges
-from robot_runtime.estimation.bearings.landmarks import RECORD
-from robot_runtime.estimation.bearings.lens import LENS_TERMS, lens_basis
-from robot_runtime.estimation.bearings.model import GEOMETRY, NO_ANCHOR, linearise
-from robot_runtime.estimation.gaussian import whitener
-from robot_runtime.estimation.smoothing.legs import LEG, MOTION, WHITENER, spinning
-from robot_runtime.estimation.smoothing.plausibility import objection, size_to_keep
-from robot_runtime.estimation.smoothing.reweighting import BATCH, long_run_variances, weights_of
+from robot_runtime.estimation.bearing_ekf import edges
+from robot_runtime.estimation.bearing_ekf.landmarks import RECORD
+from robot_runtime.estimation.bearing_ekf.lens import LENS_TERMS, lens_basis
+from robot_runtime.estimation.bearing_ekf.model import GEOMETRY, NO_ANCHOR, linearise
+from robot_runtime.estimation.bearing_smoother.legs import LEG, MOTION, WHITENER, spinning
+from robot_runtime.estimation.bearing_smoother.plausibility import objection, size_to_keep
+from robot_runtime.estimation.bearing_smoother.reweighting import (
+    BATCH,
+    long_run_variances,
+    weights_of,
+)
+from robot_runtime.estimation.core.ekf import whitener
 from robot_runtime.vision.lines.vertical import levelled
 
 random = np.random.default_rng

@@ -2,9 +2,17 @@ import numpy as np
 import pytest
 from numerics import dense, random_covariance
 
-from robot_runtime.estimation.bearings.lens import CAMERA_TERMS
-from robot_runtime.estimation.bearings.model import UNKNOWN, linearise, relinearise
-from robot_runtime.estimation.gaussian import OTHER, POINT, RAY, STRETCH, YAW, Gaussian, project
+from robot_runtime.estimation.bearing_ekf.lens import CAMERA_TERMS
+from robot_runtime.estimation.bearing_ekf.model import UNKNOWN, linearise, relinearise
+from robot_runtime.estimation.core.ekf import (
+    OTHER,
+    POINT,
+    RAY,
+    STRETCH,
+    YAW,
+    Gaussian,
+    projected_covariance,
+)
 
 # The robot, two anchored landmarks that share an anchor, and points.
 KINDS = [POINT, OTHER, OTHER, OTHER, POINT, RAY, RAY, *[POINT] * 14]
@@ -50,7 +58,9 @@ def test_update_is_the_textbook_one(state, random, count):
     indices, jacobian = random.integers(0, state.size, (count, 5)), random.normal(size=(count, 5))
     residual, noise = random.normal(size=count), random.uniform(0.01, 0.1, count)
     full = dense(indices, jacobian, state.size)
-    assert project(state.covariance, indices, jacobian) == pytest.approx(full @ covariance @ full.T)
+    assert projected_covariance(state.covariance, indices, jacobian) == pytest.approx(
+        full @ covariance @ full.T
+    )
 
     state.update(indices, jacobian, residual, noise, invariant=False)
     gain = covariance @ full.T @ np.linalg.inv(full @ covariance @ full.T + np.diag(noise))

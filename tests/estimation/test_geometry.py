@@ -4,27 +4,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robot_runtime.geometry import planar
+from robot_runtime.geometry import se2
 
 poses = st.tuples(st.floats(-50, 50), st.floats(-50, 50), st.floats(-3, 3))
 
 
 @given(poses, poses)
 def test_between_undoes_compose(first, second):
-    assert planar.between(first, planar.compose(first, second)) == pytest.approx(second, abs=1e-9)
+    assert se2.between(first, se2.compose(first, second)) == pytest.approx(second, abs=1e-9)
 
 
 @given(poses)
 def test_logarithm_undoes_exponential(twist):
-    assert planar.twist_from_pose(planar.pose_from_twist(twist)) == pytest.approx(twist, abs=1e-9)
+    assert se2.log(se2.exp(twist)) == pytest.approx(twist, abs=1e-9)
 
 
 def test_a_quarter_circle_of_unit_radius():
-    assert planar.pose_from_twist((math.pi / 2, 0, math.pi / 2)) == pytest.approx(
-        (1, 1, math.pi / 2)
-    )
+    assert se2.exp((math.pi / 2, 0, math.pi / 2)) == pytest.approx((1, 1, math.pi / 2))
 
 
 def test_quaternion_of_many_turns():
     expected = (0, 0, -math.sqrt(0.5), math.sqrt(0.5))
-    assert planar.quaternion_from_yaw(3.5 * math.pi) == pytest.approx(expected)
+    assert se2.quaternion_from_yaw(3.5 * math.pi) == pytest.approx(expected)

@@ -8,7 +8,7 @@ from robot_runtime.estimation.grid.album import Album
 from robot_runtime.estimation.grid.bending import bend, doubt_of
 from robot_runtime.estimation.grid.occupancy import PIECE, Occupancy
 from robot_runtime.estimation.grid.tiles import Sweep, Tiles
-from robot_runtime.geometry.planar import compose
+from robot_runtime.geometry.se2 import compose
 from robot_runtime.messages import TILE
 
 ORIGIN = (0.0, 0.0, 0.0)

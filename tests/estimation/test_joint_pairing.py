@@ -5,7 +5,7 @@ import pytest
 from numerics import random_covariance
 from scipy.stats import multivariate_normal
 
-from robot_runtime.estimation.bearings.joint_pairing import DOUBTFUL, TAKEN, best_pairing
+from robot_runtime.estimation.bearing_ekf.joint_pairing import DOUBTFUL, TAKEN, best_pairing
 
 
 def pair_up(predicted, measured, shared_sigma):

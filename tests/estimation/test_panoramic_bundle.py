@@ -3,19 +3,19 @@ import pytest
 from numerics import numerical_jacobian
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.estimation.panoramic import landmarks as marks
-from robot_runtime.estimation.panoramic.bundle import Links, adjust
-from robot_runtime.estimation.panoramic.reduction import _roots
-from robot_runtime.estimation.panoramic.views import views_of
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.similarity import (
+from robot_runtime.estimation.omni_smoother import landmarks as marks
+from robot_runtime.estimation.omni_smoother.bundle import Links, adjust
+from robot_runtime.estimation.omni_smoother.reduction import _roots
+from robot_runtime.estimation.omni_smoother.views import views_of
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import retract
+from robot_runtime.geometry.sim3 import (
     between,
-    from_changes,
-    step_rows,
-    to_changes,
+    between_factor,
+    from_tangents,
+    to_tangents,
     whiteners,
 )
-from robot_runtime.geometry.spatial import moved
 
 MODEL = mirror_model(OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140))
 
@@ -29,43 +29,43 @@ def sight(poses, points, random, noise, shift=(0.0, 0.0)):
     towards = points[landmarks] - poses[cameras, :3, 3]
     pixels, shown = MODEL.pixels(np.einsum("nij,ni->nj", poses[cameras, :3, :3], towards))
     rays = MODEL.rays(pixels + shift + random.normal(0, noise, pixels.shape))[0]
-    return marks.Sightings(cameras, landmarks, views_of(rays, MODEL.pixel_slopes(rays)))[shown]
+    return marks.Sightings(cameras, landmarks, views_of(rays, MODEL.pixel_jacobians(rays)))[shown]
 
 
 def test_changes_agree_with_those_of_rigid_poses_and_come_back():
     changes = np.random.default_rng(0).normal(0, 0.8, (5, 7))
-    assert to_changes(from_changes(changes)) == pytest.approx(changes)
-    assert from_changes(changes[0, :6]) == pytest.approx(moved(np.eye(4), changes[0, :6]))
+    assert to_tangents(from_tangents(changes)) == pytest.approx(changes)
+    assert from_tangents(changes[0, :6]) == pytest.approx(retract(np.eye(4), changes[0, :6]))
 
 
 @pytest.mark.parametrize("width", [6, 7])
 def test_the_jacobian_of_a_step(width):
     random = np.random.default_rng(1)
-    first, second = from_changes(random.normal(0, 0.7, (2, 1, width)))
+    first, second = from_tangents(random.normal(0, 0.7, (2, 1, width)))
     given = between(first, second), random.normal(size=(1, width, width))
 
     def errors(step):
-        a, b = from_changes(step.reshape(2, width))
-        return step_rows(first @ a, second @ b, *given)[0]
+        a, b = from_tangents(step.reshape(2, width))
+        return between_factor(first @ a, second @ b, *given)[0]
 
     expected = slopes_of(errors, 2 * width)
-    assert step_rows(first, second, *given)[1][0] == pytest.approx(expected, abs=1e-6)
+    assert between_factor(first, second, *given)[1][0] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("inverse_depth", "euclidean"), [(0.4, 0), (0.0, 0), (-0.02, 0), (0.4, 1)])
 def test_the_jacobians_of_a_sighting_and_of_the_prior(inverse_depth, euclidean):
     random = np.random.default_rng(2)
-    first, pose = from_changes(random.normal(0, 0.15, (2, 6)))
+    first, pose = from_tangents(random.normal(0, 0.15, (2, 6)))
     ray = np.array([[0.6, 0.0, -0.8]])
     table = marks.new_landmarks(first, ray, np.array([inverse_depth]), np.array([0.5]))
     table[:, marks.EUCLIDEAN] = euclidean
     seen = marks.Sightings(
-        np.zeros(1, int), np.zeros(1, int), views_of(ray, MODEL.pixel_slopes(ray))
+        np.zeros(1, int), np.zeros(1, int), views_of(ray, MODEL.pixel_jacobians(ray))
     )
 
     def rows(step):
         landmark = marks.stepped(table, step[None, 6:9].copy())
-        return marks.rows_of(moved(pose, step[:6]), landmark, step[9:], seen, 0.5, 1e9)
+        return marks.rows_of(retract(pose, step[:6]), landmark, step[9:], seen, 0.5, 1e9)
 
     expected = slopes_of(lambda step: rows(step)[0], 11)
     assert rows(np.zeros(11))[1] == pytest.approx(expected, abs=1e-5)
@@ -77,7 +77,9 @@ def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers()
     random = np.random.default_rng(3)
     poses = [np.eye(4)]
     for _ in range(14):
-        poses.append(moved(poses[-1], np.array([0.4, 0, 0, 0, 0, 0.3]) + random.normal(0, 0.03, 6)))
+        poses.append(
+            retract(poses[-1], np.array([0.4, 0, 0, 0, 0, 0.3]) + random.normal(0, 0.03, 6))
+        )
     poses, points = np.array(poses), random.normal(0, (4, 4, 1), (120, 3))
     points[:10] *= 1e5
     sightings = sight(poses, points, random, 0.2, shift=(0.8, -0.5))
@@ -85,9 +87,9 @@ def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers()
     sightings.views[wrong] = sightings.views[random.permutation(wrong)]
     steps = between(poses[:-1], poses[1:])
     links = Links(np.arange(14), np.arange(1, 15), steps, np.tile(0.02**2 * np.eye(6), (14, 1, 1)))
-    guess = poses @ from_changes(random.normal(0, 0.01, (15, 6)) * (np.arange(15) > 0)[:, None])
+    guess = poses @ from_tangents(random.normal(0, 0.01, (15, 6)) * (np.arange(15) > 0)[:, None])
     result = adjust(guess, sightings, links, 0.2)
-    assert np.abs(to_changes(between(poses, result.poses))).max() < 0.006
+    assert np.abs(to_tangents(between(poses, result.poses))).max() < 0.006
     assert result.centre == pytest.approx((0.8, -0.5), abs=0.1)
     assert len(result.ids) > 90
     assert result.ids.min() >= 10  # those at infinity are given no place

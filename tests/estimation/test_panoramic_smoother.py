@@ -10,27 +10,27 @@ from inverse_depth_ekf import InverseDepthFilter
 from numerics import numerical_jacobian
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.estimation.panoramic import landmarks as marks
-from robot_runtime.estimation.panoramic import window as windows
-from robot_runtime.estimation.panoramic.bundle import REACH, Links, link_rows
-from robot_runtime.estimation.panoramic.graph import EDGE, PLACE, Graph
-from robot_runtime.estimation.panoramic.movement import Movement
-from robot_runtime.estimation.panoramic.reduction import reduce
-from robot_runtime.estimation.panoramic.smoother import Smoother
-from robot_runtime.estimation.panoramic.views import views_of
-from robot_runtime.estimation.table import Table
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.similarity import (
+from robot_runtime.estimation.core.table import Table
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.omni_smoother import landmarks as marks
+from robot_runtime.estimation.omni_smoother import window as windows
+from robot_runtime.estimation.omni_smoother.bundle import REACH, Links, link_rows
+from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, Graph
+from robot_runtime.estimation.omni_smoother.movement import Movement
+from robot_runtime.estimation.omni_smoother.reduction import reduce
+from robot_runtime.estimation.omni_smoother.smoother import Smoother
+from robot_runtime.estimation.omni_smoother.views import views_of
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import pose_from_planar
+from robot_runtime.geometry.sim3 import (
     between,
-    from_changes,
-    mismatch,
+    chi_square,
+    from_tangents,
     scales,
-    to_changes,
-    uncertain,
+    to_tangents,
     whiteners,
+    with_covariance,
 )
-from robot_runtime.geometry.spatial import pose_from_planar
 from robot_runtime.messages import Odometry
 from robot_runtime.simulation.drive import Wheels
 from robot_runtime.simulation.drive import drive as wheel_drive
@@ -42,7 +42,7 @@ NOISE, VIEWPOINT = 0.3, np.array([0.0, 0.0, 0.7])
 
 def drive(seed, frames, speed=0.2):
     """Yields the smoother, the true camera and the keyframe, on a winding way among points."""
-    random, path = np.random.default_rng(seed), WheelPath(Counter())
+    random, path = np.random.default_rng(seed), OdometryBuffer(Counter())
     points = random.uniform(
         (-4, -4, 0), (frames * speed + 4, 4, 2.5), (int(20 * (frames * speed + 8)), 3)
     )
@@ -50,14 +50,14 @@ def drive(seed, frames, speed=0.2):
     smoother = Smoother(Movement(path, VIEWPOINT, 1.0), Counter())
     for frame in range(frames):
         wobble = 0.1 * np.sin(frame * np.array([0.2, 0.3, 0.4, 0.5, 0.25])) * [3, 0.3, 1, 1, 4]
-        camera = from_changes(np.append(frame * speed, wobble) + np.append(VIEWPOINT, [0, 0, 0]))
+        camera = from_tangents(np.append(frame * speed, wobble) + np.append(VIEWPOINT, [0, 0, 0]))
         towards = (points - camera[:3, 3]) @ camera[:3, :3]
         pixels, shown = MODEL.pixels(towards)
         tracks = np.flatnonzero(shown & (np.linalg.norm(towards, axis=1) < 4))
         rays = MODEL.rays(pixels[tracks] + random.normal(0, NOISE, (len(tracks), 2)))[0]
         path.coast(frame / 5)
         smoother.advance(frame / 5)
-        views = views_of(rays, MODEL.pixel_slopes(rays), np.full(len(rays), NOISE))
+        views = views_of(rays, MODEL.pixel_jacobians(rays), np.full(len(rays), NOISE))
         keyframe = smoother.observe(tracks, views)[1]
         if len(smoother.window.poses) > windows.KEYFRAMES:
             smoother.window.retire()
@@ -112,7 +112,9 @@ def test_the_window_is_bounded_consistent_and_keeps_its_scale():
                 step = between(truths[window.newest - 4], camera)
                 step[:3, 3] *= units[-1]
                 squares.append(
-                    mismatch(window.relative(window.newest - 4, window.newest), uncertain(step))
+                    chi_square(
+                        window.relative(window.newest - 4, window.newest), with_covariance(step)
+                    )
                 )
         assert window.oldest > windows.KEYFRAMES
         assert window.table[:, marks.EUCLIDEAN].mean() > 0.5
@@ -130,20 +132,20 @@ def test_landmarks_hold_the_pose_from_their_first_sighting_on():
     assert len(smoother.window.table) == len(keyframe.names)
     assert not smoother.window.table[:, marks.EUCLIDEAN].any()
     camera = next(frames)[1]
-    miss = to_changes(between(camera, smoother.window.poses[-1] @ smoother.offset.pose))
+    miss = to_tangents(between(camera, smoother.window.poses[-1] @ smoother.offset.pose))
     assert np.abs(miss[:3]).max() < 0.06
     assert np.abs(miss[3:]).max() < 0.003
 
 
 def test_a_loop_shares_out_the_drift_of_scale_and_shrinks_the_covariance():
-    count, step = 20, from_changes(np.array([1.0, 0, 0, 0, 0, 2 * np.pi / 20]))
-    drifting = step @ from_changes(np.array([0, 0, 0, 0, 0, 0.002, 0.01]))
+    count, step = 20, from_tangents(np.array([1.0, 0, 0, 0, 0, 2 * np.pi / 20]))
+    drifting = step @ from_tangents(np.array([0, 0, 0, 0, 0, 0.002, 0.01]))
     graph, spread = (
         Graph(Table(np.zeros(count, PLACE)), Table(np.zeros(count, EDGE))),
         1e-4 * np.eye(7),
     )
     graph.places.rows[0] = np.eye(4), 1e-10 * np.eye(7), 1e10, 0
-    edge = uncertain(drifting, spread[:6, :6], 1e-4)
+    edge = with_covariance(drifting, spread[:6, :6], 1e-4)
     for place in range(count):
         graph.edges.rows[place] = place, (place + 1) % count, drifting, spread
         if place:
@@ -153,7 +155,7 @@ def test_a_loop_shares_out_the_drift_of_scale_and_shrinks_the_covariance():
     stages = list(graph.optimise())
     after, true = graph.pose(count - 1), np.linalg.matrix_power(step, count - 1)
     assert len(stages) > 2
-    assert np.abs(to_changes(between(true, after.pose))).max() < 0.03
+    assert np.abs(to_tangents(between(true, after.pose))).max() < 0.03
     assert after.covariance.trace() < before.covariance.trace() / 50
 
 
@@ -165,7 +167,7 @@ def test_the_turn_scale_of_the_wheels_and_the_delay_of_the_frames_are_learnt(del
     for seed in range(4):
         wheels = Wheels(1.0, 1.08, 0.0, (0.012, 0.006, 0.016))
         truth, odometry = wheel_drive(twists, wheels, np.random.default_rng(seed))
-        path = WheelPath(Counter())
+        path = OdometryBuffer(Counter())
         movement, last = Movement(path, VIEWPOINT, 1.0), np.eye(4)
         for index, row in enumerate(odometry.tolist()):
             path.add(Odometry(*row))

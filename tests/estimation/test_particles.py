@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.particles.classes import Classes
-from robot_runtime.estimation.particles.cloud import Cloud, Sightings
-from robot_runtime.estimation.particles.consensus import Consensus
-from robot_runtime.estimation.particles.rays import cast, foresee, points_of, recast
+from robot_runtime.estimation.fastslam.classes import Classes
+from robot_runtime.estimation.fastslam.cloud import Cloud, Sightings
+from robot_runtime.estimation.fastslam.consensus import Consensus
+from robot_runtime.estimation.fastslam.rays import cast, foresee, points_of, recast
 from robot_runtime.geometry.arrays import one_to_one
-from robot_runtime.geometry.spatial import inverse, mounting, moved, pose_from_planar
-from robot_runtime.geometry.stereo import StereoCamera
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se3 import inverse, mounting, pose_from_planar, retract
 
 CAMERA = StereoCamera(160.0, (159.5, 119.5), 0.088, mounting((0.15, 0.04, 0.6), (2.0, 10.0, 25.0)))
 START, LATER = np.array([1.0, -2.0, 0.7]), np.array([1.1, -1.9, 0.75])
@@ -56,7 +56,7 @@ def test_the_slopes_in_the_pose_the_ray_and_the_tilt():
 
     def tilted(tilt):
         mount = CAMERA.robot_from_camera.copy()
-        mount[:3, :3] = moved(np.eye(4), np.array([0, 0, 0, *tilt, 0]))[:3, :3] @ mount[:3, :3]
+        mount[:3, :3] = retract(np.eye(4), np.array([0, 0, 0, *tilt, 0]))[:3, :3] @ mount[:3, :3]
         change = inverse(mount) @ CAMERA.robot_from_camera
         return CAMERA.measure(CAMERA.rays(SEEN) @ change.T).ravel()
 

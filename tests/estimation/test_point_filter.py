@@ -6,16 +6,22 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian
 
-from robot_runtime.estimation.panoramic.views import Tracked, views_of
-from robot_runtime.estimation.points import filter as point_filter
-from robot_runtime.estimation.points import gaussian_sum
-from robot_runtime.estimation.points.atlas import Atlas
-from robot_runtime.estimation.points.legs import WheelLegs, plain_leg
-from robot_runtime.estimation.points.state import HEAD, POSES, State, landmark_columns, pose_columns
-from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.estimation.gaussian_sum_ekf import filter as point_filter
+from robot_runtime.estimation.gaussian_sum_ekf import gaussian_sum
+from robot_runtime.estimation.gaussian_sum_ekf.atlas import Atlas
+from robot_runtime.estimation.gaussian_sum_ekf.legs import WheelLegs, plain_leg
+from robot_runtime.estimation.gaussian_sum_ekf.state import (
+    HEAD,
+    POSES,
+    State,
+    landmark_columns,
+    pose_columns,
+)
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.omni_smoother.views import Tracked, views_of
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.similarity import uncertain
-from robot_runtime.geometry.spatial import change_between, moved
+from robot_runtime.geometry.se3 import local, retract
+from robot_runtime.geometry.sim3 import with_covariance
 from robot_runtime.geometry.two_views import tangents
 from robot_runtime.messages import Velocity
 
@@ -44,8 +50,8 @@ class World:
         return Tracked(ids, views_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2))
 
     def step(self, stride=STRIDE, slip=1):
-        told = moved(np.eye(4), stride)
-        self.pose = moved(self.pose @ told, slip * self.random.normal(0, SLIP))
+        told = retract(np.eye(4), stride)
+        self.pose = retract(self.pose @ told, slip * self.random.normal(0, SLIP))
         leg, seen = plain_leg(told, slip * np.diag(SLIP**2)), self.see()
         looks = np.repeat(seen.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
         self.filter.step(leg, self.filter.locate(leg, seen), seen, looks)
@@ -104,7 +110,7 @@ def test_the_filter_is_consistent(monkeypatch):
     for seed in range(16):
         world = World(seed)
         state = world.drive(18)
-        error = change_between(state.pose, world.pose)
+        error = local(state.pose, world.pose)
         squares.append(error @ np.linalg.solve(state.pose_covariance(state.now), error) / 6)
         assert len(world.filter.followed()) >= 35
     assert 0.6 < np.mean(squares) < 1.5
@@ -162,11 +168,11 @@ def test_a_pure_turn_gives_no_depth():
     for _ in range(30):
         world.step(np.array([0, 0, 0, 0, 0, 0.17]), slip=1e-3)
     assert not len(world.filter.state.deep())
-    assert np.abs(change_between(world.filter.state.pose, world.pose)).max() < 0.005
+    assert np.abs(local(world.filter.state.pose, world.pose)).max() < 0.005
 
 
 def test_the_jacobian_of_a_leg():
-    path = WheelPath(Counter())
+    path = OdometryBuffer(Counter())
     for time in np.arange(0, 2, 0.02):
         path.add(Velocity(time, 0.5, 0.8 * (time > 0.8)))
 
@@ -177,9 +183,7 @@ def test_the_jacobian_of_a_leg():
         return legs.advance(1.3, head)
 
     at = leg(np.zeros(HEAD))
-    numerical = numerical_jacobian(
-        lambda head: change_between(at.step, leg(head).step), np.zeros(HEAD)
-    )
+    numerical = numerical_jacobian(lambda head: local(at.step, leg(head).step), np.zeros(HEAD))
     assert (
         np.allclose(at.slopes, numerical, atol=0.04) and np.abs(numerical[:, :4]).max(0).min() > 0.3
     )
@@ -189,12 +193,12 @@ def test_a_loop_is_shared_out_among_the_links():
     graph, side = Atlas(np.eye(4), None).graph, np.array([5, 0, 0, 0, 0, np.pi / 2])
     spread = np.diag([0.05] * 3 + [0.001] * 3) ** 2
     for parent in range(4):
-        graph.add(parent, uncertain(moved(np.eye(4), side + 0.1 * np.eye(6)[2]), spread))
+        graph.add(parent, with_covariance(retract(np.eye(4), side + 0.1 * np.eye(6)[2]), spread))
     assert graph.relative(graph.routes(4), 4, 0).covariance[2, 2] > 4 * 0.05**2
-    graph.link(0, 4, uncertain(np.eye(4), spread))
+    graph.link(0, 4, with_covariance(np.eye(4), spread))
     work = graph.relax()
     next(work)
-    graph.add(4, uncertain(np.eye(4), spread))
+    graph.add(4, with_covariance(np.eye(4), spread))
     list(work)
     assert np.allclose(graph.poses[:, 2, 3], [0, 0.02, 0.04, 0.06, 0.08, 0.08], atol=0.005)
     assert graph.submap(4).covariance[2, 2] == pytest.approx(0.8 * 0.05**2, rel=0.05)

@@ -5,13 +5,13 @@ import pytest
 from numerics import dense, numerical_jacobian, random_covariance
 from scipy.stats import multivariate_normal
 
-from robot_runtime.estimation.bearings.sightings import APPEARANCE, Sightings
-from robot_runtime.estimation.bearings.slip import JOLT, weigh_jolt
-from robot_runtime.estimation.mapping import constellation, resection
-from robot_runtime.estimation.mapping.atlas import LANDMARK
-from robot_runtime.estimation.mapping.named_glance import resect_rays
-from robot_runtime.estimation.mapping.panoramas import VIEW, most_alike, spectrum_of, view_of
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.estimation.bearing_ekf.observations import APPEARANCE, BearingObservations
+from robot_runtime.estimation.bearing_ekf.slip import JOLT, weigh_jolt
+from robot_runtime.estimation.bearing_map import constellation, resection
+from robot_runtime.estimation.bearing_map.atlas import LANDMARK
+from robot_runtime.estimation.bearing_map.named_glance import resect_rays
+from robot_runtime.estimation.bearing_map.panoramas import VIEW, most_alike, spectrum_of, view_of
+from robot_runtime.geometry.se2 import wrap
 
 POSE = np.array([0.7, -0.4, 2.0])
 
@@ -41,7 +41,7 @@ def test_a_panorama_is_found_however_it_is_turned():
     random, none = np.random.default_rng(0), np.zeros(0)
 
     def spectrum(rings):
-        return spectrum_of(Sightings(none, none, none, none, None, lambda: rings))
+        return spectrum_of(BearingObservations(none, none, none, none, None, lambda: rings))
 
     pictures = random.normal(size=(300, 4, 90))
     views = np.array([view_of(spectrum(rings), 0, np.zeros(2)) for rings in pictures], VIEW)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numerics import dense
 
-from robot_runtime.estimation.least_squares.sparse import MOST_NEIGHBOURS, NormalEquations
+from robot_runtime.estimation.core.least_squares.sparse import MOST_NEIGHBOURS, NormalEquations
 
 POSES = 60
 

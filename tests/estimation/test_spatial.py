@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numerics import random_covariance
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.geometry import arrays, similarity, small, spatial
+from robot_runtime.geometry import arrays, cholesky, se3, sim3
 from robot_runtime.recording.scoring import spatial_error
 
 changes = st.lists(st.floats(-1.8, 1.8), min_size=6, max_size=6).map(np.array)
@@ -13,35 +13,35 @@ changes = st.lists(st.floats(-1.8, 1.8), min_size=6, max_size=6).map(np.array)
 
 @given(changes)
 def test_rotations_agree_with_scipy(change):
-    turn, pose = Rotation.from_rotvec(change[3:]), spatial.moved(np.eye(4), change)
+    turn, pose = Rotation.from_rotvec(change[3:]), se3.retract(np.eye(4), change)
     assert pose[:3, :3] == pytest.approx(turn.as_matrix(), abs=1e-12)
-    assert spatial.quaternion_of(pose) == pytest.approx(turn.as_quat(True), abs=1e-12)
-    assert spatial.change_between(np.eye(4), pose) == pytest.approx(change, abs=1e-9)
-    assert spatial.pose_from_parts(*spatial.parts_of(pose)) == pytest.approx(pose, abs=1e-12)
-    assert spatial.inverse(pose) @ pose == pytest.approx(np.eye(4), abs=1e-12)
+    assert se3.quaternion_of(pose) == pytest.approx(turn.as_quat(True), abs=1e-12)
+    assert se3.local(np.eye(4), pose) == pytest.approx(change, abs=1e-9)
+    assert se3.pose_from_parts(*se3.parts_of(pose)) == pytest.approx(pose, abs=1e-12)
+    assert se3.inverse(pose) @ pose == pytest.approx(np.eye(4), abs=1e-12)
 
 
 @given(changes, changes)
 def test_the_adjoint_carries_a_change_to_a_tied_frame(mount, change):
-    a_from_b = spatial.moved(np.eye(4), mount)
-    after = spatial.moved(a_from_b, 1e-7 * change) @ spatial.inverse(a_from_b)
-    carried = spatial.change_between(np.eye(4), after) / 1e-7
-    assert carried == pytest.approx(spatial.adjoint(a_from_b) @ change, abs=1e-5)
+    a_from_b = se3.retract(np.eye(4), mount)
+    after = se3.retract(a_from_b, 1e-7 * change) @ se3.inverse(a_from_b)
+    carried = se3.local(np.eye(4), after) / 1e-7
+    assert carried == pytest.approx(se3.adjoint(a_from_b) @ change, abs=1e-5)
 
 
 def test_a_positive_pitch_looks_down_and_a_positive_yaw_left():
-    assert spatial.mounting((0, 0, 0), (0, 90, 0))[:3, 0] == pytest.approx([0, 0, -1])
-    assert spatial.mounting((0, 0, 0), (30, 0, 90))[:3, 0] == pytest.approx([0, 1, 0])
+    assert se3.mounting((0, 0, 0), (0, 90, 0))[:3, 0] == pytest.approx([0, 0, -1])
+    assert se3.mounting((0, 0, 0), (30, 0, 90))[:3, 0] == pytest.approx([0, 1, 0])
 
 
 def test_small_systems_agree_with_lapack():
     random = np.random.default_rng(0)
     matrix, vector = random_covariance(random, 6), random.normal(size=6)
     factor, solved = matrix.copy(), vector.copy()
-    assert small.factorise(factor) and not small.factorise(-matrix)
-    small.divide(factor, solved)
+    assert cholesky.factorise(factor) and not cholesky.factorise(-matrix)
+    cholesky.solve_factorised(factor, solved)
     assert solved == pytest.approx(np.linalg.solve(matrix, vector))
-    assert small.whiten(factor, vector.copy()) == pytest.approx(vector @ solved)
+    assert cholesky.whiten(factor, vector.copy()) == pytest.approx(vector @ solved)
 
 
 def test_the_error_in_space_ignores_a_rigid_motion_but_not_a_scale():
@@ -58,9 +58,9 @@ def test_the_error_in_space_ignores_a_rigid_motion_but_not_a_scale():
 @given(changes, st.floats(-1, 1))
 def test_a_product_of_uncertain_poses_carries_the_first_covariance(change, growth):
     spread = random_covariance(np.random.default_rng(0), 7)
-    pose = similarity.from_changes(np.append(change, growth))
-    product = similarity.Uncertain(np.eye(4), spread) @ similarity.uncertain(pose)
-    carry = similarity.adjoints(np.linalg.inv(pose))
+    pose = sim3.from_tangents(np.append(change, growth))
+    product = sim3.UncertainPose(np.eye(4), spread) @ sim3.with_covariance(pose)
+    carry = sim3.adjoints(np.linalg.inv(pose))
     assert np.allclose(product.covariance, carry @ spread @ carry.T)
 
 

@@ -6,25 +6,30 @@ import numpy as np
 import pytest
 from numerics import dense, numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.gaussian import whitener
-from robot_runtime.estimation.stereo import validation
+from robot_runtime.estimation.core.ekf import whitener
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
-from robot_runtime.estimation.stereo.drift import Drift
 from robot_runtime.estimation.stereo.location import Pairings, locate
-from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion, fit_rejecting, fit_rigid
-from robot_runtime.estimation.stereo.places import Places
-from robot_runtime.estimation.stereo.point_filter import SEEN_FROM, PointFilter
 from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, reproject
 from robot_runtime.estimation.stereo.votes import votes_of
-from robot_runtime.estimation.stereo.window import Offset, Window
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.spatial import change_between, inverse, mounting, moved
-from robot_runtime.geometry.spatial import pose_from_planar as planar
-from robot_runtime.geometry.stereo import StereoCamera
+from robot_runtime.estimation.stereo_ekf import validation
+from robot_runtime.estimation.stereo_ekf.filter import SEEN_FROM, PointFilter
+from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.estimation.stereo_odometry.integrator import Drift
+from robot_runtime.estimation.stereo_odometry.motion_fit import (
+    Matches,
+    fit_motion,
+    fit_rejecting,
+    fit_rigid,
+)
+from robot_runtime.estimation.stereo_odometry.window import Offset, Window
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se3 import inverse, local, mounting, retract
+from robot_runtime.geometry.se3 import pose_from_planar as planar
 from robot_runtime.messages import Map, Odometry
 
 CAMERA = StereoCamera(160.0, (159.5, 119.5), 0.088, mounting((0.15, 0.04, 0.6), (2, 8, -3)))
-STEP = moved(np.eye(4), np.array([0.1, 0.01, -0.005, 0.004, -0.01, 0.03]))
+STEP = retract(np.eye(4), np.array([0.1, 0.01, -0.005, 0.004, -0.01, 0.03]))
 SIGMA = 0.1
 
 
@@ -40,7 +45,7 @@ def seen(rays, pose, random=None):
 
 
 def new_filter(room=40):
-    path = WheelPath(Counter())
+    path = OdometryBuffer(Counter())
     for time in np.arange(0, 5, 0.1):
         path.add(Odometry(time, time, 0.0, 0.0))
     return PointFilter(CAMERA, path, 1.0, room, Counter())
@@ -48,13 +53,13 @@ def new_filter(room=40):
 
 def test_the_reprojection_jacobians():
     pose, point, rows = (
-        moved(STEP, np.full(6, 0.1)),
+        retract(STEP, np.full(6, 0.1)),
         np.array([0.3, -0.2, 0.4]),
         np.empty((3, WIDTH)),
     )
 
     def residual(change):
-        view = inverse(moved(pose, change[:6]))
+        view = inverse(retract(pose, change[:6]))
         assert reproject(CAMERA.optics, view, point + change[6:], np.zeros(3), rows)
         return rows[:, RESIDUAL].copy()
 
@@ -107,7 +112,7 @@ def test_the_covariance_of_a_motion_is_honest():
     for _ in range(100):
         rays = scattered(random, 40)[1]
         motion = fit_motion(CAMERA, matches_of(rays, seen(rays, STEP, random)), random)
-        error = change_between(motion.earlier_from_later, STEP)
+        error = local(motion.earlier_from_later, STEP)
         squares.append(error @ motion.information @ error / 6)
     assert 0.7 < np.mean(squares) < 1.3
 
@@ -119,7 +124,7 @@ def test_a_walker_with_most_of_the_corners_is_outvoted():
     motion = fit_motion(
         CAMERA, matches_of(np.vstack([world, CAMERA.rays(walker)]), measurements), random
     )
-    assert np.abs(change_between(motion.earlier_from_later, STEP)).max() < 0.002
+    assert np.abs(local(motion.earlier_from_later, STEP)).max() < 0.002
     assert motion.agreeing.max() < len(world)
 
 
@@ -130,7 +135,7 @@ def window_after(random, views, offset=0.0):
     window.add_points(ids, seen(rays, pose, random) + np.array([0, 0, offset]), variances)
     for _ in range(views):
         pose = pose @ STEP
-        guess, measurements = moved(pose, random.normal(0, 1e-3, 6)), seen(rays, pose, random)
+        guess, measurements = retract(pose, random.normal(0, 1e-3, 6)), seen(rays, pose, random)
         measurements[:, 2] += offset
         window.add_view(guess, (STEP, np.ones(6)), ids, measurements, variances)
         covariance, _ = window.adjust()
@@ -141,7 +146,7 @@ def test_the_window_is_honest_and_better_than_one_step():
     random, squares, sizes = np.random.default_rng(3), [], {1: [], 7: []}
     for views in (1, 7) * 40:
         window, covariance = window_after(random, views)
-        error = change_between(inverse(window.poses[-2]) @ window.poses[-1], STEP)
+        error = local(inverse(window.poses[-2]) @ window.poses[-1], STEP)
         squares.append(error @ np.linalg.solve(covariance, error) / 6)
         sizes[views].append(np.linalg.norm(error[:3]))
     assert 0.6 < np.mean(squares) < 1.4
@@ -161,7 +166,7 @@ def test_drift_is_honest_about_random_steps():
     for _ in range(150):
         pose = np.eye(4)
         for change in random.normal(0, np.sqrt(noise.diagonal()), (20, 6)):
-            pose = moved(pose @ STEP, change)
+            pose = retract(pose @ STEP, change)
         squares.append(drift.surprise(pose, np.zeros((6, 6))) / 6)
     assert 0.75 < np.mean(squares) < 1.15
 

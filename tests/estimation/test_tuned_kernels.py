@@ -8,10 +8,16 @@ import pytest
 from mirror_pictures import RING, sectors
 from numerics import dense, random_covariance
 
-from robot_runtime.estimation.gaussian import POINT, Gaussian, project, variance_of, whitener
-from robot_runtime.estimation.mapping.pose_graph import LINK, PLACE, PoseGraph
-from robot_runtime.geometry.covariance import carried
-from robot_runtime.geometry.planar import gap, wrap
+from robot_runtime.estimation.bearing_map.pose_graph import LINK, PLACE, PoseGraph
+from robot_runtime.estimation.core.ekf import (
+    POINT,
+    Gaussian,
+    projected_covariance,
+    variance_of,
+    whitener,
+)
+from robot_runtime.geometry.covariance import transported
+from robot_runtime.geometry.se2 import angle_difference, wrap
 from robot_runtime.vision.lines.extractor import BANDS, SECTORS, LineExtractor
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Ring
 
@@ -32,7 +38,7 @@ def test_an_update_of_any_size_is_right_up_to_the_edges_of_its_tiles(cells, coun
     indices, jacobian = random.integers(0, 2 * cells, (count, 6)), random.normal(size=(count, 6))
     full, noise = dense(indices, jacobian, state.size), random.uniform(0.1, 1, count)
     spread = full @ prior @ full.T
-    assert project(state.covariance, indices, jacobian) == pytest.approx(spread)
+    assert projected_covariance(state.covariance, indices, jacobian) == pytest.approx(spread)
     assert variance_of(state.covariance, indices, jacobian, 0) == pytest.approx(spread[0, 0])
     factor = np.linalg.cholesky(spread + np.diag(noise))
     assert whitener(spread, noise) == pytest.approx(np.linalg.inv(factor))
@@ -58,7 +64,7 @@ def test_products_are_added_with_their_transpose(cells):
 
 def test_a_gap_is_the_wrapped_difference():
     for one, other in np.random.default_rng(0).uniform(-5 * math.tau, 5 * math.tau, (200, 2)):
-        assert gap(one, other) == pytest.approx(wrap(one - other))
+        assert angle_difference(one, other) == pytest.approx(wrap(one - other))
 
 
 def test_the_error_at_a_pose_is_that_of_its_place_carried_there():
@@ -66,7 +72,7 @@ def test_the_error_at_a_pose_is_that_of_its_place_carried_there():
     origin = graph.add_place(np.zeros(3), np.zeros((3, 3)), None)
     error = random_covariance(np.random.default_rng(0), 3)
     place = graph.add_place(np.array([1.0, 2.0, 0.5]), error, origin)
-    expected = carried(graph.places.rows["covariance"][place], np.array([3.0, -5.0]))
+    expected = transported(graph.places.rows["covariance"][place], np.array([3.0, -5.0]))
     assert graph.error_at(place, np.array([4.0, -3.0])) == pytest.approx(expected)
 
 

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
 from robot_runtime.messages import Odometry, Velocity
 
 
 def follow(samples):
     rejected = Counter()
-    path = WheelPath(rejected)
+    path = OdometryBuffer(rejected)
     for sample in samples:
         path.add(sample)
     return path, rejected

@@ -6,7 +6,7 @@ from numerics import numerical_jacobian
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 
 PLAIN = {"centre": (327.9, 240.6), "radii": (62, 228), "xi": 1, "focal": 140}
 CAMERAS = [
@@ -40,8 +40,8 @@ def test_jacobians(changes):
         ray = model.rays(pixel[None])[0]
         forward = numerical_jacobian(lambda at: model.pixels(at[None])[0][0], 3 * ray[0])
         backward = numerical_jacobian(lambda at: model.rays(at[None])[0][0], pixel, 1e-2)
-        assert np.allclose(model.pixel_slopes(3 * ray)[0], forward, atol=1e-5)
-        assert np.allclose(model.ray_slopes(ray)[0], backward, atol=1e-8)
+        assert np.allclose(model.pixel_jacobians(3 * ray)[0], forward, atol=1e-5)
+        assert np.allclose(model.ray_jacobians(ray)[0], backward, atol=1e-8)
 
 
 @pytest.mark.parametrize(

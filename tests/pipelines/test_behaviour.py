@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from driving import drive, in_order, is_frame, pipeline_for, twists
 
-from robot_runtime.geometry.planar import between, compose
+from robot_runtime.geometry.se2 import between, compose
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.scenario import SHAPE, Scenario

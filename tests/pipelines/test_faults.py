@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.planar import between
+from robot_runtime.geometry.se2 import between
 from robot_runtime.messages import Bearings, Fault, Image, Odometry
 from robot_runtime.simulation.scenario import Scenario
 

@@ -12,7 +12,7 @@ from driving import in_order, pipeline_for
 from support import run_command
 
 from robot_runtime.configuration.loader import load_configuration
-from robot_runtime.estimation.smoothing import refinement
+from robot_runtime.estimation.bearing_smoother import refinement
 from robot_runtime.messages import Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline

@@ -11,7 +11,7 @@ from grid import misplacement, occupied, stray_share, three_ways, with_scans
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Event, Scan
 from robot_runtime.pipelines.common.planar_pose import planar_pose
-from robot_runtime.pipelines.interface import Places
+from robot_runtime.pipelines.interface import KeyframePoses
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.pipelines.laser.scan_drawing import HELD, ScanDrawing
 from robot_runtime.recording.offline import run_offline
@@ -105,11 +105,11 @@ def test_scans_follow_their_places_and_the_jump_is_not_applied_twice():
     drawing, places = drawing_for(), np.array([[0.0, 0, 0], [5.0, 0, 0]])
     for time in range(10):
         drawing.take(beam(time, 0.01))
-        drawing.follow([pose(time, time)], [], Places(places, time // 5, 0))
+        drawing.follow([pose(time, time)], [], KeyframePoses(places, time // 5, 0))
     places[1] = 5.0, 1.0, math.pi / 2
     after = dataclasses.replace(pose(10, 5.0, math.pi / 2), position=(5.0, 6.0, 0.0))
     closure = Event(10, "loop_closure", (-5.0, 6.0, 0.0), math.pi / 2)
-    drawing.follow([after], [closure], Places(places, 1, 1))
+    drawing.follow([after], [closure], KeyframePoses(places, 1, 1))
     found, expected = walls(drawing), np.r_[np.arange(5), 5 + 1j * np.arange(1, 6)]
     assert len(found) == 10 and np.abs(found[:, None] - expected).min(axis=0).max() < 0.06
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from driving import is_frame, pipeline_for, twists
 
-from robot_runtime.estimation.smoothing import gauge, hindsight
-from robot_runtime.estimation.smoothing.checkpoint import Checkpoint
-from robot_runtime.estimation.smoothing.history import POSE, History
-from robot_runtime.estimation.smoothing.repair import Window
-from robot_runtime.estimation.smoothing.reseating import reseat
+from robot_runtime.estimation.bearing_smoother import gauge, hindsight
+from robot_runtime.estimation.bearing_smoother.checkpoint import Checkpoint
+from robot_runtime.estimation.bearing_smoother.history import POSE, History
+from robot_runtime.estimation.bearing_smoother.repair import Window
+from robot_runtime.estimation.bearing_smoother.reseating import reseat
 from robot_runtime.messages import Bearings, Odometry
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
@@ -76,7 +76,7 @@ def test_a_window_without_news_gives_the_filter_back(no_repairs):
 def test_no_sighting_counts_twice(no_repairs, monkeypatch, first):
     """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
     monkeypatch.setattr(gauge, "PLAUSIBLE", 1e-9)
-    monkeypatch.setattr("robot_runtime.estimation.noise.learn_slip", lambda *_: None)
+    monkeypatch.setattr("robot_runtime.estimation.bearing_ekf.noise.learn_slip", lambda *_: None)
     pipeline = driven(sparse(1, 30))
     mean, variances = belief(pipeline)
     for _ in range(4):

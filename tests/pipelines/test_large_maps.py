@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from driving import drive, pipeline_for
 
-from robot_runtime.estimation.mapping.mapper import BUDGET
+from robot_runtime.estimation.bearing_map.mapper import BUDGET
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import alignment
 from robot_runtime.simulation.floors import FLOORS, building

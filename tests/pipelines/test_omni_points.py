@@ -15,8 +15,8 @@ from support import assert_refused, run_command
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.planar import between, compose
-from robot_runtime.geometry.spatial import change_between, inverse, pose_from_parts
+from robot_runtime.geometry.se2 import between, compose
+from robot_runtime.geometry.se3 import inverse, local, pose_from_parts
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.simulation.extras import Extras
@@ -57,7 +57,7 @@ class Run:
 
     def errors_of(self, parts):
         changes = [
-            change_between(true, pose_from_parts(*each)).reshape(2, 3) @ true[:3, :3].T
+            local(true, pose_from_parts(*each)).reshape(2, 3) @ true[:3, :3].T
             for true, each in zip(self.truth, parts, strict=True)
         ]
         return np.reshape(changes, (-1, 6))

@@ -8,8 +8,8 @@ from driving import is_frame, pipeline_for, samples_from, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from robot_runtime.estimation.smoothing import evidence
-from robot_runtime.geometry.planar import between, compose
+from robot_runtime.estimation.bearing_smoother import evidence
+from robot_runtime.geometry.se2 import between, compose
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error
@@ -167,7 +167,7 @@ events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, n
 def test_any_stream_is_repaired_and_refined_to_finite_poses(stream):
     samples = samples_from(stream)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("robot_runtime.estimation.smoothing.hindsight.FEWEST_NEWS", 1)
+        patch.setattr("robot_runtime.estimation.bearing_smoother.hindsight.FEWEST_NEWS", 1)
         result = refined(Scenario(0, "bearings", seconds=1), samples)
     assert result.refined.poses.shape == result.poses.shape
     assert np.isfinite([result.poses, result.refined.poses]).all()

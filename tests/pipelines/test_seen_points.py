@@ -9,8 +9,8 @@ import pytest
 from driving import twists
 from stereo_figures import changed
 
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.spatial import pose_from_parts
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import pose_from_parts
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED

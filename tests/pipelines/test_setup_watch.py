@@ -14,13 +14,13 @@ from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Odometry, Velocity
 from robot_runtime.pipelines.common.timeline import Timeline
+from robot_runtime.pipelines.diagnostics.mirror import REST, MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.watches.mirror import REST, MirrorWatch, Shown
-from robot_runtime.pipelines.watches.setup import SetupWatch
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.scenario import Scenario
-from robot_runtime.vision.mirror.compass import Compass
+from robot_runtime.vision.mirror.compass import VisualCompass
 from robot_runtime.vision.mirror.panorama import Ring
 
 SLALOM = (
@@ -148,10 +148,14 @@ def test_a_delay_in_milliseconds_is_refused():
 
 @pytest.mark.long
 def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(monkeypatch):
-    rig, looks, look = Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))), [], Compass.look
+    rig, looks, look = (
+        Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))),
+        [],
+        VisualCompass.look,
+    )
     centre, knock = rig.omni.centre, 16
     moved = functools.partial(warped, centre=centre, to=(centre[0] + 10, centre[1]))
-    monkeypatch.setattr(Compass, "look", lambda *given: looks.append(stamp) or look(*given))
+    monkeypatch.setattr(VisualCompass, "look", lambda *given: looks.append(stamp) or look(*given))
     pipeline, frames, told = build_pipeline(rig.scenario.configuration), [], math.inf
     for sample in rig.samples():
         if isinstance(sample, Image) and sample.time > knock:
@@ -201,10 +205,10 @@ def test_robots_that_follow_commands_late_raise_no_alarm(data):
 def watched(pictures, centre, radii):
     configuration = build_configuration({})
     path = Timeline(configuration, {}).path
-    watch = SetupWatch(configuration, path)
-    mirror = MirrorWatch(configuration, path, watch)
+    watch = SetupDiagnostics(configuration, path)
+    mirror = MirrorDiagnostics(configuration, path, watch)
     for number in range(60):
-        mirror.see(number / 5, Shown(pictures[number % len(pictures)], Ring(centre, radii)))
+        mirror.see(number / 5, RingImage(pictures[number % len(pictures)], Ring(centre, radii)))
     return named(watch.past_problems)
 
 
@@ -233,7 +237,7 @@ def test_a_slope_is_not_a_wrong_centre():
 @pytest.mark.parametrize("degrees", [-31.4, 0.0, 2.3])
 def test_the_compass_measures_the_turn_of_a_real_picture(data, degrees):
     picture, centre = cv2.imread(str(data / "mirror" / "lab" / "Im_R0_T0.png"), 0), (692.9, 572.1)
-    compass = Compass(Ring(centre, (75, 505)), picture.shape, None)
+    compass = VisualCompass(Ring(centre, (75, 505)), picture.shape, None)
     assert math.isnan(compass.look(picture))
     assert math.degrees(compass.look(warped(picture, centre, degrees))) == pytest.approx(
         degrees, abs=0.1

@@ -10,7 +10,7 @@ import pytest
 from robot_runtime.cli.simulate import simulate
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.recording.folder import FolderReader
 from robot_runtime.simulation.drive import Wheels, drive
 from robot_runtime.simulation.extras import Extras

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.geometry.spatial import mounting, vector_from_rotation
+from robot_runtime.geometry.se3 import mounting, vector_from_rotation
 from robot_runtime.geometry.two_views import relate
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.ring import features, places, tracker
-from robot_runtime.vision.ring.features import verified_matches
-from robot_runtime.vision.ring.patches import AFFINE, LIKENESS, align, cut
-from robot_runtime.vision.ring.places import LENGTH, PlaceIndex, chi_square
+from robot_runtime.vision.omni_points import features, places, tracker
+from robot_runtime.vision.omni_points.features import verified_matches
+from robot_runtime.vision.omni_points.patches import AFFINE, LIKENESS, align, cut
+from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex, chi_square
 
 LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
 OMNI = OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140, position=(0, 0, 0.7))

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from robot_runtime.vision.stereo.octaves import Octaves
+from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.sift import MOST, StereoSift
 from robot_runtime.vision.stereo.sift_points import points_in
-from robot_runtime.vision.stereo.view import View
 
 
 def view_of_a_wall(shape, disparity, rows=0.0):
@@ -14,7 +14,9 @@ def view_of_a_wall(shape, disparity, rows=0.0):
     texture = 128 + 30 * texture / texture.std()
     shift = np.array([[1, 0, -disparity], [0, 1, rows]], float)
     right = cv2.warpAffine(texture, shift, shape[::-1], flags=cv2.INTER_LANCZOS4, borderValue=128)
-    return View(*(each.clip(0, 255).round().astype(np.uint8) for each in (texture, right)), None)
+    return RectifiedPair(
+        *(each.clip(0, 255).round().astype(np.uint8) for each in (texture, right)), None
+    )
 
 
 @pytest.mark.parametrize("shape", [(240, 320), (480, 640)])
@@ -33,7 +35,7 @@ def test_points_off_the_epipolar_line_are_not_paired():
 
 def test_a_plain_view_gives_nothing():
     plain = np.tile(np.linspace(100, 140, 320).astype(np.uint8), (240, 1))
-    features = StereoSift().extract(View(plain, plain, None))
+    features = StereoSift().extract(RectifiedPair(plain, plain, None))
     assert (features.variances.shape, features.descriptors.shape) == ((0, 3), (0, 128))
 
 

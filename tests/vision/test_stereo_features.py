@@ -5,12 +5,12 @@ from scipy import ndimage
 from stereo_figures import refound
 
 from robot_runtime.configuration.stereo import StereoSettings
-from robot_runtime.geometry.spatial import inverse
+from robot_runtime.geometry.se3 import inverse
 from robot_runtime.vision.stereo import corners, patches
 from robot_runtime.vision.stereo.disparity import SEARCH_RADIUS
 from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL, Rectifier
-from robot_runtime.vision.stereo.tracks import Eyes, StereoTracker, measurements_of
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import StereoFrame, StereoTracker, measurements_of
 
 ROWS, COLUMNS = np.indices((240, 320), float)
 NOWHERE = np.empty((0, 2))
@@ -28,7 +28,7 @@ def picture(columns=COLUMNS, rows=ROWS, seed=0):
 
 
 def eyes_of(left, right):
-    return Eyes(View(left, right, None))
+    return StereoFrame(RectifiedPair(left, right, None))
 
 
 def test_sampling_and_corner_strength_agree_with_the_libraries():

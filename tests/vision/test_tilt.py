@@ -6,8 +6,8 @@ import pytest
 from mirror_pictures import RING, SHAPE, apart, sectors
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import rotation_from_vector
 from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import LineExtractor
 from robot_runtime.vision.lines.vertical import levelled

@@ -7,7 +7,7 @@ from support import run_command
 
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
+from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd

@@ -14,7 +14,7 @@ from support import run_command
 from web.stand_ins import pixels
 
 from robot_runtime.messages import Bearings, Fault, Image, Odometry
-from robot_runtime.pipelines.interface import Seen, Status
+from robot_runtime.pipelines.interface import FrameObservations, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.report import chronicle, faults, lifetimes
@@ -221,7 +221,7 @@ class Endless:
 
     def seen(self):
         ids, tenths = 2 * self.frame + np.arange(10), np.full(10, math.radians(-0.101))
-        return Seen(0.0, (0, 0, 0), None, np.zeros(10, int), ids, tenths)
+        return FrameObservations(0.0, (0, 0, 0), None, np.zeros(10, int), ids, tenths)
 
 
 @pytest.mark.long

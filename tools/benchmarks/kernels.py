@@ -9,10 +9,10 @@ import cv2
 import numpy as np
 from tables import heading, row
 
-from robot_runtime.estimation.bearings.model import NO_ANCHOR, linearise
-from robot_runtime.estimation.gaussian import POINT, Gaussian
-from robot_runtime.estimation.motion import Robot
-from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise
+from robot_runtime.estimation.core.ekf import POINT, Gaussian
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.motion.wheels import WheelPredictor
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.pictures import decode_picture, picture_file
@@ -150,8 +150,8 @@ def update(_, landmarks=200, bearings=25):
 def prediction(_):
     heading("Prediction, landmarks", "µs", "Of one pass over the covariance")
     for landmarks in (100, 400, 1600):
-        state, path = Gaussian(landmarks + 7), WheelPath(Counter())
-        robot = Robot(state, path, 1.0)
+        state, path = Gaussian(landmarks + 7), OdometryBuffer(Counter())
+        robot = WheelPredictor(state, path, 1.0)
         for _ in range(landmarks):
             state.allocate(POINT)
         stamps = (np.arange(100) * 0.04).tolist()

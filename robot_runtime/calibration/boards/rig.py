@@ -27,8 +27,8 @@ from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.spatial import mounting
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se3 import mounting
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL
 

@@ -14,7 +14,7 @@ from robot_runtime.calibration.drive.view import View, find_view, recentred
 from robot_runtime.compiled import Vector
 from robot_runtime.configuration.estimator import LONGEST_DELAY, OmniSettings
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.messages import Sample
 from robot_runtime.vision.lines.levelling import Levelling
 from robot_runtime.vision.mirror.panorama import Ring

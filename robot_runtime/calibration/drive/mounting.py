@@ -6,8 +6,8 @@ import numpy as np
 
 from robot_runtime.compiled import Vector
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.geometry.planar import Triple
-from robot_runtime.geometry.spatial import mounting
+from robot_runtime.geometry.se2 import Triple
+from robot_runtime.geometry.se3 import mounting
 
 SAME_CENTRE = 0.025  # of the outer radius
 

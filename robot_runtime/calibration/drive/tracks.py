@@ -13,12 +13,12 @@ import numpy as np
 from robot_runtime.calibration.drive.view import View, is_lit
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.estimation.turn_match import DELAYS, TurnMatcher
-from robot_runtime.estimation.wheel_path import Row, WheelPath
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, Row
+from robot_runtime.estimation.motion.turn_match import DELAYS, TurnMatcher
 from robot_runtime.messages import Fault, Image, Odometry, Sample, Velocity
 from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import Lines
-from robot_runtime.vision.mirror.compass import Compass
+from robot_runtime.vision.mirror.compass import VisualCompass
 
 # Columns of a sighting.
 FRAME, TRACK, ANGLE, VARIANCE, LEVER = range(5)
@@ -111,9 +111,11 @@ class Survey:
         )
         for picture in view.pictures:  # so that the compass is laid out level too
             self._camera.look(picture)
-        self._compass = Compass(view.ring, shape, view.mask, self._camera.extractor.levelling.place)
+        self._compass = VisualCompass(
+            view.ring, shape, view.mask, self._camera.extractor.levelling.place
+        )
         self._tracker, self._vanishing_points = _Tracker(), deque[Vector](maxlen=MOST_TILTS)
-        self._path, self._rows = WheelPath(Counter()), deque[Row]()
+        self._path, self._rows = OdometryBuffer(Counter()), deque[Row]()
         self._open, self._waiting = _Frames(), deque[_Frames]()
         self._stamp, self._place = -math.inf, (0.0, 0.0)
         self._turning: list[Stretch] = []

@@ -9,14 +9,14 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.messages import Image, Odometry, Sample, Velocity
 from robot_runtime.vision.lines.extractor import DARK
-from robot_runtime.vision.mirror.compass import BANDS, Compass
+from robot_runtime.vision.mirror.compass import BANDS, VisualCompass
 from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.mirror.plumb import Plumb
+from robot_runtime.vision.mirror.vanishing_point import VanishingPointVotes
 
 Grey = NDArray[np.uint8]
 Floats = NDArray[np.float32]
@@ -101,7 +101,7 @@ def is_lit(sample: Sample, shape: tuple[int, ...] | None = None) -> bool:
 
 def find_view(samples: Iterable[Sample], ring: Ring | None = None) -> View | None:
     """None if no picture shows a mirror. It reads no further than it needs to."""
-    path, looks = WheelPath(Counter()), None
+    path, looks = OdometryBuffer(Counter()), None
     for sample in samples:
         if isinstance(sample, Odometry | Velocity):
             path.add(sample)
@@ -129,7 +129,7 @@ def _ring(pictures: list[Grey]) -> Ring | None:
         return Ring((column, row), (inner, outer))
     height, width = pictures[0].shape  # the mirror may fill the picture
     ring = Ring((width / 2, height / 2), (0.15 * min(height, width), min(height, width) / 2))
-    compass, plumb = Compass(ring, pictures[0].shape, None), Plumb(ring)
+    compass, plumb = VisualCompass(ring, pictures[0].shape, None), VanishingPointVotes(ring)
     for picture in pictures:
         compass.look(picture)
         for _ in range(BANDS):

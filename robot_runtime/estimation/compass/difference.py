@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from robot_runtime.estimation.gaussian import YAW, Gaussian
-from robot_runtime.estimation.motion import HEAD, TURN_SCALE
+from robot_runtime.estimation.core.ekf import YAW, Gaussian
+from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, TURN_SCALE
 
 GATE = 9.0  # χ²
-_CALIBRATION, _SIGNS = slice(TURN_SCALE, HEAD), np.array([[1.0, -1.0]])
+_CALIBRATION, _SIGNS = slice(TURN_SCALE, ROBOT_SIZE), np.array([[1.0, -1.0]])
 
 
 def spread_against(state: Gaussian, slot: int) -> float:

@@ -22,9 +22,9 @@ from robot_runtime.estimation.compass.directions import (
 from robot_runtime.estimation.compass.skid import SkidWatch
 from robot_runtime.estimation.compass.slip import SlipLearner
 from robot_runtime.estimation.compass.trend import HALL, Trend
-from robot_runtime.estimation.gaussian import OTHER, YAW, Gaussian
-from robot_runtime.estimation.motion import METRES_PER_RADIAN, Robot
-from robot_runtime.estimation.wheel_path import WheelPath, row_at
+from robot_runtime.estimation.core.ekf import OTHER, YAW, Gaussian
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
+from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, WheelPredictor
 
 ROBOT_CELLS, MOST_DIRECTIONS = 6, 4
 STAMP_SIGMA, RATE_WINDOW = 0.03, 0.2  # s: of a scan against the wheels, and for the turn rate
@@ -62,9 +62,9 @@ class _View(NamedTuple):
 class CompassFilter:
     """Move `robot` to a scan's instant, then `observe`. Scans of no use are counted."""
 
-    def __init__(self, path: WheelPath, noise: float, rejected: Counter[str]) -> None:
+    def __init__(self, path: OdometryBuffer, noise: float, rejected: Counter[str]) -> None:
         self._state, self._rejected = Gaussian(ROBOT_CELLS + MOST_DIRECTIONS), rejected
-        self.robot = Robot(self._state, path, noise)
+        self.robot = WheelPredictor(self._state, path, noise)
         self.robot.learn_calibration()
         self._slip = SlipLearner(self.robot)
         self.directions: list[Direction] = []  # the heaviest first: that is the building's

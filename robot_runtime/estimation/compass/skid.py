@@ -6,21 +6,21 @@ from collections import deque
 import numpy as np
 
 from robot_runtime.estimation.compass.difference import GATE, fuse_against, spread_against
-from robot_runtime.estimation.gaussian import YAW
-from robot_runtime.estimation.motion import HEAD, TURN_SCALE, Robot
+from robot_runtime.estimation.core.ekf import YAW
+from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, TURN_SCALE, WheelPredictor
 
 WINDOW = 2.0  # s
 PLAIN = math.radians(5.0)  # of disagreement within it: less is left to the walls
 DISTRUST = 30.0  # travel after a skid, in which the scans check each step of the wheels
 MATCHED, PER_METRE, SKID_ERROR = math.radians(0.5), math.radians(4.0), 0.2  # of a turn from scans
-EARLIER = HEAD  # where the state keeps the heading at the last scan
+EARLIER = ROBOT_SIZE  # where the state keeps the heading at the last scan
 _COPY = np.array([YAW]), np.ones((1, 1)), np.zeros((1, 1))
 
 
 class SkidWatch:
     """Sums what the heading lacks of the turns between scans. Sound wheels are left alone."""
 
-    def __init__(self, robot: Robot) -> None:
+    def __init__(self, robot: WheelPredictor) -> None:
         self._robot = robot
         self._steps: deque[tuple[float, float, float]] = deque()  # time, the lack, wheels' turn
         self._until = -math.inf  # the travel at which the wheels are trusted again

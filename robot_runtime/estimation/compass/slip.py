@@ -2,10 +2,10 @@
 
 import math
 
+from robot_runtime.estimation.bearing_ekf.noise import NOISIEST, QUIETEST
 from robot_runtime.estimation.compass.directions import Direction
-from robot_runtime.estimation.gaussian import YAW
-from robot_runtime.estimation.motion import METRES_PER_RADIAN, Robot
-from robot_runtime.estimation.noise import NOISIEST, QUIETEST
+from robot_runtime.estimation.core.ekf import YAW
+from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, WheelPredictor
 
 # In metres of effort: the stretches that are compared, what the first guess counts for, and memory.
 SHORTEST, LONGEST, PRIOR, MEMORY = 1.0, 8.0, 0.5, 20.0
@@ -15,7 +15,7 @@ SKID = 16.0  # χ² beyond which a stretch says no more of how the wheels usuall
 class SlipLearner:
     """Compares the turn that the walls show over each stretch with that of the wheels."""
 
-    def __init__(self, robot: Robot) -> None:
+    def __init__(self, robot: WheelPredictor) -> None:
         self._robot, self._configured = robot, float(robot.slip[YAW])
         self._squares, self._effort = PRIOR * self._configured, PRIOR
         self._direction: Direction | None = None

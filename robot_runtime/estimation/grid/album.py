@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.core.table import Rows, Table
 from robot_runtime.estimation.grid.bending import bend
 from robot_runtime.estimation.grid.tiles import Sweep
-from robot_runtime.estimation.table import Rows, Table
 from robot_runtime.geometry.covariance import rotations
-from robot_runtime.geometry.planar import Triple, between, compose, wrap
+from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 
 SPACING, SECTORS = 0.3, 8  # a spot is a square of so many metres, and one of so many headings
 REVISITED = 3.0  # m from where a loop closes

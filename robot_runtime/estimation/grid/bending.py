@@ -4,7 +4,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.covariance import rotations
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.se2 import Triple
 
 ROUNDS = 3  # of Gauss-Newton, which a large turn needs
 LEAST_SLIDE = 0.05  # the share of the position's doubt that is never put down to the heading

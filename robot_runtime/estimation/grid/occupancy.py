@@ -8,7 +8,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.grid.album import LOOSE, Album, Tie
 from robot_runtime.estimation.grid.tiles import Sweep, Tiles
-from robot_runtime.geometry.planar import Triple, compose
+from robot_runtime.geometry.se2 import Triple, compose
 from robot_runtime.messages import Grid
 
 PIECE = 16  # tiles in one message

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import IndexRows, array_of, kernel
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import TILE, Grid
 
 Cells = Annotated[NDArray[np.int8], array_of(np.int8, 2)]

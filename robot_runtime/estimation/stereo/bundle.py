@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.least_squares.descent import Rows
-from robot_runtime.estimation.least_squares.sparse import NormalEquations
+from robot_runtime.estimation.core.least_squares.descent import Rows
+from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
-from robot_runtime.geometry.covariance import GATE
-from robot_runtime.geometry.spatial import adjoint, inverse, moved, vector_from_rotation
-from robot_runtime.geometry.stereo import StereoCamera
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.covariance import CHI2_3DOF_99
+from robot_runtime.geometry.se3 import adjoint, inverse, retract, vector_from_rotation
 from robot_runtime.messages import Map
 
 Estimate = tuple[Stack, Matrix]  # map_from_camera of each view; each point in its anchor
@@ -42,7 +42,9 @@ class Bundle:
     ) -> None:  # fmt: skip
         """`poses` are map_from_robot."""
         self._camera, self._sightings, self._planar = camera, sightings, planar
-        self.tolerances = np.full(len(sightings.ids), GATE)  # of Cauchy's loss, as chi-squares
+        self.tolerances = np.full(
+            len(sightings.ids), CHI2_3DOF_99
+        )  # of Cauchy's loss, as chi-squares
         self._ids, firsts, self._points = np.unique(sightings.ids, True, True)
         cameras = poses @ camera.robot_from_camera
         self._anchors = cameras[sightings.views[firsts]]
@@ -94,7 +96,7 @@ class Bundle:
     def moved(self, estimate: Estimate, step: Vector) -> Estimate:
         cameras, points = estimate
         changes = step[: self._free.size].reshape(-1, 6) * self._free
-        cameras = np.array(list(map(moved, cameras, changes)))
+        cameras = np.array(list(map(retract, cameras, changes)))
         return cameras, points + step[self._free.size :].reshape(-1, 3)
 
     def results(self, estimate: Estimate) -> tuple[Stack, Indices, Matrix]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.motion import METRES_PER_RADIAN, SLIP
-from robot_runtime.estimation.wheel_path import COAST, Row, WheelPath, row_at
-from robot_runtime.geometry.planar import between
-from robot_runtime.geometry.spatial import change_between, moved, pose_from_planar
+from robot_runtime.estimation.motion.odometry_buffer import COAST, OdometryBuffer, Row, row_at
+from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, SLIP
+from robot_runtime.geometry.se2 import between
+from robot_runtime.geometry.se3 import local, pose_from_planar, retract
 
 UNEVEN = np.array([0.01, 0.01, 0.01]) ** 2  # variance per metre of height, roll and pitch
 SWERVE = np.array([1.0, 0.3, 0.2, 0.2, 0.2, 0.7])  # m/s and rad/s by which habit may be off
@@ -26,7 +26,7 @@ class Expected:
 class Expectation:
     """From the instant that it was last brought to."""
 
-    def __init__(self, path: WheelPath, wheel_noise: float) -> None:
+    def __init__(self, path: OdometryBuffer, wheel_noise: float) -> None:
         self._path, self._slip = path, SLIP * wheel_noise**2
         self._row: Row | None = None
         self._velocity, self._measured_at = np.zeros(6), -math.inf
@@ -56,12 +56,12 @@ class Expectation:
         swerve += np.abs(self._velocity) * (coasting < elapsed)
         # The same swerve may last, so its variance grows with the square of the time.
         sigmas = swerve * math.sqrt(elapsed * (elapsed + 2 * blind))
-        return Expected(moved(np.eye(4), coasting * self._velocity), sigmas, False)
+        return Expected(retract(np.eye(4), coasting * self._velocity), sigmas, False)
 
     def reach(self, time: float, measured: Matrix | None = None) -> None:
         """`measured` is the step that the camera saw."""
         if measured is not None and time > self.time:
-            self._velocity = change_between(np.eye(4), measured) / (time - self.time)
+            self._velocity = local(np.eye(4), measured) / (time - self.time)
             self._measured_at = time
         self._row = self._wheels_at(time)
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.descent import minimise
 from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
 from robot_runtime.geometry.arrays import ranks_within
-from robot_runtime.geometry.spatial import (
-    change_between,
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se3 import (
     inverse,
+    local,
     planar_from_pose,
     pose_from_parts,
     pose_from_planar,
     stamped_rows,
 )
-from robot_runtime.geometry.stereo import StereoCamera
 from robot_runtime.messages import Map, Pose
 
 KEY_DISTANCE, KEY_TURN = 0.05, 0.02  # after which a frame is adjusted, rather than carried along
@@ -97,7 +97,7 @@ class History:
     def _is_key(self, pose: Matrix, ids: Indices) -> bool:
         if not self._keys or len(ids) > 2 * len(self._seen[-1][0]):
             return True
-        change = np.abs(change_between(self._frames[self._keys[-1]].pose, pose))
+        change = np.abs(local(self._frames[self._keys[-1]].pose, pose))
         return bool(change[:3].max() > KEY_DISTANCE or change[3:].max() > KEY_TURN)
 
     def _adjust(self, poses: Matrix, offset: float) -> tuple[Matrix, Indices, Matrix]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
 from robot_runtime.geometry.arrays import one_to_one
-from robot_runtime.geometry.covariance import GATE
-from robot_runtime.geometry.small import divide, factorise, whiten
-from robot_runtime.geometry.stereo import StereoCamera, sight_from_plane
+from robot_runtime.geometry.cameras.stereo import StereoCamera, project_from_plane
+from robot_runtime.geometry.cholesky import factorise, solve_factorised, whiten
+from robot_runtime.geometry.covariance import CHI2_3DOF_99
 
 FEWEST_TRIALS, TRIALS = 10, 150
 MISSED = 0.01  # the chance of a better pose at which the search ends
@@ -51,7 +51,7 @@ def locate(
     pose, information = _best_pose(*model, seen, pairings.features, couples)
     misfits = _misfits(*model, pose)
     rows = one_to_one(misfits, pairings.features, pairings.landmarks)
-    rows = rows[misfits[rows] < GATE]
+    rows = rows[misfits[rows] < CHI2_3DOF_99]
     if len(rows) < 3 or not factorise(information.copy()):
         return None
     return Location(pose, np.asarray(np.linalg.inv(information), np.float64), rows)
@@ -72,7 +72,7 @@ def _linearise(
     """The misfit. `work` gets the whitened residual, and below it the slope in x, y and yaw."""
     slopes, spread = np.empty((3, 6)), np.zeros((3, 3))
     at, point = (pose[0], pose[1], pose[2]), (row[3], row[4], row[5])
-    if not sight_from_plane(optics, mount, at, point, work[0], slopes):
+    if not project_from_plane(optics, mount, at, point, work[0], slopes):
         return math.inf
     for r in range(3):
         work[0, r], spread[r, r] = row[r] - work[0, r], variances[r]
@@ -114,7 +114,7 @@ def _fit(
                             information[r, c] += work[1 + r, k] * work[1 + c, k]
         factor = information.copy()
         if factorise(factor):
-            divide(factor, step)
+            solve_factorised(factor, step)
             for r in range(3):
                 pose[r] += step[r]
     return information
@@ -142,8 +142,10 @@ def _best_pose(
             misfits = _misfits(optics, mount, variances, table, pose)
             supports = np.zeros(features.max() + 1)
             for index in range(misfits.size):
-                supports[features[index]] = max(supports[features[index]], GATE - misfits[index])
-            earlier, rows = rows.size, np.flatnonzero(misfits < GATE)
+                supports[features[index]] = max(
+                    supports[features[index]], CHI2_3DOF_99 - misfits[index]
+                )
+            earlier, rows = rows.size, np.flatnonzero(misfits < CHI2_3DOF_99)
             if supports.sum() > most:
                 best, most, information = pose.copy(), supports.sum(), fitted
                 share = rows.size / misfits.size

@@ -3,8 +3,8 @@
 import math
 
 from robot_runtime.compiled import Matrix, Vector, kernel
-from robot_runtime.geometry.spatial import applied
-from robot_runtime.geometry.stereo import BASELINE, COLUMN, FOCAL, NEAREST, ROW
+from robot_runtime.geometry.cameras.stereo import BASELINE, COLUMN, FOCAL, NEAREST, ROW
+from robot_runtime.geometry.se3 import transform_point
 
 POSE, POINT, RESIDUAL, WIDTH = 0, 6, 9, 10  # columns of the three rows of one sighting
 
@@ -19,7 +19,7 @@ def reproject(
     Jacobian is in a change of the camera, and the residual is expected less measured.
     """
     turn, nearness = camera_from_anchor, point[2]
-    x, y, z = applied(turn, (1.0, point[0], point[1]), nearness)
+    x, y, z = transform_point(turn, (1.0, point[0], point[1]), nearness)
     if not x > max(NEAREST * nearness, 1e-3):
         return False
     scale, aside, up = optics[FOCAL] / x, y / x, z / x

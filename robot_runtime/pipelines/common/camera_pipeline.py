@@ -11,7 +11,7 @@ from robot_runtime.messages import Bearings, Event, Image, Map
 from robot_runtime.pipelines.common.framed import FramedPipeline
 from robot_runtime.pipelines.common.planar_pose import TRACKING_LASTS
 from robot_runtime.pipelines.common.timeline import Frame
-from robot_runtime.pipelines.interface import Refined, SavedMap, Seen, Status
+from robot_runtime.pipelines.interface import FrameObservations, Refined, SavedMap, Status
 
 TOLD_AFTER = 3  # frames in a row that fail
 
@@ -56,7 +56,7 @@ class CameraPipeline(FramedPipeline[Frame]):
     def map(self) -> Map: ...
 
     @abstractmethod
-    def seen(self) -> Seen | None: ...
+    def seen(self) -> FrameObservations | None: ...
 
     @abstractmethod
     def snapshot(self) -> SavedMap: ...

@@ -19,8 +19,8 @@ from robot_runtime.messages import (
     Velocity,
 )
 from robot_runtime.pipelines.common.timeline import LATEST, Frame, Timeline
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.laser.compass_option import compass_for
-from robot_runtime.pipelines.watches.setup import SetupWatch
 
 
 class FramedPipeline(ABC, Generic[Frame]):
@@ -31,7 +31,7 @@ class FramedPipeline(ABC, Generic[Frame]):
     ) -> None:
         self._configuration, self._rejected = configuration, rejected
         self._timeline: Timeline[Frame] = Timeline(configuration, rejected, needs_wheels)
-        self._watch = SetupWatch(configuration, self._timeline.path)
+        self._watch = SetupDiagnostics(configuration, self._timeline.path)
         self._compass = compass_for(configuration, self._timeline.path, rejected)
         self._events: list[Event] = []
         self._frames = 0

@@ -1,8 +1,8 @@
 """The event that tells of a correction to a pose in space."""
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.geometry.planar import wrap
-from robot_runtime.geometry.spatial import planar_from_pose
+from robot_runtime.geometry.se2 import wrap
+from robot_runtime.geometry.se3 import planar_from_pose
 from robot_runtime.messages import Event, EventKind
 
 

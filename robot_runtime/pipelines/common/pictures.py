@@ -6,7 +6,7 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.se2 import Triple
 
 FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
 

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.bearings.association import UNMATCHED
-from robot_runtime.estimation.bearings.planar_filter import Account, PlanarFilter
-from robot_runtime.estimation.bearings.sightings import Sensor, Sightings
-from robot_runtime.estimation.mapping.mapper import Mapper
-from robot_runtime.estimation.mapping.trail import Trail
-from robot_runtime.estimation.smoothing.hindsight import Hindsight
-from robot_runtime.estimation.smoothing.refinement import Mapped
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.planar import Triple, quaternion_from_yaw, wrap
+from robot_runtime.estimation.bearing_ekf.association import UNMATCHED
+from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
+from robot_runtime.estimation.bearing_ekf.planar_filter import Account, PlanarFilter
+from robot_runtime.estimation.bearing_map.mapper import Mapper
+from robot_runtime.estimation.bearing_map.trail import Trail
+from robot_runtime.estimation.bearing_smoother.hindsight import Hindsight
+from robot_runtime.estimation.bearing_smoother.refinement import Mapped
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.geometry.se2 import Triple, quaternion_from_yaw, wrap
 from robot_runtime.messages import (
     Bearings,
     Event,
@@ -35,31 +35,31 @@ from robot_runtime.pipelines.common.planar_pose import (
     planar_pose,
     tracking_state,
 )
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.interface import (
     MATCHED,
     NEW,
     REJECTED,
-    Places,
+    FrameObservations,
+    KeyframePoses,
     Refined,
     SavedMap,
-    Seen,
     Status,
 )
-from robot_runtime.pipelines.watches.setup import SetupWatch
 
-Check = Callable[[Image | Bearings, Sightings], None]
-FilterKind = Callable[[Sensor, WheelPath, float, int, Counter[str]], PlanarFilter]
+Check = Callable[[Image | Bearings, BearingObservations], None]
+FilterKind = Callable[[BearingSensor, OdometryBuffer, float, int, Counter[str]], PlanarFilter]
 
 
 class FrontEnd(Protocol):
     """Turns one kind of frame into sightings."""
 
-    sensor: Sensor
+    sensor: BearingSensor
     source: str  # the name that its faults are counted under
 
     def accepts(self, frame: Image | Bearings) -> bool: ...
 
-    def sight(self, frame: Image | Bearings, wheels: Triple) -> Sightings | str:
+    def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
         """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
 
     def marks(self) -> tuple[NDArray[np.uint8] | None, Matrix | None]:
@@ -68,7 +68,9 @@ class FrontEnd(Protocol):
     def calibration(self) -> dict[str, float]:
         """What it has learnt about the sensor."""
 
-    def checker(self, configuration: Configuration, path: WheelPath, watch: SetupWatch) -> Check:
+    def checker(
+        self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
+    ) -> Check:
         """What looks for wrong settings, after each frame of use."""
 
 
@@ -88,7 +90,9 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
             self._filter, saved.tables if saved else None, configuration.map.frozen
         )
         self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
-        self._last: tuple[float, Sightings, Account | None] | None = None  # frame, if it was read
+        self._last: tuple[float, BearingObservations, Account | None] | None = (
+            None  # frame, if it was read
+        )
         self._useless = 0  # frames that could not be read since the last that held the pose
         self._sound = (np.zeros(3), np.zeros((3, 3)))  # the last finite pose and covariance
 
@@ -102,7 +106,7 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         sound = np.isfinite(covariances).all(axis=(1, 2))
         return Map(time, ids[sound], positions[sound], covariances[sound])
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         if self._last is None:
             return None
         stamp, sightings, account = self._last
@@ -121,13 +125,15 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
                 outcomes[account.outliers], residuals[account.outliers] = REJECTED, np.nan
         rays = np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(count)])
         origin = getattr(self._configuration, self._configuration.sensor).position
-        return Seen(stamp, origin, rays, outcomes, ids, residuals, *self._front_end.marks())
+        return FrameObservations(
+            stamp, origin, rays, outcomes, ids, residuals, *self._front_end.marks()
+        )
 
     def snapshot(self) -> SavedMap:
         return SavedMap(self._configuration.pipeline, self.map(), self._mapper.snapshot())
 
-    def places(self) -> Places:
-        return Places(self._mapper.atlas.graph.poses, self._mapper.base, self._mapper.moves)
+    def places(self) -> KeyframePoses:
+        return KeyframePoses(self._mapper.atlas.graph.poses, self._mapper.base, self._mapper.moves)
 
     def remember(self) -> None:
         self._hindsight.keeps_all = True
@@ -191,7 +197,7 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         self._hindsight.note(frame.time, account)
         self._mapper.note_frame()
 
-    def _observe(self, stamp: float, sightings: Sightings) -> None:
+    def _observe(self, stamp: float, sightings: BearingObservations) -> None:
         estimator, mapper, before = self._filter, self._mapper, self._counts()
         estimator.counts_loops = not mapper.lost  # a loop on an island moves nothing that is shown
         if tracking := estimator.observe(stamp, sightings):

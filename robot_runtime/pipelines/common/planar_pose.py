@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.geometry.planar import Triple, quaternion_from_yaw
+from robot_runtime.geometry.se2 import Triple, quaternion_from_yaw
 from robot_runtime.messages import Pose, TrackingState
 
 TRACKING_LASTS = 1.0  # s

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Generic, Protocol, TypeVar
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.wheel_path import WheelPath, row_at
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
+from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Fault, Image, Scan
 
 PATIENCE = (0.5, 1.5)  # s that a frame waits for odometry: three of its periods, within these
@@ -31,7 +31,7 @@ class Timeline(Generic[Frame]):
     def __init__(
         self, configuration: Configuration, rejected: Counter[str], needs_wheels: bool = True
     ) -> None:
-        self.path = WheelPath(rejected, configuration.wheels.turn_scale, configuration.delay)
+        self.path = OdometryBuffer(rejected, configuration.wheels.turn_scale, configuration.delay)
         self._rejected, self._needs_wheels = rejected, needs_wheels
         self._waiting: deque[Frame] = deque()
         self._newest = -math.inf

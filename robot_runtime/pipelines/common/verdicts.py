@@ -1,10 +1,10 @@
-"""What became of one frame's points, gathered into a `Seen`."""
+"""What became of one frame's points, gathered into a `FrameObservations`."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED, Seen
+from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED, FrameObservations
 
 Chosen = Indices | NDArray[np.bool_]
 
@@ -27,9 +27,9 @@ class Verdicts:
         self._outcomes[rows], self._ids[rows] = MATCHED, ids
         self._residuals[rows] = np.arctan2(across, (measured * expected).sum(axis=1))
 
-    def seen(self, time: float, origin: Vector, picture: NDArray[np.uint8]) -> Seen:
+    def seen(self, time: float, origin: Vector, picture: NDArray[np.uint8]) -> FrameObservations:
         x, y, z = origin.tolist()
-        return Seen(
+        return FrameObservations(
             time, (x, y, z), self._rays, self._outcomes, self._ids, self._residuals, picture,
             self._marks,
         )  # fmt: skip

@@ -11,10 +11,10 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.compass.anchor import PATIENCE, Anchor, Correction, Heading
 from robot_runtime.estimation.compass.directions import Direction, Reading, Walls
 from robot_runtime.estimation.compass.filter import CompassFilter
-from robot_runtime.estimation.gaussian import YAW
-from robot_runtime.estimation.motion import METRES_PER_RADIAN, TURN_SCALE, Robot
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.planar import Triple, between, compose
+from robot_runtime.estimation.core.ekf import YAW
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
+from robot_runtime.geometry.se2 import Triple, between, compose
 from robot_runtime.messages import EventKind, Scan
 from robot_runtime.pipelines.common.timeline import LATEST
 from robot_runtime.vision.laser.scan_turn import unreported_turn
@@ -35,7 +35,7 @@ class LaserCompass:
     """
 
     def __init__(
-        self, configuration: Configuration, path: WheelPath, rejected: Counter[str]
+        self, configuration: Configuration, path: OdometryBuffer, rejected: Counter[str]
     ) -> None:
         self._path, self._rejected = path, rejected
         laser = configuration.laser
@@ -100,7 +100,7 @@ class LaserCompass:
         for anchor in self._anchors.values() if kind == "loop_closure" else ():
             anchor.loosen(variance)
 
-    def correct(self, robot: Robot, variance: float, invariant: bool = True) -> None:
+    def correct(self, robot: WheelPredictor, variance: float, invariant: bool = True) -> None:
         """Update an EKF, whose heading has this variance in the map: its own, or more."""
         state, own = robot.state, float(robot.state.covariance[YAW, YAW])
         heading = Heading(float(state.mean[YAW]), variance, own)

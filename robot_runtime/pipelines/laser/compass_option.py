@@ -4,14 +4,14 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.wheel_path import WheelPath
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.laser.compass import LaserCompass
 
 
 def compass_for(
-    configuration: Configuration, path: WheelPath, rejected: Counter[str]
+    configuration: Configuration, path: OdometryBuffer, rejected: Counter[str]
 ) -> "LaserCompass | None":
     if not configuration.laser.compass:
         return None

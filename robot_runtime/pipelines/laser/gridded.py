@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.messages import Event, Grid, Map, Pose, Sample, Scan
-from robot_runtime.pipelines.interface import HasPlaces, Pipeline, Refined, SavedMap, Seen, Status
+from robot_runtime.pipelines.interface import (
+    FrameObservations,
+    HasPlaces,
+    Pipeline,
+    Refined,
+    SavedMap,
+    Status,
+)
 
 if TYPE_CHECKING:
     from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
@@ -79,7 +86,7 @@ class Gridded:
     def map(self) -> Map:
         return self._inner.map()
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         return self._inner.seen()
 
     def snapshot(self) -> SavedMap:

@@ -13,10 +13,10 @@ from robot_runtime.estimation.grid.album import FARTHEST, LOOSE, Tie
 from robot_runtime.estimation.grid.bending import doubt_of
 from robot_runtime.estimation.grid.occupancy import Occupancy
 from robot_runtime.estimation.grid.tiles import Sweep
-from robot_runtime.geometry.planar import Triple, between, compose, wrap
+from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.messages import Event, Grid, Pose, Scan
 from robot_runtime.pipelines.common.planar_pose import PLANAR_AXES
-from robot_runtime.pipelines.interface import Places, Refined
+from robot_runtime.pipelines.interface import KeyframePoses, Refined
 from robot_runtime.pipelines.laser.gridded import HELD
 
 LONGEST_GAP = 1.5  # s between two poses that a scan may still be placed between
@@ -37,7 +37,7 @@ class ScanDrawing:
         self._delay = laser.delay
         self._scale_variance = configuration.wheels.distance_sigma**2
         self._poses: deque[Pose] = deque(maxlen=HELD)  # in order of time, since the last jump
-        self._places: Places | None = None
+        self._places: KeyframePoses | None = None
         self._scans: deque[Scan] = deque()
         self._last: tuple[float, Triple] = -math.inf, (0.0, 0.0, 0.0)  # drawn
         self._drawn: list[tuple[float, Triple, Sweep]] | None = None  # with the odometry's pose
@@ -56,7 +56,9 @@ class ScanDrawing:
             self.rejected["grid.no_pose"] += 1
         self._scans.append(replace(scan, time=scan.time - self._delay) if self._delay else scan)
 
-    def follow(self, poses: list[Pose], events: list[Event], places: Places | None = None) -> None:
+    def follow(
+        self, poses: list[Pose], events: list[Event], places: KeyframePoses | None = None
+    ) -> None:
         """What one step of the pipeline gave."""
         events, carried = list(events), None
         if places and self._places and places.moves != self._places.moves:

@@ -10,21 +10,21 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.geometry.mirror import mirror_model
-from robot_runtime.geometry.planar import Triple
-from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.geometry.cameras.mirror import mirror_model
+from robot_runtime.geometry.se2 import Triple
+from robot_runtime.geometry.se3 import rotation_from_vector
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
-from robot_runtime.pipelines.interface import Seen
+from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.interface import FrameObservations
 from robot_runtime.pipelines.mirror.ring import RingSearch
-from robot_runtime.pipelines.watches.mirror import MirrorWatch, Shown
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.ring.features import Features, describe, describe_corners
-from robot_runtime.vision.ring.picture import Bytes, RingLayout, RingPicture
-from robot_runtime.vision.ring.places import Signature, signature_of
-from robot_runtime.vision.ring.tracker import FEWEST, RingTracker, Tracks
+from robot_runtime.vision.omni_points.features import DescribedPoints, describe, describe_corners
+from robot_runtime.vision.omni_points.picture import Bytes, RingLayout, RingPicture
+from robot_runtime.vision.omni_points.places import Signature, signature_of
+from robot_runtime.vision.omni_points.tracker import FEWEST, RingTracker, Tracks
 
 DARK = 20  # grey levels, on average over the ring
 CORNERS = 600  # that are described for matching
@@ -57,12 +57,12 @@ class Sight:
         self._picture, self.tracks, self.model = picture, tracks, picture.layout.model
 
     @cached_property
-    def features(self) -> Features:
+    def features(self) -> DescribedPoints:
         """Of the tracks, row for row: what a place should keep."""
         return describe(self._picture, self.tracks.rays)
 
     @cached_property
-    def corners(self) -> Features:
+    def corners(self) -> DescribedPoints:
         """Of many more points than are tracked: what a kept place should be matched with."""
         return describe_corners(self._picture, CORNERS)
 
@@ -80,7 +80,7 @@ class PointsFrontEnd:
         self._search = RingSearch(settings, mask)
         self._parts: tuple[RingLayout, RingTracker] | None = None
         self._ring: Ring | None = None
-        self.shown: Shown | None = None  # the last picture of use
+        self.shown: RingImage | None = None  # the last picture of use
         self.pixels: Bytes | None = None  # of the last picture, if it could be read
         self._repeats = Repeats()
         self._yaw: float | None = None  # the wheels', at the last tracked picture
@@ -113,7 +113,7 @@ class PointsFrontEnd:
             guess = rotation_from_vector(np.array([0.0, 0.0, wheels[2] - self._yaw]))
         self._yaw = wheels[2] if wheels else None
         assert self._ring is not None
-        self.shown = Shown(pixels, self._ring, self._search.mask)
+        self.shown = RingImage(pixels, self._ring, self._search.mask)
         return Sight(picture, tracker.track(picture, guess))
 
 
@@ -127,7 +127,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
     ) -> None:
         super().__init__(configuration, needs_wheels)
         self._front_end = PointsFrontEnd(configuration.omni, mask)
-        self._mirror_watch = MirrorWatch(configuration, self._timeline.path, self._watch)
+        self._mirror_watch = MirrorDiagnostics(configuration, self._timeline.path, self._watch)
         self._viewpoint = np.array(configuration.omni.position, np.float64)
         self._misfits, self._misfit_share = 0, 0.0
         self._stamp = -math.inf  # of the last frame
@@ -141,7 +141,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
     def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
         """Say what the last `_observe` made of its tracks."""
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         if (picture := self._front_end.pixels) is None:
             return None
         verdicts = no_points()

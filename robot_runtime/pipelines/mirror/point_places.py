@@ -8,20 +8,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.panoramic.views import Tracked, true_rays, views_of
-from robot_runtime.estimation.points.atlas import PLACE_POINT
-from robot_runtime.estimation.points.filter import ANY_NEARNESS, ANY_SIGMA
-from robot_runtime.estimation.points.graph import Routes
-from robot_runtime.estimation.points.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
-from robot_runtime.estimation.points.resection import resect, stride
-from robot_runtime.estimation.points.state import CENTRE, POSES
-from robot_runtime.estimation.table import Rows, require, rows_from
+from robot_runtime.estimation.core.table import Rows, require, rows_from
+from robot_runtime.estimation.gaussian_sum_ekf.atlas import PLACE_POINT
+from robot_runtime.estimation.gaussian_sum_ekf.filter import ANY_NEARNESS, ANY_SIGMA
+from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
+from robot_runtime.estimation.gaussian_sum_ekf.resection import resect, stride
+from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, POSES
+from robot_runtime.estimation.omni_smoother.views import Tracked, true_rays, views_of
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.similarity import Uncertain, uncertain
-from robot_runtime.geometry.spatial import change_between, inverse
+from robot_runtime.geometry.se3 import inverse, local
+from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 from robot_runtime.pipelines.mirror.pipeline import Sight
-from robot_runtime.vision.ring.features import Features, packed, unpacked, verified_matches
-from robot_runtime.vision.ring.places import LENGTH, PlaceIndex
+from robot_runtime.vision.omni_points.features import (
+    DescribedPoints,
+    packed,
+    unpacked,
+    verified_matches,
+)
+from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex
 
 SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
 SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²
@@ -92,7 +97,7 @@ class Places:
         if self._centres:  # in turn, so that a saved map has them right
             self._recentred(self._loaded + estimator.steps % len(self._centres), sight)
 
-    def recognise(self, sight: Sight, since: Uncertain, adrift: bool) -> Recognition | None:
+    def recognise(self, sight: Sight, since: UncertainPose, adrift: bool) -> Recognition | None:
         """Look for the sight among the places, and move the robot if that is beyond doubt.
 
         `since` is from the filter's newest pose. `adrift`: the robot may have been carried.
@@ -132,7 +137,7 @@ class Places:
                 points["ray"].astype(np.float64),
                 self._mapper.filter.state.mean.head[CENTRE],
             )
-            views = views_of(rays, sight.model.pixel_slopes(rays))
+            views = views_of(rays, sight.model.pixel_jacobians(rays))
             points["ray"], self._centres[own] = (
                 true_rays(views, centre - self._centres[own]),
                 centre,
@@ -175,13 +180,13 @@ class Places:
         start = 1 + 2 * ((self._searches - 1) % 4)
         return [*ranked[:1], *ranked[start : start + 2]]
 
-    def _verify(self, place: int, sight: Sight, since: Uncertain) -> Recognition | None:
+    def _verify(self, place: int, sight: Sight, since: UncertainPose) -> Recognition | None:
         mapper, corners = self._mapper, sight.corners
         points, centre = self._recentred(place, sight), mapper.filter.state.mean.head[CENTRE]
-        views = views_of(corners.rays, sight.model.pixel_slopes(corners.rays))
+        views = views_of(corners.rays, sight.model.pixel_jacobians(corners.rays))
         matches = verified_matches(
-            Features(points["ray"].astype(np.float64), unpacked(points["looks"])),
-            Features(rays := true_rays(views, centre), corners.descriptors),
+            DescribedPoints(points["ray"].astype(np.float64), unpacked(points["looks"])),
+            DescribedPoints(rays := true_rays(views, centre), corners.descriptors),
             FEWEST,
         )
         if matches is None:
@@ -197,7 +202,7 @@ class Places:
         if fit.agree.sum() < FEWEST or fit.deep < FEWEST_DEEP or lengths(away) > 2 * REACH:
             return None
         spread[:3, :3] += DEPTH_SCALE**2 * (np.outer(away, away) + away @ away * np.eye(3) / 4)
-        fix = mapper.fix_from(place, uncertain(pose, spread) @ since.inverse())
+        fix = mapper.fix_from(place, with_covariance(pose, spread) @ since.inverse())
         named = fit.agree & (matched["id"] >= 0)
         share = fit.agree.sum() / len(points)
         return Recognition(place, fix, share, matched["id"][named], views[named])
@@ -207,7 +212,7 @@ class Places:
         expected = self._mapper.expected(routes, fix.submap)
         spread = (expected.covariance + fix.pose.covariance)[:6, :6]
         drift = DRIFT * routes.lengths[fix.submap] * np.array([0.2] * 3 + [0.01] * 3)
-        off = change_between(expected.pose, fix.pose.pose)
+        off = local(expected.pose, fix.pose.pose)
         if off @ np.linalg.solve(spread + np.diag((drift + AGREEMENT / 10) ** 2), off) > GATE:
             return None
         return math.sqrt(spread[:3, :3].trace()) + float(drift[0])
@@ -217,6 +222,4 @@ class Places:
         in_filter = self._mapper.filter.state.pose
         pose = self._mapper.atlas.graph.poses[fix.submap] @ fix.pose.pose
         last, self._unconfirmed = self._unconfirmed, pose @ inverse(in_filter)
-        return last is not None and bool(
-            (np.abs(change_between(last @ in_filter, pose)) < AGREEMENT).all()
-        )
+        return last is not None and bool((np.abs(local(last @ in_filter, pose)) < AGREEMENT).all())

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.estimation.panoramic.atlas import GATE, Atlas, spacing
-from robot_runtime.estimation.panoramic.history import Fix, History
-from robot_runtime.estimation.panoramic.smoother import Keyframe, Smoother
-from robot_runtime.geometry.similarity import Uncertain, mismatch, scales, uncertain
+from robot_runtime.estimation.omni_smoother.atlas import GATE, Atlas, spacing
+from robot_runtime.estimation.omni_smoother.history import Fix, History
+from robot_runtime.estimation.omni_smoother.smoother import Keyframe, Smoother
+from robot_runtime.geometry.sim3 import UncertainPose, chi_square, scales, with_covariance
 from robot_runtime.messages import EventKind
 from robot_runtime.pipelines.mirror.pipeline import Sight
 from robot_runtime.pipelines.mirror.sam_places import FEWEST, Gallery
-from robot_runtime.vision.ring.features import verified_matches
+from robot_runtime.vision.omni_points.features import verified_matches
 
 SEARCH_EVERY = 0.35  # s, while the robot is lost
 NEW_LOOP_AFTER = 5  # places made since the last fix
@@ -41,7 +41,9 @@ class Mapper:
         self._mapping, self.lost = mapping, not atlas.ties
         self.history: History | None = None
         self._doubt: Doubt | None = None
-        self._rumour: Uncertain | None = None  # map_from_window, by a fix that is not believed yet
+        self._rumour: UncertainPose | None = (
+            None  # map_from_window, by a fix that is not believed yet
+        )
         self._searched_at = -math.inf
         self._last: Sight | None = None  # that held the pose
         self._lost_then = self.lost
@@ -155,9 +157,9 @@ class Mapper:
             if trusted and (scaled or earlier) and atlas.agrees(place, fix.offset):
                 return fix, self._accept(fix, scaled)
             if doubt and earlier and self.lost:
-                back = Uncertain(smoother.window.poses[-1], SLACK).inverse()
-                self._rumour = uncertain(atlas.graph.pose(place).pose) @ fix.offset @ back
-                if rumour is None or mismatch(rumour, self._rumour) > GATE:
+                back = UncertainPose(smoother.window.poses[-1], SLACK).inverse()
+                self._rumour = with_covariance(atlas.graph.pose(place).pose) @ fix.offset @ back
+                if rumour is None or chi_square(rumour, self._rumour) > GATE:
                     break
                 atlas.unhook(doubt.first_place, place, fix.offset, self._mapping)
                 if self.history:

@@ -5,19 +5,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.panoramic.atlas import Atlas
-from robot_runtime.estimation.panoramic.history import Fix
-from robot_runtime.estimation.panoramic.smoother import Smoother
-from robot_runtime.estimation.panoramic.views import views_of
-from robot_runtime.estimation.panoramic.wide_baseline import locate, scale_between
-from robot_runtime.estimation.table import Rows, Table, columns_of, require, rows_from
-from robot_runtime.geometry.mirror import MirrorModel
-from robot_runtime.geometry.similarity import STILL, Uncertain, scales, uncertain
+from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
+from robot_runtime.estimation.omni_smoother.atlas import Atlas
+from robot_runtime.estimation.omni_smoother.history import Fix
+from robot_runtime.estimation.omni_smoother.smoother import Smoother
+from robot_runtime.estimation.omni_smoother.views import views_of
+from robot_runtime.estimation.omni_smoother.wide_baseline import locate, scale_between
+from robot_runtime.geometry.cameras.mirror import MirrorModel
+from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, scales, with_covariance
 from robot_runtime.pipelines.mirror.pipeline import Sight
-from robot_runtime.vision.ring import features as ring_features
-from robot_runtime.vision.ring import places
-from robot_runtime.vision.ring.features import SIGMA, Features, verified_matches
-from robot_runtime.vision.ring.places import PlaceIndex
+from robot_runtime.vision.omni_points import features as ring_features
+from robot_runtime.vision.omni_points import places
+from robot_runtime.vision.omni_points.features import SIGMA, DescribedPoints, verified_matches
+from robot_runtime.vision.omni_points.places import PlaceIndex
 
 LOOK = np.dtype([("descriptor", np.uint8, ring_features.LENGTH)])  # of each point
 VIEW = np.dtype([("signature", np.float32, places.LENGTH)])  # of each place
@@ -30,7 +30,7 @@ WHEELS_AGREE = 0.02**2  # the variance of the scale between two drives that both
 
 def views_from(model: MirrorModel, rays: Matrix, variances: Vector | float) -> Matrix:
     """`variances` are in square radians."""
-    slopes = model.pixel_slopes(rays)
+    slopes = model.pixel_jacobians(rays)
     return views_of(rays, slopes, np.sqrt(variances * (slopes**2).sum(axis=(1, 2)) / 2))
 
 
@@ -71,7 +71,7 @@ class Gallery:
         atlas, window, offset = self._atlas, smoother.window, smoother.offset
         rows = atlas.points_of(place)
         points, corners = atlas.points.rows[rows], sight.corners
-        kept = Features(points["ray"].copy(), self._looks.rows["descriptor"][rows])
+        kept = DescribedPoints(points["ray"].copy(), self._looks.rows["descriptor"][rows])
         if (matched := verified_matches(kept, corners, FEWEST)) is None:
             return None
         points, views = (
@@ -87,11 +87,11 @@ class Gallery:
         if atlas.scale_free or not smoother.movement.has_wheels:
             here = window.poses[-1] @ offset.pose
             scale = scale_between(points, views[:, :3], camera.pose, window, here)
-        expected = atlas.map_from_keyframe or STILL
+        expected = atlas.map_from_keyframe or IDENTITY
         ratio, variance = scale or (float(scales(expected.pose)) / unit, 0.3**2)
-        rescaled = uncertain(np.diag([ratio, ratio, ratio, 1.0]), scale=variance)
+        rescaled = with_covariance(np.diag([ratio, ratio, ratio, 1.0]), scale=variance)
         spread = SHARED * camera.covariance
         spread[:3, :3] += (SLIDING * np.linalg.norm(camera.pose[:3, 3])) ** 2 * np.eye(3)
-        fix = Uncertain(camera.pose, spread) @ rescaled @ offset.inverse()
-        count = len(points) if offset is STILL else 0
+        fix = UncertainPose(camera.pose, spread) @ rescaled @ offset.inverse()
+        count = len(points) if offset is IDENTITY else 0
         return Fix(place, fix, points["name"][:count], views[:count]), scale is not None

@@ -7,16 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
-from robot_runtime.estimation.stereo.places import Places
-from robot_runtime.estimation.stereo.point_filter import PointFilter
 from robot_runtime.estimation.stereo.votes import spots_of
-from robot_runtime.estimation.table import Rows
+from robot_runtime.estimation.stereo_ekf.filter import PointFilter
+from robot_runtime.estimation.stereo_ekf.keyframes import Places
 from robot_runtime.geometry.arrays import ranks_within
-from robot_runtime.geometry.spatial import inverse
+from robot_runtime.geometry.se3 import inverse
 from robot_runtime.pipelines.stereo.recall import Nearby
-from robot_runtime.vision.stereo.looks import LOOK, looks_of
-from robot_runtime.vision.stereo.tracks import Eyes, Features, StereoTracker, measurements_of
+from robot_runtime.vision.stereo.appearance import APPEARANCE, appearances_of
+from robot_runtime.vision.stereo.tracks import (
+    StereoFrame,
+    StereoTracker,
+    TrackedFeatures,
+    measurements_of,
+)
 
 MOST_FOLLOWED, MOST_WAITING, CELLS = 40, 20, 110
 MOST_IN_SPOT = 3
@@ -58,7 +63,7 @@ class Landmarks:
         self._rays = np.zeros((0, 4))  # of the features, in the camera that last saw them
         self.outcome: Outcome | None = None
 
-    def observe(self, stamp: float, eyes: Eyes) -> int:
+    def observe(self, stamp: float, eyes: StereoFrame) -> int:
         """Follow the features into this view, and update. Returns how many landmarks agree."""
         estimator, tracker, earlier = self._filter, self.tracker, self.tracker.features["id"]
         rays = self._rays @ (inverse(estimator.map_from_camera()) @ self._seen_from).T
@@ -97,7 +102,7 @@ class Landmarks:
             self._filter.release(slot)
         self._places.seen_at[rows[rows >= 0]] = self._filter.travel
 
-    def revive(self, features: Features, rows: Indices) -> None:
+    def revive(self, features: TrackedFeatures, rows: Indices) -> None:
         """Follow landmarks of the map again, in place of any new feature at the same spot."""
         offsets = self.tracker.features["placement"][:, None, :2] - features["placement"][:, :2]
         self._keep((np.abs(offsets).max(axis=2) > SAME_FEATURE).all(axis=1))
@@ -114,7 +119,7 @@ class Landmarks:
         pixels = self.tracker.features["placement"][known, :2]
         return np.asarray(pixels[self._followed["row"][rows] >= 0])
 
-    def replenish(self, eyes: Eyes) -> int:
+    def replenish(self, eyes: StereoFrame) -> int:
         """Promote the features that have lasted, and find more. Returns the number of corners."""
         self._promote(eyes)
         camera, tracker, corners = self._filter.camera, self.tracker, np.zeros((0, 2))
@@ -143,7 +148,7 @@ class Landmarks:
         self._keep(np.zeros(len(self.tracker.features), bool))
         self.retire(None)
 
-    def _promote(self, eyes: Eyes) -> None:
+    def _promote(self, eyes: StereoFrame) -> None:
         estimator, features = self._filter, self.tracker.features
         # With nothing else to hold the pose, there is no time to wait.
         delay = DELAY if len(self._followed) > 2 * PROVEN else 1
@@ -154,7 +159,7 @@ class Landmarks:
         variances = estimator.noise.variances(features["variances"])
         slots = estimator.add_points(measurements_of(features), variances)
         records = np.zeros(len(slots), self._places.table.rows.dtype)
-        records[list(LOOK.names or ())] = looks_of(
+        records[list(APPEARANCE.names or ())] = appearances_of(
             eyes, estimator.camera, features, estimator.map_from_camera()
         )
         records["id"] = self.next_id + np.arange(len(slots))

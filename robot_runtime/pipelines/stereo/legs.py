@@ -7,22 +7,22 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.points.legs import (
+from robot_runtime.estimation.gaussian_sum_ekf.legs import (
     ROUGHNESS,
     SHAKE,
     TILTING,
     Leg,
     plain_leg,
 )
+from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.stereo.expectation import Expectation
-from robot_runtime.estimation.wheel_path import WheelPath
-from robot_runtime.geometry.spatial import change_between, inverse, straightened
+from robot_runtime.geometry.se3 import inverse, local, normalised
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import TOLD_AFTER
 from robot_runtime.pipelines.common.pictures import Repeats
 from robot_runtime.pipelines.common.timeline import LATEST
 from robot_runtime.pipelines.stereo.odometer import StereoOdometer
-from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
+from robot_runtime.pipelines.stereo.pairs import Pairing, StereoPair, StereoRig
 from robot_runtime.pipelines.stereo.pipeline import REASONS
 
 TOGETHER = 0.005  # s between a pair and a mirror frame that count as one instant
@@ -37,13 +37,13 @@ class StereoLegs:
     """As `WheelLegs`. Beyond the last pair, and where a pair fails, the wheels fill in."""
 
     def __init__(
-        self, configuration: Configuration, path: WheelPath, rejected: Counter[str]
+        self, configuration: Configuration, path: OdometryBuffer, rejected: Counter[str]
     ) -> None:
         self._path, self._rejected = path, rejected
         self._expectation = Expectation(path, configuration.wheels.noise)
-        self._pairing, self._head = Pairing(rejected), Head(configuration.stereo)
+        self._pairing, self._head = Pairing(rejected), StereoRig(configuration.stereo)
         self._odometer = StereoOdometer(self._head.camera, rejected)
-        self._pairs: deque[Pair] = deque()
+        self._pairs: deque[StereoPair] = deque()
         self._held: deque[Image] = deque()
         self._newest = self._stamp = -math.inf  # of the pairs taken, and of the last frame
         self._repeats = Repeats()
@@ -95,7 +95,7 @@ class StereoLegs:
     def odom(self, time: float) -> Matrix:
         return self._odom @ self._guess(time).step
 
-    def _queue(self, pairs: list[Pair]) -> None:
+    def _queue(self, pairs: list[StereoPair]) -> None:
         for pair in pairs:
             if pair.time <= self._newest:
                 self._rejected["stereo.backward_stamp"] += 1
@@ -105,7 +105,7 @@ class StereoLegs:
             while pair.time - self._pairs[0].time > LATEST:  # no mirror picture has asked for it
                 self._use(self._pairs.popleft())
 
-    def _use(self, pair: Pair) -> None:
+    def _use(self, pair: StereoPair) -> None:
         if pair.time < self._expectation.time or not len(self._path.rows):
             self._rejected["stereo.late"] += 1
             return
@@ -116,12 +116,12 @@ class StereoLegs:
         step = self._odometer.measure(None if isinstance(view, str) else view, guess.step, sigmas)
         failure = view if isinstance(view, str) else step.failure
         if failure is None:
-            size = math.hypot(*change_between(np.eye(4), step.motion))
+            size = math.hypot(*local(np.eye(4), step.motion))
             guess = plain_leg(step.motion, step.covariance + np.diag(UNMODELLED * size))
         self._follow(pair.time, guess, failure)
 
     def _follow(self, time: float, leg: Leg, failure: str | None) -> None:
-        self._leg, self._odom = self._leg.then(leg), straightened(self._odom @ leg.step)
+        self._leg, self._odom = self._leg.then(leg), normalised(self._odom @ leg.step)
         self._expectation.reach(time, None if failure else leg.step)
         self._failures, self.problems = self._failures + 1 if failure else 0, ()
         if failure and failure != "starting":
@@ -137,7 +137,7 @@ class StereoLegs:
         if not (time > self._expectation.time and len(self._path.rows)):
             return plain_leg(np.eye(4))
         expected = self._expectation.until(time)
-        change, variances = change_between(np.eye(4), expected.step), expected.sigmas**2
+        change, variances = local(np.eye(4), expected.step), expected.sigmas**2
         variances[TILTING] += ROUGHNESS * math.hypot(*change)
         variances[5] += (TURN_DOUBT * change[5]) ** 2
         return plain_leg(expected.step, np.diag(variances))

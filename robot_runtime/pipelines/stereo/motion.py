@@ -5,15 +5,15 @@ from collections import Counter
 from dataclasses import replace
 
 from robot_runtime.configuration.schema import EYES, Configuration
-from robot_runtime.geometry.spatial import planar_from_pose, pose_from_parts
+from robot_runtime.geometry.se3 import planar_from_pose, pose_from_parts
 from robot_runtime.messages import Bearings, Event, Fault, Image, Map, Odometry, Pose, Sample, Scan
 from robot_runtime.pipelines.interface import (
+    FrameObservations,
     HasPlaces,
+    KeyframePoses,
     Pipeline,
-    Places,
     Refined,
     SavedMap,
-    Seen,
     Status,
 )
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
@@ -48,13 +48,13 @@ class StereoMotion:
     def map(self) -> Map:
         return self._inner.map()
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         return self._inner.seen()
 
     def snapshot(self) -> SavedMap:
         return self._inner.snapshot()
 
-    def places(self) -> Places | None:
+    def places(self) -> KeyframePoses | None:
         return self._inner.places() if isinstance(self._inner, HasPlaces) else None
 
     def remember(self) -> None:

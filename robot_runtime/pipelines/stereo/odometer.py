@@ -6,15 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
 from robot_runtime.estimation.stereo.noise import MeasurementNoise
 from robot_runtime.estimation.stereo.votes import votes_of
-from robot_runtime.estimation.stereo.window import Offset, Window
-from robot_runtime.geometry.covariance import GATE
-from robot_runtime.geometry.spatial import adjoint, change_between, inverse, straightened
-from robot_runtime.geometry.stereo import StereoCamera
-from robot_runtime.vision.stereo.tracks import Eyes, Features, StereoTracker, measurements_of
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.estimation.stereo_odometry.motion_fit import Matches, fit_motion
+from robot_runtime.estimation.stereo_odometry.window import Offset, Window
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.covariance import CHI2_3DOF_99
+from robot_runtime.geometry.se3 import adjoint, inverse, local, normalised
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import (
+    StereoFrame,
+    StereoTracker,
+    TrackedFeatures,
+    measurements_of,
+)
 
 CELL = 20  # pixels along the side of the share of the picture that each feature has
 MOST_CELLS = 350
@@ -47,17 +52,17 @@ class StereoOdometer:
         self._expected, self._variances = np.eye(4), np.zeros(6)  # since the last kept view
         self._seen_from = self._pose
         self._key_count = 0
-        self.eyes: Eyes | None = None  # of the last view
+        self.eyes: StereoFrame | None = None  # of the last view
         self.rejected = self.tracker.features  # in that view
 
-    def measure(self, view: View | None, expected: Matrix, sigmas: Vector) -> Step:
+    def measure(self, view: RectifiedPair | None, expected: Matrix, sigmas: Vector) -> Step:
         """`expected` is the step by the wheels or by habit, and `sigmas` its six deviations."""
         camera, before = self._camera, self._pose
         mount = adjoint(camera.camera_from_robot)
         in_camera = camera.camera_from_robot @ expected @ camera.robot_from_camera
         self._pose, self._expected = before @ in_camera, self._expected @ in_camera
         self._variances += mount**2 @ sigmas**2
-        self.eyes = Eyes(view) if view else None
+        self.eyes = StereoFrame(view) if view else None
         outcome = self._use(self.eyes) if self.eyes else "missing"
         if isinstance(outcome, str):
             return Step(expected, np.diag(sigmas**2), outcome)
@@ -65,11 +70,11 @@ class StereoOdometer:
         back = adjoint(camera.robot_from_camera)
         return Step(motion, back @ outcome @ back.T, None)
 
-    def rays(self, features: Features) -> Matrix:
+    def rays(self, features: TrackedFeatures) -> Matrix:
         """Homogeneous points in the last view's frame, as the whole window shows them."""
         return self.window.rays(features["id"]) @ inverse(self._seen_from).T
 
-    def _use(self, eyes: Eyes) -> Matrix | str:
+    def _use(self, eyes: StereoFrame) -> Matrix | str:
         """The step's covariance, or why there is none."""
         camera, tracker, window = self._camera, self.tracker, self.window
         had = len(tracker.features)
@@ -87,7 +92,7 @@ class StereoOdometer:
             if len(tracker.features) >= FEWEST:
                 return "untracked" if had else "starting"
             return "unmatched" if corners > 4 * FEWEST else "featureless"
-        change = change_between(window.poses[-2], self._pose)
+        change = local(window.poses[-2], self._pose)
         far = np.linalg.norm(change[:3]) > KEY_DISTANCE * camera.baseline
         turned = np.linalg.norm(change[3:]) > KEY_TURN
         if far or turned or len(tracker.features) < KEY_SHARE * self._key_count:
@@ -117,7 +122,7 @@ class StereoOdometer:
         motion = fit_motion(self._camera, matches, self._random, inverse(key) @ self._pose, sigmas)
         if motion is None or len(motion.agreeing) < FEWEST:
             return None
-        kept = motion.misfits < GATE
+        kept = motion.misfits < CHI2_3DOF_99
         pose, link = key @ motion.earlier_from_later, (self._expected, sigmas)
         window.add_view(pose, link, ids[kept], measurements[kept], variances[kept])
         try:
@@ -132,10 +137,10 @@ class StereoOdometer:
         self._rejected["feature.outlier"] += int((~kept).sum())
         self.rejected = features[~kept]
         tracker.keep(kept)
-        self._pose = window.poses[-1] = straightened(window.poses[-1])
+        self._pose = window.poses[-1] = normalised(window.poses[-1])
         return covariance
 
-    def _keep_view(self, eyes: Eyes) -> int:
+    def _keep_view(self, eyes: StereoFrame) -> int:
         """Find new features where there are none. Returns the number of corners."""
         tracker, cells = self.tracker, min(eyes.left.size // CELL**2, MOST_CELLS)
         corners = eyes.corners(cells, measurements_of(tracker.features))

@@ -14,8 +14,8 @@ from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.pictures import is_grey
 from robot_runtime.vision.stereo.levelling import Leveller
 from robot_runtime.vision.stereo.rectification import Rectifier
-from robot_runtime.vision.stereo.tracks import Eyes
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import StereoFrame
 
 ALONE_AFTER, MOST_HELD = 0.5, 3  # seconds and pictures, after which a partner is given up
 MOST_WAITING = 16  # views: those of half a second
@@ -25,7 +25,7 @@ SIDE_CELLS, CLEAR_VOTES, CLEAR_RATIO = 300, 12, 4  # to tell which eye is which
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Pair:
+class StereoPair:
     """An eye that sent nothing is None."""
 
     time: float
@@ -43,19 +43,19 @@ class Pairing:
         self._newest = dict.fromkeys(EYES, -math.inf)
         self._lone_eyes: deque[str] = deque(maxlen=4)  # since the last pair
 
-    def add(self, image: Image) -> list[Pair]:
+    def add(self, image: Image) -> list[StereoPair]:
         if not math.isfinite(image.time):
             self._rejected["image.not_finite"] += 1
             return []
         held, self._newest[image.camera] = self._held, image.time
-        pairs: list[Pair] = []
+        pairs: list[StereoPair] = []
         while held and held[0].camera != image.camera:
             if held[0].time > image.time + PAIRED_WITHIN:
                 return [*pairs, self._alone(image)]
             if held[0].time >= image.time - PAIRED_WITHIN:
                 left, right = sorted((held.popleft(), image), key=lambda each: each.camera)
                 self._lone_eyes.clear()
-                return [*pairs, Pair(left.time, left, right)]
+                return [*pairs, StereoPair(left.time, left, right)]
             pairs.append(self._alone(held.popleft()))
         held.append(image)
         # An eye that has been silent is not waited for, or every pose would be late.
@@ -64,19 +64,19 @@ class Pairing:
             pairs.append(self._alone(held.popleft()))
         return pairs
 
-    def expire(self, now: float) -> list[Pair]:
+    def expire(self, now: float) -> list[StereoPair]:
         pairs = []
         while self._held and now - self._held[0].time > ALONE_AFTER:
             pairs.append(self._alone(self._held.popleft()))
         return pairs
 
-    def _alone(self, image: Image) -> Pair:
+    def _alone(self, image: Image) -> StereoPair:
         self._lone_eyes.append(image.camera)
         left, right = (image, None) if image.camera == "left" else (None, image)
-        return Pair(image.time, left, right, apart=len(set(self._lone_eyes)) > 1)
+        return StereoPair(image.time, left, right, apart=len(set(self._lone_eyes)) > 1)
 
 
-class Head:
+class StereoRig:
     """Takes its picture size from the first pair."""
 
     def __init__(self, settings: StereoSettings) -> None:
@@ -84,13 +84,15 @@ class Head:
         self.camera, self.leveller = self._rectifier.camera, Leveller()
         self._shape: tuple[int, ...] | None = None
         self._sides_known = False
-        self._waiting: deque[tuple[Pair, View | str]] = deque(maxlen=0)  # for a second taker
+        self._waiting: deque[tuple[StereoPair, RectifiedPair | str]] = deque(
+            maxlen=0
+        )  # for a second taker
 
     def share(self) -> None:
         """From now on each pair is asked for twice, and prepared once."""
         self._waiting = deque(maxlen=MOST_WAITING)
 
-    def view(self, pair: Pair) -> View | str:
+    def view(self, pair: StereoPair) -> RectifiedPair | str:
         """The pictures, or why they are of no use. Raises InputError for another head's."""
         for earlier, view in self._waiting:
             if earlier.left is pair.left and earlier.right is pair.right:
@@ -99,7 +101,7 @@ class Head:
         self._waiting.append((pair, view := self._prepare(pair)))
         return view
 
-    def _prepare(self, pair: Pair) -> View | str:
+    def _prepare(self, pair: StereoPair) -> RectifiedPair | str:
         pictures = []
         for eye, image in zip(EYES, (pair.left, pair.right), strict=True):
             if image is None:
@@ -117,7 +119,9 @@ class Head:
         if any(flat):
             return "blank" if all(flat) else f"{EYES[flat.index(True)]}_blank"
         if np.array_equal(left[::8], right[::8]):  # as is a bare wall, if there is no noise
-            corners = Eyes(View(left, right, None)).corners(SIDE_CELLS, np.empty((0, 2)))
+            corners = StereoFrame(RectifiedPair(left, right, None)).corners(
+                SIDE_CELLS, np.empty((0, 2))
+            )
             return "one_eye_twice" if len(corners) > CLEAR_VOTES else "featureless"
         view = self.leveller.level(self._rectifier.rectify(left, right))
         self._sides_known = self._sides_known or _check_sides(view)
@@ -139,9 +143,9 @@ class Head:
             )
 
 
-def _check_sides(view: View) -> bool:
+def _check_sides(view: RectifiedPair) -> bool:
     """Whether the view shows that the left eye is on the left."""
-    eyes = Eyes(view)
+    eyes = StereoFrame(view)
     disparities = eyes.disparities(eyes.corners(SIDE_CELLS, np.empty((0, 2))), both_ways=True)
     in_front, behind = int((disparities > 1).sum()), int((disparities < -1).sum())
     if behind > CLEAR_VOTES + CLEAR_RATIO * in_front:

@@ -10,9 +10,9 @@ from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
-from robot_runtime.pipelines.interface import Seen, Status
-from robot_runtime.pipelines.stereo.pairs import Head, Pair, Pairing
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.pipelines.interface import FrameObservations, Status
+from robot_runtime.pipelines.stereo.pairs import Pairing, StereoPair, StereoRig
+from robot_runtime.vision.stereo.rectified import RectifiedPair
 
 SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
 REASONS = {
@@ -34,19 +34,19 @@ REASONS = {
 }
 
 
-class StereoPipeline(CameraPipeline[Pair]):
+class StereoPipeline(CameraPipeline[StereoPair]):
     """A pair that is of no use leaves the pose to the wheels."""
 
     REASONS = REASONS
 
     def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
         super().__init__(configuration, needs_wheels)
-        self._pairing, self._head = Pairing(self._rejected), Head(configuration.stereo)
+        self._pairing, self._head = Pairing(self._rejected), StereoRig(configuration.stereo)
         self._repeats = Repeats()
-        self._last: tuple[Pair, View | str] | None = None
+        self._last: tuple[StereoPair, RectifiedPair | str] | None = None
 
     @abstractmethod
-    def _observe(self, time: float, view: View) -> str | None:
+    def _observe(self, time: float, view: RectifiedPair) -> str | None:
         """Move on to `time` and use the view. Returns a key of REASONS if it holds no pose."""
 
     @abstractmethod
@@ -58,7 +58,7 @@ class StereoPipeline(CameraPipeline[Pair]):
         self._head = odometry._head
         self._head.share()
 
-    def seen(self) -> Seen | None:
+    def seen(self) -> FrameObservations | None:
         if self._last is None:
             return None
         (pair, view), origin = self._last, self._head.camera.robot_from_camera[:3, 3]
@@ -71,13 +71,13 @@ class StereoPipeline(CameraPipeline[Pair]):
         status, rows = super().status(), {"row_offset_px": float(self._head.leveller.offset[0])}
         return replace(status, calibration=status.calibration | rows)
 
-    def _frames_from(self, image: Image) -> list[Pair] | None:
+    def _frames_from(self, image: Image) -> list[StereoPair] | None:
         return self._pairing.add(image) if image.camera in EYES else None
 
-    def _overdue(self, now: float) -> list[Pair]:
+    def _overdue(self, now: float) -> list[StereoPair]:
         return self._pairing.expire(now)
 
-    def _use(self, frame: Pair) -> str | None:
+    def _use(self, frame: StereoPair) -> str | None:
         view = self._head.view(frame)
         if not isinstance(view, str) and self._is_frozen(frame.time, view):
             view = "frozen"
@@ -92,7 +92,7 @@ class StereoPipeline(CameraPipeline[Pair]):
         rays = camera.rays(measurements)[:, :3] @ camera.robot_from_camera[:3, :3].T
         return Verdicts(measurements[:, :2].copy(), rays)
 
-    def _is_frozen(self, time: float, view: View) -> bool:
+    def _is_frozen(self, time: float, view: RectifiedPair) -> bool:
         wheels = self._timeline.wheels_at(time)
         return self._repeats.is_frozen(view.samples, wheels, self._was_moving())
 

@@ -7,13 +7,19 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector
 from robot_runtime.estimation.stereo.location import Location, Pairings, locate
-from robot_runtime.estimation.stereo.places import Places
-from robot_runtime.estimation.stereo.point_filter import OFFSET, SHAKE, PointFilter
-from robot_runtime.geometry.covariance import GATE
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.estimation.stereo_ekf.filter import OFFSET, SHAKE, PointFilter
+from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.geometry.covariance import CHI2_3DOF_99
+from robot_runtime.geometry.se2 import wrap
+from robot_runtime.vision.stereo.appearance import (
+    MEASUREMENT_VARIANCES,
+    align_templates,
+    best_for_verification,
+    hypotheses,
+    matchable,
+)
 from robot_runtime.vision.stereo.corners import BORDER
-from robot_runtime.vision.stereo.looks import MEASURED, hypotheses, knowable, most_telling, seek
-from robot_runtime.vision.stereo.tracks import Eyes, Features, measurements_of
+from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
 
 FORGOTTEN_AFTER = 3.0  # metres and radians of travel, before which a lost landmark is left alone
 LEAST_DISPARITY = 2.0  # pixels: that of the farthest landmarks
@@ -63,7 +69,7 @@ class Recall:
         rows = np.flatnonzero((np.hypot(*(poses - estimator.state.mean[:2]).T) < slack)[homes])
         points, covariances = places.located(rows)
         expected, slopes = estimator.expect(points)
-        plausible = knowable(
+        plausible = matchable(
             estimator.camera, places.table.rows["ray"][rows], expected, shape, shape[1] / 4
         )
         plausible &= estimator.travel - places.seen_at[rows] > FORGOTTEN_AFTER
@@ -72,29 +78,31 @@ class Recall:
         spreads[plausible] = (
             by_pose @ errors[homes[rows[plausible]]] @ by_pose.swapaxes(1, 2)
             + by_point @ covariances[plausible] @ by_point.swapaxes(1, 2)
-            + np.diag(MEASURED)
+            + np.diag(MEASUREMENT_VARIANCES)
         )
         return Nearby(rows, points, expected, spreads, plausible)
 
     def in_sight(
-        self, eyes: Eyes, near: Nearby, free: NDArray[np.bool_], most: int
-    ) -> tuple[Features, Indices]:
+        self, eyes: StereoFrame, near: Nearby, free: NDArray[np.bool_], most: int
+    ) -> tuple[TrackedFeatures, Indices]:
         """Look for some of the `free` landmarks where they should be. Returns their rows too."""
         places, camera = self._places, self._filter.camera
         chosen = np.flatnonzero(near.plausible & free & near.sure)
         rays = places.table.rows["ray"][near.rows[chosen]]
-        chosen = chosen[knowable(camera, rays, near.expected[chosen], eyes.left.shape, -BORDER)]
+        chosen = chosen[matchable(camera, rays, near.expected[chosen], eyes.left.shape, -BORDER)]
         chosen = self._random.permutation(chosen)[:most]
         looks, pose = places.table.rows[near.rows[chosen]], self._filter.map_from_camera()
-        features, found = seek(eyes, self._filter.camera, looks, near.expected[chosen], pose)
+        features, found = align_templates(
+            eyes, self._filter.camera, looks, near.expected[chosen], pose
+        )
         places.table.rows["misses"][near.rows[chosen]] += 1
         chosen = chosen[found]
         offsets = measurements_of(features) - near.expected[chosen]
-        fits = _misfits(offsets, near.spreads[chosen]) < GATE
+        fits = _misfits(offsets, near.spreads[chosen]) < CHI2_3DOF_99
         places.table.rows["misses"][near.rows[chosen[fits]]] = 0
         return features[fits], near.rows[chosen[fits]]
 
-    def loop(self, eyes: Eyes, near: Nearby) -> Recognition | None:
+    def loop(self, eyes: StereoFrame, near: Nearby) -> Recognition | None:
         """Pair new corners with the landmarks that the filter's doubt allows."""
         if (near.plausible & ~near.sure).sum() < LOOP_PROOF[0]:
             return None
@@ -111,7 +119,7 @@ class Recall:
         )
         return found if misfit < LOOP_GATE else None
 
-    def anywhere(self, eyes: Eyes) -> Recognition | None:
+    def anywhere(self, eyes: StereoFrame) -> Recognition | None:
         features = eyes.features_at(eyes.corners(CELLS, np.empty((0, 2))))
         heights = self._places.table.rows["point"][:, 2]
         camera = self._filter.tilted_camera()
@@ -122,7 +130,12 @@ class Recall:
         return self._recognise(eyes, features, np.arange(len(heights)), allowed, False)
 
     def _recognise(
-        self, eyes: Eyes, features: Features, rows: Indices, allowed: NDArray[np.bool_], loop: bool
+        self,
+        eyes: StereoFrame,
+        features: TrackedFeatures,
+        rows: Indices,
+        allowed: NDArray[np.bool_],
+        loop: bool,
     ) -> Recognition | None:
         """Test several hypotheses a feature by KLT, find their consensus, and put it to proof."""
         estimator, table = self._filter, self._places.table.rows
@@ -130,16 +143,20 @@ class Recall:
             return None
         owners, chosen = hypotheses(eyes, features, table["outline"][rows], allowed)
         targets, pose = measurements_of(features)[owners], estimator.map_from_camera()
-        found, kept = seek(
+        found, kept = align_templates(
             eyes, estimator.camera, table[rows[chosen]], targets, pose if loop else None
         )
         guess = self._locate(owners[kept], found, rows[chosen[kept]])
         if guess is None:
             return None
         expected = estimator.expect(self._places.located(rows)[0], guess.pose)[0]
-        shown = most_telling(estimator.camera, table["ray"][rows], expected, eyes.left.shape)
+        shown = best_for_verification(
+            estimator.camera, table["ray"][rows], expected, eyes.left.shape
+        )
         pose = estimator.map_from_camera(guess.pose)
-        found, kept = seek(eyes, estimator.camera, table[rows[shown]], expected[shown], pose)
+        found, kept = align_templates(
+            eyes, estimator.camera, table[rows[shown]], expected[shown], pose
+        )
         location = self._locate(kept, found, rows[shown[kept]])
         fewest, share = LOOP_PROOF if loop else ANYWHERE_PROOF
         if location is None or len(location.agreeing) < max(fewest, share * len(shown)):
@@ -148,12 +165,14 @@ class Recall:
         place = int(np.bincount(table["place"][proof]).argmax())
         return Recognition(place, location.pose, 4 * location.covariance + LEAST_ERROR, proof)
 
-    def _locate(self, owners: Indices, features: Features, rows: Indices) -> Location | None:
+    def _locate(self, owners: Indices, features: TrackedFeatures, rows: Indices) -> Location | None:
         estimator = self._filter
         measurements = measurements_of(features) - (0, 0, estimator.state.mean[OFFSET])
         measurements[:, 2] = np.maximum(measurements[:, 2], 0.1)
         pairings = Pairings(owners, measurements, rows, *self._places.located(rows))
-        variances = MEASURED + np.array([0, estimator.camera.focal * SHAKE / 2, 0]) ** 2
+        variances = (
+            MEASUREMENT_VARIANCES + np.array([0, estimator.camera.focal * SHAKE / 2, 0]) ** 2
+        )
         return locate(estimator.tilted_camera(), pairings, variances, self._random)
 
 

@@ -5,25 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.stereo.motion_fit import Matches, fit_motion
-from robot_runtime.estimation.table import Rows, Table, columns_of, require, rows_from
-from robot_runtime.geometry.spatial import inverse, nearest_rotation
-from robot_runtime.geometry.stereo import StereoCamera
+from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
+from robot_runtime.estimation.stereo_odometry.motion_fit import Matches, fit_motion
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se3 import inverse, nearest_rotation
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.interface import SavedMap
-from robot_runtime.vision.stereo.looks import (
-    LOOK,
-    MEASURED,
-    check_looks,
+from robot_runtime.vision.stereo.appearance import (
+    APPEARANCE,
+    MEASUREMENT_VARIANCES,
+    align_templates,
+    appearances_of,
+    best_for_verification,
+    check_appearances,
     hypotheses,
-    looks_of,
-    most_telling,
-    seek,
 )
-from robot_runtime.vision.stereo.tracks import Eyes, Features, measurements_of
+from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
 
 LANDMARK = np.dtype(
-    [("id", np.int64), ("point", np.float64, 3), ("covariance", np.float64, (3, 3)), *LOOK.descr]
+    [
+        ("id", np.int64),
+        ("point", np.float64, 3),
+        ("covariance", np.float64, (3, 3)),
+        *APPEARANCE.descr,
+    ]
 )
 MOST_NEW = 5000  # landmarks of one run, after which the oldest of them go
 CUBE = 3.0  # baselines along the edge of a cube that holds one landmark
@@ -47,7 +52,7 @@ class Trail:
     def __init__(self, camera: StereoCamera, saved: SavedMap | None) -> None:
         self._camera, self._random = camera, np.random.default_rng(1)
         rows = rows_from("landmarks", LANDMARK, saved.tables) if saved else np.zeros(0, LANDMARK)
-        check_looks(rows)
+        check_appearances(rows)
         require(len(rows) or not saved, "landmarks.id")
         self.table, self.loaded, self._added = Table(rows), len(rows), 0
         self.first_id = int(rows["id"].max(initial=-1)) + 1
@@ -55,7 +60,7 @@ class Trail:
         self._cubes = set(self._cubes_of(rows["point"]))
 
     def leave(
-        self, eyes: Eyes, features: Features, points: Matrix, map_from_camera: Matrix,
+        self, eyes: StereoFrame, features: TrackedFeatures, points: Matrix, map_from_camera: Matrix,
         covariance: Matrix,
     ) -> None:  # fmt: skip
         """`points` are in the map frame, and `covariance` is that of a change of the camera."""
@@ -64,7 +69,9 @@ class Trail:
         if not rows:
             return
         new, rotation = np.zeros(len(rows), LANDMARK), map_from_camera[:3, :3]
-        new[list(LOOK.names or ())] = looks_of(eyes, self._camera, features[rows], map_from_camera)
+        new[list(APPEARANCE.names or ())] = appearances_of(
+            eyes, self._camera, features[rows], map_from_camera
+        )
         new["id"], new["point"] = self.first_id + features["id"][rows], points[rows]
         offsets, slopes = points[rows] - map_from_camera[:3, 3], np.empty((len(rows), 3, 6))
         slopes[:, :, :3], slopes[:, :, 3:] = (
@@ -87,11 +94,13 @@ class Trail:
     def tables(self) -> dict[str, Rows]:
         return columns_of("landmarks", self.table.rows)
 
-    def recognise(self, eyes: Eyes, features: Features) -> Fix | None:
+    def recognise(self, eyes: StereoFrame, features: TrackedFeatures) -> Fix | None:
         """Where the camera is, by its view alone."""
         camera, table = self._camera, self.table.rows
         owners, rows = hypotheses(eyes, features, self._outlines, None)
-        found, kept = seek(eyes, camera, table[rows], measurements_of(features)[owners], None)
+        found, kept = align_templates(
+            eyes, camera, table[rows], measurements_of(features)[owners], None
+        )
         looks = table[rows[kept]]
         if len(looks) < FEWEST // 2:
             return None
@@ -105,17 +114,17 @@ class Trail:
         guess = self._fit(found[close[middle]], looks[close[middle]], start)
         return guess and self.confirm(eyes, guess.map_from_camera)
 
-    def confirm(self, eyes: Eyes, map_from_camera: Matrix) -> Fix | None:
+    def confirm(self, eyes: StereoFrame, map_from_camera: Matrix) -> Fix | None:
         """Where the camera is, if the landmarks are within a few pixels of where this puts them."""
         looks, camera = self.table.rows[: self.loaded], self._camera
         points = np.column_stack([looks["point"], np.ones(len(looks))])
         expected = camera.measure(points @ inverse(map_from_camera).T)
-        shown = most_telling(camera, looks["ray"], expected, eyes.left.shape)
-        found, kept = seek(eyes, camera, looks[shown], expected[shown], map_from_camera)
+        shown = best_for_verification(camera, looks["ray"], expected, eyes.left.shape)
+        found, kept = align_templates(eyes, camera, looks[shown], expected[shown], map_from_camera)
         fix = self._fit(found, looks[shown[kept]], map_from_camera)
         return fix if fix and len(fix.ids) >= max(FEWEST, SHARE * len(shown)) else None
 
-    def _fit(self, features: Features, looks: Rows, start: Matrix) -> Fix | None:
+    def _fit(self, features: TrackedFeatures, looks: Rows, start: Matrix) -> Fix | None:
         camera, local = self._camera, (looks["point"] - start[:3, 3]) @ start[:3, :3]
         ahead = local[:, 0] > camera.baseline
         looks, local, measurements = looks[ahead], local[ahead], measurements_of(features[ahead])
@@ -124,7 +133,11 @@ class Trail:
             np.ones(len(local)),
         )
         matches = Matches(
-            points, (MAPPED * points[:, 2]) ** 2, measurements, 2 * MEASURED * ones[:, None], ones
+            points,
+            (MAPPED * points[:, 2]) ** 2,
+            measurements,
+            2 * MEASUREMENT_VARIANCES * ones[:, None],
+            ones,
         )
         motion = fit_motion(camera, matches, self._random)
         if (

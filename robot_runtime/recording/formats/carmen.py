@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.messages import Fault, Odometry, Sample, Scan
 from robot_runtime.recording.formats import carmen_lines as lines
 from robot_runtime.recording.formats.carmen_survey import CarmenSurvey

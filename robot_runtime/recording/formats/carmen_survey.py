@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.recording.formats import carmen_lines as lines
 from robot_runtime.recording.formats.reversing import with_reversing
 from robot_runtime.recording.formats.rising import USUAL_PERIOD, Floats, put_in_order

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Vector, kernel
-from robot_runtime.geometry.planar import Triple
+from robot_runtime.geometry.se2 import Triple
 
 WIDEST, GRAIN = math.radians(25.0), math.radians(0.5)  # of the turns that are tried
 MOST_BEAMS = 120

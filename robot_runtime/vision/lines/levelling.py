@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
-from robot_runtime.geometry.mirror import MirrorModel, mirror_model
-from robot_runtime.geometry.spatial import rotation_from_vector
+from robot_runtime.geometry.cameras.mirror import MirrorModel, mirror_model
+from robot_runtime.geometry.se3 import rotation_from_vector
 from robot_runtime.vision.mirror.panorama import Ring
 
 Places = NDArray[np.complex128]  # column + row i

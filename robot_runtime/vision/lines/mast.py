@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, kernel
-from robot_runtime.geometry.planar import wrap
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.vision.lines.edges import Shorts
 
 TURN_BETWEEN_LOOKS = 0.15  # radians; far more than an edge is wide

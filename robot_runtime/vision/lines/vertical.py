@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, borrowing, inlined, kernel
-from robot_runtime.geometry.planar import gap
+from robot_runtime.geometry.se2 import angle_difference
 from robot_runtime.vision.lines.fit import ANGLE, LEAN, LEAN_VARIANCE, MIDDLE, POLARITY, VARIANCE
 
 OUT_OF_PLUMB = 0.005  # radians by which a built edge, or the camera's model, is off
@@ -118,7 +118,9 @@ def keep_vertical(
         place = count
         for other in range(count):
             if lines[kept[other], POLARITY] == line[POLARITY]:
-                place = other if abs(gap(azimuths[other], azimuth)) < SAME_EDGE else place
+                place = (
+                    other if abs(angle_difference(azimuths[other], azimuth)) < SAME_EDGE else place
+                )
         if place == count or variance < variances[place]:
             kept[place], azimuths[place], variances[place] = k, azimuth, variance
             count = max(count, place + 1)

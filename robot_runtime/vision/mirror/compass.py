@@ -78,7 +78,7 @@ def _sector_shifts(earlier: Matrix, later: Matrix) -> Vector:
     return shifts
 
 
-class Compass:
+class VisualCompass:
     """`slopes` is the last picture's contrast round each of the circles at `radii`.
 
     `place` is as in `Panorama`.

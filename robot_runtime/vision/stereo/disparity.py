@@ -6,7 +6,7 @@ A surface is three numbers: the disparity, and its change per column and per row
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, kernel, summing_kernel
-from robot_runtime.geometry.small import divide, factorise
+from robot_runtime.geometry.cholesky import factorise, solve_factorised
 from robot_runtime.vision.stereo.patches import (
     FAILED,
     NOISE,
@@ -133,7 +133,7 @@ def _fit(
             unlike = compare(wanted, energy, values, slopes, step)
             for c in range(2):
                 step[1 + c] -= stiffness * (surface[1 + c] - first_slopes[c])
-            divide(factor, step)
+            solve_factorised(factor, step)
             for c in range(3):
                 surface[c] += step[c]
             if abs(step[0]) < SETTLED:
@@ -141,7 +141,7 @@ def _fit(
         surface[0] += surface[1] * (x - column) + surface[2] * (y - row)
         step[:] = 0.0
         step[0] = SHARED * unlike * energy / wanted.size
-        divide(factor, step)
+        solve_factorised(factor, step)
         results[index, 0], results[index, 1] = unlike, step[0]
     return results
 

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.vision.stereo.tracks import Eyes, track_roughly
-from robot_runtime.vision.stereo.view import View
+from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.tracks import StereoFrame, track_roughly
 
 CELLS, FEWEST = 150, 20
 FIRST_VIEWS, EVERY = 4, 20  # that are measured
@@ -24,23 +24,23 @@ class Leveller:
         self._information, self._pull = np.zeros((2, 2)), np.zeros(2)
         self._views = self._measured = 0
 
-    def level(self, view: View) -> View:
+    def level(self, view: RectifiedPair) -> RectifiedPair:
         if self._measured < FIRST_VIEWS or self._views % EVERY == 0:
             self._measure(self._shifted(view))
         self._views += 1
         return self._shifted(view)
 
-    def _shifted(self, view: View) -> View:
+    def _shifted(self, view: RectifiedPair) -> RectifiedPair:
         if not self.offset.any():
             return view
         (height, width), (middle, edge) = view.right.shape, self.offset
         warp = np.array([[1, 0, 0], [2 * edge / width, 1, middle - edge]])
         flags, border = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
         right = cv2.warpAffine(view.right, warp, (width, height), flags=flags, borderMode=border)
-        return View(view.left, np.asarray(right, np.uint8), view.seen)
+        return RectifiedPair(view.left, np.asarray(right, np.uint8), view.seen)
 
-    def _measure(self, view: View) -> None:
-        eyes = Eyes(view)
+    def _measure(self, view: RectifiedPair) -> None:
+        eyes = StereoFrame(view)
         corners = eyes.corners(CELLS, np.empty((0, 2)))
         if len(corners) < FEWEST:
             return

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import array_of, kernel
 from robot_runtime.vision.stereo.patches import Field
-from robot_runtime.vision.stereo.view import Grey
+from robot_runtime.vision.stereo.rectified import Grey
 
 Octave = Annotated[NDArray[np.float32], array_of(np.float32, 3)]  # ever more blurred pictures
 

@@ -20,7 +20,7 @@ from robot_runtime.compiled import (
     spliced,
     summing_kernel,
 )
-from robot_runtime.geometry.small import divide, factorise
+from robot_runtime.geometry.cholesky import factorise, solve_factorised
 
 Field = Annotated[NDArray[np.float32], array_of(np.float32, 2)]  # a smoothed picture
 Values = Annotated[NDArray[np.float32], array_of(np.float32, 1)]
@@ -170,7 +170,7 @@ def align(field: Field, templates: Templates, placements: Matrix, give: float) -
             unlike = compare(wanted, energy, values, slopes, step)
             for c in range(2, 6):
                 step[c] -= stiffness * total[c]
-            divide(factor, step)
+            solve_factorised(factor, step)
             _compose_inverse(placement, step)
             for c in range(8):
                 total[c] += step[c]
@@ -180,6 +180,6 @@ def align(field: Field, templates: Templates, placements: Matrix, give: float) -
         for axis in range(2):
             step[:] = 0.0
             step[axis] = SHARED * unlike * energy / count
-            divide(factor, step)
+            solve_factorised(factor, step)
             results[index, 1] += step[axis] / 2
     return results

@@ -5,9 +5,9 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.stereo import LensSettings, StereoSettings
-from robot_runtime.geometry.spatial import mounting, rotation_from_vector
-from robot_runtime.geometry.stereo import StereoCamera
-from robot_runtime.vision.stereo.view import Grey, View
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se3 import mounting, rotation_from_vector
+from robot_runtime.vision.stereo.rectified import Grey, RectifiedPair
 
 # OpenCV's camera frame is x right, y down, z forward.
 CAMERA_FROM_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -47,10 +47,10 @@ class Rectifier:
             robot_from_camera[:3, :3] @= left_from_rectified @ CAMERA_FROM_OPTICAL.T
         self.camera = StereoCamera(focal, centre, baseline, robot_from_camera)
 
-    def rectify(self, left: Grey, right: Grey) -> View:
+    def rectify(self, left: Grey, right: Grey) -> RectifiedPair:
         """Every pair must have the size of the first."""
         if not self._eyes:
-            return View(np.ascontiguousarray(left), np.ascontiguousarray(right), None)
+            return RectifiedPair(np.ascontiguousarray(left), np.ascontiguousarray(right), None)
         if not self._maps:
             self._prepare(left.shape)
         edge = cv2.BORDER_REPLICATE
@@ -58,7 +58,7 @@ class Rectifier:
             np.asarray(cv2.remap(picture, *maps, cv2.INTER_LINEAR, borderMode=edge), np.uint8)
             for picture, maps in zip((left, right), self._maps, strict=True)
         )
-        return View(left, right, self._seen)
+        return RectifiedPair(left, right, self._seen)
 
     def _prepare(self, shape: tuple[int, ...]) -> None:
         camera, seen = self.camera, np.full(shape, 255, np.uint8)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.vision.stereo.disparity import refine_disparities
 from robot_runtime.vision.stereo.octaves import Octaves
+from robot_runtime.vision.stereo.rectified import Grey, RectifiedPair
 from robot_runtime.vision.stereo.sift_points import points_in
-from robot_runtime.vision.stereo.view import Grey, View
 
 MOST = 400  # points in one picture: the strongest, so that a dim room gives as many as a bright one
 LARGEST = 200_000  # pixels; a larger picture is searched at half its width, or less
@@ -24,7 +24,7 @@ SHARPEST, PER_BLUR = np.array([0.07, 0.1, 0.02]), np.array([2.0, 0.6, 1.0])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Features:
+class SiftFeatures:
     """One row for each point that both eyes see."""
 
     measurements: Matrix  # column, row, disparity
@@ -44,7 +44,7 @@ class StereoSift:
     def __init__(self) -> None:
         self._octaves: Octaves | None = None
 
-    def extract(self, view: View) -> Features:
+    def extract(self, view: RectifiedPair) -> SiftFeatures:
         left, right, seen, scale = view.left, view.right, view.seen, 1
         while left.size > LARGEST:
             left, right, scale = _halved(left), _halved(right), 2 * scale
@@ -58,7 +58,7 @@ class StereoSift:
         disparities, variances, sound = _refined(view, pixels, rough, scale)
         measurements = np.column_stack([pixels, disparities])[sound]
         found = min(len(ours), len(theirs))
-        return Features(measurements, variances[sound], descriptors[first[sound]], found)
+        return SiftFeatures(measurements, variances[sound], descriptors[first[sound]], found)
 
 
 def _halved(picture: Grey) -> Grey:
@@ -66,7 +66,7 @@ def _halved(picture: Grey) -> Grey:
 
 
 def _refined(
-    view: View, pixels: Matrix, rough: Vector, scale: int
+    view: RectifiedPair, pixels: Matrix, rough: Vector, scale: int
 ) -> tuple[Vector, Vector, NDArray[np.bool_]]:
     """Two SIFT positions differ by half a pixel of noise; a patch gives a much finer disparity."""
     surfaces = np.column_stack([rough, np.zeros((len(rough), 2))])

@@ -12,7 +12,7 @@ from robot_runtime.compiled import Indices, Matrix, borrowing, kernel
 from robot_runtime.vision.gradients import SLANTS, slant_of
 from robot_runtime.vision.stereo.octaves import LAYERS, SIGMA, Octave
 from robot_runtime.vision.stereo.patches import Field, Values
-from robot_runtime.vision.stereo.view import Grey
+from robot_runtime.vision.stereo.rectified import Grey
 
 FAINTEST = 0.012 * 255 / LAYERS  # grey levels between two blurs
 EDGE = 10.0  # the largest ratio of a point's two curvatures

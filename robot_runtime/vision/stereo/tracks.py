@@ -23,9 +23,9 @@ from robot_runtime.vision.stereo.patches import (
     cut,
     upright,
 )
-from robot_runtime.vision.stereo.view import Grey, View
+from robot_runtime.vision.stereo.rectified import Grey, RectifiedPair
 
-Features = NDArray[Any]  # rows of FEATURE
+TrackedFeatures = NDArray[Any]  # rows of FEATURE
 FEATURE = np.dtype(
     [
         ("id", np.int64),
@@ -51,7 +51,7 @@ DISPARITY_SPREAD = 0.3  # pixels; far away, less than this is noise whatever its
 _SPREAD = RADIUS * (RADIUS + 1) / 3  # the mean square of an offset in a window
 
 
-def measurements_of(features: Features) -> Matrix:
+def measurements_of(features: TrackedFeatures) -> Matrix:
     """Rows of column, row and disparity."""
     return _centres(
         features["placement"].copy(), features["surface"].copy(), features["growth"].copy()
@@ -76,10 +76,10 @@ def _centres(placements: Matrix, surfaces: Matrix, growths: Vector) -> Matrix:
     return results
 
 
-class Eyes:
+class StereoFrame:
     """One view, smoothed, with what can be measured in it."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: RectifiedPair) -> None:
         self.view, (self.left, self.right) = view, view.smooth
 
     def corners(self, cells: int, taken: Matrix) -> Matrix:
@@ -97,7 +97,7 @@ class Eyes:
         least = -widest if both_ways else -2
         return search_disparities(self.left, self.right, pixels, least, widest)
 
-    def features_at(self, pixels: Matrix) -> Features:
+    def features_at(self, pixels: Matrix) -> TrackedFeatures:
         """New features, without ids, at those of the pixels that the right eye sees too."""
         features = np.zeros(len(pixels), FEATURE)
         features["placement"], features["template"] = upright(pixels), cut(self.left, pixels)
@@ -107,7 +107,7 @@ class Eyes:
         features["variances"][:, 0] = features["variances"][:, 1]  # until it has been tracked
         return np.asarray(features[matched])
 
-    def place(self, features: Features, give: float) -> Matrix:
+    def place(self, features: TrackedFeatures, give: float) -> Matrix:
         """Align the templates from where they lie. Returns their dissimilarities."""
         placements = features["placement"].copy()
         fits = align(self.left, features["template"].copy(), placements, give)
@@ -115,7 +115,7 @@ class Eyes:
         features["placement"][sound], features["variances"][:, 0] = placements[sound], fits[:, 1]
         return np.where(sound, fits[:, 0], FAILED)
 
-    def match(self, features: Features) -> NDArray[np.bool_]:
+    def match(self, features: TrackedFeatures) -> NDArray[np.bool_]:
         """Refine the surfaces, and tell which are sound."""
         pixels, surfaces = features["placement"][:, :2].copy(), features["surface"].copy()
         fits = refine_disparities(self.left, self.right, pixels, surfaces)
@@ -133,7 +133,9 @@ class Eyes:
         found &= _are_corners(templates)
         return pixels[found], placements[found, 1]
 
-    def on_one_surface(self, features: Features, disparity_at_a_metre: float) -> NDArray[np.bool_]:
+    def on_one_surface(
+        self, features: TrackedFeatures, disparity_at_a_metre: float
+    ) -> NDArray[np.bool_]:
         """Herath's filter. Where a near edge crosses a far one, the corner is no fixed point."""
         own = features["surface"][:, :1]
         around = surroundings(self.left, self.right, measurements_of(features))
@@ -149,11 +151,11 @@ class StereoTracker:
     """
 
     def __init__(self) -> None:
-        self.features: Features = np.zeros(0, FEATURE)
+        self.features: TrackedFeatures = np.zeros(0, FEATURE)
         self.next_id = 0
         self._previous: Grey | None = None
 
-    def follow(self, eyes: Eyes, guesses: Matrix) -> None:
+    def follow(self, eyes: StereoFrame, guesses: Matrix) -> None:
         """`guesses` has each feature's expected column, row and growth; NaN if out of sight."""
         picture, shrunk = eyes.view.left, 1 + (eyes.left.size > LARGE)
         picture = np.asarray(cv2.pyrDown(picture), np.uint8) if shrunk > 1 else picture
@@ -192,7 +194,7 @@ class StereoTracker:
             features["placement"][worn] = upright(pixels)
             features["template"][worn] = cut(eyes.left, pixels)
 
-    def add(self, features: Features) -> Indices:
+    def add(self, features: TrackedFeatures) -> Indices:
         """Follow these too, from the view that was last followed into. Returns their ids."""
         ids = features["id"] = self.next_id + np.arange(len(features))
         self.next_id += len(features)
@@ -224,7 +226,7 @@ def _are_corners(templates: Templates) -> NDArray[np.bool_]:
     return np.asarray(xx * yy - xy**2 > ROUNDNESS * (xx + yy) ** 2)
 
 
-def _settle(eyes: Eyes, features: Features, starts: Matrix) -> NDArray[np.bool_]:
+def _settle(eyes: StereoFrame, features: TrackedFeatures, starts: Matrix) -> NDArray[np.bool_]:
     features["placement"][:, :2] = starts
     kept = eyes.place(features, SHAPE_GIVE) < MOST_UNLIKE
     kept &= np.abs(features["placement"][:, :2] - starts).max(axis=1, initial=0) < STRAYS

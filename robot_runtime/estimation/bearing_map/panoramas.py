@@ -1,0 +1,49 @@
+"""An index of panoramas: which stored views look like this one, however the robot is turned."""
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
+from robot_runtime.estimation.core.table import Rows
+
+RINGS, HARMONICS = 4, 16
+VIEW = np.dtype(
+    [
+        ("place", np.int64),
+        ("position", np.float64, 2),
+        ("magnitudes", np.float32, (RINGS, HARMONICS)),  # of unit length in all
+        ("phases", np.float32, (RINGS, HARMONICS)),
+    ]
+)
+SHORTLIST = 96
+_ORDERS = np.arange(1, HARMONICS + 1)
+
+
+def spectrum_of(sightings: BearingObservations) -> Rows:
+    """The first harmonics of each ring. With no picture, the bearings themselves are one ring."""
+    spectrum = np.zeros((RINGS, HARMONICS), np.complex128)
+    if sightings.panorama is None:
+        spectrum[0] = np.exp(-1j * _ORDERS[:, None] * sightings.bearings).sum(axis=1)
+    else:
+        # The lowest harmonics are the strongest, and alike in every corridor.
+        spectrum[:] = np.fft.rfft(sightings.panorama())[:, _ORDERS] * np.sqrt(_ORDERS)
+    return np.asarray(spectrum / max(np.sqrt((np.abs(spectrum) ** 2).sum()), 1e-9))
+
+
+def view_of(spectrum: Rows, place: int, position: Vector) -> tuple[int, Vector, Matrix, Matrix]:
+    return place, position.copy(), np.abs(spectrum), np.angle(spectrum)
+
+
+def most_alike(views: Rows, among: Indices, spectrum: Rows, most: int = SHORTLIST) -> Indices:
+    """The best of these views, best first.
+
+    Magnitudes do not change with a turn, and make a shortlist. That is then ranked by the
+    correlation of the whole panoramas at their best turn.
+    """
+    if len(among) > most:
+        rough = np.einsum("vrh,rh->v", views["magnitudes"][among], np.abs(spectrum))
+        among = among[np.argsort(-rough, kind="stable")[:most]]
+    stored = views["magnitudes"][among] * np.exp(-1j * views["phases"][among])
+    products = np.pad((stored * spectrum).sum(axis=1), ((0, 0), (1, 0)))
+    likeness = np.fft.irfft(products, 8 * HARMONICS).max(axis=1)
+    return among[np.argsort(-likeness, kind="stable")]

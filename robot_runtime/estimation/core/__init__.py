@@ -1,0 +1,1 @@
+"""Filters and solvers that know no sensor."""

@@ -1,0 +1,320 @@
+"""The dense filter core: a Gaussian that is augmented, marginalised and updated in place.
+
+The state is made of cells of two numbers. A freed cell is zeroed and reused, so nothing is ever
+moved. Jacobians are sparse: row r has the values `jacobian[r]` in the columns `indices[r]`.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
+from robot_runtime.estimation.core.products import (
+    add_symmetric,
+    combine_rows,
+    distinct,
+    multiply_lower,
+    padded,
+)
+from robot_runtime.lanes import LANES
+
+# What a cell holds, which says how it changes when the whole map is turned or stretched.
+FREE, OTHER, POINT, RAY, HEADING = range(5)  # RAY: a direction and an inverse depth
+YAW = 2  # the robot's heading, whose error is the turn of the map around it
+STRETCH = 3  # the relative error in the size of the map around it
+
+
+class Gaussian:
+    """Beyond the first `size` rows and columns all is zero."""
+
+    def __init__(self, cells: int) -> None:
+        # Each row begins a cache line. An odd number of lines keeps a column from filling one set.
+        width = padded(2 * cells) | LANES
+        storage = np.zeros(width * width + LANES)
+        first = -storage.ctypes.data % (8 * LANES) // 8
+        self.mean = np.zeros(2 * cells)
+        self.covariance = storage[first : first + width * width].reshape(width, width)
+        self.kinds = np.full(cells, FREE, np.int64)
+        self.size = 0
+
+    def compact(self, spare: int) -> "Gaussian":
+        """A copy with room for only so many more cells."""
+        size, copy = self.size, Gaussian(self.size // 2 + spare)
+        copy.mean[:size] = self.mean[:size]
+        copy.covariance[:size, :size] = self.covariance[:size, :size]
+        copy.kinds[: size // 2], copy.size = self.kinds[: size // 2], size
+        return copy
+
+    def allocate(self, kind: int) -> int:
+        """The first index of a new, zeroed cell."""
+        cell = int(self.kinds.argmin())
+        if self.kinds[cell] != FREE:
+            raise OverflowError("the filter's state is full")
+        self.kinds[cell] = kind
+        self.size = max(self.size, 2 * cell + 2)
+        return 2 * cell
+
+    def release(self, slot: int) -> None:
+        """Marginalise a cell out."""
+        self.mean[slot : slot + 2] = 0
+        self.covariance[slot : slot + 2, : self.size] = 0
+        self.covariance[: self.size, slot : slot + 2] = 0
+        self.kinds[slot // 2] = FREE
+        while self.size and self.kinds[self.size // 2 - 1] == FREE:
+            self.size -= 2
+
+    def assign(
+        self, slot: int, value: Vector, sources: Indices, jacobian: Matrix, noise: Matrix
+    ) -> None:
+        """Set the numbers from `slot` on to a function of `sources`, which may include them.
+
+        This is prediction, cloning and augmentation alike. It costs rows, not the whole matrix.
+        """
+        self.mean[slot : slot + value.size] = value
+        _transform(self.covariance, self.size, slot, sources, jacobian, noise)
+
+    def add_products(self, one: Matrix, other: Matrix) -> None:
+        """Add oneᵀ other and its transpose to the covariance. Both have a few rows of `size`."""
+        left = np.zeros((2 * len(one), padded(self.size)))
+        left[: len(one), : self.size], left[len(one) :, : self.size] = one, other
+        _add_symmetric(self.covariance, left, np.roll(left, len(one), axis=0))
+
+    def define_stretch(self, points: Indices) -> None:
+        """Let STRETCH be the error in the spread of these cells, for the next invariant update."""
+        _define_stretch(self.mean, self.covariance, self.size, points)
+
+    def update(
+        self, indices: IndexRows, jacobian: Matrix, residual: Vector, noise: Vector, invariant: bool
+    ) -> None:
+        """Fuse independent scalar measurements at once."""
+        _update(
+            self.mean, self.covariance, self.kinds, self.size,
+            indices, jacobian, residual, noise, invariant,
+        )  # fmt: skip
+
+
+@kernel
+def _transform(
+    covariance: Matrix, size: int, slot: int, sources: Indices, jacobian: Matrix, noise: Matrix
+) -> None:
+    count = jacobian.shape[0]
+    rows, corner = np.zeros((count, size)), np.empty((count, count))
+    for r in range(count):
+        row = rows[r]
+        for k in range(sources.size):
+            source, weight = covariance[sources[k]], jacobian[r, k]
+            for i in range(size):
+                row[i] += weight * source[i]
+        for c in range(r + 1):
+            total = noise[r, c]
+            for k in range(sources.size):
+                total += row[sources[k]] * jacobian[c, k]
+            corner[r, c] = corner[c, r] = total
+    for r in range(count):
+        for c in range(count):
+            rows[r, slot + c] = corner[r, c]
+        for i in range(size):
+            covariance[slot + r, i] = covariance[i, slot + r] = rows[r, i]
+
+
+@kernel
+def _add_symmetric(covariance: Matrix, left: Matrix, right: Matrix) -> None:
+    add_symmetric(covariance, left, right, left.shape[0])
+
+
+@kernel
+def _define_stretch(mean: Vector, covariance: Matrix, size: int, points: Indices) -> None:
+    sources, weights = np.empty(2 * points.size, np.int64), np.empty((1, 2 * points.size))
+    spread = 1e-4  # m²: points that all but coincide have no size to speak of
+    for axis in range(2):
+        middle = 0.0
+        for slot in points:
+            middle += mean[slot + axis] / points.size
+        for index, slot in enumerate(points):
+            offset = mean[slot + axis] - middle
+            sources[2 * index + axis], weights[0, 2 * index + axis] = slot + axis, offset
+            spread += offset * offset
+    for index in range(sources.size):
+        weights[0, index] /= spread
+    _transform(covariance, size, STRETCH, sources, weights, np.zeros((1, 1)))
+    if covariance[STRETCH, STRETCH] > 0.5**2:  # nor have points that are less sure than apart
+        _transform(covariance, size, STRETCH, sources[:0], weights, np.zeros((1, 1)))
+    mean[STRETCH] = 0.0
+
+
+@inlined
+def _project_cross(cross: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
+    """H P Hᵀ from H P."""
+    count, width = indices.shape
+    result = np.empty((count, count))
+    for r in range(count):
+        for c in range(r + 1):
+            result[r, c] = 0.0
+        for k in range(width):
+            index, weight = np.uint64(indices[r, k]), jacobian[r, k]
+            for c in range(r + 1 if weight != 0 else 0):
+                result[r, c] += weight * cross[c, index]
+        for c in range(r):
+            result[c, r] = result[r, c]
+    return result
+
+
+@kernel
+def projected_covariance(covariance: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
+    """H P Hᵀ."""
+    used, places = distinct(indices, covariance.shape[0])
+    small, rows = np.zeros((used.size, padded(used.size))), np.empty_like(indices)
+    for r in range(used.size):
+        for c in range(used.size):
+            small[r, c] = covariance[np.uint64(used[r]), np.uint64(used[c])]
+    for r in range(rows.shape[0]):
+        for k in range(rows.shape[1]):
+            rows[r, k] = places[np.uint64(indices[r, k])]
+    cross = np.empty((rows.shape[0], small.shape[1]))
+    combine_rows(small, rows, jacobian, cross)
+    return _project_cross(cross, rows, jacobian)
+
+
+@inlined
+def rows_of(indices: IndexRows, jacobian: Matrix, rows: Indices) -> tuple[IndexRows, Matrix]:
+    """These rows of a sparse Jacobian. numba's own indexing is slow to compile and to run."""
+    shape = rows.size, indices.shape[1]
+    some_indices, some_values = np.empty(shape, np.int64), np.empty(shape)
+    for r in range(shape[0]):
+        for k in range(shape[1]):
+            some_indices[r, k], some_values[r, k] = indices[rows[r], k], jacobian[rows[r], k]
+    return some_indices, some_values
+
+
+@borrowing
+def variance_of(covariance: Matrix, indices: IndexRows, jacobian: Matrix, row: int) -> float:
+    """One number on the diagonal of H P Hᵀ."""
+    total = 0.0
+    for a in range(indices.shape[1]):
+        if jacobian[row, a] != 0:
+            index, inner = np.uint64(indices[row, a]), 0.0
+            for b in range(indices.shape[1]):
+                inner += covariance[index, np.uint64(indices[row, b])] * jacobian[row, b]
+            total += jacobian[row, a] * inner
+    return total
+
+
+@kernel
+def whitener(projected: Matrix, noise: Vector) -> Matrix:
+    """The inverse of the Cholesky factor of `projected` plus the diagonal `noise`."""
+    count = noise.size
+    # Row r of `upper` is column r of the factor, so that every inner loop runs along a row.
+    upper, inverse = projected.copy(), np.zeros((count, count))
+    for r in range(count):
+        # Rounding can make a perfectly known direction's variance slightly negative.
+        scale = inverse[r, r] = 1 / math.sqrt(max(upper[r, r], 0.0) + noise[r])
+        for c in range(r):
+            inverse[r, c] *= scale
+        for c in range(r + 1, count):
+            upper[r, np.uint64(c)] *= scale
+        for later in range(r + 1, count):
+            weight, at = upper[r, np.uint64(later)], np.uint64(later)
+            for c in range(at, np.uint64(count)):
+                upper[at, c] -= weight * upper[r, c]
+            for c in range(r + 1):
+                inverse[at, c] -= weight * inverse[r, c]
+    return inverse
+
+
+@kernel
+def solve_whitened(whiten: Matrix, vector: Vector) -> Vector:
+    """S⁻¹ times `vector`, given the whitener of S."""
+    result = np.zeros(vector.size)
+    for r in range(vector.size):
+        total = 0.0
+        for c in range(r + 1):
+            total += whiten[r, c] * vector[c]
+        for c in range(r + 1):
+            result[c] += whiten[r, c] * total
+    return result
+
+
+@kernel
+def exp_sim2(kinds: Indices, step: Vector) -> None:
+    """Turn a tangent `step` into the change that it makes: the exponential map of Sim(2)."""
+    twist, stretch = complex(step[STRETCH], step[YAW]), step[STRETCH]
+    spiral = (cmath.exp(twist) - 1) / twist if abs(twist) > 1e-6 else 1 + twist / 2
+    shrink = -math.expm1(-stretch) / stretch if stretch else 1.0
+    for x in range(0, step.size, 2):
+        if kinds[x // 2] == POINT:
+            moved = spiral * complex(step[x], step[x + 1])
+            step[x], step[x + 1] = moved.real, moved.imag
+        elif kinds[x // 2] == RAY:
+            step[x + 1] *= shrink
+
+
+@inlined
+def _transport_covariance(
+    covariance: Matrix, kinds: Indices, step: Vector, left: Matrix, right: Matrix, count: int
+) -> None:
+    """Four more rows, that carry the covariance along with the mean.
+
+    Bearings see neither a turn nor a stretch of the whole map. Those two directions move with
+    the mean, and a covariance left behind would let later bearings seem to measure them. So
+    P <- A P Aᵀ, where A adds each direction's change times the error in YAW or STRETCH.
+    """
+    size, axes = step.size, (YAW, STRETCH)
+    changes, columns = right[count : count + 2], right[count + 2 : count + 4]
+    changes[:], columns[:], left[count:] = 0.0, 0.0, 0.0
+    for x in range(0, size, 2):
+        if kinds[x // 2] == POINT:
+            changes[0, x], changes[0, x + 1] = -step[x + 1], step[x]
+            changes[1, x], changes[1, x + 1] = step[x], step[x + 1]
+        elif kinds[x // 2] == RAY:
+            changes[1, x + 1] = -step[x + 1]
+    for k in range(2):
+        column = columns[k]
+        for i in range(size):
+            column[i] = covariance[axes[k], i]
+        for r in range(count):
+            gain, weight = right[r], right[r, axes[k]]
+            for i in range(size):
+                column[i] -= weight * gain[i]
+        with_yaw, with_stretch = column[YAW] / 2, column[STRETCH] / 2
+        for i in range(size):
+            column[i] += with_yaw * changes[0, i] + with_stretch * changes[1, i]
+            left[count + k, i], left[count + 2 + k, i] = column[i], changes[k, i]
+
+
+@kernel
+def _update(
+    mean: Vector,
+    covariance: Matrix,
+    kinds: Indices,
+    size: int,
+    indices: IndexRows,
+    jacobian: Matrix,
+    residual: Vector,
+    noise: Vector,
+    invariant: bool,
+) -> None:
+    count, width = residual.size, padded(size)
+    # `left` holds H P at first. `right` is the whitened gain, and has four rows to spare.
+    left, right = np.empty((count + 4, width)), np.empty((count + 4, width))
+    combine_rows(covariance, indices, jacobian, left)
+    whiten = whitener(_project_cross(left, indices, jacobian), noise)
+    upper, step = np.zeros((count, (count + 3) // 4 * 4)), np.zeros(size)
+    for r in range(count):
+        for c in range(r + 1):
+            upper[c, r] = whiten[r, c]
+    multiply_lower(upper, left[:count], right)
+    for r in range(count):
+        whitened = 0.0
+        for c in range(r + 1):
+            whitened += whiten[r, c] * residual[c]
+        for i in range(size):
+            step[i] += whitened * right[r, i]
+        for i in range(width):
+            left[r, i] = -right[r, i]
+    if invariant:
+        exp_sim2(kinds, step)
+        _transport_covariance(covariance, kinds, step, left, right, count)
+    add_symmetric(covariance, left, right, count + 4 * invariant)
+    for i in range(size):
+        mean[i] += step[i]

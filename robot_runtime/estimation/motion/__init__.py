@@ -1,0 +1,1 @@
+"""The motion model: odometry in, relative poses with covariances out."""

@@ -1,0 +1,1 @@
+"""`stereo-odometry`: motion from stereo tracks, refined in a sliding window."""

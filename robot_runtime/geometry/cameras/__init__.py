@@ -1,0 +1,1 @@
+"""Camera models: projection, its inverse and their Jacobians."""

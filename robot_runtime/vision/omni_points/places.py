@@ -1,0 +1,102 @@
+"""The place index: histograms of a panorama's Gaussian derivatives, compared by χ².
+
+Derivatives are taken round the vertical and along it, and counted in bands of elevation. So a
+signature changes with the place, but not with the heading.
+"""
+
+import cv2
+import numpy as np
+
+from robot_runtime.compiled import IndexRows, Indices, Vector, kernel, summing_kernel
+from robot_runtime.vision.omni_points.patches import Line, Plane
+
+Signature = Line
+
+SCALES = (1.0, 2.5)  # of the Gaussians, in the panorama's pixels
+ORDERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+BANDS, BINS = 4, 7
+LENGTH = len(SCALES) * len(ORDERS) * BANDS * BINS
+FAINT, STRONG = 0.006, 0.15  # of a derivative; the bins widen from the first to the second
+WRAP = 10  # columns
+
+
+def signature_of(panorama: Plane) -> Signature:
+    """It sums to 1. NaN in the panorama is left out."""
+    seen = np.isfinite(panorama)
+    around = np.pad(
+        np.stack([np.nan_to_num(panorama), seen]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
+    )
+    bands, counts = np.where(seen, np.arange(len(seen))[:, None] * BANDS // len(seen), -1), []
+    for scale in SCALES:
+        grey, weight = (cv2.GaussianBlur(part, (0, 0), scale) for part in around)
+        smooth = grey / np.maximum(weight, 1e-6)
+        for x, y in ORDERS:
+            gain = scale ** (x + y) * 2.0 ** (x + y - 4)
+            slopes = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP]
+            shares = np.arcsinh(slopes / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))
+            counts.append(_tally(shares, bands))
+    whole = np.concatenate(counts)
+    return np.asarray(whole / max(whole.sum(), 1), np.float32)
+
+
+@kernel
+def _tally(shares: Plane, bands: IndexRows) -> Vector:
+    """Each is shared between two bins of its band, so that noise moves little. Band -1 is none."""
+    counts, one = np.zeros(BANDS * BINS), np.float32(1)
+    for r in range(shares.shape[0]):
+        for c in range(shares.shape[1]):
+            if bands[r, c] >= 0:
+                at = (min(max(shares[r, c], -one), one) + one) * np.float32((BINS - 1.001) / 2)
+                low, over = np.uint64(bands[r, c] * BINS + int(at)), at - int(at)
+                counts[low] += 1 - over
+                counts[low + np.uint64(1)] += over
+    return counts
+
+
+@summing_kernel
+def chi_square(stored: Plane, signature: Signature) -> Vector:
+    """From 0 for the same histograms to 1 for ones that share no bin."""
+    distances = np.empty(len(stored))
+    for n in range(len(stored)):
+        row, total = stored[n], np.float32(0)
+        for i in range(signature.size):
+            gap = row[i] - signature[i]
+            total += gap * gap / (row[i] + signature[i] + np.float32(1e-12))
+        distances[n] = total / 2
+    return distances
+
+
+class PlaceIndex:
+    """Places are numbered in the order in which they were stored."""
+
+    def __init__(self, signatures: Plane | None = None) -> None:
+        empty = np.zeros((0, LENGTH), np.float32)
+        self._storage = self.signatures = empty if signatures is None else signatures.copy()
+
+    def __len__(self) -> int:
+        return len(self.signatures)
+
+    def add(
+        self, signature: Signature, duplicate: float = 0.0, among: Indices | None = None
+    ) -> int | None:
+        """The new place, or None if one of `among`, or of all, is nearer than `duplicate`."""
+        rivals = self.signatures if among is None else self.signatures[among]
+        if duplicate and (chi_square(rivals, signature) < duplicate).any():
+            return None
+        count = len(self)
+        if count == len(self._storage):
+            room = np.zeros((count // 2 + 16, LENGTH), np.float32)
+            self._storage = np.concatenate([self.signatures, room])
+        self._storage[count], self.signatures = signature, self._storage[: count + 1]
+        return count
+
+    def query(
+        self, signature: Signature, most: int, among: Indices | None = None
+    ) -> tuple[Indices, Vector]:
+        """The most alike places and their distances, nearest first."""
+        distances = chi_square(self.signatures, signature)
+        places = np.arange(len(distances)) if among is None else among[among < len(distances)]
+        if len(places) > most:
+            places = places[np.argpartition(distances[places], most)[:most]]
+        places = places[np.lexsort((places, distances[places]))]
+        return places, distances[places]
