@@ -7,18 +7,22 @@ import numpy as np
 from robot_runtime.compiled import Indices, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.stereo.history import History
-from robot_runtime.estimation.stereo_ekf.filter import FEWEST, OFFSET, PointFilter
-from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.estimation.stereo.history import StereoRunHistory
+from robot_runtime.estimation.stereo_ekf.filter import FEWEST, OFFSET, StereoEkf
+from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.landmarks import MOST_FOLLOWED, SAME_FEATURE, Landmarks
+from robot_runtime.pipelines.stereo.klt_recognition import KltPlaceRecognizer, Nearby, Recognition
+from robot_runtime.pipelines.stereo.klt_tracking import (
+    MOST_FOLLOWED,
+    SAME_FEATURE,
+    KltLandmarkTracker,
+)
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
-from robot_runtime.pipelines.stereo.recall import Nearby, Recall, Recognition
 from robot_runtime.vision.stereo.appearance import APPEARANCE, check_appearances
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
@@ -43,19 +47,19 @@ class KltPipeline(StereoPipeline):
         super().__init__(configuration)
         stored = len(saved.tables.get("places.pose", np.zeros(0)).ravel()) // 3 if saved else 0
         most = max(configuration.filter.max_landmarks // 5, min(stored, MOST_SAVED_PLACES))
-        self._filter = PointFilter(
+        self._filter = StereoEkf(
             self._head.camera, self._timeline.path, configuration.wheels.noise,
             most + 2 * (MOST_FOLLOWED + MOST_REVIVED), self._rejected, validates,
         )  # fmt: skip
-        self._places = Places(self._filter, most, APPEARANCE.descr)
+        self._places = EkfKeyframeMap(self._filter, most, APPEARANCE.descr)
         self._frozen = saved if configuration.map.frozen else None
         self._loaded = saved.landmarks if saved else None
         if saved:
             self._places.load(saved.tables, self._frozen is not None)
             check_appearances(self._places.table.rows)
-        self._landmarks = Landmarks(self._filter, self._places, self._rejected, sifts)
-        self._recall = Recall(self._filter, self._places)
-        self._history: History | None = None
+        self._landmarks = KltLandmarkTracker(self._filter, self._places, self._rejected, sifts)
+        self._recall = KltPlaceRecognizer(self._filter, self._places)
+        self._history: StereoRunHistory | None = None
         self._lost = saved is not None
         self._unsure_until = self._looped_at = self._slipped_at = -math.inf
         self._tracked_travel, self._map_in_view = 0.0, False
@@ -77,7 +81,7 @@ class KltPipeline(StereoPipeline):
         return SavedMap(self._configuration.pipeline, self.map(), tables)
 
     def remember(self) -> None:
-        self._history = History(self._head.camera, planar=True, loaded=self._loaded)
+        self._history = StereoRunHistory(self._head.camera, planar=True, loaded=self._loaded)
 
     def refine(self) -> Refined:
         assert self._history is not None

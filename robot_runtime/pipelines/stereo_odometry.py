@@ -5,9 +5,9 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.stereo.expectation import Expectation
-from robot_runtime.estimation.stereo.history import History, Sighted, nothing_seen
-from robot_runtime.estimation.stereo_odometry.integrator import Drift
-from robot_runtime.estimation.stereo_odometry.window import Offset
+from robot_runtime.estimation.stereo.history import Sighted, StereoRunHistory, nothing_seen
+from robot_runtime.estimation.stereo_odometry.integrator import PoseIntegrator
+from robot_runtime.estimation.stereo_odometry.window import DisparityOffset
 from robot_runtime.geometry.se3 import (
     adjoint,
     in_map_axes,
@@ -20,9 +20,9 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.odometer import PROVEN_AGE, StereoOdometer
+from robot_runtime.pipelines.stereo.odometry_map import MapLocalisation, OdometryMap
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
-from robot_runtime.pipelines.stereo.trail import Fix, Trail
+from robot_runtime.pipelines.stereo.visual_odometry import PROVEN_AGE, StereoVisualOdometry
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
@@ -42,14 +42,16 @@ class OdometryPipeline(StereoPipeline):
         self, configuration: Configuration, saved: SavedMap | None = None, maps: bool = True
     ) -> None:
         super().__init__(configuration, needs_wheels=False)
-        self._odometer = StereoOdometer(self._head.camera, self._rejected)
+        self._odometer = StereoVisualOdometry(self._head.camera, self._rejected)
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
-        self._drift, self._odom = Drift(), np.eye(4)
-        self._trail, self._saved = Trail(self._head.camera, saved), saved
+        self._drift, self._odom = PoseIntegrator(), np.eye(4)
+        self._trail, self._saved = OdometryMap(self._head.camera, saved), saved
         self._maps, self._lost = maps and not configuration.map.frozen, saved is not None
-        self._offer: Drift | None = None  # where one view has put the robot, carried along since
+        self._offer: PoseIntegrator | None = (
+            None  # where one view has put the robot, carried along since
+        )
         self._map_error = np.zeros((3, 3))
-        self._history: History | None = None
+        self._history: StereoRunHistory | None = None
         self._seen: Sighted = nothing_seen()
 
     @property
@@ -58,7 +60,7 @@ class OdometryPipeline(StereoPipeline):
         return not self._failures
 
     @property
-    def offset(self) -> Offset:
+    def offset(self) -> DisparityOffset:
         """Of the disparities. It goes on learning."""
         return self._odometer.window.offset
 
@@ -70,7 +72,9 @@ class OdometryPipeline(StereoPipeline):
 
     def remember(self) -> None:
         loaded = self._saved.landmarks if self._saved else None
-        self._history = History(self._head.camera, planar=False, loaded=loaded, cuts_tracks=True)
+        self._history = StereoRunHistory(
+            self._head.camera, planar=False, loaded=loaded, cuts_tracks=True
+        )
 
     def refine(self) -> Refined:
         assert self._history is not None
@@ -145,7 +149,7 @@ class OdometryPipeline(StereoPipeline):
             self._drift.put(pose, covariance)
             self._lost = False
         else:
-            self._offer = Drift()
+            self._offer = PoseIntegrator()
             self._offer.put(pose, covariance)
             return
         self._map_error = fix.map_error
@@ -156,7 +160,7 @@ class OdometryPipeline(StereoPipeline):
             np.vstack([variances, np.ones((len(fix.ids), 3))]),
         )
 
-    def _on_robot(self, fix: Fix) -> tuple[Matrix, Matrix]:
+    def _on_robot(self, fix: MapLocalisation) -> tuple[Matrix, Matrix]:
         mount = self._head.camera.robot_from_camera
         carry = adjoint(mount)
         return fix.map_from_camera @ inverse(mount), carry @ fix.covariance @ carry.T + LEAST_FIX

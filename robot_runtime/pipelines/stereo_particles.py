@@ -10,14 +10,14 @@ from robot_runtime.estimation.fastslam.association import LEAST_AGREEING, Sight
 from robot_runtime.estimation.fastslam.slam import ParticleSlam
 from robot_runtime.estimation.fastslam.tracker import Step
 from robot_runtime.estimation.stereo.expectation import Expectation
-from robot_runtime.estimation.stereo.history import History
+from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.odometer import StereoOdometer
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
+from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
 
@@ -32,10 +32,10 @@ class ParticlePipeline(StereoPipeline):
         self._sift, tables = StereoSift(), saved.tables if saved else None
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
         # The particles are too coarse to show an offset in the disparities, and this is not.
-        self._odometer = StereoOdometer(self._head.camera, Counter())
+        self._odometer = StereoVisualOdometry(self._head.camera, Counter())
         self._offset = self._odometer.window.offset
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
-        self._history: History | None = None
+        self._history: StereoRunHistory | None = None
         self._step: Step | None = None  # of the frame just used
         self._measurements = np.zeros((0, 3))  # of the last view
 
@@ -49,7 +49,9 @@ class ParticlePipeline(StereoPipeline):
         return SavedMap(self._configuration.pipeline, self.map(), self._slam.tables())
 
     def remember(self) -> None:
-        self._history = History(self._head.camera, True, self.map() if self._slam.lost else None)
+        self._history = StereoRunHistory(
+            self._head.camera, True, self.map() if self._slam.lost else None
+        )
 
     def refine(self) -> Refined:
         assert self._history is not None, "call remember first"

@@ -16,11 +16,11 @@ SUBJECT = "stereo"
 def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
     """Judges the last pair among `images`."""
     # These compile kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.stereo.pairs import Pairing, StereoRig
+    from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoRig
     from robot_runtime.pipelines.stereo.pipeline import REASONS
     from robot_runtime.vision.stereo.tracks import StereoFrame
 
-    pairing, head = Pairing(Counter()), StereoRig(settings)
+    pairing, head = PairSynchroniser(Counter()), StereoRig(settings)
     pairs = [pair for image in images for pair in pairing.add(image)]
     if not pairs:
         return Finding("problem", SUBJECT, "there is no pair to check. Mend the cameras first")

@@ -8,21 +8,21 @@ from numerics import dense, numerical_jacobian, random_covariance
 
 from robot_runtime.estimation.core.ekf import whitener
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
-from robot_runtime.estimation.stereo.location import Pairings, locate
+from robot_runtime.estimation.stereo.bundle import BundleObservations, StereoBundle
+from robot_runtime.estimation.stereo.planar_ransac import StereoCorrespondences, ransac_planar_pose
+from robot_runtime.estimation.stereo.regions import region_votes
 from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, reproject
-from robot_runtime.estimation.stereo.votes import votes_of
 from robot_runtime.estimation.stereo_ekf import validation
-from robot_runtime.estimation.stereo_ekf.filter import SEEN_FROM, PointFilter
-from robot_runtime.estimation.stereo_ekf.keyframes import Places
-from robot_runtime.estimation.stereo_odometry.integrator import Drift
+from robot_runtime.estimation.stereo_ekf.filter import SEEN_FROM, StereoEkf
+from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
+from robot_runtime.estimation.stereo_odometry.integrator import PoseIntegrator
 from robot_runtime.estimation.stereo_odometry.motion_fit import (
     Matches,
     fit_motion,
     fit_rejecting,
     fit_rigid,
 )
-from robot_runtime.estimation.stereo_odometry.window import Offset, Window
+from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se3 import inverse, local, mounting, retract
 from robot_runtime.geometry.se3 import pose_from_planar as planar
@@ -48,7 +48,7 @@ def new_filter(room=40):
     path = OdometryBuffer(Counter())
     for time in np.arange(0, 5, 0.1):
         path.add(Odometry(time, time, 0.0, 0.0))
-    return PointFilter(CAMERA, path, 1.0, room, Counter())
+    return StereoEkf(CAMERA, path, 1.0, room, Counter())
 
 
 def test_the_reprojection_jacobians():
@@ -103,7 +103,10 @@ def test_the_papers_fit_drops_wrong_matches():
 
 
 def matches_of(rays, measurements):
-    variances, votes = np.full(measurements.shape, SIGMA**2), votes_of(measurements, CAMERA.focal)
+    variances, votes = (
+        np.full(measurements.shape, SIGMA**2),
+        region_votes(measurements, CAMERA.focal),
+    )
     return Matches(rays[:, 1:].copy(), np.zeros(len(rays)), measurements, variances, votes)
 
 
@@ -131,7 +134,7 @@ def test_a_walker_with_most_of_the_corners_is_outvoted():
 def window_after(random, views, offset=0.0):
     """Returns it, and the covariance of its newest step."""
     rays, pose, ids = scattered(random, 60)[1], np.eye(4), np.arange(60)
-    window, variances = Window(CAMERA, pose, Offset()), np.full((60, 3), SIGMA**2)
+    window, variances = StereoWindow(CAMERA, pose, DisparityOffset()), np.full((60, 3), SIGMA**2)
     window.add_points(ids, seen(rays, pose, random) + np.array([0, 0, offset]), variances)
     for _ in range(views):
         pose = pose @ STEP
@@ -160,7 +163,7 @@ def test_the_window_finds_an_offset_in_the_disparities():
 
 def test_drift_is_honest_about_random_steps():
     random, noise = np.random.default_rng(5), np.diag([0.01, 0.01, 0.01, 0.02, 0.02, 0.02]) ** 2
-    drift, squares = Drift(), []
+    drift, squares = PoseIntegrator(), []
     for _ in range(20):
         drift = drift.after(STEP, noise, by_wheels=False)
     for _ in range(150):
@@ -204,9 +207,11 @@ def test_a_pose_is_found_among_mostly_wrong_pairings():
     rays = rays @ (planar(pose) @ CAMERA.robot_from_camera).T
     points, ids = rays[:, :3] / rays[:, 3:], np.arange(40)
     points[15:] = random.permutation(points[15:]) + random.normal(0, 0.3, (25, 3))
-    pairings = Pairings(ids, random.normal(measurements, SIGMA), ids, points, np.zeros((40, 3, 3)))
-    found = locate(CAMERA, pairings, np.full(3, SIGMA**2), random)
-    assert found.agreeing.max() < 15 and len(found.agreeing) >= 13
+    pairings = StereoCorrespondences(
+        ids, random.normal(measurements, SIGMA), ids, points, np.zeros((40, 3, 3))
+    )
+    found = ransac_planar_pose(CAMERA, pairings, np.full(3, SIGMA**2), random)
+    assert found.inliers.max() < 15 and len(found.inliers) >= 13
     assert (np.abs(found.pose - pose) < 4 * np.sqrt(found.covariance.diagonal())).all()
 
 
@@ -215,7 +220,7 @@ def test_merging_places_moves_no_landmark_and_loses_no_doubt():
     measurements = scattered(random, 3)[0]
     for most in (2, 10):
         estimator = new_filter()
-        places = Places(estimator, most, [])
+        places = EkfKeyframeMap(estimator, most, [])
         landmarks = np.zeros(3, places.table.rows.dtype)
         for time in (0.0, 2.4, 4.8):
             estimator.advance(time)
@@ -232,7 +237,7 @@ def test_merging_places_moves_no_landmark_and_loses_no_doubt():
 
 def test_a_landmark_replaces_a_stale_rival_once_and_a_fresh_one_never():
     estimator = new_filter()
-    places = Places(estimator, 2, [])
+    places = EkfKeyframeMap(estimator, 2, [])
     estimator.advance(0.0)
     places.settle()
     three = np.array([[100.0, 100, 8], [200, 100, 8], [150, 180, 8]])
@@ -252,8 +257,8 @@ def test_the_bundle_jacobians():
     measurements = np.vstack([seen(rays, pose @ CAMERA.robot_from_camera) for pose in poses])
     views, ids = np.repeat(range(3), 4), np.tile(range(4), 3)
     loaded = Map(0.0, np.arange(2), rays[:2, :3] / rays[:2, 3:], np.zeros((2, 3, 3)))
-    bundle = Bundle(
-        CAMERA, poses, Sightings(views, ids, measurements, np.ones((12, 3))), True, loaded
+    bundle = StereoBundle(
+        CAMERA, poses, BundleObservations(views, ids, measurements, np.ones((12, 3))), True, loaded
     )
     size, rows = bundle.equations.size, bundle.linearise(bundle.start)
     analytic = [

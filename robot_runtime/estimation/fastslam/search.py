@@ -10,7 +10,7 @@ from robot_runtime.estimation.fastslam.consensus import Consensus
 from robot_runtime.estimation.fastslam.landmarks import Landmarks
 from robot_runtime.estimation.fastslam.places import as_triple
 from robot_runtime.estimation.fastslam.rays import within_reach
-from robot_runtime.estimation.stereo.location import Pairings, locate
+from robot_runtime.estimation.stereo.planar_ransac import StereoCorrespondences, ransac_planar_pose
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se2 import between, compose, wrap
 
@@ -59,19 +59,19 @@ class Search:
         if len(features) < LEAST_AGREEING:
             return None
         alike, seen = rows[nearest[features]], view.measurements[features]
-        pairings = Pairings(
+        pairings = StereoCorrespondences(
             features, within_reach(self._camera, seen), alike, *landmarks.points(alike)
         )
         rocking = self._consensus.tilt_slopes(seen) ** 2 @ self._consensus.rocking
         variances = (SLACK * view.variances[features] + rocking).mean(axis=0)
-        location = locate(self._camera, pairings, variances, self._random)
-        if location is None or len(location.agreeing) < LEAST_AGREEING:
+        location = ransac_planar_pose(self._camera, pairings, variances, self._random)
+        if location is None or len(location.inliers) < LEAST_AGREEING:
             return None
         guess = view, location.pose, location.covariance + SLIPPING
         agreed = self._association.agree(self._association.neighbours(rows, *guess), *guess)
         if agreed is None or agreed[0].agrees.sum() < LEAST_FITTING:
             return None
-        place = np.bincount(landmarks.rows["place"][alike[location.agreeing]]).argmax()
+        place = np.bincount(landmarks.rows["place"][alike[location.inliers]]).argmax()
         return Found(agreed[0].pose, agreed[0].spread, int(place))
 
     def note(self, found: Found | None, pose: Vector) -> None:

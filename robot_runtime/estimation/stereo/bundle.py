@@ -24,7 +24,7 @@ BEHIND = 1e4  # the chi-square of a point behind the camera
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Sightings:
+class BundleObservations:
     """One row each, in order of view."""
 
     views: Indices
@@ -33,11 +33,11 @@ class Sightings:
     weights: Matrix  # one over each deviation
 
 
-class Bundle:
+class StereoBundle:
     """The first view is fixed, unless landmarks of a `loaded` map are seen."""
 
     def __init__(
-        self, camera: StereoCamera, poses: Stack, sightings: Sightings, planar: bool,
+        self, camera: StereoCamera, poses: Stack, sightings: BundleObservations, planar: bool,
         loaded: Map | None,
     ) -> None:  # fmt: skip
         """`poses` are map_from_robot."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.least_squares.descent import minimise
-from robot_runtime.estimation.stereo.bundle import Bundle, Sightings
+from robot_runtime.estimation.stereo.bundle import BundleObservations, StereoBundle
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se3 import (
@@ -41,7 +41,7 @@ class _Frame:
     lost: bool
 
 
-class History:
+class StereoRunHistory:
     """`loaded` is the saved map that the run is on, whose landmarks then give the frame.
 
     `cuts_tracks` is for ids that nothing holds to one point, and which creep in a long track.
@@ -107,8 +107,10 @@ class History:
         if self._cuts_tracks:
             chosen, ids = _in_pieces(ids)
             views, table = views[chosen], table[chosen]
-        sightings = Sightings(views, ids, table[:, :3] - (0, 0, offset), table[:, 3:] ** -0.5)
-        bundle = Bundle(self._camera, poses, sightings, self._planar, self._loaded)
+        sightings = BundleObservations(
+            views, ids, table[:, :3] - (0, 0, offset), table[:, 3:] ** -0.5
+        )
+        bundle = StereoBundle(self._camera, poses, sightings, self._planar, self._loaded)
         ranks, firsts = _ranks(ids)
         returns, estimate = views - views[firsts] > ranks + LONGEST_GAP, bundle.start
         for lenient in (*LENIENT_TOLERANCES, TOLERANCE) if returns.any() else (TOLERANCE,):

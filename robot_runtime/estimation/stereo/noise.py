@@ -11,7 +11,7 @@ RATE = 0.05
 QUIETEST, NOISIEST = 0.5, 16.0
 
 
-class MeasurementNoise:
+class StereoNoiseModel:
     """Learns one factor on the variances from the residuals, as lenses and calibrations differ."""
 
     def __init__(self) -> None:

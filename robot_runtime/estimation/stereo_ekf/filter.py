@@ -22,8 +22,8 @@ from robot_runtime.estimation.core.ekf import (
 from robot_runtime.estimation.motion.delay import DelayEstimator
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
-from robot_runtime.estimation.stereo.noise import MeasurementNoise
-from robot_runtime.estimation.stereo.votes import votes_of
+from robot_runtime.estimation.stereo.noise import StereoNoiseModel
+from robot_runtime.estimation.stereo.regions import region_votes
 from robot_runtime.estimation.stereo_ekf.validation import gate, misfits_among, validate
 from robot_runtime.geometry.cameras.stereo import StereoCamera, project_from_plane
 from robot_runtime.geometry.covariance import CHI2_3DOF_99, rotations
@@ -50,7 +50,7 @@ SEEN_FROM = np.array([0, 1, YAW, TILT, TILT + 1, OFFSET])  # the first columns o
 _XYZ = np.arange(3)
 
 
-class PointFilter:
+class StereoEkf:
     """Without `validates`, sightings pass a plain gate, as in the paper's comparison."""
 
     def __init__(
@@ -65,7 +65,7 @@ class PointFilter:
         self.state.allocate(OTHER)
         for index, sigma in SIGMAS.items():
             self.state.covariance[index, index] = sigma**2
-        self.noise, self._delay = MeasurementNoise(), DelayEstimator(path.delay)
+        self.noise, self._delay = StereoNoiseModel(), DelayEstimator(path.delay)
         self._random = np.random.default_rng(0)
         self.slipping = False  # the last sightings overruled the wheels
         self._offset_is_free = False
@@ -119,7 +119,7 @@ class PointFilter:
         spread = projected_covariance(self.state.covariance, indices, jacobian) + np.diag(
             variances.ravel()
         )
-        votes = votes_of(measurements, self.camera.focal)
+        votes = region_votes(measurements, self.camera.focal)
         agreeing, self.slipping = self._choose(residuals, spread, votes), False
         if self._validates and votes @ agreeing < OVERRULING_SHARE * votes.sum():
             # Try again as if the wheels had slipped, or the robot had been carried.

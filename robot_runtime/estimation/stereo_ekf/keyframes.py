@@ -20,7 +20,7 @@ from robot_runtime.estimation.core.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.stereo_ekf.filter import PointFilter
+from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.covariance import rotations, transport_jacobians
 from robot_runtime.geometry.se2 import wrap
@@ -40,10 +40,10 @@ STALE = 4  # misses, after which a landmark yields to a new one
 _POSE = np.arange(3)
 
 
-class Places:
+class EkfKeyframeMap:
     """`extra` are the fields that a landmark has besides those of LANDMARK."""
 
-    def __init__(self, estimator: PointFilter, most: int, extra: list[Any]) -> None:
+    def __init__(self, estimator: StereoEkf, most: int, extra: list[Any]) -> None:
         self._filter, self._state, self.most = estimator, estimator.state, most
         self.slots: Indices = np.zeros(0, np.int64)  # in the order in which they were made
         self.table = Table(np.zeros(0, np.dtype(LANDMARK + extra)))

@@ -19,7 +19,7 @@ WHEEL_BIASES = np.array([0.03, 0.06, 0.01, 0.015])
 BIASES = 7  # the direction is off two ways, and the turn in a metre about three axes
 
 
-class Drift:
+class PoseIntegrator:
     """Errors are changes of the pose, in its own frame."""
 
     def __init__(self) -> None:
@@ -31,8 +31,8 @@ class Drift:
     def covariance(self) -> Matrix:
         return self._random + self._biased @ self._biased.T
 
-    def after(self, step: Matrix, noise: Matrix, by_wheels: bool) -> "Drift":
-        result, carry = Drift(), adjoint(inverse(step))
+    def after(self, step: Matrix, noise: Matrix, by_wheels: bool) -> "PoseIntegrator":
+        result, carry = PoseIntegrator(), adjoint(inverse(step))
         result.pose = normalised(self.pose @ step)
         result._random, result._biased = (
             carry @ self._random @ carry.T + noise,

@@ -28,7 +28,7 @@ LINK_TOLERANCE = 20.0  # chi-square at which an expected step has lost half its 
 
 
 @dataclass(slots=True)
-class Offset:
+class DisparityOffset:
     """What is too much in every disparity, because the eyes have turned since they were calibrated.
 
     It would scale the whole path, and the parallax of near against far points shows it.
@@ -46,13 +46,13 @@ class Offset:
         self.pixels = estimate**3 / (estimate**2 + TRACKING_BIAS**2)
 
 
-class Window:
+class StereoWindow:
     """Poses are odom_from_camera, the oldest first and fixed. Points are in order of id.
 
     A point is y/x, z/x and 1/x in its anchor: a constant, the pose from which it was first seen.
     """
 
-    def __init__(self, camera: StereoCamera, pose: Matrix, offset: Offset) -> None:
+    def __init__(self, camera: StereoCamera, pose: Matrix, offset: DisparityOffset) -> None:
         self._camera, self.offset = camera, offset
         self.poses: Stack = pose[None].copy()
         # The step to each view as it was expected, and its deviations.

@@ -21,9 +21,9 @@ from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.camera_pipeline import TOLD_AFTER
 from robot_runtime.pipelines.common.pictures import Repeats
 from robot_runtime.pipelines.common.timeline import LATEST
-from robot_runtime.pipelines.stereo.odometer import StereoOdometer
-from robot_runtime.pipelines.stereo.pairs import Pairing, StereoPair, StereoRig
+from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoPair, StereoRig
 from robot_runtime.pipelines.stereo.pipeline import REASONS
+from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
 
 TOGETHER = 0.005  # s between a pair and a mirror frame that count as one instant
 SILENT_AFTER = 0.7  # s
@@ -41,8 +41,8 @@ class StereoLegs:
     ) -> None:
         self._path, self._rejected = path, rejected
         self._expectation = Expectation(path, configuration.wheels.noise)
-        self._pairing, self._head = Pairing(rejected), StereoRig(configuration.stereo)
-        self._odometer = StereoOdometer(self._head.camera, rejected)
+        self._pairing, self._head = PairSynchroniser(rejected), StereoRig(configuration.stereo)
+        self._odometer = StereoVisualOdometry(self._head.camera, rejected)
         self._pairs: deque[StereoPair] = deque()
         self._held: deque[Image] = deque()
         self._newest = self._stamp = -math.inf  # of the pairs taken, and of the last frame

@@ -34,7 +34,7 @@ class StereoPair:
     apart: bool = False  # both eyes send, but never together
 
 
-class Pairing:
+class PairSynchroniser:
     """Holds a picture until its partner comes, or will not."""
 
     def __init__(self, rejected: Counter[str]) -> None:

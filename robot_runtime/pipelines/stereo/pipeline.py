@@ -11,7 +11,7 @@ from robot_runtime.pipelines.common.camera_pipeline import CameraPipeline
 from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
 from robot_runtime.pipelines.interface import FrameObservations, Status
-from robot_runtime.pipelines.stereo.pairs import Pairing, StereoPair, StereoRig
+from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoPair, StereoRig
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 
 SCALE_SIGMA = 0.01  # the relative error that a calibrated baseline still has
@@ -41,7 +41,10 @@ class StereoPipeline(CameraPipeline[StereoPair]):
 
     def __init__(self, configuration: Configuration, needs_wheels: bool = True) -> None:
         super().__init__(configuration, needs_wheels)
-        self._pairing, self._head = Pairing(self._rejected), StereoRig(configuration.stereo)
+        self._pairing, self._head = (
+            PairSynchroniser(self._rejected),
+            StereoRig(configuration.stereo),
+        )
         self._repeats = Repeats()
         self._last: tuple[StereoPair, RectifiedPair | str] | None = None
 

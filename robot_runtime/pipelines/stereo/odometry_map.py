@@ -38,7 +38,7 @@ FEWEST, SHARE = 12, 0.3  # of the landmarks in view, that prove a pose
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Fix:
+class MapLocalisation:
     map_from_camera: Matrix
     covariance: Matrix  # of a change of the camera, against the map
     map_error: Matrix  # the covariance of the map's positions here
@@ -46,7 +46,7 @@ class Fix:
     measurements: Matrix
 
 
-class Trail:
+class OdometryMap:
     """Only the landmarks of a saved map are ever recognised, and they are never forgotten."""
 
     def __init__(self, camera: StereoCamera, saved: SavedMap | None) -> None:
@@ -94,7 +94,7 @@ class Trail:
     def tables(self) -> dict[str, Rows]:
         return columns_of("landmarks", self.table.rows)
 
-    def recognise(self, eyes: StereoFrame, features: TrackedFeatures) -> Fix | None:
+    def recognise(self, eyes: StereoFrame, features: TrackedFeatures) -> MapLocalisation | None:
         """Where the camera is, by its view alone."""
         camera, table = self._camera, self.table.rows
         owners, rows = hypotheses(eyes, features, self._outlines, None)
@@ -114,7 +114,7 @@ class Trail:
         guess = self._fit(found[close[middle]], looks[close[middle]], start)
         return guess and self.confirm(eyes, guess.map_from_camera)
 
-    def confirm(self, eyes: StereoFrame, map_from_camera: Matrix) -> Fix | None:
+    def confirm(self, eyes: StereoFrame, map_from_camera: Matrix) -> MapLocalisation | None:
         """Where the camera is, if the landmarks are within a few pixels of where this puts them."""
         looks, camera = self.table.rows[: self.loaded], self._camera
         points = np.column_stack([looks["point"], np.ones(len(looks))])
@@ -124,7 +124,7 @@ class Trail:
         fix = self._fit(found, looks[shown[kept]], map_from_camera)
         return fix if fix and len(fix.ids) >= max(FEWEST, SHARE * len(shown)) else None
 
-    def _fit(self, features: TrackedFeatures, looks: Rows, start: Matrix) -> Fix | None:
+    def _fit(self, features: TrackedFeatures, looks: Rows, start: Matrix) -> MapLocalisation | None:
         camera, local = self._camera, (looks["point"] - start[:3, 3]) @ start[:3, :3]
         ahead = local[:, 0] > camera.baseline
         looks, local, measurements = looks[ahead], local[ahead], measurements_of(features[ahead])
@@ -152,7 +152,7 @@ class Trail:
         )
         error = looks["covariance"][looks["covariance"].trace(0, 1, 2).argmin()]
         pose = start @ motion.earlier_from_later
-        return Fix(pose, covariance, error, looks["id"], measurements[motion.agreeing])
+        return MapLocalisation(pose, covariance, error, looks["id"], measurements[motion.agreeing])
 
     def _cubes_of(self, points: Matrix) -> list[tuple[int, ...]]:
         return list(map(tuple, (points // (CUBE * self._camera.baseline)).astype(int).tolist()))

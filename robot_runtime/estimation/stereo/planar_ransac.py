@@ -17,7 +17,7 @@ APART = 0.25  # metres between two landmarks that give a heading
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Pairings:
+class StereoCorrespondences:
     """One row each. A feature or a landmark may be in several, of which one at most is right."""
 
     features: Indices
@@ -28,15 +28,18 @@ class Pairings:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Location:
+class PlanarPoseFit:
     pose: Vector  # x, y, yaw
     covariance: Matrix
-    agreeing: Indices  # rows of the pairings, with no feature or landmark twice
+    inliers: Indices  # rows of the pairings, with no feature or landmark twice
 
 
-def locate(
-    camera: StereoCamera, pairings: Pairings, variances: Vector, random: np.random.Generator
-) -> Location | None:
+def ransac_planar_pose(
+    camera: StereoCamera,
+    pairings: StereoCorrespondences,
+    variances: Vector,
+    random: np.random.Generator,
+) -> PlanarPoseFit | None:
     """The pose that most pairings agree on. `variances` are those of a measurement."""
     if len(pairings.points) < 3:
         return None
@@ -54,7 +57,7 @@ def locate(
     rows = rows[misfits[rows] < CHI2_3DOF_99]
     if len(rows) < 3 or not factorise(information.copy()):
         return None
-    return Location(pose, np.asarray(np.linalg.inv(information), np.float64), rows)
+    return PlanarPoseFit(pose, np.asarray(np.linalg.inv(information), np.float64), rows)
 
 
 def _couples(seen: Matrix, mapped: Matrix, slack: Vector, random: np.random.Generator) -> IndexRows:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.stereo.noise import MeasurementNoise
-from robot_runtime.estimation.stereo.votes import votes_of
+from robot_runtime.estimation.stereo.noise import StereoNoiseModel
+from robot_runtime.estimation.stereo.regions import region_votes
 from robot_runtime.estimation.stereo_odometry.motion_fit import Matches, fit_motion
-from robot_runtime.estimation.stereo_odometry.window import Offset, Window
+from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
 from robot_runtime.geometry.se3 import adjoint, inverse, local, normalised
@@ -32,7 +32,7 @@ KEY_DISTANCE, KEY_TURN, KEY_SHARE = 0.5, 0.03, 0.7
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Step:
+class VisualIncrement:
     """From the robot's previous pose to the present one."""
 
     motion: Matrix
@@ -40,22 +40,29 @@ class Step:
     failure: str | None  # why `motion` is only what was expected
 
 
-class StereoOdometer:
+class StereoVisualOdometry:
     """Features are tracked from frame to frame, and the last few views adjusted together."""
 
     def __init__(self, camera: StereoCamera, rejected: Counter[str]) -> None:
         self._camera, self._rejected = camera, rejected
         self._random = np.random.default_rng(0)
-        self.noise, self.tracker = MeasurementNoise(), StereoTracker()
+        self.noise, self.tracker = StereoNoiseModel(), StereoTracker()
         self._pose = camera.robot_from_camera  # odom_from_camera
-        self.window = Window(camera, self._pose, Offset())
+        self.window = StereoWindow(camera, self._pose, DisparityOffset())
         self._expected, self._variances = np.eye(4), np.zeros(6)  # since the last kept view
         self._seen_from = self._pose
         self._key_count = 0
         self.eyes: StereoFrame | None = None  # of the last view
         self.rejected = self.tracker.features  # in that view
 
-    def measure(self, view: RectifiedPair | None, expected: Matrix, sigmas: Vector) -> Step:
+    @property
+    def disparity_offset(self) -> float:
+        """The estimate, in pixels."""
+        return self.window.offset.pixels
+
+    def measure(
+        self, view: RectifiedPair | None, expected: Matrix, sigmas: Vector
+    ) -> VisualIncrement:
         """`expected` is the step by the wheels or by habit, and `sigmas` its six deviations."""
         camera, before = self._camera, self._pose
         mount = adjoint(camera.camera_from_robot)
@@ -65,10 +72,10 @@ class StereoOdometer:
         self.eyes = StereoFrame(view) if view else None
         outcome = self._use(self.eyes) if self.eyes else "missing"
         if isinstance(outcome, str):
-            return Step(expected, np.diag(sigmas**2), outcome)
+            return VisualIncrement(expected, np.diag(sigmas**2), outcome)
         motion = camera.robot_from_camera @ inverse(before) @ self._pose @ camera.camera_from_robot
         back = adjoint(camera.robot_from_camera)
-        return Step(motion, back @ outcome @ back.T, None)
+        return VisualIncrement(motion, back @ outcome @ back.T, None)
 
     def rays(self, features: TrackedFeatures) -> Matrix:
         """Homogeneous points in the last view's frame, as the whole window shows them."""
@@ -87,7 +94,7 @@ class StereoOdometer:
         if covariance is None:
             self.rejected = tracker.features
             tracker.keep(np.zeros(len(tracker.features), bool))
-            self.window = Window(camera, self._pose, window.offset)
+            self.window = StereoWindow(camera, self._pose, window.offset)
             corners = self._keep_view(eyes)
             if len(tracker.features) >= FEWEST:
                 return "untracked" if had else "starting"
@@ -116,7 +123,7 @@ class StereoOdometer:
             window.nearness_variances[np.searchsorted(window.ids, ids)],
             measurements - (0, 0, window.offset.pixels),
             2 * variances,
-            votes_of(measurements, self._camera.focal) * np.where(proven, PROVEN_VOTES, 1.0),
+            region_votes(measurements, self._camera.focal) * np.where(proven, PROVEN_VOTES, 1.0),
         )
         sigmas = np.sqrt(self._variances) + JITTER
         motion = fit_motion(self._camera, matches, self._random, inverse(key) @ self._pose, sigmas)

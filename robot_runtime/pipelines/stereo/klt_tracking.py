@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
-from robot_runtime.estimation.stereo.votes import spots_of
-from robot_runtime.estimation.stereo_ekf.filter import PointFilter
-from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.estimation.stereo.regions import region_indices
+from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
+from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.se3 import inverse
-from robot_runtime.pipelines.stereo.recall import Nearby
+from robot_runtime.pipelines.stereo.klt_recognition import Nearby
 from robot_runtime.vision.stereo.appearance import APPEARANCE, appearances_of
 from robot_runtime.vision.stereo.tracks import (
     StereoFrame,
@@ -47,11 +47,15 @@ class Outcome:
     camera_from_map: Matrix
 
 
-class Landmarks:
+class KltLandmarkTracker:
     """Keeps the tracker and the filter in step. Without `sifts` there is no depth filter."""
 
     def __init__(
-        self, estimator: PointFilter, places: Places, rejected: Counter[str], sifts: bool = True
+        self,
+        estimator: StereoEkf,
+        places: EkfKeyframeMap,
+        rejected: Counter[str],
+        sifts: bool = True,
     ) -> None:
         self._filter, self._places, self._rejected, self._sifts = estimator, places, rejected, sifts
         self.tracker = StereoTracker()
@@ -130,7 +134,7 @@ class Landmarks:
             spreads = np.sqrt(self._filter.noise.variances(new["variances"])[:, 2])
             new = new[spreads < LOOSEST_DEPTH * new["surface"][:, 0]]
             everything = measurements_of(np.concatenate([tracker.features, new]))
-            ranks = ranks_within(spots_of(everything, camera.focal))[len(tracker.features) :]
+            ranks = ranks_within(region_indices(everything, camera.focal))[len(tracker.features) :]
             new = new[np.argsort(ranks, kind="stable")[: min(wanted, (ranks < MOST_IN_SPOT).sum())]]
             if self._sifts:
                 whole = eyes.on_one_surface(new, camera.focal * camera.baseline)

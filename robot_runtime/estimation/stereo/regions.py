@@ -12,13 +12,13 @@ SECTOR = 0.25  # of the focal length
 RINGS = 2.0  # each time that the distance doubles
 
 
-def spots_of(measurements: Matrix, focal: float) -> Indices:
+def region_indices(measurements: Matrix, focal: float) -> Indices:
     sectors = measurements[:, 0] // (SECTOR * focal)
     rings = np.floor(RINGS * np.log2(np.maximum(measurements[:, 2], 1.0)))
     return np.asarray(64 * sectors + rings).astype(np.int64).clip(0)
 
 
-def votes_of(measurements: Matrix, focal: float) -> Vector:
+def region_votes(measurements: Matrix, focal: float) -> Vector:
     """The features of one spot share a vote."""
-    spots = spots_of(measurements, focal)
+    spots = region_indices(measurements, focal)
     return np.asarray(1 / np.bincount(spots)[spots])

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector
-from robot_runtime.estimation.stereo.location import Location, Pairings, locate
-from robot_runtime.estimation.stereo_ekf.filter import OFFSET, SHAKE, PointFilter
-from robot_runtime.estimation.stereo_ekf.keyframes import Places
+from robot_runtime.estimation.stereo.planar_ransac import (
+    PlanarPoseFit,
+    StereoCorrespondences,
+    ransac_planar_pose,
+)
+from robot_runtime.estimation.stereo_ekf.filter import OFFSET, SHAKE, StereoEkf
+from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
 from robot_runtime.geometry.se2 import wrap
 from robot_runtime.vision.stereo.appearance import (
@@ -55,8 +59,8 @@ class Recognition:
     rows: Indices  # the landmarks that prove it
 
 
-class Recall:
-    def __init__(self, estimator: PointFilter, places: Places) -> None:
+class KltPlaceRecognizer:
+    def __init__(self, estimator: StereoEkf, places: EkfKeyframeMap) -> None:
         self._filter, self._places = estimator, places
         self._random = np.random.default_rng(1)
 
@@ -159,21 +163,23 @@ class Recall:
         )
         location = self._locate(kept, found, rows[shown[kept]])
         fewest, share = LOOP_PROOF if loop else ANYWHERE_PROOF
-        if location is None or len(location.agreeing) < max(fewest, share * len(shown)):
+        if location is None or len(location.inliers) < max(fewest, share * len(shown)):
             return None
-        proof = rows[shown[kept[location.agreeing]]]
+        proof = rows[shown[kept[location.inliers]]]
         place = int(np.bincount(table["place"][proof]).argmax())
         return Recognition(place, location.pose, 4 * location.covariance + LEAST_ERROR, proof)
 
-    def _locate(self, owners: Indices, features: TrackedFeatures, rows: Indices) -> Location | None:
+    def _locate(
+        self, owners: Indices, features: TrackedFeatures, rows: Indices
+    ) -> PlanarPoseFit | None:
         estimator = self._filter
         measurements = measurements_of(features) - (0, 0, estimator.state.mean[OFFSET])
         measurements[:, 2] = np.maximum(measurements[:, 2], 0.1)
-        pairings = Pairings(owners, measurements, rows, *self._places.located(rows))
+        pairings = StereoCorrespondences(owners, measurements, rows, *self._places.located(rows))
         variances = (
             MEASUREMENT_VARIANCES + np.array([0, estimator.camera.focal * SHAKE / 2, 0]) ** 2
         )
-        return locate(estimator.tilted_camera(), pairings, variances, self._random)
+        return ransac_planar_pose(estimator.tilted_camera(), pairings, variances, self._random)
 
 
 def _misfits(offsets: Matrix, spreads: Stack) -> Vector:
