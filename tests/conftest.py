@@ -1,10 +1,9 @@
 import os
 import signal
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from support import missing
+from support import DATA, missing
 
 # As the command does, so that a pipeline in this process gives the daemon's poses to the last bit.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -17,8 +16,6 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def data():
     """The folder of shared recordings and pictures."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("ROBOT_RUNTIME_DATA", default))
-    if not folder.is_dir():
+    if not DATA.is_dir():
         missing("the test data is absent: set ROBOT_RUNTIME_DATA to its folder")
-    return folder.resolve()
+    return DATA.resolve()

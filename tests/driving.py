@@ -3,11 +3,14 @@
 import dataclasses
 
 import numpy as np
+from support import DATA
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Bearings, Odometry, Velocity
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
+from robot_runtime.recording.scoring import read_truth, truth_at
+from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.drive import PERIOD
 
 
@@ -50,3 +53,20 @@ def is_frame(sample):
 
 def in_order(samples):
     return sorted(samples, key=lambda sample: sample.time)
+
+
+def changed(configuration, *overrides):
+    return build_configuration(as_table(configuration), overrides)
+
+
+def recorded(name):
+    recording = open_recording(DATA / name)
+    return recording.configuration, list(recording.samples()), read_truth(recording.truth)
+
+
+def inside_two_sigma(result, truth):
+    """The share of errors that are, for x, y and yaw. Nothing is aligned."""
+    covered, true = truth_at(result.track[:, 0], truth)
+    errors = result.track[covered, 1:] - true
+    errors[:, 2] = (errors[:, 2] + np.pi) % (2 * np.pi) - np.pi
+    return (errors**2 < 4 * result.covariances[covered].diagonal(0, 1, 2)).mean(axis=0)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 COMMAND = str(Path(sys.executable).with_name("robot-runtime"))
+DATA = Path(os.environ.get("ROBOT_RUNTIME_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def missing(reason):

@@ -10,9 +10,12 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import dataclasses
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
-from shared_data import DATA
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from harness import DATA
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Bearings

@@ -18,8 +18,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the tests' daemon harness
 
 import cv2
-from benchmarks import daemon, kernels, systems
-from benchmarks.sources import Sources
+from benchmark_parts import daemon, kernels, systems
+from benchmark_parts.sources import Sources
 
 USUAL = (
     kernels.extraction, kernels.step, kernels.update, kernels.prediction,

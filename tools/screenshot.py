@@ -13,6 +13,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from chromium import chromium
 
 from robot_runtime.simulation.extras import Extras

@@ -1,8 +1,8 @@
 """The planar problem: its derivatives, and its optimum against GTSAM's."""
 
 import gtsam
+import gtsam_oracle
 import numpy as np
-import peers
 import pytest
 from driving import pipeline_for
 from gtsam.symbol_shorthand import L, X
@@ -137,14 +137,16 @@ def test_the_optimum_and_its_covariances_are_gtsams(seed):
     start = Scene(scene.poses * 1.02, scene.calibration, scene.landmarks[sure])
 
     ours, rows = minimise(bundle, start, tolerance=1e-10)
-    graph, values = peers.batch(bundle, start)
+    graph, values = gtsam_oracle.batch(bundle, start)
     settings = gtsam.LevenbergMarquardtParams()
     settings.setRelativeErrorTol(1e-10)
     theirs = gtsam.LevenbergMarquardtOptimizer(graph, values, settings).optimize()
     points, slopes = points_from_rays(ours.landmarks)
     assert np.abs(ours.poses - start.poses).max() > 0.05
     assert rows.cost == pytest.approx(graph.error(theirs), rel=1e-3)
-    assert ours.poses[:, :2] == pytest.approx(peers.robot_poses(theirs, bundle)[:, :2], abs=1e-3)
+    assert ours.poses[:, :2] == pytest.approx(
+        gtsam_oracle.robot_poses(theirs, bundle)[:, :2], abs=1e-3
+    )
     assert points == pytest.approx(gtsam.utilities.extractPoint2(theirs), abs=2e-3)
 
     marginals = gtsam.Marginals(graph, theirs)

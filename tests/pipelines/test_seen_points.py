@@ -6,8 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from driving import twists
-from stereo_figures import changed
+from driving import changed, twists
 
 from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.geometry.se3 import pose_from_parts

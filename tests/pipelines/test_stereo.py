@@ -5,10 +5,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from driving import twists
+from driving import changed, inside_two_sigma, recorded, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stereo_figures import changed, inside_two_sigma, recorded
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Odometry

@@ -11,8 +11,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from driving import twists
-from stereo_figures import changed
+from driving import changed, twists
 
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.maps.map_file import MapError, pack_map, unpack_map

@@ -3,7 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
-from grid import occupied
+from experiment_tables.grid import occupied
 from mcap.reader import make_reader
 from service.harness import numbers, replayed, site_package
 from support import run_command

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 from scipy import ndimage
-from stereo_figures import refound
+from stereo_walls import refound
 
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.geometry.se3 import inverse

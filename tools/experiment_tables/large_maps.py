@@ -8,14 +8,11 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import copy
-import gc
 import sys
 import time
-import types
 
 import numpy as np
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, megabytes, row
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.pipelines.factory import build_pipeline
@@ -36,20 +33,6 @@ INPUTS = {
     "bearings without ids": ("bearings", False),
 }
 TURN = 50  # frames that one of two compared stretches runs before the other has the processor
-
-
-def megabytes(root):
-    """All that an object holds."""
-    seen, pending, total = set(), [root], 0
-    while pending:
-        item = pending.pop()
-        if id(item) not in seen and not isinstance(
-            item, type | types.ModuleType | types.FunctionType
-        ):
-            seen.add(id(item))
-            total += sys.getsizeof(item)
-            pending += [item.base] if isinstance(item, np.ndarray) else gc.get_referents(item)
-    return total / 1e6
 
 
 def frame_steps(pipeline, samples):

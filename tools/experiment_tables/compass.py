@@ -9,8 +9,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, row
 
 from robot_runtime.messages import Image, Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline

@@ -12,8 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, row
 
 COMMAND = Path(sys.executable).with_name("robot-runtime")
 RECORDINGS = (DATA / "mrclam-6", DATA / "office")

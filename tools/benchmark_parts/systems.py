@@ -14,13 +14,12 @@ import sys
 import time
 from typing import NamedTuple
 
+import gtsam_oracle
 import numpy as np
-import peers
+from harness import DATA, heading, row
 from inverse_depth_ekf import InverseDepthFilter
-from shared_data import DATA
-from tables import heading, row
 
-from benchmarks.kernels import OpenCvChain, ring_of
+from benchmark_parts.kernels import OpenCvChain, ring_of
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
@@ -154,7 +153,7 @@ def smoother(sources):
         drive = Drive(sources, name)
         pipeline, result, _ = drive.run(drive.recording.configuration.pipeline, remember=True)
         with one_core():
-            _, (own, other), tracks = peers.race(pipeline, result)
+            _, (own, other), tracks = gtsam_oracle.race(pipeline, result)
         errors = (f"{position_error(track, drive.truth):.3f}" for track in tracks)
         times = f"{own:.2f}", f"{other:.2f}", f"{other / own:.1f}×"
         row(drive.label, len(tracks[0]), *times, *errors)

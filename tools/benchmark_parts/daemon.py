@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 import zmq
+from harness import heading, row
 from service.harness import site_package
 from support import COMMAND
-from tables import heading, row
 
-from benchmarks.looped import RATE, unpack
+from benchmark_parts.looped import RATE, unpack
 from robot_runtime.recording.source import open_recording
 from robot_runtime.telemetry.codec import unpack as unpack_message
 
@@ -38,7 +38,9 @@ class Daemon:
         settings = tomllib.loads((recording / "robot.toml").read_text())
         settings |= {"telemetry": {"bind": address}, "log": log, **changes}
         (folder / "robot.toml").write_text(tomli_w.dumps(settings))
-        environment |= site_package(folder, "benchmarks.looped:Looped", Path(__file__).parents[1])
+        environment |= site_package(
+            folder, "benchmark_parts.looped:Looped", Path(__file__).parents[1]
+        )
         self._socket, self.last = zmq.Context.instance().socket(zmq.SUB), {}
         self._socket.reconnect_ivl = 5
         for topic in topics:

@@ -8,9 +8,8 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from shared_data import DATA
+from harness import DATA, heading, row
 from sift_drives import extract, imagine
-from tables import heading, row
 
 from robot_runtime.estimation.fastslam.classes import Classes
 from robot_runtime.geometry.se3 import inverse, pose_from_planar

@@ -17,9 +17,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from harness import DATA, heading, row
 from scipy.spatial.transform import Rotation, Slerp
-from shared_data import DATA
-from tables import heading, row
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import vector_from_rotation

@@ -13,10 +13,9 @@ import resource
 import sys
 import time
 
+import gtsam_oracle
 import numpy as np
-import peers
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, row
 
 from robot_runtime.messages import Bearings
 from robot_runtime.pipelines.factory import build_pipeline
@@ -77,7 +76,7 @@ def batch():
     heading("Recording", "Poses", "Sightings", "Ours", "GTSAM", "Error, ours", "Error, GTSAM")
     for name in ("office", "woods", *ROBOTS):
         pipeline, result, truth = replay(name)
-        bundle, spent, tracks = peers.race(pipeline, result)
+        bundle, spent, tracks = gtsam_oracle.race(pipeline, result)
         seconds = (f"{each:.2f} s" for each in spent)
         errors = (f"{position_error(track, truth):.3f}" for track in tracks)
         row(f"`{name}`", len(tracks[0]), len(bundle.pairs), *seconds, *errors)

@@ -17,7 +17,8 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
-from benchmarks.looped import RATE, unpack
+
+from benchmark_parts.looped import RATE, unpack
 
 SECONDS = 30
 
@@ -80,7 +81,9 @@ def measure(label, folder, recording, scenario, images="lossless"):
     if scenario is large_map:
         settings["map"] = {"save_period": 1}
     folder.mkdir()
-    environment = site_package(folder / "paced", "benchmarks.looped:Looped", Path(__file__).parent)
+    environment = site_package(
+        folder / "paced", "benchmark_parts.looped:Looped", Path(__file__).parent
+    )
     environment["SWITCHES"] = str(folder)
     faulty = scenario in (slowed, large_map)
     # A controller has no use for a large map, and decoding one would hold up the poses behind it.

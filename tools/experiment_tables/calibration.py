@@ -7,7 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
-from shared_data import DATA
+from harness import DATA
 
 from robot_runtime.calibration.drive.fit import calibrate
 from robot_runtime.calibration.drive.settings import changes_for

@@ -7,7 +7,7 @@ from collections import Counter
 
 import cv2
 import numpy as np
-from tables import heading, row
+from harness import heading, row
 
 from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise
 from robot_runtime.estimation.core.ekf import POINT, Gaussian

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from shared_data import DATA
+from harness import DATA
 
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.geometry.cameras.mirror import mirror_model

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from shared_data import DATA
+from harness import DATA
 
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.writer import write_recording

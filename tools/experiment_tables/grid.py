@@ -14,8 +14,7 @@ import sys
 import time
 
 import numpy as np
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, megabytes, row
 
 from robot_runtime.messages import TILE, Image, Scan
 from robot_runtime.pipelines.factory import build_pipeline
@@ -99,8 +98,6 @@ def misplacement(drawing, scenario):
 
 
 def memory(drawing):
-    from maps import megabytes  # here, as the tests that import this file have another `maps`
-
     return f"{megabytes([drawing, *drawing.occupancy.album.pages()[1]]):.1f} MB"
 
 

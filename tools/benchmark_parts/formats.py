@@ -9,8 +9,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from shared_data import DATA
-from tables import heading, row
+from harness import DATA, heading, row
 
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.messages import Image, Odometry

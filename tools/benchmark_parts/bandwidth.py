@@ -16,7 +16,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
-from tables import heading, row
+from harness import heading, row
 
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario

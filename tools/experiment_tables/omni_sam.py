@@ -17,9 +17,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+from harness import DATA
 from inverse_depth_ekf import InverseDepthFilter
 from scipy.spatial.transform import Rotation, Slerp
-from shared_data import DATA
 
 from robot_runtime.estimation.core.table import Table
 from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, Graph

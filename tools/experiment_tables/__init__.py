@@ -1,0 +1,1 @@
+"""The tables of tools/experiments.py: one module for each paper or subject."""
