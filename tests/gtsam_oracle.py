@@ -16,7 +16,7 @@ from robot_runtime.estimation.bearing_smoother.legs import WHEEL_TERMS, WHITENER
 from robot_runtime.estimation.bearing_smoother.rays import points_from_rays, sensor_poses
 from robot_runtime.estimation.bearing_smoother.refinement import assemble
 from robot_runtime.estimation.bearing_smoother.residuals import BASIS, MEASURED, WEIGHT
-from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
 SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate

@@ -7,11 +7,11 @@ from robot_runtime.simulation.cameras import stereo_cameras
 from robot_runtime.simulation.scenario import STEREO_SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
 from robot_runtime.vision.stereo.appearance import (
-    MOST_UNLIKE,
     align_templates,
     appearances_of,
     matchable,
 )
+from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.rectification import Rectifier
 from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
@@ -45,7 +45,7 @@ def refound(seed, angle_deg, nearer=1.0):
         features, looks, expected = features[shown], looks[shown], expected[shown]
         targets = expected + random.normal(size=expected.shape) * (1.0, 1.0, 0.1)
         features["placement"][:, :2] = targets[:, :2]
-        alike = second.place(features, 1e-4) < MOST_UNLIKE
+        alike = second.align(features, 1e-4) < PARAMETERS.max_template_dissimilarity
         found, rows = align_templates(second, camera, looks, targets, now)
         counts += [
             len(looks),

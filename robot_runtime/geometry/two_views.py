@@ -23,7 +23,7 @@ class TwoViews:
 
     first_from_second: Matrix  # a rotation
     direction: Vector  # of the second viewpoint; zero if no parallax shows
-    agree: Flags  # for each match
+    inliers: Flags  # for each match
 
 
 def tangents(rays: Matrix) -> Matrix:
@@ -39,7 +39,7 @@ def tangents(rays: Matrix) -> Matrix:
     return axes
 
 
-def fit_turn(first: Matrix, second: Matrix, softness: float) -> Matrix:
+def fit_rotation(first: Matrix, second: Matrix, softness: float) -> Matrix:
     """first_from_second, as if there were no parallax. Misses beyond `softness` count little."""
     weights, turn = np.ones(len(first)), np.eye(3)
     for _ in range(4):
@@ -48,7 +48,7 @@ def fit_turn(first: Matrix, second: Matrix, softness: float) -> Matrix:
     return turn
 
 
-def relate(first: Matrix, second: Matrix, variances: Vector) -> TwoViews | None:
+def estimate_relative_pose(first: Matrix, second: Matrix, variances: Vector) -> TwoViews | None:
     """The motion that most matches agree with, or None. The likeliest matches should come first.
 
     `variances` are of the angle by which a match misses, along either axis.
@@ -76,7 +76,7 @@ def relate(first: Matrix, second: Matrix, variances: Vector) -> TwoViews | None:
     agree &= parallax > -GATE
     if agree.sum() < FEWEST:
         return None
-    spin = fit_turn(first[agree], second[agree], median(sigmas))
+    spin = fit_rotation(first[agree], second[agree], median(sigmas))
     still = np.linalg.norm(first - second @ spin.T, axis=1) < GATE * sigmas
     if still.sum() >= ON_THE_SPOT * agree.sum():
         return TwoViews(spin, np.zeros(3), still)

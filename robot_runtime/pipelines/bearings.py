@@ -48,7 +48,7 @@ class BearingsFrontEnd:
         self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
     ) -> Check:
         own = BearingDiagnostics(configuration.bearings, path, watch)
-        return lambda frame, sightings: own.see(frame.time, sightings)
+        return lambda frame, sightings: own.observe(frame.time, sightings)
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
         assert isinstance(frame, Bearings)

@@ -23,7 +23,7 @@ from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import Lines
-from robot_runtime.vision.lines.levelling import GUESSED_HORIZON
+from robot_runtime.vision.lines.parameters import PARAMETERS as LINES
 
 
 class LinesFrontEnd:
@@ -37,7 +37,8 @@ class LinesFrontEnd:
         has_model = settings.projection != "mirror" or None not in (settings.xi, settings.focal)
         self.sensor = BearingSensor(
             settings.position[:2], math.pi, settings.max_range, sees_edges=True,
-            height=settings.position[2], horizon_sigma=0.0 if has_model else GUESSED_HORIZON,
+            height=settings.position[2],
+            horizon_sigma=0.0 if has_model else LINES.guessed_horizon_sigma,
         )  # fmt: skip
         self._as_published = as_published
         self._camera: LineCamera | None = None
@@ -67,7 +68,7 @@ class LinesFrontEnd:
 
         def check(frame: Image | Bearings, sightings: BearingObservations) -> None:
             assert self._shown is not None
-            mirror.see(frame.time, self._shown)
+            mirror.observe(frame.time, self._shown)
 
         return check
 
@@ -85,7 +86,7 @@ class LinesFrontEnd:
             self._camera = LineCamera(search.settings, *view, self._as_published)
         if pixels.shape != self._camera.extractor.layout.shape:
             return "wrong_size"
-        lines = self._camera.look(pixels, wheels[2])
+        lines = self._camera.extract(pixels, wheels[2])
         if lines.quality != "clear":
             return lines.quality
         # Sensor noise never repeats, so the same angles again are the same picture again.
@@ -99,7 +100,7 @@ class LinesFrontEnd:
         return self._observations(self._camera, lines)
 
     def _observations(self, camera: LineCamera, lines: Lines) -> BearingObservations:
-        hand, outline = camera.hand, camera.extractor.outline
+        hand, outline = camera.handedness, camera.extractor.place_descriptor
         appearances = np.empty((len(lines.angles), APPEARANCE))
         # Sides are told counter-clockwise, so that a map serves a camera of either hand.
         appearances[:, 0] = hand * lines.polarities
@@ -109,7 +110,7 @@ class LinesFrontEnd:
             camera.bearings(lines),
             lines.variances,
             appearances,
-            camera.levers(lines),
+            camera.centre_jacobians(lines),
             panorama=lambda: outline()[:, ::hand],
             tilt=now,
             sway=now - usual,

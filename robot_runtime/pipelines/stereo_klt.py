@@ -90,7 +90,7 @@ class KltPipeline(StereoPipeline):
     def _observe(self, time: float, view: RectifiedPair) -> str | None:
         estimator, landmarks, eyes = self._filter, self._landmarks, StereoFrame(view)
         estimator.advance(time)
-        self._watch.note_delay(time, estimator.robot.delay, estimator.robot.delay_sigma)
+        self._watch.check_delay(time, estimator.robot.delay, estimator.robot.delay_sigma)
         expected = estimator.state.mean[:3].copy()
         agreeing = landmarks.observe(time, eyes)
         if estimator.slipping:

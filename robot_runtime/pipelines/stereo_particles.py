@@ -74,7 +74,7 @@ class ParticlePipeline(StereoPipeline):
         variances = slam.tracker.consensus.noise * features.variances
         sight = Sight(features.measurements, variances, features.descriptors)
         self._step = step = slam.observe(time, sight)
-        self._watch.note_delay(time, *slam.wheels.delay)
+        self._watch.check_delay(time, *slam.wheels.delay)
         while slam.events:
             self._announce(event := slam.events.pop(0))
             if self._compass:

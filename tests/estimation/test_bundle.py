@@ -22,7 +22,7 @@ from robot_runtime.estimation.bearing_smoother.legs import (
 from robot_runtime.estimation.bearing_smoother.priors import GaussianPrior, MapPrior
 from robot_runtime.estimation.bearing_smoother.rays import NEARNESS, points_from_rays
 from robot_runtime.estimation.bearing_smoother.refinement import assemble
-from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.odometry_buffer import row_at
 from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, SLIP, TURN_SCALE, integrate
 from robot_runtime.geometry.se2 import compose, exp
@@ -48,7 +48,7 @@ def short():
     """Lines, so that the lens counts; every kind of prior; and an estimate that is off."""
     bundle, scene = problem(Scenario(0, seconds=2.5))
     random = np.random.default_rng(0)
-    scene = bundle.moved(scene, random.normal(0, 0.004, bundle.equations.size))
+    scene = bundle.retract(scene, random.normal(0, 0.004, bundle.equations.size))
     scene.landmarks[5, NEARNESS] = -0.01
     points = points_from_rays(scene.landmarks[:3])[0] + random.normal(0, 0.1, (3, 2))
     spreads = np.array([random_covariance(random, 2) for _ in points])
@@ -65,7 +65,7 @@ def test_every_jacobian(short, monkeypatch):
     groups = zip(bundle.equations._indices, bundle.linearise(scene).jacobians, strict=True)
     found = np.vstack([dense(*group, size + 1) for group in groups])
     expected = numerical_jacobian(
-        lambda step: np.concatenate(bundle.linearise(bundle.moved(scene, step)).residuals),
+        lambda step: np.concatenate(bundle.linearise(bundle.retract(scene, step)).residuals),
         np.zeros(size),
     )
     np.testing.assert_allclose(found[:, 3:size], expected[:, 3:], rtol=1e-5, atol=1e-4)
@@ -76,7 +76,7 @@ def test_robust_rows_have_the_gradient_of_the_robust_cost(short):
     rows = bundle.linearise(scene)
     bundle.equations.factor(rows.jacobians, 1.0)
     expected = numerical_jacobian(
-        lambda step: np.array([bundle.linearise(bundle.moved(scene, step)).cost]),
+        lambda step: np.array([bundle.linearise(bundle.retract(scene, step)).cost]),
         np.zeros(bundle.equations.size),
         step=1e-7,
     )
@@ -116,7 +116,7 @@ def test_a_landmark_that_moves_with_its_host_does_so_exactly(short):
             (np.linalg.inv(slopes) @ shift).ravel(),
         ]
     )
-    moved = bundle.moved(scene, step).landmarks
+    moved = bundle.retract(scene, step).landmarks
     assert moved == pytest.approx(scene.landmarks + np.append(shift, [0, 0]), abs=1e-9)
 
 

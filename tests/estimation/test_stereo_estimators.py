@@ -266,7 +266,7 @@ def test_the_bundle_jacobians():
     ]
 
     def residuals(step):
-        return np.concatenate(bundle.linearise(bundle.moved(bundle.start, step)).residuals)
+        return np.concatenate(bundle.linearise(bundle.retract(bundle.start, step)).residuals)
 
     assert rows.cost < 1e-12
     assert np.vstack(analytic) == pytest.approx(

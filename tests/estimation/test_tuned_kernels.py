@@ -92,4 +92,4 @@ def test_the_outline_is_the_panorama_shrunk_by_area(outer):
     )
     shades = np.log(sums / (weights + 1e-6) + 4)
     shades -= np.average(shades, axis=1, weights=weights, keepdims=True)
-    assert extractor.outline() == pytest.approx(shades * weights, abs=1e-4)
+    assert extractor.place_descriptor() == pytest.approx(shades * weights, abs=1e-4)

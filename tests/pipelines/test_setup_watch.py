@@ -151,11 +151,13 @@ def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(mon
     rig, looks, look = (
         Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))),
         [],
-        VisualCompass.look,
+        VisualCompass.measure_turn,
     )
     centre, knock = rig.omni.centre, 16
     moved = functools.partial(warped, centre=centre, to=(centre[0] + 10, centre[1]))
-    monkeypatch.setattr(VisualCompass, "look", lambda *given: looks.append(stamp) or look(*given))
+    monkeypatch.setattr(
+        VisualCompass, "measure_turn", lambda *given: looks.append(stamp) or look(*given)
+    )
     pipeline, frames, told = build_pipeline(rig.scenario.configuration), [], math.inf
     for sample in rig.samples():
         if isinstance(sample, Image) and sample.time > knock:
@@ -208,7 +210,7 @@ def watched(pictures, centre, radii):
     watch = SetupDiagnostics(configuration, path)
     mirror = MirrorDiagnostics(configuration, path, watch)
     for number in range(60):
-        mirror.see(number / 5, RingImage(pictures[number % len(pictures)], Ring(centre, radii)))
+        mirror.observe(number / 5, RingImage(pictures[number % len(pictures)], Ring(centre, radii)))
     return named(watch.past_problems)
 
 
@@ -238,8 +240,8 @@ def test_a_slope_is_not_a_wrong_centre():
 def test_the_compass_measures_the_turn_of_a_real_picture(data, degrees):
     picture, centre = cv2.imread(str(data / "mirror" / "lab" / "Im_R0_T0.png"), 0), (692.9, 572.1)
     compass = VisualCompass(Ring(centre, (75, 505)), picture.shape, None)
-    assert math.isnan(compass.look(picture))
-    assert math.degrees(compass.look(warped(picture, centre, degrees))) == pytest.approx(
+    assert math.isnan(compass.measure_turn(picture))
+    assert math.degrees(compass.measure_turn(warped(picture, centre, degrees))) == pytest.approx(
         degrees, abs=0.1
     )
-    assert math.isnan(compass.look(np.full_like(picture, 90)))
+    assert math.isnan(compass.measure_turn(np.full_like(picture, 90)))

@@ -9,7 +9,7 @@ import pytest
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import mounting, vector_from_rotation
-from robot_runtime.geometry.two_views import relate
+from robot_runtime.geometry.two_views import estimate_relative_pose
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
@@ -148,11 +148,11 @@ def test_two_views_are_related_among_wrong_matches(seed):
         rays / np.linalg.norm(rays, axis=1)[:, None] + random.normal(0, 1e-3, rays.shape)
         for rays in (first, second)
     )
-    views = relate(first, second, np.full(90, 2e-6))
+    views = estimate_relative_pose(first, second, np.full(90, 2e-6))
     assert np.allclose(views.first_from_second, pose[:3, :3], atol=3e-3)
     assert views.direction @ pose[:3, 3] > 0.999 * np.linalg.norm(pose[:3, 3])
-    assert views.agree[::3].sum() <= 1 and views.agree.sum() >= 55
-    assert relate(first, random.permutation(second), np.full(90, 2e-6)) is None
+    assert views.inliers[::3].sum() <= 1 and views.inliers.sum() >= 55
+    assert estimate_relative_pose(first, random.permutation(second), np.full(90, 2e-6)) is None
 
 
 def test_descriptors_against_a_plain_version():

@@ -35,7 +35,7 @@ def test_bearings_are_level_whether_or_not_the_rotation_is_configured(rotation, 
     settings = UPRIGHT.model_copy(update={"rotation_deg": rotation} if configured else {})
     camera, picture = LineCamera(settings, RING, SHAPE), tilted_picture(rotation)
     for _ in range(8):
-        bearings = np.degrees(camera.bearings(camera.look(picture)))
+        bearings = np.degrees(camera.bearings(camera.extract(picture)))
     assert len(bearings) == len(EDGES) and apart(EDGES, bearings).min(axis=1).max() < 0.08
     assert camera.lean_deg() == pytest.approx((0, 0) if configured else rotation[:2], abs=0.1)
 
@@ -43,8 +43,8 @@ def test_bearings_are_level_whether_or_not_the_rotation_is_configured(rotation, 
 def test_a_sill_is_levelled_out_at_once_and_is_no_lean():
     camera, level = LineCamera(UPRIGHT, RING, SHAPE), tilted_picture((0, 0, 0))
     for _ in range(30):
-        camera.look(level)
-    bearings = np.degrees(camera.bearings(camera.look(tilted_picture((0, 4, 0)))))
+        camera.extract(level)
+    bearings = np.degrees(camera.bearings(camera.extract(tilted_picture((0, 4, 0)))))
     assert apart(EDGES, bearings).min(axis=1).max() < 0.08
     assert camera.lean_deg() == pytest.approx((0, 0), abs=0.1)
 
@@ -61,7 +61,7 @@ def test_levelling_is_the_least_rotation():
 def test_noise_shows_neither_lines_nor_a_tilt(deviation):
     picture = np.random.default_rng(0).normal(128, deviation, SHAPE).clip(0, 255).astype(np.uint8)
     lines = LineExtractor(RING, SHAPE).extract(picture)
-    assert len(lines.angles) < 4 and not lines.tilt_shown
+    assert len(lines.angles) < 4 and not lines.tilt_measured
 
 
 def test_the_papers_histogram_finds_the_same_lines_in_an_upright_picture():

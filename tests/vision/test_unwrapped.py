@@ -11,7 +11,7 @@ from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd
-from robot_runtime.vision.mirror.unwrapped import Wrapper
+from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 
 EDGES = np.array([3, 130, 400, 610, 905, 1200])  # of a panorama that is 1440 wide
 
@@ -54,7 +54,9 @@ def test_a_spot_keeps_its_ray(settings, shape, share, hand):
     column = (0.5 + (30 - hand * 50) / 360) * shape[1] - 0.5
     rows, columns = np.indices(shape)
     spot = 250 * np.exp(-((columns - column) ** 2 + (rows - share(up) * shape[0] + 0.5) ** 2) / 30)
-    wrapper = Wrapper(omni(**settings, forward_deg=30, left_is_clockwise=hand > 0), shape, None)
+    wrapper = PanoramaWrapper(
+        omni(**settings, forward_deg=30, left_is_clockwise=hand > 0), shape, None
+    )
     moments = cv2.moments(wrapper.wrap(spot.astype(np.uint8)))
     pixel = np.array([[moments["m10"], moments["m01"]]]) / moments["m00"]
     ray = mirror_model(wrapper.settings).rays(pixel)[0][0]
@@ -95,7 +97,7 @@ def test_the_lines_command_gives_columns(tmp_path):
 
 def test_what_is_no_panorama_or_lacks_its_rows_is_refused():
     with pytest.raises(InputError, match="no panorama"):
-        Wrapper(omni(projection="panorama"), (480, 640), None)
+        PanoramaWrapper(omni(projection="panorama"), (480, 640), None)
     with pytest.raises(InputError, match="elevation_deg"):
         build_configuration({"pipeline": "omni-sam", "omni": {"projection": "panorama"}})
     with pytest.raises(InputError, match="in degrees"):

@@ -87,7 +87,7 @@ def told(configuration, samples, *overrides):
             pipeline.step(sample)
         elif isinstance(sample, Image):
             ring = Ring(settings.omni.centre, settings.omni.radii)
-            mirror.see(sample.time, RingImage(sample.pixels, ring))
+            mirror.observe(sample.time, RingImage(sample.pixels, ring))
         else:
             path.add(sample)
         if hasattr(sample, "pixels") or hasattr(sample, "angles"):

@@ -9,7 +9,7 @@ from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Sample
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.mirror.unwrapped import Wrapper
+from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 
 
 def calibrate_panorama(
@@ -19,7 +19,9 @@ def calibrate_panorama(
     first = next(filter(is_lit, samples("finding a picture")), None)
     if not isinstance(first, Image) or first.pixels is None:
         raise InputError(f"{name}: none of its pictures shows anything. Record in good light.")
-    wrapper = Wrapper(settings.model_copy(update={"forward_deg": 0.0}), first.pixels.shape, None)
+    wrapper = PanoramaWrapper(
+        settings.model_copy(update={"forward_deg": 0.0}), first.pixels.shape, None
+    )
 
     def wrapped(job: str) -> Iterator[Sample]:
         for sample in samples(job):

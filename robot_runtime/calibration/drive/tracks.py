@@ -110,7 +110,7 @@ class Survey:
             settings.model_copy(update=about_ring), view.ring, shape, view.mask
         )
         for picture in view.pictures:  # so that the compass is laid out level too
-            self._camera.look(picture)
+            self._camera.extract(picture)
         self._compass = VisualCompass(
             view.ring, shape, view.mask, self._camera.extractor.levelling.place
         )
@@ -168,15 +168,15 @@ class Survey:
 
     def _see(self, image: Image) -> None:
         assert image.pixels is not None
-        lines = self._camera.look(image.pixels)
+        lines = self._camera.extract(image.pixels)
         if lines.quality != "clear":
             return
-        if lines.tilt_shown:
+        if lines.tilt_measured:
             self._vanishing_points.append(
                 self._camera.extractor.levelling.vanishing_point(lines.tilt)
             )
-        turn, seconds = self._compass.look(image.pixels), image.time - self._stamp
-        self.matcher.note(self._stamp, image.time, -turn)
+        turn, seconds = self._compass.measure_turn(image.pixels), image.time - self._stamp
+        self.matcher.add_turn(self._stamp, image.time, -turn)
         self.matcher.learn(self._path.rows)
         driven = math.dist(self._place, self._path.last[1:3])
         self._stamp, self._place, self.frames = image.time, self._path.last[1:3], self.frames + 1
@@ -185,7 +185,13 @@ class Survey:
             self._tracker, turn, seconds = _Tracker(), 0.0, PAUSE
         names, frames = self._tracker.follow(lines, turn, seconds, driven), self._open
         number = np.full(len(names), len(frames.stamps))
-        columns = [number, names, lines.angles, lines.variances, self._camera.levers(lines)]
+        columns = [
+            number,
+            names,
+            lines.angles,
+            lines.variances,
+            self._camera.centre_jacobians(lines),
+        ]
         frames.sightings.append(np.column_stack(columns))
         frames.stamps.append(image.time)
         frames.turns.append(turn)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.geometry.se2 import wrap
 from robot_runtime.messages import Image, Odometry, Sample, Velocity
-from robot_runtime.vision.lines.extractor import DARK
+from robot_runtime.vision.lines.parameters import PARAMETERS as LINES
 from robot_runtime.vision.mirror.compass import BANDS, VisualCompass
 from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
@@ -96,7 +96,7 @@ def is_lit(sample: Sample, shape: tuple[int, ...] | None = None) -> bool:
     if not (isinstance(sample, Image) and sample.camera == "omni" and sample.pixels is not None):
         return False
     pixels = sample.pixels
-    return pixels.shape == (shape or pixels.shape) and pixels[::8, ::8].std() > DARK / 2
+    return pixels.shape == (shape or pixels.shape) and pixels[::8, ::8].std() > LINES.dark_grey / 2
 
 
 def find_view(samples: Iterable[Sample], ring: Ring | None = None) -> View | None:
@@ -131,10 +131,10 @@ def _ring(pictures: list[Grey]) -> Ring | None:
     ring = Ring((width / 2, height / 2), (0.15 * min(height, width), min(height, width) / 2))
     compass, plumb = VisualCompass(ring, pictures[0].shape, None), VanishingPointVotes(ring)
     for picture in pictures:
-        compass.look(picture)
+        compass.measure_turn(picture)
         for _ in range(BANDS):
-            plumb.look(picture, compass)
-    meeting = plumb.meeting()
+            plumb.add_votes(picture, compass)
+    meeting = plumb.estimate()
     return None if meeting is None else recentred(ring, meeting.point)
 
 

@@ -132,7 +132,7 @@ class Fusion:
         predicted = linearise(state.mean, mount, slots, anchors)[0]
         turn, variance = _turn_left(predicted, measured, noises)
         slip = robot.slip.item(YAW) * effort.item(YAW)
-        self._delay.note(stamp, state.mean.item(YAW) + turn, variance, slip)
+        self._delay.add_heading(stamp, state.mean.item(YAW) + turn, variance, slip)
         return outliers
 
     def _excess(self, rows: Indices, residual: Vector, expected: Vector) -> Vector:

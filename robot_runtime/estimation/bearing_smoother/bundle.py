@@ -13,7 +13,7 @@ from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_smoother.legs import CALIBRATION, WHEEL_TERMS
 from robot_runtime.estimation.bearing_smoother.rays import sensor_poses, step_rays
 from robot_runtime.estimation.bearing_smoother.residuals import BASIS, leg_rows, sight_rows
-from robot_runtime.estimation.core.least_squares.descent import Rows
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 
 # Deviations at which a residual has half its weight.
@@ -79,7 +79,7 @@ class Bundle:
         first = poses.size + CALIBRATION
         self.equations = NormalEquations(first + columns.landmarks.size, indices, first)
 
-    def linearise(self, scene: Scene) -> Rows:
+    def linearise(self, scene: Scene) -> Linearisation:
         poses, calibration = scene.poses, scene.calibration
         costs, jacobians, residuals = zip(
             leg_rows(poses, calibration, self.legs, self.leg_scale),
@@ -90,9 +90,9 @@ class Bundle:
             *(prior.rows(scene) for prior in self.priors),
             strict=True,
         )  # fmt: skip
-        return Rows(sum(costs), jacobians, residuals)
+        return Linearisation(sum(costs), jacobians, residuals)
 
-    def moved(self, scene: Scene, step: Vector) -> Scene:
+    def retract(self, scene: Scene, step: Vector) -> Scene:
         first = scene.poses.size
         poses = scene.poses + step[:first].reshape(-1, 3)
         mounts = self._mounts[self.hosts]

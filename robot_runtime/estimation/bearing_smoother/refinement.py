@@ -35,7 +35,7 @@ from robot_runtime.estimation.bearing_smoother.rays import (
 )
 from robot_runtime.estimation.bearing_smoother.residuals import WEIGHT, shrinkage, without_loss
 from robot_runtime.estimation.bearing_smoother.reweighting import weights_of
-from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.odometry_buffer import row_at
 from robot_runtime.estimation.motion.wheels import CALIBRATION_SIGMAS, FREE_SLOWING, SLOWING
 from robot_runtime.geometry.se2 import between, compose

@@ -13,7 +13,7 @@ from robot_runtime.estimation.bearing_smoother.legs import CALIBRATION, DELAY
 from robot_runtime.estimation.bearing_smoother.priors import DepthPrior, GaussianPrior
 from robot_runtime.estimation.bearing_smoother.rays import DIRECTION, anchor_slopes
 from robot_runtime.estimation.bearing_smoother.reseating import Belief
-from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.wheels import FREE_SLOWING, SLOWING, TURN_SCALE, WANDER
 from robot_runtime.geometry.covariance import rotations, transport_jacobians
 

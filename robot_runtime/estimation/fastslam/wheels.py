@@ -83,7 +83,7 @@ class Wheels:
         slip = robot.slip * np.exp(pace * np.minimum(effort, 0.5) * (surprises - 1))
         robot.slip = slip.clip(*(factor * self._first_slip for factor in SLIP_RANGE))
         self._heading += seen[2]
-        self._delay.note(stamp, self._heading, error[2, 2] / 2, robot.slip[2] * effort[2])
+        self._delay.add_heading(stamp, self._heading, error[2, 2] / 2, robot.slip[2] * effort[2])
         self._delay.learn(self._path.rows, 1 + self._state.mean[TURN_SCALE])
         robot.set_delay(self._delay.seconds, self._delay.sigma)
 

@@ -70,7 +70,7 @@ class DelayEstimator:
         self._previous = (-math.inf, 0.0, 0.0)
         self._waiting: deque[Interval] = deque()
 
-    def note(self, stamp: float, heading: float, variance: float, slip: float) -> None:
+    def add_heading(self, stamp: float, heading: float, variance: float, slip: float) -> None:
         """The heading that one frame shows by itself, and the wheels' slip since the last."""
         start, earlier, earlier_variance = self._previous
         stamp -= self._configured

@@ -55,7 +55,7 @@ class TurnMatcher:
         self._slip = FIRST_SLIP
         self.count = 0.0  # of the intervals that told, less what is forgotten
 
-    def note(self, start: float, end: float, turn: float, blur: float = BLUR) -> None:
+    def add_turn(self, start: float, end: float, turn: float, blur: float = BLUR) -> None:
         """The sensor turned so far between these stamps, give or take the variance `blur`.
 
         Gentle turns are summed until they tell. NaN is a turn that was not seen.

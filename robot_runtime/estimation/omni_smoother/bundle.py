@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.core.least_squares.descent import Rows, minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation, minimise
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.omni_smoother.landmarks import (
     ANCHOR,
@@ -123,7 +123,7 @@ class _Bundle:
         indices = [seen.repeat(2, 0), linked.repeat(6, 0), of_landmark, np.array([[0], [1]])]
         self.equations = NormalEquations(self._first + 3 * landmarks, indices, self._first, 3)
 
-    def linearise(self, estimate: Estimate) -> Rows:
+    def linearise(self, estimate: Estimate) -> Linearisation:
         poses, table, centre = estimate
         errors, slopes, squares = rows_of(*estimate, self._sightings, self._noise, self.reach)
         link_errors, link_slopes, link_squares = link_rows(poses, self._links, self._weights)
@@ -131,13 +131,13 @@ class _Bundle:
         off_centre = centre / CENTRE_SIGMA
         cost = self.reach**2 * np.log1p(squares / self.reach**2).sum()
         cost += LINK_REACH**2 * np.log1p(link_squares / LINK_REACH**2).sum()
-        return Rows(
+        return Linearisation(
             float(cost + (prior_errors**2).sum() + off_centre @ off_centre),
             [slopes, link_slopes.reshape(-1, 12), prior_slopes, np.full((2, 1), 1 / CENTRE_SIGMA)],
             [errors, link_errors.ravel(), prior_errors, off_centre],
         )
 
-    def moved(self, estimate: Estimate, step: Vector) -> Estimate:
+    def retract(self, estimate: Estimate, step: Vector) -> Estimate:
         poses, table, centre = estimate
         changes = np.append(np.zeros(6), step[2 : self._first]).reshape(-1, 6)
         landmarks = stepped(table, step[self._first :].reshape(-1, 3))

@@ -6,7 +6,7 @@ decides is the landmarks that cannot be far: those below, and those whose depth 
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.cameras.mirror import Flags
-from robot_runtime.geometry.two_views import fit_turn
+from robot_runtime.geometry.two_views import fit_rotation
 
 BELOW, NEAR = -0.15, 0.15  # a ray's height, and an inverse depth, that make a landmark a witness
 FEWEST, MOST = 6, 0.65  # witnesses, and the share of them that must have stayed
@@ -17,7 +17,7 @@ def unmoved(before: Matrix, views: Matrix, inverse_depths: Vector, sigmas: Vecto
     """Which landmarks a turn alone takes from the rays `before` to their `views`, or None if the
     camera has shifted."""
     witnesses = (before[:, 2] < BELOW) | (inverse_depths - 3 * sigmas > NEAR)
-    turned = before @ fit_turn(before, views[:, :3], 0.003)
+    turned = before @ fit_rotation(before, views[:, :3], 0.003)
     misses = views[:, 3:9].reshape(-1, 2, 3) @ turned[:, :, None]
     stayed = (misses**2).sum(axis=(1, 2)) < GATE * views[:, 9] ** 2
     if witnesses.sum() < FEWEST:  # a bare floor, and nothing measured yet

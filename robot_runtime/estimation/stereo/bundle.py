@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.core.least_squares.descent import Rows
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
 from robot_runtime.geometry.cameras.stereo import StereoCamera
@@ -68,7 +68,7 @@ class StereoBundle:
         self._free = views >= 0
         self.equations = NormalEquations(first + points.size, groups, first, 3)
 
-    def linearise(self, estimate: Estimate) -> Rows:
+    def linearise(self, estimate: Estimate) -> Linearisation:
         (cameras, points), seen = estimate, self._sightings
         rows, misfits = _sight_all(
             self._camera.optics, cameras, self._anchors, points, seen.views, self._points,
@@ -87,13 +87,13 @@ class StereoBundle:
         cost = self.tolerances @ np.log1p(misfits / self.tolerances)
         cost += STEP_TOLERANCE * np.log1p(strains).sum() + level @ level + strays @ strays
         ties = (weights[:, :, None] * np.eye(3)).reshape(-1, 3)
-        return Rows(
+        return Linearisation(
             float(cost),
             [rows[:, :RESIDUAL], links.reshape(-1, 12), level_slopes, ties],
             [rows[:, RESIDUAL], (robust * errors).ravel(), level, strays],
         )
 
-    def moved(self, estimate: Estimate, step: Vector) -> Estimate:
+    def retract(self, estimate: Estimate, step: Vector) -> Estimate:
         cameras, points = estimate
         changes = step[: self._free.size].reshape(-1, 6) * self._free
         cameras = np.array(list(map(retract, cameras, changes)))

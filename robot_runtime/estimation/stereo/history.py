@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.core.least_squares.descent import minimise
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.stereo.bundle import BundleObservations, StereoBundle
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.cameras.stereo import StereoCamera

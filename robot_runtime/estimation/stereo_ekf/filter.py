@@ -228,7 +228,9 @@ class StereoEkf:
         robot, heading = self.robot, float(self.state.mean[YAW])
         distance, turn = np.subtract((robot.odometer, robot.turned), self._updated_after)
         efforts = distance + METRES_PER_RADIAN * turn
-        self._delay.note(stamp, heading, self.camera.focal**-2 / 10, robot.slip[YAW] * efforts[YAW])
+        self._delay.add_heading(
+            stamp, heading, self.camera.focal**-2 / 10, robot.slip[YAW] * efforts[YAW]
+        )
         if efforts[0] > LEAST_EFFORT:
             surprises = (rotations(-heading) @ correction) ** 2 / (robot.slip * efforts)
             slip = robot.slip * (1 + SLIP_RATE * (np.minimum(surprises, 16) - 1))

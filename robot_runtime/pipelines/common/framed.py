@@ -84,7 +84,7 @@ class FramedPipeline(ABC, Generic[Frame]):
     def _roll(self, sample: Odometry | Velocity) -> list[Pose]:
         if not self._timeline.path.add(sample):
             return []
-        self._watch.hear(sample)
+        self._watch.observe_wheels(sample)
         if self._compass:
             self._compass.follow()
         poses = self._release(self._overdue(sample.time), sample.time)

@@ -28,17 +28,17 @@ class BearingDiagnostics:
         self._stamp = -math.inf
         self._earlier: BearingObservations | None = None
 
-    def see(self, stamp: float, sightings: BearingObservations) -> None:
+    def observe(self, stamp: float, sightings: BearingObservations) -> None:
         if stamp - self._stamp < PAUSE or not len(sightings.bearings):
             return
         if self._earlier is not None:
             swing, count = self._swing(self._earlier, sightings)
             blur = BLUR + 2 * self._sigma**2 / count
-            self._matcher.note(self._stamp - self._delay, stamp - self._delay, -swing, blur)
+            self._matcher.add_turn(self._stamp - self._delay, stamp - self._delay, -swing, blur)
         self._stamp, self._earlier = stamp, sightings
         if self._matcher.learn(self._path.rows):
             self._match = self._matcher.match()
-        self._watch.note_match(stamp, self._match)
+        self._watch.check_match(stamp, self._match)
 
     def _swing(self, earlier: BearingObservations, later: BearingObservations) -> tuple[float, int]:
         """The middle change of bearing, or NaN, and of how many."""

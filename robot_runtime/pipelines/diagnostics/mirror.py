@@ -44,7 +44,7 @@ class MirrorDiagnostics:
         self._looked_at, self._looks = -math.inf, 0
         self._rests_until, self._centred = -math.inf, False
 
-    def see(self, stamp: float, shown: RingImage) -> None:
+    def observe(self, stamp: float, shown: RingImage) -> None:
         """Every picture has the same size, ring and mask."""
         pixels, ring, mask = shown
         if stamp - self._looked_at < PAUSE or abs(self._upright) < UPRIGHT:
@@ -54,10 +54,10 @@ class MirrorDiagnostics:
         if self._parts is None:
             self._parts = VisualCompass(ring, pixels.shape, mask), VanishingPointVotes(ring)
         compass, plumb = self._parts
-        self._judge_turn(stamp, compass.look(pixels))
+        self._judge_turn(stamp, compass.measure_turn(pixels))
         self._looked_at, self._looks = stamp, self._looks + 1
         if abs(self._upright) > LEVEL and self._settings.projection == "mirror":
-            plumb.look(pixels, compass)
+            plumb.add_votes(pixels, compass)
             if self._looks % JUDGE_EVERY == 0:
                 self._judge_centre(stamp, pixels, ring, plumb)
         else:
@@ -78,7 +78,7 @@ class MirrorDiagnostics:
         settings, watch = self._settings, self._watch
         # The view turns against the robot.
         turn = -on_screen if settings.left_is_clockwise == (self._upright > 0) else on_screen
-        self._matcher.note(self._looked_at - settings.delay, stamp - settings.delay, turn)
+        self._matcher.add_turn(self._looked_at - settings.delay, stamp - settings.delay, turn)
         if self._matcher.learn(self._path.rows):
             self._match = self._matcher.match()
         if (match := self._match) is None:
@@ -92,13 +92,13 @@ class MirrorDiagnostics:
                 f"{CALIBRATE}"
             )
             watch.suspect("hand", stamp, 1.0, words)
-        watch.note_match(stamp, match)
+        watch.check_match(stamp, match)
 
     def _judge_centre(
         self, stamp: float, pixels: NDArray[np.uint8], ring: Ring, plumb: VanishingPointVotes
     ) -> None:
         self._centred = False
-        if (meeting := plumb.meeting()) is None:
+        if (meeting := plumb.estimate()) is None:
             return
         error, outer = math.dist(meeting.point, ring.centre), ring.radii[1]
         # On a slope the edges meet elsewhere too, but the rim stays where it was.

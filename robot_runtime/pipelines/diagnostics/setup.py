@@ -39,7 +39,7 @@ class SetupDiagnostics:
     def past_problems(self) -> tuple[str, ...]:
         return tuple(self._told.values())
 
-    def hear(self, sample: Odometry | Velocity) -> None:
+    def observe_wheels(self, sample: Odometry | Velocity) -> None:
         """Measured speeds seldom repeat, so those that often do are commands."""
         if isinstance(sample, Velocity) and math.hypot(sample.forward, sample.turn) > RESTING:
             speeds = sample.forward, sample.turn
@@ -47,11 +47,11 @@ class SetupDiagnostics:
             self._repeats += ((speeds == self._speeds) - self._repeats) / self._heard
             self._speeds = speeds
 
-    def note_delay(self, time: float, delay: float, sigma: float) -> None:
+    def check_delay(self, time: float, delay: float, sigma: float) -> None:
         """`delay` is the whole of it, with what is configured."""
         self._note_lateness(time, delay - self._path.delay, sigma)
 
-    def note_match(self, time: float, match: TurnMatch | None) -> None:
+    def check_match(self, time: float, match: TurnMatch | None) -> None:
         """The match is of stamps less the configured delay."""
         if match is None:
             self.pause("time")

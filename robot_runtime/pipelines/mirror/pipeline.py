@@ -22,9 +22,10 @@ from robot_runtime.pipelines.interface import FrameObservations
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.vision.mirror.panorama import Ring
 from robot_runtime.vision.omni_points.features import DescribedPoints, describe, describe_corners
+from robot_runtime.vision.omni_points.parameters import PARAMETERS as OMNI_POINTS
 from robot_runtime.vision.omni_points.picture import Bytes, RingLayout, RingPicture
 from robot_runtime.vision.omni_points.places import Signature, signature_of
-from robot_runtime.vision.omni_points.tracker import FEWEST, RingTracker, Tracks
+from robot_runtime.vision.omni_points.tracker import RingTracker, Tracks
 
 DARK = 20  # grey levels, on average over the ring
 CORNERS = 600  # that are described for matching
@@ -104,7 +105,7 @@ class PointsFrontEnd:
             return "wrong_size"
         sample = pixels[layout.crop][::4, ::4][layout.allowed[::4, ::4] > 0]
         picture = RingPicture(layout, pixels)
-        if len(picture.corners) < 2 * FEWEST or picture.is_noise():
+        if len(picture.corners) < 2 * OMNI_POINTS.min_tracks or picture.is_noise():
             return "dark" if sample.sum() < DARK * sample.size else "featureless"
         if self._repeats.is_frozen((sample,), wheels):
             return "frozen"
@@ -171,7 +172,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
         self._stamp, self._tracks = frame.time, None if isinstance(sight, str) else sight.tracks
         if not isinstance(sight, str):
             assert self._front_end.shown is not None
-            self._mirror_watch.see(frame.time, self._front_end.shown)
+            self._mirror_watch.observe(frame.time, self._front_end.shown)
             return self._observe(frame.time, sight)
         self._advance(frame.time)
         return sight

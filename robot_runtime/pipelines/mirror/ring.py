@@ -9,7 +9,7 @@ from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
 from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.mirror.unwrapped import Wrapper
+from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 
 # Frames between searches for the mirror, at first and at most: one takes hundreds of steps' time.
 FIRST_PAUSE, LONGEST_PAUSE = 10, 160
@@ -25,12 +25,12 @@ class RingSearch:
     def __init__(self, settings: OmniSettings, mask: NDArray[np.uint8] | None) -> None:
         self.settings, self.mask = settings, mask
         self._until_search, self._pause = 0, FIRST_PAUSE
-        self.wrapper: Wrapper | None = None
+        self.wrapper: PanoramaWrapper | None = None
 
     def as_ring(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8] | None:
         """A mirror's picture as it is, and a panorama wrapped. None if that has changed size."""
         if self.settings.projection != "mirror":
-            self.wrapper = Wrapper(self.settings, pixels.shape, self.mask)
+            self.wrapper = PanoramaWrapper(self.settings, pixels.shape, self.mask)
             self.settings, self.mask = self.wrapper.settings, self.wrapper.mask
         if self.wrapper is None:
             return pixels

@@ -16,7 +16,8 @@ from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, scales, with_co
 from robot_runtime.pipelines.mirror.pipeline import Sight
 from robot_runtime.vision.omni_points import features as ring_features
 from robot_runtime.vision.omni_points import places
-from robot_runtime.vision.omni_points.features import SIGMA, DescribedPoints, verified_matches
+from robot_runtime.vision.omni_points.features import DescribedPoints, verified_matches
+from robot_runtime.vision.omni_points.parameters import PARAMETERS as OMNI_POINTS
 from robot_runtime.vision.omni_points.places import PlaceIndex
 
 LOOK = np.dtype([("descriptor", np.uint8, ring_features.LENGTH)])  # of each point
@@ -76,7 +77,7 @@ class Gallery:
             return None
         points, views = (
             points[matched[0]],
-            views_from(sight.model, corners.rays[matched[1]], SIGMA**2),
+            views_from(sight.model, corners.rays[matched[1]], OMNI_POINTS.detection_sigma_rad**2),
         )
         found = locate(points, views, matched[2], window.centre)
         if found is None or found.fits.sum() < max(FEWEST, 0.7 * len(points)):

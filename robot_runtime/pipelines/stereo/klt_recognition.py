@@ -16,13 +16,13 @@ from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
 from robot_runtime.geometry.se2 import wrap
 from robot_runtime.vision.stereo.appearance import (
-    MEASUREMENT_VARIANCES,
     align_templates,
     best_for_verification,
-    hypotheses,
+    candidate_matches,
     matchable,
 )
 from robot_runtime.vision.stereo.corners import BORDER
+from robot_runtime.vision.stereo.parameters import PARAMETERS as STEREO_VISION
 from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
 
 FORGOTTEN_AFTER = 3.0  # metres and radians of travel, before which a lost landmark is left alone
@@ -82,7 +82,7 @@ class KltPlaceRecognizer:
         spreads[plausible] = (
             by_pose @ errors[homes[rows[plausible]]] @ by_pose.swapaxes(1, 2)
             + by_point @ covariances[plausible] @ by_point.swapaxes(1, 2)
-            + np.diag(MEASUREMENT_VARIANCES)
+            + np.diag(STEREO_VISION.rematch_variances)
         )
         return Nearby(rows, points, expected, spreads, plausible)
 
@@ -145,7 +145,7 @@ class KltPlaceRecognizer:
         estimator, table = self._filter, self._places.table.rows
         if not len(features) or not len(rows):
             return None
-        owners, chosen = hypotheses(eyes, features, table["outline"][rows], allowed)
+        owners, chosen = candidate_matches(eyes, features, table["descriptor"][rows], allowed)
         targets, pose = measurements_of(features)[owners], estimator.map_from_camera()
         found, kept = align_templates(
             eyes, estimator.camera, table[rows[chosen]], targets, pose if loop else None
@@ -177,7 +177,8 @@ class KltPlaceRecognizer:
         measurements[:, 2] = np.maximum(measurements[:, 2], 0.1)
         pairings = StereoCorrespondences(owners, measurements, rows, *self._places.located(rows))
         variances = (
-            MEASUREMENT_VARIANCES + np.array([0, estimator.camera.focal * SHAKE / 2, 0]) ** 2
+            STEREO_VISION.rematch_variances
+            + np.array([0, estimator.camera.focal * SHAKE / 2, 0]) ** 2
         )
         return ransac_planar_pose(estimator.tilted_camera(), pairings, variances, self._random)
 

@@ -13,13 +13,13 @@ from robot_runtime.messages import Map
 from robot_runtime.pipelines.interface import SavedMap
 from robot_runtime.vision.stereo.appearance import (
     APPEARANCE,
-    MEASUREMENT_VARIANCES,
     align_templates,
     appearances_of,
     best_for_verification,
+    candidate_matches,
     check_appearances,
-    hypotheses,
 )
+from robot_runtime.vision.stereo.parameters import PARAMETERS as STEREO_VISION
 from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
 
 LANDMARK = np.dtype(
@@ -56,7 +56,7 @@ class OdometryMap:
         require(len(rows) or not saved, "landmarks.id")
         self.table, self.loaded, self._added = Table(rows), len(rows), 0
         self.first_id = int(rows["id"].max(initial=-1)) + 1
-        self._outlines = rows["outline"].copy()
+        self._outlines = rows["descriptor"].copy()
         self._cubes = set(self._cubes_of(rows["point"]))
 
     def leave(
@@ -97,7 +97,7 @@ class OdometryMap:
     def recognise(self, eyes: StereoFrame, features: TrackedFeatures) -> MapLocalisation | None:
         """Where the camera is, by its view alone."""
         camera, table = self._camera, self.table.rows
-        owners, rows = hypotheses(eyes, features, self._outlines, None)
+        owners, rows = candidate_matches(eyes, features, self._outlines, None)
         found, kept = align_templates(
             eyes, camera, table[rows], measurements_of(features)[owners], None
         )
@@ -136,7 +136,7 @@ class OdometryMap:
             points,
             (MAPPED * points[:, 2]) ** 2,
             measurements,
-            2 * MEASUREMENT_VARIANCES * ones[:, None],
+            2 * STEREO_VISION.rematch_variances * ones[:, None],
             ones,
         )
         motion = fit_motion(camera, matches, self._random)

@@ -12,9 +12,9 @@ from robot_runtime.configuration.stereo import PAIRED_WITHIN, StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.common.pictures import is_grey
-from robot_runtime.vision.stereo.levelling import Leveller
 from robot_runtime.vision.stereo.rectification import Rectifier
 from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.vision.stereo.row_alignment import RowAligner
 from robot_runtime.vision.stereo.tracks import StereoFrame
 
 ALONE_AFTER, MOST_HELD = 0.5, 3  # seconds and pictures, after which a partner is given up
@@ -81,7 +81,7 @@ class StereoRig:
 
     def __init__(self, settings: StereoSettings) -> None:
         self._rectifier = Rectifier(settings)
-        self.camera, self.leveller = self._rectifier.camera, Leveller()
+        self.camera, self.leveller = self._rectifier.camera, RowAligner()
         self._shape: tuple[int, ...] | None = None
         self._sides_known = False
         self._waiting: deque[tuple[StereoPair, RectifiedPair | str]] = deque(
@@ -123,7 +123,7 @@ class StereoRig:
                 SIDE_CELLS, np.empty((0, 2))
             )
             return "one_eye_twice" if len(corners) > CLEAR_VOTES else "featureless"
-        view = self.leveller.level(self._rectifier.rectify(left, right))
+        view = self.leveller.align(self._rectifier.rectify(left, right))
         self._sides_known = self._sides_known or _check_sides(view)
         return view
 

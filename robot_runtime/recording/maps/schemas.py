@@ -40,6 +40,7 @@ def _table(name: str, columns: str, **renamed: str) -> dict[str, str]:
     return {f"{name}.{each}": f"{name}.{renamed.get(each, each)}" for each in columns.split()}
 
 
+_APPEARANCE = {"outline": "descriptor", "slopes": "disparity_gradient"}
 _BEARING_ONLY = Schema(
     _table("places", "pose covariance")
     | _table("links", "ends step covariance")
@@ -67,13 +68,18 @@ SCHEMAS = {
         | {"scale_free": "scale_free"}
     ),
     "stereo-odometry": Schema(
-        _table("landmarks", "id point covariance template outline ray slopes map_from_camera")
+        _table(
+            "landmarks",
+            "id point covariance template outline ray slopes map_from_camera",
+            **_APPEARANCE,
+        )
     ),
     "stereo-klt": Schema(
         _table("places", "pose covariance")
         | _table(
             "landmarks",
             "id place point covariance misses template outline ray slopes map_from_camera",
+            **_APPEARANCE,
         )
     ),
     "stereo-particles": Schema(

@@ -41,18 +41,20 @@ class LineCamera:
         self._horizon = radii[np.nanargmin(np.abs(self._configured.heights(radii)))]
         robot_from_upright = self._configured.robot_from_upright
         # 1 if image angles grow with the bearing, and the image angle of straight ahead.
-        self.hand = 1 if np.linalg.det(robot_from_upright) > 0 else -1
+        self.handedness = 1 if np.linalg.det(robot_from_upright) > 0 else -1
         self._forward = math.atan2(robot_from_upright[0, 1], robot_from_upright[0, 0])
         self._lay_out(self._configured)
 
-    def look(self, pixels: NDArray[np.uint8], heading: float | None = None) -> Lines:
+    def extract(self, pixels: NDArray[np.uint8], heading: float | None = None) -> Lines:
         """See `LineExtractor.extract`."""
         if self._relevel is not None:
             self._lay_out(self.extractor.levelling.tilted(self._relevel))
         lines = self.extractor.extract(pixels, heading)
         x, y = lines.tilt.tolist()
         up = self._robot_from_upright[:2] @ (x, y, 1.0) / math.sqrt(1 + x * x + y * y)
-        self.attitude = Attitude(up, self._learn(up) if lines.tilt_shown else self.attitude.usual)
+        self.attitude = Attitude(
+            up, self._learn(up) if lines.tilt_measured else self.attitude.usual
+        )
         if self.pictures >= SETTLING and math.dist(self.attitude.usual, self._level) > RELEVELLED:
             x, y = self.attitude.usual.tolist()
             axis = np.array([x, y, math.sqrt(1 - x * x - y * y)]) @ self._robot_from_upright
@@ -61,9 +63,9 @@ class LineCamera:
 
     def bearings(self, lines: Lines) -> Vector:
         """Counter-clockwise from forward."""
-        return self.hand * (lines.angles - self._forward)
+        return self.handedness * (lines.angles - self._forward)
 
-    def levers(self, lines: Lines) -> Vector:
+    def centre_jacobians(self, lines: Lines) -> Vector:
         """Radians of bearing for each pixel of error in the centre.
 
         Such an error also looks like a tilt, and this is what levelling leaves of it.

@@ -13,13 +13,13 @@ from robot_runtime.vision.lines import fit as line_fit
 from robot_runtime.vision.lines.histogram import column_segments
 from robot_runtime.vision.lines.levelling import Levelling
 from robot_runtime.vision.lines.mast import MastLearner
+from robot_runtime.vision.lines.parameters import PARAMETERS
 from robot_runtime.vision.lines.segments import trace_segments
 from robot_runtime.vision.lines.vertical import PLUMB_ENOUGH, find_tilt, keep_vertical
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Panorama, Ring
 
 Quality = Literal["clear", "dark", "blurred"]
 
-DARK = 10.0  # mean grey level of the ring
 SHARP_WIDTH = 1.7  # columns: what the filters alone, and a good lens, make of a step
 BLURRED_WIDTH = 3.0
 BANDS, SECTORS = 4, 90
@@ -42,7 +42,7 @@ class Lines(NamedTuple):
     descriptors: Matrix  # near and far brightness before the line, then after it
     ends: Matrix  # the inner and outer end's angle in the panorama, before levelling
     tilt: Vector  # see `vertical`
-    tilt_shown: bool  # or else it is mostly the last picture's
+    tilt_measured: bool  # or else it is mostly the last picture's
 
 
 def _shares(cells: int, parts: int) -> Matrix:
@@ -85,9 +85,9 @@ class LineExtractor:
         self._gradient = np.empty((len(layout.usable), layout.columns + 2), np.int16)
         self._band_shares = _shares(len(layout.usable), BANDS)
         self._sector_shares = _shares(layout.columns // 2, SECTORS)
-        self._tilt, self._tilt_shown = np.zeros(2), False
+        self._tilt, self._tilt_measured = np.zeros(2), False
 
-    def outline(self) -> NDArray[np.float64]:
+    def place_descriptor(self) -> NDArray[np.float64]:
         """The last picture's log brightness in BANDS rings of SECTORS, less each ring's mean."""
         sums, weights = _bands(self._panorama, self.usable, self._band_shares) @ self._sector_shares
         shades = np.log(sums / (weights + 1e-6) + 4.0)
@@ -105,9 +105,11 @@ class LineExtractor:
         edges.unwrap(image, layout.wedges, layout.needed, panorama)
         threshold, brightness = edges.differentiate(panorama, self.usable, gradient)
         width = edges.edge_width(gradient, self.usable, threshold)
-        if brightness < DARK or width > BLURRED_WIDTH:
+        if brightness < PARAMETERS.dark_grey or width > BLURRED_WIDTH:
             none = np.empty((0, line_fit.DESCRIPTOR + line_fit.DESCRIPTOR_SIZE))
-            return self._levelled("dark" if brightness < DARK else "blurred", none, 1.0)
+            return self._levelled(
+                "dark" if brightness < PARAMETERS.dark_grey else "blurred", none, 1.0
+            )
         fitted = line_fit.fit_lines(
             image, panorama, layout.places, self._table, *self._segments(threshold), layout.step,
             brightness,
@@ -119,7 +121,9 @@ class LineExtractor:
     def _segments(self, threshold: float) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         if self._as_published:
             return column_segments(self._gradient, self.usable, threshold)
-        steepest = math.hypot(*self._tilt.tolist()) + FOLLOWING if self._tilt_shown else SEARCHING
+        steepest = (
+            math.hypot(*self._tilt.tolist()) + FOLLOWING if self._tilt_measured else SEARCHING
+        )
         threshold = max(TRACED * threshold, edges.LEAST_CONTRAST * edges.STEP_RESPONSE)
         return trace_segments(self._gradient, self.usable, threshold, self._table, steepest)
 
@@ -128,12 +132,12 @@ class LineExtractor:
             tilt, covariance, tolerance = self._tilt, np.zeros((2, 2)), PAPER_TOLERANCE
         else:
             tilt, covariance, odds = find_tilt(fitted, self._tilt, SWAY)
-            self._tilt_shown, tolerance = odds > CERTAIN, PLUMB_ENOUGH
-            self._tilt = tilt if self._tilt_shown else self._tilt
+            self._tilt_measured, tolerance = odds > CERTAIN, PLUMB_ENOUGH
+            self._tilt = tilt if self._tilt_measured else self._tilt
         lines, angles, variances = keep_vertical(fitted, tilt, covariance, tolerance)
         rows = lines[:, line_fit.INNER : line_fit.OUTER + 1].astype(np.int64)
         return Lines(
             quality, angles, variances * blur**2, lines[:, line_fit.POLARITY],
             lines[:, line_fit.MIDDLE], self.layout.radii[rows], lines[:, line_fit.DESCRIPTOR :],
-            lines[:, line_fit.INNER_ANGLE : line_fit.OUTER_ANGLE + 1], tilt, self._tilt_shown,
+            lines[:, line_fit.INNER_ANGLE : line_fit.OUTER_ANGLE + 1], tilt, self._tilt_measured,
         )  # fmt: skip

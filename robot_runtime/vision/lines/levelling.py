@@ -17,7 +17,6 @@ Places = NDArray[np.complex128]  # column + row i
 
 # With no model: xi, and the horizon's radius over the ring's. The lens is about equidistant.
 USUAL_MIRROR, USUAL_FISHEYE = (1.0, 0.7), (1.6, 0.9)
-GUESSED_HORIZON = 0.3  # its deviation, as the tangent of an elevation
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,7 +110,7 @@ class VisualCompass:
         self._shape, self.radii = shape, radii.mean(axis=1)
         self.slopes, self._earlier = np.zeros((BANDS, COLUMNS)), np.zeros((BANDS, COLUMNS))
 
-    def look(self, pixels: NDArray[np.uint8]) -> float:
+    def measure_turn(self, pixels: NDArray[np.uint8]) -> float:
         """The turn since the last look, clockwise on screen, or NaN if the two are not alike."""
         if pixels.shape != self._shape:  # the kernels do not check their bounds
             raise ValueError(f"expected an image of shape {self._shape}, not {pixels.shape}")

@@ -23,7 +23,7 @@ BORDER = 16  # pixels round the ring, since the front ends distrust a picture's 
 ELEVATIONS = np.arange(-89.9, 90, 0.05)
 
 
-class Wrapper:
+class PanoramaWrapper:
     """`settings` and `mask` are those of the ring. Straight ahead keeps its `forward_deg`."""
 
     def __init__(self, settings: OmniSettings, shape: tuple[int, ...], mask: Grey | None) -> None:

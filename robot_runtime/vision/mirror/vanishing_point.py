@@ -88,14 +88,14 @@ class VanishingPointVotes:
         self._ring, self._stride = ring, max(round(ring.radii[1] / 300), 1)
         self._votes, self._count, self._band = np.zeros((MOST_VOTES, 4)), 0, 0
 
-    def look(self, pixels: NDArray[np.uint8], compass: VisualCompass) -> None:
+    def add_votes(self, pixels: NDArray[np.uint8], compass: VisualCompass) -> None:
         """At one band of the picture that `compass` has just looked at, each in turn."""
         band = self._band = (self._band + 1) % BANDS
         circle = np.array([*self._ring.centre, compass.radii[band], self._stride], np.float64)
         pixels = np.ascontiguousarray(pixels)
         self._count = _vote(pixels, compass.slopes[band], circle, self._votes, self._count)
 
-    def meeting(self) -> VanishingPoint | None:
+    def estimate(self) -> VanishingPoint | None:
         """None unless many edges from all round agree."""
         votes, tolerance = self._votes[: self._count], TOLERANCE * self._ring.radii[1]
         weights = np.zeros(len(votes))

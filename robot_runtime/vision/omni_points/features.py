@@ -11,15 +11,15 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.geometry.arrays import ranks_within
-from robot_runtime.geometry.two_views import TwoViews, relate
+from robot_runtime.geometry.two_views import TwoViews, estimate_relative_pose
 from robot_runtime.vision.gradients import SLANTS, slant_of
+from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import Patches, Plane, cut
 from robot_runtime.vision.omni_points.picture import Bytes, RingPicture
 
 CELLS, CELL = 4, 4  # across a patch; samples across a cell
 LENGTH = CELLS * CELLS * SLANTS
 STEP = math.radians(0.7)  # between samples
-SIGMA = math.radians(0.25)  # between two detections of one corner, in each of the pictures
 UNIT = 512  # a descriptor's length, as bytes
 NIBBLE = 10  # the step of a packed one
 FARTHEST, RATIO = 0.6, 0.85  # a match's distance: in lengths, and over that of the next best
@@ -119,8 +119,8 @@ def verified_matches(
     ours, theirs = match(first.descriptors, second.descriptors)
     if len(ours) < fewest:
         return None
-    variances: Vector = np.full(len(ours), 2 * SIGMA**2)
-    views = relate(first.rays[ours], second.rays[theirs], variances)
-    if views is None or views.agree.sum() < fewest:
+    variances: Vector = np.full(len(ours), 2 * PARAMETERS.detection_sigma_rad**2)
+    views = estimate_relative_pose(first.rays[ours], second.rays[theirs], variances)
+    if views is None or views.inliers.sum() < fewest:
         return None
-    return ours[views.agree], theirs[views.agree], views
+    return ours[views.inliers], theirs[views.inliers], views

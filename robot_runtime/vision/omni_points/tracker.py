@@ -14,8 +14,9 @@ from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.geometry.arrays import median
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import rotation_from_vector
-from robot_runtime.geometry.two_views import fit_turn
+from robot_runtime.geometry.two_views import fit_rotation
 from robot_runtime.vision.omni_points.body import BodyLearner
+from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import (
     AFFINE,
     LIKENESS,
@@ -37,7 +38,6 @@ from robot_runtime.vision.omni_points.picture import (
 WANTED = 110  # tracks; beyond them, only an empty sector gets a new one
 MOST_IN_SECTOR = 5
 APART, MERGED = 8.0, 3.0  # pixels: from a new point to the others; between two that are one
-FEWEST = 8  # tracks that tell a turn
 TEMPLATE, COARSE = 15, 11  # pixels across, with the border
 LOST_BELOW, RENEWED_BELOW = 0.82, 0.93  # correlation with the template
 STRETCH = 1.25  # of a template, either way, at which it is renewed
@@ -104,13 +104,13 @@ class RingTracker:
         if found.mean() < 0.6:
             other = self._search(last, picture, before, _compass(last, picture), 0 * before["ray"])
             after, found = other if other[1].sum() > found.sum() else (after, found)
-        if found.sum() < FEWEST:
+        if found.sum() < PARAMETERS.min_tracks:
             self._tracks, self._turn = before[:0], np.eye(3)
             return
         moved = found & np.isnan(before["origin"][:, 0])
         flow = _scene_flow((after["pixel"] - before["pixel"])[found], after["ray"][found])
-        voters = moved if flow and moved.sum() >= 2 * FEWEST else found
-        self._turn = turn = fit_turn(before["ray"][voters], after["ray"][voters], 0.01)
+        voters = moved if flow and moved.sum() >= 2 * PARAMETERS.min_tracks else found
+        self._turn = turn = fit_rotation(before["ray"][voters], after["ray"][voters], 0.01)
         after["parallax"] = after["ray"] - before["ray"] @ turn
         if found.mean() < 0.9:  # the rest may have moved as their neighbours did
             missed = np.flatnonzero(~found)

@@ -9,6 +9,7 @@ from robot_runtime.compiled import Indices, Matrix, Stack, kernel
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.vision.stereo.corners import BORDER
+from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.patches import SIDE, Field, cut, sample, upright
 from robot_runtime.vision.stereo.tracks import (
     FEATURE,
@@ -22,22 +23,18 @@ GRID = 7
 APPEARANCE = np.dtype(
     [
         ("template", np.uint8, (SIDE, SIDE)),
-        ("outline", np.float32, GRID * GRID),  # its surroundings at a fixed size in metres
+        ("descriptor", np.float32, GRID * GRID),  # its surroundings at a fixed size in metres
         ("ray", np.float32, 4),  # in the camera that saw it
-        ("slopes", np.float32, 2),  # of its disparity
+        ("disparity_gradient", np.float32, 2),  # of its disparity
         ("map_from_camera", np.float32, (3, 3)),
     ]
 )
 
 OUTLINE_STEP = 0.15  # pixels between samples per pixel of disparity
 LEAST_OUTLINE_LIKENESS, CANDIDATES = 0.6, 2
-MOST_UNLIKE = 0.15
 SHAPE_GIVE = 0.15
 MOST_GROWTH, MOST_STRETCH = 2.2, 2.6
 MOST_CHECKED = 60
-MEASUREMENT_VARIANCES = (
-    np.array([0.7, 0.7, 0.3]) ** 2
-)  # variances of a measurement through an old template
 SAME_SHAPE = 0.12
 SLANTS = np.radians([-65, -40, 0, 40, 65])  # of the walls that are tried, from facing both views
 
@@ -47,8 +44,14 @@ def appearances_of(
 ) -> Appearances:
     measurements, looks = measurements_of(features), np.zeros(len(features), APPEARANCE)
     looks["template"] = cut(eyes.left, measurements).round()
-    looks["outline"], looks["ray"] = _outlines(eyes.left, measurements), camera.rays(measurements)
-    looks["slopes"], looks["map_from_camera"] = features["surface"][:, 1:], map_from_camera[:3, :3]
+    looks["descriptor"], looks["ray"] = (
+        _outlines(eyes.left, measurements),
+        camera.rays(measurements),
+    )
+    looks["disparity_gradient"], looks["map_from_camera"] = (
+        features["surface"][:, 1:],
+        map_from_camera[:3, :3],
+    )
     return looks
 
 
@@ -80,7 +83,7 @@ def best_for_verification(
     return shown[np.argsort(np.abs(np.log(growth)), kind="stable")[:MOST_CHECKED]]
 
 
-def hypotheses(
+def candidate_matches(
     eyes: StereoFrame,
     features: TrackedFeatures,
     outlines: NDArray[np.float32],
@@ -120,7 +123,7 @@ def align_templates(
     features, growth = np.zeros(len(looks), FEATURE), targets[:, 2] / looks["ray"][:, 3]
     growth /= camera.focal * camera.baseline
     features["placement"], features["template"] = upright(targets[:, :2]), looks["template"]
-    features["surface"] = np.column_stack([targets[:, 2], looks["slopes"]])
+    features["surface"] = np.column_stack([targets[:, 2], looks["disparity_gradient"]])
     if map_from_camera is None:
         shapes = growth[:, None, None] * np.array([[[1.0, 0, 0, 1]]])
     else:
@@ -132,8 +135,10 @@ def align_templates(
     rows, slants = np.nonzero(worth)
     features = features[rows]
     features["placement"][:, 2:] = shapes[rows, slants]
-    unlike = eyes.place(features, SHAPE_GIVE)
-    order = np.argsort(unlike, kind="stable")[: (unlike < MOST_UNLIKE).sum()]
+    unlike = eyes.align(features, SHAPE_GIVE)
+    order = np.argsort(unlike, kind="stable")[
+        : (unlike < PARAMETERS.max_template_dissimilarity).sum()
+    ]
     best = order[np.unique(rows[order], return_index=True)[1]]
     features, rows = features[best], rows[best]
     matched = eyes.match(features)
@@ -146,7 +151,7 @@ def _shapes(
     """For each look and each slant, the warp of its window, but for the change of distance."""
     turns = looks["map_from_camera"].astype(np.float64)
     old, new = looks["ray"].astype(np.float64), camera.rays(targets)[:, :3]
-    measured = np.column_stack([old[:, 3], -looks["slopes"] / camera.baseline])
+    measured = np.column_stack([old[:, 3], -looks["disparity_gradient"] / camera.baseline])
     measured[:, 0] -= (measured[:, 1:] * old[:, 1:3]).sum(axis=1)
     old_in_map, new_in_map = np.einsum("nij,nj->ni", turns, old[:, :3]), new @ map_from_camera.T
     headings = [np.exp(1j * np.arctan2(ray[:, 1], ray[:, 0])) for ray in (old_in_map, new_in_map)]

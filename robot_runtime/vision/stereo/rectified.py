@@ -18,7 +18,7 @@ class RectifiedPair:
 
     left: Grey
     right: Grey
-    seen: Grey | None  # zero where rectifying left nothing; None: nowhere
+    mask: Grey | None  # zero where rectifying left nothing; None: nowhere
 
     @cached_property
     def smooth(self) -> tuple[Field, Field]:
@@ -26,7 +26,7 @@ class RectifiedPair:
 
     @cached_property
     def corner_strength(self) -> Field:
-        return corner_strength(self.smooth[0], self.seen)
+        return corner_strength(self.smooth[0], self.mask)
 
     @property
     def samples(self) -> tuple[Grey, Grey]:

@@ -45,7 +45,7 @@ class StereoSift:
         self._octaves: Octaves | None = None
 
     def extract(self, view: RectifiedPair) -> SiftFeatures:
-        left, right, seen, scale = view.left, view.right, view.seen, 1
+        left, right, seen, scale = view.left, view.right, view.mask, 1
         while left.size > LARGEST:
             left, right, scale = _halved(left), _halved(right), 2 * scale
             seen = None if seen is None else seen[::2, ::2].copy()

@@ -107,7 +107,7 @@ class StereoFrame:
         features["variances"][:, 0] = features["variances"][:, 1]  # until it has been tracked
         return np.asarray(features[matched])
 
-    def place(self, features: TrackedFeatures, give: float) -> Matrix:
+    def align(self, features: TrackedFeatures, give: float) -> Matrix:
         """Align the templates from where they lie. Returns their dissimilarities."""
         placements = features["placement"].copy()
         fits = align(self.left, features["template"].copy(), placements, give)
@@ -121,7 +121,7 @@ class StereoFrame:
         fits = refine_disparities(self.left, self.right, pixels, surfaces)
         features["surface"], features["variances"][:, 1] = surfaces, fits[:, 1]
         sound = (fits[:, 0] < MOST_UNLIKE) & (surfaces[:, 0] > FARTHEST)
-        if (seen := self.view.seen) is not None:
+        if (seen := self.view.mask) is not None:
             columns, rows = pixels[sound].astype(np.int64).T
             sound[sound] = seen[rows, columns] > 0
         return np.asarray(sound)
@@ -228,6 +228,6 @@ def _are_corners(templates: Templates) -> NDArray[np.bool_]:
 
 def _settle(eyes: StereoFrame, features: TrackedFeatures, starts: Matrix) -> NDArray[np.bool_]:
     features["placement"][:, :2] = starts
-    kept = eyes.place(features, SHAPE_GIVE) < MOST_UNLIKE
+    kept = eyes.align(features, SHAPE_GIVE) < MOST_UNLIKE
     kept &= np.abs(features["placement"][:, :2] - starts).max(axis=1, initial=0) < STRAYS
     return np.asarray(kept & eyes.match(features))

@@ -16,7 +16,7 @@ LEAST, MOST = 0.2, 6.0  # pixels of offset that are corrected
 SCATTER = 0.3  # pixels, of a sound match's row
 
 
-class Leveller:
+class RowAligner:
     """`offset`: how much lower the right picture is in its middle, and still more at its edge."""
 
     def __init__(self) -> None:
@@ -24,7 +24,7 @@ class Leveller:
         self._information, self._pull = np.zeros((2, 2)), np.zeros(2)
         self._views = self._measured = 0
 
-    def level(self, view: RectifiedPair) -> RectifiedPair:
+    def align(self, view: RectifiedPair) -> RectifiedPair:
         if self._measured < FIRST_VIEWS or self._views % EVERY == 0:
             self._measure(self._shifted(view))
         self._views += 1
@@ -37,7 +37,7 @@ class Leveller:
         warp = np.array([[1, 0, 0], [2 * edge / width, 1, middle - edge]])
         flags, border = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, cv2.BORDER_REPLICATE
         right = cv2.warpAffine(view.right, warp, (width, height), flags=flags, borderMode=border)
-        return RectifiedPair(view.left, np.asarray(right, np.uint8), view.seen)
+        return RectifiedPair(view.left, np.asarray(right, np.uint8), view.mask)
 
     def _measure(self, view: RectifiedPair) -> None:
         eyes = StereoFrame(view)

@@ -16,7 +16,7 @@ SHARES = (1.0, 0.5, 0.2)  # of a step
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Rows:
+class Linearisation:
     """A problem at one estimate. A robust loss scales its rows by the root of its weight."""
 
     cost: float
@@ -29,15 +29,15 @@ class Problem(Protocol, Generic[Estimate]):
 
     equations: NormalEquations
 
-    def linearise(self, estimate: Estimate) -> Rows: ...
+    def linearise(self, estimate: Estimate) -> Linearisation: ...
 
-    def moved(self, estimate: Estimate, step: Vector) -> Estimate:
+    def retract(self, estimate: Estimate, step: Vector) -> Estimate:
         """A new estimate; the old one stays as it is."""
 
 
 def minimise(
     problem: Problem[Estimate], estimate: Estimate, rounds: int = 100, tolerance: float = 1e-5
-) -> tuple[Estimate, Rows]:
+) -> tuple[Estimate, Linearisation]:
     """Stops when a step gains less than `tolerance` of the cost, or after `rounds` steps."""
     equations, rows, damping = problem.equations, problem.linearise(estimate), FIRST_DAMPING
     gradient = None
@@ -49,7 +49,7 @@ def minimise(
             equations.damp(damping)
         step = -equations.solve(gradient)
         for share in SHARES:  # a shorter step costs less to try than a new factorisation
-            trial = problem.moved(estimate, share * step)
+            trial = problem.retract(estimate, share * step)
             trial_rows = problem.linearise(trial)
             if (gain := rows.cost - trial_rows.cost) > 0:
                 break
