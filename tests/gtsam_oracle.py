@@ -10,12 +10,12 @@ import numpy as np
 from gtsam import noiseModel
 from gtsam.symbol_shorthand import L, X
 
-from robot_runtime.estimation.bearing_smoother.evidence import Evidence
+from robot_runtime.estimation.bearing_smoother.factors import BASIS, MEASURED, WEIGHT
 from robot_runtime.estimation.bearing_smoother.history import STAMP
-from robot_runtime.estimation.bearing_smoother.legs import WHEEL_TERMS, WHITENER, motions
-from robot_runtime.estimation.bearing_smoother.rays import points_from_rays, sensor_poses
+from robot_runtime.estimation.bearing_smoother.increments import WHEEL_TERMS, WHITENER, motions
+from robot_runtime.estimation.bearing_smoother.inverse_depth import points_from_rays, sensor_poses
+from robot_runtime.estimation.bearing_smoother.measurements import WindowMeasurements
 from robot_runtime.estimation.bearing_smoother.refinement import assemble
-from robot_runtime.estimation.bearing_smoother.residuals import BASIS, MEASURED, WEIGHT
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 
 PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
@@ -25,7 +25,7 @@ SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system
 def problem(pipeline, result):
     """What `--refine` starts from."""
     estimator = pipeline._filter
-    evidence = Evidence(pipeline._hindsight._history, estimator.sensor, 0)
+    evidence = WindowMeasurements(pipeline._smoother._history, estimator.sensor, 0)
     poses = result.track[evidence.keys, 1:]
     poses[:, 2] = np.unwrap(poses[:, 2])
     return evidence.frames[evidence.keys, STAMP], *assemble(evidence, estimator, poses)
@@ -42,8 +42,8 @@ def _held(pose):
 def _legs(bundle, calibration):
     """Each leg of the sensor, and its noise in the frame of its end."""
     mount = gtsam.Pose2(*bundle.mount, 0.0)
-    whiteners = bundle.legs[:, WHITENER:].reshape(-1, 3, 3)
-    for motion, whitener in zip(motions(bundle.legs, calibration), whiteners, strict=True):
+    whiteners = bundle.increments[:, WHITENER:].reshape(-1, 3, 3)
+    for motion, whitener in zip(motions(bundle.increments, calibration), whiteners, strict=True):
         turn = gtsam.Pose2(0.0, 0.0, motion[2]).matrix()
         root = whitener @ turn @ mount.AdjointMap()
         leg = mount.between(gtsam.Pose2(*motion).compose(mount))
@@ -60,7 +60,7 @@ def _bearings(bundle, calibration):
 
 
 def batch(bundle, scene):
-    """The graph of a bundle's legs and sightings, and the scene as its start."""
+    """The graph of a bundle's legs and observations, and the scene as its start."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     for k, pose in enumerate(sensor_poses(scene.poses, bundle.mount)):
         values.insert(X(k), gtsam.Pose2(*pose))
@@ -69,9 +69,13 @@ def batch(bundle, scene):
         values.insert(L(k), point)
         graph.add(gtsam.PriorFactorPoint2(L(k), point, noiseModel.Isotropic.Sigma(2, 100.0)))
     for k, (leg, noise) in enumerate(_legs(bundle, scene.calibration)):
-        graph.add(gtsam.BetweenFactorPose2(X(k), X(k + 1), leg, _robust(noise, bundle.leg_scale)))
+        graph.add(
+            gtsam.BetweenFactorPose2(
+                X(k), X(k + 1), leg, _robust(noise, bundle.odometry_kernel_scale)
+            )
+        )
     for k, landmark, bearing, noise in _bearings(bundle, scene.calibration):
-        robust = _robust(noise, bundle.sight_scale)
+        robust = _robust(noise, bundle.bearing_kernel_scale)
         graph.add(gtsam.BearingFactor2D(X(k), L(landmark), gtsam.Rot2(bearing), robust))
     return graph, values
 

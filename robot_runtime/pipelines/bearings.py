@@ -8,7 +8,7 @@ import numpy as np
 from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.bearing_ekf.observations import (
-    APPEARANCE,
+    DESCRIPTOR_SIZE,
     BearingObservations,
     BearingSensor,
 )
@@ -19,7 +19,7 @@ from robot_runtime.pipelines.common.planar import Check
 from robot_runtime.pipelines.diagnostics.bearings import BearingDiagnostics
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 
-MOST_SIGHTINGS = 500
+MOST_OBSERVATIONS = 500
 
 
 class BearingsFrontEnd:
@@ -48,14 +48,14 @@ class BearingsFrontEnd:
         self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
     ) -> Check:
         own = BearingDiagnostics(configuration.bearings, path, watch)
-        return lambda frame, sightings: own.observe(frame.time, sightings)
+        return lambda frame, observations: own.observe(frame.time, observations)
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
         assert isinstance(frame, Bearings)
         angles, ids = np.array(frame.angles, np.float64), frame.ids
         if angles.ndim != 1 or (ids is not None and ids.shape != angles.shape):
             return "corrupt"
-        if len(angles) > MOST_SIGHTINGS:
+        if len(angles) > MOST_OBSERVATIONS:
             return "too_many"
         keep = np.abs(angles) <= 2 * math.tau  # false for NaN too
         if bad := len(keep) - int(keep.sum()):
@@ -69,7 +69,7 @@ class BearingsFrontEnd:
         return BearingObservations(
             angles[keep],
             np.full(count, self._variance),
-            np.zeros((count, APPEARANCE)),
+            np.zeros((count, DESCRIPTOR_SIZE)),
             np.zeros(count),
             None if ids is None else ids[keep],
         )

@@ -9,7 +9,7 @@ from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.bearing_ekf.observations import (
-    APPEARANCE,
+    DESCRIPTOR_SIZE,
     BearingObservations,
     BearingSensor,
 )
@@ -66,7 +66,7 @@ class LinesFrontEnd:
     ) -> Check:
         mirror = MirrorDiagnostics(configuration, path, watch)
 
-        def check(frame: Image | Bearings, sightings: BearingObservations) -> None:
+        def check(frame: Image | Bearings, observations: BearingObservations) -> None:
             assert self._shown is not None
             mirror.observe(frame.time, self._shown)
 
@@ -101,15 +101,15 @@ class LinesFrontEnd:
 
     def _observations(self, camera: LineCamera, lines: Lines) -> BearingObservations:
         hand, outline = camera.handedness, camera.extractor.place_descriptor
-        appearances = np.empty((len(lines.angles), APPEARANCE))
+        descriptors = np.empty((len(lines.angles), DESCRIPTOR_SIZE))
         # Sides are told counter-clockwise, so that a map serves a camera of either hand.
-        appearances[:, 0] = hand * lines.polarities
-        appearances[:, 1:] = lines.descriptors if hand > 0 else lines.descriptors[:, [2, 3, 0, 1]]
+        descriptors[:, 0] = hand * lines.polarities
+        descriptors[:, 1:] = lines.descriptors if hand > 0 else lines.descriptors[:, [2, 3, 0, 1]]
         now, usual = camera.attitude
         return BearingObservations(
             camera.bearings(lines),
             lines.variances,
-            appearances,
+            descriptors,
             camera.centre_jacobians(lines),
             panorama=lambda: outline()[:, ::hand],
             tilt=now,

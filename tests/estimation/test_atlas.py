@@ -8,9 +8,9 @@ from numerics import numerical_jacobian, random_covariance
 from scipy.optimize import least_squares
 
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.bearing_ekf import frames
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise, point_from_ray
-from robot_runtime.estimation.bearing_ekf.positions import locate
+from robot_runtime.estimation.bearing_ekf import state_transforms
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR, linearise, point_from_ray
+from robot_runtime.estimation.bearing_ekf.positions import landmark_positions
 from robot_runtime.estimation.bearing_map.atlas import LANDMARK, Atlas
 from robot_runtime.estimation.bearing_map.panoramas import HARMONICS, RINGS, view_of
 from robot_runtime.estimation.bearing_map.pose_graph import linearise_links
@@ -42,10 +42,10 @@ def bearings_with_covariance(state):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda state: frames.move(state, (3.0, -2.0, 1.1)),
-        lambda state: frames.rebase(state, CLONE),
-        lambda state: frames.loosen(state, np.diag([1.0, 2.0, 0.5])),
-        lambda state: frames.loosen_size(state, 0.1),
+        lambda state: state_transforms.transform_state(state, (3.0, -2.0, 1.1)),
+        lambda state: state_transforms.make_relative(state, CLONE),
+        lambda state: state_transforms.add_pose_uncertainty(state, np.diag([1.0, 2.0, 0.5])),
+        lambda state: state_transforms.add_scale_uncertainty(state, 0.1),
     ],
 )
 def test_no_bearing_sees_a_change_of_frame(change):
@@ -65,7 +65,7 @@ def test_a_rebased_pose_has_the_error_of_its_step_from_the_base():
 
     jacobian = numerical_jacobian(from_the_base, state.mean)
     expected = jacobian @ state.covariance[:22, :22] @ jacobian.T
-    frames.rebase(state, CLONE)
+    state_transforms.make_relative(state, CLONE)
     assert state.covariance[:3, :3] == pytest.approx(expected, abs=1e-8)
 
 
@@ -80,7 +80,9 @@ def test_locating_matches_numerical_propagation(from_robot):
         return np.array(seen) if from_robot else position
 
     jacobian = numerical_jacobian(point, state.mean)
-    positions, spreads = locate(state.mean, state.covariance, SLOTS, ANCHORS, from_robot)
+    positions, spreads = landmark_positions(
+        state.mean, state.covariance, SLOTS, ANCHORS, from_robot
+    )
     assert positions == pytest.approx(np.array([state.mean[12:14], point(state.mean)]))
     expected = jacobian @ state.covariance[:22, :22] @ jacobian.T
     assert spreads[1] == pytest.approx(expected.ravel(), abs=1e-7)
@@ -183,7 +185,9 @@ def test_spoilt_columns_are_refused_or_harmless(key, fault):
             "negative": -1 - column,
             "huge": column + 10**13,
         }[fault]
-    if fault not in ("negative", "huge") or key.endswith(("place", "ends", "covariance", "named")):
+    if fault not in ("negative", "huge") or key.endswith(
+        ("place", "ends", "covariance", "identified")
+    ):
         with pytest.raises(InputError, match="its table"):
             Atlas.from_columns(columns)
     elif fault == "negative":

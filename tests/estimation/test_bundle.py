@@ -8,19 +8,19 @@ from driving import pipeline_for
 from gtsam.symbol_shorthand import L, X
 from numerics import dense, numerical_jacobian, random_covariance
 
-from robot_runtime.estimation.bearing_smoother.bundle import Bundle, Scene
-from robot_runtime.estimation.bearing_smoother.evidence import Evidence
+from robot_runtime.estimation.bearing_smoother.bundle import PlanarBundle, PlanarEstimate
 from robot_runtime.estimation.bearing_smoother.history import JOLT, POSE
-from robot_runtime.estimation.bearing_smoother.legs import (
+from robot_runtime.estimation.bearing_smoother.increments import (
     CALIBRATION,
     DELAY,
-    SLOPES,
+    JACOBIAN,
     WHITENER,
-    measure_legs,
+    integrate_increments,
     motions,
 )
+from robot_runtime.estimation.bearing_smoother.inverse_depth import INVERSE_DEPTH, points_from_rays
+from robot_runtime.estimation.bearing_smoother.measurements import WindowMeasurements
 from robot_runtime.estimation.bearing_smoother.priors import GaussianPrior, MapPrior
-from robot_runtime.estimation.bearing_smoother.rays import NEARNESS, points_from_rays
 from robot_runtime.estimation.bearing_smoother.refinement import assemble
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.odometry_buffer import row_at
@@ -34,13 +34,20 @@ def problem(scenario):
     pipeline = pipeline_for(scenario)
     pipeline.remember()
     run_offline(pipeline, scenario.samples())
-    evidence = Evidence(pipeline._hindsight._history, pipeline._filter.sensor, 0)
+    evidence = WindowMeasurements(pipeline._smoother._history, pipeline._filter.sensor, 0)
     return assemble(evidence, pipeline._filter, evidence.frames[evidence.keys, POSE:JOLT])
 
 
 def with_priors(bundle, priors):
-    parts = bundle.columns, bundle.legs, bundle.pairs, bundle.bearings, bundle.mount, bundle.hosts
-    return Bundle(*parts, priors)
+    parts = (
+        bundle.columns,
+        bundle.increments,
+        bundle.pairs,
+        bundle.bearings,
+        bundle.mount,
+        bundle.hosts,
+    )
+    return PlanarBundle(*parts, priors)
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +56,7 @@ def short():
     bundle, scene = problem(Scenario(0, seconds=2.5))
     random = np.random.default_rng(0)
     scene = bundle.retract(scene, random.normal(0, 0.004, bundle.equations.size))
-    scene.landmarks[5, NEARNESS] = -0.01
+    scene.landmarks[5, INVERSE_DEPTH] = -0.01
     points = points_from_rays(scene.landmarks[:3])[0] + random.normal(0, 0.1, (3, 2))
     spreads = np.array([random_covariance(random, 2) for _ in points])
     mapped = MapPrior(bundle.columns, np.arange(3), points, spreads)
@@ -59,8 +66,8 @@ def short():
 def test_every_jacobian(short, monkeypatch):
     bundle, scene = short
     monkeypatch.setattr("robot_runtime.estimation.bearing_smoother.priors.MAP_SCALE", 1e9)
-    monkeypatch.setattr(bundle, "leg_scale", 1e9)
-    monkeypatch.setattr(bundle, "sight_scale", 1e9)
+    monkeypatch.setattr(bundle, "odometry_kernel_scale", 1e9)
+    monkeypatch.setattr(bundle, "bearing_kernel_scale", 1e9)
     size = bundle.equations.size
     groups = zip(bundle.equations._indices, bundle.linearise(scene).jacobians, strict=True)
     found = np.vstack([dense(*group, size + 1) for group in groups])
@@ -94,7 +101,9 @@ def test_a_leg_is_the_filters_prediction_with_slopes_in_the_calibration():
     frames[:, 0] = np.linspace(2, 5, 6)
 
     def leg(at):
-        return measure_legs(frames, keys, wheels, np.pad(at, (0, CALIBRATION - 5)), SLIP, 0.0)
+        return integrate_increments(
+            frames, keys, wheels, np.pad(at, (0, CALIBRATION - 5)), SLIP, 0.0
+        )
 
     at, head = np.array([0.03, 0.01, -0.01, 0.02, 0.1]), np.zeros(ROBOT_SIZE)
     head[TURN_SCALE:] = at[:DELAY]
@@ -103,17 +112,17 @@ def test_a_leg_is_the_filters_prediction_with_slopes_in_the_calibration():
     assert motions(leg(at), at)[0] == pytest.approx(pose)
     assert whitener @ noise @ whitener.T == pytest.approx(np.eye(3), abs=1e-3)
     expected = numerical_jacobian(lambda at: motions(leg(at), at)[0], at, 1e-3)
-    assert leg(at)[:, SLOPES:WHITENER] == pytest.approx(expected, abs=0.005)
+    assert leg(at)[:, JACOBIAN:WHITENER] == pytest.approx(expected, abs=0.005)
 
 
 def test_a_landmark_that_moves_with_its_host_does_so_exactly(short):
     bundle, scene = short
-    shift, slopes = np.array([30.0, -20.0]), points_from_rays(scene.landmarks)[1]
+    shift, jacobians = np.array([30.0, -20.0]), points_from_rays(scene.landmarks)[1]
     step = np.concatenate(
         [
             np.tile([*shift, 0], len(scene.poses)),
             np.zeros(CALIBRATION),
-            (np.linalg.inv(slopes) @ shift).ravel(),
+            (np.linalg.inv(jacobians) @ shift).ravel(),
         ]
     )
     moved = bundle.retract(scene, step).landmarks
@@ -133,15 +142,17 @@ def test_the_optimum_and_its_covariances_are_gtsams(seed):
     bearings[::50, 0] += 0.2  # outliers
     columns = bundle.columns.of(len(scene.poses), len(sure))
     held = GaussianPrior(columns, scene.calibration, 1e-14 * np.eye(CALIBRATION))
-    bundle = Bundle(columns, bundle.legs, pairs, bearings, bundle.mount, bundle.hosts[sure], [held])
-    start = Scene(scene.poses * 1.02, scene.calibration, scene.landmarks[sure])
+    bundle = PlanarBundle(
+        columns, bundle.increments, pairs, bearings, bundle.mount, bundle.hosts[sure], [held]
+    )
+    start = PlanarEstimate(scene.poses * 1.02, scene.calibration, scene.landmarks[sure])
 
     ours, rows = minimise(bundle, start, tolerance=1e-10)
     graph, values = gtsam_oracle.batch(bundle, start)
     settings = gtsam.LevenbergMarquardtParams()
     settings.setRelativeErrorTol(1e-10)
     theirs = gtsam.LevenbergMarquardtOptimizer(graph, values, settings).optimize()
-    points, slopes = points_from_rays(ours.landmarks)
+    points, jacobians = points_from_rays(ours.landmarks)
     assert np.abs(ours.poses - start.poses).max() > 0.05
     assert rows.cost == pytest.approx(graph.error(theirs), rel=1e-3)
     assert ours.poses[:, :2] == pytest.approx(
@@ -152,7 +163,7 @@ def test_the_optimum_and_its_covariances_are_gtsams(seed):
     marginals = gtsam.Marginals(graph, theirs)
     bundle.equations.factor(rows.jacobians)
     spreads = bundle.equations.marginals(columns.landmarks[:, 0].copy(), 2)
-    for k, spread in enumerate(slopes @ spreads @ slopes.transpose(0, 2, 1)):
+    for k, spread in enumerate(jacobians @ spreads @ jacobians.transpose(0, 2, 1)):
         expected = marginals.marginalCovariance(L(k))
         assert spread == pytest.approx(expected, abs=0.02 * expected.trace())
     heading = bundle.equations.covariance(columns.poses[-1])[2, 2]

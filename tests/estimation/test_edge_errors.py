@@ -5,11 +5,16 @@ import pytest
 from numerics import numerical_jacobian, random_covariance
 
 from robot_runtime.estimation.bearing_ekf import edges
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS, bias_jacobians
 from robot_runtime.estimation.bearing_ekf.landmarks import RECORD
-from robot_runtime.estimation.bearing_ekf.lens import LENS_TERMS, lens_basis
-from robot_runtime.estimation.bearing_ekf.model import GEOMETRY, NO_ANCHOR, linearise
-from robot_runtime.estimation.bearing_smoother.legs import LEG, MOTION, WHITENER, spinning
-from robot_runtime.estimation.bearing_smoother.plausibility import objection, size_to_keep
+from robot_runtime.estimation.bearing_ekf.measurement import GEOMETRY, NO_ANCHOR, linearise
+from robot_runtime.estimation.bearing_smoother.increments import (
+    INCREMENT_COLUMNS,
+    MOTION,
+    WHITENER,
+    find_wheelspin,
+)
+from robot_runtime.estimation.bearing_smoother.plausibility import rejection_reason, size_to_keep
 from robot_runtime.estimation.bearing_smoother.reweighting import (
     BATCH,
     long_run_variances,
@@ -27,7 +32,7 @@ def test_the_jacobian_in_the_masts_height():
     bearings, inverse_distances, _, jacobian = linearise(mean, np.zeros(2), *layout)
     edges.add_camera_terms(jacobian, bearings, inverse_distances, np.zeros(2, RECORD), sway, sway)
     expected = numerical_jacobian(lambda at: linearise(mean, -at * sway, *layout)[0], np.zeros(1))
-    assert jacobian[:, GEOMETRY + LENS_TERMS] == pytest.approx(expected[:, 0], abs=1e-7)
+    assert jacobian[:, GEOMETRY + BIAS_TERMS] == pytest.approx(expected[:, 0], abs=1e-7)
 
 
 @pytest.mark.parametrize("azimuth", [0.3, 2.0, 4.4])
@@ -37,7 +42,7 @@ def test_the_jacobian_in_the_horizon(azimuth):
     left = numerical_jacobian(
         lambda error: np.array([levelled(azimuth, 0.4 - error[0], tilt)]), np.zeros(1)
     )
-    basis = lens_basis(np.array([azimuth]), np.ones(1), tilt[None])
+    basis = bias_jacobians(np.array([azimuth]), np.ones(1), tilt[None])
     assert basis[0, -1] == pytest.approx(left.item(), rel=0.01)
 
 
@@ -79,14 +84,14 @@ def test_an_error_that_lasts_has_a_large_long_run_variance():
 
 def test_an_error_of_scale_is_no_wheelspin():
     residuals, none = random(4).normal(size=(300, 3)) + np.array([2.0, 0, 0]), np.zeros(300)
-    assert not spinning(residuals.ravel(), none, 5.0).any()
+    assert not find_wheelspin(residuals.ravel(), none, 5.0).any()
     residuals[100:130, 0] -= 4
-    found = spinning(residuals.ravel(), none, 5.0)
+    found = find_wheelspin(residuals.ravel(), none, 5.0)
     assert found[100:130].all() and not found[:70].any() and not found[160:].any()
 
 
 def test_the_live_size_is_kept_only_within_the_wheels_noise():
-    poses, legs = np.arange(101)[:, None] * [0.1, 0.0, 0.0], np.zeros((300, LEG))
+    poses, legs = np.arange(101)[:, None] * [0.1, 0.0, 0.0], np.zeros((300, INCREMENT_COLUMNS))
     legs[::3, MOTION], legs[::3, WHITENER] = 0.1, 1 / 0.002  # 2 cm in 10 m
     assert size_to_keep(poses, 1.005 * poses, legs) == pytest.approx(1.005)
     assert size_to_keep(poses, 1.007 * poses, legs) == 1
@@ -95,9 +100,11 @@ def test_the_live_size_is_kept_only_within_the_wheels_noise():
 def test_each_objection_to_a_refinement():
     steps, fine, lens = np.tile([0.1, 0.0, 0.0], (50, 1)), random(5).normal(size=100), np.zeros(5)
     live = np.vstack([np.zeros(3), steps.cumsum(axis=0)])
-    assert objection(1.01 * live, live, steps, fine, lens) == ""
-    assert objection(1.2 * live, 1.2 * live, steps, fine, lens) == ""  # the wheels spun all along
-    assert "0.90 times" in objection(0.9 * live, live, steps, fine, lens)
-    assert "contradict" in objection(live, live, steps, 10 * fine, lens)
-    assert "lens" in objection(live, live, steps, fine, lens + 7)
-    assert "overflowed" in objection(live * np.nan, live, steps, fine, lens)
+    assert rejection_reason(1.01 * live, live, steps, fine, lens) == ""
+    assert (
+        rejection_reason(1.2 * live, 1.2 * live, steps, fine, lens) == ""
+    )  # the wheels spun all along
+    assert "0.90 times" in rejection_reason(0.9 * live, live, steps, fine, lens)
+    assert "contradict" in rejection_reason(live, live, steps, 10 * fine, lens)
+    assert "lens" in rejection_reason(live, live, steps, fine, lens + 7)
+    assert "overflowed" in rejection_reason(live * np.nan, live, steps, fine, lens)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numerics import dense, random_covariance
 
-from robot_runtime.estimation.bearing_ekf.lens import CAMERA_TERMS
-from robot_runtime.estimation.bearing_ekf.model import UNKNOWN, linearise, relinearise
+from robot_runtime.estimation.bearing_ekf.bearing_bias import CAMERA_TERMS
+from robot_runtime.estimation.bearing_ekf.measurement import NO_WHITENER, linearise, relinearise
 from robot_runtime.estimation.core.ekf import (
     OTHER,
     POINT,
@@ -100,7 +100,7 @@ def test_bearings_never_tell_the_place_turn_or_size_of_the_map(state, random, in
         problem = relinearise(
             state.mean, state.covariance, state.kinds, mount, SLOTS, ANCHORS,
             np.array([1, 0.5, 1, 1, 1]), np.zeros((5, CAMERA_TERMS)), measured, noise, rounds,
-            UNKNOWN,
+            NO_WHITENER,
         )  # fmt: skip
         state.update(*problem, noise, invariant)
     # The textbook update is the control: it does gain what it cannot know.

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numerics import dense, numerical_jacobian
 
-from robot_runtime.estimation.bearing_ekf.lens import lens_basis
-from robot_runtime.estimation.bearing_ekf.model import linearise, point_from_ray, sensor_pose
-from robot_runtime.estimation.bearing_ekf.two_rays import confirmed_triples, intersect
+from robot_runtime.estimation.bearing_ekf.bearing_bias import bias_jacobians
+from robot_runtime.estimation.bearing_ekf.measurement import linearise, point_from_ray, sensor_pose
+from robot_runtime.estimation.bearing_ekf.triangulation import confirmed_triples, intersect
 from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, SLIP, integrate
 from robot_runtime.geometry.se2 import compose, exp
 
@@ -31,10 +31,10 @@ def test_the_lens_basis_is_what_a_wrong_centre_does_to_a_bearing(seed):
         return np.arctan2(radii * np.sin(bearings) + error[1], radii * np.cos(bearings) - error[0])
 
     expected = numerical_jacobian(seen, np.zeros(2))
-    assert lens_basis(bearings, 1 / radii, np.zeros((1, 2)))[:, :2] == pytest.approx(
+    assert bias_jacobians(bearings, 1 / radii, np.zeros((1, 2)))[:, :2] == pytest.approx(
         expected, abs=1e-8
     )
-    assert not lens_basis(bearings, 0 * radii, np.ones((1, 2))).any()
+    assert not bias_jacobians(bearings, 0 * radii, np.ones((1, 2))).any()
 
 
 def test_a_ray_and_its_point_have_one_bearing(seed):
@@ -42,8 +42,10 @@ def test_a_ray_and_its_point_have_one_bearing(seed):
     mean[12:], sources, jacobian = point_from_ray(mean, 10, 8)
     expected = numerical_jacobian(lambda at: point_from_ray(at, 10, 8)[0], mean)
     assert jacobian == pytest.approx(expected[:, sources], abs=1e-5)
-    bearings, nearness, _, _ = linearise(mean, MOUNT, np.array([10, 12]), np.array([8, -1]))
-    assert (bearings[0], nearness[0]) == pytest.approx((bearings[1], nearness[1]))
+    bearings, inverse_distances, _, _ = linearise(
+        mean, MOUNT, np.array([10, 12]), np.array([8, -1])
+    )
+    assert (bearings[0], inverse_distances[0]) == pytest.approx((bearings[1], inverse_distances[1]))
 
 
 def wheel_rows(twists):

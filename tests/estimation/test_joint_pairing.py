@@ -5,7 +5,11 @@ import pytest
 from numerics import random_covariance
 from scipy.stats import multivariate_normal
 
-from robot_runtime.estimation.bearing_ekf.joint_pairing import DOUBTFUL, TAKEN, best_pairing
+from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
+    ACCEPTED,
+    AMBIGUOUS,
+    best_pairing,
+)
 
 
 def pair_up(predicted, measured, shared_sigma):
@@ -18,7 +22,7 @@ def pair_up(predicted, measured, shared_sigma):
     verdicts, *scores = best_pairing(
         joint, pairs, residuals, np.tile([1e-5, 0, np.inf], (count, 1)), count
     )
-    return pairs[verdicts == TAKEN, 1:].tolist(), int((verdicts == DOUBTFUL).sum()), *scores
+    return pairs[verdicts == ACCEPTED, 1:].tolist(), int((verdicts == AMBIGUOUS).sum()), *scores
 
 
 def test_a_shared_error_does_not_pair_each_door_with_its_neighbour():
@@ -28,7 +32,7 @@ def test_a_shared_error_does_not_pair_each_door_with_its_neighbour():
     assert total > rival + 5
 
 
-def test_two_sightings_that_fit_equally_are_both_left_alone():
+def test_two_observations_that_fit_equally_are_both_left_alone():
     taken, doubtful, _, _ = pair_up([0.0, 1.0], [0.001, -0.001, 1.0], 0.001)
     assert (taken, doubtful) == ([[1, 2]], 1)
 
@@ -43,5 +47,5 @@ def test_the_score_is_the_joint_likelihood(width):
     verdicts, total, _ = best_pairing(
         joint, pairs, residuals.reshape(count, width), np.tile([0.002, 9, np.inf], (count, 1)), 3
     )
-    assert (verdicts == TAKEN).all()
+    assert (verdicts == ACCEPTED).all()
     assert total == pytest.approx(9 * count + multivariate_normal(cov=covariance).logpdf(residuals))

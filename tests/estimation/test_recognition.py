@@ -5,8 +5,8 @@ import pytest
 from numerics import dense, numerical_jacobian, random_covariance
 from scipy.stats import multivariate_normal
 
-from robot_runtime.estimation.bearing_ekf.observations import APPEARANCE, BearingObservations
-from robot_runtime.estimation.bearing_ekf.slip import JOLT, weigh_jolt
+from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE, BearingObservations
+from robot_runtime.estimation.bearing_ekf.slip import SLIP_COVARIANCE, slip_log_odds
 from robot_runtime.estimation.bearing_map import constellation, resection
 from robot_runtime.estimation.bearing_map.atlas import LANDMARK
 from robot_runtime.estimation.bearing_map.named_glance import resect_rays
@@ -19,9 +19,13 @@ POSE = np.array([0.7, -0.4, 2.0])
 def landmarks(seed, count=30):
     random, stored = np.random.default_rng(seed), np.zeros(count, LANDMARK)
     stored["position"] = random.uniform(-5, 5, (count, 2))
-    stored["covariance"], stored["farthest"], stored["view_to"] = 1e-4 * np.eye(2), 0.1, 7.0
-    stored["appearance"] = random.normal(0, 0.3, (count, APPEARANCE))
-    stored["appearance"][:, 0] = random.choice([-1, 1], count)
+    stored["covariance"], stored["min_inverse_distance"], stored["view_to"] = (
+        1e-4 * np.eye(2),
+        0.1,
+        7.0,
+    )
+    stored["descriptor"] = random.normal(0, 0.3, (count, DESCRIPTOR_SIZE))
+    stored["descriptor"][:, 0] = random.choice([-1, 1], count)
     return stored
 
 
@@ -32,7 +36,7 @@ def seen_from(pose, stored):
 def view_of_landmarks(stored):
     count, bearings = len(stored), np.angle(seen_from(POSE, stored))
     return resection.View(
-        bearings, np.full(count, 1e-5), stored["appearance"].copy(), np.zeros((count, 4)),
+        bearings, np.full(count, 1e-5), stored["descriptor"].copy(), np.zeros((count, 4)),
         np.zeros((4, 4)), np.pi, 10.0, True,
     )  # fmt: skip
 
@@ -50,26 +54,26 @@ def test_a_panorama_is_found_however_it_is_turned():
         assert most_alike(views, np.arange(300), spectrum(asked))[0] == wanted
 
 
-def as_points(offsets, appearances):
+def as_points(offsets, descriptors):
     count = len(offsets)
     return np.column_stack(
-        [offsets.real, offsets.imag, np.full(count, 1e-3), np.zeros(count), appearances]
+        [offsets.real, offsets.imag, np.full(count, 1e-3), np.zeros(count), descriptors]
     )
 
 
 @pytest.mark.parametrize("looks", [0, 1])
-def test_a_constellation_is_found_among_strangers_and_no_other(looks):
+def test_a_constellation_is_found_among_strangers_and_no_other(descriptors):
     stored, other = landmarks(1, 60), landmarks(2, 60)
-    old = as_points(stored["position"] @ [1, 1j], looks * stored["appearance"])
+    old = as_points(stored["position"] @ [1, 1j], descriptors * stored["descriptor"])
     mixed = np.concatenate([stored[:20], other[:4]])[np.random.default_rng(0).permutation(24)]
-    new = as_points(1.02 * seen_from(POSE, mixed), looks * mixed["appearance"])
+    new = as_points(1.02 * seen_from(POSE, mixed), descriptors * mixed["descriptor"])
     fits, partners = constellation.fit_constellation(new, old, 5, 14)
     best = fits[:, constellation.ODDS].argmax()
     real, imaginary, *shift = fits[best, : constellation.HITS]
     assert [*shift, np.arctan2(imaginary, real)] == pytest.approx(POSE, abs=0.02)
     assert set(partners[best]) >= set(range(20))
     assert fits[best, constellation.ODDS] > 20
-    new = as_points(seen_from(POSE, other[:24]), looks * other["appearance"][:24])
+    new = as_points(seen_from(POSE, other[:24]), descriptors * other["descriptor"][:24])
     assert constellation.fit_constellation(new, old, 5, 14)[0][:, constellation.ODDS].max() < 5
 
 
@@ -95,7 +99,7 @@ def test_one_view_is_placed_on_its_own_map_only():
     fix = resection.resect(view, stored, resection.sweep(view, stored, np.zeros(2))[0, :3])
     assert wrap(fix.pose - POSE) == pytest.approx(np.zeros(3), abs=0.01)
     assert fix.score > 60
-    assert np.array_equal(fix.sightings, fix.landmarks)
+    assert np.array_equal(fix.observations, fix.landmarks)
     other = landmarks(5)
     assert resection.resect(view, other, resection.sweep(view, other, np.zeros(2))[0, :3]).score < 5
 
@@ -127,8 +131,8 @@ def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
         dense(indices, jacobian, 13),
     )
     calm = full @ covariance @ full.T + np.diag(noise)
-    jolted = calm + full[:, :3] @ JOLT @ full[:, :3].T
-    odds, misfit, _ = weigh_jolt(covariance, indices, jacobian, residual, noise)
+    jolted = calm + full[:, :3] @ SLIP_COVARIANCE @ full[:, :3].T
+    odds, misfit, _ = slip_log_odds(covariance, indices, jacobian, residual, noise)
     likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (jolted, calm)]
     assert odds == pytest.approx(likelihoods[0] - likelihoods[1])
     assert misfit == pytest.approx(residual @ np.linalg.solve(jolted, residual))

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from driving import is_frame, pipeline_for, twists
 
-from robot_runtime.estimation.bearing_smoother import gauge, hindsight
+from robot_runtime.estimation.bearing_smoother import fixed_lag, gauge
 from robot_runtime.estimation.bearing_smoother.checkpoint import Checkpoint
-from robot_runtime.estimation.bearing_smoother.history import POSE, History
-from robot_runtime.estimation.bearing_smoother.repair import Window
-from robot_runtime.estimation.bearing_smoother.reseating import reseat
+from robot_runtime.estimation.bearing_smoother.history import POSE, BearingHistory
+from robot_runtime.estimation.bearing_smoother.reinitialisation import reinitialise
+from robot_runtime.estimation.bearing_smoother.window import SolvedWindow
 from robot_runtime.messages import Bearings, Odometry
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
@@ -19,7 +19,7 @@ from robot_runtime.simulation.scenario import Scenario
 
 @pytest.fixture
 def no_repairs(monkeypatch):
-    monkeypatch.setattr(hindsight, "FEWEST_NEWS", math.inf)
+    monkeypatch.setattr(fixed_lag, "FEWEST_NEWS", math.inf)
 
 
 def sparse(seed, seconds):
@@ -37,8 +37,8 @@ def driven(scenario, samples=None):
 
 def repair(pipeline, checkpoint):
     estimator = pipeline._filter
-    window = Window(estimator, pipeline._hindsight._history, checkpoint)
-    reseat(estimator, window.conclude(estimator.landmarks.records["id"]))
+    window = SolvedWindow(estimator, pipeline._smoother._history, checkpoint)
+    reinitialise(estimator, window.conclude(estimator.landmarks.records["id"]))
 
 
 def belief(pipeline):
@@ -55,7 +55,7 @@ def belief(pipeline):
 def test_a_window_without_news_gives_the_filter_back(no_repairs):
     scenario = Scenario(0, "bearings", seconds=12)
     pipeline = driven(scenario)
-    estimator, history = pipeline._filter, pipeline._hindsight._history
+    estimator, history = pipeline._filter, pipeline._smoother._history
     assert 0 < np.count_nonzero(estimator.landmarks.anchors >= 0) < len(estimator.landmarks.anchors)
     checkpoint = Checkpoint.of(estimator, history.count - 1, history.sizes())
     before = belief(pipeline)
@@ -73,14 +73,14 @@ def test_a_window_without_news_gives_the_filter_back(no_repairs):
 
 @pytest.mark.long
 @pytest.mark.parametrize("first", [0, -2])
-def test_no_sighting_counts_twice(no_repairs, monkeypatch, first):
+def test_no_observation_counts_twice(no_repairs, monkeypatch, first):
     """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
     monkeypatch.setattr(gauge, "PLAUSIBLE", 1e-9)
     monkeypatch.setattr("robot_runtime.estimation.bearing_ekf.noise.learn_slip", lambda *_: None)
     pipeline = driven(sparse(1, 30))
     mean, variances = belief(pipeline)
     for _ in range(4):
-        repair(pipeline, pipeline._hindsight._checkpoints[first])
+        repair(pipeline, pipeline._smoother._checkpoints[first])
     new_mean, new_variances = belief(pipeline)
     assert 0 < np.median((new_mean - mean) ** 2 / variances) < 0.5
     assert np.median(new_variances / variances) == pytest.approx(1, abs=0.25)
@@ -93,7 +93,7 @@ def test_a_spoilt_filter_is_mended(no_repairs):
     state.mean[pipeline._filter.landmarks.slots + 1] *= 1.3
     state.mean[:3] += 0.2
     state.covariance *= 1e-3
-    repair(pipeline, pipeline._hindsight._checkpoints[0])
+    repair(pipeline, pipeline._smoother._checkpoints[0])
     mean, variances = belief(pipeline)
     assert np.abs(mean - good).max() < 0.15
     assert np.mean((mean - good) ** 2 / variances) < 1
@@ -102,7 +102,7 @@ def test_a_spoilt_filter_is_mended(no_repairs):
 def test_the_map_is_held_as_far_as_is_plausible():
     best = np.column_stack([np.arange(10.0), np.arange(10.0) ** 2 / 9, np.linspace(0, 1, 10)])
     middle, shift = best.mean(axis=0), np.array([0.3, -0.2, 0.1])
-    earlier = gauge.carried(best, middle, middle + shift)
+    earlier = gauge.moved_rigidly(best, middle, middle + shift)
     assert gauge.held_back(best, earlier, np.eye(3)) == pytest.approx(shift)
     held = gauge.held_back(best, earlier, 0.05**2 * np.eye(3))
     assert not gauge.held_back(best, earlier, np.diag([1, 1, 1e-12])).round(6).any()
@@ -112,13 +112,13 @@ def test_the_map_is_held_as_far_as_is_plausible():
 @pytest.mark.long
 def test_what_is_held_back_is_in_the_covariance(no_repairs, monkeypatch):
     pipeline = driven(Scenario(1, "bearings", seconds=20))
-    twin, states = copy.deepcopy((pipeline._filter, pipeline._hindsight._history)), []
-    checkpoint = pipeline._hindsight._checkpoints[0]
+    twin, states = copy.deepcopy((pipeline._filter, pipeline._smoother._history)), []
+    checkpoint = pipeline._smoother._checkpoints[0]
     for plausible in (1e-9, 1e9):
         monkeypatch.setattr(gauge, "PLAUSIBLE", plausible)
         estimator, history = copy.deepcopy(twin)
         history.frames.rows[1:, POSE + 1] += 0.03
-        window = Window(estimator, history, checkpoint)
+        window = SolvedWindow(estimator, history, checkpoint)
         found = window.conclude(estimator.landmarks.records["id"])
         states.append((found.pose[0], found.pose[1] @ found.joint @ found.pose[1].T))
     offset = states[1][0] - states[0][0]
@@ -155,14 +155,14 @@ def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
 
 @pytest.mark.long
 def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
-    monkeypatch.setattr(hindsight, "MOST_FRAMES", 60)
-    monkeypatch.setattr(hindsight, "MOST_WHEELS", 500)
+    monkeypatch.setattr(fixed_lag, "MOST_FRAMES", 60)
+    monkeypatch.setattr(fixed_lag, "MOST_WHEELS", 500)
     scenario = sparse(0, 30)
     pipeline = driven(scenario)
-    history = pipeline._hindsight._history
-    assert pipeline._hindsight.repairs > 5
+    history = pipeline._smoother._history
+    assert pipeline._smoother.relinearisations > 5
     assert 40 < len(history.frames) <= 61 < history.count
-    assert len(history.sightings) < history.sightings.added / 3
+    assert len(history.observations) < history.observations.added / 3
     time, *pose = scenario.odometry[-1].tolist()
     run_offline(pipeline, (Odometry(time + n / 25, *pose) for n in range(1, 3000)))
     assert len(history.frames) == 0
@@ -170,10 +170,10 @@ def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
 
 
 def test_ids_of_any_size_follow_their_merges():
-    history, ids = History(), np.array([2**62 + 1, 2**62 + 2, -5])
+    history, ids = BearingHistory(), np.array([2**62 + 1, 2**62 + 2, -5])
     scenario = Scenario(0, "bearings", seconds=1)
-    sightings = pipeline_for(scenario)._front_end.sight(Bearings(0, np.zeros(3), ids), (0, 0, 0))
-    history.add_frame(0.0, np.zeros(3), sightings)
+    observations = pipeline_for(scenario)._front_end.sight(Bearings(0, np.zeros(3), ids), (0, 0, 0))
+    history.add_frame(0.0, np.zeros(3), observations)
     history.rename(2**62 + 1, 7)
     history.rename(7, -5)
-    assert history.sightings_from(0)[1].tolist() == [-5, 2**62 + 2, -5]
+    assert history.observations_from(0)[1].tolist() == [-5, 2**62 + 2, -5]

@@ -8,7 +8,7 @@ from driving import is_frame, pipeline_for, samples_from, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from robot_runtime.estimation.bearing_smoother import evidence
+from robot_runtime.estimation.bearing_smoother import measurements
 from robot_runtime.geometry.se2 import between, compose
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -58,7 +58,7 @@ def test_the_landmarks_covariances_are_honest():
     scenario = Scenario(1, "bearings")
     pipeline = pipeline_for(scenario)
     refined(scenario, pipeline=pipeline)
-    ids, points, covariances = pipeline._hindsight.refine().landmarks
+    ids, points, covariances = pipeline._smoother.refine().landmarks
     errors = (points - scenario.detectable[ids] / scenario.wheels.distance_scale)[:, :, None]
     assert len(ids) > 30
     assert 0.1 < np.mean(errors * np.linalg.solve(covariances, errors)) < 3
@@ -68,7 +68,7 @@ def test_a_start_that_drifts_and_jumps_back_leads_to_the_same_path(lap):
     _, pipeline, result = lap
     start, count = result.track[:, 1:], 4 * len(result.track) // 5
     start[:count] += np.linspace(0, 1, count)[:, None] * [1.0, -0.7, 0.1]
-    track = pipeline._hindsight.refine(start).track
+    track = pipeline._smoother.refine(start).track
     size = np.linalg.norm(track[:, 1:3]) / np.linalg.norm(result.refined.poses[:, 1:3])
     assert size == pytest.approx(1, abs=0.005)  # within the wheels' noise, it follows the start
     assert track[:, 1:3] / size == pytest.approx(result.refined.poses[:, 1:3], abs=0.01)
@@ -76,7 +76,7 @@ def test_a_start_that_drifts_and_jumps_back_leads_to_the_same_path(lap):
 
 def test_frames_between_the_keys_follow_the_wheels(lap, monkeypatch):
     scenario, pipeline, result = lap
-    monkeypatch.setattr(evidence, "MOST_KEYS", len(result.poses) // 5)
+    monkeypatch.setattr(measurements, "MOST_KEYS", len(result.poses) // 5)
     poses = pipeline.refine().poses
     assert 0 < np.abs(poses - result.refined.poses)[:, :3].max() < 0.15
     assert position_error(poses, in_wheel_metres(scenario)) < 0.03
@@ -167,7 +167,7 @@ events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, n
 def test_any_stream_is_repaired_and_refined_to_finite_poses(stream):
     samples = samples_from(stream)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("robot_runtime.estimation.bearing_smoother.hindsight.FEWEST_NEWS", 1)
+        patch.setattr("robot_runtime.estimation.bearing_smoother.fixed_lag.FEWEST_NEWS", 1)
         result = refined(Scenario(0, "bearings", seconds=1), samples)
     assert result.refined.poses.shape == result.poses.shape
     assert np.isfinite([result.poses, result.refined.poses]).all()

@@ -81,7 +81,7 @@ def test_the_stored_columns_are_those_of_the_schema(name):
 
 def test_a_renamed_column_and_a_migration_leave_old_maps_readable(monkeypatch):
     content = (FOLDER / "bearings.msgpack").read_bytes()
-    farthest = unpack_map(content, "bearings").tables["landmarks.farthest"]
+    farthest = unpack_map(content, "bearings").tables["landmarks.min_inverse_distance"]
     later = Schema(
         SCHEMAS["bearings"].columns | {"landmarks.farthest": "landmarks.range"},
         (lambda tables: tables | {"landmarks.farthest": 1 / tables["landmarks.farthest"]},),

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from harness import heading, row
 
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR, linearise
 from robot_runtime.estimation.core.ekf import POINT, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.wheels import WheelPredictor

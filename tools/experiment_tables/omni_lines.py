@@ -41,7 +41,7 @@ def replay(name, named=True, skipped=0, repairs=True):
     )
     pipeline = build_pipeline(recording.configuration, recording.mask)
     if not repairs:
-        pipeline._hindsight._can_repair = lambda: False
+        pipeline._smoother._can_repair = lambda: False
     return pipeline, run_offline(pipeline, samples, refine=repairs), truth[truth[:, 0] >= start]
 
 

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_ekf.association import FOLLOWED
-from robot_runtime.estimation.bearing_ekf.landmarks import Records
-from robot_runtime.estimation.bearing_ekf.lens import LENS_TERMS, lens_terms
-from robot_runtime.estimation.bearing_ekf.model import GEOMETRY, NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS, bias_jacobian
+from robot_runtime.estimation.bearing_ekf.landmarks import LandmarkRecords
+from robot_runtime.estimation.bearing_ekf.measurement import GEOMETRY, NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import solve_whitened
 
 DIFFUSION = 0.02**2  # m² by which an edge moves, for each radian of parallax
@@ -26,26 +26,29 @@ ENOUGH, ENOUGH_IN_SECTOR, SECTORS = 30, 2, 12
 
 @kernel
 def add_camera_terms(
-    jacobian: Matrix, predicted: Vector, inverse_distances: Vector, records: Records, tilt: Vector,
+    jacobian: Matrix, predicted: Vector, inverse_distances: Vector, records: LandmarkRecords,
+    tilt: Vector,
     sway: Vector,
 ) -> None:  # fmt: skip
     """Fill in the columns of the lens and of the mast's height in each landmark's Jacobian."""
     for row, bearing in enumerate(predicted):
-        for term, value in enumerate(lens_terms(bearing, records[row].lever, tilt[0], tilt[1])):
+        for term, value in enumerate(
+            bias_jacobian(bearing, records[row].inverse_radius, tilt[0], tilt[1])
+        ):
             jacobian[row, GEOMETRY + term] = value
         across = math.cos(bearing) * sway[1] - math.sin(bearing) * sway[0]
-        jacobian[row, GEOMETRY + LENS_TERMS] = inverse_distances[row] * across
+        jacobian[row, GEOMETRY + BIAS_TERMS] = inverse_distances[row] * across
 
 
 @kernel
 def diffuse(
-    covariance: Matrix, records: Records, predicted: Vector, inverse_distances: Vector,
+    covariance: Matrix, records: LandmarkRecords, predicted: Vector, inverse_distances: Vector,
     driven: float,
 ) -> None:  # fmt: skip
     """Add process noise to the edges in view, as the direction from which they are seen changes."""
     for row in range(records.size):
         record, inverse_distance = records[row], max(inverse_distances[row], 1 / FARTHEST)
-        if record.unseen > FOLLOWED:
+        if record.frames_unseen > PARAMETERS.track_gap_frames:
             continue
         variance = DIFFUSION * driven * inverse_distance * abs(math.sin(predicted[row]))
         if record.anchor == NO_ANCHOR:
@@ -75,7 +78,8 @@ def bias_penalty(bias: float) -> float:
 
 @kernel
 def robust_variances(
-    records: Records, rows: Indices, residuals: Vector, variances: Vector, own_variances: Vector,
+    records: LandmarkRecords, rows: Indices, residuals: Vector, variances: Vector,
+    own_variances: Vector,
 ) -> Vector:  # fmt: skip
     """The `variances` to fuse with, given the left-out `residuals`. Updates each landmark's bias.
 
@@ -84,9 +88,9 @@ def robust_variances(
     robust = np.empty(rows.size)
     for r, row in enumerate(rows):
         record = records[row]
-        record.bias += BIAS_RATE * (residuals[r] - record.bias)
+        record.mean_residual += BIAS_RATE * (residuals[r] - record.mean_residual)
         robust[r] = variances[r] + (CORRELATED_FRAMES - 1) * own_variances[r]
-        robust[r] *= bias_penalty(record.bias) + (residuals[r] / CAUCHY_SCALE) ** 2
+        robust[r] *= bias_penalty(record.mean_residual) + (residuals[r] / CAUCHY_SCALE) ** 2
     return robust
 
 

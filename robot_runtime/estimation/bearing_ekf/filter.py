@@ -7,21 +7,22 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_ekf import edges, lifecycle, tracks
-from robot_runtime.estimation.bearing_ekf.association import FOLLOWED, UNMATCHED
-from robot_runtime.estimation.bearing_ekf.fusion import CONTRADICTIONS, Fusion
-from robot_runtime.estimation.bearing_ekf.lens import LENS_SLICE, MAST_HEIGHT, unbend
+from robot_runtime.estimation.bearing_ekf.association import UNMATCHED
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS, MAST_HEIGHT, correct_bearings
 from robot_runtime.estimation.bearing_ekf.matching import Matcher, Predictions
-from robot_runtime.estimation.bearing_ekf.merging import merge_twins
-from robot_runtime.estimation.bearing_ekf.model import (
+from robot_runtime.estimation.bearing_ekf.measurement import (
     NO_ANCHOR,
     linearise,
     parallax_doubts,
     sensor_pose,
 )
+from robot_runtime.estimation.bearing_ekf.merging import merge_twins
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
-from robot_runtime.estimation.bearing_ekf.planar_filter import Account, PlanarFilter
-from robot_runtime.estimation.bearing_ekf.slip import JOLT, NOTABLE, Verdict
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
+from robot_runtime.estimation.bearing_ekf.slip import NOTABLE, SLIP_COVARIANCE, MotionVerdict
 from robot_runtime.estimation.bearing_ekf.standstill import Standstill
+from robot_runtime.estimation.bearing_ekf.update import BearingUpdater
 from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
 from robot_runtime.estimation.motion.wheels import CALIBRATION_SIGMAS, CRAB
@@ -41,7 +42,7 @@ LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed agai
 class BearingFilter(PlanarFilter):
     """An invariant, iterated EKF whose landmarks enter early, by inverse depth."""
 
-    maps_afar = True
+    supports_submaps = True
 
     def __init__(
         self,
@@ -58,32 +59,32 @@ class BearingFilter(PlanarFilter):
         self._crab_is_held = sensor.sees_edges
         if sensor.sees_edges:
             self.state.covariance[CRAB, CRAB] = FIRST_CRAB**2
-            self.state.covariance[LENS_SLICE, LENS_SLICE] = np.diag(sensor.lens_sigmas**2)
+            self.state.covariance[BIAS, BIAS] = np.diag(sensor.bias_sigmas**2)
             self.state.mean[MAST_HEIGHT] = sensor.height
             self.state.covariance[MAST_HEIGHT, MAST_HEIGHT] = HEIGHT_SIGMA**2
         self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
         self._tracks = np.empty((0, tracks.TRACK))
         self._standstill, self._matcher = Standstill(sensor), Matcher(self, self._view)
-        self._fusion = Fusion(sensor, self.mount, self.robot, self.landmarks, rejected)
+        self._fusion = BearingUpdater(sensor, self.mount, self.robot, self.landmarks, rejected)
         self._fused_row, self._resting = self.robot.row.tolist(), 0
         self._looked_at = 0.0  # the odometer at the last frame
         self._tracking = False
         self._heading_variance = 0.0  # gathered since the heading was last held
 
-    def observe(self, stamp: float, sightings: BearingObservations) -> bool:
-        variances, self.account = sightings.variances + self._fusion.line_variance, None
-        if self._wheels_lie(stamp, sightings.bearings, variances):
+    def observe(self, stamp: float, observations: BearingObservations) -> bool:
+        variances, self.association = observations.variances + self._fusion.line_variance, None
+        if self._wheels_lie(stamp, observations.bearings, variances):
             return True
-        self.mount[:] = self.sensor.position - self.state.mean[MAST_HEIGHT] * sightings.sway
+        self.mount[:] = self.sensor.position - self.state.mean[MAST_HEIGHT] * observations.sway
         turned = self.robot.turned
         driven, turned = self._predict(stamp), self.robot.turned - turned
-        self.expected = self.state.mean[:3].copy()
-        resting = self._at_rest() and not self.doubt.frames
+        self.predicted_pose = self.state.mean[:3].copy()
+        resting = self._at_rest() and not self.kidnap.failures
 
         mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
-        given = sightings
-        corrected, basis = unbend(given.bearings, given.levers, given.tilt, mean)
-        sightings = given._replace(bearings=corrected, variances=variances)
+        given = observations
+        corrected, basis = correct_bearings(given.bearings, given.inverse_radii, given.tilt, mean)
+        observations = given._replace(bearings=corrected, variances=variances)
         layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
         predicted, nearness, indices, jacobian = linearise(mean, *layout)
         if self.sensor.sees_edges:
@@ -91,30 +92,32 @@ class BearingFilter(PlanarFilter):
             edges.add_camera_terms(jacobian, predicted, nearness, records, given.tilt, given.sway)
         trust, omitted = parallax_doubts(mean, covariance, *layout)
         model = Predictions(predicted, nearness, indices, jacobian, omitted)
-        matches, verdict = self._matcher.match(stamp, model, sightings, resting)
-        found = given, sightings, matches, records["id"].copy(), predicted
+        matches, verdict = self._matcher.match(stamp, model, observations, resting)
+        found = given, observations, matches, records["id"].copy(), predicted
         if not self._goes_on(stamp, verdict, driven, turned, resting):
-            self.account = None if verdict is Verdict.STRANGE else Account(*found)
+            self.association = (
+                None if verdict is MotionVerdict.UNEXPLAINED else AssociationResult(*found)
+            )
             return self._tracking
         heading = mean.item(YAW)
         chosen, absence = lifecycle.note_hits(
             records, matches, predicted, nearness, heading,
-            sightings.bearings, sightings.appearances, self.robot.odometer,
+            observations.bearings, observations.descriptors, self.robot.odometer,
         )  # fmt: skip
         lifecycle.note_misses(records, predicted, nearness, heading, self._view, driven)
 
         self._tracking, outliers = len(chosen) > 0, None
         if self._tracking:
             outliers = self._fusion.fuse(
-                stamp, matches, chosen, sightings, omitted, trust, jacobian
+                stamp, matches, chosen, observations, omitted, trust, jacobian
             )
-        if verdict is Verdict.JOLTED:
-            self.slip.note(stamp, mean[:3] - self.expected)
+        if verdict is MotionVerdict.SLIPPED:
+            self.slip.note_slip(stamp, mean[:3] - self.predicted_pose)
         if len(chosen) >= 3:
             self._heading_variance = 0.0
-        self.note_absence(max(absence, self._review(nearness)))
-        born = self._add_landmarks(matches, sightings, variances, basis)
-        self.account = Account(*found, chosen, born, outliers)
+        self.note_revisit(max(absence, self._review(nearness)))
+        born = self._add_landmarks(matches, observations, variances, basis)
+        self.association = AssociationResult(*found, chosen, born, outliers)
         return self._tracking
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
@@ -122,8 +125,8 @@ class BearingFilter(PlanarFilter):
             time = self.robot.row[0]
         return self.robot.forecast(time)
 
-    def move(self, new_from_old: Triple) -> None:
-        super().move(new_from_old)
+    def transform(self, new_from_old: Triple) -> None:
+        super().transform(new_from_old)
         self._tracks, self._resting = self._tracks[:0], 0
         x, y, yaw = self._standstill.pose.tolist()
         self._standstill.pose[:] = compose(new_from_old, (x, y, yaw))
@@ -131,7 +134,7 @@ class BearingFilter(PlanarFilter):
     def calibration(self) -> dict[str, float]:
         learnt = super().calibration()
         if self.sensor.sees_edges:
-            learnt["centre_error_px"] = math.hypot(*self.state.mean[LENS_SLICE][:2])
+            learnt["centre_error_px"] = math.hypot(*self.state.mean[BIAS][:2])
         return learnt
 
     def axes_variance(self) -> float:
@@ -140,22 +143,22 @@ class BearingFilter(PlanarFilter):
         return max(excess, 0.0) if self.sensor.sees_edges else 0.0
 
     def _goes_on(
-        self, stamp: float, verdict: Verdict, driven: float, turned: float, resting: bool
+        self, stamp: float, verdict: MotionVerdict, driven: float, turned: float, resting: bool
     ) -> bool:
         """Act on the verdict. Returns whether the frame is to be fused."""
-        if verdict is Verdict.JOLTED:
-            self.robot.jolt(JOLT)
+        if verdict is MotionVerdict.SLIPPED:
+            self.robot.jolt(SLIP_COVARIANCE)
             self.rejected["odometry.jolt"] += 1
             self._resting, resting = 0, False
-        elif self.slip.goes_on(stamp) and not resting:
+        elif self.slip.is_slipping(stamp) and not resting:
             self.robot.jolt(np.diag([driven, driven, turned]) ** 2)
-        if verdict is Verdict.STRANGE:
+        if verdict is MotionVerdict.UNEXPLAINED:
             # Nothing ages meanwhile, so that the old view is still known if it comes back.
-            self.doubt.note_strange(stamp, self.robot.odometer)
+            self.kidnap.note_failure(stamp, self.robot.odometer)
             self.rejected["bearings.strange_view"] += 1
             self._tracking = False
             return False
-        self.doubt.clear()
+        self.kidnap.clear()
         return not resting
 
     def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
@@ -164,20 +167,21 @@ class BearingFilter(PlanarFilter):
         if standstill.holding:
             if standstill.wheels_turn():
                 self.rejected["odometry.slipping"] += 1
-                self.slip.note(stamp, np.full(3, NOTABLE))
+                self.slip.note_slip(stamp, np.full(3, NOTABLE))
             self.robot.skip(stamp)
-            self.expected = self.state.mean[:3].copy()
+            self.predicted_pose = self.state.mean[:3].copy()
             if not was_holding:
                 self._undo_false_motion()
         return standstill.holding
 
     def _undo_false_motion(self) -> None:
         rays = self.landmarks.anchors != NO_ANCHOR
-        mapped = np.count_nonzero(~rays & (self.landmarks.records["unseen"] == 0)) >= 3
+        mapped = np.count_nonzero(~rays & (self.landmarks.records["frames_unseen"] == 0)) >= 3
         # Mapped points hold the heading, so a large turn that they agree with was real.
         if (
             not mapped
-            or abs(self.state.mean[YAW] - self._standstill.pose[YAW]) < JOLT[YAW, YAW] ** 0.5
+            or abs(self.state.mean[YAW] - self._standstill.pose[YAW])
+            < SLIP_COVARIANCE[YAW, YAW] ** 0.5
         ):
             self.state.mean[:3] = self._standstill.pose
         # Depths learnt from a baseline that was never driven are wrong.
@@ -195,7 +199,7 @@ class BearingFilter(PlanarFilter):
         driven, self._looked_at = self.robot.odometer - self._looked_at, self.robot.odometer
         if driven > self.sensor.max_range / 3:
             # After so long a blind stretch, what was last in view need not be in view now.
-            self.landmarks.records["unseen"] += FOLLOWED + 1
+            self.landmarks.records["frames_unseen"] += PARAMETERS.track_gap_frames + 1
             self._tracks = self._tracks[:0]
         return driven
 
@@ -227,17 +231,17 @@ class BearingFilter(PlanarFilter):
         return merge_twins(state, landmarks, self.sensor.sees_edges, odometer) if converted else 0.0
 
     def _add_landmarks(
-        self, matches: Indices, sightings: BearingObservations, variances: Vector, basis: Matrix
+        self, matches: Indices, observations: BearingObservations, variances: Vector, basis: Matrix
     ) -> dict[int, int]:
-        """Returns the new landmarks' ids, by sighting."""
+        """Returns the new landmarks' ids, by observation."""
         pose, jacobian = sensor_pose(self.state.mean, self.mount)
-        if sightings.ids is None:
+        if observations.ids is None:
             self._tracks, found = tracks.follow(
                 self._tracks, pose, self._heading_variance, self.sensor.max_range, matches,
-                sightings.bearings, variances, sightings.appearances,
+                observations.bearings, variances, observations.descriptors,
             )  # fmt: skip
             if len(found) and self.sensor.sees_edges:
-                found = edges.worth_adding(found, matches, sightings.bearings, variances)
+                found = edges.worth_adding(found, matches, observations.bearings, variances)
             ripe = found.tolist()
         else:
             prior = tracks.nearness_prior(self.sensor.max_range)
@@ -250,17 +254,21 @@ class BearingFilter(PlanarFilter):
             record = self.landmarks.add_ray(
                 anchor,
                 basis[index],
-                np.array([pose[2] + sightings.bearings[index], nearness]),
+                np.array([pose[2] + observations.bearings[index], nearness]),
                 np.array([variances[index], variance]),
-                None if sightings.ids is None else int(sightings.ids[index]),
+                None if observations.ids is None else int(observations.ids[index]),
                 scale_free=self.sensor.sees_edges,
             )
-            record["appearance"] = sightings.appearances[index]
-            record["lever"] = sightings.levers[index]
-            record["born_at"] = record["seen_at"] = record["fused_at"] = self.robot.odometer
-            record["stuck"] = self.sensor.sees_edges
-            record["first_bearing"] = sightings.bearings[index]
-            record["hits"], record["streak"] = 1, lifecycle.PROBATION
-            record["persistence"] = CONTRADICTIONS if record["named"] else lifecycle.PROBATION
+            record["descriptor"] = observations.descriptors[index]
+            record["inverse_radius"] = observations.inverse_radii[index]
+            record["created_at_m"] = record["seen_at_m"] = record["fused_at_m"] = (
+                self.robot.odometer
+            )
+            record["static_in_image"] = self.sensor.sees_edges
+            record["first_bearing"] = observations.bearings[index]
+            record["hits"], record["streak"] = 1, PARAMETERS.probation_frames
+            record["persistence"] = (
+                PARAMETERS.max_outlier_run if record["identified"] else PARAMETERS.probation_frames
+            )
             names[index] = int(record["id"])
         return names

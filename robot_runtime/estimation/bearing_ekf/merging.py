@@ -9,18 +9,22 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Matrix, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.association import FOLLOWED, VIEW_MARGIN, likeness
-from robot_runtime.estimation.bearing_ekf.joint_pairing import (
-    GATES,
+from robot_runtime.estimation.bearing_ekf.association import descriptor_score
+from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
+    ACCEPTED,
     LEFT,
     NOISE,
     PRIOR,
     RIGHT,
-    TAKEN,
     best_pairing,
 )
-from robot_runtime.estimation.bearing_ekf.landmarks import Landmarks, Records, widen_view
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.landmarks import (
+    FilterLandmarks,
+    LandmarkRecords,
+    merge_view_ranges,
+)
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import STRETCH, YAW, Gaussian, projected_covariance
 from robot_runtime.geometry.se2 import wrap
 
@@ -33,7 +37,9 @@ MOST_PAIRS = 120
 
 
 @kernel
-def _differences(mean: Vector, records: Records, pairs: IndexRows) -> tuple[IndexRows, Matrix]:
+def _differences(
+    mean: Vector, records: LandmarkRecords, pairs: IndexRows
+) -> tuple[IndexRows, Matrix]:
     """The Jacobian of new minus old, two rows for each pair.
 
     It is taken where the two coincide, so that the gap between them says nothing about how the
@@ -50,18 +56,28 @@ def _differences(mean: Vector, records: Records, pairs: IndexRows) -> tuple[Inde
 
 
 @kernel
-def find_twins(mean: Vector, covariance: Matrix, records: Records, sees_edges: bool) -> IndexRows:
+def find_twins(
+    mean: Vector, covariance: Matrix, records: LandmarkRecords, sees_edges: bool
+) -> IndexRows:
     """Pairs whose LEFT is a landmark in view and whose RIGHT is its older self."""
     pairs, residuals = np.empty((MOST_PAIRS, 3), np.int64), np.empty((MOST_PAIRS, 2))
     terms, spreads, count = np.full((MOST_PAIRS, 3), math.inf), np.empty(MOST_PAIRS), 0
     for young in range(records.size):
         new = records[young]
-        if new.anchor != NO_ANCHOR or new.named or new.unseen > 4 * FOLLOWED:
+        if (
+            new.anchor != NO_ANCHOR
+            or new.identified
+            or new.frames_unseen > 4 * PARAMETERS.track_gap_frames
+        ):
             continue
         for elder in range(records.size):
             old, a, b = records[elder], new.slot, records[elder].slot
             # Two that are seen in the same frames are two.
-            if old.anchor != NO_ANCHOR or old.named or abs(old.unseen - new.unseen) <= FOLLOWED:
+            if (
+                old.anchor != NO_ANCHOR
+                or old.identified
+                or abs(old.frames_unseen - new.frames_unseen) <= PARAMETERS.track_gap_frames
+            ):
                 continue
             if elder >= young or count == MOST_PAIRS:
                 break
@@ -69,12 +85,14 @@ def find_twins(mean: Vector, covariance: Matrix, records: Records, sees_edges: b
             xx = covariance[a, a] + covariance[b, b] - 2 * covariance[a, b] + SAME_PLACE
             yy = covariance[a + 1, a + 1] + covariance[b + 1, b + 1] + SAME_PLACE
             yy -= 2 * covariance[a + 1, b + 1]
-            if east * east + north * north > GATES[2] * (xx + yy):
+            if east * east + north * north > PARAMETERS.position_gate_chi2 * (xx + yy):
                 continue
             apart = abs(wrap((new.view_from + new.view_to - old.view_from - old.view_to) / 2))
             overlap = (new.view_to - new.view_from + old.view_to - old.view_from) / 2
-            alike = likeness(new.appearance, old.appearance, 0.2)
-            if alike > -math.inf and not (sees_edges and apart > overlap + VIEW_MARGIN):
+            alike = descriptor_score(new.descriptor, old.descriptor, 0.2)
+            if alike > -math.inf and not (
+                sees_edges and apart > overlap + PARAMETERS.view_margin_rad
+            ):
                 pairs[count, 0], pairs[count, LEFT], pairs[count, RIGHT] = count, young, elder
                 residuals[count, 0], residuals[count, 1] = east, north
                 terms[count, NOISE], terms[count, PRIOR] = SAME_PLACE, alike - math.log(DENSITY)
@@ -86,13 +104,15 @@ def find_twins(mean: Vector, covariance: Matrix, records: Records, sees_edges: b
     verdicts, total, rival = best_pairing(
         joint, pairs[:count], residuals[:count], terms[:count], count
     )
-    taken = np.flatnonzero(verdicts == TAKEN)
+    taken = np.flatnonzero(verdicts == ACCEPTED)
     if not (taken.size >= 3 and total > max(PROOF, rival + MARGIN)):
         taken = taken[spreads[taken] < NEARBY**2]
     return pairs[taken]
 
 
-def merge_twins(state: Gaussian, landmarks: Landmarks, sees_edges: bool, odometer: float) -> float:
+def merge_twins(
+    state: Gaussian, landmarks: FilterLandmarks, sees_edges: bool, odometer: float
+) -> float:
     """Returns the longest way driven since one of the merged landmarks was last used."""
     records = landmarks.records
     pairs = find_twins(state.mean, state.covariance, records, sees_edges)
@@ -102,14 +122,14 @@ def merge_twins(state: Gaussian, landmarks: Landmarks, sees_edges: bool, odomete
     residual = state.mean[indices[:, 1]] - state.mean[indices[:, 0]]
     state.define_stretch(np.append(indices[::2, 0], 0))
     state.update(indices, jacobian, residual, np.full(len(residual), SAME_PLACE), invariant=True)
-    absence = odometer - float(records["fused_at"][pairs[:, RIGHT]].min())
+    absence = odometer - float(records["fused_at_m"][pairs[:, RIGHT]].min())
     for _, young, elder in pairs.tolist():
         new, old = records[young], records[elder]
-        if new["unseen"] < old["unseen"]:
-            for field in ("streak", "unseen", "seen_at", "fused_at", "appearance"):
+        if new["frames_unseen"] < old["frames_unseen"]:
+            for field in ("streak", "frames_unseen", "seen_at_m", "fused_at_m", "descriptor"):
                 old[field] = new[field]
         landmarks.merged.append((int(new["id"]), int(old["id"])))
-        widen_view(old, new)
+        merge_view_ranges(old, new)
         old["hits"] += new["hits"]
         old["confirmed"] |= new["confirmed"]
         old["persistence"] = max(old["persistence"], new["persistence"])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-APPEARANCE = 5  # the polarity, then two numbers for each side of the line
+DESCRIPTOR_SIZE = 5  # the polarity, then two numbers for each side of the line
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,12 +17,12 @@ class BearingSensor:
     position: tuple[float, float]  # in the robot frame
     half_view: float  # radians each side of forward
     max_range: float
-    sees_edges: bool  # sightings have an appearance, and walls hide them
+    sees_edges: bool  # observations have an descriptor, and walls hide them
     height: float = 0.0  # over the floor, or zero if that is not known
     horizon_sigma: float = 0.0  # of a camera's model, as the tangent of an elevation
 
     @property
-    def lens_sigmas(self) -> NDArray[np.float64]:
+    def bias_sigmas(self) -> NDArray[np.float64]:
         """See `lens`."""
         return np.array([2.0, 2.0, 0.002, 0.002, max(self.horizon_sigma, 0.03)])
 
@@ -32,8 +32,8 @@ class BearingObservations(NamedTuple):
 
     bearings: NDArray[np.float64]
     variances: NDArray[np.float64]
-    appearances: NDArray[np.float64]  # n by APPEARANCE; zero where the sensor has none
-    levers: NDArray[np.float64]  # radians that one pixel of error in a mirror's centre makes
+    descriptors: NDArray[np.float64]  # n by DESCRIPTOR; zero where the sensor has none
+    inverse_radii: NDArray[np.float64]  # radians that one pixel of error in a mirror's centre makes
     ids: NDArray[np.int64] | None = None
     # Rings of brightness, counter-clockwise from any direction. Valid until the next frame.
     panorama: Callable[[], NDArray[np.float64]] | None = None

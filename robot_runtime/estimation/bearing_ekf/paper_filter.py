@@ -9,23 +9,23 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.bearing_ekf.association import CONTESTED, UNMATCHED
 from robot_runtime.estimation.bearing_ekf.landmarks import POSE
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR, linearise, sensor_pose
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR, linearise, sensor_pose
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
-from robot_runtime.estimation.bearing_ekf.planar_filter import Account, PlanarFilter
-from robot_runtime.estimation.bearing_ekf.two_rays import GATE, confirmed_triples, intersect
+from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
+from robot_runtime.estimation.bearing_ekf.triangulation import GATE, confirmed_triples, intersect
 from robot_runtime.estimation.core.ekf import OTHER, POINT, projected_covariance
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.geometry.se2 import wrap
 
 # The paper gives no figures for these.
 DEFER_EVERY = 0.06  # of the sensor's range
-PERSISTENT = 12  # sightings that a landmark needs by the time it leaves the sensor's range
+PERSISTENT = 12  # observations that a landmark needs by the time it leaves the sensor's range
 LINE_VARIANCE = math.radians(0.2) ** 2
 
 
 @dataclass
 class _Deferred:
-    """Sightings kept with a clone of the sensor's pose."""
+    """Observations kept with a clone of the sensor's pose."""
 
     cells: tuple[int, int]
     rows: Matrix  # bearing, variance, id
@@ -50,23 +50,23 @@ class PaperFilter(PlanarFilter):
         self._deferred: list[_Deferred] = []
         self._deferred_at = -math.inf
 
-    def observe(self, stamp: float, sightings: BearingObservations) -> bool:
+    def observe(self, stamp: float, observations: BearingObservations) -> bool:
         self.robot.advance(stamp)
-        self.expected = self.state.mean[:3].copy()
-        self.landmarks.records["unseen"] += 1
-        variances = sightings.variances + LINE_VARIANCE * self.sensor.sees_edges
-        names = np.full(len(variances), np.nan) if sightings.ids is None else sightings.ids
-        rows = np.column_stack([sightings.bearings, variances, names])
+        self.predicted_pose = self.state.mean[:3].copy()
+        self.landmarks.records["frames_unseen"] += 1
+        variances = observations.variances + LINE_VARIANCE * self.sensor.sees_edges
+        names = np.full(len(variances), np.nan) if observations.ids is None else observations.ids
+        rows = np.column_stack([observations.bearings, variances, names])
         gated = [self._gate(*row) for row in rows.tolist()]
         fates, ids, expected = (np.array([each[k] for each in gated]) for k in range(3))
         matches = np.where(fates < 0, fates, np.arange(len(rows))).astype(np.int64)
-        self.account = Account(sightings, sightings, matches, ids, expected)
+        self.association = AssociationResult(observations, observations, matches, ids, expected)
         matched = matches != UNMATCHED
         self._forget_phantoms()
         due = self.robot.odometer - self._deferred_at >= DEFER_EVERY * self.sensor.max_range
         if due and not matched.all():
             self._defer(rows[~matched])
-        return bool((self.landmarks.records["unseen"] == 0).any())
+        return bool((self.landmarks.records["frames_unseen"] == 0).any())
 
     def _gate(self, bearing: float, variance: float, name: float) -> tuple[int, int, float]:
         """Update with the likeliest landmark in range.
@@ -77,9 +77,9 @@ class PaperFilter(PlanarFilter):
         slots, anchors = self.landmarks.slots, self.landmarks.anchors
         predicted, nearness, indices, jacobian = linearise(state.mean, self.mount, slots, anchors)
         if math.isnan(name):
-            eligible = (nearness * self.sensor.max_range >= 1) & (records["unseen"] > 0)
+            eligible = (nearness * self.sensor.max_range >= 1) & (records["frames_unseen"] > 0)
         else:
-            eligible = (records["id"] == name) & (records["named"] == 1)
+            eligible = (records["id"] == name) & (records["identified"] == 1)
         if not len(rows := np.flatnonzero(eligible)):
             return UNMATCHED, 0, 0.0
         residuals = wrap(bearing - predicted[rows])
@@ -96,8 +96,8 @@ class PaperFilter(PlanarFilter):
         row = rows[best : best + 1]
         state.update(indices[row], jacobian[row], residuals[[best]], np.array([variance]), False)
         record = records[row[0]]
-        self.note_absence(self.robot.odometer - record["fused_at"])
-        record["unseen"], record["fused_at"] = 0, self.robot.odometer
+        self.note_revisit(self.robot.odometer - record["fused_at_m"])
+        record["frames_unseen"], record["fused_at_m"] = 0, self.robot.odometer
         record["persistence"] += 1
         record["confirmed"] = record["persistence"] >= PERSISTENT
         return int(row[0]), int(record["id"]), float(predicted[row[0]])
@@ -148,4 +148,4 @@ class PaperFilter(PlanarFilter):
         slot = self.state.allocate(POINT)
         noise = by_bearing * [first[1], second[1]] @ by_bearing.T
         self.state.assign(slot, point, clones, jacobian, noise)
-        self.landmarks.add_record(slot, NO_ANCHOR, name)["fused_at"] = self.robot.odometer
+        self.landmarks.add_record(slot, NO_ANCHOR, name)["fused_at_m"] = self.robot.odometer

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.core.ekf import YAW
 
 LEAST_NEARNESS = 1e-3  # a landmark at or beyond infinity is put a kilometre away
 
 
 @kernel
-def locate(
+def landmark_positions(
     mean: Vector, covariance: Matrix, slots: Indices, anchors: Indices, from_robot: bool
 ) -> tuple[Matrix, Matrix]:
     """Positions, and covariances in rows of four. `from_robot` leaves out the error that they

@@ -7,8 +7,8 @@ import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf.edges import bias_penalty
-from robot_runtime.estimation.bearing_ekf.landmarks import Records
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.landmarks import LandmarkRecords
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.core.ekf import (
     projected_covariance,
@@ -18,9 +18,9 @@ from robot_runtime.estimation.core.ekf import (
 )
 from robot_runtime.geometry.se2 import wrap
 
-JOLT = np.diag([0.08, 0.08, 0.15]) ** 2  # of the pose, in one frame
+SLIP_COVARIANCE = np.diag([0.08, 0.08, 0.15]) ** 2  # of the pose, in one frame
 FEWEST, MOST = 4, 16  # landmarks: a jolt explains any three bearings
-SEASONED = 5  # sightings after which a landmark without a sure depth is weighed too
+SEASONED = 5  # observations after which a landmark without a sure depth is weighed too
 PROOF = 14.0  # the log odds that begin a slip; any above even keep it going
 NOTABLE = 0.08  # metres or radians of summed error that make a slip; a shaking camera's cancel
 LINGERS = 1.0  # s
@@ -28,14 +28,14 @@ FITS, MISFITS = 4.0, 10.0  # χ² per bearing, given a jolt
 CONTRADICTS = 16.0  # χ² of one bearing
 
 
-class Verdict(Enum):
-    CALM = auto()
-    JOLTED = auto()
-    STRANGE = auto()  # no small motion explains the view
+class MotionVerdict(Enum):
+    NOMINAL = auto()
+    SLIPPED = auto()
+    UNEXPLAINED = auto()  # no small motion explains the view
 
 
 @kernel
-def weigh_jolt(
+def slip_log_odds(
     covariance: Matrix, indices: IndexRows, jacobian: Matrix, residual: Vector, noise: Vector
 ) -> tuple[float, float, int]:
     """The log odds of a jolt, the χ² given one, and how many bearings are outliers without."""
@@ -51,35 +51,40 @@ def weigh_jolt(
             odds += sign * math.log(whiten[r, r])
             for c in range(noise.size if sign < 0 else 0):
                 for axis in range(3):
-                    projected[r, c] += jacobian[r, axis] * JOLT[axis, axis] * jacobian[c, axis]
+                    projected[r, c] += (
+                        jacobian[r, axis] * SLIP_COVARIANCE[axis, axis] * jacobian[c, axis]
+                    )
         odds -= sign * misfit / 2
     return odds, misfit, against
 
 
 @kernel
 def _weigh_points(
-    covariance: Matrix, records: Records, matches: Indices, predicted: Vector, indices: IndexRows,
+    covariance: Matrix, records: LandmarkRecords, matches: Indices, predicted: Vector,
+    indices: IndexRows,
     jacobian: Matrix, omitted: Vector, bearings: Vector, variances: Vector,
 ) -> tuple[int, float, float, int]:  # fmt: skip
-    """How many sightings are weighed, and the result. Points go first: they tell the most."""
+    """How many observations are weighed, and the result. Points go first: they tell the most."""
     rows, residual, noise, used = np.empty(MOST, np.int64), np.empty(MOST), np.empty(MOST), 0
     stride = 1 + matches.size // MOST  # so that they are spread round the view
     for turn in range(2 * stride):
-        for sighting in range(turn % stride, matches.size, stride):
-            row = matches[sighting]
+        for observation in range(turn % stride, matches.size, stride):
+            row = matches[observation]
             if row < 0 or used == MOST:
                 continue
             point = records[row].anchor == NO_ANCHOR
             if point if turn < stride else (not point and records[row].hits >= SEASONED):
-                rows[used], noise[used] = row, variances[sighting] + omitted[row]
-                noise[used] *= bias_penalty(records[row].bias)
-                residual[used], used = wrap(bearings[sighting] - predicted[row]), used + 1
+                rows[used], noise[used] = row, variances[observation] + omitted[row]
+                noise[used] *= bias_penalty(records[row].mean_residual)
+                residual[used], used = wrap(bearings[observation] - predicted[row]), used + 1
     indices, jacobian = rows_of(indices, jacobian, rows[:used])
-    odds, misfit, against = weigh_jolt(covariance, indices, jacobian, residual[:used], noise[:used])
+    odds, misfit, against = slip_log_odds(
+        covariance, indices, jacobian, residual[:used], noise[:used]
+    )
     return used, odds, misfit, against
 
 
-class SlipWatch:
+class SlipDetector:
     """`episodes` counts slips, however many frames each lasts. The last is `counted`."""
 
     def __init__(self) -> None:
@@ -89,33 +94,33 @@ class SlipWatch:
         self.episodes = 0
 
     def judge(
-        self, stamp: float, covariance: Matrix, records: Records, matches: Indices,
-        model: tuple[Vector, IndexRows, Matrix, Vector], sightings: BearingObservations,
+        self, stamp: float, covariance: Matrix, records: LandmarkRecords, matches: Indices,
+        model: tuple[Vector, IndexRows, Matrix, Vector], observations: BearingObservations,
         doubted: bool,
-    ) -> Verdict:  # fmt: skip
+    ) -> MotionVerdict:  # fmt: skip
         """`model` is each landmark's predicted bearing, its Jacobian and its omitted variance.
         Once `doubted`, a view stays strange until the landmarks agree with it."""
         count, odds, misfit, against = _weigh_points(
-            covariance, records, matches, *model, sightings.bearings, sightings.variances
+            covariance, records, matches, *model, observations.bearings, observations.variances
         )
         fits = misfit < FITS * count
         contradicts = against >= max(3, count / 4) and misfit > MISFITS * count
         if contradicts or (doubted and not (fits and count > 1)):
-            return Verdict.STRANGE
+            return MotionVerdict.UNEXPLAINED
         if count < FEWEST or not fits:
-            return Verdict.CALM
+            return MotionVerdict.NOMINAL
         self._evidence = max(self._evidence + odds, 0.0)
-        if odds > 0 and (self.goes_on(stamp) or self._evidence > PROOF):
+        if odds > 0 and (self.is_slipping(stamp) or self._evidence > PROOF):
             self._evidence = 0.0
-            return Verdict.JOLTED
-        return Verdict.CALM
+            return MotionVerdict.SLIPPED
+        return MotionVerdict.NOMINAL
 
-    def goes_on(self, stamp: float) -> bool:
+    def is_slipping(self, stamp: float) -> bool:
         return stamp - self._slipped_at < LINGERS
 
-    def note(self, stamp: float, error: Vector) -> None:
+    def note_slip(self, stamp: float, error: Vector) -> None:
         """The wheels were wrong in this frame, by this much in x, y and yaw."""
-        if not self.goes_on(stamp):
+        if not self.is_slipping(stamp):
             self._error, self.counted = np.zeros(3), False
         self._error, self._slipped_at = self._error + error, stamp
         if not self.counted and np.linalg.norm(self._error) > NOTABLE:

@@ -1,7 +1,7 @@
 """Notices wheels that report motion under a view that does not change.
 
 Each bearing is smoothed beside the least change that the wheels' motion would make in it, so the
-two can be compared whatever the frame rate and however many sightings are missed.
+two can be compared whatever the frame rate and however many observations are missed.
 """
 
 import math
@@ -15,7 +15,7 @@ from robot_runtime.geometry.se2 import angle_difference, between
 
 # Columns of the view: each bearing and its expected change, at first and of late.
 FIRST, FIRST_EXPECTED, LATE, LATE_EXPECTED, VARIANCE, SEEN, UNSEEN = range(7)
-SMOOTHING = 5  # sightings
+SMOOTHING = 5  # observations
 WIDEST_VIEW = 200
 FEWEST = 3  # bearings
 SHORTEST = 1.0  # s for which the proof must last: longer than any lag between wheels and view

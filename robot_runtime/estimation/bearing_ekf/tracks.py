@@ -1,17 +1,17 @@
-"""Sightings followed from frame to frame, until they have earned a place in the filter."""
+"""Observations followed from frame to frame, until they have earned a place in the filter."""
 
 import math
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_ekf.association import UNMATCHED, likeness
-from robot_runtime.estimation.bearing_ekf.observations import APPEARANCE
+from robot_runtime.estimation.bearing_ekf.association import UNMATCHED, descriptor_score
+from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE
 from robot_runtime.geometry.se2 import wrap
 
 # Columns of a track: where it was first seen from and in which direction, then the rest.
 FIRST_X, FIRST_Y, FIRST_DIRECTION, NEARNESS, NEARNESS_VARIANCE, HITS, MISSES, LOOKS = range(8)
-TRACK = LOOKS + APPEARANCE
+TRACK = LOOKS + DESCRIPTOR_SIZE
 HITS_NEEDED = 3
 NEAREST = 0.4  # metres
 
@@ -42,11 +42,11 @@ def follow(
     matches: Indices,
     bearings: Vector,
     variances: Vector,
-    appearances: Matrix,
+    descriptors: Matrix,
 ) -> tuple[Matrix, Matrix]:
-    """Extend the tracks with the unmatched sightings.
+    """Extend the tracks with the unmatched observations.
 
-    Returns the tracks that go on, and for each that is ripe its sighting and the mean and
+    Returns the tracks that go on, and for each that is ripe its observation and the mean and
     variance of its inverse depth. That estimate is only a good point to linearise at: its
     variance is widened, because the filter knows nothing of its correlations.
     """
@@ -59,7 +59,7 @@ def follow(
                     variance + 2 * variances[s]
                 )
                 if distance < 25 - 14 * (tracks[t, HITS] > 1):
-                    alike = likeness(tracks[t, LOOKS:], appearances[s], 0.1)
+                    alike = descriptor_score(tracks[t, LOOKS:], descriptors[s], 0.1)
                     scores[t, s] = (
                         alike - distance / 2 + tracks[t, HITS] if alike >= 0 else -math.inf
                     )
@@ -84,8 +84,8 @@ def follow(
             track[FIRST_DIRECTION], track[HITS] = pose[2] + bearings[s], 0
             track[NEARNESS], track[NEARNESS_VARIANCE] = prior, prior_variance
         track[HITS], track[MISSES] = track[HITS] + 1, 0
-        for column in range(APPEARANCE):
-            track[LOOKS + column] = appearances[s, column]
+        for column in range(DESCRIPTOR_SIZE):
+            track[LOOKS + column] = descriptors[s, column]
         if track[HITS] < HITS_NEEDED:
             count += 1
         elif -3 * math.sqrt(track[NEARNESS_VARIANCE]) < track[NEARNESS] < 1 / NEAREST:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.bearing_ekf.observations import APPEARANCE
+from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE
 from robot_runtime.estimation.bearing_map.panoramas import VIEW
 from robot_runtime.estimation.bearing_map.pose_graph import LINK, PLACE, PoseGraph
 from robot_runtime.estimation.core.table import (
@@ -22,14 +22,23 @@ from robot_runtime.geometry.covariance import rotations, transported
 
 NOWHERE = -1
 # What a landmark takes with it when it leaves the filter, and brings back; see `landmarks.RECORD`.
-KEPT = ["id", "named", "view_from", "view_to", "farthest", "lever", "missed", "fused_at"]
+KEPT = [
+    "id",
+    "identified",
+    "view_from",
+    "view_to",
+    "min_inverse_distance",
+    "inverse_radius",
+    "missed_m",
+    "fused_at_m",
+]
 LANDMARK = np.dtype(
     [
         ("place", np.int64),  # NOWHERE in a row that is free
         ("position", np.float64, 2),
         ("covariance", np.float64, (2, 2)),  # relative to its place
-        ("appearance", np.float64, APPEARANCE),
-        *[(name, np.int64 if name in ("id", "named") else np.float64) for name in KEPT],
+        ("descriptor", np.float64, DESCRIPTOR_SIZE),
+        *[(name, np.int64 if name in ("id", "identified") else np.float64) for name in KEPT],
     ]
 )
 _LAYOUTS = {"places": PLACE, "links": LINK, "landmarks": LANDMARK, "views": VIEW}
@@ -43,7 +52,7 @@ class Atlas:
         self.landmarks, self.views = Table(landmarks), Table(views)
         self._owned, self._seen_from = _by_place(landmarks), _by_place(views)
         self._free = self._owned.pop(NOWHERE, [])
-        named = np.flatnonzero((landmarks["named"] == 1) & (landmarks["place"] != NOWHERE))
+        named = np.flatnonzero((landmarks["identified"] == 1) & (landmarks["place"] != NOWHERE))
         self.rows_by_name = dict(zip(landmarks["id"][named].tolist(), named.tolist(), strict=True))
 
     @classmethod
@@ -59,14 +68,14 @@ class Atlas:
         for key in ("places.covariance", "links.covariance", "landmarks.covariance"):
             require_covariances(columns[key], key)
         landmarks = tables["landmarks"]
-        require(np.isin(landmarks["named"], (0, 1)).all(), "landmarks.named")
-        require(len(np.unique(landmarks[["id", "named"]])) == len(landmarks), "landmarks.id")
-        landmarks["fused_at"] = np.inf  # finding one of an earlier run closes no loop
+        require(np.isin(landmarks["identified"], (0, 1)).all(), "landmarks.identified")
+        require(len(np.unique(landmarks[["id", "identified"]])) == len(landmarks), "landmarks.id")
+        landmarks["fused_at_m"] = np.inf  # finding one of an earlier run closes no loop
         return cls(*tables.values())
 
     def columns(self) -> dict[str, Rows]:
         landmarks = self.landmarks.rows[self.landmarks.rows["place"] != NOWHERE]
-        landmarks["fused_at"] = 0
+        landmarks["fused_at_m"] = 0
         tables = self.graph.places.rows, self.graph.links.rows, landmarks, self.views.rows
         named = zip(_LAYOUTS, tables, strict=True)
         return {key: column for table in named for key, column in columns_of(*table).items()}
@@ -79,13 +88,13 @@ class Atlas:
         row = self._free.pop() if self._free else self.landmarks.append()
         self.landmarks.rows[row] = landmark
         self._owned.setdefault(int(landmark["place"]), []).append(row)
-        if landmark["named"]:
+        if landmark["identified"]:
             self.rows_by_name[int(landmark["id"])] = row
 
     def forget(self, row: int) -> None:
         landmark = self.landmarks.rows[row]
         self._owned[int(landmark["place"])].remove(row)
-        if landmark["named"]:
+        if landmark["identified"]:
             del self.rows_by_name[int(landmark["id"])]
         landmark["place"] = NOWHERE
         self._free.append(row)

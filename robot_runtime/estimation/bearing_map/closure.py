@@ -4,9 +4,12 @@ from collections.abc import Generator
 
 import numpy as np
 
-from robot_runtime.estimation.bearing_ekf.frames import loosen, rebase
-from robot_runtime.estimation.bearing_ekf.landmarks import NOT_STORED, POSE
+from robot_runtime.estimation.bearing_ekf.landmarks import NOT_IN_MAP, POSE
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearing_ekf.state_transforms import (
+    add_pose_uncertainty,
+    make_relative,
+)
 from robot_runtime.estimation.bearing_map.exchange import Exchange
 from robot_runtime.estimation.bearing_map.recognition import Match
 from robot_runtime.estimation.bearing_map.window import Window
@@ -56,13 +59,13 @@ def step_onto(
     # Stored landmarks lie where the atlas has them, not with the filter. And a young one that
     # no twin names may still be one of those that are about to be followed.
     unsure = (records["confirmed"] == 0) & (len(names) < len(match.twins))
-    stale = ((records["stored"] != NOT_STORED) | unsure) & np.isin(
+    stale = ((records["map_row"] != NOT_IN_MAP) | unsure) & np.isin(
         records["id"], names, invert=True
     )
     estimator.landmarks.drop(np.flatnonzero(stale))
-    estimator.move(atlas_from_filter)
-    rebase(estimator.state, POSE)
-    loosen(estimator.state, match.covariance)
+    estimator.transform(atlas_from_filter)
+    make_relative(estimator.state, POSE)
+    add_pose_uncertainty(estimator.state, match.covariance)
     window.set_base(match.place)
     window.current, window.tied_at = match.place, odometer
     for name, row in match.twins:

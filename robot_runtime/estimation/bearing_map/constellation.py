@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_ekf.association import likeness
+from robot_runtime.estimation.bearing_ekf.association import descriptor_score
 
 # Columns of a point. NAME is the same number for the same id, and for all that have none.
-X, Y, VARIANCE, NAME, LOOKS = range(5)
+X, Y, VARIANCE, NAME, DESCRIPTOR = range(5)
 # Columns of a fit, old_from_new: a complex factor and shift, how many points agree and object,
 # and the log odds that this is no chance.
 REAL, IMAGINARY, EAST, NORTH, HITS, MISSES, ODDS = range(7)
@@ -152,7 +152,10 @@ def fit_constellation(
     for row in range(len(new)):
         for other in range(len(old)):
             same_name = new[row, NAME] == old[other, NAME]
-            if same_name and likeness(new[row, LOOKS:], old[other, LOOKS:], 0.2) > -0.5:
+            if (
+                same_name
+                and descriptor_score(new[row, DESCRIPTOR:], old[other, DESCRIPTOR:], 0.2) > -0.5
+            ):
                 options[row, 0] += 1
                 options[row, options[row, 0]], allowed[row, other] = other, 1
     fits, chosen = np.zeros((FITS, ODDS + 1)), np.zeros((FITS, len(new)), np.int64)

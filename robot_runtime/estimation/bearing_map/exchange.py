@@ -4,12 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.association import RANGE_MARGIN, VIEW_MARGIN, likeness
-from robot_runtime.estimation.bearing_ekf.fusion import CONTRADICTIONS
-from robot_runtime.estimation.bearing_ekf.landmarks import NOT_STORED, Landmarks, widen_view
-from robot_runtime.estimation.bearing_ekf.lifecycle import MOST_PERSISTENCE, PROBATION
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.association import descriptor_score
+from robot_runtime.estimation.bearing_ekf.landmarks import (
+    NOT_IN_MAP,
+    FilterLandmarks,
+    merge_view_ranges,
+)
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS as FILTER
 from robot_runtime.estimation.bearing_map.atlas import KEPT, LANDMARK
 from robot_runtime.estimation.bearing_map.window import Window
 from robot_runtime.estimation.core.table import Rows
@@ -28,7 +31,7 @@ class Exchange:
     """A frozen one never writes to the atlas."""
 
     def __init__(
-        self, window: Window, landmarks: Landmarks, sensor: BearingSensor, frozen: bool
+        self, window: Window, landmarks: FilterLandmarks, sensor: BearingSensor, frozen: bool
     ) -> None:
         self._window, self._landmarks = window, landmarks
         self._sensor, self._frozen = sensor, frozen
@@ -36,7 +39,7 @@ class Exchange:
     def retire_idle(self, odometer: float) -> None:
         """Those out of sight whose nearest place has settled."""
         records, reach = self._landmarks.records, self._sensor.max_range
-        rays, unseen_for = records["anchor"] != NO_ANCHOR, odometer - records["seen_at"]
+        rays, unseen_for = records["anchor"] != NO_ANCHOR, odometer - records["seen_at_m"]
         expected = self._in_sight(records, self._landmarks.positions(), STAYS)
         idle = np.where(rays, unseen_for > 2 * reach, ~expected & (unseen_for > reach / 4))
         self.retire(np.flatnonzero(idle))
@@ -46,21 +49,21 @@ class Exchange:
         window, landmarks = self._window, self._landmarks
         if len(rows) and window.visits:
             settled = window.nearest(landmarks.positions()[rows])[0] < len(window.near)
-            rows = rows[settled | (landmarks.records["stored"][rows] != NOT_STORED)]
+            rows = rows[settled | (landmarks.records["map_row"][rows] != NOT_IN_MAP)]
         if len(rows):
-            landmarks.retire(rows)
+            landmarks.marginalise(rows)
             self.keep_books(may_forget=False)
 
     def keep_books(self, may_forget: bool) -> None:
         """Enter in the atlas what has left the filter since the last call."""
         window, landmarks = self._window, self._landmarks
         if not self._frozen:
-            for row in landmarks.ended if may_forget else ():
+            for row in landmarks.removed_map_rows if may_forget else ():
                 window.atlas.forget(row)
-            for record, position, covariance in landmarks.retired:
+            for record, position, covariance in landmarks.marginalised:
                 self._store(record, position, (covariance + covariance.T) / 2)
-        landmarks.ended.clear()
-        landmarks.retired.clear()
+        landmarks.removed_map_rows.clear()
+        landmarks.marginalised.clear()
 
     def recall_expected(self, odometer: float) -> None:
         atlas = self._window.atlas
@@ -75,7 +78,7 @@ class Exchange:
             self._recall(absent[:room], odometer)
 
     def replace(self, name: int | None, row: int, odometer: float) -> None:
-        """A stored landmark takes over from the one with this id, or from a mere sighting."""
+        """A stored landmark takes over from the one with this id, or from a mere observation."""
         landmarks = self._landmarks
         own = np.flatnonzero(landmarks.records["id"] == name)[:1]
         if (name is not None and not len(own)) or self._window.atlas.landmarks.rows["place"][
@@ -83,14 +86,27 @@ class Exchange:
         ] < 0:
             return
         followed = landmarks.records[own]
-        landmarks.remove(np.union1d(own, np.flatnonzero(landmarks.records["stored"] == row)))
-        landmarks.ended[:] = [ended for ended in landmarks.ended if ended != row]
+        landmarks.remove(np.union1d(own, np.flatnonzero(landmarks.records["map_row"] == row)))
+        landmarks.removed_map_rows[:] = [
+            ended for ended in landmarks.removed_map_rows if ended != row
+        ]
         if len(landmarks.records) == landmarks.capacity:
             return
         record = self._recall([row], odometer)
-        record["streak"], record["unseen"], record["fused_at"] = PROBATION, 0, odometer
+        record["streak"], record["frames_unseen"], record["fused_at_m"] = (
+            FILTER.probation_frames,
+            0,
+            odometer,
+        )
         if name is not None:
-            for field in ("streak", "unseen", "seen_at", "fused_at", "appearance", "missed"):
+            for field in (
+                "streak",
+                "frames_unseen",
+                "seen_at_m",
+                "fused_at_m",
+                "descriptor",
+                "missed_m",
+            ):
                 record[field] = followed[field]
             if name != record["id"][0]:
                 landmarks.merged.append((name, int(record["id"][0])))
@@ -99,7 +115,7 @@ class Exchange:
         """Stored landmarks nearby take over from those that have been mapped again by their ids."""
         atlas, records = self._window.atlas, self._landmarks.records
         for name in records["id"][
-            (records["named"] == 1) & (records["stored"] == NOT_STORED)
+            (records["identified"] == 1) & (records["map_row"] == NOT_IN_MAP)
         ].tolist():
             row = atlas.rows_by_name.get(name)
             if row is not None and atlas.landmarks.rows["place"][row] in self._window.near:
@@ -107,22 +123,28 @@ class Exchange:
 
     def _recall(self, rows: list[int], odometer: float) -> Rows:
         stored = self._window.atlas.landmarks.rows[rows]
-        records = self._landmarks.add_known(stored["position"], stored["covariance"])
-        for field in (*KEPT, "appearance"):
+        records = self._landmarks.add_map_points(stored["position"], stored["covariance"])
+        for field in (*KEPT, "descriptor"):
             records[field] = stored[field]
-        records["stored"], records["born_at"], records["seen_at"] = rows, odometer, odometer
-        records["persistence"] = np.where(stored["named"], CONTRADICTIONS, MOST_PERSISTENCE)
+        records["map_row"], records["created_at_m"], records["seen_at_m"] = rows, odometer, odometer
+        records["persistence"] = np.where(
+            stored["identified"], FILTER.max_outlier_run, FILTER.max_persistence
+        )
         return records
 
     def _in_sight(self, records: Rows, positions: Matrix, slack: float) -> NDArray[np.bool_]:
         rays = (positions - self._window.state.mean[:2]) @ [1, 1j]
-        reach = self._sensor.max_range * (RANGE_MARGIN if self._sensor.sees_edges else 1.1)
+        reach = self._sensor.max_range * (
+            FILTER.distance_margin if self._sensor.sees_edges else 1.1
+        )
         visible: NDArray[np.bool_] = np.abs(rays) < slack * reach
         if self._sensor.sees_edges:
             first, last = records["view_from"], records["view_to"]
             off = np.abs(wrap(np.angle(rays) - (first + last) / 2)) - (last - first) / 2
-            visible &= off < slack**2 * VIEW_MARGIN
-            visible &= np.abs(rays) * records["farthest"] < slack * RANGE_MARGIN
+            visible &= off < slack**2 * FILTER.view_margin_rad
+            visible &= (
+                np.abs(rays) * records["min_inverse_distance"] < slack * FILTER.distance_margin
+            )
         return visible
 
     def _store(self, record: Rows, position: Vector, covariance: Matrix) -> None:
@@ -131,11 +153,11 @@ class Exchange:
         if not (len(window.near) and np.isfinite(covariance.sum() + position.sum())):
             return
         entry = np.zeros((), LANDMARK)
-        for field in (*KEPT, "appearance"):
+        for field in (*KEPT, "descriptor"):
             entry[field] = record[field]
         entry["position"], entry["covariance"] = position, covariance
-        entry["farthest"] = min(record["farthest"], 1.0)
-        if (row := int(record["stored"])) != NOT_STORED:
+        entry["min_inverse_distance"] = min(record["min_inverse_distance"], 1.0)
+        if (row := int(record["map_row"])) != NOT_IN_MAP:
             old = atlas.landmarks.rows[row]
             if np.trace(covariance) > MUCH_BETTER * np.trace(old["covariance"]):
                 entry["position"], entry["covariance"] = old["position"], old["covariance"]
@@ -152,7 +174,7 @@ class Exchange:
 
     def _twin_of(self, entry: Rows) -> int | None:
         atlas = self._window.atlas
-        if entry["named"]:
+        if entry["identified"]:
             return atlas.rows_by_name.get(int(entry["id"]))
         rows = atlas.landmarks_of(self._window.near)
         gaps = np.hypot(*(atlas.landmarks.rows["position"][rows] - entry["position"]).T)
@@ -163,12 +185,12 @@ class Exchange:
             widest = np.clip(
                 3 * np.trace(old["covariance"] + entry["covariance"]) ** 0.5, *TWIN_GAPS
             )
-            alike = likeness(old["appearance"], entry["appearance"], 0.2) > -1
-            if gaps[index] < widest and alike and not old["named"]:
+            alike = descriptor_score(old["descriptor"], entry["descriptor"], 0.2) > -1
+            if gaps[index] < widest and alike and not old["identified"]:
                 return int(rows[index])
         return None
 
     def _absorb(self, old: Rows, entry: Rows) -> None:
-        widen_view(old, entry)
+        merge_view_ranges(old, entry)
         if old["id"] != entry["id"]:
             self._landmarks.merged.append((int(entry["id"]), int(old["id"])))

@@ -8,8 +8,8 @@ from collections.abc import Generator
 import numpy as np
 
 from robot_runtime.compiled import Indices, Vector
-from robot_runtime.estimation.bearing_ekf.lens import LENS_SLICE, unbend
-from robot_runtime.estimation.bearing_ekf.model import sensor_pose
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS, correct_bearings
+from robot_runtime.estimation.bearing_ekf.measurement import sensor_pose
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_map.panoramas import most_alike, spectrum_of
@@ -19,7 +19,7 @@ from robot_runtime.estimation.bearing_map.window import Window
 from robot_runtime.geometry.covariance import transported
 from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 
-FEWEST, MOST = 8, 150  # sightings
+FEWEST, MOST = 8, 150  # observations
 PROPOSALS = 6  # tiles that the index may propose
 TILES_AROUND = 4  # along each side of the square round the spot
 SEARCHES_AROUND = 6.0  # metres driven from there, after which it has left the square
@@ -39,13 +39,13 @@ class Glance:
     def __init__(self, window: Window, estimator: PlanarFilter) -> None:
         self._window, self._filter = window, estimator
         self._spot: tuple[int, Vector, float] | None = None  # a place, a position, the odometer
-        self._sightings: BearingObservations | None = None
+        self._observations: BearingObservations | None = None
         self._work: Generator[None, None, Match | None] | None = None
         self._searches = 0
 
-    def look(self, sightings: BearingObservations) -> Match | None:
+    def look(self, observations: BearingObservations) -> Match | None:
         """Call it at each frame while the robot is lost."""
-        self._sightings, self._work = sightings, self._work or self._search()
+        self._observations, self._work = observations, self._work or self._search()
         try:
             next(self._work)
         except StopIteration as end:
@@ -106,7 +106,7 @@ class Glance:
         return distinct
 
     def _tiles(self) -> list[tuple[int, Vector]]:
-        assert self._sightings is not None
+        assert self._observations is not None
         atlas, tiles = self._window.atlas, list[tuple[int, Vector]]()
         if self._spot and self._filter.robot.odometer - self._spot[2] < SEARCHES_AROUND:
             offsets = TILE * (np.arange(TILES_AROUND) - (TILES_AROUND - 1) / 2)
@@ -116,7 +116,7 @@ class Glance:
         among = np.flatnonzero(atlas.graph.islands[views["place"]] == 0)
         # Bare bearings make too poor an index to be sure of proposing a place's twin.
         if len(among) and self._filter.sensor.sees_edges:
-            for row in most_alike(views, among, spectrum_of(self._sightings))[: 3 * PROPOSALS]:
+            for row in most_alike(views, among, spectrum_of(self._observations))[: 3 * PROPOSALS]:
                 position = views["position"][row].copy()
                 fresh = all(np.abs(position - centre).max() > TILE / 3 for _, centre in tiles)
                 if fresh and len(tiles) < most:
@@ -130,14 +130,16 @@ class Glance:
         return fix, (lead[0], compose((x, y, yaw), between(sensor, _ORIGIN)))
 
     def _match(self, view: View, fix: Fix, lead: Lead) -> Match:
-        assert self._sightings is not None
-        atlas, account = self._window.atlas, self._filter.account
-        used = account.used() if account else None
+        assert self._observations is not None
+        atlas, association = self._window.atlas, self._filter.association
+        used = association.used_observations() if association else None
         rows = self._around(lead[0])[fix.landmarks]
         names = {}
         if used is not None and used.ids is not None:
             names = dict(zip(used.bearings.tolist(), used.ids.tolist(), strict=True))
-        own = [names.get(bearing) for bearing in self._sightings.bearings[fix.sightings].tolist()]
+        own = [
+            names.get(bearing) for bearing in self._observations.bearings[fix.observations].tolist()
+        ]
         places = atlas.landmarks.rows["place"][rows]
         place = places[np.hypot(*(atlas.graph.poses[places, :2] - fix.pose[:2]).T).argmin()]
         x, y, yaw = self._window.state.mean[:3].tolist()
@@ -159,12 +161,12 @@ class Glance:
         return x, y, yaw
 
     def _view(self) -> View | None:
-        seen, state, sensor = self._sightings, self._window.state, self._filter.sensor
+        seen, state, sensor = self._observations, self._window.state, self._filter.sensor
         if seen is None or not FEWEST <= len(seen.bearings) <= MOST:
             return None
-        bearings, basis = unbend(seen.bearings, seen.levers, seen.tilt, state.mean)
+        bearings, basis = correct_bearings(seen.bearings, seen.inverse_radii, seen.tilt, state.mean)
         return View(
-            bearings, seen.variances, seen.appearances, basis,
-            state.covariance[LENS_SLICE, LENS_SLICE].copy(), sensor.half_view, sensor.max_range,
+            bearings, seen.variances, seen.descriptors, basis,
+            state.covariance[BIAS, BIAS].copy(), sensor.half_view, sensor.max_range,
             sensor.sees_edges,
         )  # fmt: skip

@@ -7,16 +7,12 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.errors import InputError
-from robot_runtime.estimation.bearing_ekf.frames import rebase
-from robot_runtime.estimation.bearing_ekf.landmarks import NOT_STORED, POSE, Landmarks
-from robot_runtime.estimation.bearing_ekf.lifecycle import (
-    HITS_TO_CONFIRM,
-    LEAST_PARALLAX,
-    PROBATION,
-)
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.landmarks import NOT_IN_MAP, POSE, FilterLandmarks
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
-from robot_runtime.estimation.bearing_ekf.planar_filter import MOST_PLACES, PlanarFilter
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS as FILTER
+from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearing_ekf.state_transforms import make_relative
 from robot_runtime.estimation.bearing_map.atlas import Atlas
 from robot_runtime.estimation.bearing_map.closure import join, step_onto
 from robot_runtime.estimation.bearing_map.exchange import Exchange
@@ -49,7 +45,7 @@ class Mapper:
         self._work: Work | None = None
         self._closing = False  # the work moves the atlas, so nothing else may touch it
         self._kept_at = -np.inf  # the odometer at the last upkeep
-        self._held: float | None = None  # the position's variance when sightings last held it
+        self._held: float | None = None  # the position's variance when observations last held it
         self.relocalisations = 0
         self.carried_at = -np.inf  # the stamp of the first frame after the last carry
         self.moves = 0  # of the filter's frame
@@ -68,7 +64,7 @@ class Mapper:
 
     @property
     def lost(self) -> bool:
-        return self._filter.doubt.lost or self._off_the_map()
+        return self._filter.kidnap.lost or self._off_the_map()
 
     def _off_the_map(self) -> bool:
         return self._window.base is None or self.atlas.graph.islands.item(self._window.base) != 0
@@ -79,15 +75,15 @@ class Mapper:
         self._attach(estimator)
         self._window.set_base(base)
 
-    def update(self, sightings: BearingObservations, tracking: bool) -> None:
+    def update(self, observations: BearingObservations, tracking: bool) -> None:
         """Call it after each frame that the filter has observed. No call does much."""
         estimator, window, landmarks = self._filter, self._window, self._filter.landmarks
         odometer, stride = estimator.robot.odometer, STRIDE * window.reach
-        if landmarks.ended or landmarks.retired:
+        if landmarks.removed_map_rows or landmarks.marginalised:
             self._exchange.keep_books(may_forget=self._tied())
-        if estimator.doubt.for_good:
+        if estimator.kidnap.confirmed:
             self._lose()
-        if estimator.doubt.frames:
+        if estimator.kidnap.failures:
             return
         if tracking:
             self._held = estimator.state.covariance.item(0, 0) + estimator.state.covariance.item(
@@ -97,15 +93,17 @@ class Mapper:
             self._cut_loose()
         if self._work is not None and next(self._work, True):
             self._work, self._closing = None, False
-        glance = self._glance if sightings.ids is None else self._named_glance
+        glance = self._glance if observations.ids is None else self._named_glance
         if self._off_the_map() and not self._closing:
-            if len(sightings.bearings) and (sightings.ids is None) == bool(self.atlas.rows_by_name):
+            if len(observations.bearings) and (observations.ids is None) == bool(
+                self.atlas.rows_by_name
+            ):
                 estimator.rejected["map.ids_differ"] += 1  # one has ids and the other has none
-            if match := glance.look(sightings):
+            if match := glance.look(observations):
                 self._work, self._closing = self._close(match), True
         if odometer >= self._kept_at + stride and not self._closing:
             self._kept_at = odometer
-            self._keep_up(sightings, tracking)
+            self._keep_up(observations, tracking)
 
     def error_at(self, position: Vector) -> Matrix | None:
         """What the atlas adds to the filter's covariance of a pose, if anything."""
@@ -119,7 +117,7 @@ class Mapper:
     def note_frame(self) -> None:
         """Extend the trail, if one is kept. Call it after every frame, readable or not."""
         if self.trail is not None:
-            base = None if self._filter.doubt.frames else self._window.base
+            base = None if self._filter.kidnap.failures else self._window.base
             self.trail.note(self._filter.state.mean[:3], base)
 
     def landmarks(self) -> tuple[Indices, Matrix, Matrix]:
@@ -161,7 +159,7 @@ class Mapper:
     def _active(self) -> Indices:
         """The rows of the filter's landmarks that the map shows as the filter has them."""
         records = self._filter.landmarks.records
-        shown = (records["confirmed"] == 1) & (records["stored"] == NOT_STORED)
+        shown = (records["confirmed"] == 1) & (records["map_row"] == NOT_IN_MAP)
         return np.flatnonzero(shown & (not self._off_the_map() and not self._frozen))
 
     def _only_stored(self) -> Indices:
@@ -173,20 +171,22 @@ class Mapper:
     def _tied(self) -> bool:
         return self._filter.robot.odometer - self._window.tied_at < 3 * STRIDE * self._window.reach
 
-    def _keep_up(self, sightings: BearingObservations, tracking: bool) -> None:
+    def _keep_up(self, observations: BearingObservations, tracking: bool) -> None:
         window, odometer = self._window, self._filter.robot.odometer
-        maps_afar = self._filter.maps_afar
-        if maps_afar:
+        supports_submaps = self._filter.supports_submaps
+        if supports_submaps:
             self._note_tie()
-        window.follow(odometer, may_found=maps_afar and not self._frozen and self._outgrown())
-        if maps_afar:
+        window.follow(
+            odometer, may_found=supports_submaps and not self._frozen and self._outgrown()
+        )
+        if supports_submaps:
             self._shed()
             if len(self.atlas.landmarks):
                 self._exchange.recall_expected(odometer)
-        named = sightings.ids is not None
+        named = observations.ids is not None
         keeps = tracking and not named and not self._frozen and window.lacks_view()
-        searches = maps_afar and self._work is None and len(self.atlas.landmarks) > 0
-        spectrum = spectrum_of(sightings) if keeps or (searches and not named) else None
+        searches = supports_submaps and self._work is None and len(self.atlas.landmarks) > 0
+        spectrum = spectrum_of(observations) if keeps or (searches and not named) else None
         if searches:
             self._work = self._recognise(spectrum)
         if keeps and spectrum is not None:
@@ -200,11 +200,11 @@ class Mapper:
 
     def _note_tie(self) -> None:
         window, records = self._window, self._filter.landmarks.records
-        held = (records["stored"] != NOT_STORED) & (records["unseen"] <= 1)
-        held &= (records["streak"] >= PROBATION) & (records["missed"] == 0)
+        held = (records["map_row"] != NOT_IN_MAP) & (records["frames_unseen"] <= 1)
+        held &= (records["streak"] >= FILTER.probation_frames) & (records["missed_m"] == 0)
         if np.count_nonzero(held) >= TYING:
             window.tied_at = self._filter.robot.odometer
-            places = self.atlas.landmarks.rows["place"][records["stored"][held]]
+            places = self.atlas.landmarks.rows["place"][records["map_row"][held]]
             gaps = np.hypot(*(self.atlas.graph.poses[places, :2] - window.state.mean[:2]).T)
             if (nearest := int(places[gaps.argmin()])) != window.base:
                 window.set_base(nearest)
@@ -220,12 +220,12 @@ class Mapper:
             oldest = window.oldest()
             far = np.hypot(*(window.pose_of(oldest)[:2] - window.state.mean[:2])) > window.reach
             passed = oldest.left_at < window.tied_at
-            if len(window.visits) >= MOST_PLACES or (far and (crowded or passed)):
+            if len(window.visits) >= FILTER.max_keyframe_clones or (far and (crowded or passed)):
                 self._exchange.retire_idle(odometer)
                 window.settle(oldest)
                 self._exchange.retire_idle(odometer)
 
-    def _store_all(self, window: Window, landmarks: Landmarks) -> None:
+    def _store_all(self, window: Window, landmarks: FilterLandmarks) -> None:
         exchange = Exchange(window, landmarks, self._filter.sensor, self._frozen)
         if window.base is None and not self._recognisable(landmarks.records["confirmed"].sum()):
             window.abandon()
@@ -239,17 +239,17 @@ class Mapper:
             exchange.retire(np.arange(len(landmarks.records)))
 
     def _recognisable(self, count: int) -> bool:
-        named = bool(self.atlas.rows_by_name) or self._filter.landmarks.records["named"].any()
+        named = bool(self.atlas.rows_by_name) or self._filter.landmarks.records["identified"].any()
         return count >= fewest_to_recognise(self._filter.sensor.sees_edges, bool(named))[1]
 
     def _lose(self) -> None:
         """The view fits nothing: the robot has been moved. What it mapped until then is kept."""
         landmarks = self._filter.landmarks
-        doubt = self._filter.doubt
-        self.carried_at = doubt.since[0]
+        kidnap = self._filter.kidnap
+        self.carried_at = kidnap.first_stamp
         if self.trail is not None:
-            self.trail.cut(doubt.frames - 1)
-        doubt.clear()
+            self.trail.cut(kidnap.failures - 1)
+        kidnap.clear()
         if not self._off_the_map() and not self._recognisable(self.count()):
             self._filter.rejected["map.too_small"] += 1  # to be found again
             landmarks.remove(np.arange(len(landmarks.records)))
@@ -258,12 +258,14 @@ class Mapper:
         self._drop_filter()
         if was_on_the_map:
             self._glance.note_loss()
-        rebase(self._filter.state, POSE)
+        make_relative(self._filter.state, POSE)
         self._window.set_base(None)
         self._window.current, self._window.tied_at = None, -np.inf
 
     def _adrift(self) -> bool:
-        if self._held is None or not (self._filter.sensor.sees_edges and self._filter.maps_afar):
+        if self._held is None or not (
+            self._filter.sensor.sees_edges and self._filter.supports_submaps
+        ):
             return False
         covariance = self._filter.state.covariance
         return bool(covariance[0, 0] + covariance[1, 1] - self._held > ADRIFT**2)
@@ -282,10 +284,14 @@ class Mapper:
         # The newest landmarks are the ones that the robot is likeliest to be found again by.
         records, variances = (
             self._filter.landmarks.records,
-            self._filter.landmarks.from_the_robot()[1],
+            self._filter.landmarks.relative_to_robot()[1],
         )
-        sure = (variances < (SURE * self._window.reach) ** 2) & (records["hits"] >= HITS_TO_CONFIRM)
-        records["confirmed"] |= sure & (records["view_to"] - records["view_from"] > LEAST_PARALLAX)
+        sure = (variances < (SURE * self._window.reach) ** 2) & (
+            records["hits"] >= FILTER.hits_to_confirm
+        )
+        records["confirmed"] |= sure & (
+            records["view_to"] - records["view_from"] > FILTER.min_parallax_rad
+        )
         self._store_all(self._window, self._filter.landmarks)
         self._forget_leads()
         self._work, self._closing, self._held = None, False, None
@@ -319,4 +325,4 @@ class Mapper:
         if (was_lost and not self.lost) or displaced:
             self.relocalisations += 1
         elif not known and not self.lost:
-            self._filter.note_absence(np.inf)
+            self._filter.note_revisit(np.inf)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.model import sensor_pose
+from robot_runtime.estimation.bearing_ekf.measurement import sensor_pose
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_map.recognition import Match
@@ -38,13 +38,17 @@ class NamedGlance:
         """The filter's frame has changed."""
         self._rays.clear()
 
-    def look(self, sightings: BearingObservations) -> Match | None:
+    def look(self, observations: BearingObservations) -> Match | None:
         """Call it at each frame while the robot is lost."""
-        assert sightings.ids is not None
+        assert observations.ids is not None
         atlas, robot = self._window.atlas, self._filter.robot
         x, y, yaw = sensor_pose(robot.state.mean, self._filter.mount)[0].tolist()
         effort = robot.odometer + METRES_PER_RADIAN[YAW] * robot.turned
-        seen = sightings.ids.tolist(), sightings.bearings.tolist(), sightings.variances.tolist()
+        seen = (
+            observations.ids.tolist(),
+            observations.bearings.tolist(),
+            observations.variances.tolist(),
+        )
         for name, bearing, variance in zip(*seen, strict=True):
             row = atlas.rows_by_name.get(name)
             if row is not None and atlas.graph.islands[atlas.landmarks.rows["place"][row]] == 0:

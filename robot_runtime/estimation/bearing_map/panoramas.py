@@ -19,14 +19,14 @@ SHORTLIST = 96
 _ORDERS = np.arange(1, HARMONICS + 1)
 
 
-def spectrum_of(sightings: BearingObservations) -> Rows:
+def spectrum_of(observations: BearingObservations) -> Rows:
     """The first harmonics of each ring. With no picture, the bearings themselves are one ring."""
     spectrum = np.zeros((RINGS, HARMONICS), np.complex128)
-    if sightings.panorama is None:
-        spectrum[0] = np.exp(-1j * _ORDERS[:, None] * sightings.bearings).sum(axis=1)
+    if observations.panorama is None:
+        spectrum[0] = np.exp(-1j * _ORDERS[:, None] * observations.bearings).sum(axis=1)
     else:
         # The lowest harmonics are the strongest, and alike in every corridor.
-        spectrum[:] = np.fft.rfft(sightings.panorama())[:, _ORDERS] * np.sqrt(_ORDERS)
+        spectrum[:] = np.fft.rfft(observations.panorama())[:, _ORDERS] * np.sqrt(_ORDERS)
     return np.asarray(spectrum / max(np.sqrt((np.abs(spectrum) ** 2).sum()), 1e-9))
 
 

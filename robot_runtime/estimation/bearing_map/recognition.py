@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.bearing_ekf.association import FOLLOWED
-from robot_runtime.estimation.bearing_ekf.landmarks import NOT_STORED
+from robot_runtime.estimation.bearing_ekf.landmarks import NOT_IN_MAP
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS as FILTER
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_map import constellation
 from robot_runtime.estimation.bearing_map.constellation import (
@@ -143,7 +143,7 @@ class Recogniser:
         open_places[window.near] &= not tied
         if spectrum is None:
             records = self._filter.landmarks.records
-            ours = records["id"][(records["stored"] == NOT_STORED) & (records["confirmed"] == 1)]
+            ours = records["id"][(records["map_row"] == NOT_IN_MAP) & (records["confirmed"] == 1)]
             rows = [
                 atlas.rows_by_name[name] for name in ours.tolist() if name in atlas.rows_by_name
             ]
@@ -190,10 +190,12 @@ class Recogniser:
         records, new = self._around_the_robot()
         if not len(records):
             return []
-        proof = fewest_to_recognise(self._filter.sensor.sees_edges, bool(records["named"].all()))
+        proof = fewest_to_recognise(
+            self._filter.sensor.sees_edges, bool(records["identified"].all())
+        )
         if len(records) < proof[0]:
             return []
-        rows = self._around(place, records["stored"])
+        rows = self._around(place, records["map_row"])
         stored = atlas.landmarks.rows[rows]
         old = _points(stored, stored["position"], np.einsum("pii->p", stored["covariance"]) / 2)
         new[:, NAME], old[:, NAME] = _small_names(records, stored)
@@ -253,10 +255,10 @@ class Recogniser:
     def _around_the_robot(self) -> tuple[Rows, Matrix]:
         """The records of the landmarks that were just mapped or seen, and their points."""
         landmarks, reach = self._filter.landmarks, self._window.reach
-        records, named = landmarks.records, landmarks.records["named"] == 1
-        offsets, variances = landmarks.from_the_robot()
-        driven = self._filter.robot.odometer - records["seen_at"]
-        recent = (records["streak"] > 0) & (records["hits"] > 2 * FOLLOWED)
+        records, named = landmarks.records, landmarks.records["identified"] == 1
+        offsets, variances = landmarks.relative_to_robot()
+        driven = self._filter.robot.odometer - records["seen_at_m"]
+        recent = (records["streak"] > 0) & (records["hits"] > 2 * FILTER.track_gap_frames)
         recent &= driven < (0.5 if self._filter.sensor.sees_edges else 2.0) * reach
         sharp = (
             variances
@@ -276,12 +278,12 @@ class Recogniser:
 
 def _small_names(ours: Rows, theirs: Rows) -> list[Indices]:
     """The same small number for the same id, which may be too wide for a float; zero for none."""
-    ids, named = (np.append(ours[field], theirs[field]) for field in ("id", "named"))
+    ids, named = (np.append(ours[field], theirs[field]) for field in ("id", "identified"))
     return np.split((1 + np.unique(ids, return_inverse=True)[1]) * named, [len(ours)])
 
 
 def _points(records: Rows, positions: Matrix, variances: Rows) -> Matrix:
-    return np.column_stack([positions, variances, np.zeros(len(records)), records["appearance"]])
+    return np.column_stack([positions, variances, np.zeros(len(records)), records["descriptor"]])
 
 
 def _fit_covariance(points: Matrix, stored: Rows, robot: Rows) -> Matrix:

@@ -1,4 +1,4 @@
-"""The pose from which stored landmarks look like one frame's sightings. It needs no motion."""
+"""The pose from which stored landmarks look like one frame's observations. It needs no motion."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.association import RANGE_MARGIN, VIEW_MARGIN, likeness
-from robot_runtime.estimation.bearing_ekf.joint_pairing import GATES, REFUSED, TAKEN, best_pairing
+from robot_runtime.estimation.bearing_ekf.association import descriptor_score
+from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
+    ACCEPTED,
+    REJECTED,
+    best_pairing,
+)
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS as FILTER
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.geometry.se2 import wrap
 
@@ -16,19 +21,19 @@ HEADINGS = 240
 PEAKS, APART = 2, 0.35  # poses kept of a tile, and the metres between them
 GUESS = np.diag([0.1, 0.1, 0.03]) ** 2  # how wrong a swept pose may be
 LINE_VARIANCE = math.radians(0.15) ** 2
-CROWD = math.radians(6)  # sightings within this of each other share their luck
+CROWD = math.radians(6)  # observations within this of each other share their luck
 # The chance that a landmark shows: from where it has been seen, and from near there.
 SHOWS = 0.6, 0.3
-FAR_MARGIN, WIDE_MARGIN = 2.5, 2 * VIEW_MARGIN
+FAR_MARGIN, WIDE_MARGIN = 2.5, 2 * FILTER.view_margin_rad
 
 
 @dataclass(frozen=True)
 class View:
-    """One frame's sightings, less what is known of the lens."""
+    """One frame's observations, less what is known of the lens."""
 
     bearings: Vector
     variances: Vector
-    appearances: Matrix
+    descriptors: Matrix
     basis: Matrix  # each bearing's Jacobian in the lens
     lens: Matrix  # its covariance
     half_view: float
@@ -43,22 +48,22 @@ class Fix:
     pose: Vector
     covariance: Matrix
     score: float
-    sightings: Indices
+    observations: Indices
     landmarks: Indices  # their partners
 
 
 @kernel
-def _pair_odds(bearings: Vector, appearances: Matrix, stored: Matrix, width: float) -> Matrix:
-    """For each landmark and sighting, their likeness over the density of such sightings there."""
+def _pair_odds(bearings: Vector, descriptors: Matrix, stored: Matrix, width: float) -> Matrix:
+    """For each landmark and observation, the descriptor score less the log density there."""
     odds = np.empty((len(stored), bearings.size))
     for s in range(bearings.size):
         near, alike = 0, 0
         for other in range(bearings.size):
-            if appearances[other, 0] == appearances[s, 0]:
+            if descriptors[other, 0] == descriptors[s, 0]:
                 near, alike = near + (abs(wrap(bearings[other] - bearings[s])) < CROWD), alike + 1
-        density = max((near - 0.5) / (2 * CROWD), alike / width) * (1 + abs(appearances[s, 0]))
+        density = max((near - 0.5) / (2 * CROWD), alike / width) * (1 + abs(descriptors[s, 0]))
         for row in range(len(stored)):
-            odds[row, s] = likeness(stored[row], appearances[s], 0.2) - math.log(density)
+            odds[row, s] = descriptor_score(stored[row], descriptors[s], 0.2) - math.log(density)
     return odds
 
 
@@ -103,7 +108,7 @@ def _sweep(limits: Matrix, bearings: Vector, odds: Matrix, centre: Vector) -> Ma
 
 def sweep(view: View, stored: Rows, centre: Vector) -> Matrix:
     """The likeliest sensor poses in the tile round `centre`, as rows of x, y, yaw and votes."""
-    limits = _limits(view, stored, VIEW_MARGIN, FAR_MARGIN)
+    limits = _limits(view, stored, FILTER.view_margin_rad, FAR_MARGIN)
     shown = np.hypot(*(limits[:, :2] - centre).T) < limits[:, 4] + TILE
     found = _sweep(limits[shown], view.bearings, _odds(view, stored[shown]), centre.copy())
     peaks = []
@@ -114,7 +119,7 @@ def sweep(view: View, stored: Rows, centre: Vector) -> Matrix:
 
 
 def resect(view: View, stored: Rows, guess: Vector) -> Fix:
-    """Pair the sightings with the landmarks jointly, as seen from about `guess`."""
+    """Pair the observations with the landmarks jointly, as seen from about `guess`."""
     rays = (stored["position"] - guess[:2]) @ [1, 1j]
     chances = np.zeros(len(stored))
     for chance, margins in ((SHOWS[1], (WIDE_MARGIN, FAR_MARGIN)), (SHOWS[0], (0.1, 1.0))):
@@ -133,35 +138,38 @@ def resect(view: View, stored: Rows, guess: Vector) -> Fix:
     own = np.einsum("pi,pij,pj->p", across, stored["covariance"], across)
     noises = own[:, None] + view.variances + LINE_VARIANCE * view.sees_edges
     odds = _odds(view, stored) + np.log(chances / (1 - chances))[:, None]
-    close = residuals**2 < GATES[1] * (joint.diagonal()[:, None] + noises)
+    close = residuals**2 < FILTER.bearing_gate_chi2 * (joint.diagonal()[:, None] + noises)
     left, right = close_pairs = np.nonzero(close & np.isfinite(odds))
     pairs: IndexRows = np.column_stack([left, left, right])
     terms = np.column_stack([noises[close_pairs], odds[close_pairs], np.full(len(left), math.inf)])
     verdicts, score, _ = best_pairing(
         joint, pairs, residuals[close_pairs][:, None].copy(), terms, 0
     )
-    taken = left[verdicts != REFUSED], right[verdicts != REFUSED]
+    taken = left[verdicts != REJECTED], right[verdicts != REJECTED]
     cross = jacobian[taken[0]] @ prior[:, :3]
     gain = np.linalg.solve(joint[np.ix_(taken[0], taken[0])] + np.diag(noises[taken]), cross).T
     return Fix(
         guess + gain @ residuals[taken],
         GUESS - gain @ cross,
         score + float(np.log(1 - chances[chances == SHOWS[0]]).sum()),
-        right[verdicts == TAKEN],
-        rows[left[verdicts == TAKEN]],
+        right[verdicts == ACCEPTED],
+        rows[left[verdicts == ACCEPTED]],
     )
 
 
 def _odds(view: View, stored: Rows) -> Matrix:
-    looks = stored["appearance"].copy()
-    return _pair_odds(view.bearings, view.appearances, looks, 2 * view.half_view)
+    descriptors = stored["descriptor"].copy()
+    return _pair_odds(view.bearings, view.descriptors, descriptors, 2 * view.half_view)
 
 
 def _limits(view: View, stored: Rows, angle: float, distance: float) -> Matrix:
     """Where each landmark may show from, with these margins; see `_sweep`."""
     first, last = stored["view_from"], stored["view_to"]
-    half = (last - first) / 2 + (angle if view.sees_edges or angle < VIEW_MARGIN else math.pi)
+    half = (last - first) / 2 + (
+        angle if view.sees_edges or angle < FILTER.view_margin_rad else math.pi
+    )
     farthest = np.minimum(
-        distance / np.maximum(stored["farthest"], 1e-3), RANGE_MARGIN * view.reach
+        distance / np.maximum(stored["min_inverse_distance"], 1e-3),
+        FILTER.distance_margin * view.reach,
     )
     return np.column_stack([stored["position"], (first + last) / 2, half, farthest])

@@ -11,8 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.frames import loosen_size, rebase
 from robot_runtime.estimation.bearing_ekf.landmarks import POSE
+from robot_runtime.estimation.bearing_ekf.state_transforms import (
+    add_scale_uncertainty,
+    make_relative,
+)
 from robot_runtime.estimation.bearing_map.atlas import Atlas
 from robot_runtime.estimation.bearing_map.panoramas import view_of
 from robot_runtime.estimation.core.ekf import HEADING, POINT, Gaussian
@@ -138,8 +141,8 @@ class Window:
             self.atlas.add_view(*view_of(spectrum, place, position))
         # Stored landmarks that were seen since are a nearer footing than this place.
         if visit.left_at >= self.tied_at or self.base is None:
-            rebase(self.state, visit.indices)
-            loosen_size(self.state, way * SIZE_DRIFT)
+            make_relative(self.state, visit.indices)
+            add_scale_uncertainty(self.state, way * SIZE_DRIFT)
             self.base = place
         self.set_base(self.base)
         self.current = place if self.current is visit else self.current

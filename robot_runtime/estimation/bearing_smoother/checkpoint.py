@@ -1,7 +1,7 @@
 """The way between a filter's Gaussian and a bundle, in both directions.
 
 A window of frames starts from what the filter believed then, and its result replaces what the
-filter believes now. So each sighting is counted once: in the checkpoint, or in the window.
+filter believes now. So each observation is counted once: in the checkpoint, or in the window.
 """
 
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.lens import LENS, LENS_TERMS
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_START, BIAS_TERMS
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
-from robot_runtime.estimation.bearing_smoother.legs import DELAY
-from robot_runtime.estimation.bearing_smoother.rays import (
+from robot_runtime.estimation.bearing_smoother.increments import DELAY
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
     anchor_slopes,
     rays_from_points,
     sensor_poses,
@@ -22,7 +22,9 @@ from robot_runtime.estimation.core.ekf import STRETCH, YAW
 from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, TURN_SCALE
 
 # Where the smoother's calibration is in the filter's state. The delay is not: it has a stand-in.
-IN_STATE = np.array([*range(TURN_SCALE, ROBOT_SIZE), STRETCH, *range(LENS, LENS + LENS_TERMS)])
+IN_STATE = np.array(
+    [*range(TURN_SCALE, ROBOT_SIZE), STRETCH, *range(BIAS_START, BIAS_START + BIAS_TERMS)]
+)
 
 
 def calibration_of(estimator: PlanarFilter) -> Vector:

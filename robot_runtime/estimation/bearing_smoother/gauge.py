@@ -1,4 +1,4 @@
-"""Where a solved window lies in the map, which its sightings cannot tell.
+"""Where a solved window lies in the map, which its observations cannot tell.
 
 The map's frame is the first pose, and that may be only loosely tied to the landmarks. Each new
 guess at the tie would swing the whole map. So the map stays where it is for as long as that is
@@ -17,7 +17,7 @@ PLAUSIBLE = 4.0  # deviations
 LOOSE = 0.02  # rad of deviation: a map that is tied more tightly hardly swings, so it may
 
 
-def carried(poses: Matrix, old: Vector, new: Vector) -> Matrix:
+def moved_rigidly(poses: Matrix, old: Vector, new: Vector) -> Matrix:
     """These poses, moved rigidly as from `old` to `new`."""
     return np.asarray((poses - old) @ rotations(new[2] - old[2]).T + new)
 

@@ -11,12 +11,12 @@ from robot_runtime.estimation.bearing_ekf.observations import BearingObservation
 # is the latest estimate. JOLT is a flat 3 by 3 covariance of other motion, in the robot's frame.
 # TILT and SWAY are as in `BearingObservations`.
 STAMP, SKIPPED, TILT, SWAY, POSE, JOLT, FRAME = 0, 1, 2, 4, 6, 9, 18
-# Columns of a sighting. SEEN_IN counts frames from the first that was ever noted.
-SEEN_IN, LANDMARK, BEARING, VARIANCE, LEVER, SIGHTING = range(6)
+# Columns of an observation. SEEN_IN counts frames from the first that was ever noted.
+SEEN_IN, LANDMARK, BEARING, VARIANCE, LEVER, OBSERVATION = range(6)
 WHEELS_BEFORE = 2.0  # s of the path that a frame may need: the longest delay and a rate's window
 
 
-class Tape:
+class RowBuffer:
     """Rows that are added at the end and dropped from the start."""
 
     def __init__(self, width: int) -> None:
@@ -43,11 +43,15 @@ class Tape:
         self._first += count
 
 
-class History:
-    """Frames, their sightings, and the wheels' path. Frames are numbered from the first ever."""
+class BearingHistory:
+    """Frames, their observations, and the wheels' path. Frames are numbered from the first ever."""
 
     def __init__(self) -> None:
-        self.frames, self.sightings, self.wheels = Tape(FRAME), Tape(SIGHTING), Tape(5)
+        self.frames, self.observations, self.wheels = (
+            RowBuffer(FRAME),
+            RowBuffer(OBSERVATION),
+            RowBuffer(5),
+        )
         self.dropped = 0  # frames
         self._wheels_until = -math.inf
         self._renamed: dict[int, tuple[int, int]] = {}
@@ -57,8 +61,8 @@ class History:
         return self.frames.added
 
     def sizes(self) -> tuple[int, int, int]:
-        """How many frames, sightings and rows of the wheels' path there have ever been."""
-        return self.frames.added, self.sightings.added, self.wheels.added
+        """How many frames, observations and rows of the wheels' path there have ever been."""
+        return self.frames.added, self.observations.added, self.wheels.added
 
     def add_wheels(self, rows: Matrix) -> None:
         """Takes those of the path's rows that are new."""
@@ -69,9 +73,9 @@ class History:
     def add_frame(self, stamp: float, pose: Vector, used: BearingObservations | None) -> Vector:
         """Returns the frame's row, for the rest to be filled in."""
         if used is not None and used.ids is not None:
-            rows = self.sightings.add(len(used.ids))
+            rows = self.observations.add(len(used.ids))
             rows[:, SEEN_IN], rows[:, BEARING] = self.count, used.bearings
-            rows[:, VARIANCE], rows[:, LEVER] = used.variances, used.levers
+            rows[:, VARIANCE], rows[:, LEVER] = used.variances, used.inverse_radii
             rows.view(np.int64)[:, LANDMARK] = used.ids  # a float cannot hold every id
         frame: Vector = self.frames.add(1)[0]
         frame[STAMP], frame[POSE:JOLT] = stamp, pose
@@ -86,9 +90,9 @@ class History:
     def frames_from(self, number: int) -> Matrix:
         return self.frames.rows[number - self.dropped :]
 
-    def sightings_from(self, number: int) -> tuple[Matrix, Indices]:
+    def observations_from(self, number: int) -> tuple[Matrix, Indices]:
         """Those of this frame and all later ones, and the ids that their landmarks now have."""
-        rows = self.sightings.rows[self._first_sighting(number) :]
+        rows = self.observations.rows[self._first_observation(number) :]
         ids = rows.view(np.int64)[:, LANDMARK].copy()
         if not self._renamed:
             return rows, ids
@@ -99,7 +103,7 @@ class History:
         return rows, np.array([heirs.get(name, name) for name in names.tolist()], np.int64)[inverse]
 
     def forget_before(self, number: int) -> None:
-        self.sightings.drop(self._first_sighting(number))
+        self.observations.drop(self._first_observation(number))
         self.frames.drop(number - self.dropped)
         self.dropped = number
         self._renamed = {ended: to for ended, to in self._renamed.items() if to[1] >= number}
@@ -108,5 +112,5 @@ class History:
             max(int(self.wheels.rows[:, 0].searchsorted(needed - WHEELS_BEFORE)) - 1, 0)
         )
 
-    def _first_sighting(self, number: int) -> int:
-        return int(self.sightings.rows[:, SEEN_IN].searchsorted(number))
+    def _first_observation(self, number: int) -> int:
+        return int(self.observations.rows[:, SEEN_IN].searchsorted(number))

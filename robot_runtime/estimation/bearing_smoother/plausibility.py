@@ -3,7 +3,7 @@
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.bearing_smoother.legs import MOTION, WHITENER
+from robot_runtime.estimation.bearing_smoother.increments import MOTION, WHITENER
 
 SIZE_GATE, MOST_KEPT = 3.0, 0.01  # deviations of the wheels' distance, and a share of it
 STRETCH_LENGTH = 0.5  # m, over which the wheels and a path are compared
@@ -39,7 +39,9 @@ def size_to_keep(refined: Matrix, live: Matrix, legs: Matrix) -> float:
     return factor if abs(factor - 1) < min(SIZE_GATE / max(precision, 1.0), MOST_KEPT) else 1.0
 
 
-def objection(refined: Matrix, live: Matrix, steps: Matrix, residuals: Vector, lens: Vector) -> str:
+def rejection_reason(
+    refined: Matrix, live: Matrix, steps: Matrix, residuals: Vector, lens: Vector
+) -> str:
     """Why the `refined` poses are not to be believed, or nothing.
 
     The bearings' `residuals` and the `lens` terms are in deviations.

@@ -1,14 +1,14 @@
-"""What is known of a scene besides its legs and sightings."""
+"""What is known of a scene besides its legs and observations."""
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
 from robot_runtime.estimation.bearing_ekf.tracks import nearness_prior
-from robot_runtime.estimation.bearing_smoother.bundle import Columns, Scene
-from robot_runtime.estimation.bearing_smoother.rays import (
+from robot_runtime.estimation.bearing_smoother.bundle import PlanarColumns, PlanarEstimate
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
     DIRECTION,
-    NEARNESS,
+    INVERSE_DEPTH,
     anchor_slopes,
     points_from_rays,
 )
@@ -27,16 +27,16 @@ def whitening(covariance: Matrix) -> Matrix:
 class GaussianPrior:
     """A joint belief in the calibration and the first landmarks, whose anchors do not move."""
 
-    def __init__(self, columns: Columns, mean: Vector, covariance: Matrix) -> None:
+    def __init__(self, columns: PlanarColumns, mean: Vector, covariance: Matrix) -> None:
         self._count = (len(mean) - len(columns.calibration)) // 2
         self.columns = np.append(columns.calibration, columns.landmarks[: self._count])
         self.indices = np.tile(self.columns, (len(mean), 1))
         self._mean, self.whitener = mean, whitening(covariance)
 
-    def deviation(self, scene: Scene) -> Vector:
+    def deviation(self, scene: PlanarEstimate) -> Vector:
         return np.append(scene.calibration, scene.landmarks[: self._count, DIRECTION:]) - self._mean
 
-    def rows(self, scene: Scene) -> tuple[float, Matrix, Vector]:
+    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
         residuals = self.whitener @ self.deviation(scene)
         return float(residuals @ residuals) / 2, self.whitener, residuals
 
@@ -49,7 +49,7 @@ def _depth_rows(
     jacobian, residuals = np.empty((hosts.size, 4)), np.empty(hosts.size)
     slopes, cost = anchor_slopes(landmarks), 0.0
     for k, host in enumerate(hosts):
-        nearness = landmarks[k, NEARNESS]
+        nearness = landmarks[k, INVERSE_DEPTH]
         beyond = nearness < least
         weight = 1 / sigma + beyond / firmness
         residuals[k] = (nearness - mean) / sigma + beyond * (nearness - least) / firmness
@@ -66,7 +66,7 @@ class DepthPrior:
     """Each landmark from `first` on is within the sensor's range of its host, more or less."""
 
     def __init__(
-        self, columns: Columns, hosts: Indices, sensor: BearingSensor, first: int = 0
+        self, columns: PlanarColumns, hosts: Indices, sensor: BearingSensor, first: int = 0
     ) -> None:
         self._hosts, self._first = hosts[first:], first
         self.indices = np.hstack([columns.poses[self._hosts], columns.landmarks[first:, 1:]])
@@ -76,7 +76,7 @@ class DepthPrior:
         sigma = EDGE_SIGMA if sensor.sees_edges else variance**0.5
         self._belief = np.array([mean, sigma, least / reach, FIRMNESS / reach])
 
-    def rows(self, scene: Scene) -> tuple[float, Matrix, Vector]:
+    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
         return _depth_rows(scene.poses, scene.landmarks[self._first :], self._hosts, self._belief)
 
 
@@ -84,12 +84,12 @@ class MapPrior:
     """The `chosen` landmarks are where a map has them, unless they have been moved since."""
 
     def __init__(
-        self, columns: Columns, chosen: Indices, positions: Matrix, covariances: Matrix
+        self, columns: PlanarColumns, chosen: Indices, positions: Matrix, covariances: Matrix
     ) -> None:
         self._chosen, self._positions, self._whiteners = chosen, positions, whitening(covariances)
         self.indices = columns.landmarks[chosen].repeat(2, axis=0)
 
-    def rows(self, scene: Scene) -> tuple[float, Matrix, Vector]:
+    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
         points, slopes = points_from_rays(scene.landmarks[self._chosen])
         errors = self._whiteners @ (points - self._positions)[:, :, None]
         ratios = (errors**2).sum(axis=1, keepdims=True) / MAP_SCALE**2

@@ -5,35 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.lens import MAST_HEIGHT
+from robot_runtime.estimation.bearing_ekf.bearing_bias import MAST_HEIGHT
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_smoother.bundle import (
     LEG_SCALE,
     SIGHT_SCALE,
-    Bundle,
-    Columns,
-    Prior,
-    Scene,
+    PlanarBundle,
+    PlanarColumns,
+    PlanarEstimate,
+    PlanarPrior,
 )
 from robot_runtime.estimation.bearing_smoother.checkpoint import calibration_of
-from robot_runtime.estimation.bearing_smoother.evidence import Evidence
-from robot_runtime.estimation.bearing_smoother.history import STAMP, History
-from robot_runtime.estimation.bearing_smoother.legs import (
+from robot_runtime.estimation.bearing_smoother.factors import WEIGHT, shrinkage, without_loss
+from robot_runtime.estimation.bearing_smoother.history import STAMP, BearingHistory
+from robot_runtime.estimation.bearing_smoother.increments import (
     DELAY,
     WHEEL_TERMS,
+    find_wheelspin,
     lengthened,
     loosened,
     motions,
-    spinning,
 )
-from robot_runtime.estimation.bearing_smoother.plausibility import objection, size_to_keep
-from robot_runtime.estimation.bearing_smoother.priors import DepthPrior, GaussianPrior, MapPrior
-from robot_runtime.estimation.bearing_smoother.rays import (
-    NEARNESS,
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
+    INVERSE_DEPTH,
     points_from_rays,
     rays_from_points,
 )
-from robot_runtime.estimation.bearing_smoother.residuals import WEIGHT, shrinkage, without_loss
+from robot_runtime.estimation.bearing_smoother.measurements import WindowMeasurements
+from robot_runtime.estimation.bearing_smoother.plausibility import rejection_reason, size_to_keep
+from robot_runtime.estimation.bearing_smoother.priors import DepthPrior, GaussianPrior, MapPrior
 from robot_runtime.estimation.bearing_smoother.reweighting import weights_of
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.odometry_buffer import row_at
@@ -47,68 +47,77 @@ MAP_FLOOR = 0.005**2  # m²
 STAGES = ((1e3, 4 * SIGHT_SCALE), (LEG_SCALE, SIGHT_SCALE), (LEG_SCALE, SIGHT_SCALE))
 REWEIGHTINGS = 2  # further stages, in which the weights of lines settle
 
-Mapped = tuple[Indices, Matrix, Matrix]  # ids, positions, and their 2 by 2 covariances
+PlanarLandmarks = tuple[Indices, Matrix, Matrix]  # ids, positions, and their 2 by 2 covariances
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Refinement:
+class PlanarRefinement:
     """`track` has a row of time, x, y and yaw for every frame."""
 
     track: Matrix
-    landmarks: Mapped
-    objection: str = ""  # why the result was dropped: `track` is then the live one
+    landmarks: PlanarLandmarks
+    rejection: str = ""  # why the result was dropped: `track` is then the live one
 
 
 def refine(
-    history: History, estimator: PlanarFilter, start: Matrix, mapped: Mapped | None
-) -> Refinement:
-    """With what the `estimator` has learnt about the robot. See `Hindsight.refine`."""
+    history: BearingHistory, estimator: PlanarFilter, start: Matrix, mapped: PlanarLandmarks | None
+) -> PlanarRefinement:
+    """With what the `estimator` has learnt about the robot. See `FixedLagSmoother.refine`."""
     sensor, slip, wheels = estimator.sensor, estimator.robot.slip, history.wheels.rows
     mast_height = estimator.state.mean.item(MAST_HEIGHT)
-    evidence = Evidence(history, sensor, history.dropped, mast_height=mast_height)
+    evidence = WindowMeasurements(history, sensor, history.dropped, mast_height=mast_height)
     live = start[evidence.keys]
     live[~np.isfinite(live)] = 0.0
     bundle, scene = assemble(evidence, estimator, live, mapped)
     share, spins, own_weights = 0.0, np.zeros(len(live) - 1), evidence.bearings[:, WEIGHT].copy()
     stages = STAGES + STAGES[-1:] * (REWEIGHTINGS if sensor.sees_edges else 0)
-    for bundle.leg_scale, bundle.sight_scale in stages:
-        bundle.legs = loosened(lengthened(evidence.legs(scene.calibration, slip), share), spins)
+    for bundle.odometry_kernel_scale, bundle.bearing_kernel_scale in stages:
+        bundle.increments = loosened(
+            lengthened(evidence.increments(scene.calibration, slip), share), spins
+        )
         scene, rows = minimise(bundle, scene)
-        share = shrinkage(scene.poses, scene.calibration, bundle.legs, bundle.leg_scale)
-        spins = spinning(rows.residuals[0], spins, LEG_SCALE)
-        residuals = without_loss(rows.residuals[1], bundle.sight_scale)
+        share = shrinkage(
+            scene.poses, scene.calibration, bundle.increments, bundle.odometry_kernel_scale
+        )
+        spins = find_wheelspin(rows.residuals[0], spins, LEG_SCALE)
+        residuals = without_loss(rows.residuals[1], bundle.bearing_kernel_scale)
         residuals *= own_weights / bundle.bearings[:, WEIGHT]
         if sensor.sees_edges:
             bundle.bearings[:, WEIGHT] = own_weights * weights_of(residuals, evidence.pairs[:, 1])
 
-    steps = motions(evidence.legs(scene.calibration, slip), scene.calibration)
-    lens = scene.calibration[WHEEL_TERMS:] / sensor.lens_sigmas
-    if reason := objection(scene.poses, live, steps, residuals, lens):
+    steps = motions(evidence.increments(scene.calibration, slip), scene.calibration)
+    lens = scene.calibration[WHEEL_TERMS:] / sensor.bias_sigmas
+    if reason := rejection_reason(scene.poses, live, steps, residuals, lens):
         return unrefined(history, estimator, start, reason)
     poses = evidence.fill_in(scene.poses, scene.calibration, slip)
     track = _at_stamps(evidence.frames[:, STAMP], poses, wheels, scene.calibration)
-    size = 1.0 if mapped else size_to_keep(scene.poses, live, bundle.legs)
+    size = 1.0 if mapped else size_to_keep(scene.poses, live, bundle.increments)
     track[:, 1:3] *= size
 
     bundle.equations.factor(rows.jacobians, 1e-9)
     spreads = bundle.equations.marginals(bundle.columns.landmarks[:, 0].copy(), 2)
-    finite = scene.landmarks[:, NEARNESS] > 2 * np.sqrt(spreads[:, 1, 1])
+    finite = scene.landmarks[:, INVERSE_DEPTH] > 2 * np.sqrt(spreads[:, 1, 1])
     points, slopes = points_from_rays(scene.landmarks[finite])
     covariances = slopes @ spreads[finite] @ slopes.transpose(0, 2, 1)
-    return Refinement(track, (evidence.ids[finite], size * points, covariances))
+    return PlanarRefinement(track, (evidence.ids[finite], size * points, covariances))
 
 
-def unrefined(history: History, estimator: PlanarFilter, start: Matrix, reason: str) -> Refinement:
+def unrefined(
+    history: BearingHistory, estimator: PlanarFilter, start: Matrix, reason: str
+) -> PlanarRefinement:
     """The path that a refinement started from, and no landmarks."""
     stamps = history.frames.rows[:, STAMP]
     track = _at_stamps(stamps, start, history.wheels.rows, calibration_of(estimator))
     nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
-    return Refinement(np.where(np.isfinite(track), track, 0.0), nothing, reason)
+    return PlanarRefinement(np.where(np.isfinite(track), track, 0.0), nothing, reason)
 
 
 def assemble(
-    evidence: Evidence, estimator: PlanarFilter, poses: Matrix, mapped: Mapped | None = None
-) -> tuple[Bundle, Scene]:
+    evidence: WindowMeasurements,
+    estimator: PlanarFilter,
+    poses: Matrix,
+    mapped: PlanarLandmarks | None = None,
+) -> tuple[PlanarBundle, PlanarEstimate]:
     """The problem and its start. Mapped landmarks hold the frame, or else the first pose does."""
     robot, calibration = estimator.robot, calibration_of(estimator)
     landmarks, hosts = evidence.guess_landmarks(poses)
@@ -118,11 +127,11 @@ def assemble(
         np.zeros((0, 2, 2)),
     )
     _, chosen, rows = np.intersect1d(evidence.ids, ids, return_indices=True)
-    columns = Columns.of(len(poses), len(landmarks), first_is_fixed=len(chosen) < 2)
+    columns = PlanarColumns.of(len(poses), len(landmarks), first_is_fixed=len(chosen) < 2)
     wheels = CALIBRATION_SIGMAS | ({SLOWING: FREE_SLOWING} if robot.slows else {})
-    sigmas = np.array([*wheels.values(), DELAY_SIGMA, *estimator.sensor.lens_sigmas])
+    sigmas = np.array([*wheels.values(), DELAY_SIGMA, *estimator.sensor.bias_sigmas])
     mean = np.where(np.arange(len(sigmas)) == DELAY, calibration, 0.0)
-    priors: list[Prior] = [
+    priors: list[PlanarPrior] = [
         GaussianPrior(columns, mean, np.diag(sigmas**2)),
         DepthPrior(columns, hosts, estimator.sensor),
     ]
@@ -130,9 +139,11 @@ def assemble(
         landmarks[chosen] = rays_from_points(landmarks[chosen, :2], positions[rows])
         spreads = covariances[rows] + MAP_FLOOR * np.eye(2)
         priors.append(MapPrior(columns, chosen, positions[rows], spreads))
-    legs = evidence.legs(calibration, robot.slip)
-    bundle = Bundle(columns, legs, evidence.pairs, evidence.bearings, evidence.mount, hosts, priors)
-    return bundle, Scene(poses, calibration, landmarks)
+    legs = evidence.increments(calibration, robot.slip)
+    bundle = PlanarBundle(
+        columns, legs, evidence.pairs, evidence.bearings, evidence.mount, hosts, priors
+    )
+    return bundle, PlanarEstimate(poses, calibration, landmarks)
 
 
 def _at_stamps(stamps: Vector, poses: Matrix, wheels: Matrix, calibration: Vector) -> Matrix:

@@ -12,11 +12,11 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.bearing_ekf.association import UNMATCHED
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
-from robot_runtime.estimation.bearing_ekf.planar_filter import Account, PlanarFilter
+from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
 from robot_runtime.estimation.bearing_map.mapper import Mapper
 from robot_runtime.estimation.bearing_map.trail import Trail
-from robot_runtime.estimation.bearing_smoother.hindsight import Hindsight
-from robot_runtime.estimation.bearing_smoother.refinement import Mapped
+from robot_runtime.estimation.bearing_smoother.fixed_lag import FixedLagSmoother
+from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.geometry.se2 import Triple, quaternion_from_yaw, wrap
 from robot_runtime.messages import (
@@ -52,7 +52,7 @@ FilterKind = Callable[[BearingSensor, OdometryBuffer, float, int, Counter[str]],
 
 
 class FrontEnd(Protocol):
-    """Turns one kind of frame into sightings."""
+    """Turns one kind of frame into observations."""
 
     sensor: BearingSensor
     source: str  # the name that its faults are counted under
@@ -60,10 +60,10 @@ class FrontEnd(Protocol):
     def accepts(self, frame: Image | Bearings) -> bool: ...
 
     def sight(self, frame: Image | Bearings, wheels: Triple) -> BearingObservations | str:
-        """The sightings, or why the frame is of no use. `wheels` is the odometry at its stamp."""
+        """The observations, or why the frame is useless. `wheels` is the odometry at its stamp."""
 
     def marks(self) -> tuple[NDArray[np.uint8] | None, Matrix | None]:
-        """The last picture of use, if there are pictures, and each sighting's ends in it."""
+        """The last picture of use, if there are pictures, and each observation's ends in it."""
 
     def calibration(self) -> dict[str, float]:
         """What it has learnt about the sensor."""
@@ -85,12 +85,14 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         self._front_end, self._kind, self._path = front_end, kind, self._timeline.path
         self._check = front_end.checker(configuration, self._path, self._watch)
         self._filter = self._new_filter()
-        self._hindsight = Hindsight(self._filter)
+        self._smoother = FixedLagSmoother(self._filter)
         self._mapper = Mapper(
             self._filter, saved.tables if saved else None, configuration.map.frozen
         )
-        self._loaded: Mapped | None = None  # the map that the run started from, for `refine`
-        self._last: tuple[float, BearingObservations, Account | None] | None = (
+        self._loaded: PlanarLandmarks | None = (
+            None  # the map that the run started from, for `refine`
+        )
+        self._last: tuple[float, BearingObservations, AssociationResult | None] | None = (
             None  # frame, if it was read
         )
         self._useless = 0  # frames that could not be read since the last that held the pose
@@ -109,20 +111,22 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
     def seen(self) -> FrameObservations | None:
         if self._last is None:
             return None
-        stamp, sightings, account = self._last
-        bearings, count = sightings.bearings, len(sightings.bearings)
+        stamp, observations, association = self._last
+        bearings, count = observations.bearings, len(observations.bearings)
         outcomes, ids = np.full(count, REJECTED), np.full(count, -1)
         residuals = np.full(count, np.nan)
-        if account is not None:
-            known = account.matches >= 0
-            rows = account.matches[known]
-            outcomes[known], outcomes[account.matches == UNMATCHED] = MATCHED, NEW
-            ids[known] = account.ids[rows]
-            residuals[known] = wrap(account.weighed.bearings[known] - account.expected[rows])
-            if account.born:
-                ids[list(account.born)] = list(account.born.values())
-            if account.outliers is not None:
-                outcomes[account.outliers], residuals[account.outliers] = REJECTED, np.nan
+        if association is not None:
+            known = association.matches >= 0
+            rows = association.matches[known]
+            outcomes[known], outcomes[association.matches == UNMATCHED] = MATCHED, NEW
+            ids[known] = association.ids[rows]
+            residuals[known] = wrap(
+                association.corrected.bearings[known] - association.predicted[rows]
+            )
+            if association.created:
+                ids[list(association.created)] = list(association.created.values())
+            if association.outliers is not None:
+                outcomes[association.outliers], residuals[association.outliers] = REJECTED, np.nan
         rays = np.column_stack([np.cos(bearings), np.sin(bearings), np.zeros(count)])
         origin = getattr(self._configuration, self._configuration.sensor).position
         return FrameObservations(
@@ -136,16 +140,16 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         return KeyframePoses(self._mapper.atlas.graph.poses, self._mapper.base, self._mapper.moves)
 
     def remember(self) -> None:
-        self._hindsight.keeps_all = True
+        self._smoother.keeps_all_frames = True
         self._mapper.trail = Trail(self._mapper.atlas.graph)
         self._loaded = self._mapper.landmarks() if self._mapper.lost else None
 
     def refine(self) -> Refined:
         trail = self._mapper.trail
-        refinement = self._hindsight.refine(trail.poses() if trail else None, self._loaded)
+        refinement = self._smoother.refine(trail.poses() if trail else None, self._loaded)
         times, x, y, yaw = refinement.track.T
         orientations = np.array([quaternion_from_yaw(angle) for angle in yaw]).reshape(-1, 4)
-        reason = refinement.objection
+        reason = refinement.rejection
         ids, positions, _ = self._mapper.landmarks() if reason else refinement.landmarks
         warning = reason and f"--refine kept the live estimates, and dropped its result: {reason}"
         poses = np.column_stack([times, x, y, np.zeros(len(x)), orientations])
@@ -179,37 +183,37 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
     def _follow_wheels(self, time: float) -> None:
         self._filter.robot.advance(time)
         self._steer()
-        self._hindsight.follow()
+        self._smoother.add_odometry()
 
     def _take(self, frame: Image | Bearings) -> None:
-        sightings = self._front_end.sight(frame, self._timeline.wheels_at(frame.time))
-        if isinstance(sightings, str):
-            self._rejected[f"{self._front_end.source}.{sightings}"] += 1
+        observations = self._front_end.sight(frame, self._timeline.wheels_at(frame.time))
+        if isinstance(observations, str):
+            self._rejected[f"{self._front_end.source}.{observations}"] += 1
             self._filter.robot.advance_to_stamp(frame.time)
             self._useless += 1
-            self._last = account = None
+            self._last = association = None
         else:
-            self._observe(frame.time, sightings)
-            account = self._filter.account
-            self._last = frame.time, sightings, account
-            self._check(frame, sightings)
+            self._observe(frame.time, observations)
+            association = self._filter.association
+            self._last = frame.time, observations, association
+            self._check(frame, observations)
         self._steer()
-        self._hindsight.note(frame.time, account)
+        self._smoother.add_frame(frame.time, association)
         self._mapper.note_frame()
 
-    def _observe(self, stamp: float, sightings: BearingObservations) -> None:
+    def _observe(self, stamp: float, observations: BearingObservations) -> None:
         estimator, mapper, before = self._filter, self._mapper, self._counts()
         estimator.counts_loops = not mapper.lost  # a loop on an island moves nothing that is shown
-        if tracking := estimator.observe(stamp, sightings):
+        if tracking := estimator.observe(stamp, observations):
             self._tracked_at, self._useless = stamp, 0
         carried_at, moves = mapper.carried_at, mapper.moves
-        mapper.update(sightings, tracking)
+        mapper.update(observations, tracking)
         if mapper.carried_at > carried_at:
-            self._hindsight.interrupt(mapper.carried_at)
+            self._smoother.break_odometry(mapper.carried_at)
         elif mapper.moves > moves or estimator.slip.episodes > before["wheel_slip"]:
-            self._hindsight.restart_window()
+            self._smoother.restart_window()
         if (after := self._counts()) != before:
-            x, y, turn = (estimator.state.mean[:3] - estimator.expected).tolist()
+            x, y, turn = (estimator.state.mean[:3] - estimator.predicted_pose).tolist()
             for kind, count in after.items():
                 if count > before[kind]:
                     self._events.append(Event(stamp, kind, (x, y, 0.0), float(wrap(turn))))
@@ -218,7 +222,7 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
 
     def _steer(self) -> None:
         """By the compass, while the robot is on its map."""
-        if self._compass and not (self._mapper.lost or self._filter.doubt.frames):
+        if self._compass and not (self._mapper.lost or self._filter.kidnap.failures):
             invariant = self._configuration.filter.variant != "paper"
             self._compass.correct(self._filter.robot, self._heading_variance(), invariant)
 
@@ -260,7 +264,7 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         self._filter.loop_closures = broken.loop_closures
         self._filter.landmarks.next_id = broken.landmarks.next_id
         self._filter.robot.skip(time)
-        self._hindsight.adopt(self._filter)
+        self._smoother.attach(self._filter)
         self._filter.state.mean[:3] = self._sound[0]
         self._filter.state.covariance[:3, :3] = self._sound[1] + 0.1**2 * np.eye(3)
         self._mapper.adopt(self._filter)
@@ -276,5 +280,5 @@ class PlanarPipeline(FramedPipeline[Image | Bearings]):
         if self._mapper.lost:
             return "lost"
         held = time - self._tracked_at <= TRACKING_LASTS and self._useless < 2
-        held = held and not self._filter.doubt.frames
+        held = held and not self._filter.kidnap.failures
         return tracking_state(held, self._tracked_at > -math.inf, heading_variance)

@@ -28,14 +28,14 @@ class BearingDiagnostics:
         self._stamp = -math.inf
         self._earlier: BearingObservations | None = None
 
-    def observe(self, stamp: float, sightings: BearingObservations) -> None:
-        if stamp - self._stamp < PAUSE or not len(sightings.bearings):
+    def observe(self, stamp: float, observations: BearingObservations) -> None:
+        if stamp - self._stamp < PAUSE or not len(observations.bearings):
             return
         if self._earlier is not None:
-            swing, count = self._swing(self._earlier, sightings)
+            swing, count = self._swing(self._earlier, observations)
             blur = BLUR + 2 * self._sigma**2 / count
             self._matcher.add_turn(self._stamp - self._delay, stamp - self._delay, -swing, blur)
-        self._stamp, self._earlier = stamp, sightings
+        self._stamp, self._earlier = stamp, observations
         if self._matcher.learn(self._path.rows):
             self._match = self._matcher.match()
         self._watch.check_match(stamp, self._match)

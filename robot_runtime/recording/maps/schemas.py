@@ -48,6 +48,12 @@ _BEARING_ONLY = Schema(
         "landmarks",
         "place position covariance appearance id named "
         "view_from view_to farthest lever missed fused_at",
+        appearance="descriptor",
+        named="identified",
+        farthest="min_inverse_distance",
+        lever="inverse_radius",
+        missed="missed_m",
+        fused_at="fused_at_m",
     )
     | _table("views", "place position magnitudes phases")
 )

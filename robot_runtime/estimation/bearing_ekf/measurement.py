@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.lens import CAMERA_TERMS, LENS
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_START, CAMERA_TERMS
 from robot_runtime.estimation.core.ekf import (
     STRETCH,
     YAW,
@@ -29,7 +29,7 @@ LINGERING = 10.0  # frames over which one error of linearisation repeats itself
 # and then the camera, which is left for the caller to fill.
 GEOMETRY = 8
 WIDTH = GEOMETRY + CAMERA_TERMS
-UNKNOWN = np.empty((0, 0))
+NO_WHITENER = np.empty((0, 0))
 
 
 @kernel
@@ -74,7 +74,7 @@ def linearise(
         indices[r, 6], indices[r, 7] = slot, slot + 1
         indices[r, STRETCH] = STRETCH
         for term in range(CAMERA_TERMS):
-            indices[r, GEOMETRY + term] = LENS + term
+            indices[r, GEOMETRY + term] = BIAS_START + term
     return bearings, nearness, indices, jacobian
 
 

@@ -13,14 +13,14 @@ from robot_runtime.compiled import Matrix, Vector, inlined, kernel
 
 # Where they are in the state: two for the centre in pixels, two for the pixels' shape in radians,
 # and the tangent of the horizon's error. Then the camera's height over the axis of rocking.
-LENS, LENS_TERMS = 8, 5
-MAST_HEIGHT = LENS + LENS_TERMS
-CAMERA_TERMS = LENS_TERMS + 1
-LENS_SLICE = slice(LENS, LENS + LENS_TERMS)
+BIAS_START, BIAS_TERMS = 8, 5
+MAST_HEIGHT = BIAS_START + BIAS_TERMS
+CAMERA_TERMS = BIAS_TERMS + 1
+BIAS = slice(BIAS_START, BIAS_START + BIAS_TERMS)
 
 
 @inlined
-def lens_terms(
+def bias_jacobian(
     bearing: float, lever: float, tilt_x: float, tilt_y: float
 ) -> tuple[float, float, float, float, float]:
     """A bearing's Jacobian in the five. The lever is zero for a sensor that is no camera."""
@@ -37,21 +37,23 @@ def lens_terms(
 
 
 @kernel
-def lens_basis(bearings: Vector, levers: Vector, tilts: Matrix) -> Matrix:
+def bias_jacobians(bearings: Vector, levers: Vector, tilts: Matrix) -> Matrix:
     """`tilts` has a row for each bearing, or one for all."""
-    basis = np.empty((bearings.size, LENS_TERMS))
+    basis = np.empty((bearings.size, BIAS_TERMS))
     for r in range(bearings.size):
         tilt = tilts[min(r, len(tilts) - 1)]
-        for term, value in enumerate(lens_terms(bearings[r], levers[r], tilt[0], tilt[1])):
+        for term, value in enumerate(bias_jacobian(bearings[r], levers[r], tilt[0], tilt[1])):
             basis[r, term] = value
     return basis
 
 
 @kernel
-def unbend(bearings: Vector, levers: Vector, tilt: Vector, state: Vector) -> tuple[Vector, Matrix]:
-    """The bearings without what the lens adds, and their `lens_basis`."""
-    basis, corrected = lens_basis(bearings, levers, tilt.reshape(1, 2)), bearings.copy()
+def correct_bearings(
+    bearings: Vector, levers: Vector, tilt: Vector, state: Vector
+) -> tuple[Vector, Matrix]:
+    """The bearings without what the lens adds, and their `bias_jacobians`."""
+    basis, corrected = bias_jacobians(bearings, levers, tilt.reshape(1, 2)), bearings.copy()
     for r in range(bearings.size):
-        for term in range(LENS_TERMS):
-            corrected[r] -= basis[r, term] * state[LENS + term]
+        for term in range(BIAS_TERMS):
+            corrected[r] -= basis[r, term] * state[BIAS_START + term]
     return corrected, basis

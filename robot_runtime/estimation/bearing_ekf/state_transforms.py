@@ -9,7 +9,7 @@ from robot_runtime.estimation.core.ekf import HEADING, POINT, RAY, YAW, Gaussian
 from robot_runtime.geometry.se2 import Triple
 
 
-def move(state: Gaussian, new_from_old: Triple) -> None:
+def transform_state(state: Gaussian, new_from_old: Triple) -> None:
     """Turn and shift all that the state holds."""
     points, angles = _layout(state)
     cos, sin = math.cos(new_from_old[2]), math.sin(new_from_old[2])
@@ -23,7 +23,7 @@ def move(state: Gaussian, new_from_old: Triple) -> None:
     state.mean[angles] += new_from_old[2]
 
 
-def rebase(state: Gaussian, pose: Indices) -> None:
+def make_relative(state: Gaussian, pose: Indices) -> None:
     """Count all errors from the pose at these indices, whose own becomes zero."""
     covariance = state.covariance[: state.size, : state.size]
     rigid = _rigid_motions(state, state.mean[pose[:2]])
@@ -32,13 +32,13 @@ def rebase(state: Gaussian, pose: Indices) -> None:
     covariance[pose], covariance[:, pose] = 0.0, 0.0
 
 
-def loosen(state: Gaussian, error: Matrix) -> None:
+def add_pose_uncertainty(state: Gaussian, error: Matrix) -> None:
     """Add an error that everything shares, given as that of the robot's pose."""
     rigid = _rigid_motions(state, state.mean[:2])
     state.add_products((rigid @ error).T / 2, rigid.T)
 
 
-def loosen_size(state: Gaussian, variance: float) -> None:
+def add_scale_uncertainty(state: Gaussian, variance: float) -> None:
     """Add an error in the size of everything around the robot."""
     kinds, stretch = state.kinds[: state.size // 2], np.zeros((state.size // 2, 2))
     cells = state.mean[: state.size].reshape(-1, 2)

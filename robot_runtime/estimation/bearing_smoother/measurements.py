@@ -3,8 +3,9 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.lens import lens_basis
+from robot_runtime.estimation.bearing_ekf.bearing_bias import bias_jacobians
 from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
+from robot_runtime.estimation.bearing_smoother.factors import MEASURED
 from robot_runtime.estimation.bearing_smoother.history import (
     BEARING,
     LEVER,
@@ -13,31 +14,34 @@ from robot_runtime.estimation.bearing_smoother.history import (
     SWAY,
     TILT,
     VARIANCE,
-    History,
+    BearingHistory,
 )
-from robot_runtime.estimation.bearing_smoother.legs import WHITENER, measure_legs, motions
-from robot_runtime.estimation.bearing_smoother.rays import guess_rays, sensor_poses
-from robot_runtime.estimation.bearing_smoother.residuals import MEASURED
+from robot_runtime.estimation.bearing_smoother.increments import (
+    WHITENER,
+    integrate_increments,
+    motions,
+)
+from robot_runtime.estimation.bearing_smoother.inverse_depth import guess_rays, sensor_poses
 from robot_runtime.geometry.se2 import wrap
 
 MOST_KEYS, MOST_ROWS = 20_000, 400_000
 
 
-class Evidence:
+class WindowMeasurements:
     """The frames from the one numbered `first` on.
 
     The `known` landmarks come first. If they are given, they stand for the first frame's own
-    sightings. The key frames are the first, the last, and those with sightings: in a long
+    observations. The key frames are the first, the last, and those with observations: in a long
     run every second, or third, or as few as the bounds allow.
     """
 
     def __init__(
-        self, history: History, sensor: BearingSensor, first: int,
+        self, history: BearingHistory, sensor: BearingSensor, first: int,
         known: Indices | None = None, mast_height: float = 0.0,
     ) -> None:  # fmt: skip
         self.frames, self._wheels = history.frames_from(first), history.wheels.rows
         self._reach, self.mount = sensor.max_range, np.array(sensor.position, np.float64)
-        rows, ids = history.sightings_from(first + (known is not None))
+        rows, ids = history.observations_from(first + (known is not None))
         seen_in = rows[:, SEEN_IN].astype(np.int64) - first
         sighted = np.unique(seen_in)
         if skipped := max(len(sighted) // MOST_KEYS, len(rows) // MOST_ROWS):
@@ -56,7 +60,7 @@ class Evidence:
         parts = [rows[:, BEARING], rows[:, VARIANCE] ** -0.5]
         if sensor.sees_edges:
             parts.append(
-                lens_basis(
+                bias_jacobians(
                     rows[:, BEARING].copy(),
                     rows[:, LEVER].copy(),
                     self.frames[seen_in, TILT:SWAY].copy(),
@@ -64,8 +68,10 @@ class Evidence:
             )
         self.bearings: Matrix = np.ascontiguousarray(np.column_stack(parts))
 
-    def legs(self, calibration: Vector, slip: Vector, delay_sigma: float = 0.0) -> Matrix:
-        return measure_legs(self.frames, self.keys, self._wheels, calibration, slip, delay_sigma)
+    def increments(self, calibration: Vector, slip: Vector, delay_sigma: float = 0.0) -> Matrix:
+        return integrate_increments(
+            self.frames, self.keys, self._wheels, calibration, slip, delay_sigma
+        )
 
     def guess_landmarks(self, poses: Matrix) -> tuple[Matrix, Indices]:
         """From these key poses. Also returns the pose that hosts each."""
@@ -78,7 +84,7 @@ class Evidence:
         numbers = np.arange(len(self.frames))
         if len(self.keys) == len(numbers):
             return poses
-        legs = measure_legs(self.frames, numbers, self._wheels, calibration, slip, 0.0)
+        legs = integrate_increments(self.frames, numbers, self._wheels, calibration, slip, 0.0)
         steps = np.vstack([np.zeros(3), motions(legs, calibration)])
         before = (self.keys.searchsorted(numbers) - 1).clip(0)
         start, end = self.keys[before], self.keys[before + 1]

@@ -10,13 +10,14 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 
 PREDICTION, LEFT, RIGHT = range(3)  # columns of `pairs`; no two chosen pairs share a left or right
 # Columns of `terms`: a pair's own variance, its prior score, and the variance to which the other
 # pairs must have narrowed its prediction before it may be taken.
 NOISE, PRIOR, WIDEST = range(3)
-GATES = (0.0, 12.1, 15.2)  # χ² at 99.95 % for one and two dimensions
-REFUSED, TAKEN, DOUBTFUL = range(3)
+GATES = (0.0, PARAMETERS.bearing_gate_chi2, PARAMETERS.position_gate_chi2)
+REJECTED, ACCEPTED, AMBIGUOUS = range(3)
 FEWEST_SEEDS, MOST_SEEDS = 3, 40
 RIVAL = 2.0  # a pairing needs this much more score than one that excludes it
 
@@ -96,7 +97,7 @@ def _grow(
     open_pairs, count = np.arange(pairs.shape[0]), pairs.shape[0]
     scores = np.empty(count)
     total, done = 0.0, 0
-    chosen[:] = REFUSED
+    chosen[:] = REJECTED
     while count:
         best = open_pairs[0]
         for index in range(count):
@@ -107,14 +108,14 @@ def _grow(
         if done and scores[best] <= 0:
             break
         best, kept = best if done else seed, 0
-        chosen[best] = TAKEN
+        chosen[best] = ACCEPTED
         for index in range(count):
             pair = open_pairs[index]
             if not _exclusive(pairs, pair, best):
                 open_pairs[kept] = pair
                 kept += 1
             elif pair != best and scores[pair] > max(scores[best] - RIVAL, 0.0):
-                chosen[best] = DOUBTFUL
+                chosen[best] = AMBIGUOUS
         count, total = kept, total + scores[best]
         for c in range(width):
             at = width * pairs[best, PREDICTION] + c
@@ -152,9 +153,9 @@ def best_pairing(
         total = _grow(joint, pairs, residuals, terms, seed, chosen)
         shared = taken = 0
         for pair in range(count):
-            if chosen[pair] != REFUSED:
+            if chosen[pair] != REJECTED:
                 alone[pair] = -math.inf  # as a seed it would only lead to this set again
-                shared, taken = shared + (best[pair] != REFUSED), taken + 1
+                shared, taken = shared + (best[pair] != REJECTED), taken + 1
         if 2 * shared < taken:
             rival_total = max(rival_total, min(total, best_total))
         if total > best_total:

@@ -10,7 +10,7 @@ import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
 
-ANCHOR_X, ANCHOR_Y, DIRECTION, NEARNESS = range(4)  # columns of a landmark
+ANCHOR_X, ANCHOR_Y, DIRECTION, INVERSE_DEPTH = range(4)  # columns of a landmark
 CLOSEST = 0.25  # metres from the sensor at which a landmark is still looked for
 DEPTHS, WITNESSES = 16, 24  # tried, and asked about each, for a first guess
 
@@ -27,7 +27,7 @@ def sensor_poses(poses: Matrix, mount: Vector) -> Matrix:
 def points_from_rays(landmarks: Matrix) -> tuple[Matrix, Matrix]:
     """Each landmark's x and y, and their 2 by 2 Jacobian in its direction and inverse depth."""
     cos, sin = np.cos(landmarks[:, DIRECTION]), np.sin(landmarks[:, DIRECTION])
-    depth = 1 / landmarks[:, NEARNESS]
+    depth = 1 / landmarks[:, INVERSE_DEPTH]
     slopes = np.column_stack([-sin, -depth * cos, cos, -depth * sin]) * depth[:, None]
     points = landmarks[:, :2] + depth[:, None] * np.column_stack([cos, sin])
     return points, slopes.reshape(-1, 2, 2)
@@ -46,7 +46,7 @@ def anchor_slopes(landmarks: Matrix) -> Matrix:
     """
     slopes = np.empty((len(landmarks), 4))
     for k in range(len(landmarks)):
-        direction, nearness = landmarks[k, DIRECTION], landmarks[k, NEARNESS]
+        direction, nearness = landmarks[k, DIRECTION], landmarks[k, INVERSE_DEPTH]
         east, north = nearness * math.cos(direction), nearness * math.sin(direction)
         slopes[k, 0], slopes[k, 1] = north, -east
         slopes[k, 2], slopes[k, 3] = nearness * east, nearness * north
@@ -71,7 +71,7 @@ def step_rays(landmarks: Matrix, steps: Matrix, shifts: Matrix) -> Matrix:
 
 @inlined
 def _misfit(sights: Matrix, witnesses: Indices, host: int, nearness: float) -> float:
-    """Each sighting adds up to one, so outliers and a drifted pass cannot outvote the rest."""
+    """Each observation adds up to one, so outliers and a drifted pass cannot outvote the rest."""
     total = 0.0
     for witness in witnesses:
         east = sights[host, 2] + nearness * (sights[host, 0] - sights[witness, 0])
@@ -115,6 +115,6 @@ def guess_rays(
                     best, hosts[k], ray = misfit, pairs[rows[host], 0], landmarks[k]
                     ray[ANCHOR_X], ray[ANCHOR_Y] = sights[host, 0], sights[host, 1]
                     ray[DIRECTION] = sensors[hosts[k], 2] + bearings[rows[host]]
-                    ray[NEARNESS] = nearness
+                    ray[INVERSE_DEPTH] = nearness
         first = end
     return landmarks, hosts

@@ -1,4 +1,4 @@
-"""The update with matched sightings, and all that is learnt from its innovations."""
+"""The update with matched observations, and all that is learnt from its innovations."""
 
 import math
 from collections import Counter
@@ -7,47 +7,52 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf import edges, noise
-from robot_runtime.estimation.bearing_ekf.landmarks import Landmarks, Records
-from robot_runtime.estimation.bearing_ekf.lens import CAMERA_TERMS
-from robot_runtime.estimation.bearing_ekf.model import (
+from robot_runtime.estimation.bearing_ekf.bearing_bias import CAMERA_TERMS
+from robot_runtime.estimation.bearing_ekf.landmarks import FilterLandmarks, LandmarkRecords
+from robot_runtime.estimation.bearing_ekf.measurement import (
     GEOMETRY,
     NO_ANCHOR,
-    UNKNOWN,
+    NO_WHITENER,
     linearise,
     relinearise,
 )
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW, projected_covariance, whitener
 from robot_runtime.estimation.motion.delay import DelayEstimator
 from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
 from robot_runtime.geometry.se2 import angle_difference
 
-OUTLIER = 9.0  # χ² beyond which a named sighting loses weight
-CONTRADICTIONS = 10  # outliers in a row after which a named landmark is mapped afresh
+OUTLIER = 9.0  # χ² beyond which a named observation loses weight
 ITERATIONS = 4
 FIRST_LINE_VARIANCE = math.radians(0.2) ** 2
 
 
 @kernel
 def _pick(
-    records: Records, matches: Indices, chosen: Indices, bearings: Vector, variances: Vector,
+    records: LandmarkRecords, matches: Indices, chosen: Indices, bearings: Vector,
+    variances: Vector,
     levers: Vector, omitted: Vector, trust: Vector, jacobian: Matrix,
 ) -> tuple[int, Indices, Indices, Indices, Vector, Vector, Vector, Matrix]:  # fmt: skip
-    """One row for each chosen sighting. `points` are the cells that hold positions among them."""
+    """One row for each chosen observation. `points` are the cells that hold positions."""
     count = chosen.size
     slots, anchors = np.empty(count, np.int64), np.empty(count, np.int64)
     points, own_basis = np.zeros(count + 1, np.int64), np.empty((count, CAMERA_TERMS))
     measured, noises, own_trust = np.empty(count), np.empty(count), np.empty(count)
-    for r, sighting in enumerate(chosen):
-        row = matches[sighting]
+    for r, observation in enumerate(chosen):
+        row = matches[observation]
         record = records[row]
-        slots[r], anchors[r], record.lever = record.slot, record.anchor, levers[sighting]
+        slots[r], anchors[r], record.inverse_radius = (
+            record.slot,
+            record.anchor,
+            levers[observation],
+        )
         points[r] = record.slot if record.anchor == NO_ANCHOR else record.anchor
-        measured[r], noises[r] = bearings[sighting], variances[sighting] + omitted[row]
+        measured[r], noises[r] = bearings[observation], variances[observation] + omitted[row]
         own_trust[r] = trust[row]
         for term in range(CAMERA_TERMS):
             own_basis[r, term] = jacobian[row, GEOMETRY + term]
-    named = records[matches[chosen[0]]].named
+    named = records[matches[chosen[0]]].identified
     return named, slots, anchors, points, measured, noises, own_trust, own_basis
 
 
@@ -63,15 +68,15 @@ def _turn_left(predicted: Vector, measured: Vector, noises: Vector) -> tuple[flo
     return total / weight, 1 / weight
 
 
-class Fusion:
-    """`line_variance` is to be added to each sighting's own."""
+class BearingUpdater:
+    """`line_variance` is to be added to each observation's own."""
 
     def __init__(
         self,
         sensor: BearingSensor,
         mount: Vector,
         robot: WheelPredictor,
-        landmarks: Landmarks,
+        landmarks: FilterLandmarks,
         rejected: Counter[str],
     ) -> None:
         self._robot, self._landmarks, self._rejected = robot, landmarks, rejected
@@ -88,22 +93,23 @@ class Fusion:
         robot.set_delay(delay.seconds, delay.sigma)
 
     def fuse(
-        self, stamp: float, matches: Indices, chosen: Indices, sightings: BearingObservations,
+        self, stamp: float, matches: Indices, chosen: Indices, observations: BearingObservations,
         omitted: Vector, trust: Vector, jacobian: Matrix,
     ) -> Indices | None:  # fmt: skip
-        """Update with the `chosen` sightings. Returns the outliers, if they are named.
+        """Update with the `chosen` observations. Returns the outliers, if they are named.
 
         `omitted`, `trust` and the `jacobian` are by landmark.
         """
         robot, state, mount = self._robot, self._robot.state, self._mount
         records = self._landmarks.records
         named, slots, anchors, points, measured, noises, trust, basis = _pick(
-            records, matches, chosen, sightings.bearings, sightings.variances, sightings.levers,
+            records, matches, chosen, observations.bearings, observations.variances,
+            observations.inverse_radii,
             omitted, trust, jacobian,
         )  # fmt: skip
         state.define_stretch(points)
         problem = (state.mean, state.covariance, state.kinds, mount, slots, anchors, trust, basis)
-        indices, jacobian, residual = relinearise(*problem, measured, noises, 0, UNKNOWN)
+        indices, jacobian, residual = relinearise(*problem, measured, noises, 0, NO_WHITENER)
         projected = projected_covariance(state.covariance, indices, jacobian)
         whiten = whitener(projected, noises)
 
@@ -119,11 +125,11 @@ class Fusion:
             excess = self._excess(matches[chosen], residual, projected.diagonal() + noises)
             outliers = chosen[excess > 0]
             if len(outliers):
-                noises, whiten = noises + excess, UNKNOWN
+                noises, whiten = noises + excess, NO_WHITENER
         elif self._sees_edges:
             self.line_variance = noise.learn_line_variance(self.line_variance, whiten, residual)
             residuals = edges.left_out_residuals(whiten, residual)
-            own = sightings.variances[chosen]
+            own = observations.variances[chosen]
             noises = edges.robust_variances(records, matches[chosen], residuals, noises, own)
             whiten = whitener(projected, noises)
         iterated = relinearise(*problem, measured, noises, ITERATIONS, whiten)
@@ -138,11 +144,11 @@ class Fusion:
     def _excess(self, rows: Indices, residual: Vector, expected: Vector) -> Vector:
         """The variance that brings each outlier back to the gate.
 
-        A hard gate would shut out for good the very sightings that could mend a bad pose.
+        A hard gate would shut out for good the very observations that could mend a bad pose.
         """
         excess = np.maximum(residual**2 / OUTLIER - expected, 0.0)
         persistence = self._landmarks.records["persistence"]
-        persistence[rows] = np.where(excess > 0, persistence[rows] - 1, CONTRADICTIONS)
+        persistence[rows] = np.where(excess > 0, persistence[rows] - 1, PARAMETERS.max_outlier_run)
         if outliers := int(np.count_nonzero(excess)):
             self._rejected["bearings.outlier"] += outliers
         return excess

@@ -20,7 +20,7 @@ from robot_runtime.geometry.se2 import Triple, between, compose
 DELAY, WHEEL_TERMS, CALIBRATION = 4, 5, 10
 # A leg has three rows, for x, y and yaw. Its columns are the motion at a calibration of zero, its
 # Jacobian in the wheels' terms, and the whitener of its noise.
-MOTION, SLOPES, WHITENER, LEG = 0, 1, 6, 9
+MOTION, JACOBIAN, WHITENER, INCREMENT_COLUMNS = 0, 1, 6, 9
 STILL = 1e-4**2  # variance of a leg without motion
 HALF_RATE_WINDOW = 0.1  # s
 RUNS, CLEAR_RUN = (8, 24), 5.0  # legs, and deviations of their sum
@@ -48,7 +48,7 @@ def _extend(leg: Matrix, pose: Triple, step: Triple, slopes: Matrix, noise: Matr
     lever = (pose[1] - end[1], end[0] - pose[0], 0.0)
     turned = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
     for r in range(2):
-        for c in range(SLOPES, LEG):
+        for c in range(JACOBIAN, INCREMENT_COLUMNS):
             leg[r, c] += lever[r] * leg[2, c]
     for r in range(3):
         for c in range(3):
@@ -58,7 +58,7 @@ def _extend(leg: Matrix, pose: Triple, step: Triple, slopes: Matrix, noise: Matr
                     leg[r, WHITENER + c] += turned[r][a] * noise[a, b] * turned[c][b]
         for c in range(DELAY):
             for a in range(3):
-                leg[r, SLOPES + c] += turned[r][a] * slopes[a, TURN_SCALE + c]
+                leg[r, JACOBIAN + c] += turned[r][a] * slopes[a, TURN_SCALE + c]
     return end
 
 
@@ -78,12 +78,16 @@ def _whiten(leg: Matrix) -> None:
 
 
 @kernel
-def measure_legs(
+def integrate_increments(
     frames: Matrix, keys: Indices, wheels: Matrix, calibration: Vector, slip: Vector,
     delay_sigma: float,
 ) -> Matrix:  # fmt: skip
     """The legs between these frames, linearised at `calibration`."""
-    legs, head, start = np.zeros((3 * (keys.size - 1), LEG)), np.zeros(ROBOT_SIZE), np.empty(5)
+    legs, head, start = (
+        np.zeros((3 * (keys.size - 1), INCREMENT_COLUMNS)),
+        np.zeros(ROBOT_SIZE),
+        np.empty(5),
+    )
     for term in range(DELAY):
         head[TURN_SCALE + term] = calibration[term]
     delay = calibration[DELAY]
@@ -103,39 +107,39 @@ def measure_legs(
         # A longer delay takes both ends of the leg from earlier on the wheels' path.
         rate = _rate(wheels, frames[keys[k + 1], STAMP] - delay, calibration)
         east, north, _ = compose((0.0, 0.0, pose[2]), rate)
-        leg[0, SLOPES + DELAY] = last_rate[0] - last_rate[2] * pose[1] - east
-        leg[1, SLOPES + DELAY] = last_rate[1] + last_rate[2] * pose[0] - north
-        leg[2, SLOPES + DELAY] = last_rate[2] - rate[2]
-        leg[2, WHITENER + 2] += (delay_sigma * leg[2, SLOPES + DELAY]) ** 2
+        leg[0, JACOBIAN + DELAY] = last_rate[0] - last_rate[2] * pose[1] - east
+        leg[1, JACOBIAN + DELAY] = last_rate[1] + last_rate[2] * pose[0] - north
+        leg[2, JACOBIAN + DELAY] = last_rate[2] - rate[2]
+        leg[2, WHITENER + 2] += (delay_sigma * leg[2, JACOBIAN + DELAY]) ** 2
         last_rate, began = rate, frames[keys[k], STAMP] - delay
         elapsed = frames[keys[k + 1], STAMP] - delay - began
-        if leg[2, SLOPES] ** 2 < 9 * leg[2, WHITENER + 2] and elapsed < 4 * HALF_RATE_WINDOW:
+        if leg[2, JACOBIAN] ** 2 < 9 * leg[2, WHITENER + 2] and elapsed < 4 * HALF_RATE_WINDOW:
             # A reported turn that is mostly noise would teach that the robot never turns.
             # The turn just before it is as large, and has other noise.
-            leg[2, SLOPES] = _rate(wheels, began - HALF_RATE_WINDOW, 0 * calibration)[2] * elapsed
+            leg[2, JACOBIAN] = _rate(wheels, began - HALF_RATE_WINDOW, 0 * calibration)[2] * elapsed
         if frames[keys[k + 1], SKIPPED]:
-            leg[:, SLOPES:WHITENER] = 0.0
+            leg[:, JACOBIAN:WHITENER] = 0.0
         _whiten(leg)
         for r in range(3):
             leg[r, MOTION] = pose[r]
             for term in range(WHEEL_TERMS):
-                leg[r, MOTION] -= leg[r, SLOPES + term] * calibration[term]
+                leg[r, MOTION] -= leg[r, JACOBIAN + term] * calibration[term]
     return legs
 
 
 def motions(legs: Matrix, calibration: Vector) -> Matrix:
     """Each leg's x, y and yaw."""
-    moved = legs[:, MOTION] + legs[:, SLOPES:WHITENER] @ calibration[:WHEEL_TERMS]
+    moved = legs[:, MOTION] + legs[:, JACOBIAN:WHITENER] @ calibration[:WHEEL_TERMS]
     return np.asarray(moved.reshape(-1, 3))
 
 
 def lengthened(legs: Matrix, share: float) -> Matrix:
-    longer = legs.reshape(-1, 3, LEG).copy()
+    longer = legs.reshape(-1, 3, INCREMENT_COLUMNS).copy()
     longer[:, :2, :WHITENER] *= 1 + share
-    return longer.reshape(-1, LEG)
+    return longer.reshape(-1, INCREMENT_COLUMNS)
 
 
-def spinning(residuals: Vector, loose: Vector, largest: float) -> Vector:
+def find_wheelspin(residuals: Vector, loose: Vector, largest: float) -> Vector:
     """One for each leg in a run that errs the same way along x, given all the legs' residuals.
 
     Each of those legs may be too mild for the robust loss, while together they stretch the map.
@@ -154,6 +158,6 @@ def spinning(residuals: Vector, loose: Vector, largest: float) -> Vector:
 
 
 def loosened(legs: Matrix, chosen: Vector) -> Matrix:
-    looser = legs.reshape(-1, 3, LEG).copy()
+    looser = legs.reshape(-1, 3, INCREMENT_COLUMNS).copy()
     looser[chosen > 0, :, WHITENER] *= LOOSENING
-    return looser.reshape(-1, LEG)
+    return looser.reshape(-1, INCREMENT_COLUMNS)

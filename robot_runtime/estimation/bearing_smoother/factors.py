@@ -5,8 +5,18 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_smoother.legs import MOTION, SLOPES, WHEEL_TERMS, WHITENER
-from robot_runtime.estimation.bearing_smoother.rays import ANCHOR_X, ANCHOR_Y, DIRECTION, NEARNESS
+from robot_runtime.estimation.bearing_smoother.increments import (
+    JACOBIAN,
+    MOTION,
+    WHEEL_TERMS,
+    WHITENER,
+)
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
+    ANCHOR_X,
+    ANCHOR_Y,
+    DIRECTION,
+    INVERSE_DEPTH,
+)
 from robot_runtime.geometry.se2 import Triple, between, wrap
 
 MEASURED, WEIGHT, BASIS = range(3)  # of a bearing: WEIGHT is one over its deviation
@@ -33,7 +43,7 @@ def _leg_error(a: Vector, b: Vector, calibration: Vector, leg: Matrix) -> tuple[
     moved = between((a[0], a[1], a[2]), (b[0], b[1], b[2]))
     x, y, yaw = moved[0] - leg[0, MOTION], moved[1] - leg[1, MOTION], moved[2] - leg[2, MOTION]
     for term in range(WHEEL_TERMS):
-        slopes, value = leg[:, SLOPES + term], calibration[term]
+        slopes, value = leg[:, JACOBIAN + term], calibration[term]
         x, y, yaw = x - slopes[0] * value, y - slopes[1] * value, yaw - slopes[2] * value
     return moved, (x, y, wrap(yaw))
 
@@ -61,7 +71,7 @@ def leg_rows(
             row[3], row[4], row[5] = x * cos - y * sin, x * sin + y * cos, root * leg[r, -1]
             row[0], row[1], row[2] = -row[3], -row[4], x * moved[1] - y * moved[0] - row[5]
             for term in range(WHEEL_TERMS):
-                slope = SLOPES + term
+                slope = JACOBIAN + term
                 row[6 + term] = -x * leg[0, slope] - y * leg[1, slope] - row[5] * leg[2, slope]
             residuals[3 * k + r] *= root
     return total, jacobian, residuals
@@ -88,7 +98,7 @@ def sight_rows(
         base_east = landmarks[k, ANCHOR_X] - poses[p, 0] - arm_east
         base_north = landmarks[k, ANCHOR_Y] - poses[p, 1] - arm_north
         # The ray times the inverse depth: it stays finite for a landmark at infinity.
-        nearness = landmarks[k, NEARNESS]
+        nearness = landmarks[k, INVERSE_DEPTH]
         east, north = rays[k, 0] + nearness * base_east, rays[k, 1] + nearness * base_north
         error = math.atan2(north, east) - poses[p, 2] - bearings[r, MEASURED]
         for term in range(terms):

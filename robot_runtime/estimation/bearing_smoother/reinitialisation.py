@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf.model import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_smoother.checkpoint import IN_STATE
-from robot_runtime.estimation.bearing_smoother.rays import (
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
     DIRECTION,
-    NEARNESS,
+    INVERSE_DEPTH,
     anchor_slopes,
     points_from_rays,
 )
@@ -22,7 +22,7 @@ VAGUE, UNKNOWN = 0.15, 0.3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Belief:
+class WindowMarginal:
     """Values, each with its Jacobian in the same few numbers, whose covariance is `joint`.
 
     The landmarks are in the filter's order. Their Jacobian has rows for the anchor's x and y, and
@@ -35,16 +35,20 @@ class Belief:
     joint: Matrix
 
 
-def reseat(estimator: PlanarFilter, belief: Belief) -> None:
+def reinitialise(estimator: PlanarFilter, belief: WindowMarginal) -> None:
     state, landmarks, (rays, slopes) = estimator.state, estimator.landmarks, belief.landmarks
     # From the anchor as it moves, or the error of the whole map would pass for that of a depth.
-    depths = slopes[:, NEARNESS] + (anchor_slopes(rays)[:, 2:, None] * slopes[:, :2]).sum(axis=1)
+    depths = slopes[:, INVERSE_DEPTH] + (anchor_slopes(rays)[:, 2:, None] * slopes[:, :2]).sum(
+        axis=1
+    )
     sigmas = np.sqrt(((depths @ belief.joint) * depths).sum(axis=1))
-    vague = sigmas > np.where(landmarks.records["named"], VAGUE, UNKNOWN) * rays[:, NEARNESS]
+    vague = (
+        sigmas > np.where(landmarks.records["identified"], VAGUE, UNKNOWN) * rays[:, INVERSE_DEPTH]
+    )
     for row in np.flatnonzero(vague & (landmarks.anchors == NO_ANCHOR)).tolist():
         landmarks.records["anchor"][row] = landmarks.anchors[row] = state.allocate(POINT)
         state.kinds[landmarks.slots[row] // 2] = RAY
-    landmarks.records["confirmed"][sigmas > UNKNOWN * rays[:, NEARNESS]] = 0
+    landmarks.records["confirmed"][sigmas > UNKNOWN * rays[:, INVERSE_DEPTH]] = 0
 
     mean, jacobian = np.zeros(state.size), np.zeros((state.size, len(belief.joint)))
     mean[IN_STATE], jacobian[IN_STATE] = belief.calibration
@@ -76,8 +80,8 @@ def _cells(slots: Indices) -> Indices:
 def _seen_from(anchors: Matrix, rays: Matrix) -> tuple[Matrix, Matrix]:
     """The same landmarks from other anchors, and the Jacobian of their two numbers."""
     along, baseline = np.exp(1j * rays[:, DIRECTION]), (rays[:, :2] - anchors) @ [1, 1j]
-    scaled = along + rays[:, NEARNESS] * baseline
-    nearness = rays[:, NEARNESS] / np.abs(scaled)
+    scaled = along + rays[:, INVERSE_DEPTH] * baseline
+    nearness = rays[:, INVERSE_DEPTH] / np.abs(scaled)
     changes = np.column_stack([1j * along, baseline]) / scaled[:, None]
     slopes = np.stack([changes.imag, -nearness[:, None] * changes.real], axis=1)
     slopes[:, 1, 1] += 1 / np.abs(scaled)

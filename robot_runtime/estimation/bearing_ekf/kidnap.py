@@ -6,23 +6,27 @@ import math
 DRIVING, STANDING = (0.6, 0.2), (4.0, 0.0)
 
 
-class ViewDoubt:
+class KidnapDetector:
     """While the robot stands, it may only be that something stands round it."""
 
     def __init__(self) -> None:
         self.since = math.inf, math.inf  # the stamp and odometer of the first strange frame
-        self.frames = 0  # strange ones in a row
-        self.lost = self.for_good = False
+        self.failures = 0  # strange ones in a row
+        self.lost = self.confirmed = False
 
-    def note_strange(self, stamp: float, odometer: float) -> None:
+    @property
+    def first_stamp(self) -> float:
+        return self.since[0]
+
+    def note_failure(self, stamp: float, odometer: float) -> None:
         self.since = min(self.since, (stamp, odometer))
-        self.frames += 1
+        self.failures += 1
         elapsed, driven = stamp - self.since[0], odometer - self.since[1]
-        self.lost = self.frames > 1
-        self.for_good = self.frames > 3 and any(
+        self.lost = self.failures > 1
+        self.confirmed = self.failures > 3 and any(
             elapsed >= seconds and driven >= metres for seconds, metres in (DRIVING, STANDING)
         )
 
     def clear(self) -> None:
-        self.since, self.frames = (math.inf, math.inf), 0
-        self.lost = self.for_good = False
+        self.since, self.failures = (math.inf, math.inf), 0
+        self.lost = self.confirmed = False
