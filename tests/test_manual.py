@@ -1,16 +1,17 @@
 """The README and docs/: their links, their examples of settings, and the generated page."""
 
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
-import configuration_page
 import pytest
 
 from robot_runtime.configuration.schema import Configuration
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GENERATOR = runpy.run_path(str(ROOT / "tools/configuration_page.py"))
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
@@ -62,8 +63,8 @@ def test_pages_that_the_source_names_exist():
 
 
 def test_the_configuration_page_is_current():
-    written = configuration_page.PAGE.read_text(encoding="utf-8")
-    assert written == configuration_page.page(), "run python tools/configuration_page.py"
+    written = GENERATOR["PAGE"].read_text(encoding="utf-8")
+    assert written == GENERATOR["page"](), "run python tools/configuration_page.py"
 
 
 def test_examples_hold_only_settings_that_exist():
@@ -71,7 +72,7 @@ def test_examples_hold_only_settings_that_exist():
         for name, value in table.items():
             if name not in model.model_fields:
                 yield name
-            elif inner := configuration_page.model_in(model.model_fields[name].annotation):
+            elif inner := GENERATOR["model_in"](model.model_fields[name].annotation):
                 yield from unknown(value, inner)
 
     blocks = [found for page in PAGES for found in FENCED.findall(page.read_text(encoding="utf-8"))]

@@ -1,44 +1,53 @@
-"""Every pipeline beside its peer, measured in the same run on one thread: accuracy and speed.
+"""Prints the tables of speed and memory in docs/benchmarks.md, measured on one thread.
 
-    python tools/benchmark.py [PART ...] [MIRROR_RECORDING]
-
-The parts are extraction, step, update, prediction, pipelines, smoother, start and load, which
-take about seven minutes together, and soak, which takes most of an hour and runs only if named.
-Without the test data, drives are simulated.
+With no PART, those from extraction to load run, in about seven minutes. They simulate their drives
+if the test data is absent.
 """
 
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
-import sys
-import tempfile
 from pathlib import Path
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the tests' daemon harness
+from command_line import load, parser_for, refuse_unknown
 
-import cv2
-from benchmark_parts import daemon, kernels, systems
-from benchmark_parts.sources import Sources
+# Each part's module in benchmark_parts, and what it measures.
+USUAL = {
+    "extraction": ("kernels", "finding lines, beside OpenCV"),
+    "step": ("kernels", "a whole step of omni-lines"),
+    "update": ("kernels", "an EKF update, beside NumPy"),
+    "prediction": ("kernels", "an EKF prediction"),
+    "pipelines": ("systems", "each pipeline beside its peers"),
+    "smoother": ("systems", "one solution of the smoother, beside GTSAM"),
+    "start": ("daemon", "the time to the daemon's first pose"),
+    "load": ("daemon", "the daemon's CPU and memory at 30 Hz"),
+}
+PARTS = USUAL | {
+    "soak": ("daemon", "eight simulated hours, in most of one"),
+    "latency": ("latency", "from a driver to a client"),
+    "bandwidth": ("bandwidth", "the telemetry, with 2,000 landmarks"),
+    "batch": ("batch", "one worker against two"),
+    "formats": ("formats", "the memory to read each format"),
+    "omni-points": ("components", "its step, a place query and its memory"),
+    "omni-sam": ("components", "its step, its memory and a loop's optimisation"),
+    "stereo-particles": ("components", "the filter beside SIFT"),
+}
 
-USUAL = (
-    kernels.extraction, kernels.step, kernels.update, kernels.prediction,
-    systems.pipelines, systems.smoother, daemon.start, daemon.load,
-)  # fmt: skip
-PARTS = {part.__name__: part for part in (*USUAL, daemon.soak)}
+
+def part(name):
+    return load(f"benchmark_parts.{PARTS[name][0]}:{name.replace('-', '_')}")
 
 
-def main(arguments):
-    others = [each for each in arguments if each not in PARTS]
-    if len(others) > 1 or (others and not Path(others[0]).is_dir()):
-        sys.exit(__doc__)
-    cv2.setNumThreads(1)
-    with tempfile.TemporaryDirectory() as scratch:
-        sources = Sources(scratch, *others)
-        for part in [PARTS[each] for each in arguments if each in PARTS] or USUAL:
-            part(sources)
+def main():
+    parser = parser_for(__doc__, {name: summary for name, (_, summary) in PARTS.items()})
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--mirror", type=Path, help="a recording to use in the place of office")
+    options = parser.parse_args()
+    refuse_unknown(parser, options.parts, PARTS)
+    if options.mirror and not options.mirror.is_dir():
+        parser.error(f"{options.mirror} is not a folder")
+    with load("benchmark_parts.sources:opened_sources")(options.mirror) as sources:
+        for name in options.parts or USUAL:
+            part(name)(sources)
             print()
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

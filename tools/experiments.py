@@ -1,11 +1,36 @@
-"""The papers' experiments: the tables of docs/reference/experiments.md."""
+"""Prints one section of docs/reference/experiments.md: all its tables, or those named."""
 
-import runpy
-import sys
-from pathlib import Path
+from command_line import load, parser_for, refuse_unknown
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+# Each name is a module of experiment_tables, and each table is a function of that module.
+EXPERIMENTS = {
+    "omni-lines": ("paper", "building"),
+    "large-maps": ("building", "campus", "twins", "laps", "relocalisation", "mishaps"),
+    "omni-points": ("offices", "outdoors", "lab"),
+    "omni-sam": ("baseline", "ramp", "outdoors"),
+    "stereo-klt": ("accuracy", "views", "validation"),
+    "stereo-particles": ("accuracy", "matching", "counts", "endurance"),
+    "compass": ("real", "floors", "speed"),
+    "grid": ("loops", "laps", "speed"),
+    "calibration": ("drives", "warnings", "filters"),
+    "panoramas": ("projections",),
+}
+
+
+def table(experiment, name):
+    return load(f"experiment_tables.{experiment.replace('-', '_')}:{name}")
+
+
+def main():
+    parser = parser_for(__doc__, {name: " ".join(tables) for name, tables in EXPERIMENTS.items()})
+    parser.add_argument("name", choices=EXPERIMENTS, metavar="NAME")
+    parser.add_argument("tables", nargs="*", default=[], metavar="TABLE")
+    options = parser.parse_args()
+    refuse_unknown(parser, options.tables, EXPERIMENTS[options.name])
+    for name in options.tables or EXPERIMENTS[options.name]:
+        table(options.name, name)()
+        print()
+
 
 if __name__ == "__main__":
-    name = sys.argv.pop(1).replace("-", "_")
-    runpy.run_module(f"experiment_tables.{name}", run_name="__main__")
+    main()

@@ -1,42 +1,28 @@
-"""A row of docs/benchmarks.md's table of furnished buildings: median and worst over recordings.
-
-python tools/honesty.py RECORDING...
-"""
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-
-import sys
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
+"""A row of docs/benchmarks.md#furnished-buildings: the median and the worst over recordings."""
 
 import numpy as np
+from harness import Drive, heading, in_parallel, median_and_worst, row
 
-from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.scoring import fitted_unit, read_truth
-from robot_runtime.recording.source import open_recording
+from robot_runtime.recording.scoring import fitted_unit
 
 
-def score(folder):
-    recording = open_recording(Path(folder))
-    pipeline = build_pipeline(recording.configuration, recording.mask)
-    result = run_offline(pipeline, recording.samples(), refine=True)
-    figures = result.score(truth := read_truth(recording.truth))
-    live, refined = figures["error_m"], figures["refined_error_m"]
-    size = 100 * abs(1 / fitted_unit(result.track, truth) - 1)
-    return live, refined, refined / live, size, figures["nees"]
+def figures(folder):
+    drive = Drive.recorded(folder.resolve())
+    result = drive.run(refine=True)
+    score = result.score(drive.truth)
+    size_percent = 100 * abs(1 / fitted_unit(result.track, drive.truth) - 1)
+    return score["error_m"], score["refined_error_m"], size_percent, score["nees"]
 
 
-if __name__ == "__main__":
-    if len(sys.argv) < 2:
-        sys.exit(__doc__)
-    with ProcessPoolExecutor() as pool:
-        live, refined, ratio, size, nees = np.array(list(pool.map(score, sys.argv[1:]))).T
-    print("| Runs | Live | Worst | Refined | Worst | Worst ratio | Worst size, % | NEES | Range |")
-    print(
-        f"| {len(live)} | {np.median(live):.3f} | {live.max():.3f} | {np.median(refined):.3f} "
-        f"| {refined.max():.3f} | {ratio.max():.2f} | {size.max():.1f} | {np.median(nees):.2f} "
-        f"| {nees.min():.2f} to {nees.max():.2f} |"
+def table(folders):
+    live, refined, size, nees = np.array(in_parallel(figures, [(each,) for each in folders])).T
+    heading("Runs", "Live", "Worst", "Refined", "Worst", "Worst ratio", "Size, %", "NEES", "Range")
+    row(
+        len(folders),
+        *median_and_worst(live),
+        *median_and_worst(refined),
+        f"{(refined / live).max():.2f}",
+        f"{size.max():.1f}",
+        f"{np.median(nees):.2f}",
+        f"{nees.min():.2f} to {nees.max():.2f}",
     )

@@ -1,13 +1,9 @@
 """What a plain ZeroMQ client receives of pose, map and health, with 2,000 landmarks.
 
-python tools/bandwidth.py [FOLDER]
-
 The real daemon loads the map of a simulated building and plays a drive through it at 30 Hz.
-FOLDER keeps that map for the next time.
 """
 
 import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -16,22 +12,19 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
-from harness import heading, row
+from harness import (
+    heading,
+    rendered,
+    row,
+    run_command,
+)
+from support import COMMAND
 
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
-from robot_runtime.simulation.writer import write_recording, write_scenario
+from robot_runtime.simulation.writer import write_scenario
 
-COMMAND = str(Path(sys.executable).with_name("robot-runtime"))
 SECONDS = 60
-
-
-def mapped(folder):
-    if not (folder / "floor").exists():
-        write_recording(folder / "mapping", pipeline="bearings", floor="building")
-        replay = [COMMAND, "replay", folder / "mapping", "--out", folder / "floor"]
-        subprocess.run(replay, check=True, stdout=subprocess.DEVNULL)
-    return folder / "floor" / "map.msgpack"
 
 
 def drive(folder, wheels_hz):
@@ -92,9 +85,9 @@ def measure(saved, wheels_hz):
     )
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        saved = mapped(Path(sys.argv[1] if sys.argv[1:] else scratch).absolute())
-        heading("Odometry", "Landmarks", "Pose", "Health", "Map", "All", "Map every", "Worst")
-        for rate in (10, 25, 50):
-            measure(saved, rate)
+def bandwidth(sources):
+    mapped = sources.scratch / "building"
+    run_command("replay", rendered("bearings", floor="building"), "--out", mapped)
+    heading("Odometry", "Landmarks", "Pose", "Health", "Map", "All", "Map every", "Worst")
+    for rate in (10, 25, 50):
+        measure(mapped / "map.msgpack", rate)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import subprocess
 import sys
 import time
@@ -12,7 +11,11 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 import zmq
-from harness import heading, row
+from harness import (
+    heading,
+    process_megabytes,
+    row,
+)
 from service.harness import site_package
 from support import COMMAND
 
@@ -29,7 +32,7 @@ def address_in(folder):
 
 
 class Daemon:
-    """With one client."""
+    """The real daemon, with one client."""
 
     def __init__(self, folder, recording, changes, topics=("pose", "health"), **environment):
         folder.mkdir()
@@ -74,8 +77,7 @@ class Daemon:
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
     def megabytes(self, name):
-        status = Path(f"/proc/{self._process.pid}/status").read_text()
-        return int(re.search(rf"{name}:\s*(\d+)", status)[1]) * 1.024e-3
+        return process_megabytes(self._process.pid, name)
 
     def close(self):
         self._process.terminate()

@@ -14,7 +14,6 @@ from robot_runtime.estimation.core.ekf import POINT, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.wheels import WheelPredictor
 from robot_runtime.messages import Image, Odometry
-from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.pictures import decode_picture, picture_file
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.vision.lines import edges
@@ -68,7 +67,7 @@ def ring_of(recording):
 
 
 def extraction(sources):
-    recording = sources.open("office")
+    recording = sources.drive("office")
     frames = (sample for sample in recording.samples() if isinstance(sample, Image))
     pictures, ring = [frame.pixels for frame in itertools.islice(frames, 400)], ring_of(recording)
     heading(
@@ -90,8 +89,8 @@ def extraction(sources):
 
 def step(sources):
     """As in `replay`, each picture is decoded just before its step. So it is for the chains."""
-    recording, timer, files = sources.open("office"), StepTimer(), []
-    pipeline, chains = build_pipeline(recording.configuration, recording.mask), {}
+    recording, timer, files = sources.drive("office"), StepTimer(), []
+    pipeline, chains = recording.pipeline(), {}
     for sample in recording.samples():
         timer.step(pipeline, sample)
         if isinstance(sample, Image) and sample.pixels is not None:

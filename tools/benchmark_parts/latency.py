@@ -1,15 +1,12 @@
-"""The daemon's latency, memory and reaction times: python tools/latency.py [RECORDING]
+"""The daemon's latency, memory and reaction times.
 
-A driver inside the real daemon delivers the recording's pictures at 30 Hz as a camera would,
-each stamped on arrival, with odometry at 60 Hz. Without a recording, one is simulated.
+A driver inside the real daemon delivers a recording's pictures at 30 Hz as a camera would, each
+stamped on arrival, with odometry at 60 Hz.
 """
 
 import contextlib
 import multiprocessing
-import re
 import signal
-import sys
-import tempfile
 import time
 import tomllib
 from pathlib import Path
@@ -17,6 +14,10 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import zmq
+from harness import (
+    process_megabytes,
+)
+from service.harness import Running, site_package
 
 from benchmark_parts.looped import RATE, unpack
 
@@ -72,8 +73,6 @@ def large_map(daemon):
 
 
 def measure(label, folder, recording, scenario, images="lossless"):
-    from service.harness import Running, site_package
-
     device = {"driver": "scripted", "unpacked": str(folder.parent / "unpacked")}
     device["silence"] = str(folder / "silence")
     settings = tomllib.loads((recording / "robot.toml").read_text())
@@ -82,7 +81,7 @@ def measure(label, folder, recording, scenario, images="lossless"):
         settings["map"] = {"save_period": 1}
     folder.mkdir()
     environment = site_package(
-        folder / "paced", "benchmark_parts.looped:Looped", Path(__file__).parent
+        folder / "paced", "benchmark_parts.looped:Looped", Path(__file__).parents[1]
     )
     environment["SWITCHES"] = str(folder)
     faulty = scenario in (slowed, large_map)
@@ -93,7 +92,7 @@ def measure(label, folder, recording, scenario, images="lossless"):
         remark = scenario(daemon)
         ages = [1e3 * (pose["arrival"] - pose["time"]) for pose in daemon.frames[RATE:]]
         health = daemon.health()
-        status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+        peak = process_megabytes(daemon.process.pid)
         silenced = time.monotonic()
         daemon.switch("silence")
         noticed = daemon.device("robot", "silent")["arrival"] - silenced
@@ -102,7 +101,7 @@ def measure(label, folder, recording, scenario, images="lossless"):
         exited = time.monotonic() - signalled
         size = sum(path.stat().st_size for path in daemon.logs.rglob("*.mcap"))
     middle, worst = np.percentile(ages, [50, 99])
-    step, peak = health["step_ms"]["p50"], int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1.024e-3
+    step = health["step_ms"]["p50"]
     print(
         f"{label}\n  arrival to receipt p50 {middle:.2f} ms, p99 {worst:.2f} ms; step p50 "
         f"{step:.2f} ms; added {middle - step:.2f} ms\n  {health['frames']} frames, "
@@ -114,22 +113,12 @@ def measure(label, folder, recording, scenario, images="lossless"):
     )
 
 
-def main():
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for the tests' daemon harness
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        recording = Path(sys.argv[1]).resolve() if sys.argv[1:] else folder / "drive"
-        if not sys.argv[1:]:
-            from robot_runtime.simulation.writer import write_recording
-
-            write_recording(recording)
-        unpack(recording, folder / "unpacked")
-        measure("lossless log", folder / "lossless", recording, steady)
-        measure("JPEG log", folder / "jpeg", recording, steady, images="jpeg")
-        measure("50 clients and a stalled one", folder / "crowd", recording, stall)
-        measure("estimator slowed to 10 Hz", folder / "slowed", recording, slowed)
-        measure("a large map, saved every second", folder / "large", recording, large_map)
-
-
-if __name__ == "__main__":
-    main()
+def latency(sources):
+    folder, recording = sources.scratch / "latency", sources.simulated_mirror()
+    folder.mkdir()
+    unpack(recording, folder / "unpacked")
+    measure("lossless log", folder / "lossless", recording, steady)
+    measure("JPEG log", folder / "jpeg", recording, steady, images="jpeg")
+    measure("50 clients and a stalled one", folder / "crowd", recording, stall)
+    measure("estimator slowed to 10 Hz", folder / "slowed", recording, slowed)
+    measure("a large map, saved every second", folder / "large", recording, large_map)

@@ -1,11 +1,12 @@
 """The recordings to measure on: the test data, or else simulated drives of the same kind."""
 
+import contextlib
+import tempfile
 from pathlib import Path
 
-from harness import DATA
-
-from robot_runtime.recording.source import open_recording
-from robot_runtime.simulation.writer import write_recording
+import cv2
+from harness import Drive, rendered
+from support import DATA
 
 # Each recording's kind of data, and the pipeline for which a stand-in is simulated.
 RECORDINGS = {
@@ -18,23 +19,31 @@ RECORDINGS = {
 
 
 class Sources:
-    """`mirror` is a recording to use in the place of `office`."""
+    """What each part is given. `mirror` is a recording to use in the place of `office`."""
 
     def __init__(self, scratch, mirror=None):
-        self.scratch = Path(scratch)
-        self._given = {"office": Path(mirror).resolve()} if mirror else {}
+        self.scratch = scratch
+        self._given = {"office": mirror.resolve()} if mirror else {}
 
     def path(self, name):
-        if name in self._given or (DATA / name).is_dir():
-            return self._given.get(name, DATA / name).resolve()
-        if not (folder := self.scratch / f"simulated-{RECORDINGS[name][1]}").exists():
-            write_recording(folder, 0, RECORDINGS[name][1])
-        return folder
+        if name in self._given:
+            return self._given[name]
+        return (DATA / name).resolve() if (DATA / name).is_dir() else rendered(RECORDINGS[name][1])
+
+    def simulated_mirror(self):
+        return self._given.get("office") or rendered("omni-lines")
 
     def label(self, name):
         if name in self._given:
             return f"`{self._given[name].name}`"
         return f"`{name}`, {RECORDINGS[name][0]}" if (DATA / name).is_dir() else "simulated"
 
-    def open(self, name, pipeline=None):
-        return open_recording(self.path(name), [f"pipeline={pipeline}"] if pipeline else [])
+    def drive(self, name, *overrides):
+        return Drive.recorded(self.path(name), *overrides)
+
+
+@contextlib.contextmanager
+def opened_sources(mirror):
+    cv2.setNumThreads(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        yield Sources(Path(scratch), mirror)

@@ -16,15 +16,17 @@ from typing import NamedTuple
 
 import gtsam_oracle
 import numpy as np
-from harness import DATA, heading, row
+from harness import (
+    heading,
+    row,
+)
 from inverse_depth_ekf import InverseDepthFilter
+from support import DATA
 
 from benchmark_parts.kernels import OpenCvChain, ring_of
-from robot_runtime.messages import Image
-from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.scoring import position_error, read_truth, spatial_error
+from robot_runtime.recording.scoring import position_error, spatial_error
 from robot_runtime.vision.mirror.panorama import Panorama
 
 PEERS = DATA.parent / "peers"
@@ -37,34 +39,26 @@ class Figures(NamedTuple):
     cpu_ms: float | None = None  # a frame, in the mean, without decoding its picture
 
 
-class Drive:
-    """A recording in memory."""
+def pictures_of(drive):
+    return [image for image in drive.images() if image.pixels is not None]
 
-    def __init__(self, sources, name):
-        self._sources, self._name = sources, name
-        self.label, self.folder = sources.label(name), sources.path(name)
-        self.recording = sources.open(name)
-        self.samples, self.truth = list(self.recording.samples()), read_truth(self.recording.truth)
-        self.images = [s for s in self.samples if isinstance(s, Image) and s.pixels is not None]
 
-    def run(self, name, remember=False):
-        recording = self._sources.open(self._name, name)
-        pipeline = build_pipeline(recording.configuration, recording.mask)
-        if remember:
-            pipeline.remember()
-        began = time.process_time()
-        result = run_offline(pipeline, self.samples)
-        cpu_ms = 1e3 * (time.process_time() - began) / len(result.poses)
-        return pipeline, result, Figures(f"`{name}`", result.score(self.truth)["error_m"], cpu_ms)
+def own_pipeline(drive, name):
+    pipeline = drive.pipeline(f"pipeline={name}")
+    began = time.process_time()
+    result = run_offline(pipeline, drive.samples())
+    cpu_ms = 1e3 * (time.process_time() - began) / len(result.poses)
+    return Figures(f"`{name}`", result.score(drive.truth)["error_m"], cpu_ms)
 
 
 def opencv_chain(drive):
-    chain = OpenCvChain(Panorama(ring_of(drive.recording), drive.images[0].pixels.shape))
+    images = pictures_of(drive)
+    chain = OpenCvChain(Panorama(ring_of(drive), images[0].pixels.shape))
     began = time.process_time()
-    for image in drive.images:
+    for image in images:
         chain(image.pixels)
     spent = time.process_time() - began
-    yield Figures("OpenCV chain, lines only", None, 1e3 * spent / len(drive.images))
+    yield Figures("OpenCV chain, lines only", None, 1e3 * spent / len(images))
 
 
 def bearing_estimators(drive):
@@ -75,26 +69,28 @@ def bearing_estimators(drive):
     sys.path.append(str(PEERS))
     sys.dont_write_bytecode = True
     anchors = importlib.import_module("anchors")
-    given = (anchors.office if drive.images else anchors.bearings)(drive.folder)
+    images = pictures_of(drive)
+    given = (anchors.office if images else anchors.bearings)(drive.folder)
     for name, estimator in (("NumPy EKF", anchors.ekf), ("iSAM2", anchors.isam2)):
         most = MOST_POSES if estimator is anchors.isam2 else None
         problem, began = (*(each[:most] for each in given[:4]), *given[4:]), time.process_time()
         path = estimator(*problem)
         cpu_ms = 1e3 * (time.process_time() - began) / len(path)
-        name += ", given the bearings and their landmarks" if drive.images else ""
+        name += ", given the bearings and their landmarks" if images else ""
         name += f", first {most} frames" if len(path) < len(given[0]) else ""
         yield Figures(name, anchors.aligned_rmse(path, problem[0][:, :2]), cpu_ms)
 
 
 def point_filter(drive):
     """Civera's filter on our own tracks. It takes no wheels, so its scale is fitted."""
-    omni, rows = drive.recording.configuration.omni, []
+    images = pictures_of(drive)
+    omni, rows = drive.configuration.omni, []
     front_end, baseline = PointsFrontEnd(omni, None), InverseDepthFilter(omni.position)
     began = time.process_time()
-    for image in drive.images:
+    for image in images:
         if not isinstance(sight := front_end.see(image.pixels), str):
             rows.append((image.time, *baseline.step(image.time, sight.tracks)[0][:3, 3]))
-    cpu_ms = 1e3 * (time.process_time() - began) / len(drive.images)
+    cpu_ms = 1e3 * (time.process_time() - began) / len(images)
     error = spatial_error(np.array(rows), drive.truth, scaled=True)
     yield Figures("NumPy inverse-depth EKF, no wheels", error, cpu_ms)
 
@@ -135,25 +131,27 @@ def one_core():
 def pipelines(sources):
     heading("Recording", "System", "Error, m", "CPU a frame, ms", "Against the first peer")
     for name, ours, theirs in CONTESTS:
-        drive = Drive(sources, name)
+        drive = sources.drive(name).in_memory()
         with contextlib.nullcontext() if orb_slam in theirs else one_core():
-            own = [drive.run(pipeline)[2] for pipeline in ours]
+            own = [own_pipeline(drive, pipeline) for pipeline in ours]
             others = [figures for peer in theirs for figures in peer(drive)]
         for each in own + others:
             ratio = each in own and others[0].cpu_ms and f"{each.cpu_ms / others[0].cpu_ms:.2f}×"
             error = "" if each.error is None else f"{each.error:.3f}"
             cpu = "" if each.cpu_ms is None else f"{each.cpu_ms:.2f}"
-            row(drive.label, each.name, error, cpu, ratio or "")
+            row(sources.label(name), each.name, error, cpu, ratio or "")
 
 
 def smoother(sources):
     """The problem that `--refine` starts from, solved by both."""
     heading("Recording", "Poses", "Ours, s", "GTSAM, s", "Lead", "Error, ours", "Error, GTSAM")
     for name in ("office", "woods", "mrclam-6/robot2"):
-        drive = Drive(sources, name)
-        pipeline, result, _ = drive.run(drive.recording.configuration.pipeline, remember=True)
+        drive = sources.drive(name).in_memory()
+        pipeline = drive.pipeline()
+        pipeline.remember()
+        result = run_offline(pipeline, drive.samples())
         with one_core():
             _, (own, other), tracks = gtsam_oracle.race(pipeline, result)
         errors = (f"{position_error(track, drive.truth):.3f}" for track in tracks)
         times = f"{own:.2f}", f"{other:.2f}", f"{other / own:.1f}×"
-        row(drive.label, len(tracks[0]), *times, *errors)
+        row(sources.label(name), len(tracks[0]), *times, *errors)

@@ -1,17 +1,20 @@
-"""For docs/reference/experiments.md. Name `fits`, `warnings` or `filters` for one part."""
+"""The figures of docs/reference/experiments.md#from-a-drive."""
 
 import math
-import sys
 from collections import Counter
 from itertools import takewhile
-from pathlib import Path
 
 import numpy as np
-from harness import DATA
+from driving import changed as with_overrides
+from harness import (
+    MRCLAM,
+)
+from rigs import Rig, changed, warped
+from support import DATA
 
 from robot_runtime.calibration.drive.fit import calibrate
 from robot_runtime.calibration.drive.settings import changes_for
-from robot_runtime.configuration.loader import as_table, build_configuration
+from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
@@ -20,9 +23,6 @@ from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.vision.mirror.panorama import Ring
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from rigs import Rig, changed, warped
 
 NAMES = {"hand": "mirrored", "centre": "centre", "time": "time offset"}
 
@@ -33,7 +33,7 @@ def report(name, samples, centre, forward, clockwise, position, delay, scale=mat
     values = {"forward_deg": math.nan, "position": [math.nan] * 2} | findings.values
     print(
         f"{name:24} centre {math.dist(values['centre'], centre):.2f} px,",
-        f"hand {'right' if values.get('left_is_clockwise') == clockwise else 'WRONG'},",
+        f"handedness {'right' if values.get('left_is_clockwise') == clockwise else 'WRONG'},",
         f"forward {(values['forward_deg'] - forward + 180) % 360 - 180:+.2f} deg,",
         f"position {1e3 * math.dist(values['position'], position[:2]):.0f} mm,",
         f"delay {values.get('delay_ms', math.nan) - 1e3 * delay:+.1f} ms,",
@@ -43,7 +43,7 @@ def report(name, samples, centre, forward, clockwise, position, delay, scale=mat
     return findings
 
 
-def fits():
+def drives():
     for name, delay in (("office", 0.0), ("office-hard", 0.04)):
         recording = open_recording(DATA / name)
         omni, samples = recording.configuration.omni, list(recording.samples())
@@ -73,10 +73,10 @@ def fits():
         print(f"  {(mask[rig.mast()] == 0).mean():.1%} of the mast is masked")
 
 
-def told(configuration, samples, *overrides):
-    """Seconds until each warning. A mirror's come from its watch alone, which is quicker."""
+def warning_times(configuration, samples, *overrides):
+    """Seconds until each warning. A mirror's need only its diagnostics, not its pipeline."""
     settings, path = (
-        build_configuration(as_table(configuration), overrides),
+        with_overrides(configuration, *overrides),
         OdometryBuffer(Counter()),
     )
     watch, first = SetupDiagnostics(settings, path), {}
@@ -98,7 +98,7 @@ def told(configuration, samples, *overrides):
 
 
 def warnings():
-    def drives():
+    def cases():
         for name in ("office", "office-hard"):
             recording = open_recording(DATA / name)
             yield name, recording.configuration, list(recording.samples())
@@ -106,27 +106,28 @@ def warnings():
             rig = Rig(seed, seconds=50, delay=0.02 * seed)
             yield f"simulated, {20 * seed} ms late", rig.scenario.configuration, rig.samples()
 
-    for name, configuration, samples in drives():
+    for name, configuration, samples in cases():
         column, row = configuration.omni.centre
-        print(name, "as it is:", told(configuration, samples))
-        print("  mirrored:", told(configuration, samples, "omni.left_is_clockwise=false"))
-        print("  10 px:", told(configuration, samples, f"omni.centre=[{column + 6}, {row - 8}]"))
+        print(name, "as it is:", warning_times(configuration, samples))
+        print("  mirrored:", warning_times(configuration, samples, "omni.left_is_clockwise=false"))
+        print(
+            "  10 px:",
+            warning_times(configuration, samples, f"omni.centre=[{column + 6}, {row - 8}]"),
+        )
         for late in (0.1, 0.3, -0.2):
-            print(f"  {late} s:", told(configuration, changed(samples, late)), flush=True)
+            print(f"  {late} s:", warning_times(configuration, changed(samples, late)), flush=True)
 
 
 def filters():
-    for name in ("woods", *(f"mrclam-6/robot{n}" for n in range(1, 6)), "office-stereo"):
+    for name in ("woods", *MRCLAM, "office-stereo"):
         recording = open_recording(DATA / name, ["pipeline=stereo-klt"] * ("stereo" in name))
         samples = list(recording.samples())
-        print(name, "as it is:", told(recording.configuration, samples), flush=True)
+        print(name, "as it is:", warning_times(recording.configuration, samples), flush=True)
         end = samples[0].time + (60 if "stereo" in name else 300)
         start = list(takewhile(lambda sample, end=end: sample.time < end, samples))
         for late in (0.3,) if "mrclam" in name else (0.15, 0.5):
-            print(f"  {late} s:", told(recording.configuration, changed(start, late)), flush=True)
-
-
-if __name__ == "__main__":
-    for part in (fits, warnings, filters):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+            print(
+                f"  {late} s:",
+                warning_times(recording.configuration, changed(start, late)),
+                flush=True,
+            )

@@ -9,7 +9,8 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from harness import DATA, heading, row
+from harness import heading, row
+from support import DATA
 
 from robot_runtime.messages import Image, Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline

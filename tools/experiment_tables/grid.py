@@ -14,7 +14,8 @@ import sys
 import time
 
 import numpy as np
-from harness import DATA, heading, megabytes, row
+from harness import heading, megabytes, row
+from support import DATA
 
 from robot_runtime.messages import TILE, Image, Scan
 from robot_runtime.pipelines.factory import build_pipeline

@@ -1,29 +1,22 @@
-"""The figures of docs/reference/experiments.md#large-maps.
-
-python tools/maps.py [building] [campus] [twins] [laps] [relocalisation] [mishaps]
-"""
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
+"""The tables of docs/reference/experiments.md#large-maps and docs/benchmarks.md#on-large-maps."""
 
 import copy
-import sys
-import time
 
 import numpy as np
-from harness import DATA, heading, megabytes, row
+from harness import (
+    Drive,
+    heading,
+    megabytes,
+    row,
+    timed_frames,
+)
 
-from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import (
     alignment,
     position_error,
-    read_truth,
     truth_at,
 )
-from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
@@ -35,21 +28,12 @@ INPUTS = {
 TURN = 50  # frames that one of two compared stretches runs before the other has the processor
 
 
-def frame_steps(pipeline, samples):
-    """Yields each frame's pose, and the processor's milliseconds for the step that gave it."""
-    for sample in samples:
-        before = time.thread_time()
-        poses = pipeline.step(sample)
-        spent = 1e3 * (time.thread_time() - before)
-        yield from ((pose, spent) for pose in poses if not pose.predicted)
-
-
 def compare(scenario, named, early, late):
     """Two stretches of one drive, each a range of frames. Two pipelines run them in turns, so
     that a machine whose speed wanders treats both alike. Returns both and their steps, and the
     track."""
     pipelines = [build_pipeline(scenario.configuration) for _ in range(2)]
-    runs = [frame_steps(pipeline, scenario.samples(named)) for pipeline in pipelines]
+    runs = [timed_frames(pipeline, scenario.samples(named)) for pipeline in pipelines]
     for _ in range(early.start):
         next(runs[0])
     track = [next(runs[1])[0] for _ in range(late.start)]
@@ -97,7 +81,7 @@ def twins():
         false, found, errors = 0, 0, []
         for seed in range(20):
             scenario = Scenario(seed, INPUTS[label][0], floor="twins")
-            result = run_offline(build_pipeline(scenario.configuration), scenario.samples(False))
+            result = Drive.simulated(scenario, with_ids=False).run()
             closed = [event.time for event in result.events if event.kind == "loop_closure"]
             true = [t > 100 and np.hypot(*scenario.pose_at(t)[:2]) < 12 for t in closed]
             errors.append(position_error(result.track, scenario.truth))
@@ -123,19 +107,18 @@ def laps():
         )  # fmt: skip
 
 
-class Mapped:
-    """A recording, its map, and how that lies on the truth."""
+class MappedRecording:
+    """A recording, its map, and the map's alignment to the truth."""
 
     def __init__(self, name):
-        self.recording = open_recording(DATA / name)
-        self.samples, self.truth = list(self.recording.samples()), read_truth(self.recording.truth)
+        self._drive = Drive.recorded(name)
+        self.samples, self.truth = list(self._drive.samples()), self._drive.truth
         self.result = self.run(self.samples)
         self.truth_from_map = alignment(self.result.track, self.truth)
 
     def run(self, samples, saved=None):
-        settings = [f"map.frozen={str(saved is not None).lower()}"]
-        configuration = build_configuration(as_table(self.recording.configuration), settings)
-        return run_offline(build_pipeline(configuration, None, copy.deepcopy(saved)), samples)
+        frozen = f"map.frozen={str(saved is not None).lower()}"
+        return self._drive.with_samples(samples).run(frozen, saved=copy.deepcopy(saved))
 
     def errors(self, result):
         """The stamps and errors of the poses that are not `lost`."""
@@ -153,7 +136,7 @@ def relocalisation():
         ("woods", 12),
         ("mrclam-6/robot5", 120),
     ):
-        mapped = maps[name] = Mapped(name)
+        mapped = maps[name] = MappedRecording(name)
         waits, worst = [], 0.0
         starts = np.linspace(mapped.samples[0].time, mapped.samples[-1].time - patience, 100)
         for start in starts:
@@ -173,7 +156,7 @@ def relocalisation():
 
 def mishaps():
     heading("Mishap", "Trials", "Flagged", "Recovered", "Median wait", "Longest", "Landmarks")
-    maps = [Mapped("office"), Mapped("office-hard")]
+    maps = [MappedRecording("office"), MappedRecording("office-hard")]
     for label in ("2 s of wheelspin", "3 m carry", "3 m carry, blind", "3 m carry, blind, mapped"):
         flagged, waits, shares = 0, [], []
         for mapped in maps:
@@ -198,11 +181,3 @@ def mishaps():
             label, len(shares), flagged, len(waits), f"{np.median(waits):.1f} s",
             f"{max(waits):.1f} s", f"{min(shares):.0%} to {max(shares):.0%}",
         )  # fmt: skip
-
-
-if __name__ == "__main__":
-    simulated, recorded = [building, campus, twins, laps], [relocalisation, mishaps]
-    tables = {each.__name__: each for each in simulated + recorded * DATA.is_dir()}
-    for chosen in sys.argv[1:] or tables:
-        tables[chosen]()
-        print()

@@ -1,23 +1,21 @@
-"""Unwraps the office drive, and replays it as each kind of panorama beside the mirror's pictures.
+"""The table of docs/reference/experiments.md#panoramas."""
 
-python tools/panoramas.py [PIPELINE...]
-"""
-
-import json
 import shutil
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import cv2
 import numpy as np
-from harness import DATA
+from harness import (
+    Drive,
+    heading,
+    row,
+)
+from support import DATA
 
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.geometry.cameras.mirror import mirror_model
 
-COMMAND = Path(sys.executable).with_name("robot-runtime")
 WIDTH, HEIGHT, TOP, BOTTOM = 1080, 200, 26.0, -41.0
 
 
@@ -43,22 +41,14 @@ def unwrap(source: Path, folder: Path, projection: str) -> list[str]:
     return [f"omni.projection={projection}", *settings]
 
 
-def main() -> None:
+def projections():
+    heading("Pipeline", "Pictures", "Error", "NEES")
     with tempfile.TemporaryDirectory() as scratch:
         kinds = {"mirror": (DATA / "office", [])}
         for projection in ("panorama", "equirectangular"):
             folder = Path(scratch, projection)
             kinds[projection] = folder, unwrap(DATA / "office", folder, projection)
-        for pipeline in sys.argv[1:] or ("omni-lines", "omni-points", "omni-sam"):
+        for pipeline in ("omni-lines", "omni-points", "omni-sam"):
             for kind, (folder, settings) in kinds.items():
-                out = Path(scratch, f"{pipeline}-{kind}")
-                options = [f"--set={each}" for each in (f"pipeline={pipeline}", *settings)]
-                command = [COMMAND, "replay", folder, "--out", out, *options]
-                subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-                summary = json.loads((out / "summary.json").read_text())
-                figures = f"{summary['error_m']:.3f} m, NEES {summary['nees']:.2f}"
-                print(f"{pipeline:12} {kind:16} {figures}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+                score = Drive.recorded(folder, f"pipeline={pipeline}", *settings).score()
+                row(f"`{pipeline}`", kind, f"{score['error_m']:.3f}", f"{score['nees']:.2f}")

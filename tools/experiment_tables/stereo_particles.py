@@ -1,22 +1,23 @@
-"""The figures in docs/reference/experiments.md. Name the tables wanted, or none for all."""
+"""The tables of docs/reference/experiments.md#stereo-particles, after Gil and others."""
 
-import argparse
 import pickle
-import resource
 import time
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-from harness import DATA, heading, row
+from harness import (
+    Drive,
+    drives_folder,
+    heading,
+    process_megabytes,
+    row,
+)
 from sift_drives import extract, imagine
 
 from robot_runtime.estimation.fastslam.classes import Classes
 from robot_runtime.geometry.se3 import inverse, pose_from_planar
 from robot_runtime.pipelines.stereo.pairs import StereoRig
-from robot_runtime.pipelines.stereo_particles import ParticlePipeline
-from robot_runtime.recording.scoring import read_truth, truth_at
-from robot_runtime.recording.source import open_recording
+from robot_runtime.recording.scoring import truth_at
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 
@@ -41,34 +42,31 @@ NEIGHBOURHOOD = 1.0  # metres
 
 @cache
 def drive_of(name):
-    kept = options.cache and options.cache / f"{name}.pkl"
-    if kept and kept.exists():
-        return pickle.loads(kept.read_bytes())
-    if name == OFFICE:
-        recording = open_recording(DATA / name, ["pipeline=stereo-particles"])
-        drive = extract(recording.configuration, recording.samples(), read_truth(recording.truth))
-    else:
-        scenario = Scenario(name, "stereo-particles", extras=FLOORS[name][1])
-        drive = extract(scenario.configuration, scenario.samples(), scenario.truth)
-    if kept:
-        kept.write_bytes(pickle.dumps(drive))
-    return drive
+    """A drive with its SIFT features extracted, which takes most of a run's time."""
+    kept = drives_folder() / f"sift-{name}.pkl"
+    if not kept.exists():
+        if name == OFFICE:
+            drive = Drive.recorded(name, "pipeline=stereo-particles")
+        else:
+            drive = Drive.simulated(Scenario(name, "stereo-particles", extras=FLOORS[name][1]))
+        kept.write_bytes(pickle.dumps(extract(drive.configuration, drive.samples(), drive.truth)))
+    return pickle.loads(kept.read_bytes())
 
 
-def spread(values, digits=3):
+def summary(values, digits=3):
     return f"{np.median(values):.{digits}f} ({max(values):.{digits}f})"
 
 
 def accuracy():
     heading("Drive", "Wheels", "Live", "Refined", "NEES", "Loops closed")
-    for name in (OFFICE, *FLOORS):
+    for name, (label, _) in FLOORS.items():
         drive = drive_of(name)
         results = [drive.run(f"particles.seed={seed}", refine=not seed) for seed in SEEDS]
         scores = [result.score(drive.truth) for result in results]
         row(
-            f"Floor {name}, {FLOORS[name][0]}" if name in FLOORS else f"`{name}`",
-            f"{scores[0]['wheels_error_m']:.2f}", spread([each["error_m"] for each in scores]),
-            f"{scores[0]['refined_error_m']:.3f}", spread([each["nees"] for each in scores], 2),
+            f"Floor {name}, {label}",
+            f"{scores[0]['wheels_error_m']:.2f}", summary([each["error_m"] for each in scores]),
+            f"{scores[0]['refined_error_m']:.3f}", summary([each["nees"] for each in scores], 2),
             ", ".join(str(result.status.loop_closures) for result in results),
         )  # fmt: skip
 
@@ -85,7 +83,7 @@ def counts():
                 drive.run(*settings, f"particles.count={count}", f"particles.seed={seed}")
                 for seed in SEEDS
             )
-            cells.append(spread([run.score(drive.truth)["error_m"] for run in runs]))
+            cells.append(summary([run.score(drive.truth)["error_m"] for run in runs]))
         row(f"`{proposal}`", f"`{distance}`", *cells)
 
 
@@ -149,24 +147,6 @@ def matching():
             row(name, len(rows), len(tests), among, *shares)
 
 
-def speed():
-    """SIFT and the filter take turns, so that a busy machine slows both."""
-    recording = open_recording(DATA / OFFICE, ["pipeline=stereo-particles"])
-    heading("Most landmarks", "At the end", "SIFT, ms", "Filter, ms", "Ratio")
-    drive, sift, spent = drive_of(OFFICE), ParticlePipeline(recording.configuration), np.zeros(3)
-    pipelines = sift, drive.pipeline("particles.max_landmarks=1500"), drive.pipeline()
-    for samples in zip(recording.samples(), drive.samples, drive.samples, strict=True):
-        for index, (pipeline, sample) in enumerate(zip(pipelines, samples, strict=True)):
-            start = time.process_time()
-            pipeline.step(sample)
-            spent[index] += 1e3 * (time.process_time() - start) / len(drive.features)
-    alone = spent[0] - spent[2]
-    for most, pipeline, cost in zip((1500, 20_000), pipelines[1:], spent[1:], strict=True):
-        held = len(pipeline.snapshot().tables["landmarks.id"])
-        row(most, held, f"{alone:.1f}", f"{cost:.1f}", f"{cost / alone:.2f}")
-    print(f"peak of all three: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
-
-
 def endurance():
     """A building's corridors, with features that are computed and not rendered."""
     scenario = Scenario(0, "stereo-particles", floor="building", extras=Extras(shake_deg=0.15))
@@ -182,20 +162,9 @@ def endurance():
             for pose in poses:
                 steps.append(1e3 * (time.process_time() - start))
                 errors.append(np.hypot(*(pose.position - scenario.pose_at(pose.time))[:2]))
-        status, peak = pipeline.status(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        status, peak = pipeline.status(), process_megabytes()
         row(
             round(distance * part / 4), status.landmarks, status.loop_closures,
             f"{np.sqrt(np.mean(np.square(errors))):.2f}", f"{np.median(steps):.1f}",
             f"{max(steps):.0f}", round(peak),
         )  # fmt: skip
-
-
-if __name__ == "__main__":
-    tables = {each.__name__: each for each in (endurance, speed, accuracy, matching, counts)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=", ".join(tables))
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the extracted features")
-    options = parser.parse_args()
-    for table in options.tables or tables:
-        print(f"\n{table}\n")
-        tables[table]()
