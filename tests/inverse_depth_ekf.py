@@ -9,7 +9,7 @@ that `omni-sam` takes, and drops a landmark when its track ends.
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from robot_runtime.estimation.omni_smoother.smoother import first_guesses
+from robot_runtime.estimation.omni_smoother.smoother import inverse_depth_priors
 from robot_runtime.geometry.se3 import rotation_from_vector
 from robot_runtime.geometry.sim3 import skews
 from robot_runtime.geometry.two_views import tangents
@@ -109,7 +109,7 @@ class InverseDepthFilter:
     def _add(self, ids, rays, variances):
         x, y, z = (rays @ self.turn.T).T
         angles, count = np.column_stack([np.arctan2(y, x), np.arcsin(z.clip(-1, 1))]), len(ids)
-        guesses, sigmas = first_guesses(rays, self.viewpoint[2])
+        guesses, sigmas = inverse_depth_priors(rays, self.viewpoint[2])
         to_angles = np.linalg.pinv(directions(angles)[1])
         slopes = np.zeros((count, 6, 6))
         slopes[:, :3, :3], slopes[:, 3:5, 3:] = np.eye(3), -to_angles @ self.turn @ skews(rays)

@@ -10,16 +10,25 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.gaussian_sum_ekf.filter import (
-    SLIP_BEYOND,
-    SLIP_WITNESSES,
     has_slipped,
 )
-from robot_runtime.estimation.gaussian_sum_ekf.history import History
-from robot_runtime.estimation.gaussian_sum_ekf.legs import PLANAR, SHAKE, Leg, WheelLegs, plain_leg
-from robot_runtime.estimation.gaussian_sum_ekf.mapper import Mapper
-from robot_runtime.estimation.gaussian_sum_ekf.resection import Fit
+from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
+from robot_runtime.estimation.gaussian_sum_ekf.legs import (
+    PLANAR,
+    SHAKE,
+    EkfIncrement,
+    WheelLegs,
+    plain_increment,
+)
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapMapper
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.gaussian_sum_ekf.resection import PoseSolution
 from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, DELAY, WHEELS
-from robot_runtime.estimation.omni_smoother.views import Tracked, true_rays, views_of
+from robot_runtime.estimation.omni.measurements import (
+    TrackMeasurements,
+    corrected_rays,
+    measurements_of,
+)
 from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.covariance import scale_covariance
@@ -37,8 +46,8 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
-from robot_runtime.pipelines.mirror.point_places import Places
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorFrame, MirrorPointsPipeline
+from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser
 from robot_runtime.vision.omni_points.picture import Bytes
 from robot_runtime.vision.omni_points.tracker import Tracks
 
@@ -68,25 +77,29 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._mount = mounting(configuration.omni.position, (0.0, 0.0, 0.0))
         self._unmount, path = inverse(self._mount), self._timeline.path
         tables = saved.tables if saved else None
-        self._mapper = Mapper(self._mount, tables, configuration.map.frozen, self._rejected)
-        self._places = Places(self._mapper, tables, self._rejected)
+        self._mapper = SubmapMapper(self._mount, tables, configuration.map.frozen, self._rejected)
+        self._places = PointPlaceRecogniser(self._mapper, tables, self._rejected)
         self._stereo: StereoLegs | None = None
         if configuration.motion == "stereo":  # its kernels are compiled only for those who have one
             from robot_runtime.pipelines.stereo import legs as stereo_legs
 
             self._stereo = stereo_legs.StereoLegs(configuration, path, self._rejected)
         self._legs = self._stereo or WheelLegs(path, configuration.wheels.noise)
-        self._history: History | None = None
-        self._leg = plain_leg(np.eye(4))  # the camera's, from the filter's pose to the last frame
-        self._located: tuple[Leg, Leg] | None = None  # that, and what the landmarks made of it
+        self._history: GaussianSumHistory | None = None
+        self._increment = plain_increment(
+            np.eye(4)
+        )  # the camera's, from the filter's pose to the last frame
+        self._located: tuple[EkfIncrement, EkfIncrement] | None = (
+            None  # that, and what the landmarks made of it
+        )
         self._camera = self._mapper.in_map()  # at the filter's pose
-        self._to_search: Sight | None = None
+        self._to_search: MirrorFrame | None = None
         self._searched = (-math.inf, -math.inf)  # by the odometer, and the time
         self._broke_at, self._searches_left = -math.inf, 0
         self._slipping, self._easing = False, CorrectionSmoother()
         self._discord = 0.0  # the share of recent steps that surprised the camera
         # The last frame's fit and tracks, with each slot's track and the centre at that time.
-        self._fitted: tuple[Fit, Tracked, Indices, Vector] | None = None
+        self._fitted: tuple[PoseSolution, TrackMeasurements, Indices, Vector] | None = None
 
     def _frames_from(self, image: Image) -> Iterable[Image] | None:
         if self._stereo and image.camera in self._configuration.streams:
@@ -117,29 +130,41 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         return failure
 
     def _advance(self, time: float) -> None:
-        leg = self._legs.advance(time, self._mapper.filter.state.mean.head)
-        self._leg = plain_leg(self._unmount).then(leg).then(plain_leg(self._mount))
+        increment = self._legs.advance(time, self._mapper.filter.state.mean.calibration)
+        self._increment = (
+            plain_increment(self._unmount).then(increment).then(plain_increment(self._mount))
+        )
 
-    def _observe(self, time: float, sight: Sight) -> str | None:
+    def _observe(self, time: float, frame: MirrorFrame) -> str | None:
         self._advance(time)
-        mapper, tracks, path = self._mapper, sight.tracks, self._timeline.path
+        mapper, tracks, path = self._mapper, frame.tracks, self._timeline.path
         self._fitted = None
         if self._stereo is None and path.coasting and not path.period:
             return "no_scale"  # a map that is begun now would keep the scale that it guessed
-        slopes = sight.model.pixel_jacobians(tracks.rays)
-        scales = (slopes**2).sum(axis=(1, 2)) / 2
-        seen = Tracked(tracks.ids, views_of(tracks.rays, slopes), tracks.variances * scales)
-        leg = replace(self._leg, noise=self._leg.noise + np.diag(SHAKE))
-        fit, first = mapper.filter.locate(leg, seen), not mapper.filter.steps
-        if fit is None and not first:
+        jacobian = frame.model.pixel_jacobians(tracks.rays)
+        scales = (jacobian**2).sum(axis=(1, 2)) / 2
+        tracked = TrackMeasurements(
+            tracks.ids, measurements_of(tracks.rays, jacobian), tracks.variances * scales
+        )
+        increment = replace(self._increment, noise=self._increment.noise + np.diag(SHAKE))
+        solution, first = mapper.filter.locate(increment, tracked), not mapper.filter.steps
+        if solution is None and not first:
             self._broke_at, self._searches_left = mapper.odometer, ADRIFT_SEARCHES
-        if fit is not None:
+        if solution is not None:
             state = mapper.filter.state
-            self._fitted = fit, seen, state.landmarks["track"].copy(), state.mean.head[CENTRE]
-            self._located = self._leg, plain_leg(fit.step.pose, fit.step.covariance[:6, :6])
-        stepping = fit is None or _is_due(leg.step) or _is_due(fit.step.pose)
+            self._fitted = (
+                solution,
+                tracked,
+                state.landmarks["track"].copy(),
+                state.mean.calibration[CENTRE],
+            )
+            self._located = (
+                self._increment,
+                plain_increment(solution.step.pose, solution.step.covariance[:6, :6]),
+            )
+        stepping = solution is None or _is_due(increment.step) or _is_due(solution.step.pose)
         if stepping:
-            self._step(time, leg if not first else self._leg, fit, seen, sight)
+            self._step(time, increment if not first else self._increment, solution, tracked, frame)
         anywhere = mapper.submap is None or self._searches_left > 0
         due = mapper.odometer - self._searched[0] > LOOK_EVERY / (1 + 2 * self._places.confirming)
         if not mapper.busy and (
@@ -147,79 +172,100 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         ):
             self._searched = mapper.odometer, time
             if stepping:
-                self._to_search = sight
-            elif fit is not None:
-                self._search(sight, fit.step)
-        return None if fit is not None or first else "untracked"
+                self._to_search = frame
+            elif solution is not None:
+                self._search(frame, solution.step)
+        return None if solution is not None or first else "untracked"
 
     def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
         if self._fitted is None:
             return
-        fit, seen, followed, centre = self._fitted
-        rows, ids, agree = seen.rows_of(followed), fit.points["id"], fit.agree
+        solution, tracked, followed, centre = self._fitted
+        rows, ids, inliers = tracked.rows_of(followed), solution.points["id"], solution.inliers
         verdicts.reject(rows := rows[rows >= 0], ids)
-        measured = true_rays(seen.views[rows[agree]], centre)
-        verdicts.match(rows[agree], ids[agree], measured, fit.expected()[agree])
+        measured = corrected_rays(tracked.measurements[rows[inliers]], centre)
+        verdicts.match(rows[inliers], ids[inliers], measured, solution.expected()[inliers])
 
-    def _step(self, time: float, leg: Leg, fit: Fit | None, seen: Tracked, sight: Sight) -> None:
-        mapper, slipped = self._mapper, has_slipped(fit)
-        if slipped and fit is not None:
-            slip = local(leg.step, fit.step.pose)
+    def _step(
+        self,
+        time: float,
+        increment: EkfIncrement,
+        solution: PoseSolution | None,
+        tracked: TrackMeasurements,
+        frame: MirrorFrame,
+    ) -> None:
+        mapper, slipped = self._mapper, has_slipped(solution)
+        if slipped and solution is not None:
+            slip = local(increment.step, solution.step.pose)
             slipped = self._stereo is None and math.hypot(*slip[PLANAR]) > NOTABLE_SLIP
             if slipped and not self._slipping:
                 here = self._camera.pose
-                self._report(time, "wheel_slip", here @ leg.step, here @ fit.step.pose)
-            leg = plain_leg(fit.step.pose, leg.noise + (slip @ slip) * np.eye(6))
-        elif fit is not None and fit.deep >= SLIP_WITNESSES and isinstance(self._legs, WheelLegs):
-            self._legs.learn(leg, fit.step.pose, mapper.filter.state)
-        if fit is not None:
-            backwards = leg.step[1, 0] * fit.step.pose[1, 0] < -(CLEAR_TURN**2)
-            odd = bool(backwards or fit.surprise > SLIP_BEYOND)
+                self._report(time, "wheel_slip", here @ increment.step, here @ solution.step.pose)
+            increment = plain_increment(
+                solution.step.pose, increment.noise + (slip @ slip) * np.eye(6)
+            )
+        elif (
+            solution is not None
+            and solution.deep >= PARAMETERS.slip_min_depths
+            and isinstance(self._legs, WheelLegs)
+        ):
+            self._legs.learn(increment, solution.step.pose, mapper.filter.state)
+        if solution is not None:
+            backwards = increment.step[1, 0] * solution.step.pose[1, 0] < -(CLEAR_TURN**2)
+            odd = bool(backwards or solution.prior_chi2 > PARAMETERS.slip_chi2)
             self._discord += (odd - self._discord) / DISCORD_STEPS
         if self._disagrees():
             self._past_problems[DISAGREE] = None
-        self._slipping, head = slipped, mapper.filter.state.mean.head
-        mapper.step(leg, fit, seen, sight.features.descriptors)
-        self._judge_model(time, len(seen.ids))
-        self._legs.restart(time, mapper.filter.state.mean.head)
-        self._leg, self._located = plain_leg(np.eye(4)), None
-        self._places.keep(sight, seen, storing=not self._adrift())
+        self._slipping, calibration = slipped, mapper.filter.state.mean.calibration
+        mapper.step(increment, solution, tracked, frame.features.descriptors)
+        self._judge_model(time, len(tracked.ids))
+        self._legs.restart(time, mapper.filter.state.mean.calibration)
+        self._increment, self._located = plain_increment(np.eye(4)), None
+        self._places.keep(frame, tracked, storing=not self._adrift())
         if self._history:
-            self._history.note_step(leg, head)
+            self._history.note_step(increment, calibration)
 
     def _disagrees(self) -> bool:
-        learnt = np.abs(self._mapper.filter.state.mean.head[WHEELS])
+        learnt = np.abs(self._mapper.filter.state.mean.calibration[WHEELS])
         return self._discord > 0.6 or bool((learnt > WORST_WHEELS).any())
 
     def _adrift(self) -> bool:
         return self._searches_left > 0 or self._mapper.odometer - self._broke_at < ADRIFT_METRES
 
-    def _search(self, sight: Sight, since: UncertainPose) -> None:
-        found = self._places.recognise(sight, since, self._adrift())
+    def _search(self, frame: MirrorFrame, since: UncertainPose) -> None:
+        found = self._places.recognise(frame, since, self._adrift())
         self._to_search, self._searches_left = None, max(self._searches_left - 1, 0)
         if found is None:
             return
         self._broke_at, self._searches_left = -math.inf, 0
         if self._history:
             keep = slice(None if since is IDENTITY else 0)  # the bundle has only the filter's poses
-            self._history.note_fix(found.place, found.fix, found.ids[keep], found.views[keep])
+            self._history.note_fix(
+                found.place, found.fix, found.ids[keep], found.measurements[keep]
+            )
 
     def _report(self, time: float, kind: EventKind, before: Matrix, after: Matrix) -> None:
         self._announce(jump(time, kind, before @ self._unmount, after @ self._unmount))
 
     def _robot_at(self, time: float) -> UncertainPose:
         """From the camera at the filter's pose. The legs take over where the landmarks left off."""
-        leg, state = self._leg, self._mapper.filter.state
+        increment, state = self._increment, self._mapper.filter.state
         if self._located is not None:
             then, found = self._located
-            if then is not leg:
-                added = np.diag(np.maximum((leg.noise - then.noise).diagonal(), 0.0))
+            if then is not increment:
+                added = np.diag(np.maximum((increment.noise - then.noise).diagonal(), 0.0))
                 found = found.then(
-                    Leg(inverse(then.step) @ leg.step, added, leg.slopes - then.slopes)
+                    EkfIncrement(
+                        inverse(then.step) @ increment.step,
+                        added,
+                        increment.jacobian - then.jacobian,
+                    )
                 )
-            leg = found
-        leg = leg.then(plain_leg(self._unmount)).then(self._legs.beyond(time, state.mean.head))
-        return with_covariance(leg.step, leg.covariance(state))
+            increment = found
+        increment = increment.then(plain_increment(self._unmount)).then(
+            self._legs.beyond(time, state.mean.calibration)
+        )
+        return with_covariance(increment.step, increment.covariance(state))
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         robot = self._easing.shown(time, self._camera @ self._robot_at(time))
@@ -246,12 +292,16 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         return len(self._mapper.atlas.landmarks) + len(self._mapper.unstored())
 
     def _calibration(self) -> dict[str, float]:
-        head = self._mapper.filter.state.mean.head
-        (column, row), (turn, drift, crab) = head[CENTRE].tolist(), head[WHEELS].tolist()
+        calibration = self._mapper.filter.state.mean.calibration
+        (column, row), (turn, drift, crab) = (
+            calibration[CENTRE].tolist(),
+            calibration[WHEELS].tolist(),
+        )
         path = self._timeline.path
         wheels = {
             "turn_scale": path.turn_scale * (1 + turn), "drift_deg_per_m": math.degrees(drift),
-            "crab_deg": math.degrees(crab), "delay_ms": 1e3 * (path.delay + float(head[DELAY])),
+            "crab_deg": math.degrees(crab),
+            "delay_ms": 1e3 * (path.delay + float(calibration[DELAY])),
         }  # fmt: skip
         return {"centre_column_px": column, "centre_row_px": row} | ({} if self._stereo else wheels)
 
@@ -276,7 +326,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         return SavedMap(self._configuration.pipeline, self.map(), tables)
 
     def remember(self) -> None:
-        self._history = History(self._mapper)
+        self._history = GaussianSumHistory(self._mapper)
 
     def refine(self) -> Refined:
         assert self._history is not None

@@ -8,18 +8,19 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.motion.wheels import SLIP
-from robot_runtime.estimation.omni_smoother.atlas import Tie
-from robot_runtime.estimation.omni_smoother.history import History
-from robot_runtime.estimation.omni_smoother.movement import Movement
+from robot_runtime.estimation.omni.measurements import corrected_rays
+from robot_runtime.estimation.omni_smoother.atlas import WindowAnchor
+from robot_runtime.estimation.omni_smoother.history import SmootherHistory
+from robot_runtime.estimation.omni_smoother.movement import SmootherMotion
+from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.points import confirmed, in_map
-from robot_runtime.estimation.omni_smoother.smoother import FEWEST, Smoother
+from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother
 from robot_runtime.estimation.omni_smoother.storage import (
     atlas_from,
     give_scale,
     new_atlas,
     tables_of,
 )
-from robot_runtime.estimation.omni_smoother.views import true_rays
 from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import (
@@ -33,9 +34,9 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline, Sight
-from robot_runtime.pipelines.mirror.sam_mapper import Mapper
-from robot_runtime.pipelines.mirror.sam_places import Gallery, views_from
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorFrame, MirrorPointsPipeline
+from robot_runtime.pipelines.mirror.sam_mapper import SamMapper
+from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser, views_from
 from robot_runtime.vision.omni_points.picture import Bytes
 from robot_runtime.vision.omni_points.tracker import Tracks
 
@@ -50,15 +51,18 @@ class OmniSamPipeline(MirrorPointsPipeline):
     ) -> None:
         super().__init__(configuration, mask, needs_wheels=False)
         noise = configuration.wheels.noise
-        self._movement = Movement(self._timeline.path, self._viewpoint, noise)
+        self._movement = SmootherMotion(self._timeline.path, self._viewpoint, noise)
         origin, scale_noise = self._movement.robot_from_camera, float(SLIP[0]) * noise**2
         atlas = atlas_from(saved.tables, scale_noise) if saved else new_atlas(origin, scale_noise)
-        self._atlas, self._gallery = atlas, Gallery(atlas, saved.tables if saved else None)
-        first_name = int(atlas.points.rows["name"].max(initial=-1)) + 1
-        self._smoother = Smoother(self._movement, self._rejected, first_name)
+        self._atlas, self._gallery = (
+            atlas,
+            SamPlaceRecogniser(atlas, saved.tables if saved else None),
+        )
+        first_id = int(atlas.points.rows["id"].max(initial=-1)) + 1
+        self._smoother = OmniSmoother(self._movement, self._rejected, first_id)
         if saved is None:
-            atlas.tie(self._smoother.window, Tie(0, 0, IDENTITY))
-        self._mapper = Mapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
+            atlas.tie(self._smoother.window, WindowAnchor(0, 0, IDENTITY))
+        self._mapper = SamMapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
         self._slipped_at, self._easing = -math.inf, CorrectionSmoother()
 
     def _advance(self, time: float) -> None:
@@ -70,24 +74,24 @@ class OmniSamPipeline(MirrorPointsPipeline):
             self._mapper.lost = True
             self._announce(Event(time, "lost"))
 
-    def _observe(self, time: float, sight: Sight) -> str | None:
+    def _observe(self, time: float, frame: MirrorFrame) -> str | None:
         self._advance(time)
-        tracks, smoother, atlas = sight.tracks, self._smoother, self._atlas
-        if len(tracks.ids) < FEWEST:
+        tracks, smoother, atlas = frame.tracks, self._smoother, self._atlas
+        if len(tracks.ids) < PARAMETERS.min_inliers:
             return "featureless"
         first, mapper = smoother.window.newest == 0, self._mapper
         before, expected, lost = self._robot(), smoother.offset.pose, mapper.lost
-        if spanned := mapper.look(sight):
+        if spanned := mapper.look(frame):
             self._tell_of(time, before, "relocalisation", always=lost and not mapper.lost)
-        views = views_from(sight.model, tracks.rays, tracks.variances)
-        held, keyframe = smoother.observe(tracks.ids, views)
+        measurements = views_from(frame.model, tracks.rays, tracks.variances)
+        held, keyframe = smoother.observe(tracks.ids, measurements)
         if keyframe:
             self._judge_model(time, len(tracks.ids))
         lost, sees_again = mapper.lost, self._failures and (held or spanned)
         if sees_again and mapper.history:
             found = keyframe.seen if keyframe else smoother.offset
             mapper.history.mend(self._tracked_at, time, expected, found.pose)
-        mapper.take(sight, held, spanned, keyframe)
+        mapper.take(frame, held, spanned, keyframe)
         if sees_again:
             self._easing.hold(time, before, self._robot())
         if mapper.lost and not lost:
@@ -99,18 +103,21 @@ class OmniSamPipeline(MirrorPointsPipeline):
         before = self._robot()
         if not atlas.work(smoother.window):
             self._rejected["map.unsolved"] += 1
-        kind = mapper.visit(time, sight, keyframe)
+        kind = mapper.visit(time, frame, keyframe)
         self._tell_of(time, before, kind or "loop_closure", always=kind is not None)
         return None if held or first or spanned else "untracked"
 
     def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
-        if len(tracks.ids) < FEWEST or (match := self._smoother.match) is None:
+        if len(tracks.ids) < PARAMETERS.min_inliers or (match := self._smoother.match) is None:
             return
-        verdicts.reject(match.known, match.names)
-        fits = match.found.fits
-        rows, measured = match.tried[fits], true_rays(match.views[match.tried[fits]], match.centre)
-        names = match.names[np.searchsorted(match.known, rows)]
-        verdicts.match(rows, names, measured, match.expected()[fits])
+        verdicts.reject(match.known, match.ids)
+        inliers = match.found.inliers
+        rows, measured = (
+            match.tried[inliers],
+            corrected_rays(match.measurements[match.tried[inliers]], match.centre),
+        )
+        ids = match.ids[np.searchsorted(match.known, rows)]
+        verdicts.match(rows, ids, measured, match.expected()[inliers])
 
     def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
         """Of the correction since the robot was at `before`."""
@@ -195,21 +202,21 @@ class OmniSamPipeline(MirrorPointsPipeline):
     def map(self) -> Map:
         points, places = self._atlas.points.rows, self._atlas.graph.places.rows
         rows = confirmed(points)
-        rows = rows[np.unique(points["name"][rows], return_index=True)[1]]
+        rows = rows[np.unique(points["id"][rows], return_index=True)[1]]
         owners = np.searchsorted(places["points_end"], rows, side="right")
         positions, spreads = in_map(
             points[rows], places["pose"][owners], places["covariance"][owners]
         )
         spreads += self._stretch(positions)
         time = self._movement.time if math.isfinite(self._movement.time) else 0.0
-        return Map(time, points["name"][rows], positions, spreads)
+        return Map(time, points["id"][rows], positions, spreads)
 
     def snapshot(self) -> SavedMap:
         tables = tables_of(self._atlas) | self._gallery.tables()
         return SavedMap(self._configuration.pipeline, self.map(), tables)
 
     def remember(self) -> None:
-        self._mapper.history = History(self._movement.robot_from_camera)
+        self._mapper.history = SmootherHistory(self._movement.robot_from_camera)
 
     def refine(self) -> Refined:
         assert self._mapper.history is not None

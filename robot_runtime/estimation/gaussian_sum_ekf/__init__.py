@@ -1,1 +1,1 @@
-"""Points in space from the rays of a mirror camera: the Gaussian-sum filter and its submaps."""
+"""`omni-points`: Lemaire and Lacroix's Gaussian-sum EKF for a mirror camera, with submaps."""

@@ -27,7 +27,7 @@ from robot_runtime.geometry.sim3 import UncertainPose, skews
 
 # Poses and positions are in the frame of their submap. `end` is one past a place's last point.
 PLACE = np.dtype([("submap", np.int64), ("end", np.int64), *SUBMAP.descr])
-PLACE_POINT = np.dtype([*POINT.descr, ("looks", np.uint8, 64)])
+PLACE_POINT = np.dtype([*POINT.descr, ("descriptor", np.uint8, 64)])
 STORED = np.dtype(
     [
         ("id", np.int64),
@@ -41,7 +41,7 @@ _LAYOUTS = {
 }  # fmt: skip
 
 
-class Atlas:
+class SubmapStore:
     """Without `saved` tables it has one submap, whose base is at `origin`."""
 
     def __init__(self, origin: Matrix, saved: Mapping[str, Rows] | None) -> None:
@@ -96,8 +96,10 @@ class Atlas:
 def placed(poses: Matrix, errors: Matrix, points: Matrix, spreads: Matrix) -> tuple[Matrix, Matrix]:
     """Points and their covariances, taken out of the frames of uncertain poses."""
     turns = poses[..., :3, :3]
-    slopes = np.concatenate([np.broadcast_to(np.eye(3), spreads.shape), -skews(points)], axis=2)
-    spreads = turns @ (spreads + slopes @ errors @ slopes.swapaxes(1, 2)) @ turns.swapaxes(-1, -2)
+    jacobian = np.concatenate([np.broadcast_to(np.eye(3), spreads.shape), -skews(points)], axis=2)
+    spreads = (
+        turns @ (spreads + jacobian @ errors @ jacobian.swapaxes(1, 2)) @ turns.swapaxes(-1, -2)
+    )
     spreads += 1e-10 * np.trace(spreads, 0, 1, 2)[:, None, None] * np.eye(3)
     return times(turns, points) + poses[..., :3, 3], (spreads + spreads.swapaxes(1, 2)) / 2
 

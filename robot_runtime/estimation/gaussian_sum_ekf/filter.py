@@ -1,4 +1,4 @@
-"""Lemaire and Lacroix's filter: which points are candidates, which are landmarks, and which go."""
+"""Lemaire and Lacroix's filter: its step, and the life of a point from candidate to landmark."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -6,231 +6,298 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.gaussian_sum_ekf import gaussian_sum
-from robot_runtime.estimation.gaussian_sum_ekf.legs import WANDER, Leg
-from robot_runtime.estimation.gaussian_sum_ekf.resection import POINT, Fit, resect
-from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, HEAD, POSES, State, pose_columns
-from robot_runtime.estimation.gaussian_sum_ekf.update import (
-    FALSE_BEYOND,
-    SKIPPED_BEYOND,
-    Batch,
-    update,
+from robot_runtime.estimation.gaussian_sum_ekf import gauge
+from robot_runtime.estimation.gaussian_sum_ekf.gaussian_sum import (
+    CANDIDATE,
+    new_candidates,
+    update_candidates,
 )
-from robot_runtime.estimation.omni_smoother.views import Tracked, true_rays
+from robot_runtime.estimation.gaussian_sum_ekf.legs import WANDER, EkfIncrement
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.gaussian_sum_ekf.resection import POINT, PoseSolution, resect
+from robot_runtime.estimation.gaussian_sum_ekf.state import (
+    POSE_SLOTS,
+    RHO,
+    OmniEkfState,
+    SlotObservations,
+    pose_columns,
+)
+from robot_runtime.estimation.gaussian_sum_ekf.update import update
+from robot_runtime.estimation.omni.landmarks import RayObservations
+from robot_runtime.estimation.omni.measurements import TrackMeasurements, corrected_rays
 from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import local
 
-CAPACITY, MOST_FOLLOWED = 130, 100  # landmarks; the rest of the room is for those that were lost
-MOST_NEW = 20  # in one step
-FEWEST = 8  # points that locate the camera
-# With fewer landmarks than this in view, as at the start, poses are too vague to prune by. New
-# points then enter at once, as one wide Gaussian in nearness.
-STARVED, ANY_NEARNESS, ANY_SIGMA = 15, 0.3, 2.0
-VICINITY = 0.5  # metres, within which only the best of the lost landmarks stays
-SCALE_DRIFT = 0.002  # per √m: tracks creep as points come near, which stretches the map in view
-MOST_MISSES = 3
-SAME_RAY, SAME_LOOKS = 0.01, 150.0  # radians, and of descriptors: a lost landmark is seen again
-SLIP_BEYOND, SLIP_WITNESSES = 40.0, 15  # a squared distance, and landmarks with a depth
-
-Bytes = NDArray[np.uint8]
+Descriptors = NDArray[np.uint8]
 
 
-class PointFilter:
-    """`retire` is given the slots of landmarks that are about to leave with a good depth."""
+class GaussianSumFilter:
+    """An EKF whose new points wait outside the state, as candidates, until their depth is clear.
+
+    `retire` is called with the slots of landmarks that are about to leave with a known depth.
+    """
 
     def __init__(
         self, pose: Matrix, rejected: Counter[str], retire: Callable[[Indices], None], next_id: int
     ) -> None:
-        self.state, self._rejected, self._retire = State(CAPACITY, pose), rejected, retire
-        self.candidates: Rows = np.zeros(0, gaussian_sum.CANDIDATE)
-        self.next_id = next_id
-        self.steps = 0  # the number of the newest pose; its slot is this modulo POSES
-        self.began = 0  # the step after which its present state began
-        self.used: list[tuple[Indices, Indices, Matrix]] = []  # the last step's poses, ids, views
+        self.state = OmniEkfState(PARAMETERS.max_landmarks, pose)
+        self.candidates: Rows = np.zeros(0, CANDIDATE)
+        self.steps = 0  # the number of the newest pose, whose slot is this modulo POSE_SLOTS
+        self.fused: list[RayObservations] = []  # in the last step, by pose number and landmark id
+        self._restarted_at = 0
+        self._rejected = rejected
+        self._retire = retire
+        self._next_id = next_id
 
-    def followed(self) -> Indices:
+    def tracked(self) -> Indices:
+        """The slots of the landmarks that have a track."""
         return np.flatnonzero(self.state.landmarks["track"] >= 0)
 
-    def points(self, slots: Indices, pose: int) -> Rows:
-        """These landmarks as one of the poses sees them."""
-        state, points = self.state, np.zeros(len(slots), POINT)
-        camera = state.mean.poses[pose]
-        towards = state.towards(state.mean, slots, camera[:3, 3])
-        length = lengths(towards)
-        points["id"], points["ray"] = (
-            state.landmarks["id"][slots],
-            towards @ camera[:3, :3] / length[:, None],
-        )
-        points["nearness"] = state.mean.points[slots, 2] / length
-        points["sigma"] = state.nearness_sigmas()[slots] / length**2
+    def has_pose(self, step: int) -> bool:
+        """Whether the pose of this step is still in the state."""
+        return step > max(self.steps - POSE_SLOTS, self._restarted_at)
+
+    def points(self, slots: Indices, step: int) -> Rows:
+        """These landmarks in the frame of a step's pose."""
+        state = self.state
+        camera = state.mean.poses[step % POSE_SLOTS]
+        directions = state.directions(state.mean, slots, camera[:3, 3])
+        length = lengths(directions)
+        points = np.zeros(len(slots), POINT)
+        points["id"] = state.landmarks["id"][slots]
+        points["ray"] = directions @ camera[:3, :3] / length[:, None]
+        points["inverse_depth"] = state.mean.points[slots, RHO] / length
+        points["sigma"] = state.inverse_depth_sigmas()[slots] / length**2
         return points
 
-    def locate(self, leg: Leg, seen: Tracked) -> Fit | None:
-        """The camera's step from the newest pose, by the landmarks as they are. Nothing changes.
+    def locate(self, increment: EkfIncrement, tracks: TrackMeasurements) -> PoseSolution | None:
+        """The camera's motion since the newest pose, with the landmarks held. Nothing changes.
 
-        The fit's points are the landmarks that have a track in `seen`, in the order of their slots.
+        The solution's points are the landmarks among `tracks`, in the order of their slots.
         """
         state = self.state
-        rows = seen.rows_of(state.landmarks["track"])
-        slots, seen = np.flatnonzero(rows >= 0), seen[rows[rows >= 0]]
-        if len(slots) < FEWEST:
+        rows = tracks.rows_of(state.landmarks["track"])
+        slots = np.flatnonzero(rows >= 0)
+        if len(slots) < PARAMETERS.min_inliers:
             return None
-        points, centre = self.points(slots, state.now), state.mean.head[CENTRE]
-        fit = resect(
-            points, seen.views, 2 * seen.variances, centre, leg.step, leg.covariance(state)
+        tracks = tracks[rows[slots]]
+        solution = resect(
+            self.points(slots, self.steps),
+            tracks.measurements,
+            2 * tracks.variances,
+            state.centre,
+            increment.step,
+            increment.covariance(state),
         )
-        return fit if fit.agree.sum() >= max(FEWEST, len(slots) / 3) else None
+        enough = solution.inliers.sum() >= max(PARAMETERS.min_inliers, len(slots) / 3)
+        return solution if enough else None
 
-    def step(self, leg: Leg, fit: Fit | None, seen: Tracked, looks: Bytes) -> None:
-        """Take a new pose at the end of `leg`, and all that it sees. `fit` is from `locate`."""
-        state, self.used = self.state, []
-        metres = lengths(leg.step[:3, 3])
-        stretch = state.gauge(state.mean, state.pose[:3, 3])[:, 6]
-        state.covariance += np.outer(SCALE_DRIFT**2 * metres * stretch, stretch)
-        state.covariance[:HEAD, :HEAD] += np.diag(WANDER * metres)
-        state.predict(leg.step, leg.slopes, leg.noise)
-        self.steps += 1
-        self._lose(self.followed()[seen.rows_of(state.landmarks["track"][self.followed()]) < 0])
-        self._observe(seen, looks, np.zeros(6) if fit is None else local(leg.step, fit.step.pose))
-        self._weigh(seen, looks)
-        known = np.append(state.landmarks["track"], self.candidates["track"])
-        new = np.flatnonzero(~np.isin(seen.ids, known))
-        new = new[~self._recover(seen[new], looks[new])]
-        self.candidates = np.append(self.candidates, gaussian_sum.begin(seen[new], state.now))
-        if len(self.followed()) < STARVED:
-            self._admit_all(seen, looks)
+    def step(
+        self,
+        increment: EkfIncrement,
+        solution: PoseSolution | None,
+        tracks: TrackMeasurements,
+        descriptors: Descriptors,
+    ) -> None:
+        """Add a pose at the end of `increment`, and fuse its tracks. `solution` is `locate`'s."""
+        self.fused = []
+        self._predict(increment)
+        self._end_tracks(tracks)
+        correction = np.zeros(6) if solution is None else local(increment.step, solution.step.pose)
+        self._update_landmarks(tracks, descriptors, correction)
+        self._update_candidates(tracks, descriptors)
+        self._start_candidates(tracks, descriptors)
+        if len(self.tracked()) < PARAMETERS.min_tracked:
+            self._initialise_undelayed(tracks, descriptors)
 
-    def restart(self, pose: Matrix, sound: bool) -> None:
-        """At another pose, with no points. The calibration stays if the filter is `sound`."""
-        new = State(CAPACITY, pose)
-        if sound:
+    def restart(self, pose: Matrix, diverged: bool) -> None:
+        """Begin at another pose, with no points. A filter that has diverged keeps nothing."""
+        state = OmniEkfState(PARAMETERS.max_landmarks, pose, self.steps % POSE_SLOTS)
+        if not diverged:
             self._release(np.flatnonzero(self.state.landmarks["id"] >= 0))
-            new.mean.head[:] = self.state.mean.head
-            new.covariance[:HEAD, :HEAD] = self.state.covariance[:HEAD, :HEAD]
-        self.state, self.candidates, self.used = new, self.candidates[:0], []
-        new.now, self.began = self.steps % POSES, self.steps
+            state.mean.calibration[:] = self.state.mean.calibration
+            state.calibration_covariance[:] = self.state.calibration_covariance
+        self.state = state
+        self.candidates = self.candidates[:0]
+        self.fused = []
+        self._restarted_at = self.steps
 
-    def clear(self) -> None:
-        """Let the lost landmarks go, at the end of a submap."""
+    def rebase(self) -> None:
+        """End a submap: the untracked landmarks leave, and errors become relative to the pose."""
+        self._release(self._untracked())
+        gauge.rebase(self.state)
+
+    def _untracked(self) -> Indices:
         landmarks = self.state.landmarks
-        self._release(np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0)))
+        return np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))
 
-    def _observe(self, seen: Tracked, looks: Bytes, correction: Matrix) -> None:
-        state, slots = self.state, self.followed()
+    def _predict(self, increment: EkfIncrement) -> None:
+        state = self.state
+        metres = lengths(increment.step[:3, 3])
+        by_scale = gauge.nullspace(state, state.mean, state.pose[:3, 3])[:, gauge.SCALE]
+        state.covariance += np.outer(PARAMETERS.scale_drift**2 * metres * by_scale, by_scale)
+        state.calibration_covariance[:] += np.diag(WANDER * metres)
+        state.predict(increment.step, increment.jacobian, increment.noise)
+        self.steps += 1
+
+    def _end_tracks(self, tracks: TrackMeasurements) -> None:
+        """A landmark whose track has ended stays only if it has a depth, and no close neighbour
+        that was observed more often."""
+        state = self.state
+        landmarks = state.landmarks
+        tracked = self.tracked()
+        ended = tracked[tracks.rows_of(landmarks["track"][tracked]) < 0]
+        landmarks["track"][ended] = -1
+        kept = np.intersect1d(state.with_depth(), self._untracked())
+        kept = kept[np.argsort(-landmarks["observations"][kept], kind="stable")]
+        positions = state.positions(kept)[0]
+        close = lengths(positions[:, None] - positions) < PARAMETERS.landmark_spacing_m
+        crowded = np.tril(close, -1).any(axis=1)
+        state.marginalise(np.append(np.setdiff1d(ended, kept), kept[crowded]))
+
+    def _update_landmarks(
+        self, tracks: TrackMeasurements, descriptors: Descriptors, correction: Vector
+    ) -> None:
+        """`correction` leads from the predicted pose to the first linearisation point."""
+        state = self.state
+        landmarks = state.landmarks
+        slots = self.tracked()
         if not len(slots):
             return
-        landmarks, guess = state.landmarks, np.zeros(state.size)
-        guess[pose_columns(state.now)] = (correction.reshape(2, 3) @ state.pose[:3, :3].T).ravel()
-        rows = seen.rows_of(landmarks["track"][slots])
-        batch = Batch(0 * slots + state.now, slots, seen.views[rows], seen.variances[rows])
-        distances = self._fuse(batch, guess)
-        used = distances <= SKIPPED_BEYOND
-        landmarks["looks"][slots[used]] = looks[rows[used]]
-        landmarks["misses"][slots] = np.where(used, 0, landmarks["misses"][slots] + 1)
-        behind = state.mean.points[slots, 2] < -3 * state.nearness_sigmas()[slots]
-        self._discard(
-            slots[(distances > FALSE_BEYOND) | (landmarks["misses"][slots] >= MOST_MISSES) | behind]
+        step = np.zeros(state.size)
+        step[pose_columns(state.newest)] = (correction.reshape(2, 3) @ state.pose[:3, :3].T).ravel()
+        rows = tracks.rows_of(landmarks["track"][slots])
+        poses = np.full(len(slots), state.newest)
+        chi2 = self._fuse(
+            SlotObservations(poses, slots, tracks.measurements[rows], tracks.variances[rows]), step
         )
+        inliers = chi2 <= PARAMETERS.inlier_chi2
+        landmarks["descriptor"][slots[inliers]] = descriptors[rows[inliers]]
+        landmarks["outliers"][slots] = np.where(inliers, 0, landmarks["outliers"][slots] + 1)
+        failing = landmarks["outliers"][slots] >= PARAMETERS.max_outliers
+        behind = state.mean.points[slots, RHO] < -3 * state.inverse_depth_sigmas()[slots]
+        self._discard(slots[(chi2 > PARAMETERS.false_landmark_chi2) | failing | behind])
 
-    def _weigh(self, seen: Tracked, looks: Bytes) -> None:
-        rows = seen.rows_of(self.candidates["track"])
-        candidates, rows = self.candidates[rows >= 0], rows[rows >= 0]
-        verdicts = gaussian_sum.weigh(candidates, self.state, seen[rows])
-        room = min(MOST_FOLLOWED - len(self.followed()), MOST_NEW)
-        chosen = np.flatnonzero(verdicts.ready)[:room]
-        if verdicts.rejected.any():
-            self._rejected["point.no_depth"] += int(verdicts.rejected.sum())
-        waiting = ~verdicts.rejected & (candidates["first"] != (self.state.now + 1) % POSES)
+    def _update_candidates(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
+        rows = tracks.rows_of(self.candidates["track"])
+        candidates = self.candidates[rows >= 0]
+        rows = rows[rows >= 0]
+        outcomes = update_candidates(candidates, self.state, tracks[rows])
+        if outcomes.rejected.any():
+            self._rejected["point.no_depth"] += int(outcomes.rejected.sum())
+        room = min(PARAMETERS.max_tracked - len(self.tracked()), PARAMETERS.max_new)
+        chosen = np.flatnonzero(outcomes.ready)[:room]
+        oldest = (self.state.newest + 1) % POSE_SLOTS
+        waiting = ~outcomes.rejected & (candidates["first"] != oldest)
         waiting[chosen] = False
-        self.candidates, ready = candidates[waiting], candidates[chosen]
-        if not len(ready):
+        self.candidates = candidates[waiting]
+        if len(chosen):
+            self._initialise(candidates[chosen], descriptors[rows[chosen]])
+
+    def _start_candidates(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
+        known = np.append(self.state.landmarks["track"], self.candidates["track"])
+        new = np.flatnonzero(~np.isin(tracks.ids, known))
+        new = new[~self._reacquire(tracks[new], descriptors[new])]
+        self.candidates = np.append(self.candidates, new_candidates(tracks[new], self.state.newest))
+
+    def _reacquire(self, new: TrackMeasurements, descriptors: Descriptors) -> Flags:
+        """Give untracked landmarks the new tracks that match them. Returns the tracks taken."""
+        landmarks = self.state.landmarks
+        untracked = self._untracked()
+        rays = corrected_rays(new.measurements, self.state.centre)
+        angles = lengths(self.points(untracked, self.steps)["ray"][:, None] - rays)
+        taken = np.zeros(len(new.ids), bool)
+        for index, row in np.argwhere(angles < PARAMETERS.reacquire_angle_rad).tolist():
+            slot = untracked[index]
+            distance = lengths(landmarks["descriptor"][slot] - descriptors[row].astype(np.float64))
+            free = landmarks["track"][slot] < 0 and not taken[row]
+            room = len(self.tracked()) < PARAMETERS.max_tracked
+            if free and room and distance < PARAMETERS.reacquire_descriptor_distance:
+                landmarks["track"][slot] = new.ids[row]
+                taken[row] = True
+        return taken
+
+    def _initialise(self, ready: Rows, descriptors: Descriptors) -> None:
+        """Add candidates, and fuse their stored observations. Those measure the depth again, so
+        the best hypothesis gives only the linearisation point, under a wide prior."""
+        inverse_depths = ready["inverse_depth"]
+        sigmas = inverse_depths + PARAMETERS.far_inverse_depth
+        slots = self._add(ready, inverse_depths, sigmas, descriptors)
+        later = (ready["variances"] > 0) & (np.arange(POSE_SLOTS) != ready["first"][:, None])
+        rows, poses = np.nonzero(later)
+        stored = _stored(ready, rows, poses, slots[rows])
+        self._discard(np.unique(stored.slots[self._fuse(stored) > PARAMETERS.inlier_chi2]))
+
+    def _initialise_undelayed(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
+        """Add the most precise free tracks at once, each as one wide Gaussian."""
+        free = np.flatnonzero(~np.isin(tracks.ids, self.state.landmarks["track"]))
+        room = PARAMETERS.max_tracked - PARAMETERS.min_tracked
+        free = np.sort(free[np.argsort(tracks.variances[free], kind="stable")][:room])
+        if not len(free):
             return
-        # The stored sightings will tell the depth again, so the member only says where to begin.
-        slots = self._add(
-            ready, ready["nearness"], ready["nearness"] + gaussian_sum.FAR, looks[rows[chosen]]
-        )
-        which, poses = np.nonzero(
-            (ready["variances"] > 0) & (np.arange(POSES) != ready["first"][:, None])
-        )
-        batch = Batch(
-            poses, slots[which], ready["views"][which, poses], ready["variances"][which, poses]
-        )
-        self._discard(np.unique(batch.slots[self._fuse(batch) > SKIPPED_BEYOND]))
+        new = new_candidates(tracks[free], self.state.newest)
+        inverse_depths = np.full(len(free), PARAMETERS.wide_inverse_depth)
+        sigmas = np.full(len(free), PARAMETERS.wide_inverse_depth_sigma)
+        self._add(new, inverse_depths, sigmas, descriptors[free])
+        self.candidates = self.candidates[~np.isin(self.candidates["track"], new["track"])]
 
-    def _admit_all(self, seen: Tracked, looks: Bytes) -> None:
-        free = np.flatnonzero(~np.isin(seen.ids, self.state.landmarks["track"]))
-        free = np.sort(
-            free[np.argsort(seen.variances[free], kind="stable")][: MOST_FOLLOWED - STARVED]
-        )
-        if len(free):
-            new, ones = gaussian_sum.begin(seen[free], self.state.now), np.ones(len(free))
-            self._add(new, ANY_NEARNESS * ones, ANY_SIGMA * ones, looks[free])
-            self.candidates = self.candidates[~np.isin(self.candidates["track"], new["track"])]
-
-    def _add(self, candidates: Rows, nearness: Matrix, sigmas: Matrix, looks: Bytes) -> Indices:
-        state, count, first = self.state, len(candidates), candidates["first"]
-        landmarks, each = state.landmarks, np.arange(count)
-        lost = np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))
+    def _add(
+        self, candidates: Rows, inverse_depths: Vector, sigmas: Vector, descriptors: Descriptors
+    ) -> Indices:
+        """Returns the new landmarks' slots. The oldest untracked landmarks make room."""
+        landmarks = self.state.landmarks
+        count = len(candidates)
+        untracked = self._untracked()
         lacking = max(count - int((landmarks["id"] < 0).sum()), 0)
-        self._release(lost[np.argsort(landmarks["id"][lost])][:lacking])
-        slots, views = np.flatnonzero(landmarks["id"] < 0)[:count], candidates["views"][each, first]
-        state.add(slots, first, views, candidates["variances"][each, first], nearness, sigmas)
-        landmarks["id"][slots], landmarks["track"][slots] = self.next_id + each, candidates["track"]
-        landmarks["sightings"][slots], landmarks["misses"][slots] = 1, 0
-        landmarks["looks"][slots] = looks
-        self.next_id += count
-        self._note(first, slots, views)
+        self._release(untracked[np.argsort(landmarks["id"][untracked])][:lacking])
+        slots = np.flatnonzero(landmarks["id"] < 0)[:count]
+        first = _stored(candidates, np.arange(count), candidates["first"], slots)
+        self.state.add(first, inverse_depths, sigmas)
+        landmarks["id"][slots] = self._next_id + np.arange(count)
+        landmarks["track"][slots] = candidates["track"]
+        landmarks["observations"][slots] = landmarks["outliers"][slots] = 0
+        landmarks["descriptor"][slots] = descriptors
+        self._next_id += count
+        self._record(first, np.ones(count, bool))
         return slots
 
-    def _fuse(self, batch: Batch, guess: Matrix | None = None) -> Matrix:
-        distances = update(self.state, batch, guess)
-        used = distances <= SKIPPED_BEYOND
-        if not used.all():
-            self._rejected["point.outlier"] += int((~used).sum())
-        np.add.at(self.state.landmarks["sightings"], batch.slots[used], 1)
-        self._note(batch.poses[used], batch.slots[used], batch.views[used])
-        return distances
+    def _fuse(self, observations: SlotObservations, first_step: Vector | None = None) -> Vector:
+        chi2 = update(self.state, observations, first_step)
+        inliers = chi2 <= PARAMETERS.inlier_chi2
+        if not inliers.all():
+            self._rejected["point.outlier"] += int((~inliers).sum())
+        self._record(observations, inliers)
+        return chi2
 
-    def _note(self, poses: Indices, slots: Indices, views: Matrix) -> None:
-        numbers = self.steps - (self.state.now - poses) % POSES
-        self.used.append((numbers, self.state.landmarks["id"][slots], views))
+    def _record(self, observations: SlotObservations, inliers: Flags) -> None:
+        landmarks = self.state.landmarks
+        np.add.at(landmarks["observations"], observations.slots[inliers], 1)
+        steps = self.steps - (self.state.newest - observations.poses) % POSE_SLOTS
+        ids = landmarks["id"][observations.slots]
+        self.fused.append(RayObservations(steps, ids, observations.measurements)[inliers])
 
     def _discard(self, slots: Indices) -> None:
         if len(slots):
             self._rejected["point.false"] += len(slots)
-            self.state.remove(slots)
+            self.state.marginalise(slots)
 
     def _release(self, slots: Indices) -> None:
         if len(slots):
-            self._retire(np.intersect1d(slots, self.state.deep()))
-            self.state.remove(slots)
-
-    def _lose(self, slots: Indices) -> None:
-        """Of lost landmarks that are close together, the one that was seen most often stays."""
-        state, landmarks = self.state, self.state.landmarks
-        landmarks["track"][slots] = -1
-        lost = state.deep()[landmarks["track"][state.deep()] < 0]
-        lost = lost[np.argsort(-landmarks["sightings"][lost], kind="stable")]
-        places = state.positions(lost)[0]
-        crowded = np.tril(lengths(places[:, None] - places) < VICINITY, -1).any(axis=1)
-        state.remove(np.append(np.setdiff1d(slots, lost), lost[crowded]))
-
-    def _recover(self, new: Tracked, looks: Bytes) -> NDArray[np.bool_]:
-        """Give lost landmarks the new tracks that lie where they should, and look as they did."""
-        state, landmarks, taken = self.state, self.state.landmarks, np.zeros(len(new.ids), bool)
-        lost = np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))
-        rays = true_rays(new.views, state.mean.head[CENTRE])
-        apart = lengths(self.points(lost, state.now)["ray"][:, None] - rays)
-        for index, row in np.argwhere(apart < SAME_RAY).tolist():
-            slot = lost[index]
-            alike = lengths(landmarks["looks"][slot] - looks[row].astype(np.float64)) < SAME_LOOKS
-            free = landmarks["track"][slot] < 0 and len(self.followed()) < MOST_FOLLOWED
-            if alike and free and not taken[row]:
-                landmarks["track"][slot], taken[row] = new.ids[row], True
-        return taken
+            self._retire(np.intersect1d(slots, self.state.with_depth()))
+            self.state.marginalise(slots)
 
 
-def has_slipped(fit: Fit | None) -> bool:
-    return fit is not None and fit.deep >= SLIP_WITNESSES and fit.surprise > SLIP_BEYOND
+def _stored(candidates: Rows, rows: Indices, poses: Indices, slots: Indices) -> SlotObservations:
+    """The observations that these rows of `candidates` have kept from these poses."""
+    measurements = candidates["measurements"][rows, poses]
+    return SlotObservations(poses, slots, measurements, candidates["variances"][rows, poses])
+
+
+def has_slipped(solution: PoseSolution | None) -> bool:
+    """Whether enough landmarks with a depth contradict the odometry."""
+    if solution is None or solution.deep < PARAMETERS.slip_min_depths:
+        return False
+    return solution.prior_chi2 > PARAMETERS.slip_chi2

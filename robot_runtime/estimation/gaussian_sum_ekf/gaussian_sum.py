@@ -1,110 +1,137 @@
-"""Points that wait for a depth, each as a sum of Gaussians along its first ray.
+"""Delayed initialisation: each candidate's depth is a sum of Gaussians along its first ray.
 
-The sum is in the frame of the pose that first saw the point, and so outside the filter. The means
-form a geometric series, and each deviation is a fixed share of its mean (Lemaire and Lacroix). One
-more member stands for all that lies beyond the last, out to infinity.
+The sum is in the frame of the pose that first observed the point, and so outside the filter. The
+means form a geometric series, and each sigma is a fixed share of its mean (Lemaire and Lacroix).
+One more hypothesis stands for all that lies beyond the last, out to infinity.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
-    CENTRE,
-    POSES,
-    State,
-    levers,
+    POSE_SLOTS,
+    OmniEkfState,
     pose_columns,
+    rigid_jacobians,
 )
-from robot_runtime.estimation.omni_smoother.views import WIDTH, Tracked, inverses, misses, true_rays
+from robot_runtime.estimation.omni.measurements import (
+    MEASUREMENT_WIDTH,
+    TrackMeasurements,
+    corrected_rays,
+    determinants_2x2,
+    inverses_2x2,
+    reproject,
+)
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.cameras.mirror import Flags
 
-ALPHA, BETA, TAU = 0.25, 1.8, 0.01  # deviation over mean; ratio of means; the pruning threshold
-NEAREST, MEMBERS = 0.3, 9  # metres; the last mean is at 44
-DEPTHS = NEAREST / (1 - ALPHA) * BETA ** np.arange(MEMBERS)
-# To first order a member's nearness has the same relative deviation as its depth.
-NEARNESS = np.append(1 / DEPTHS, 0.0)
-SIGMAS = np.append(ALPHA / DEPTHS, 0.5 / DEPTHS[-1])
-FEWEST_SIGHTINGS = 2  # after the first
-FAR = 0.2  # per metre: a point that is surely further serves for turns, whatever its depth
-CHI_SQUARE = chdtri(2 * np.arange(1, POSES + 1), 0.01)
+# To first order an inverse depth has the same relative sigma as its depth.
+INVERSE_DEPTHS = np.append(1 / PARAMETERS.depths_m, 0.0)
+SIGMAS = np.append(PARAMETERS.alpha / PARAMETERS.depths_m, 0.5 / PARAMETERS.depths_m[-1])
+CHI2_99 = chdtri(2 * np.arange(1, POSE_SLOTS + 1), 0.01)  # for one observation, two, and so on
 
 CANDIDATE = np.dtype(
     [
         ("track", np.int64),
-        ("first", np.int64),  # the slot of the pose that first saw it
-        ("views", np.float64, (POSES, WIDTH)),  # by the slots of the poses
-        ("variances", np.float64, POSES),  # zero where it was not seen
-        ("weights", np.float64, MEMBERS + 1),  # zero once a member is pruned
-        ("squares", np.float64, MEMBERS + 1),  # the sum of squared Mahalanobis distances
-        ("nearness", np.float64),  # the best member's, corrected by the last sighting
+        ("first", np.int64),  # the slot of the pose that first observed the point
+        ("measurements", np.float64, (POSE_SLOTS, MEASUREMENT_WIDTH)),  # by the poses' slots
+        ("variances", np.float64, POSE_SLOTS),  # zero where there is no measurement
+        ("weights", np.float64, len(INVERSE_DEPTHS)),  # zero once a hypothesis is pruned
+        ("chi2", np.float64, len(INVERSE_DEPTHS)),  # summed over the observations
+        ("inverse_depth", np.float64),  # the best hypothesis's, updated by the last observation
     ]
 )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Verdicts:
+class CandidateOutcomes(NamedTuple):
+    """Which candidates may enter the filter, and which never will."""
+
     ready: Flags
     rejected: Flags
 
 
-def begin(seen: Tracked, slot: int) -> Rows:
-    rows = np.zeros(len(seen.ids), CANDIDATE)
-    rows["track"], rows["first"], rows["weights"] = seen.ids, slot, 1 / (MEMBERS + 1)
-    rows["views"][:, slot], rows["variances"][:, slot] = seen.views, seen.variances
-    return rows
+def new_candidates(tracks: TrackMeasurements, pose_slot: int) -> Rows:
+    candidates = np.zeros(len(tracks.ids), CANDIDATE)
+    candidates["track"] = tracks.ids
+    candidates["first"] = pose_slot
+    candidates["weights"] = 1 / len(INVERSE_DEPTHS)
+    candidates["measurements"][:, pose_slot] = tracks.measurements
+    candidates["variances"][:, pose_slot] = tracks.variances
+    return candidates
 
 
-def weigh(candidates: Rows, state: State, seen: Tracked) -> Verdicts:
-    """Store one sighting from the newest pose for each candidate, and prune by its likelihood."""
-    now, each = state.now, np.arange(len(candidates))
-    candidates["views"][:, now], candidates["variances"][:, now] = seen.views, seen.variances
-    errors, spreads, by_nearness = _innovations(candidates, state, seen)
-    inverse, areas = inverses(spreads)
-    pulls = times(inverse, errors)
-    squares = (pulls * errors).sum(axis=2)
-    weights = candidates["weights"] * np.exp(-squares.clip(0, 200) / 2) / np.sqrt(np.abs(areas))
+def update_candidates(
+    candidates: Rows, state: OmniEkfState, tracks: TrackMeasurements
+) -> CandidateOutcomes:
+    """Store each candidate's observation from the newest pose, and prune by its likelihood."""
+    candidates["measurements"][:, state.newest] = tracks.measurements
+    candidates["variances"][:, state.newest] = tracks.variances
+    residuals, covariances, by_inverse_depth = _innovations(candidates, state, tracks)
+    weighted = times(inverses_2x2(covariances), residuals)
+    chi2 = (weighted * residuals).sum(axis=2)
+    weights = candidates["weights"] * np.exp(-chi2.clip(0, 200) / 2)
+    weights /= np.sqrt(np.abs(determinants_2x2(covariances)))
     weights /= weights.sum(axis=1, keepdims=True)
-    weights[weights < TAU / np.count_nonzero(candidates["weights"], axis=1)[:, None]] = 0.0
-    candidates["weights"], best = weights, weights.argmax(axis=1)
-    candidates["squares"] += squares
-    corrected = NEARNESS - SIGMAS**2 * (by_nearness * pulls).sum(axis=2)
-    candidates["nearness"] = np.maximum(corrected[each, best], 0.0)
-
-    sightings, alive = (now - candidates["first"]) % POSES, weights > 0
-    nearest, farthest = alive.argmax(axis=1), MEMBERS - alive[:, ::-1].argmax(axis=1)
-    # A point half way between two means would keep both alive for ever.
-    single = (farthest - nearest <= 1) & (sightings >= FEWEST_SIGHTINGS)
-    far = (NEARNESS[nearest] < FAR) & (sightings >= 2 * FEWEST_SIGHTINGS)
-    fits = candidates["squares"][each, best] < CHI_SQUARE[sightings - 1]
-    overdue = sightings == POSES - 1  # its first pose leaves the filter at the next step
-    return Verdicts((single | far) & fits, ~fits | (overdue & ~single & ~far))
+    remaining = np.count_nonzero(candidates["weights"], axis=1)
+    weights[weights < PARAMETERS.tau / remaining[:, None]] = 0.0
+    candidates["weights"] = weights
+    candidates["chi2"] += chi2
+    updated = INVERSE_DEPTHS - SIGMAS**2 * (by_inverse_depth * weighted).sum(axis=2)
+    candidates["inverse_depth"] = np.maximum(_of_best(candidates, updated), 0.0)
+    return _outcomes(candidates, (state.newest - candidates["first"]) % POSE_SLOTS)
 
 
-def _innovations(candidates: Rows, state: State, seen: Tracked) -> tuple[Matrix, Matrix, Matrix]:
-    """For each member: its miss in pixels, the covariance of that, and its slope in nearness."""
-    mean, first, each = state.mean, candidates["first"], np.arange(len(candidates))
-    centre, cameras = mean.head[CENTRE], mean.poses[first]
-    rays = times(cameras[:, :3, :3], true_rays(candidates["views"][each, first], centre))
-    back = (cameras[:, :3, 3] - state.pose[:3, 3])[:, None]
-    towards = rays[:, None] + NEARNESS[:, None] * back
-    errors, slopes, by_turn = misses(seen.views[:, None], centre, state.pose[:3, :3], towards)
-    by_pose = np.concatenate([-NEARNESS[:, None, None] * slopes, by_turn], axis=3)
-    by_nearness = times(slopes, back)
-    spreads = by_pose @ _relative_errors(state)[first, None] @ by_pose.swapaxes(2, 3)
-    spreads += (SIGMAS**2)[:, None, None] * by_nearness[..., None] * by_nearness[..., None, :]
-    noise: Vector = seen.variances + candidates["variances"][each, first]
-    return errors, spreads + noise[:, None, None, None] * np.eye(2), by_nearness
+def _of_best(candidates: Rows, values: Matrix) -> Vector:
+    """Each candidate's value for its likeliest hypothesis."""
+    return np.asarray(values[np.arange(len(candidates)), candidates["weights"].argmax(axis=1)])
 
 
-def _relative_errors(state: State) -> Matrix:
-    """The covariance of the newest pose as each of the poses sees it."""
-    slots: Indices = np.arange(POSES)
-    carried = levers(state.pose[:3, 3] - state.mean.poses[:, :3, 3])
-    difference = np.concatenate([-carried, np.tile(np.eye(6), (POSES, 1, 1))], axis=2)
-    both = state.block(np.hstack([pose_columns(slots), pose_columns(0 * slots + state.now)]))
-    return np.asarray(difference @ both @ difference.swapaxes(1, 2))
+def _outcomes(candidates: Rows, observations: Indices) -> CandidateOutcomes:
+    alive = candidates["weights"] > 0
+    nearest = alive.argmax(axis=1)
+    farthest = PARAMETERS.hypotheses - alive[:, ::-1].argmax(axis=1)
+    # Two neighbours count as one, or a point half way between them would wait for ever.
+    converged = (farthest - nearest <= 1) & (observations >= PARAMETERS.min_observations)
+    far = INVERSE_DEPTHS[nearest] < PARAMETERS.far_inverse_depth
+    decided = converged | (far & (observations >= 2 * PARAMETERS.min_observations))
+    consistent = _of_best(candidates, candidates["chi2"]) < CHI2_99[observations - 1]
+    overdue = observations == POSE_SLOTS - 1  # the first pose leaves the filter at the next step
+    return CandidateOutcomes(decided & consistent, ~consistent | (overdue & ~decided))
+
+
+def _innovations(
+    candidates: Rows, state: OmniEkfState, tracks: TrackMeasurements
+) -> tuple[Matrix, Matrix, Matrix]:
+    """For each hypothesis: its residual, the covariance, and the Jacobian in inverse depth."""
+    first = candidates["first"]
+    rows = np.arange(len(candidates))
+    cameras = state.mean.poses[first]
+    first_rays = corrected_rays(candidates["measurements"][rows, first], state.centre)
+    baselines = (cameras[:, :3, 3] - state.pose[:3, 3])[:, None]
+    directions = (
+        times(cameras[:, :3, :3], first_rays)[:, None] + INVERSE_DEPTHS[:, None] * baselines
+    )
+    residuals, by_direction, by_rotation = reproject(
+        tracks.measurements[:, None], state.centre, state.pose[:3, :3], directions
+    )
+    by_pose = np.concatenate([-INVERSE_DEPTHS[:, None, None] * by_direction, by_rotation], axis=3)
+    by_depth = times(by_direction, baselines)
+    covariances = by_pose @ _relative_covariances(state)[first, None] @ by_pose.swapaxes(2, 3)
+    covariances += (SIGMAS**2)[:, None, None] * by_depth[..., None] * by_depth[..., None, :]
+    noise = tracks.variances + candidates["variances"][rows, first]
+    return residuals, covariances + noise[:, None, None, None] * np.eye(2), by_depth
+
+
+def _relative_covariances(state: OmniEkfState) -> Matrix:
+    """The covariance of the newest pose, relative to the pose in each slot."""
+    by_earlier = -rigid_jacobians(state.pose[:3, 3] - state.mean.poses[:, :3, 3])
+    jacobians = np.concatenate([by_earlier, np.tile(np.eye(6), (POSE_SLOTS, 1, 1))], axis=2)
+    earlier = pose_columns(np.arange(POSE_SLOTS))
+    newest = pose_columns(np.full(POSE_SLOTS, state.newest))
+    joint = state.marginals(np.hstack([earlier, newest]))
+    return np.asarray(jacobians @ joint @ jacobians.swapaxes(1, 2))

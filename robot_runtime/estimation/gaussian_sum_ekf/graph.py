@@ -104,8 +104,8 @@ class SubmapGraph:
         weights, (first, second) = whiteners(links["covariance"]), links["ends"].T
         for _ in range(MOST_ROUNDS):
             yield
-            errors, slopes = between_factor(poses[first], poses[second], links["pose"], weights)
-            equations.factor([slopes.reshape(-1, 12)], 1e-9)
+            errors, jacobian = between_factor(poses[first], poses[second], links["pose"], weights)
+            equations.factor([jacobian.reshape(-1, 12)], 1e-9)
             step = -equations.solve(equations.gradient([errors.ravel()]))
             poses[1:] = rigid(poses[1:] @ from_tangents(step.reshape(-1, 6)))
             if np.abs(step).max() < SETTLED:

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.gaussian_sum_ekf.state import DELAY, HEAD, WHEELS, State
+from robot_runtime.estimation.gaussian_sum_ekf.state import (
+    CALIBRATION_SIZE,
+    DELAY,
+    WHEELS,
+    OmniEkfState,
+)
 from robot_runtime.estimation.motion import wheels
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
 from robot_runtime.geometry.se2 import between
@@ -24,39 +29,48 @@ MEMORY = 60  # legs, over which the slip is learnt
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Leg:
+class EkfIncrement:
     """A step, with the covariance of its change and the Jacobian of that in the filter's head."""
 
     step: Matrix
     noise: Matrix
-    slopes: Matrix
+    jacobian: Matrix
 
-    def covariance(self, state: State) -> Matrix:
+    def covariance(self, state: OmniEkfState) -> Matrix:
         """With what is unknown of the calibration."""
-        return self.noise + self.slopes @ state.covariance[:HEAD, :HEAD] @ self.slopes.T
+        return (
+            self.noise
+            + self.jacobian
+            @ state.covariance[:CALIBRATION_SIZE, :CALIBRATION_SIZE]
+            @ self.jacobian.T
+        )
 
-    def then(self, other: "Leg") -> "Leg":
+    def then(self, other: "EkfIncrement") -> "EkfIncrement":
         carry = adjoint(inverse(other.step))
         noise = carry @ self.noise @ carry.T + other.noise
-        return Leg(self.step @ other.step, noise, carry @ self.slopes + other.slopes)
+        return EkfIncrement(self.step @ other.step, noise, carry @ self.jacobian + other.jacobian)
 
 
-def plain_leg(step: Matrix, noise: Matrix | None = None) -> Leg:
-    return Leg(step, np.zeros((6, 6)) if noise is None else noise, np.zeros((6, HEAD)))
+def plain_increment(step: Matrix, noise: Matrix | None = None) -> EkfIncrement:
+    return EkfIncrement(
+        step, np.zeros((6, 6)) if noise is None else noise, np.zeros((6, CALIBRATION_SIZE))
+    )
 
 
-def wheel_leg(path: OdometryBuffer, head: Vector, slip: Vector, start: Vector, time: float) -> Leg:
+def wheel_leg(
+    path: OdometryBuffer, calibration: Vector, slip: Vector, start: Vector, time: float
+) -> EkfIncrement:
     """The robot's, from the wheels' row `start`."""
-    calibration, leg = np.zeros(wheels.ROBOT_SIZE), plain_leg(np.eye(4))
+    robot, increment = np.zeros(wheels.ROBOT_SIZE), plain_increment(np.eye(4))
     learnt = slice(wheels.TURN_SCALE, wheels.CRAB + 1)
-    calibration[learnt] = head[WHEELS]
-    pose, slopes, noise, covered = wheels.integrate(calibration, slip, path.rows, start, time)
+    robot[learnt] = calibration[WHEELS]
+    pose, jacobian, noise, covered = wheels.integrate(robot, slip, path.rows, start, time)
     step = pose_from_planar(tuple(pose))
     back, guessed = step[:3, :3].T, max(row_at(path.rows, time)[4] - start[4], 0.0)
-    leg.noise[PLANAR[:, None], PLANAR] = back @ noise @ back.T
-    leg.noise[TILTING, TILTING] = ROUGHNESS * (covered[0] + 0.3 * covered[1] + guessed)
-    leg.slopes[PLANAR, WHEELS] = back @ slopes[:, learnt]
-    return Leg(step, leg.noise, leg.slopes)
+    increment.noise[PLANAR[:, None], PLANAR] = back @ noise @ back.T
+    increment.noise[TILTING, TILTING] = ROUGHNESS * (covered[0] + 0.3 * covered[1] + guessed)
+    increment.jacobian[PLANAR, WHEELS] = back @ jacobian[:, learnt]
+    return EkfIncrement(step, increment.noise, increment.jacobian)
 
 
 class WheelLegs:
@@ -66,39 +80,39 @@ class WheelLegs:
         self._path, self._slip = path, wheels.SLIP * noise**2
         self._lessons = 2
         self._row = np.array([-math.inf, 0.0, 0.0, 0.0, 0.0])
-        self._leg, self._first_rates = plain_leg(np.eye(4)), np.zeros(6)
+        self._increment, self._first_rates = plain_increment(np.eye(4)), np.zeros(6)
 
-    def advance(self, stamp: float, head: Vector) -> Leg:
+    def advance(self, stamp: float, calibration: Vector) -> EkfIncrement:
         """The leg up to when a frame with this stamp was really taken."""
-        if (time := stamp - self._path.delay - head[DELAY]) > self._row[0]:
-            self._leg = self._leg.then(self.beyond(time, head))
+        if (time := stamp - self._path.delay - calibration[DELAY]) > self._row[0]:
+            self._increment = self._increment.then(self.beyond(time, calibration))
             self._row[:] = row_at(self._path.rows, time)
-        step, slopes = self._leg.step, self._leg.slopes.copy()
-        if slopes[5, 0] ** 2 < CLEAR_TURN**2 * self._leg.noise[5, 5]:
-            slopes[:, 0] = 0.0
+        step, jacobian = self._increment.step, self._increment.jacobian.copy()
+        if jacobian[5, 0] ** 2 < CLEAR_TURN**2 * self._increment.noise[5, 5]:
+            jacobian[:, 0] = 0.0
         change = adjoint(inverse(step)) @ self._first_rates - self._rates()
-        slopes[:, DELAY] = change if abs(change[5]) > CLEAR_CHANGE else 0.0
-        return Leg(step, self._leg.noise, slopes)
+        jacobian[:, DELAY] = change if abs(change[5]) > CLEAR_CHANGE else 0.0
+        return EkfIncrement(step, self._increment.noise, jacobian)
 
-    def beyond(self, time: float, head: Vector) -> Leg:
+    def beyond(self, time: float, calibration: Vector) -> EkfIncrement:
         """From the last frame on. It changes nothing."""
-        return wheel_leg(self._path, head, self._slip, self._row, time)
+        return wheel_leg(self._path, calibration, self._slip, self._row, time)
 
-    def mistimed(self, state: State) -> Matrix:
+    def mistimed(self, state: OmniEkfState) -> Matrix:
         """The covariance that a pose at a stamp gets from the doubt in the delay."""
         reach = math.sqrt(max(state.covariance[DELAY, DELAY], 0.0)) * self._rates()
         spread = np.outer(reach, reach)
         spread[TILTING, TILTING] += ROUGHNESS * math.hypot(*reach)
         return spread
 
-    def restart(self, stamp: float, head: Vector) -> None:
+    def restart(self, stamp: float, calibration: Vector) -> None:
         """The filter has a pose for this frame, whose instant moves with the delay."""
-        self._row[:] = row_at(self._path.rows, stamp - self._path.delay - head[DELAY])
-        self._leg, self._first_rates = plain_leg(np.eye(4)), self._rates()
+        self._row[:] = row_at(self._path.rows, stamp - self._path.delay - calibration[DELAY])
+        self._increment, self._first_rates = plain_increment(np.eye(4)), self._rates()
 
-    def learn(self, leg: Leg, seen: Matrix, state: State) -> None:
+    def learn(self, increment: EkfIncrement, tracked: Matrix, state: OmniEkfState) -> None:
         """The slip, from a leg and the step that the camera saw. Forwards, it holds the scale."""
-        squares = local(leg.step, seen) ** 2 / leg.covariance(state).diagonal()
+        squares = local(increment.step, tracked) ** 2 / increment.covariance(state).diagonal()
         self._lessons = min(self._lessons + 1, MEMORY)
         self._slip = self._slip * (1 + (np.minimum(squares[PLANAR], 9) - 1) / self._lessons)
         self._slip = self._slip.clip(LEAST_SLIP, 1.0)

@@ -14,12 +14,12 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.gaussian_sum_ekf.atlas import STORED, Atlas, placed
-from robot_runtime.estimation.gaussian_sum_ekf.filter import Bytes, PointFilter
+from robot_runtime.estimation.gaussian_sum_ekf.atlas import STORED, SubmapStore, placed
+from robot_runtime.estimation.gaussian_sum_ekf.filter import Descriptors, GaussianSumFilter
 from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes, held
-from robot_runtime.estimation.gaussian_sum_ekf.legs import Leg, plain_leg
-from robot_runtime.estimation.gaussian_sum_ekf.resection import Fit
-from robot_runtime.estimation.omni_smoother.views import Tracked
+from robot_runtime.estimation.gaussian_sum_ekf.legs import EkfIncrement, plain_increment
+from robot_runtime.estimation.gaussian_sum_ekf.resection import PoseSolution
+from robot_runtime.estimation.omni.measurements import TrackMeasurements
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import inverse, local, normalised, retract
 from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, with_covariance
@@ -30,28 +30,28 @@ LOOP_LENGTH = 14.0  # metres of route, beyond which a recognised place gets a li
 LINKS_A_LOOP = 3  # the first is made from as far as a place shows, and is the least sure
 VAGUE = 0.15  # metres or radians of deviation in one leg
 EXPLORING = 4.0  # metres after a new place, in which landmarks are new too
-# The filter takes each sighting's error as independent, but a track's error lasts.
+# The filter takes each observation's error as independent, but a track's error lasts.
 DOUBT = 2.0
 RELAXED_AT_ONCE = 1000  # rounds times submaps, in one frame
 NOTABLE = 1.0  # metres of correction that count as a loop, whatever the route
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Fix:
+class SubmapConstraint:
     """The filter's newest pose in the frame of a submap, from one of its places."""
 
     submap: int
     pose: UncertainPose
 
 
-class Mapper:
+class SubmapMapper:
     """`submap` is None while the robot has not found itself on a loaded map."""
 
     def __init__(
         self, origin: Matrix, saved: Mapping[str, Rows] | None, frozen: bool, rejected: Counter[str]
     ) -> None:
-        self.atlas, self._frozen, self._rejected = Atlas(origin, saved), frozen, rejected
-        self.filter = PointFilter(origin, rejected, self._retire, self.atlas.next_id())
+        self.atlas, self._frozen, self._rejected = SubmapStore(origin, saved), frozen, rejected
+        self.filter = GaussianSumFilter(origin, rejected, self._retire, self.atlas.next_id())
         self.submap = 0 if saved is None else None
         self._base, self._founded = IDENTITY, saved is None  # the base in the submap's frame
         self._base_from_filter = inverse(origin)
@@ -72,25 +72,33 @@ class Mapper:
     def in_submap(self) -> UncertainPose:
         """The filter's newest pose."""
         state = self.filter.state
-        own = DOUBT * state.pose_covariance(state.now)
+        own = DOUBT * state.pose_covariance()
         return self._base @ with_covariance(self._base_from_filter @ state.pose, own)
 
     def in_map(self) -> UncertainPose:
         """The same. While it is lost, in the frame of the run's first pose."""
         return self.atlas.graph.submap(self.submap or 0) @ self.in_submap()
 
-    def step(self, leg: Leg, fit: Fit | None, seen: Tracked, looks: Bytes) -> None:
+    def step(
+        self,
+        increment: EkfIncrement,
+        solution: PoseSolution | None,
+        tracked: TrackMeasurements,
+        descriptors: Descriptors,
+    ) -> None:
         if self.odometer - self._began_at > SUBMAP_LENGTH:
             self._rebase(self.submap, self.in_submap())
-        metres = float(lengths((leg.step if fit is None else fit.step.pose)[:3, 3]))
-        reached = self.in_submap() @ with_covariance(leg.step, leg.covariance(self.filter.state))
-        pose = normalised(self.filter.state.pose @ leg.step)
-        if fit is None and leg.noise.trace() > VAGUE**2:  # too far to linearise across
-            self.filter.restart(pose, sound=True)
+        metres = float(lengths((increment.step if solution is None else solution.step.pose)[:3, 3]))
+        reached = self.in_submap() @ with_covariance(
+            increment.step, increment.covariance(self.filter.state)
+        )
+        pose = normalised(self.filter.state.pose @ increment.step)
+        if solution is None and increment.noise.trace() > VAGUE**2:  # too far to linearise across
+            self.filter.restart(pose, diverged=False)
             self._rebase(self.submap, reached)
-            leg = plain_leg(np.eye(4))
+            increment = plain_increment(np.eye(4))
         try:
-            self.filter.step(leg, fit, seen, looks)
+            self.filter.step(increment, solution, tracked, descriptors)
             state = self.filter.state
             variances = state.covariance.diagonal()
             broken = not (np.isfinite(state.mean.poses).all() and (variances > -1e-6).all())
@@ -98,7 +106,7 @@ class Mapper:
             broken = True
         if broken:
             self._rejected["filter.reset"] += 1
-            self.filter.restart(pose, sound=False)
+            self.filter.restart(pose, diverged=True)
             self._rebase(self.submap, reached)
         self.odometer += metres
 
@@ -107,22 +115,22 @@ class Mapper:
         self.atlas.add_place(self._found(), self.in_submap(), points)
         self._explored_at = self.odometer
 
-    def fix_from(self, place: int, pose: UncertainPose) -> Fix:
+    def fix_from(self, place: int, pose: UncertainPose) -> SubmapConstraint:
         row = self.atlas.places.rows[place]
-        return Fix(int(row["submap"]), held(row) @ pose)
+        return SubmapConstraint(int(row["submap"]), held(row) @ pose)
 
     def expected(self, routes: Routes, submap: int) -> UncertainPose:
         """The filter's newest pose in the frame of any submap."""
         assert self.submap is not None
         return self.atlas.graph.relative(routes, self.submap, submap) @ self.in_submap()
 
-    def relocalise(self, fix: Fix) -> None:
+    def relocalise(self, fix: SubmapConstraint) -> None:
         before = self.in_map().pose
         self._explored_at, self._links_owed = -math.inf, 0
         self._rebase(fix.submap, fix.pose)
         self.moves.append(("relocalisation", before, self.in_map().pose))
 
-    def correct(self, fix: Fix, routes: Routes) -> None:
+    def correct(self, fix: SubmapConstraint, routes: Routes) -> None:
         """A place from long ago closes a loop. Any other only corrects the pose."""
         graph, before = self.atlas.graph, self.in_map().pose
         long_ago = routes.lengths[fix.submap] + lengths(self.in_submap().pose[:3, 3]) > LOOP_LENGTH
@@ -159,7 +167,7 @@ class Mapper:
         state = self.filter.state
         if not self.maps or self.odometer - self._explored_at > EXPLORING:
             return np.zeros(0, STORED)
-        slots = state.deep() if slots is None else slots
+        slots = state.with_depth() if slots is None else slots
         positions, spreads = state.positions(slots)
         back, rows = self._base_from_filter, np.zeros(len(slots), STORED)
         rows["id"], rows["submap"] = state.landmarks["id"][slots], self.submap
@@ -188,8 +196,7 @@ class Mapper:
 
     def _rebase(self, submap: int | None, pose: UncertainPose) -> None:
         """The filter's newest pose becomes the base. The landmarks in view stay in the filter."""
-        self.filter.clear()
-        self.filter.state.rebase()
+        self.filter.rebase()
         self.submap, self._founded, self._began_at = submap, False, self.odometer
         self._base = UncertainPose(normalised(pose.pose), pose.covariance)
         self._base_from_filter = inverse(self.filter.state.pose)

@@ -1,101 +1,91 @@
-"""The filter's update: iterated, with each sighting judged by all the others."""
-
-from dataclasses import dataclass
+"""The filter's update: iterated, observability-constrained, with leave-one-out gating."""
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.gaussian_sum_ekf.state import State
-from robot_runtime.estimation.omni_smoother.views import inverses
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.gaussian_sum_ekf.gauge import gauge_coordinates, nullspace
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.gaussian_sum_ekf.state import OmniEkfState, SlotObservations
+from robot_runtime.estimation.omni.measurements import inverses_2x2
 from robot_runtime.geometry.arrays import times
 
-# Squared Mahalanobis distances: beyond the first a sighting is not used, and beyond the second its
-# landmark is taken for false.
-SKIPPED_BEYOND, FALSE_BEYOND = 9.2, 25.0
-MOST_ROUNDS = 5
-LINEAR = 0.5  # deviations by which a sighting may differ from its linear prediction
 
+def update(
+    state: OmniEkfState, observations: SlotObservations, first_step: Vector | None = None
+) -> Vector:
+    """Returns each observation's chi-square. The first linearisation is at `first_step`.
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Batch:
-    """One row for each sighting."""
-
-    poses: Indices
-    slots: Indices
-    views: Matrix
-    variances: Vector
-
-
-def update(state: State, batch: Batch, guess: Vector | None = None) -> Vector:
-    """Returns each sighting's squared distance. `guess` is the step at which to linearise first.
-
-    Rays show no shift, turn or stretch of the whole. Those seven directions depend on the mean,
-    so the Jacobian is kept blind to them, and the covariance is carried along as the mean moves.
-    Otherwise the filter would come to believe that rays measure its scale.
+    The unobservable directions N depend on the mean. With C their `gauge_coordinates`, each
+    Jacobian H is replaced by H (I − N C), and the covariance is transported as N moves with the
+    mean. Otherwise the filter would gain false information on its scale.
     """
-    start, middle, reader = state.mean, state.pose[:3, 3].copy(), state.gauge_errors()
-    gauge, read = state.gauge(start, middle), reader @ state.covariance
-    step = np.zeros(state.size) if guess is None else guess
-    noise = batch.variances.repeat(2)
-    errors, jacobian = state.sight(start.moved(step), batch.poses, batch.slots, batch.views)
-    for _ in range(MOST_ROUNDS):
-        leak = jacobian @ gauge
-        cross = jacobian @ state.covariance - leak @ read
-        spread = jacobian @ cross.T - leak @ (reader @ cross.T) + np.diag(noise)
-        residuals = jacobian @ step - leak @ (reader @ step) - errors.ravel()
-        weights, distances = _without_outliers(spread, residuals)
-        pulls = weights @ residuals
-        step, used = pulls @ cross, distances <= SKIPPED_BEYOND
-        mean = start.moved(step)
-        errors, jacobian = state.sight(mean, batch.poses, batch.slots, batch.views)
-        surprise = np.abs(errors.ravel() + noise * pulls) / np.sqrt(noise)
-        if not (surprise > LINEAR)[used.repeat(2)].any():
+    prior = state.mean
+    pivot = state.pose[:3, 3].copy()
+    gauge = nullspace(state, prior, pivot)
+    coordinates = gauge_coordinates(state)
+    gauge_cross = coordinates @ state.covariance
+    noise = observations.variances.repeat(2)
+    step = np.zeros(state.size) if first_step is None else first_step
+    residuals, jacobian = state.linearise(prior.retract(step), observations)
+    for _ in range(PARAMETERS.max_iterations):
+        by_gauge = jacobian @ gauge
+        cross = jacobian @ state.covariance - by_gauge @ gauge_cross
+        covariance = jacobian @ cross.T - by_gauge @ (coordinates @ cross.T) + np.diag(noise)
+        innovation = jacobian @ step - by_gauge @ (coordinates @ step) - residuals.ravel()
+        information, chi2 = _without_outliers(covariance, innovation)
+        inliers = (chi2 <= PARAMETERS.inlier_chi2).repeat(2)
+        weighted = information @ innovation
+        step = weighted @ cross
+        mean = prior.retract(step)
+        residuals, jacobian = state.linearise(mean, observations)
+        # A linear model would leave the residuals at −R S⁻¹ times the innovation.
+        nonlinearity = np.abs(residuals.ravel() + noise * weighted) / np.sqrt(noise)
+        if not (nonlinearity[inliers] > PARAMETERS.linearisation_sigmas).any():
             break
-    rows = np.flatnonzero(used.repeat(2))
-    gains = _gains(spread[rows][:, rows], cross[rows])
-    state.carry(state.gauge(mean, middle) - gauge, reader, gains)
+    rows = np.flatnonzero(inliers)
+    gains = _whitened_gains(covariance[rows][:, rows], cross[rows])
+    state.transform_covariance(nullspace(state, mean, pivot) - gauge, coordinates, gains)
     state.mean = mean
-    return distances
+    return chi2
 
 
-def _factor(spread: Matrix) -> Matrix:
-    factor, failed = lapack.dpotrf(spread, lower=True)
+def _cholesky(covariance: Matrix) -> Matrix:
+    factor, failed = lapack.dpotrf(covariance, lower=True)
     if failed:
-        raise np.linalg.LinAlgError("the innovations have no covariance")
+        raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
     return np.asarray(factor)
 
 
-def _gains(spread: Matrix, cross: Matrix) -> Matrix:
-    """Whitened: their product with themselves is what the covariance loses."""
+def _whitened_gains(covariance: Matrix, cross: Matrix) -> Matrix:
+    """G = L⁻¹ H P with S = L Lᵀ, so that the state's covariance loses Gᵀ G."""
     if not len(cross):
         return cross
-    solved = blas.dtrsm(1.0, _factor(spread), cross.T, side=1, lower=True, trans_a=1)
+    solved = blas.dtrsm(1.0, _cholesky(covariance), cross.T, side=1, lower=True, trans_a=1)
     return np.asarray(solved.T)
 
 
-def _without_outliers(spread: Matrix, residuals: Vector) -> tuple[Matrix, Vector]:
-    """The inverse of `spread` over the sightings that agree, and the distance of each.
+def _without_outliers(covariance: Matrix, innovation: Vector) -> tuple[Matrix, Vector]:
+    """The innovation's information over the inliers, and each observation's chi-square.
 
-    The wheels predict too loosely to show a wrong match, so a sighting's distance is from where
-    all the others put it. The worst goes first, since it distorts the distances of the rest.
+    The wheels predict too loosely to show a wrong match, so each observation is compared with what
+    all the others predict. The worst is removed first, since it distorts the tests of the rest.
     """
-    weights = lapack.dpotri(_factor(spread), lower=True)[0]
-    weights += np.tril(weights, -1).T
-    pairs = np.arange(len(residuals)).reshape(-1, 2)
-    distances, kept = np.zeros(len(pairs)), np.arange(len(pairs))
+    information = lapack.dpotri(_cholesky(covariance), lower=True)[0]
+    information += np.tril(information, -1).T
+    pairs = np.arange(len(innovation)).reshape(-1, 2)
+    chi2 = np.zeros(len(pairs))
+    kept = np.arange(len(pairs))
     while len(kept):
         rows = pairs[kept]
-        pulls, spreads = (
-            (weights @ residuals)[rows],
-            inverses(weights[rows[..., None], rows[:, None]])[0],
-        )
-        distances[kept] = (pulls * times(spreads, pulls)).sum(axis=1)
-        worst = int(distances[kept].argmax())
-        if distances[kept[worst]] <= SKIPPED_BEYOND:
+        weighted = (information @ innovation)[rows]
+        conditionals = inverses_2x2(information[rows[..., None], rows[:, None]])
+        chi2[kept] = (weighted * times(conditionals, weighted)).sum(axis=1)
+        worst = int(chi2[kept].argmax())
+        if chi2[kept[worst]] <= PARAMETERS.inlier_chi2:
             break
-        shared = weights[rows[worst]]
-        weights -= shared.T @ (spreads[worst] @ shared)
-        weights[rows[worst]] = weights[:, rows[worst]] = 0.0
+        coupling = information[rows[worst]]
+        information -= coupling.T @ (conditionals[worst] @ coupling)
+        information[rows[worst]] = information[:, rows[worst]] = 0.0
         kept = np.delete(kept, worst)
-    return weights, distances
+    return information, chi2

@@ -1,1 +1,1 @@
-"""Smoothing and mapping in space, from the rays of one panoramic camera."""
+"""`omni-sam`: Joly and Rives's smoothing and mapping for a mirror camera, in a sliding window."""

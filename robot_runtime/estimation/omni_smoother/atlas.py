@@ -9,10 +9,10 @@ import numpy as np
 
 from robot_runtime.compiled import Indices
 from robot_runtime.estimation.core.table import Rows, Table
-from robot_runtime.estimation.omni_smoother.graph import Graph
-from robot_runtime.estimation.omni_smoother.landmarks import INVERSE_DEPTH
+from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH
+from robot_runtime.estimation.omni_smoother.graph import PlaceGraph
 from robot_runtime.estimation.omni_smoother.points import POINT, update_points
-from robot_runtime.estimation.omni_smoother.window import KEYFRAMES, Window
+from robot_runtime.estimation.omni_smoother.window import OmniWindow
 from robot_runtime.geometry.sim3 import (
     IDENTITY,
     UncertainPose,
@@ -32,7 +32,7 @@ WORK = 1200  # places, summed over the stages of optimising that one frame takes
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Tie:
+class WindowAnchor:
     """Where one of the window's keyframes lies from a place."""
 
     key: int
@@ -42,14 +42,16 @@ class Tie:
     hanging: bool = False  # its place follows from that edge alone
 
 
-class Atlas:
+class PlaceMap:
     """With no `ties`, the robot is not on the map. `scale_noise` is the variance of the wheels'
     distance per metre."""
 
-    def __init__(self, graph: Graph, points: Table, scale_free: bool, scale_noise: float) -> None:
+    def __init__(
+        self, graph: PlaceGraph, points: Table, scale_free: bool, scale_noise: float
+    ) -> None:
         self.graph, self.points, self.scale_free = graph, points, scale_free
         self._scale_noise = scale_noise
-        self.ties: list[Tie] = []
+        self.ties: list[WindowAnchor] = []
         self.map_from_keyframe: UncertainPose | None = None  # the newest
         self.place_from_keyframe = IDENTITY  # the last tie's place
         self.recent: deque[int] = deque(maxlen=RECENT)
@@ -64,24 +66,26 @@ class Atlas:
         ends = self.graph.places.rows["points_end"]
         return slice(int(ends[place - 1]) if place else 0, int(ends[place]))
 
-    def follow(self, window: Window) -> None:
+    def follow(self, window: OmniWindow) -> None:
         """Take in the window's new estimate, and then let its oldest keyframe go if it is full."""
         for earlier, tie in pairwise(self.ties):
             self._join(earlier, tie, window)
         self._growing = [(place, key) for place, key in self._growing if key >= window.oldest]
         for place, key in self._growing:
             update_points(self.points.rows[self.points_of(place)], window, key)
-        if len(window.poses) > KEYFRAMES:
+        if window.overfull:
             oldest = window.oldest
             while len(self.ties) > 1 and self.ties[0].key == oldest:
                 del self.ties[0]
             if self.ties and (tie := self.ties[0]).key == oldest:
                 key = window.newest - 2  # in one stride, so that the keyframes' jitter cancels
-                self.ties[0] = Tie(key, tie.place, tie.offset @ window.relative(oldest, key))
-            window.retire()
+                self.ties[0] = WindowAnchor(
+                    key, tie.place, tie.offset @ window.relative(oldest, key)
+                )
+            window.marginalise()
         self._locate(window)
 
-    def bridge(self, window: Window, step: UncertainPose, by_wheels: bool) -> None:
+    def bridge(self, window: OmniWindow, step: UncertainPose, by_wheels: bool) -> None:
         """A new window begins, `step` from the newest keyframe of the last."""
         self._growing = []
         if self.ties:
@@ -89,34 +93,36 @@ class Atlas:
             offset = self.place_from_keyframe @ step
             begun = window.oldest > 1
             self.ties = [
-                Tie(window.oldest, self.ties[-1].place, offset @ rescaled if begun else offset)
+                WindowAnchor(
+                    window.oldest, self.ties[-1].place, offset @ rescaled if begun else offset
+                )
             ]
         self._locate(window)
 
-    def tie(self, window: Window, tie: Tie) -> None:
+    def tie(self, window: OmniWindow, tie: WindowAnchor) -> None:
         self.ties.append(tie)
         self.recent.append(tie.place)
         self._locate(window)
 
-    def travelled(self, window: Window) -> float:
+    def travelled(self, window: OmniWindow) -> float:
         """Since the last tie, in spacings."""
         since = window.poses[-1, :3, 3] - window.poses[self.ties[-1].key - window.oldest, :3, 3]
         if not self.ties[-1].place or self.ties[-1].key == window.oldest:
             since = self.place_from_keyframe.pose[:3, 3] / scales(self.place_from_keyframe.pose)
         return float(np.linalg.norm(since)) / spacing(window)
 
-    def add_place(self, window: Window, names: Indices) -> int:
+    def add_place(self, window: OmniWindow, ids: Indices) -> int:
         """At the newest keyframe, which sees these landmarks."""
         points, last = self.points, self.ties[-1]
         older = [points.rows[self.points_of(place)] for place, _ in self._growing]
-        known = np.concatenate([np.zeros(0, POINT), *older])["name"]
-        for name, repeated in zip(names.tolist(), np.isin(names, known).tolist(), strict=True):
+        known = np.concatenate([np.zeros(0, POINT), *older])["id"]
+        for name, repeated in zip(ids.tolist(), np.isin(ids, known).tolist(), strict=True):
             points.append(name, (1.0, 0.0, 0.0), 0.0, np.inf, repeated)
         place = self.graph.places.append(np.eye(4), np.eye(7), 0.0, len(points))
         update_points(points.rows[self.points_of(place)], window, window.newest)
         self._growing.append((place, window.newest))
         edge = self.graph.edges.append(last.place, place, np.eye(4), np.eye(7))
-        tie = Tie(window.newest, place, IDENTITY, edge, hanging=True)
+        tie = WindowAnchor(window.newest, place, IDENTITY, edge, hanging=True)
         self._join(last, tie, window)
         self.tie(window, tie)
         return place
@@ -127,9 +133,9 @@ class Atlas:
         found = self.graph.pose(place) @ place_from_keyframe
         return chi_square(self.map_from_keyframe, found) < GATE
 
-    def fix(self, window: Window, place: int, offset: UncertainPose, mapping: bool) -> None:
+    def fix(self, window: OmniWindow, place: int, offset: UncertainPose, mapping: bool) -> None:
         """The newest keyframe has been found at `offset` from an old place."""
-        graph, tie = self.graph, Tie(window.newest, place, offset)
+        graph, tie = self.graph, WindowAnchor(window.newest, place, offset)
         if (
             mapping
             and self.ties
@@ -158,7 +164,7 @@ class Atlas:
         )
         self.ties = [tie for tie in self.ties if tie.place >= first_place]
 
-    def work(self, window: Window) -> bool:
+    def work(self, window: OmniWindow) -> bool:
         """Go on optimising, for a bounded number of stages. False if that fails."""
         try:
             for _ in range(max(WORK // len(self.graph.places), 1)):
@@ -170,7 +176,7 @@ class Atlas:
             return False
         return True
 
-    def candidates(self, window: Window, broken_at: int) -> Indices:
+    def candidates(self, window: OmniWindow, broken_at: int) -> Indices:
         """The places that the robot may be near, the nearest first. The recent ones must be very
         near, but for those before `broken_at`, to which the tracks no longer lead."""
         assert self.map_from_keyframe is not None
@@ -187,17 +193,17 @@ class Atlas:
         near = np.flatnonzero(distances[1:] < reach[1:]) + 1
         return near[np.argsort(distances[near], kind="stable")]
 
-    def _join(self, earlier: Tie, tie: Tie, window: Window) -> UncertainPose:
+    def _join(self, earlier: WindowAnchor, tie: WindowAnchor, window: OmniWindow) -> UncertainPose:
         step = earlier.offset @ window.relative(earlier.key, tie.key) @ tie.offset.inverse()
         if tie.edge is not None:
             self.graph.set_edge(tie.edge, step)
         if tie.hanging:
             driven = float(np.linalg.norm(window.relative(earlier.key, tie.key).pose[:3, 3])) + 0.01
-            weight = driven / self._scale_noise if window.scaled and not self.scale_free else 0.0
+            weight = driven / self._scale_noise if window.metric and not self.scale_free else 0.0
             self.graph.hang(tie.place, self.graph.pose(earlier.place) @ step, weight)
         return step
 
-    def _locate(self, window: Window) -> None:
+    def _locate(self, window: OmniWindow) -> None:
         self.map_from_keyframe = None
         if self.ties:
             tie = self.ties[-1]
@@ -205,7 +211,7 @@ class Atlas:
             self.map_from_keyframe = self.graph.pose(tie.place) @ self.place_from_keyframe
 
 
-def spacing(window: Window) -> float:
+def spacing(window: OmniWindow) -> float:
     """How far apart places are, in the window's units."""
     followed: Rows = window.table[window.landmarks["track"] >= 0, INVERSE_DEPTH]
     nearer = np.sort(followed)[3 * len(followed) // 4] if len(followed) else 0.0

@@ -35,7 +35,7 @@ FLOOR = 1e-10 * np.eye(7)
 MOST_ROUNDS, SETTLED = 10, 0.5  # a round that gains less squared error is the last
 
 
-class Graph:
+class PlaceGraph:
     """The first place is the map's origin, and is held."""
 
     def __init__(self, places: Table, edges: Table) -> None:
@@ -74,10 +74,10 @@ class Graph:
         equations = NormalEquations(7 * count - 6, [joined, columns[:, 6:].copy()])
         for _ in range(MOST_ROUNDS):
             yield
-            errors, slopes = between_factor(
+            errors, jacobian = between_factor(
                 poses[edges["first"]], poses[edges["second"]], edges["step"], weights
             )
-            equations.factor([slopes.reshape(-1, 14), root[:, None]], 1e-9)
+            equations.factor([jacobian.reshape(-1, 14), root[:, None]], 1e-9)
             gradient = equations.gradient([errors.ravel(), root * np.log(scales(poses))])
             step = -equations.solve(gradient)
             changes: Matrix = np.append(np.zeros(6), step).reshape(-1, 7)

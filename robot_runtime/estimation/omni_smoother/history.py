@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.omni_smoother.atlas import LOOSE, Atlas
-from robot_runtime.estimation.omni_smoother.bundle import Adjusted, Links, adjust
+from robot_runtime.estimation.omni.bundle import AdjustedBundle, BundleEdges, adjust_bundle
+from robot_runtime.estimation.omni.landmarks import RayObservations
+from robot_runtime.estimation.omni_smoother.atlas import LOOSE, PlaceMap
 from robot_runtime.estimation.omni_smoother.graph import FLOOR
-from robot_runtime.estimation.omni_smoother.landmarks import Sightings
-from robot_runtime.estimation.omni_smoother.smoother import Keyframe
+from robot_runtime.estimation.omni_smoother.smoother import SmootherKeyframe
 from robot_runtime.geometry.sim3 import (
     UncertainPose,
     between,
@@ -19,38 +19,38 @@ from robot_runtime.geometry.sim3 import (
     to_tangents,
 )
 
-WEAKER = 25.0  # a fix's variance as a link, where its sightings are there too
+WEAKER = 25.0  # a fix's variance as a link, where its observations are there too
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Fix:
+class PlaceConstraint:
     """An old place, found again."""
 
     place: int
     offset: UncertainPose  # place_from_keyframe
-    names: Indices  # of the landmarks that it was found by, if that was in the keyframe itself
-    views: Matrix
+    ids: Indices  # of the landmarks that it was found by, if that was in the keyframe itself
+    measurements: Matrix
 
 
-class History:
+class SmootherHistory:
     """Keyframe n is the smoother's key n. The first sees nothing, and is not given."""
 
     def __init__(self, origin: Matrix) -> None:
         self._origin = origin
-        self._keyframes: list[Keyframe] = []
+        self._keyframes: list[SmootherKeyframe] = []
         self._ties: dict[int, tuple[int, Matrix]] = {}  # by key: a place, and place_from_keyframe
         self._made: dict[int, int] = {}  # the key of each place of this run
-        self._fixes: list[tuple[int, Fix]] = []
+        self._fixes: list[tuple[int, PlaceConstraint]] = []
         self._cuts: set[int] = set()
         self._frames: list[tuple[float, int, Matrix]] = []
 
-    def add_keyframe(self, keyframe: Keyframe) -> None:
+    def add_keyframe(self, keyframe: SmootherKeyframe) -> None:
         self._keyframes.append(keyframe)
 
     def add_place(self, place: int) -> None:
         self._made[place] = len(self._keyframes)
 
-    def add_fix(self, fix: Fix) -> None:
+    def add_fix(self, fix: PlaceConstraint) -> None:
         self._fixes.append((len(self._keyframes), fix))
 
     def cut(self, key: int, first_place: int) -> None:
@@ -58,7 +58,7 @@ class History:
         self._cuts.add(key)
         self._ties = {k: tie for k, tie in self._ties.items() if k < key or tie[0] >= first_place}
 
-    def add_frame(self, time: float, keyframe_from_camera: Matrix, atlas: Atlas) -> None:
+    def add_frame(self, time: float, keyframe_from_camera: Matrix, atlas: PlaceMap) -> None:
         self._frames.append((time, len(self._keyframes), keyframe_from_camera))
         if atlas.ties:
             self._ties[len(self._keyframes)] = atlas.ties[-1].place, atlas.place_from_keyframe.pose
@@ -76,7 +76,7 @@ class History:
             pose[:3, 3] += share * shift
             self._frames[index] = then, key, pose
 
-    def smooth(self, atlas: Atlas) -> tuple[Vector, Matrix, Adjusted]:
+    def smooth(self, atlas: PlaceMap) -> tuple[Vector, Matrix, AdjustedBundle]:
         """The time and map_from_camera of each frame, and the adjusted keyframes and landmarks."""
         guesses = self._guesses(atlas)
         units, poses = scales(guesses), rigid(guesses)
@@ -89,29 +89,31 @@ class History:
             step = keyframe.expected.motion
             step = UncertainPose(step.pose, LOOSE) if key in self._cuts else step
             links.append((key, key + 1, step, 1.0 if metres else units[key - 1]))
-            seen.append((key + 1, keyframe.names, keyframe.views))
+            seen.append((key + 1, keyframe.ids, keyframe.measurements))
         for key, fix in self._fixes:
             place = atlas.graph.places.rows["pose"][fix.place]
             if fix.place in self._made:
                 step = UncertainPose(
-                    fix.offset.pose, fix.offset.covariance * (WEAKER if len(fix.names) else 1)
+                    fix.offset.pose, fix.offset.covariance * (WEAKER if len(fix.ids) else 1)
                 )
                 links.append((self._made[fix.place] + 1, key + 1, step, float(scales(place))))
-                seen.append((key + 1, fix.names, fix.views))
+                seen.append((key + 1, fix.ids, fix.measurements))
             else:  # a loaded map is taken as it is
                 links.append(
                     (0, key + 1, UncertainPose(place @ fix.offset.pose, fix.offset.covariance), 1.0)
                 )
-        sightings = Sightings(
-            np.concatenate([np.full(len(names), pose) for pose, names, _ in seen]),
-            np.concatenate([names for _, names, _ in seen]),
-            np.vstack([views for _, _, views in seen]),
+        observations = RayObservations(
+            np.concatenate([np.full(len(ids), pose) for pose, ids, _ in seen]),
+            np.concatenate([ids for _, ids, _ in seen]),
+            np.vstack([measurements for _, _, measurements in seen]),
         )
-        adjusted = adjust(np.concatenate([np.eye(4)[None], poses]), sightings, _links(links), 1.0)
+        adjusted = adjust_bundle(
+            np.concatenate([np.eye(4)[None], poses]), observations, _links(links), 1.0
+        )
         times = np.array([time for time, _, _ in self._frames])
         return times, self._between_keyframes(adjusted.poses[1:], units), adjusted
 
-    def _guesses(self, atlas: Atlas) -> Matrix:
+    def _guesses(self, atlas: PlaceMap) -> Matrix:
         """Where the graph now has each keyframe. Those of a robot that was lost follow backwards
         from where it was found."""
         steps, places = (
@@ -144,7 +146,7 @@ class History:
         return np.asarray(poses[keys] @ offsets @ from_tangents(misses[keys, :6] * shares[:, None]))
 
 
-def _links(links: list[tuple[int, int, UncertainPose, float]]) -> Links:
+def _links(links: list[tuple[int, int, UncertainPose, float]]) -> BundleEdges:
     """Each is two poses, the step between them, and the unit of its shift."""
     firsts, seconds, motions, units = zip(*links, strict=True)
     steps = np.array([motion.pose for motion in motions])
@@ -152,4 +154,4 @@ def _links(links: list[tuple[int, int, UncertainPose, float]]) -> Links:
     sizes = np.where(np.arange(6) < 3, scales(steps)[:, None], 1.0)
     spreads = np.array([motion.covariance[:6, :6] for motion in motions])
     spreads = spreads * sizes[:, :, None] * sizes[:, None] + 1e-8 * np.eye(6)
-    return Links(np.array(firsts), np.array(seconds), rigid(steps), spreads)
+    return BundleEdges(np.array(firsts), np.array(seconds), rigid(steps), spreads)

@@ -44,22 +44,24 @@ MOMENT = 0.04  # s either side of an instant, over which its rates are taken
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Step:
+class CameraIncrement:
     """Of the camera."""
 
     motion: UncertainPose
     by_wheels: bool  # all of it
-    turn_slopes: Vector  # of its heading, in what is learnt about the wheels
+    turn_jacobian: Vector  # of its heading, in what is learnt about the wheels
 
-    def __matmul__(self, other: "Step") -> "Step":
+    def __matmul__(self, other: "CameraIncrement") -> "CameraIncrement":
         wheels = self.by_wheels and other.by_wheels
-        return Step(self.motion @ other.motion, wheels, self.turn_slopes + other.turn_slopes)
+        return CameraIncrement(
+            self.motion @ other.motion, wheels, self.turn_jacobian + other.turn_jacobian
+        )
 
 
-NO_STEP = Step(IDENTITY, True, np.zeros(3))
+NO_STEP = CameraIncrement(IDENTITY, True, np.zeros(3))
 
 
-class Movement:
+class SmootherMotion:
     """Stands at one instant, and tells the step to a later one."""
 
     def __init__(self, path: OdometryBuffer, viewpoint: Vector, noise: float) -> None:
@@ -102,7 +104,7 @@ class Movement:
             (self._doubt[2, 2] + (self._delay - self._clear_delay) ** 2) * np.outer(rates, rates)
         )
 
-    def step_to(self, time: float) -> Step:
+    def step_to(self, time: float) -> CameraIncrement:
         """Asking changes nothing."""
         rows = self._path.rows
         if time <= self.time or not len(rows):
@@ -112,13 +114,15 @@ class Movement:
         if self.has_wheels and row_at(rows, time)[4] - self._row[4] <= seconds / 2:
             return self._by_wheels(time, seconds)
         if self._measured_at == math.inf:  # the map's frame is where the camera first sees
-            return Step(IDENTITY, False, np.zeros(3))
+            return CameraIncrement(IDENTITY, False, np.zeros(3))
         ages = np.array([[start], [time]]) - self._measured_at
         change = self._velocity * LASTS * -np.diff(np.exp(-ages / LASTS), axis=0)[0]
         spread = seconds * (UNSTEADY + ACCELERATION * min(ages.mean(), OLDEST) ** 2)
-        return Step(with_covariance(from_tangents(change), np.diag(spread)), False, np.zeros(3))
+        return CameraIncrement(
+            with_covariance(from_tangents(change), np.diag(spread)), False, np.zeros(3)
+        )
 
-    def advance(self, time: float) -> Step:
+    def advance(self, time: float) -> CameraIncrement:
         step = self.step_to(time)
         if time > self.time and len(self._path.rows):
             self.time, self._row[:] = time, row_at(self._path.rows, time)
@@ -137,17 +141,17 @@ class Movement:
             self._velocity *= np.exp(-seconds / LASTS)
         self._measured_at = self.time
 
-    def learn(self, expected: Step, seen: Matrix) -> None:
+    def learn(self, expected: CameraIncrement, seen: Matrix) -> None:
         """The camera knows the turn far better than the wheels, which need it for blackouts."""
         error = to_tangents(np.linalg.solve(expected.motion.pose, seen).astype(np.float64))[5]
-        error -= expected.turn_slopes[2] * (self._delay - self._clear_delay)
+        error -= expected.turn_jacobian[2] * (self._delay - self._clear_delay)
         # The reported turn holds the very noise that is in the error, which would teach that the
         # robot turns less than it does. The seen turn stands in for it.
-        slopes = expected.turn_slopes.copy()
-        slopes[0] += error / (1 + self._head[TURN_SCALE])
-        shared = self._doubt @ slopes
+        jacobian = expected.turn_jacobian.copy()
+        jacobian[0] += error / (1 + self._head[TURN_SCALE])
+        shared = self._doubt @ jacobian
         assumed = expected.motion.covariance[5, 5]
-        variance = slopes @ shared + self._noisiness * assumed
+        variance = jacobian @ shared + self._noisiness * assumed
         self._noisiness += (min(max(error**2 / assumed, 0.01), 4.0) - self._noisiness) / 20
         if error**2 < 16 * variance:
             gains, before = shared * error / variance, self.delay
@@ -172,8 +176,8 @@ class Movement:
         forward, sideways, turn = between(before, after)
         return np.array([forward, sideways, 0.0, 0.0, 0.0, turn]) / (2 * MOMENT)
 
-    def _by_wheels(self, time: float, seconds: float) -> Step:
-        pose, slopes, noise, covered = integrate(
+    def _by_wheels(self, time: float, seconds: float) -> CameraIncrement:
+        pose, jacobian, noise, covered = integrate(
             self._head, self._slip, self._path.rows, self._row, time
         )
         shaking = min(seconds, covered.sum() / CRAWL + RESTING * seconds)
@@ -184,11 +188,13 @@ class Movement:
         onto = np.zeros((6, 3))  # from the axes at its start to those at its end
         onto[:2, :2], onto[5, 2] = step[:2, :2].T, 1.0
         spread += (
-            onto @ (noise + slopes[:, LEARNT] @ self._doubt[:2, :2] @ slopes[:, LEARNT].T) @ onto.T
+            onto
+            @ (noise + jacobian[:, LEARNT] @ self._doubt[:2, :2] @ jacobian[:, LEARNT].T)
+            @ onto.T
         )
         motion = with_covariance(
             self.camera_from_robot @ step @ self.robot_from_camera,
             self._carry @ spread @ self._carry.T,
         )
         by_delay = self._turn_rate - self._rates(time)[5]
-        return Step(motion, True, np.append(slopes[2, LEARNT], by_delay))
+        return CameraIncrement(motion, True, np.append(jacobian[2, LEARNT], by_delay))

@@ -4,13 +4,13 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.omni_smoother.landmarks import INVERSE_DEPTH, is_linear, seen_from
-from robot_runtime.estimation.omni_smoother.window import Window
+from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, is_linear, seen_from
+from robot_runtime.estimation.omni_smoother.window import OmniWindow
 from robot_runtime.geometry.sim3 import skews
 
 POINT = np.dtype(
     [
-        ("name", np.int64),
+        ("id", np.int64),
         ("ray", np.float64, 3),
         ("inverse_depth", np.float64),
         ("sigma", np.float64),  # of that
@@ -20,9 +20,9 @@ POINT = np.dtype(
 ACROSS = 0.003  # radians: the deviation of a kept ray
 
 
-def update_points(points: Rows, window: Window, key: int) -> None:
+def update_points(points: Rows, window: OmniWindow, key: int) -> None:
     """Take what the window now knows better of the points that its keyframe `key` saw."""
-    _, own, rows = np.intersect1d(points["name"], window.landmarks["name"], True, True)
+    _, own, rows = np.intersect1d(points["id"], window.landmarks["id"], True, True)
     pose, table = window.poses[key - window.oldest], window.table[rows]
     directions, factors = seen_from(table, pose[:3, 3])
     sigmas = window.landmarks["sigma"][rows] * factors
@@ -47,10 +47,10 @@ def in_map(points: Rows, poses: Matrix, covariances: Matrix) -> tuple[Matrix, Ma
     local, radial = rays * depths[:, None], rays[:, :, None] * rays[:, None]
     own = (points["sigma"] * depths**2)[:, None, None] ** 2 * radial
     own += (ACROSS * depths)[:, None, None] ** 2 * np.eye(3)
-    slopes = np.concatenate(
+    jacobian = np.concatenate(
         [np.broadcast_to(np.eye(3), own.shape), -skews(local), local[:, :, None]], axis=2
     )
-    spreads, turns = own + slopes @ covariances @ slopes.swapaxes(1, 2), poses[:, :3, :3]
+    spreads, turns = own + jacobian @ covariances @ jacobian.swapaxes(1, 2), poses[:, :3, :3]
     return (turns @ local[:, :, None])[:, :, 0] + poses[:, :3, 3], turns @ spreads @ turns.swapaxes(
         1, 2
     )

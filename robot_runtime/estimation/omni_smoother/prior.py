@@ -1,8 +1,8 @@
-"""What has left the smoother's window, as a Gaussian on the poses that remain.
+"""The marginalisation prior: what has left the window, as a Gaussian on the poses that remain.
 
-It speaks only of where they lie from the oldest. A prior on where that one lies in the map would
-be linearised at other points than the sightings are, and the two together would seem to show the
-heading and the scale, which nothing does: the filter's fault that Joly and Rives avoid.
+The prior constrains the poses only relative to the oldest. An absolute prior would be linearised
+at other points than the observations, and the two together would make the heading and the scale
+seem observable. That is the filter's inconsistency, which Joly and Rives avoid.
 """
 
 from dataclasses import dataclass
@@ -10,58 +10,62 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.omni_smoother.reduction import POSES
+from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
+from robot_runtime.estimation.omni_smoother.schur import FIRST_POSE, GRADIENT
 from robot_runtime.geometry.sim3 import adjoints, between, to_tangents
 
-# Tracks creep, and the scale with them. This much a keyframe lets the wheels keep it in check.
-SCALE_WANDER = 0.005
+SECOND_POSE = FIRST_POSE + 6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Prior:
-    """Normal equations as `Reduced` has them, at these values. The first pose's are zero."""
+class WindowPrior:
+    """An augmented Hessian and its linearisation point. The first pose's rows are zero."""
 
-    products: Matrix
+    hessian: Matrix
     poses: Matrix
     centre: Vector
 
-    def add_to(self, products: Matrix, poses: Matrix, centre: Vector) -> None:
-        """`poses` begin with the prior's own."""
-        size = len(self.products) - 1
-        changes = to_tangents(between(self.poses, poses[: len(self.poses)]))[:, :6]
-        gradient = self.products[:-1] @ np.concatenate([centre - self.centre, changes.ravel(), [1]])
-        products[:size, :size] += self.products[:-1, :-1]
-        products[:size, -1] += gradient
-        products[-1, :size] += gradient
+    def add_to(self, hessian: Matrix, poses: Matrix, centre: Vector) -> None:
+        """Add the prior at the current estimate. `poses` begin with the prior's own."""
+        size = len(self.hessian) - 1
+        offsets = to_tangents(between(self.poses, poses[: len(self.poses)]))[:, :6]
+        gradient = self.hessian[:size] @ np.concatenate(
+            [centre - self.centre, offsets.ravel(), [1]]
+        )
+        hessian[:size, :size] += self.hessian[:size, :size]
+        hessian[:size, GRADIENT] += gradient
+        hessian[GRADIENT, :size] += gradient
 
 
-def centre_prior(pose: Matrix, centre: Vector, covariance: Matrix) -> Prior:
-    products = np.zeros((POSES + 7, POSES + 7))
-    products[:POSES, :POSES] = np.linalg.inv(covariance)
-    return Prior(products, pose[None].copy(), centre)
+def centre_prior(pose: Matrix, centre: Vector, covariance: Matrix) -> WindowPrior:
+    """The prior of a new window, which knows only the mirror's centre."""
+    hessian = np.zeros((SECOND_POSE + 1, SECOND_POSE + 1))
+    hessian[:FIRST_POSE, :FIRST_POSE] = np.linalg.inv(covariance)
+    return WindowPrior(hessian, pose[None].copy(), centre)
 
 
-def stretch_of(poses: Matrix) -> Matrix:
-    """The change of each pose when all grow away from the first."""
-    changes = np.zeros((len(poses), 6))
-    changes[:, :3] = ((poses[:, None, :3, 3] - poses[0, :3, 3]) @ poses[:, :3, :3])[:, 0]
-    return changes
+def scale_direction(poses: Matrix) -> Matrix:
+    """Each pose's tangent when the whole window grows about the first."""
+    tangents = np.zeros((len(poses), 6))
+    tangents[:, :3] = ((poses[:, None, :3, 3] - poses[0, :3, 3]) @ poses[:, :3, :3])[:, 0]
+    return tangents
 
 
-def without_oldest(products: Matrix, poses: Matrix, centre: Vector, scaled: bool) -> Prior:
-    """From equations in which the first pose is held, those of the rest with the second held.
+def marginalise_oldest(hessian: Matrix, poses: Matrix, centre: Vector, metric: bool) -> WindowPrior:
+    """From equations that hold the first pose fixed, the prior that holds the second fixed.
 
-    Unless they are `scaled` by wheels, what they say of the scale is left out too.
+    Unless odometry makes the window `metric`, the information on its scale is removed too.
     """
-    size, count = len(products), len(poses)
-    # With the second held, a change of the first moves all the others the opposite way.
-    leaving = np.zeros((size, 7))
-    leaving[POSES + 6 : -1, :6] = -adjoints(between(poses[1:], poses[0]))[:, :6, :6].reshape(-1, 6)
-    leaving[POSES:-1, 6] = stretch_of(poses).ravel()
-    shared = products @ leaving
-    own = leaving.T @ shared + np.diag([1e-9] * 6 + [SCALE_WANDER**-2 if scaled else 1.0])
-    rest = products - shared @ np.linalg.solve(own, shared.T)
-    kept = np.r_[:POSES, POSES + 6 : POSES + 6 * count + 1]
-    rest = rest[np.ix_(kept, kept)]
-    rest[POSES : POSES + 6] = rest[:, POSES : POSES + 6] = 0
-    return Prior((rest + rest.T) / 2, poses[1:].copy(), centre)
+    # With the second pose fixed, a step of the first moves all the others the opposite way.
+    by_oldest = -adjoints(between(poses[1:], poses[0]))[:, :6, :6].reshape(-1, 6)
+    eliminated = np.zeros((len(hessian), 7))
+    eliminated[SECOND_POSE:GRADIENT, :6] = by_oldest
+    eliminated[FIRST_POSE:GRADIENT, 6] = scale_direction(poses).ravel()
+    coupling = hessian @ eliminated
+    scale_information = PARAMETERS.scale_drift_sigma**-2 if metric else 1.0
+    information = eliminated.T @ coupling + np.diag([1e-9] * 6 + [scale_information])
+    marginal = hessian - coupling @ np.linalg.solve(information, coupling.T)
+    kept = np.r_[:FIRST_POSE, SECOND_POSE : len(hessian)]
+    marginal = marginal[np.ix_(kept, kept)]
+    marginal[FIRST_POSE:SECOND_POSE] = marginal[:, FIRST_POSE:SECOND_POSE] = 0
+    return WindowPrior((marginal + marginal.T) / 2, poses[1:].copy(), centre)

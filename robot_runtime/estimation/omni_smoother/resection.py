@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.omni_smoother.landmarks import (
+from robot_runtime.estimation.omni.landmarks import (
+    BY_LANDMARK,
     EUCLIDEAN,
     INVERSE_DEPTH,
-    OF_LANDMARK,
-    sighting_rows,
+    RayObservations,
+    observation_rows,
 )
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 
-NOISE = 1.4  # of a sighting's own, since the landmark's direction is in error too
+NOISE = 1.4  # of an observation's own, since the landmark's direction is in error too
 REACH, GATE = 2.5, 3.5**2  # deviations at which an error has half its weight; and squared, none
 MOST_ROUNDS, SETTLED = 12, 1.0  # a step of less than one deviation is the last
 
@@ -23,14 +24,14 @@ MOST_ROUNDS, SETTLED = 12, 1.0  # a step of less than one deviation is the last
 @dataclass(frozen=True, slots=True, eq=False)
 class Resection:
     camera: UncertainPose
-    fits: Flags  # for each landmark
+    inliers: Flags  # for each landmark
     inverse_depths: Vector  # as this view corrects them
 
 
 def resect(
-    guess: UncertainPose, table: Matrix, sigmas: Vector, views: Matrix, centre: Vector
+    guess: UncertainPose, table: Matrix, sigmas: Vector, measurements: Matrix, centre: Vector
 ) -> Resection:
-    """Row n of `views` sees row n of `table`, whose inverse depth has the deviation `sigmas[n]`.
+    """Row n of `measurements` sees row n of `table`, whose inverse depth has `sigmas[n]`.
 
     `guess` is a prior too. The robust loss starts as wide as the errors are, and narrows with them.
     """
@@ -40,12 +41,17 @@ def resect(
     pose, firmness = guess.pose, np.linalg.inv(guess.covariance[:6, :6])
     reach = np.inf
     for _ in range(MOST_ROUNDS):
-        errors, slopes, raw = sighting_rows(
-            pose.reshape(1, 16), table, centre, cameras, landmarks, views, NOISE, np.inf
+        errors, jacobian, raw = observation_rows(
+            pose[None],
+            table,
+            centre,
+            RayObservations(cameras, landmarks, measurements),
+            NOISE,
+            np.inf,
         )
-        rows = np.column_stack([slopes[:, :OF_LANDMARK], errors]).reshape(count, 2, 7)
-        # An uncertain depth lets the sighting slide along one line of the picture.
-        slide = slopes[:, OF_LANDMARK + 2].reshape(count, 1, 2) * sigmas[:, None, None]
+        rows = np.column_stack([jacobian[:, :BY_LANDMARK], errors]).reshape(count, 2, 7)
+        # An uncertain depth lets the observation slide along one line of the picture.
+        slide = jacobian[:, BY_LANDMARK + 2].reshape(count, 1, 2) * sigmas[:, None, None]
         along, width = slide @ rows, np.sqrt(1 + (slide**2).sum(axis=2, keepdims=True))
         rows -= slide.swapaxes(1, 2) * along / (width * (width + 1))
         behind = ~rows[:, :, 3:6].any(axis=(1, 2))

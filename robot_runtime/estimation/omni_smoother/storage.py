@@ -6,31 +6,31 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
-from robot_runtime.estimation.omni_smoother.atlas import Atlas
-from robot_runtime.estimation.omni_smoother.graph import EDGE, FLOOR, PLACE, Graph
+from robot_runtime.estimation.omni_smoother.atlas import PlaceMap
+from robot_runtime.estimation.omni_smoother.graph import EDGE, FLOOR, PLACE, PlaceGraph
 from robot_runtime.estimation.omni_smoother.points import POINT
 from robot_runtime.geometry.sim3 import scales
 
 FIRST_SCALE = 0.03  # the deviation of the scale that the wheels give in their first metre
 
 
-def new_atlas(origin: Matrix, scale_noise: float) -> Atlas:
+def new_atlas(origin: Matrix, scale_noise: float) -> PlaceMap:
     """Its one place is the camera at the start, and has no points. It is scale-free."""
     places = Table(np.zeros(0, PLACE))
     places.append(origin, FLOOR, 1 / FLOOR[6, 6], 0)
-    return Atlas(
-        Graph(places, Table(np.zeros(0, EDGE))), Table(np.zeros(0, POINT)), True, scale_noise
+    return PlaceMap(
+        PlaceGraph(places, Table(np.zeros(0, EDGE))), Table(np.zeros(0, POINT)), True, scale_noise
     )
 
 
-def give_scale(atlas: Atlas) -> None:
+def give_scale(atlas: PlaceMap) -> None:
     """Wheels have been heard, while the atlas is still new."""
     origin = atlas.graph.places.rows[0]
     origin["covariance"][6, 6], origin["scale_weight"] = FIRST_SCALE**2, FIRST_SCALE**-2
     atlas.scale_free = False
 
 
-def tables_of(atlas: Atlas) -> dict[str, Rows]:
+def tables_of(atlas: PlaceMap) -> dict[str, Rows]:
     return {
         **columns_of("places", atlas.graph.places.rows),
         **columns_of("edges", atlas.graph.edges.rows),
@@ -39,7 +39,7 @@ def tables_of(atlas: Atlas) -> dict[str, Rows]:
     }
 
 
-def atlas_from(tables: Mapping[str, Rows], scale_noise: float) -> Atlas:
+def atlas_from(tables: Mapping[str, Rows], scale_noise: float) -> PlaceMap:
     """Raises InputError for tables that no run can have left."""
     places, edges = rows_from("places", PLACE, tables), rows_from("edges", EDGE, tables)
     points, free = rows_from("points", POINT, tables), tables.get("scale_free")
@@ -68,9 +68,9 @@ def atlas_from(tables: Mapping[str, Rows], scale_noise: float) -> Atlas:
     )
     require(np.allclose(np.linalg.norm(points["ray"], axis=1), 1, atol=1e-3), "points.ray")
     require((points["sigma"] > 1e-12).all(), "points.sigma")
-    require(((points["name"] >= 0) & (points["name"] < 2**53)).all(), "points.name")
-    graph = Graph(Table(places), Table(edges))
-    return Atlas(graph, Table(points), bool(tables["scale_free"][0]), scale_noise)
+    require(((points["id"] >= 0) & (points["id"] < 2**53)).all(), "points.id")
+    graph = PlaceGraph(Table(places), Table(edges))
+    return PlaceMap(graph, Table(points), bool(tables["scale_free"][0]), scale_noise)
 
 
 def _are_poses(poses: Matrix) -> bool:

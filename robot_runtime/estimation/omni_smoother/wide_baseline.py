@@ -4,9 +4,9 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.omni_smoother.landmarks import INVERSE_DEPTH, new_landmarks, seen_from
+from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, new_landmarks, seen_from
 from robot_runtime.estimation.omni_smoother.resection import Resection, resect
-from robot_runtime.estimation.omni_smoother.window import Window
+from robot_runtime.estimation.omni_smoother.window import OmniWindow
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 from robot_runtime.geometry.two_views import TwoViews
 
@@ -18,7 +18,7 @@ SAME_POINT = 0.012  # radians between a track and a corner
 TWO_VIEWS = 0.15  # radians: the deviation of their rotation, times the root of their matches
 
 
-def locate(points: Rows, views: Matrix, two: TwoViews, centre: Vector) -> Resection | None:
+def locate(points: Rows, measurements: Matrix, two: TwoViews, centre: Vector) -> Resection | None:
     """place_from_camera, for a camera that sees these points and lies as `two` says.
 
     None unless the near points with a clear depth agree on it: the others fit almost any shift.
@@ -27,16 +27,18 @@ def locate(points: Rows, views: Matrix, two: TwoViews, centre: Vector) -> Resect
     clear = points["sigma"] < CLEAR * depths
     if clear.sum() < FEWEST_CLEAR:
         return None
-    guess = _pose(two, _length(two, rays[clear], depths[clear], views[clear, :3]))
+    guess = _pose(two, _length(two, rays[clear], depths[clear], measurements[clear, :3]))
     table = new_landmarks(np.eye(4), rays, depths, points["sigma"])
-    found = resect(with_covariance(guess, ANYWHERE_NEAR), table, points["sigma"], views, centre)
-    fitting = found.fits[clear]
+    found = resect(
+        with_covariance(guess, ANYWHERE_NEAR), table, points["sigma"], measurements, centre
+    )
+    fitting = found.inliers[clear]
     sound = fitting.sum() >= FEWEST_CLEAR and np.average(fitting, weights=depths[clear]) > AGREED
     return found if sound else None
 
 
 def scale_between(
-    points: Rows, rays: Matrix, place_from_camera: Matrix, window: Window, camera: Matrix
+    points: Rows, rays: Matrix, place_from_camera: Matrix, window: OmniWindow, camera: Matrix
 ) -> tuple[float, float] | None:
     """The place's units in one of the window's, and the variance of its logarithm.
 
@@ -55,7 +57,12 @@ def scale_between(
 
 
 def step_between(
-    two: TwoViews, before: Matrix, after: Matrix, window: Window, camera: Matrix, expected: float
+    two: TwoViews,
+    before: Matrix,
+    after: Matrix,
+    window: OmniWindow,
+    camera: Matrix,
+    expected: float,
 ) -> UncertainPose:
     """From `camera` in the window, which saw the rays `before`, to one that sees those `after`.
 
@@ -92,7 +99,7 @@ def _length(two: TwoViews, rays: Matrix, inverse_depths: Vector, later: Matrix) 
     return float(lengths[order[np.searchsorted(shares, shares[-1] / 2)]])
 
 
-def _inverse_depths(window: Window, camera: Matrix, rays: Matrix) -> Vector:
+def _inverse_depths(window: OmniWindow, camera: Matrix, rays: Matrix) -> Vector:
     """Along each of the camera's rays, if the window has a landmark there with a clear one.
     Otherwise zero."""
     if not len(window.table):

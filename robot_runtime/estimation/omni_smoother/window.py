@@ -2,23 +2,31 @@
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.omni_smoother.bundle import OUTLIER, VAGUE, Links
-from robot_runtime.estimation.omni_smoother.landmarks import (
-    COLUMNS,
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector
+from robot_runtime.estimation.omni.bundle import BundleEdges
+from robot_runtime.estimation.omni.landmarks import (
     EUCLIDEAN,
-    FIRMNESS,
-    GUESS,
     INVERSE_DEPTH,
-    Sightings,
+    LANDMARK_WIDTH,
+    PRIOR_MEAN,
+    PRIOR_WEIGHT,
+    RayObservations,
+    depth_prior_rows,
     is_linear,
     move_anchors,
-    prior_rows,
-    stepped,
+    retract_landmarks,
 )
-from robot_runtime.estimation.omni_smoother.movement import Step
-from robot_runtime.estimation.omni_smoother.prior import centre_prior, stretch_of, without_oldest
-from robot_runtime.estimation.omni_smoother.reduction import POSES, reduce
+from robot_runtime.estimation.omni.measurements import MEASUREMENT_WIDTH, RAY
+from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
+from robot_runtime.estimation.omni_smoother.movement import CameraIncrement
+from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
+from robot_runtime.estimation.omni_smoother.prior import (
+    SECOND_POSE,
+    centre_prior,
+    marginalise_oldest,
+    scale_direction,
+)
+from robot_runtime.estimation.omni_smoother.schur import FIRST_POSE, GRADIENT, ReducedSystem, reduce
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.sim3 import (
     UncertainPose,
@@ -29,163 +37,234 @@ from robot_runtime.geometry.sim3 import (
     with_covariance,
 )
 
-KEYFRAMES = 16
-MOST_ROUNDS, SETTLED = 6, 20.0  # a round that gains less squared error is the last
-HOLD = 1e4  # one over the deviation of the scale's logarithm, where it is held
-LEAST_KEPT, MORE_KEPT = 3, 4  # sightings with which a landmark that leaves begins again
-# Errors of tracking last over several keyframes, so the covariance is too small by this factor.
-LASTING = 2.0
-LOOSEST_SCALE = 0.1  # the deviation of the scale's drift over any stretch of the window
-
 LANDMARK = np.dtype(
     [
-        ("name", np.int64),  # they rise from row to row
-        ("track", np.int64),  # -1 once it is no longer followed
-        ("sigma", np.float64),  # of its inverse depth
+        ("id", np.int64),  # rising from row to row
+        ("track", np.int64),  # -1 once the track has ended
+        ("sigma", np.float64),  # of the inverse depth
         ("ray", np.float64, 3),  # in the newest keyframe
     ]
 )
 
 
-class Window:
-    """Poses are window_from_camera, and the oldest is held. A keyframe's key is its number."""
+class OmniWindow:
+    """A sliding-window bundle adjustment. Poses are window_from_camera, and the oldest is fixed.
+
+    A keyframe's key is its number in the run. `table` and `landmarks` have the same rows.
+    """
 
     def __init__(self, key: int, pose: Matrix, centre: Vector, centre_covariance: Matrix) -> None:
-        self.oldest, self.poses, self.centre = key, pose[None].copy(), centre
-        self.table, self.landmarks = np.zeros((0, COLUMNS)), np.zeros(0, LANDMARK)
-        self._sightings = Sightings(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 10)))
-        self._steps: list[Step] = []
+        self.oldest = key
+        self.poses = pose[None].copy()
+        self.centre = centre
+        self.table = np.zeros((0, LANDMARK_WIDTH))
+        self.landmarks = np.zeros(0, LANDMARK)
+        none = np.zeros(0, np.int64)
+        self.observations = RayObservations(none, none, np.zeros((0, MEASUREMENT_WIDTH)))
+        self._increments: list[CameraIncrement] = []
         self._prior = centre_prior(pose, centre, centre_covariance)
-        self.covariance = np.zeros((POSES + 6, POSES + 6))  # with the scale held
-        self.covariance[:POSES, :POSES] = centre_covariance
+        self._covariance = np.zeros((SECOND_POSE, SECOND_POSE))  # with the scale held
+        self._covariance[:FIRST_POSE, :FIRST_POSE] = centre_covariance
 
     @property
     def newest(self) -> int:
         return self.oldest + len(self.poses) - 1
 
     @property
-    def scaled(self) -> bool:
-        """Whether wheels give the scale. Otherwise it is held as it is."""
-        return any(step.by_wheels for step in self._steps)
+    def overfull(self) -> bool:
+        return len(self.poses) > PARAMETERS.window_keyframes
 
-    def add_keyframe(self, pose: Matrix, step: Step, rows: Indices, views: Matrix) -> int:
-        """It sees the landmarks in `rows`; the rest are followed no more. Returns how many
-        sightings were found to be wrong."""
-        self.poses = np.concatenate([self.poses, rigid(pose)[None]])
-        self._steps.append(step)
-        self.landmarks["track"][np.setdiff1d(np.arange(len(self.table)), rows)] = -1
-        self._sight(rows, views)
-        self._drop(np.zeros(len(self._sightings.poses), bool))
-        wrong = self._smooth()
-        self._drop(wrong)
-        return int(wrong.sum())
+    @property
+    def metric(self) -> bool:
+        """Whether odometry gives the scale. Otherwise the scale is held."""
+        return any(increment.by_wheels for increment in self._increments)
 
-    def add_landmarks(self, table: Matrix, names: Indices, tracks: Indices, views: Matrix) -> None:
-        """They count from their first sighting on, which is in the newest keyframe."""
-        new, count = np.zeros(len(table), LANDMARK), len(self.table)
-        new["name"], new["track"], new["sigma"] = names, tracks, 1 / table[:, FIRMNESS]
-        self.table, self.landmarks = np.vstack([self.table, table]), np.append(self.landmarks, new)
-        self._sight(count + np.arange(len(table)), views)
+    def successor(self, newest_from_camera: Matrix) -> "OmniWindow":
+        """A new window for the next keyframe, which keeps only the mirror's centre."""
+        pose = rigid(self.poses[-1] @ newest_from_camera)
+        covariance = self._covariance[:FIRST_POSE, :FIRST_POSE]
+        return OmniWindow(self.newest + 1, pose, self.centre, covariance)
 
-    def retire(self) -> None:
-        """The oldest keyframe goes into the prior, with the landmarks that it saw.
+    def add_keyframe(
+        self, pose: Matrix, increment: CameraIncrement, rows: Indices, measurements: Matrix
+    ) -> int | None:
+        """Add a keyframe that observes the landmarks in `rows`, and optimise. The other tracks end.
 
-        One that is still followed begins again from its last few sightings, so that none counts
-        twice. How few differs between landmarks, or nothing would span that place in the path.
+        Returns the count of outliers, or None if the solver failed and a `successor` is needed.
         """
-        seen, marks = self._sightings, self.landmarks
-        leaving = np.unique(seen.landmarks[seen.poses == 0])
-        kept = np.where(marks["track"] < 0, 0, LEAST_KEPT + marks["name"] % MORE_KEPT)
-        gone = np.isin(seen.landmarks, leaving) & (
-            seen.poses < len(self.poses) - kept[seen.landmarks]
-        )
-        table, old = self.table[leaving], seen[gone]
-        table[:, GUESS], table[:, FIRMNESS] = table[:, INVERSE_DEPTH], 1 / VAGUE
-        old = Sightings(old.poses, np.searchsorted(leaving, old.landmarks), old.views)
-        products = reduce(self.poses, table, self.centre, old, self._links(1)).products
-        self._prior.add_to(products, self.poses, self.centre)
-        self._prior = without_oldest(products, self.poses, self.centre, self.scaled)
-        self._drop(gone)
-        self._sightings.poses[:] -= 1
-        self.oldest, self.poses, self._steps = self.oldest + 1, self.poses[1:], self._steps[1:]
-        columns = np.r_[:POSES, POSES + 6 : len(self.covariance)]
-        self.covariance = self.covariance[np.ix_(columns, columns)]
+        before = self.poses, self.centre, self._covariance
+        self.poses = np.concatenate([self.poses, rigid(pose)[None]])
+        self._increments.append(increment)
+        self.landmarks["track"][np.setdiff1d(np.arange(len(self.table)), rows)] = -1
+        self._observe(rows, measurements)
+        self._remove(np.zeros(len(self.observations.poses), bool))
+        try:
+            system = self._optimise()
+            solved = bool(
+                np.isfinite(self.poses).all() and (self._covariance.diagonal() >= 0).all()
+            )
+        except np.linalg.LinAlgError:
+            solved = False
+        if not solved:
+            self.poses, self.centre, self._covariance = before
+            return None
+        self._update_depth_priors(system.roots)
+        return self._reject_outliers(system.chi2)
+
+    def add_landmarks(
+        self, table: Matrix, ids: Indices, tracks: Indices, measurements: Matrix
+    ) -> None:
+        """Undelayed initialisation: the first observations are the newest keyframe's."""
+        new = np.zeros(len(table), LANDMARK)
+        new["id"] = ids
+        new["track"] = tracks
+        new["sigma"] = 1 / table[:, PRIOR_WEIGHT]
+        rows = len(self.table) + np.arange(len(table))
+        self.table = np.vstack([self.table, table])
+        self.landmarks = np.append(self.landmarks, new)
+        self._observe(rows, measurements)
+
+    def set_inverse_depths(self, rows: Indices, inverse_depths: Vector) -> None:
+        """Give the next optimisation a better starting point."""
+        self.table[rows, INVERSE_DEPTH] = inverse_depths
+
+    def marginalise(self) -> None:
+        """Move the oldest keyframe into the prior, with the landmarks that it observed.
+
+        A landmark that is still tracked begins again from its last few observations, which stay
+        out of the prior, so that no observation counts twice.
+        """
+        observations = self.observations
+        leaving = np.unique(observations.landmarks[observations.poses == 0])
+        kept = np.take(PARAMETERS.kept_observations, self.landmarks["id"], mode="wrap")
+        kept[self.landmarks["track"] < 0] = 0
+        early = observations.poses < len(self.poses) - kept[observations.landmarks]
+        marginalised = np.isin(observations.landmarks, leaving) & early
+
+        table = self.table[leaving]
+        table[:, PRIOR_MEAN] = table[:, INVERSE_DEPTH]
+        table[:, PRIOR_WEIGHT] = 1 / OMNI.unknown_inverse_depth_sigma
+        old = observations[marginalised]
+        old = RayObservations(old.poses, np.searchsorted(leaving, old.landmarks), old.measurements)
+        hessian = reduce(self.poses, table, self.centre, old, self._edges(1)).hessian
+        self._prior.add_to(hessian, self.poses, self.centre)
+        self._prior = marginalise_oldest(hessian, self.poses, self.centre, self.metric)
+
+        self._remove(marginalised)
+        self.observations.poses[:] -= 1
+        self.oldest += 1
+        self.poses = self.poses[1:]
+        del self._increments[0]
+        columns = np.r_[:FIRST_POSE, SECOND_POSE : len(self._covariance)]
+        self._covariance = self._covariance[np.ix_(columns, columns)]
+
+    def pose(self, key: int) -> Matrix:
+        return np.asarray(self.poses[key - self.oldest])
 
     def relative(self, first: int, second: int) -> UncertainPose:
-        """first_from_second, by their keys."""
-        a, b = first - self.oldest, second - self.oldest
-        step = between(self.poses[a], self.poses[b])
-        if a == b:
+        """first_from_second, by the keyframes' keys."""
+        if first == second:
             return with_covariance(np.eye(4))
-        slopes = np.hstack([-adjoints(between(step, np.eye(4)))[:6, :6], np.eye(6)])
-        columns = POSES + np.r_[6 * a : 6 * a + 6, 6 * b : 6 * b + 6]
-        spread = LASTING * slopes @ self.covariance[np.ix_(columns, columns)] @ slopes.T
-        # The scale drifts by as much as this stretch's length is in doubt beside the others'.
-        way = step[:3, 3] @ step[:3, :3]
-        drift = float(way @ spread[:3, :3] @ way) / max(float(way @ way), 1e-12) ** 2
-        return with_covariance(step, spread, min(drift, LOOSEST_SCALE**2) + 1e-10)
+        pose = between(self.pose(first), self.pose(second))
+        jacobian = np.hstack([-adjoints(between(pose, np.eye(4)))[:6, :6], np.eye(6)])
+        starts = FIRST_POSE + 6 * (np.array([[first], [second]]) - self.oldest)
+        columns = (starts + np.arange(6)).ravel()
+        joint = self._covariance[np.ix_(columns, columns)]
+        covariance = PARAMETERS.covariance_inflation * jacobian @ joint @ jacobian.T
+        # The scale's drift is the relative variance of this baseline's length.
+        baseline = pose[:3, 3] @ pose[:3, :3]
+        squared_length = max(float(baseline @ baseline), 1e-12)
+        drift = float(baseline @ covariance[:3, :3] @ baseline) / squared_length**2
+        return with_covariance(pose, covariance, min(drift, PARAMETERS.max_scale_sigma**2) + 1e-10)
 
-    def _sight(self, rows: Indices, views: Matrix) -> None:
-        seen = self._sightings
-        self._sightings = Sightings(
-            np.append(seen.poses, np.full(len(rows), len(self.poses) - 1)),
-            np.append(seen.landmarks, rows),
-            np.vstack([seen.views, views]),
+    def _observe(self, rows: Indices, measurements: Matrix) -> None:
+        self.observations = RayObservations(
+            np.append(self.observations.poses, np.full(len(rows), len(self.poses) - 1)),
+            np.append(self.observations.landmarks, rows),
+            np.vstack([self.observations.measurements, measurements]),
         )
-        self.landmarks["ray"][rows] = views[:, :3]
+        self.landmarks["ray"][rows] = measurements[:, RAY]
 
-    def _drop(self, sightings: Flags) -> None:
-        """Those sightings, and then the landmarks that say nothing."""
-        seen = self._sightings[~sightings]
-        counts = np.bincount(seen.landmarks, minlength=len(self.table))
-        kept = counts > (self.landmarks["track"] < 0)
-        seen = seen[kept[seen.landmarks]]
-        self._sightings = Sightings(seen.poses, (np.cumsum(kept) - 1)[seen.landmarks], seen.views)
-        self.table, self.landmarks = self.table[kept], self.landmarks[kept]
+    def _remove(self, observations: Flags) -> None:
+        """Remove these observations, and then the landmarks that can no longer constrain a pose."""
+        rest = self.observations[~observations]
+        counts = np.bincount(rest.landmarks, minlength=len(self.table))
+        kept = counts >= np.where(self.landmarks["track"] < 0, 2, 1)
+        rest = rest[kept[rest.landmarks]]
+        new_rows = np.cumsum(kept) - 1
+        self.observations = RayObservations(rest.poses, new_rows[rest.landmarks], rest.measurements)
+        self.table = self.table[kept]
+        self.landmarks = self.landmarks[kept]
 
-    def _links(self, count: int) -> Links:
-        motions, firsts = [step.motion for step in self._steps[:count]], np.arange(count)
-        spreads = np.array([motion.covariance[:6, :6] for motion in motions]) + 1e-8 * np.eye(6)
-        return Links(firsts, firsts + 1, np.array([motion.pose for motion in motions]), spreads)
+    def _edges(self, count: int) -> BundleEdges:
+        """The motion model's edges between the oldest keyframes."""
+        motions = [increment.motion for increment in self._increments[:count]]
+        poses = np.array([motion.pose for motion in motions])
+        covariances = np.array([motion.covariance[:6, :6] for motion in motions]) + 1e-8 * np.eye(6)
+        return BundleEdges(np.arange(count), np.arange(count) + 1, poses, covariances)
 
-    def _smooth(self) -> Flags:
-        """Returns the sightings that do not fit."""
-        seen, links = self._sightings, self._links(len(self._steps))
-        firsts = seen.poses[np.unique(seen.landmarks, return_index=True)[1]]
-        move_anchors(self.table, self.poses[firsts, :3, 3])
-        free = np.r_[:POSES, POSES + 6 : POSES + 6 * len(self.poses)]
-        # The newest keyframe is no part of the scale that is held, unless it is all there is.
-        stretch = np.append(np.zeros(POSES), stretch_of(self.poses)[1:])
-        stretch[-6:] *= len(self.poses) == 2 and self.scaled
-        hold = np.outer(stretch, stretch) * (HOLD / (stretch @ stretch + 1e-3)) ** 2
-        for _ in range(MOST_ROUNDS):
-            reduced = reduce(self.poses, self.table, self.centre, seen, links)
-            self._prior.add_to(reduced.products, self.poses, self.centre)
-            products, gradient = reduced.products[np.ix_(free, free)], reduced.products[free, -1]
-            step = np.zeros(len(free) + 6)
-            step[free] = -np.linalg.solve(products if self.scaled else products + hold, gradient)
-            self.table = stepped(self.table, reduced.landmark_steps(step))
-            self.poses = self.poses @ from_tangents(step[POSES:].reshape(-1, 6))
-            self.centre = self.centre + step[:POSES]
-            if -step[free] @ gradient < SETTLED:
+    def _optimise(self) -> ReducedSystem:
+        """Gauss-Newton. Returns the last linearisation."""
+        observations = self.observations
+        edges = self._edges(len(self._increments))
+        first_observers = observations.poses[
+            np.unique(observations.landmarks, return_index=True)[1]
+        ]
+        move_anchors(self.table, self.poses[first_observers, :3, 3])
+        size = FIRST_POSE + 6 * len(self.poses)
+        free = np.r_[:FIRST_POSE, SECOND_POSE:size]
+        scale_hold = self._scale_hold()
+        for _ in range(PARAMETERS.max_iterations):
+            system = reduce(self.poses, self.table, self.centre, observations, edges)
+            self._prior.add_to(system.hessian, self.poses, self.centre)
+            hessian = system.hessian[np.ix_(free, free)]
+            gradient = system.hessian[free, GRADIENT]
+            step = np.zeros(size)
+            step[free] = -np.linalg.solve(
+                hessian if self.metric else hessian + scale_hold, gradient
+            )
+            self.table = retract_landmarks(self.table, system.landmark_steps(step))
+            self.poses = self.poses @ from_tangents(step[FIRST_POSE:].reshape(-1, 6))
+            self.centre = self.centre + step[:FIRST_POSE]
+            if -step[free] @ gradient < PARAMETERS.converged_chi2:
                 break
-        self.covariance = np.zeros((len(step), len(step)))
-        self.covariance[np.ix_(free, free)] = np.linalg.inv(products + hold)
-        self._judge_depths(reduced.roots)
-        wrong = reduced.squares > OUTLIER
-        self.landmarks["track"][seen.landmarks[wrong & (seen.poses == len(self.poses) - 1)]] = -1
-        # Beyond infinity lies only what moves.
+        self._covariance = np.zeros((size, size))
+        self._covariance[np.ix_(free, free)] = np.linalg.inv(hessian + scale_hold)
+        return system
+
+    def _scale_hold(self) -> Matrix:
+        """Information that fixes the scale of the keyframes before the newest. The first increment
+        of a metric window has no such keyframes, so its own length is fixed."""
+        direction = np.append(np.zeros(FIRST_POSE), scale_direction(self.poses)[1:])
+        if len(self.poses) > 2 or not self.metric:
+            direction[-6:] = 0.0
+        weight = PARAMETERS.scale_hold_weight / (direction @ direction + 1e-3)
+        return np.asarray(np.outer(direction, direction) * weight**2)
+
+    def _update_depth_priors(self, roots: Stack) -> None:
+        """Update the depths' sigmas, and make the well-known landmarks Euclidean.
+
+        A first prior must not bias the scale, so a measured depth becomes its own prior's mean. The
+        depth then outlasts its observations, should the robot stand still for a whole window.
+        """
+        table = self.table
+        whitened = roots @ depth_prior_rows(table).jacobian[:, :, None]
+        posterior_over_prior = np.linalg.norm(whitened, axis=(1, 2))
+        self.landmarks["sigma"] = posterior_over_prior / table[:, PRIOR_WEIGHT]
+        table[:, EUCLIDEAN] = is_linear(table[:, INVERSE_DEPTH], self.landmarks["sigma"])
+        measured = posterior_over_prior < 0.5
+        table[measured, PRIOR_MEAN] = table[measured, INVERSE_DEPTH]
+        table[measured, PRIOR_WEIGHT] = 1 / (0.5 * np.abs(table[measured, INVERSE_DEPTH]) + 0.1)
+
+    def _reject_outliers(self, chi2: Vector) -> int:
+        """An outlier in the newest keyframe also ends its track."""
+        observations = self.observations
+        outliers = chi2 > OMNI.outlier_chi2
+        newest = observations.poses == len(self.poses) - 1
+        self.landmarks["track"][observations.landmarks[outliers & newest]] = -1
+        # Only a moving point can have a clearly negative inverse depth.
         moving = self.table[:, INVERSE_DEPTH] < -4 * self.landmarks["sigma"] - 0.02
         self.landmarks["track"][moving] = -1
-        return np.asarray(wrong | moving[seen.landmarks])
-
-    def _judge_depths(self, roots: Matrix) -> None:
-        table = self.table
-        shares = np.linalg.norm(roots @ prior_rows(table)[1][:, :, None], axis=(1, 2))
-        sigmas = self.landmarks["sigma"] = shares / table[:, FIRMNESS]
-        table[:, EUCLIDEAN] = is_linear(table[:, INVERSE_DEPTH], sigmas)
-        # A first guess must not bend the scale, so a depth that has been measured becomes its own.
-        # It then outlasts its sightings, should the robot stand still for a whole window.
-        measured = shares < 0.5
-        table[measured, GUESS] = table[measured, INVERSE_DEPTH]
-        table[measured, FIRMNESS] = 1 / (0.5 * np.abs(table[measured, INVERSE_DEPTH]) + 0.1)
+        outliers |= moving[observations.landmarks]
+        self._remove(outliers)
+        return int(outliers.sum())

@@ -29,7 +29,7 @@ from robot_runtime.vision.omni_points.tracker import RingTracker, Tracks
 
 DARK = 20  # grey levels, on average over the ring
 CORNERS = 600  # that are described for matching
-# Rejections for each sighting, over about so many of the estimator's steps. A true model has 0.01,
+# Rejections for each observation, over about so many steps. A true model has 0.01,
 # and a focal length that is a fifth out 0.15.
 MISFITTING, MISFIT_STEPS = 0.25, 15
 MISFITS = ("point.false", "point.no_depth", "point.outlier", "points.outlier")
@@ -51,7 +51,7 @@ REASONS = {
 }
 
 
-class Sight:
+class MirrorFrame:
     """One picture's tracks. The rest is worked out when it is first asked for."""
 
     def __init__(self, picture: RingPicture, tracks: Tracks) -> None:
@@ -86,7 +86,7 @@ class PointsFrontEnd:
         self._repeats = Repeats()
         self._yaw: float | None = None  # the wheels', at the last tracked picture
 
-    def see(self, pixels: Bytes | None, wheels: Triple | None = None) -> Sight | str:
+    def see(self, pixels: Bytes | None, wheels: Triple | None = None) -> MirrorFrame | str:
         """The tracks, or a key of REASONS. `wheels` is the odometry at the picture's stamp."""
         self.pixels = None
         if not is_grey(pixels):
@@ -115,7 +115,7 @@ class PointsFrontEnd:
         self._yaw = wheels[2] if wheels else None
         assert self._ring is not None
         self.shown = RingImage(pixels, self._ring, self._search.mask)
-        return Sight(picture, tracker.track(picture, guess))
+        return MirrorFrame(picture, tracker.track(picture, guess))
 
 
 class MirrorPointsPipeline(CameraPipeline[Image]):
@@ -135,7 +135,7 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
         self._tracks: Tracks | None = None
 
     @abstractmethod
-    def _observe(self, time: float, sight: Sight) -> str | None:
+    def _observe(self, time: float, frame: MirrorFrame) -> str | None:
         """Move on to `time` and use the sight. Returns a key of REASONS if it holds no pose."""
 
     @abstractmethod
@@ -150,10 +150,10 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
             self._judge(tracks, verdicts := Verdicts(tracks.pixels, tracks.rays))
         return verdicts.seen(self._stamp, self._viewpoint, picture)
 
-    def _judge_model(self, time: float, sightings: int) -> None:
+    def _judge_model(self, time: float, observations: int) -> None:
         """After the estimator has taken in so many. A model may be plausible and still wrong."""
         before, self._misfits = self._misfits, sum(self._rejected[kind] for kind in MISFITS)
-        share = min((self._misfits - before) / max(sightings, 1), 1.0)
+        share = min((self._misfits - before) / max(observations, 1), 1.0)
         self._misfit_share += (share - self._misfit_share) / MISFIT_STEPS
         if self._misfit_share > MISFITTING:
             self._watch.suspect("model", time, 1.0, WRONG_MODEL)
@@ -166,13 +166,16 @@ class MirrorPointsPipeline(CameraPipeline[Image]):
     def _use(self, frame: Image) -> str | None:
         path = self._timeline.path
         heard = path.period > 0 and not path.coasting
-        sight = self._front_end.see(
+        processed = self._front_end.see(
             frame.pixels, self._timeline.wheels_at(frame.time) if heard else None
         )
-        self._stamp, self._tracks = frame.time, None if isinstance(sight, str) else sight.tracks
-        if not isinstance(sight, str):
+        self._stamp, self._tracks = (
+            frame.time,
+            None if isinstance(processed, str) else processed.tracks,
+        )
+        if not isinstance(processed, str):
             assert self._front_end.shown is not None
             self._mirror_watch.observe(frame.time, self._front_end.shown)
-            return self._observe(frame.time, sight)
+            return self._observe(frame.time, processed)
         self._advance(frame.time)
-        return sight
+        return processed

@@ -10,16 +10,25 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.core.table import Rows, require, rows_from
 from robot_runtime.estimation.gaussian_sum_ekf.atlas import PLACE_POINT
-from robot_runtime.estimation.gaussian_sum_ekf.filter import ANY_NEARNESS, ANY_SIGMA
 from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes
-from robot_runtime.estimation.gaussian_sum_ekf.mapper import DOUBT, LOOP_LENGTH, Fix, Mapper
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import (
+    DOUBT,
+    LOOP_LENGTH,
+    SubmapConstraint,
+    SubmapMapper,
+)
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.resection import resect, stride
-from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, POSES
-from robot_runtime.estimation.omni_smoother.views import Tracked, true_rays, views_of
+from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE
+from robot_runtime.estimation.omni.measurements import (
+    TrackMeasurements,
+    corrected_rays,
+    measurements_of,
+)
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import inverse, local
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
-from robot_runtime.pipelines.mirror.pipeline import Sight
+from robot_runtime.pipelines.mirror.pipeline import MirrorFrame
 from robot_runtime.vision.omni_points.features import (
     DescribedPoints,
     packed,
@@ -45,15 +54,15 @@ _LOOSE = np.diag([3.0] * 3 + [0.3] * 3) ** 2
 @dataclass(frozen=True, slots=True, eq=False)
 class Recognition:
     place: int
-    fix: Fix
+    fix: SubmapConstraint
     share: float  # of the place's points that were found
     ids: Indices  # those of them that are landmarks, and how they were seen
-    views: Matrix
+    measurements: Matrix
 
 
-class Places:
+class PointPlaceRecogniser:
     def __init__(
-        self, mapper: Mapper, saved: Mapping[str, Rows] | None, rejected: Counter[str]
+        self, mapper: SubmapMapper, saved: Mapping[str, Rows] | None, rejected: Counter[str]
     ) -> None:
         self._mapper, self._rejected, self.index = mapper, rejected, PlaceIndex()
         if saved is not None:
@@ -63,7 +72,9 @@ class Places:
             self.index = PlaceIndex(signatures)
         self._stored_at = np.full(len(self.index), -math.inf)  # by the odometer
         self._loaded, self._centres = len(self.index), list[Vector]()  # by which rays were made
-        self._open: list[tuple[int, int, Tracked]] = []  # places whose pose the filter still has
+        self._open: list[
+            tuple[int, int, TrackMeasurements]
+        ] = []  # places whose pose the filter still has
         self._unconfirmed: Matrix | None = None  # map_from_filter
         self._searches = 0
 
@@ -71,33 +82,35 @@ class Places:
     def confirming(self) -> bool:
         return self._unconfirmed is not None
 
-    def keep(self, sight: Sight, seen: Tracked, storing: bool) -> None:
+    def keep(self, frame: MirrorFrame, tracked: TrackMeasurements, storing: bool) -> None:
         """After each step of the filter. A place learns its points' depths in the next few."""
         mapper = self._mapper
-        if storing and mapper.maps and len(seen.ids) >= FEWEST and self._is_new(sight):
-            points = np.zeros(len(seen.ids), PLACE_POINT)
-            points["id"], points["nearness"], points["sigma"] = -1, ANY_NEARNESS, ANY_SIGMA
-            points["looks"] = packed(sight.features.descriptors)
-            self._open.append((len(mapper.atlas.places), mapper.filter.steps, seen))
-            points["ray"] = seen.views[:, :3]
+        if storing and mapper.maps and len(tracked.ids) >= FEWEST and self._is_new(frame):
+            points = np.zeros(len(tracked.ids), PLACE_POINT)
+            points["id"], points["inverse_depth"], points["sigma"] = (
+                -1,
+                PARAMETERS.wide_inverse_depth,
+                PARAMETERS.wide_inverse_depth_sigma,
+            )
+            points["descriptor"] = packed(frame.features.descriptors)
+            self._open.append((len(mapper.atlas.places), mapper.filter.steps, tracked))
+            points["ray"] = tracked.measurements[:, :3]
             mapper.add_place(points)
             self._centres.append(np.zeros(2))
             self._stored_at = np.append(self._stored_at, mapper.odometer)
         estimator, state = mapper.filter, mapper.filter.state
-        self._open = [
-            entry
-            for entry in self._open
-            if entry[1] > max(estimator.steps - POSES, estimator.began)
-        ]
+        self._open = [entry for entry in self._open if estimator.has_pose(entry[1])]
         for place, step, then in self._open:
             points, rows = mapper.atlas.points_of(place), then.rows_of(state.landmarks["track"])
-            known = estimator.points(np.flatnonzero(rows >= 0), step % POSES)
-            for name in ("id", "nearness", "sigma"):
+            known = estimator.points(np.flatnonzero(rows >= 0), step)
+            for name in ("id", "inverse_depth", "sigma"):
                 points[name][rows[rows >= 0]] = known[name]
         if self._centres:  # in turn, so that a saved map has them right
-            self._recentred(self._loaded + estimator.steps % len(self._centres), sight)
+            self._recentred(self._loaded + estimator.steps % len(self._centres), frame)
 
-    def recognise(self, sight: Sight, since: UncertainPose, adrift: bool) -> Recognition | None:
+    def recognise(
+        self, frame: MirrorFrame, since: UncertainPose, adrift: bool
+    ) -> Recognition | None:
         """Look for the sight among the places, and move the robot if that is beyond doubt.
 
         `since` is from the filter's newest pose. `adrift`: the robot may have been carried.
@@ -105,11 +118,11 @@ class Places:
         mapper = self._mapper
         routes = None if mapper.submap is None else mapper.atlas.graph.routes(mapper.submap)
         found = None
-        for place in [] if routes is None else self._within_reach(sight, routes, adrift):
-            if found := self._verify(place, sight, since):
+        for place in [] if routes is None else self._within_reach(frame, routes, adrift):
+            if found := self._verify(place, frame, since):
                 break
         if found is None and (routes is None or adrift):
-            tried = (self._verify(place, sight, since) for place in self._anywhere(sight))
+            tried = (self._verify(place, frame, since) for place in self._anywhere(frame))
             found = max(filter(None, tried), key=lambda one: one.share, default=None)
         if found is None:
             self._unconfirmed = None
@@ -129,22 +142,22 @@ class Places:
         self._unconfirmed = None
         return found
 
-    def _recentred(self, place: int, sight: Sight) -> Rows:
+    def _recentred(self, place: int, frame: MirrorFrame) -> Rows:
         """The place's points, with their rays moved to the centre that the filter now has."""
         points = self._mapper.atlas.points_of(place)
         if (own := place - self._loaded) >= 0:
             rays, centre = (
                 points["ray"].astype(np.float64),
-                self._mapper.filter.state.mean.head[CENTRE],
+                self._mapper.filter.state.mean.calibration[CENTRE],
             )
-            views = views_of(rays, sight.model.pixel_jacobians(rays))
+            measurements = measurements_of(rays, frame.model.pixel_jacobians(rays))
             points["ray"], self._centres[own] = (
-                true_rays(views, centre - self._centres[own]),
+                corrected_rays(measurements, centre - self._centres[own]),
                 centre,
             )
         return points
 
-    def _is_new(self, sight: Sight) -> bool:
+    def _is_new(self, frame: MirrorFrame) -> bool:
         """If it is, the index has taken it. A place across an open loop is no rival."""
         mapper, atlas = self._mapper, self._mapper.atlas
         assert mapper.submap is not None
@@ -155,9 +168,9 @@ class Places:
         rivals = np.flatnonzero((joined <= LOOP_LENGTH) & (apart < REACH))
         if (apart[rivals] < SPACING).any():
             return False
-        return self.index.add(sight.signature, DUPLICATE, rivals) is not None
+        return self.index.add(frame.signature, DUPLICATE, rivals) is not None
 
-    def _within_reach(self, sight: Sight, routes: Routes, adrift: bool) -> list[int]:
+    def _within_reach(self, frame: MirrorFrame, routes: Routes, adrift: bool) -> list[int]:
         """Of the places where the robot may be, the nearest and the most alike."""
         mapper, atlas = self._mapper, self._mapper.atlas
         here, submaps = mapper.in_map(), atlas.places.rows["submap"]
@@ -169,45 +182,55 @@ class Places:
         if not len(near):
             return []
         nearest = int(near[apart[near].argmin()])
-        alike = int(self.index.query(sight.signature, 1, among=near)[0][0])
+        alike = int(self.index.query(frame.signature, 1, among=near)[0][0])
         tied = routes.lengths[submaps[nearest]] <= LOOP_LENGTH and apart[nearest] < REACH
         return list(dict.fromkeys([nearest, alike] if tied else [alike, nearest]))
 
-    def _anywhere(self, sight: Sight) -> list[int]:
+    def _anywhere(self, frame: MirrorFrame) -> list[int]:
         """The most alike, and in turn two of the next."""
-        ranked = self.index.query(sight.signature, 9)[0].tolist()
+        ranked = self.index.query(frame.signature, 9)[0].tolist()
         self._searches += not self.confirming
         start = 1 + 2 * ((self._searches - 1) % 4)
         return [*ranked[:1], *ranked[start : start + 2]]
 
-    def _verify(self, place: int, sight: Sight, since: UncertainPose) -> Recognition | None:
-        mapper, corners = self._mapper, sight.corners
-        points, centre = self._recentred(place, sight), mapper.filter.state.mean.head[CENTRE]
-        views = views_of(corners.rays, sight.model.pixel_jacobians(corners.rays))
+    def _verify(self, place: int, frame: MirrorFrame, since: UncertainPose) -> Recognition | None:
+        mapper, corners = self._mapper, frame.corners
+        points, centre = self._recentred(place, frame), mapper.filter.state.mean.calibration[CENTRE]
+        measurements = measurements_of(corners.rays, frame.model.pixel_jacobians(corners.rays))
         matches = verified_matches(
-            DescribedPoints(points["ray"].astype(np.float64), unpacked(points["looks"])),
-            DescribedPoints(rays := true_rays(views, centre), corners.descriptors),
+            DescribedPoints(points["ray"].astype(np.float64), unpacked(points["descriptor"])),
+            DescribedPoints(rays := corrected_rays(measurements, centre), corners.descriptors),
             FEWEST,
         )
         if matches is None:
             return None
-        matched, views, guess = points[matches[0]], views[matches[1]], np.eye(4)
+        matched, measurements, guess = points[matches[0]], measurements[matches[1]], np.eye(4)
         guess[:3, :3] = turn = matches[2].first_from_second
         guess[:3, 3] = stride(matched, rays[matches[1]] @ turn.T, matches[2].direction)
-        fit = resect(
-            matched, views, np.full(len(views), REDETECTION**2), centre, guess, _LOOSE, WIDE
+        solution = resect(
+            matched,
+            measurements,
+            np.full(len(measurements), REDETECTION**2),
+            centre,
+            guess,
+            _LOOSE,
+            WIDE,
         )
-        pose, spread = fit.step.pose, DOUBT * fit.step.covariance[:6, :6]
+        pose, spread = solution.step.pose, DOUBT * solution.step.covariance[:6, :6]
         away = inverse(pose)[:3, 3]
-        if fit.agree.sum() < FEWEST or fit.deep < FEWEST_DEEP or lengths(away) > 2 * REACH:
+        if (
+            solution.inliers.sum() < FEWEST
+            or solution.deep < FEWEST_DEEP
+            or lengths(away) > 2 * REACH
+        ):
             return None
         spread[:3, :3] += DEPTH_SCALE**2 * (np.outer(away, away) + away @ away * np.eye(3) / 4)
         fix = mapper.fix_from(place, with_covariance(pose, spread) @ since.inverse())
-        named = fit.agree & (matched["id"] >= 0)
-        share = fit.agree.sum() / len(points)
-        return Recognition(place, fix, share, matched["id"][named], views[named])
+        named = solution.inliers & (matched["id"] >= 0)
+        share = solution.inliers.sum() / len(points)
+        return Recognition(place, fix, share, matched["id"][named], measurements[named])
 
-    def _doubt(self, fix: Fix, routes: Routes) -> float | None:
+    def _doubt(self, fix: SubmapConstraint, routes: Routes) -> float | None:
         """How unsure the robot was of its position there, or None if it cannot be there."""
         expected = self._mapper.expected(routes, fix.submap)
         spread = (expected.covariance + fix.pose.covariance)[:6, :6]
@@ -217,7 +240,7 @@ class Places:
             return None
         return math.sqrt(spread[:3, :3].trace()) + float(drift[0])
 
-    def _confirms(self, fix: Fix) -> bool:
+    def _confirms(self, fix: SubmapConstraint) -> bool:
         """Whether the last picture said the same."""
         in_filter = self._mapper.filter.state.pose
         pose = self._mapper.atlas.graph.poses[fix.submap] @ fix.pose.pose

@@ -11,8 +11,8 @@ from robot_runtime.estimation.gaussian_sum_ekf.legs import (
     ROUGHNESS,
     SHAKE,
     TILTING,
-    Leg,
-    plain_leg,
+    EkfIncrement,
+    plain_increment,
 )
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.stereo.expectation import Expectation
@@ -47,7 +47,7 @@ class StereoLegs:
         self._held: deque[Image] = deque()
         self._newest = self._stamp = -math.inf  # of the pairs taken, and of the last frame
         self._repeats = Repeats()
-        self._leg, self._odom = plain_leg(np.eye(4)), np.eye(4)  # up to the last pair
+        self._leg, self._odom = plain_increment(np.eye(4)), np.eye(4)  # up to the last pair
         self._lag = configuration.omni.delay - configuration.stereo.delay  # of the mirror's stamps
         self._failures = 0
         self.problems: tuple[str, ...] = ()
@@ -73,7 +73,7 @@ class StereoLegs:
             frames.append(held.popleft())
         return frames
 
-    def advance(self, stamp: float, head: Vector) -> Leg:
+    def advance(self, stamp: float, head: Vector) -> EkfIncrement:
         stamp -= self._lag
         while self._pairs and self._pairs[0].time <= stamp + TOGETHER:
             self._use(self._pairs.popleft())
@@ -83,14 +83,14 @@ class StereoLegs:
         self._stamp = stamp
         return self._leg.then(self._guess(stamp))
 
-    def beyond(self, time: float, head: Vector) -> Leg:
+    def beyond(self, time: float, head: Vector) -> EkfIncrement:
         later, earlier = self._guess(time), self._guess(self._stamp)
         added = np.maximum((later.noise - earlier.noise).diagonal(), 0.0)
-        return plain_leg(inverse(earlier.step) @ later.step, np.diag(added))
+        return plain_increment(inverse(earlier.step) @ later.step, np.diag(added))
 
     def restart(self, stamp: float, head: Vector) -> None:
         guess = self._guess(stamp - self._lag)
-        self._leg = plain_leg(inverse(guess.step), guess.noise)
+        self._leg = plain_increment(inverse(guess.step), guess.noise)
 
     def odom(self, time: float) -> Matrix:
         return self._odom @ self._guess(time).step
@@ -117,10 +117,10 @@ class StereoLegs:
         failure = view if isinstance(view, str) else step.failure
         if failure is None:
             size = math.hypot(*local(np.eye(4), step.motion))
-            guess = plain_leg(step.motion, step.covariance + np.diag(UNMODELLED * size))
+            guess = plain_increment(step.motion, step.covariance + np.diag(UNMODELLED * size))
         self._follow(pair.time, guess, failure)
 
-    def _follow(self, time: float, leg: Leg, failure: str | None) -> None:
+    def _follow(self, time: float, leg: EkfIncrement, failure: str | None) -> None:
         self._leg, self._odom = self._leg.then(leg), normalised(self._odom @ leg.step)
         self._expectation.reach(time, None if failure else leg.step)
         self._failures, self.problems = self._failures + 1 if failure else 0, ()
@@ -132,12 +132,12 @@ class StereoLegs:
                 )
                 self.past_problems[self.problems[0]] = None
 
-    def _guess(self, time: float) -> Leg:
+    def _guess(self, time: float) -> EkfIncrement:
         """From the last pair on."""
         if not (time > self._expectation.time and len(self._path.rows)):
-            return plain_leg(np.eye(4))
+            return plain_increment(np.eye(4))
         expected = self._expectation.until(time)
         change, variances = local(np.eye(4), expected.step), expected.sigmas**2
         variances[TILTING] += ROUGHNESS * math.hypot(*change)
         variances[5] += (TURN_DOUBT * change[5]) ** 2
-        return plain_leg(expected.step, np.diag(variances))
+        return plain_increment(expected.step, np.diag(variances))

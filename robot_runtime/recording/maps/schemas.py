@@ -35,7 +35,7 @@ class Schema:
         return {self.columns.get(name, name): column for name, column in tables.items()}
 
 
-def _table(name: str, columns: str, **renamed: str) -> dict[str, str]:
+def _table(name: str, columns: str, /, **renamed: str) -> dict[str, str]:
     """`renamed` gives the stored columns that have another name in memory."""
     return {f"{name}.{each}": f"{name}.{renamed.get(each, each)}" for each in columns.split()}
 
@@ -64,13 +64,15 @@ SCHEMAS = {
         _table("submaps", "pose covariance")
         | _table("links", "ends pose covariance")
         | _table("places", "submap end pose covariance signature")
-        | _table("points", "id ray nearness sigma looks")
+        | _table(
+            "points", "id ray nearness sigma looks", nearness="inverse_depth", looks="descriptor"
+        )
         | _table("landmarks", "id submap position covariance")
     ),
     "omni-sam": Schema(
         _table("places", "pose covariance scale_weight points_end signature")
         | _table("edges", "first second step covariance")
-        | _table("points", "name ray inverse_depth sigma repeated descriptor")
+        | _table("points", "name ray inverse_depth sigma repeated descriptor", name="id")
         | {"scale_free": "scale_free"}
     ),
     "stereo-odometry": Schema(

@@ -3,10 +3,10 @@ import pytest
 from numerics import numerical_jacobian
 
 from robot_runtime.configuration.estimator import OmniSettings
-from robot_runtime.estimation.omni_smoother import landmarks as marks
-from robot_runtime.estimation.omni_smoother.bundle import Links, adjust
-from robot_runtime.estimation.omni_smoother.reduction import _roots
-from robot_runtime.estimation.omni_smoother.views import views_of
+from robot_runtime.estimation.omni import landmarks as marks
+from robot_runtime.estimation.omni.bundle import BundleEdges, adjust_bundle
+from robot_runtime.estimation.omni.measurements import measurements_of
+from robot_runtime.estimation.omni_smoother.schur import covariance_roots
 from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.geometry.se3 import retract
 from robot_runtime.geometry.sim3 import (
@@ -20,16 +20,18 @@ from robot_runtime.geometry.sim3 import (
 MODEL = mirror_model(OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140))
 
 
-def slopes_of(function, size):
+def jacobian_of(function, size):
     return numerical_jacobian(lambda step: function(step).ravel(), np.zeros(size))
 
 
-def sight(poses, points, random, noise, shift=(0.0, 0.0)):
+def observe(poses, points, random, noise, shift=(0.0, 0.0)):
     cameras, landmarks = np.indices((len(poses), len(points))).reshape(2, -1)
     towards = points[landmarks] - poses[cameras, :3, 3]
     pixels, shown = MODEL.pixels(np.einsum("nij,ni->nj", poses[cameras, :3, :3], towards))
     rays = MODEL.rays(pixels + shift + random.normal(0, noise, pixels.shape))[0]
-    return marks.Sightings(cameras, landmarks, views_of(rays, MODEL.pixel_jacobians(rays)))[shown]
+    return marks.RayObservations(
+        cameras, landmarks, measurements_of(rays, MODEL.pixel_jacobians(rays))
+    )[shown]
 
 
 def test_changes_agree_with_those_of_rigid_poses_and_come_back():
@@ -48,29 +50,33 @@ def test_the_jacobian_of_a_step(width):
         a, b = from_tangents(step.reshape(2, width))
         return between_factor(first @ a, second @ b, *given)[0]
 
-    expected = slopes_of(errors, 2 * width)
+    expected = jacobian_of(errors, 2 * width)
     assert between_factor(first, second, *given)[1][0] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("inverse_depth", "euclidean"), [(0.4, 0), (0.0, 0), (-0.02, 0), (0.4, 1)])
-def test_the_jacobians_of_a_sighting_and_of_the_prior(inverse_depth, euclidean):
+def test_the_jacobians_of_a_observation_and_of_the_prior(inverse_depth, euclidean):
     random = np.random.default_rng(2)
     first, pose = from_tangents(random.normal(0, 0.15, (2, 6)))
     ray = np.array([[0.6, 0.0, -0.8]])
     table = marks.new_landmarks(first, ray, np.array([inverse_depth]), np.array([0.5]))
     table[:, marks.EUCLIDEAN] = euclidean
-    seen = marks.Sightings(
-        np.zeros(1, int), np.zeros(1, int), views_of(ray, MODEL.pixel_jacobians(ray))
+    seen = marks.RayObservations(
+        np.zeros(1, int), np.zeros(1, int), measurements_of(ray, MODEL.pixel_jacobians(ray))
     )
 
     def rows(step):
-        landmark = marks.stepped(table, step[None, 6:9].copy())
-        return marks.rows_of(retract(pose, step[:6]), landmark, step[9:], seen, 0.5, 1e9)
+        landmark = marks.retract_landmarks(table, step[None, 6:9].copy())
+        return marks.observation_rows(
+            retract(pose, step[:6])[None], landmark, step[9:], seen, 0.5, 1e9
+        )
 
-    expected = slopes_of(lambda step: rows(step)[0], 11)
+    expected = jacobian_of(lambda step: rows(step)[0], 11)
     assert rows(np.zeros(11))[1] == pytest.approx(expected, abs=1e-5)
-    prior = slopes_of(lambda step: marks.prior_rows(marks.stepped(table, step[None]))[0], 3)
-    assert marks.prior_rows(table)[1] == pytest.approx(prior, abs=1e-6)
+    prior = jacobian_of(
+        lambda step: marks.depth_prior_rows(marks.retract_landmarks(table, step[None]))[0], 3
+    )
+    assert marks.depth_prior_rows(table)[1] == pytest.approx(prior, abs=1e-6)
 
 
 def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers():
@@ -82,13 +88,17 @@ def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers()
         )
     poses, points = np.array(poses), random.normal(0, (4, 4, 1), (120, 3))
     points[:10] *= 1e5
-    sightings = sight(poses, points, random, 0.2, shift=(0.8, -0.5))
-    wrong = np.flatnonzero((random.random(len(sightings.poses)) < 0.03) & (sightings.poses > 0))
-    sightings.views[wrong] = sightings.views[random.permutation(wrong)]
+    observations = observe(poses, points, random, 0.2, shift=(0.8, -0.5))
+    wrong = np.flatnonzero(
+        (random.random(len(observations.poses)) < 0.03) & (observations.poses > 0)
+    )
+    observations.measurements[wrong] = observations.measurements[random.permutation(wrong)]
     steps = between(poses[:-1], poses[1:])
-    links = Links(np.arange(14), np.arange(1, 15), steps, np.tile(0.02**2 * np.eye(6), (14, 1, 1)))
+    links = BundleEdges(
+        np.arange(14), np.arange(1, 15), steps, np.tile(0.02**2 * np.eye(6), (14, 1, 1))
+    )
     guess = poses @ from_tangents(random.normal(0, 0.01, (15, 6)) * (np.arange(15) > 0)[:, None])
-    result = adjust(guess, sightings, links, 0.2)
+    result = adjust_bundle(guess, observations, links, 0.2)
     assert np.abs(to_tangents(between(poses, result.poses))).max() < 0.006
     assert result.centre == pytest.approx((0.8, -0.5), abs=0.1)
     assert len(result.ids) > 90
@@ -99,5 +109,5 @@ def test_adjustment_finds_the_poses_the_points_and_the_centre_despite_outliers()
 def test_the_roots_of_landmarks_agree_with_lapack():
     rows = np.random.default_rng(0).normal(size=(4, 5, 3))
     informations = rows.swapaxes(1, 2) @ rows
-    assert np.allclose(_roots(informations), whiteners(informations))
-    assert np.isnan(_roots(-informations)).all()
+    assert np.allclose(covariance_roots(informations), whiteners(informations))
+    assert np.isnan(covariance_roots(-informations)).all()

@@ -1,24 +1,27 @@
 """The Gaussian-sum filter and its parts, on rays made from known points."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numerics import numerical_jacobian
 
 from robot_runtime.estimation.gaussian_sum_ekf import filter as point_filter
-from robot_runtime.estimation.gaussian_sum_ekf import gaussian_sum
-from robot_runtime.estimation.gaussian_sum_ekf.atlas import Atlas
-from robot_runtime.estimation.gaussian_sum_ekf.legs import WheelLegs, plain_leg
+from robot_runtime.estimation.gaussian_sum_ekf.atlas import SubmapStore
+from robot_runtime.estimation.gaussian_sum_ekf.gauge import gauge_coordinates, nullspace, rebase
+from robot_runtime.estimation.gaussian_sum_ekf.legs import WheelLegs, plain_increment
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
-    HEAD,
-    POSES,
-    State,
+    CALIBRATION_SIZE,
+    POSE_SLOTS,
+    OmniEkfState,
+    SlotObservations,
     landmark_columns,
     pose_columns,
 )
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.omni_smoother.views import Tracked, views_of
+from robot_runtime.estimation.omni.measurements import TrackMeasurements, measurements_of
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import with_covariance
@@ -39,7 +42,9 @@ class World:
         self.points = rays / lengths(rays)[:, None] * random.uniform(2, 9, (count, 1)) + [2, 0, 0]
         self.since = np.append(np.zeros(20), random.integers(1, 10, count - 20))
         self.pose, self.rejected = np.eye(4), Counter()
-        self.filter = point_filter.PointFilter(np.eye(4), self.rejected, lambda slots: None, 0)
+        self.filter = point_filter.GaussianSumFilter(
+            np.eye(4), self.rejected, lambda slots: None, 0
+        )
         self.step(np.zeros(6), 0)
 
     def see(self):
@@ -47,14 +52,16 @@ class World:
         rays = (self.points[ids] - self.pose[:3, 3]) @ self.pose[:3, :3]
         rays = rays / lengths(rays)[:, None] + self.random.normal(0, NOISE / FOCAL, rays.shape)
         rays /= lengths(rays)[:, None]
-        return Tracked(ids, views_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2))
+        return TrackMeasurements(
+            ids, measurements_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2)
+        )
 
     def step(self, stride=STRIDE, slip=1):
         told = retract(np.eye(4), stride)
         self.pose = retract(self.pose @ told, slip * self.random.normal(0, SLIP))
-        leg, seen = plain_leg(told, slip * np.diag(SLIP**2)), self.see()
-        looks = np.repeat(seen.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
-        self.filter.step(leg, self.filter.locate(leg, seen), seen, looks)
+        increment, tracked = plain_increment(told, slip * np.diag(SLIP**2)), self.see()
+        descriptors = np.repeat(tracked.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
+        self.filter.step(increment, self.filter.locate(increment, tracked), tracked, descriptors)
 
     def drive(self, steps):
         for _ in range(steps):
@@ -65,27 +72,29 @@ class World:
         return np.flatnonzero(self.filter.state.landmarks["track"] == track)
 
 
-def test_the_jacobian_of_a_sighting_and_its_blindness_to_the_gauge():
+def test_the_jacobian_of_a_observation_and_its_blindness_to_the_gauge():
     world = World(0)
-    state, slots = world.drive(5), world.filter.followed()[:6]
-    poses, views = np.arange(6), world.see().views[state.landmarks["track"][slots]]
-    jacobian = state.sight(state.mean, poses, slots, views)[1].toarray()
+    state, slots = world.drive(5), world.filter.tracked()[:6]
+    poses, measurements = np.arange(6), world.see().measurements[state.landmarks["track"][slots]]
+    observations = SlotObservations(poses, slots, measurements, np.ones(6))
+    jacobian = state.linearise(state.mean, observations)[1].toarray()
     numerical = numerical_jacobian(
-        lambda step: state.sight(state.mean.moved(step), poses, slots, views)[0].ravel(),
+        lambda step: state.linearise(state.mean.retract(step), observations)[0].ravel(),
         np.zeros(state.size),
     )
     assert np.allclose(jacobian, numerical, atol=1e-5)
-    gauge = state.gauge(state.mean, state.pose[:3, 3])
+    gauge = nullspace(state, state.mean, state.pose[:3, 3])
     assert np.allclose(jacobian @ gauge, 0, atol=1e-9)
-    assert np.allclose(state.gauge_errors() @ gauge, np.eye(7))
+    assert np.allclose(gauge_coordinates(state) @ gauge, np.eye(7))
 
 
 def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
     world = World(1)
     state, slot, pose = world.drive(4), np.array([120]), np.array([2])
-    view = world.see().views[:1]
-    state.add(slot, pose, view, np.array([0.25]), np.array([0.4]), np.array([0.1]))
-    errors, jacobian = state.sight(state.mean, pose, slot, view)
+    view = world.see().measurements[:1]
+    first = SlotObservations(pose, slot, view, np.array([0.25]))
+    state.add(first, np.array([0.4]), np.array([0.1]))
+    errors, jacobian = state.linearise(state.mean, first)
     assert np.allclose(errors, 0, atol=1e-4)
     assert np.allclose(jacobian @ state.covariance @ jacobian.T, 0.25 * np.eye(2), atol=1e-2)
     assert state.covariance[landmark_columns(slot)[0]][:, pose_columns(2)].any()
@@ -93,31 +102,35 @@ def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
 
 def test_rebasing_changes_nothing_that_can_be_seen():
     world = World(2)
-    state, slots = world.drive(6), world.filter.followed()
-    seen = world.see()
-    views = seen.views[seen.rows_of(state.landmarks["track"][slots])]
-    jacobian = state.sight(state.mean, slots % POSES, slots, views)[1]
+    state, slots = world.drive(6), world.filter.tracked()
+    tracked = world.see()
+    measurements = tracked.measurements[tracked.rows_of(state.landmarks["track"][slots])]
+    jacobian = state.linearise(
+        state.mean, SlotObservations(slots % POSE_SLOTS, slots, measurements, np.ones(len(slots)))
+    )[1]
     before = jacobian @ state.covariance @ jacobian.T
-    state.rebase()
+    rebase(state)
     assert np.allclose(jacobian @ state.covariance @ jacobian.T, before, atol=1e-8)
-    assert np.allclose(state.pose_covariance(state.now), 0, atol=1e-12)
+    assert np.allclose(state.pose_covariance(), 0, atol=1e-12)
 
 
 @pytest.mark.long
 def test_the_filter_is_consistent(monkeypatch):
-    monkeypatch.setattr(point_filter, "SCALE_DRIFT", 0.0)  # these tracks do not creep
+    monkeypatch.setattr(
+        point_filter, "PARAMETERS", replace(PARAMETERS, scale_drift=0.0)
+    )  # these tracks do not creep
     squares = []
     for seed in range(16):
         world = World(seed)
         state = world.drive(18)
         error = local(state.pose, world.pose)
-        squares.append(error @ np.linalg.solve(state.pose_covariance(state.now), error) / 6)
-        assert len(world.filter.followed()) >= 35
+        squares.append(error @ np.linalg.solve(state.pose_covariance(), error) / 6)
+        assert len(world.filter.tracked()) >= 35
     assert 0.6 < np.mean(squares) < 1.5
 
 
 def test_the_sum_is_the_papers_series_and_is_pruned_to_the_true_depth():
-    assert np.allclose(gaussian_sum.DEPTHS[1:] / gaussian_sum.DEPTHS[:-1], 1.8)
+    assert np.allclose(PARAMETERS.depths_m[1:] / PARAMETERS.depths_m[:-1], 1.8)
     world = World(3)
     world.points[-2:], world.since[-2:] = [[2, 3, 0.5], [0, -1e6, 1e5]], 6
     world.drive(6)
@@ -125,8 +138,8 @@ def test_the_sum_is_the_papers_series_and_is_pruned_to_the_true_depth():
     state = world.drive(5)
     near, far = world.slot_of(38), world.slot_of(39)
     assert np.abs(state.positions(near)[0] - world.points[-2]).max() < 0.25
-    assert state.landmarks["sightings"][near] == 6, "the stored sightings are fused"
-    assert len(far) and far not in state.deep(), "a point at infinity is used, but not mapped"
+    assert state.landmarks["observations"][near] == 6, "the stored sightings are fused"
+    assert len(far) and far not in state.with_depth(), "a point at infinity is used, but not mapped"
     assert abs(state.mean.points[far, 2]) < 0.02
 
 
@@ -141,14 +154,16 @@ def test_a_point_that_moves_fails_the_chi_square_test():
 
 
 @pytest.mark.parametrize(("pixels", "stays"), [(1.5, True), (6, False)])
-def test_a_wrong_sighting_is_skipped_and_a_very_wrong_one_ends_its_landmark(pixels, stays):
+def test_a_wrong_observation_is_skipped_and_a_very_wrong_one_ends_its_landmark(pixels, stays):
     world = World(5)
     state, (slot,) = world.drive(12), world.slot_of(0)
     before = state.landmarks[slot].copy()
     world.points[0, 2] += pixels / FOCAL * lengths(world.points[0] - world.pose[:3, 3])
     world.step()
     after = state.landmarks[slot]
-    assert (after["id"] == before["id"]) == stays and after["sightings"] <= before["sightings"]
+    assert (after["id"] == before["id"]) == stays and after["observations"] <= before[
+        "observations"
+    ]
 
 
 def test_of_two_lost_landmarks_together_the_better_stays_and_is_seen_again():
@@ -167,7 +182,7 @@ def test_a_pure_turn_gives_no_depth():
     world = World(7)
     for _ in range(30):
         world.step(np.array([0, 0, 0, 0, 0, 0.17]), slip=1e-3)
-    assert not len(world.filter.state.deep())
+    assert not len(world.filter.state.with_depth())
     assert np.abs(local(world.filter.state.pose, world.pose)).max() < 0.005
 
 
@@ -176,21 +191,24 @@ def test_the_jacobian_of_a_leg():
     for time in np.arange(0, 2, 0.02):
         path.add(Velocity(time, 0.5, 0.8 * (time > 0.8)))
 
-    def leg(head):
+    def increment(calibration):
         legs = WheelLegs(path, 1.0)
-        legs.restart(0.5, head)
-        legs.advance(0.9, head)
-        return legs.advance(1.3, head)
+        legs.restart(0.5, calibration)
+        legs.advance(0.9, calibration)
+        return legs.advance(1.3, calibration)
 
-    at = leg(np.zeros(HEAD))
-    numerical = numerical_jacobian(lambda head: local(at.step, leg(head).step), np.zeros(HEAD))
+    at = increment(np.zeros(CALIBRATION_SIZE))
+    numerical = numerical_jacobian(
+        lambda calibration: local(at.step, increment(calibration).step), np.zeros(CALIBRATION_SIZE)
+    )
     assert (
-        np.allclose(at.slopes, numerical, atol=0.04) and np.abs(numerical[:, :4]).max(0).min() > 0.3
+        np.allclose(at.jacobian, numerical, atol=0.04)
+        and np.abs(numerical[:, :4]).max(0).min() > 0.3
     )
 
 
 def test_a_loop_is_shared_out_among_the_links():
-    graph, side = Atlas(np.eye(4), None).graph, np.array([5, 0, 0, 0, 0, np.pi / 2])
+    graph, side = SubmapStore(np.eye(4), None).graph, np.array([5, 0, 0, 0, 0, np.pi / 2])
     spread = np.diag([0.05] * 3 + [0.001] * 3) ** 2
     for parent in range(4):
         graph.add(parent, with_covariance(retract(np.eye(4), side + 0.1 * np.eye(6)[2]), spread))
@@ -205,10 +223,10 @@ def test_a_loop_is_shared_out_among_the_links():
 
 
 def test_the_update_on_one_triangle_against_a_plain_version():
-    random, state = np.random.default_rng(0), State(5, np.eye(4))
+    random, state = np.random.default_rng(0), OmniEkfState(5, np.eye(4))
     gains, reader, change = (random.normal(size=(rows, state.size)) for rows in (4, 7, 7))
     state.covariance = gains.T @ gains + np.diag(random.random(state.size))
     carry = np.eye(state.size) + change.T @ reader
     plain = carry @ (state.covariance - gains.T @ gains) @ carry.T
-    state.carry(change.T, reader, gains)
+    state.transform_covariance(change.T, reader, gains)
     assert np.allclose(state.covariance, plain)

@@ -1,0 +1,1 @@
+"""What `omni-points` and `omni-sam` share: ray measurements, landmarks and their solvers."""
