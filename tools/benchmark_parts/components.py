@@ -14,7 +14,7 @@ from harness import (
 from sift_drives import extract
 
 from robot_runtime.estimation.core.table import Table
-from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, Graph
+from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, PlaceGraph
 from robot_runtime.geometry.sim3 import from_tangents
 from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex
 
@@ -67,7 +67,7 @@ def longest_stage_ms(count):
     edges["first"], edges["second"] = np.arange(count), (np.arange(count) + 1) % count
     edges["step"] = step @ from_tangents(np.random.default_rng(0).normal(0, 1e-3, (count, 7)))
     marks = [time.thread_time()]
-    marks += [time.thread_time() for _ in Graph(Table(places), Table(edges)).optimise()]
+    marks += [time.thread_time() for _ in PlaceGraph(Table(places), Table(edges)).optimise()]
     return 1e3 * np.diff([*marks, time.thread_time()]).max()
 
 
