@@ -12,6 +12,14 @@ Rows = NDArray[Any]
 LARGEST = 1e12  # no stored number is larger, and squares of this still add up
 
 
+class TableError(InputError):
+    """A saved map's column is damaged. `key` is its name in memory, such as `edges.pose`."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(f"its table {key} is missing or makes no sense")
+        self.key = key
+
+
 class Table:
     """`rows` is valid until the next `append`."""
 
@@ -61,10 +69,11 @@ def rows_from(name: str, layout: np.dtype[Any], columns: Mapping[str, Rows]) -> 
 
 def require(condition: Any, key: str) -> None:
     if not condition:
-        raise InputError(f"its table {key} is missing or makes no sense")
+        raise TableError(key)
 
 
 def require_covariances(covariances: Rows, key: str) -> None:
-    sizes = np.linalg.eigvalsh(covariances)
+    eigenvalues = np.linalg.eigvalsh(covariances)
     symmetric = np.allclose(covariances, covariances.swapaxes(1, 2))
-    require(symmetric and (sizes[:, 0] > np.maximum(1e-14 * sizes[:, -1], 1e-14)).all(), key)
+    definite = (eigenvalues[:, 0] > np.maximum(1e-14 * eigenvalues[:, -1], 1e-14)).all()
+    require(symmetric and definite, key)

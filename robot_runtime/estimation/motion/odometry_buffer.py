@@ -1,11 +1,12 @@
-"""The wheels' recent path, cleaned: it never jumps, and it can be read at any stamp."""
+"""The last few seconds of odometry, cleaned: it never jumps, and can be read at any stamp."""
 
 import math
 from collections import Counter
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, kernel
+from robot_runtime.compiled import Matrix, Vector, inlined, kernel
+from robot_runtime.estimation.motion.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import (
     Triple,
     between,
@@ -16,32 +17,29 @@ from robot_runtime.geometry.se2 import (
 )
 from robot_runtime.messages import Odometry, Velocity
 
-# A row is time, x, y, unwrapped yaw, and the seconds so far in which the motion was a guess.
+# A row is a stamp, a pose with unwrapped yaw, and the seconds so far in which motion was guessed.
 Row = tuple[float, float, float, float, float]
+TIME, X, Y, YAW, GUESSED = range(5)
+BEFORE_START: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
+COAST = PARAMETERS.coast_s
 
-FASTEST = 30.0  # m/s: more is not a ground robot's speed
-FASTEST_TURN = 12.0  # rad/s
-LEAP = 10.0  # s: a stamp this far ahead is believed only when the next one agrees
-COAST = 0.5  # s for which the last speed is a better guess than rest
-HELD = 2.0  # s after which a held velocity is in doubt
-REMEMBERED = 6.0  # s
-LONGEST_STALL = 4.0  # s for which a repeated pose may be a stale reading and not a stop
-BRISK_SPEED, BRISK_TURN = 1.0, 1.5  # m/s and rad/s that any robot may reach during a stall
-NEAR_ORIGIN = 0.1  # metres and radians from zero, where restarted odometry is first heard
+
+@inlined
+def pose_in(row: Row | Vector) -> Triple:
+    return row[X], row[Y], row[YAW]
 
 
 @kernel
 def row_at(rows: Matrix, time: float) -> Row:
-    """Interpolated along an arc. Before the first row it rests; after the last it carries on."""
-    index = min(np.searchsorted(rows[:, 0], time), rows.shape[0] - 1)
+    """Interpolated along an arc. It rests before the first row, and extrapolates after the last."""
+    index = min(np.searchsorted(rows[:, TIME], time), rows.shape[0] - 1)
     if index == 0:
-        return time, rows[0, 1], rows[0, 2], rows[0, 3], rows[0, 4]
-    a, b = rows[index - 1], rows[index]
-    share = min((time - a[0]) / (b[0] - a[0]), 4.0)
-    start = (a[1], a[2], a[3])
-    twist = log(between(start, (b[1], b[2], b[3])))
-    x, y, yaw = compose(start, exp((share * twist[0], share * twist[1], share * twist[2])))
-    return time, x, y, yaw, a[4] + min(share, 1.0) * (b[4] - a[4])
+        return time, rows[0, X], rows[0, Y], rows[0, YAW], rows[0, GUESSED]
+    before, after = rows[index - 1], rows[index]
+    share = min((time - before[TIME]) / (after[TIME] - before[TIME]), 4.0)
+    forward, sideways, turn = log(between(pose_in(before), pose_in(after)))
+    x, y, yaw = compose(pose_in(before), exp((share * forward, share * sideways, share * turn)))
+    return time, x, y, yaw, before[GUESSED] + min(share, 1.0) * (after[GUESSED] - before[GUESSED])
 
 
 class OdometryBuffer:
@@ -52,9 +50,12 @@ class OdometryBuffer:
     """
 
     def __init__(self, rejected: Counter[str], turn_scale: float = 1.0, delay: float = 0.0) -> None:
-        self._rejected, self.turn_scale, self.delay = rejected, turn_scale, delay
+        self._rejected = rejected
+        self.turn_scale = turn_scale
+        self.delay = delay
         self._rows, self._count = np.empty((1024, 5)), 0
-        self.last: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
+        self.last = BEFORE_START
+        self.travel = 0.0  # metres plus radians so far
         self.period = 0.0  # the usual time between samples
         self.coasting = False  # the last row is a guess
         self.aided = True  # another sensor follows the robot while the wheels are silent or stale
@@ -72,6 +73,20 @@ class OdometryBuffer:
     def rows(self) -> Matrix:
         return self._rows[: self._count]
 
+    @property
+    def time(self) -> float:
+        """The stamp of the last row."""
+        return self.last[TIME]
+
+    @property
+    def measuring(self) -> bool:
+        """Whether samples are arriving."""
+        return self.period > 0 and not self.coasting
+
+    def pose_at(self, time: float) -> Triple:
+        """odom_from_robot."""
+        return pose_in(self.last if time == self.last[TIME] else row_at(self.rows, time))
+
     def add(self, sample: Odometry | Velocity) -> bool:
         """Whether the path grew."""
         if isinstance(sample, Velocity):
@@ -82,7 +97,7 @@ class OdometryBuffer:
             self._rejected[f"odometry.{problem}"] += 1
             self._missed += self.period
             return False
-        elapsed, grows = sample.time - self._stamp, sample.time > self.last[0]
+        elapsed, grows = sample.time - self._stamp, sample.time > self.last[TIME]
         if isinstance(sample, Velocity):
             self.coast(sample.time)
             self._rate = values
@@ -91,11 +106,13 @@ class OdometryBuffer:
             self._bridge(sample.time)
         else:
             self._follow(sample.time, between(self._reported, values), values)
-        if elapsed < LEAP:
+        if elapsed < PARAMETERS.stamp_leap_s:
             self.period += (elapsed - self.period) * (0.1 if self.period else 1.0)
         self._holding = isinstance(sample, Velocity)
         self._reported = None if self._holding else values
-        self._stamp, self.coasting, self._missed = sample.time, False, 0.0
+        self._stamp = sample.time
+        self.coasting = False
+        self._missed = 0.0
         self._measured = self.last
         return grows
 
@@ -105,32 +122,34 @@ class OdometryBuffer:
 
     def coast(self, time: float) -> None:
         """Extend the path to `time` with no news from the wheels."""
-        if time <= self.last[0]:
+        if time <= self.last[TIME]:
             return
         self.coasting = True
         if not self._count:
             self._append(time, (0.0, 0.0, 0.0), 0.0)
             return
-        start = self.last[0]
+        start = self.last[TIME]
         if self._holding:
             moving = time - start
-            doubt = max(time - max(start, self._stamp + HELD), 0.0) if any(self._rate) else 0.0
+            stale_from = max(start, self._stamp + PARAMETERS.held_velocity_s)
+            guessed = max(time - stale_from, 0.0) if any(self._rate) else 0.0
         else:
-            moving, doubt = max(min(time, self._stamp + COAST) - start, 0.0), time - start
+            moving = max(min(time, self._stamp + PARAMETERS.coast_s) - start, 0.0)
+            guessed = time - start
         # Rows stay under a radian apart, so that the arc between two is never ambiguous.
         pieces = min(1 + int(abs(self._rate[2]) * moving), 1000)
         forward, sideways, turn = (rate * moving / pieces for rate in self._rate)
         for left in reversed(range(pieces)):
             step = exp((forward, sideways, wrap(turn)))
-            self._append(time - (time - start) * left / pieces, step, doubt / pieces)
+            self._append(time - (time - start) * left / pieces, step, guessed / pieces)
 
     def _bridge(self, time: float) -> None:
         """Reach a sample that does not tell the motion since the last."""
-        if time - self.last[0] > max(COAST, 2 * self.period):
+        if time - self.last[TIME] > max(PARAMETERS.coast_s, 2 * self.period):
             self._rate = (0.0, 0.0, 0.0)  # coasting it all at once would be a jump
         hidden = self._missed - (time - self._stamp)  # by a clock that stepped back
         if hidden > 0 and self._count:
-            self.last = (*self.last[:4], self.last[4] + hidden * max(hidden, 1.0))
+            self.last = (*self.last[:GUESSED], self.last[GUESSED] + hidden * max(hidden, 1.0))
         self.coast(time)
 
     def _problem(self, sample: Odometry | Velocity, values: Triple) -> str | None:
@@ -139,16 +158,20 @@ class OdometryBuffer:
         if sample.time <= self._stamp:
             return "repeated_stamp" if sample.time == self._stamp else "backward_stamp"
         if isinstance(sample, Velocity):
-            if abs(sample.forward) > FASTEST or abs(sample.turn) > FASTEST_TURN:
+            if (
+                abs(sample.forward) > PARAMETERS.max_speed_m_s
+                or abs(sample.turn) > PARAMETERS.max_turn_rate_rad_s
+            ):
                 return "impossible_speed"
-        elif self._count and sample.time > self.last[0] + LEAP:
-            agreed, self._leapt_to = 0 < sample.time - self._leapt_to < LEAP, sample.time
-            if not agreed:
+        elif self._count and sample.time > self.last[TIME] + PARAMETERS.stamp_leap_s:
+            confirmed = 0 < sample.time - self._leapt_to < PARAMETERS.stamp_leap_s
+            self._leapt_to = sample.time
+            if not confirmed:
                 return "leaping_stamp"
         return None
 
     def _follow(self, time: float, step: Triple, reported: Triple) -> None:
-        step, elapsed = (step[0], step[1], wrap(step[2])), time - self._measured[0]
+        step, elapsed = (step[0], step[1], wrap(step[2])), time - self._measured[TIME]
         # Stamps from a serial line bunch up, so a short interval proves nothing.
         span, guessed = max(elapsed, self.period), 0.0
         if self._is_jump(step, reported, span):
@@ -162,7 +185,7 @@ class OdometryBuffer:
         if reported == self._reported:
             if not self._stalled:
                 self._speed_before_stall = math.hypot(*self._rate[:2])
-            self._stalled = min(self._stalled + elapsed, LONGEST_STALL)
+            self._stalled = min(self._stalled + elapsed, PARAMETERS.longest_stall_s)
         else:  # the backlog may come in a few samples
             self._stalled = self._stalled / 2 if self._stalled > span / 2 else 0.0
         forward, sideways, turn = log(step)
@@ -171,15 +194,17 @@ class OdometryBuffer:
             step = exp((forward, sideways, turn))
         self._rate = (forward / span, sideways / span, turn / span)
         if self.coasting:  # the guessed part of the step is in the path already
-            step = between(self.last[1:4], compose(self._measured[1:4], step))
+            step = between(pose_in(self.last), compose(pose_in(self._measured), step))
         self._append(time, step, guessed)
 
     def _is_jump(self, step: Triple, reported: Triple, span: float) -> bool:
         """Whether the robot cannot have made this step in `span` seconds."""
         speed, turn_rate = math.hypot(*self._rate[:2]), abs(self._rate[2]) / self.turn_scale
         distance, turn = math.hypot(*step[:2]), abs(step[2])
-        too_far = distance > 0.1 + min(2 * speed + 2 + 3 * span, FASTEST) * span
-        too_sharp = turn > 0.1 + min(2 * turn_rate + 3 + 5 * span, FASTEST_TURN) * span
+        too_far = distance > 0.1 + min(2 * speed + 2 + 3 * span, PARAMETERS.max_speed_m_s) * span
+        too_sharp = (
+            turn > 0.1 + min(2 * turn_rate + 3 + 5 * span, PARAMETERS.max_turn_rate_rad_s) * span
+        )
         # A restart near the origin is a small jump, but it lands where a restart does.
         at_origin = (
             math.hypot(*reported[:2]) <= speed * span and abs(reported[2]) <= turn_rate * span
@@ -189,26 +214,34 @@ class OdometryBuffer:
 
     def _ends_stall(self, step: Triple, reported: Triple, span: float) -> bool:
         """Whether a jump is the motion of the seconds in which the reported pose stood still."""
-        if not self._stalled or max(map(abs, reported)) < NEAR_ORIGIN:
+        if not self._stalled or max(map(abs, reported)) < PARAMETERS.near_origin:
             return False
         seconds = self._stalled + span
-        farthest = (self._speed_before_stall + BRISK_SPEED) * seconds
-        return math.hypot(*step[:2]) < farthest and abs(step[2]) < BRISK_TURN * seconds
+        farthest = (self._speed_before_stall + PARAMETERS.stall_speed_m_s) * seconds
+        return (
+            math.hypot(*step[:2]) < farthest
+            and abs(step[2]) < PARAMETERS.stall_turn_rate_rad_s * seconds
+        )
 
     def _reset(self, time: float, step: Triple, span: float) -> None:
         self._rejected["odometry.reset"] += 1
         self._bridge(time)
-        if math.hypot(*step[:2]) < FASTEST * span:  # it may just be fast: the next step will tell
+        # The robot may just be fast, which the next step will show.
+        if math.hypot(*step[:2]) < PARAMETERS.max_speed_m_s * span:
             self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
 
-    def _append(self, time: float, step: Triple, doubt: float) -> None:
-        if time <= self.last[0]:
+    def _append(self, time: float, step: Triple, guessed: float) -> None:
+        if time <= self.last[TIME]:
             return
         if self._count == len(self._rows):
-            first = max(int(np.searchsorted(self.rows[:, 0], self.last[0] - REMEMBERED)) - 1, 0)
+            first = max(
+                int(np.searchsorted(self.rows[:, TIME], self.last[TIME] - PARAMETERS.buffer_s)) - 1,
+                0,
+            )
             kept = self.rows[first:]
             self._rows, self._count = np.empty((2 * len(kept) + 1024, 5)), len(kept)
             self._rows[: len(kept)] = kept
-        self.last = (time, *compose(self.last[1:4], step), self.last[4] + doubt)
+        self.last = (time, *compose(pose_in(self.last), step), self.last[GUESSED] + guessed)
+        self.travel += math.hypot(step[0], step[1]) + abs(step[2])
         self._rows[self._count] = self.last
         self._count += 1

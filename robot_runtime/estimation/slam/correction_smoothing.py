@@ -1,44 +1,48 @@
-"""Spreads a correction that no event announces, as after a blackout, over a second or so."""
+"""Blends a correction into the published pose over a second or so, as after a blackout."""
 
 import math
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.slam.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 
-RATES = np.array([0.25, 0.1])  # m/s and rad/s
-LONGEST = 3.0  # s
-BREADTH = 0.25  # of what is held back, across it: a turn bends errors out of a thin ellipse
-
 
 class CorrectionSmoother:
+    """The published pose lags behind the estimate, by a tangent vector that shrinks to zero."""
+
     def __init__(self) -> None:
-        self._lag, self._ends, self._lasts = np.zeros(6), -math.inf, 1.0
+        self._lag = np.zeros(6)
+        self._ends_at = -math.inf
+        self._duration = 1.0
 
     def hold(self, time: float, before: Matrix, after: Matrix) -> None:
-        """The estimate of the pose at `time` has moved."""
-        self._lag = local(after, retract(before, self._left(time)))
-        self._lasts = float(np.clip((_sizes(self._lag) / RATES).max(), 1e-3, LONGEST))
-        self._ends = time + self._lasts
+        """The estimate of the pose at `time` has moved from `before` to `after`."""
+        self._lag = local(after, retract(before, self._lag_at(time)))
+        speeds = PARAMETERS.smoothing_speed_m_s, PARAMETERS.smoothing_speed_rad_s
+        needed = (_shift_and_angle(self._lag) / speeds).max()
+        self._duration = float(np.clip(needed, 1e-3, PARAMETERS.longest_smoothing_s))
+        self._ends_at = time + self._duration
 
     def drop(self) -> None:
-        self._ends = -math.inf
+        """An event tells of a jump, so nothing need be withheld."""
+        self._ends_at = -math.inf
 
-    def shown(self, time: float, pose: UncertainPose) -> UncertainPose:
-        """What is still held back counts as error."""
-        if time >= self._ends:
-            return pose
-        shown = retract(pose.pose, self._left(time))
-        owed = local(shown, pose.pose)
-        spread = np.outer(owed, owed) + np.diag((BREADTH * _sizes(owed)).repeat(3) ** 2)
-        return with_covariance(shown, pose.covariance[:6, :6] + spread)
+    def shown(self, time: float, estimate: UncertainPose) -> UncertainPose:
+        """The pose to publish. What is still withheld is added to its covariance."""
+        if time >= self._ends_at:
+            return estimate
+        pose = retract(estimate.pose, self._lag_at(time))
+        withheld = local(pose, estimate.pose)
+        across = PARAMETERS.smoothing_cross_error * _shift_and_angle(withheld)
+        added = np.outer(withheld, withheld) + np.diag(across.repeat(3) ** 2)
+        return with_covariance(pose, estimate.covariance[:6, :6] + added)
 
-    def _left(self, time: float) -> Vector:
-        return min(max((self._ends - time) / self._lasts, 0.0), 1.0) * self._lag
+    def _lag_at(self, time: float) -> Vector:
+        return min(max((self._ends_at - time) / self._duration, 0.0), 1.0) * self._lag
 
 
-def _sizes(change: Vector) -> Vector:
-    """Of its shift and its turn."""
-    return np.asarray(np.linalg.norm(change.reshape(2, 3), axis=1))
+def _shift_and_angle(tangent: Vector) -> Vector:
+    return np.asarray(np.linalg.norm(tangent.reshape(2, 3), axis=1))

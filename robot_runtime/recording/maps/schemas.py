@@ -25,9 +25,11 @@ class Schema:
     def version(self) -> int:
         return len(self.migrations) + 1
 
+    def stored_name(self, name: str) -> str:
+        return next((stored for stored, own in self.columns.items() if own == name), name)
+
     def stored(self, tables: Tables) -> Tables:
-        names = {own: stored for stored, own in self.columns.items()}
-        return {names.get(name, name): column for name, column in tables.items()}
+        return {self.stored_name(name): column for name, column in tables.items()}
 
     def loaded(self, tables: Tables, version: int) -> Tables:
         for migrate in self.migrations[version - 1 :] if tables else ():
@@ -35,9 +37,10 @@ class Schema:
         return {self.columns.get(name, name): column for name, column in tables.items()}
 
 
-def _table(name: str, columns: str, /, **renamed: str) -> dict[str, str]:
-    """`renamed` gives the stored columns that have another name in memory."""
-    return {f"{name}.{each}": f"{name}.{renamed.get(each, each)}" for each in columns.split()}
+def _table(name: str, columns: str, in_memory: str = "", /, **renamed: str) -> dict[str, str]:
+    """`in_memory` and `renamed` are for a table and for columns that have another name there."""
+    own = in_memory or name
+    return {f"{name}.{each}": f"{own}.{renamed.get(each, each)}" for each in columns.split()}
 
 
 _APPEARANCE = {"outline": "descriptor", "slopes": "disparity_gradient"}

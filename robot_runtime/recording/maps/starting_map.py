@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
+from robot_runtime.estimation.core.table import TableError
 from robot_runtime.pipelines import factory
 from robot_runtime.pipelines.interface import Pipeline, SavedMap
 from robot_runtime.pipelines.laser.gridded import Gridded
@@ -15,6 +16,7 @@ from robot_runtime.recording.log.reader import Run
 from robot_runtime.recording.maps.grid_file import picture_beside, read_grid
 from robot_runtime.recording.maps.map_file import unpack_map
 from robot_runtime.recording.maps.map_store import naming, read_map
+from robot_runtime.recording.maps.schemas import schema_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +93,9 @@ def _built(
 ) -> Pipeline:
     try:
         return factory.build_pipeline(configuration, mask, saved)
+    except TableError as error:
+        stored = schema_of(saved.pipeline).stored_name(error.key)
+        raise InputError(f"{path}: {TableError(stored)}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

@@ -1,0 +1,84 @@
+"""The tuned numbers of the motion model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robot_runtime.compiled import Parameters, Vector
+
+Planar = tuple[float, float, float]  # forward, sideways, heading
+Spatial = tuple[float, float, float, float, float, float]  # x, y, z, roll, pitch, yaw
+
+
+@dataclass(frozen=True, eq=False)
+class MotionParameters(Parameters):
+    """Deviations of poses are in metres and radians."""
+
+    # Odometry samples
+    max_speed_m_s: float = 30.0  # more is not a ground robot's speed
+    max_turn_rate_rad_s: float = 12.0
+    stamp_leap_s: float = 10.0  # a stamp this far ahead is believed only when the next one agrees
+    coast_s: float = 0.5  # for which the last speed is a better guess than rest
+    held_velocity_s: float = 2.0  # after which a held velocity counts as a guess
+    buffer_s: float = 6.0  # twice as long as any estimate lags behind the odometry
+    longest_stall_s: float = 4.0  # for which a repeated pose may be a stale reading, not a stop
+    stall_speed_m_s: float = 1.0  # that any robot may reach during a stall
+    stall_turn_rate_rad_s: float = 1.5
+    near_origin: float = 0.1  # metres and radians from zero, where restarted odometry first reports
+
+    # Wheel noise
+    slip_sigmas: Planar = (0.03, 0.015, 0.06)  # per √m: a poor robot's, until it is learnt
+    slip_metres_per_radian: Planar = (1.0, 1.0, 3.0)  # the distance that slips as much as a turn
+    guessed_motion_sigmas: Planar = (0.4, 0.1, 0.4)  # per √s without wheels
+    rate_window_s: float = 0.2  # a few samples, so that the noise of one does not count as a rate
+    # Robots differ a hundredfold, so the learnt variance may be these multiples of the configured.
+    least_slip_ratio: float = 0.03
+    most_slip_ratio: float = 25.0
+    max_slip_nis: float = 8.0  # one skid must not teach a lasting noise
+
+    # Wheel calibration: prior deviations, and random walks per √m since floors and loads change
+    turn_scale_sigma: float = 0.1
+    drift_sigma_rad_m: float = 0.02
+    crab_sigma_rad: float = 0.05
+    calibration_walk: tuple[float, float, float] = (1e-3, 2e-4, 2e-4)  # of those three
+    # Few robots slow down in turns, and to allow for it costs the others some of their scale. So
+    # its prior is narrow, and is widened once the evidence is clearly above the least slowing.
+    slowing_sigma_s_rad: float = 0.02
+    free_slowing_sigma_s_rad: float = 1.0
+    least_slowing_s_rad: float = 0.4
+    clear_slowing_sigmas: float = 2.0
+    unslowed_turn_rate_rad_s: float = 0.05  # at which the reported speed is right
+    most_slowing_turn_rate_rad_s: float = 1.0
+    # A smaller turn, or change of turn rate, is mostly noise, and would teach a false calibration.
+    clear_turn_sigmas: float = 1.5
+    clear_rate_change_rad_s: float = 0.15
+
+    # Wheels in six degrees of freedom
+    ground_sigmas: Spatial = (0.0, 0.0, 0.02, 0.07, 0.07, 0.0)  # per √m: it is only locally flat
+    vibration_sigmas: Spatial = (0.01, 0.005, 0.005, 0.03, 0.03, 0.03)  # per √s, with stamp jitter
+    vibration_speed: float = 0.1  # m/s or rad/s, from which the robot vibrates fully
+    resting_vibration: float = 0.005  # the share of that variance at rest
+
+    # Visual odometry, per √m or √rad: mostly the errors of the rig's calibration and mounting
+    visual_sigmas: Spatial = (0.01, 0.01, 0.01, 0.005, 0.005, 0.005)
+
+    # Constant velocity
+    velocity_sigmas: Spatial = (0.15, 0.1, 0.1, 0.15, 0.15, 0.25)  # per √s
+    acceleration_sigmas: Spatial = (0.3, 0.15, 0.05, 0.05, 0.05, 0.3)  # per √s, and s of its age
+    velocity_decay_s: Spatial = (3.0, 0.5, 0.5, 0.2, 0.2, 0.5)  # only forward motion lasts
+    oldest_velocity_s: float = 5.0  # an older velocity is not known any worse
+    # The leap after a camera has stalled on one picture is no speed, so changes are limited.
+    max_speed_jump_m_s: float = 1.5
+    max_acceleration_m_s2: float = 3.0
+
+    @cached_property
+    def slip_variances(self) -> Vector:
+        return np.array(self.slip_sigmas) ** 2
+
+    @cached_property
+    def guessed_motion_variances(self) -> Vector:
+        return np.array(self.guessed_motion_sigmas) ** 2
+
+
+PARAMETERS = MotionParameters()

@@ -1,0 +1,155 @@
+"""The tracking state of every pipeline, and the events that tell of its changes."""
+
+import math
+from collections import Counter
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.slam.parameters import PARAMETERS
+from robot_runtime.geometry.se2 import Triple, wrap
+from robot_runtime.geometry.se3 import planar_from_pose
+from robot_runtime.messages import Event, EventKind, TrackingState
+
+
+class Jump(NamedTuple):
+    """A correction of the robot's pose, in the map frame."""
+
+    shift: Triple = (0.0, 0.0, 0.0)
+    turn: float = 0.0
+
+    @classmethod
+    def between(cls, before: Vector | Matrix, after: Vector | Matrix) -> Self:
+        """Two map_from_robot poses: both (x, y, yaw), or both 4 by 4."""
+        if before.ndim == 1:
+            x, y, turn = (after - before).tolist()
+            return cls((x, y, 0.0), wrap(turn))
+        x, y, z = (after[:3, 3] - before[:3, 3]).tolist()
+        return cls((x, y, z), wrap(planar_from_pose(after)[2] - planar_from_pose(before)[2]))
+
+    @property
+    def size(self) -> float:
+        """Metres and radians."""
+        return math.hypot(*self.shift, self.turn)
+
+
+class TrackingStateMachine:
+    """A system reports its evidence here, and never chooses a state or an event itself.
+
+    | State | Meaning |
+    |---|---|
+    | `starting` | No frame has been tracked yet |
+    | `tracking` | Recent frames constrain the pose |
+    | `dead_reckoning` | Only the motion model does, or the robot may have been moved |
+    | `lost` | The robot's place on the map is unknown, or its heading is |
+    """
+
+    def __init__(self, on_saved_map: bool = False) -> None:
+        self.off_map = on_saved_map  # only a relocalisation can give the pose in the map
+        self.tracked_at = -math.inf  # the stamp of the last tracked frame
+        self.failures = 0  # frames that have failed since then
+        self.counts: Counter[EventKind] = Counter()
+        self.events: list[Event] = []  # in order, until the pipeline takes them
+        self._started = False
+        self._state: TrackingState = "lost" if on_saved_map else "starting"
+        self._tracked_travel = 0.0
+        self._suspected_at = math.inf  # since when a kidnapping is suspected
+        self._slipped_at = -math.inf
+        self._episode_slip: Vector | None = None  # summed, until the episode is reported
+
+    def note_frame(self, time: float, tracked: bool, failed: bool, travel: float) -> None:
+        """`travel` is the metres and radians that the odometry has reported in all."""
+        if tracked:
+            self.tracked_at, self._tracked_travel = time, travel
+            self.failures = 0
+            self._started = True
+        elif failed:
+            self.failures += 1
+
+    def start_without_camera(self) -> None:
+        """The camera is absent or of no use, so there is no first tracked frame to wait for."""
+        self._started = True
+
+    def could_be_kidnapped(self, time: float, travel: float) -> bool:
+        """Whether the camera has been blind for a while, with the odometry standing still."""
+        blind = PARAMETERS.kidnap_blind_s < time - self.tracked_at < math.inf
+        return blind and travel - self._tracked_travel < PARAMETERS.kidnap_travel
+
+    @property
+    def kidnap_suspected(self) -> bool:
+        return self._suspected_at < math.inf
+
+    def suspect_kidnap(self, time: float) -> None:
+        """The view does not fit the map. Unless that is cleared soon, the state becomes `lost`."""
+        self._suspected_at = min(self._suspected_at, time)
+
+    def clear_suspicion(self) -> None:
+        self._suspected_at = math.inf
+
+    def lose_map(self, time: float) -> None:
+        """The robot is not where the estimate has it."""
+        self.off_map = True
+        self.clear_suspicion()
+        self._enter("lost", time)
+
+    def relocalise(self, time: float, jump: Jump) -> None:
+        """The robot has been recognised at a pose to which its odometry does not lead."""
+        self.off_map = False
+        self.clear_suspicion()
+        self._report(time, "relocalisation", jump)
+
+    def correct(self, time: float, jump: Jump, closes_loop: bool) -> bool:
+        """The map has corrected a pose that had drifted. Returns whether that is reported: it is
+        when the robot returns to ground that it had left, and when the jump is notable."""
+        reported = closes_loop or jump.size > PARAMETERS.notable_correction
+        if reported:
+            self._report(time, "loop_closure", jump)
+        return reported
+
+    def is_slipping(self, time: float) -> bool:
+        return time - self._slipped_at < PARAMETERS.slip_episode_gap_s
+
+    def note_slip(self, time: float, jump: Jump) -> bool:
+        """The camera has overruled the wheels by `jump`. Returns whether that is reported: it is
+        once in an episode, when the sum becomes notable."""
+        if not self.is_slipping(time):
+            self._episode_slip = np.zeros(4)
+        self._slipped_at = time
+        if self._episode_slip is None:
+            return False
+        self._episode_slip += (*jump.shift, jump.turn)
+        x, y, z, turn = self._episode_slip.tolist()
+        total = Jump((x, y, z), turn)
+        if total.size <= PARAMETERS.notable_slip:
+            return False
+        self._episode_slip = None
+        self._report(time, "wheel_slip", total)
+        return True
+
+    def is_unlocalised(self, time: float) -> bool:
+        """Whether the robot may be anywhere on the map."""
+        return self.off_map or time - self._suspected_at > PARAMETERS.kidnap_timeout_s
+
+    def advance(self, time: float, heading_variance: float) -> TrackingState:
+        """The state of the pose that is published for `time`."""
+        recent = time - self.tracked_at <= PARAMETERS.tracking_timeout_s
+        tracked = recent and self.failures < PARAMETERS.failures_to_stop_tracking
+        if self.is_unlocalised(time):
+            self._enter("lost", time)
+        elif tracked and not self.kidnap_suspected:
+            self._enter("tracking", time)
+        elif heading_variance > PARAMETERS.lost_heading_sigma_rad**2:
+            self._enter("lost", time)
+        else:
+            self._enter("dead_reckoning" if self._started else "starting", time)
+        return self._state
+
+    def _enter(self, state: TrackingState, time: float) -> None:
+        if state == "lost" and self._state != "lost":
+            self._report(time, "lost", Jump())
+        self._state = state
+
+    def _report(self, time: float, kind: EventKind, jump: Jump) -> None:
+        self.events.append(Event(time, kind, jump.shift, jump.turn))
+        self.counts[kind] += 1
