@@ -3,7 +3,9 @@
 Importing a module compiles its kernels, so only those in use are imported.
 """
 
+import importlib
 from collections import Counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,25 +19,29 @@ Mask = NDArray[np.uint8] | None
 def build_pipeline(
     configuration: Configuration, mask: Mask = None, saved: SavedMap | None = None
 ) -> Pipeline:
-    """Every kernel that it will run is compiled when this returns."""
-    if configuration.pipeline == "omni-points":
-        from robot_runtime.pipelines.omni_points import OmniPointsPipeline
+    """Every kernel that it will run is compiled when this returns.
 
-        return OmniPointsPipeline(configuration, mask, saved)
-    if configuration.pipeline == "stereo-odometry":
-        from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
+    The pipeline `omni-lines` is wired by the function `build` of `omni_lines.py`, and so on.
+    """
+    from robot_runtime.pipelines import pipeline
+    from robot_runtime.pipelines.system import Context
 
-        return OdometryPipeline(configuration, saved)
-    if configuration.motion == "wheels":
-        return _planar(configuration, mask, saved)
-    from robot_runtime.pipelines.stereo.motion import StereoMotion
+    wiring = importlib.import_module(f"{__package__}.{configuration.pipeline.replace('-', '_')}")
+    if not hasattr(wiring, "build"):
+        return _unported(configuration, mask, saved)
+    stereo_motion = None
+    if configuration.motion == "stereo" and configuration.pipeline != "stereo-odometry":
+        from robot_runtime.pipelines.stereo.motion import StereoMotionSource
 
-    return StereoMotion(configuration, _planar(_behind_head(configuration), mask, saved))
+        stereo_motion = StereoMotionSource(configuration)
+        configuration = _on_visual_odometry(configuration)
+    context = Context(configuration, mask, saved, stereo_motion)
+    return pipeline.Pipeline(context, wiring.build(context))
 
 
-def _behind_head(configuration: Configuration) -> Configuration:
-    """For a pipeline whose wheels are the stereo head: true in its turns, and on its own clock."""
-    changes = {
+def _on_visual_odometry(configuration: Configuration) -> Configuration:
+    """For a pipeline whose odometry is the stereo rig's: true in its turns, and on its clock."""
+    changes: dict[str, Any] = {
         "motion": "wheels",
         "wheels": configuration.wheels.model_copy(update={"turn_scale": 1.0}),
     }
@@ -45,24 +51,26 @@ def _behind_head(configuration: Configuration) -> Configuration:
     return configuration.model_copy(update=changes)
 
 
-def _planar(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
-    if configuration.pipeline == "wheels":
-        from robot_runtime.pipelines.wheels import WheelsPipeline
+def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
+    name = configuration.pipeline
+    wiring = importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
+    if configuration.motion == "stereo" and name not in ("omni-points", "stereo-odometry"):
+        from robot_runtime.pipelines.stereo.legacy_motion import StereoMotion
 
-        return WheelsPipeline(configuration)
-    if configuration.pipeline == "stereo-klt":
-        from robot_runtime.pipelines.stereo_klt import KltPipeline
-
-        return KltPipeline(configuration, saved)
-    if configuration.pipeline == "omni-sam":
-        from robot_runtime.pipelines.omni_sam import OmniSamPipeline
-
-        return OmniSamPipeline(configuration, mask, saved)
-    if configuration.pipeline == "stereo-particles":
-        from robot_runtime.pipelines.stereo_particles import ParticlePipeline
-
-        return ParticlePipeline(configuration, saved)
-    return _bearing_only(configuration, mask, saved)
+        inner = _unported(_on_visual_odometry(configuration), mask, saved)
+        return StereoMotion(configuration, inner)
+    if name in ("omni-lines", "bearings"):
+        return _bearing_only(configuration, mask, saved)
+    kind = {
+        "omni-points": "OmniPointsPipeline",
+        "omni-sam": "OmniSamPipeline",
+        "stereo-klt": "KltPipeline",
+        "stereo-odometry": "OdometryPipeline",
+        "stereo-particles": "ParticlePipeline",
+    }[name]
+    masks = (mask,) if configuration.sensor == "omni" else ()
+    built: Pipeline = getattr(wiring, kind)(configuration, *masks, saved)
+    return built
 
 
 def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:

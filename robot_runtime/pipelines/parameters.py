@@ -1,0 +1,33 @@
+"""The tuned numbers of the step that all pipelines share."""
+
+from dataclasses import dataclass
+
+from robot_runtime.compiled import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class PipelineParameters(Parameters):
+    # A frame waits for odometry for so many of its periods, within these limits.
+    wait_periods: float = 3.0
+    least_wait_s: float = 0.5  # a serial line can stall for a few tenths
+    most_wait_s: float = 1.5  # a later pose is of no use to a controller
+    max_frame_lag_s: float = 2.0  # behind the odometry; an older frame is refused
+    silence_s: float = 3.0  # without a frame, after which the estimate moves on by odometry alone
+    failures_to_report: int = 3  # frames in a row, so that one bad picture raises no problem
+    frozen_motion: float = 0.01  # metres or radians, over which a picture cannot stay the same
+
+    # No pose is known better than a frame on the robot can be defined.
+    least_position_sigma_m: float = 1e-3
+    least_angle_sigma_rad: float = 1e-4
+    flatness_sigma: float = 0.01  # of a floor: the height, roll and pitch of a planar estimate
+    unlocalised_sigma_m: float = 1e3  # larger than any site
+
+    stereo_silence_s: float = 0.4  # without a pair, after which the wheels replace visual odometry
+
+    # The `wheels` pipeline, whose frames are scans or else odometry samples
+    scan_silence_s: float = 1.5  # longer than the slowest laser's period
+    scan_wait_s: float = 0.5  # for which such a sample waits, in case a scan is on its way
+    least_frame_period_s: float = 0.095  # about ten frames a second, with room for jitter
+
+
+PARAMETERS = PipelineParameters()

@@ -1,0 +1,211 @@
+"""The step that every pipeline takes: samples in, poses out."""
+
+import math
+from typing import Generic
+
+from robot_runtime.configuration.schema import SPATIAL
+from robot_runtime.messages import (
+    Bearings,
+    Event,
+    Fault,
+    Image,
+    Map,
+    Odometry,
+    Pose,
+    Sample,
+    Scan,
+    Velocity,
+)
+from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
+from robot_runtime.pipelines.estimate import PLANAR_BLOCK, unlocalised_covariance
+from robot_runtime.pipelines.interface import (
+    FrameObservations,
+    KeyframePoses,
+    Refined,
+    SavedMap,
+    Status,
+)
+from robot_runtime.pipelines.parameters import PARAMETERS
+from robot_runtime.pipelines.synchroniser import Frame, Synchroniser
+from robot_runtime.pipelines.system import Context, Observations, System, failed
+
+
+class Pipeline(Generic[Frame, Observations]):
+    """A plain object: the same samples in the same order always give the same poses."""
+
+    def __init__(self, context: Context, system: System[Frame, Observations]) -> None:
+        self.context = context
+        self.system = system
+        self._front_end = system.front_end
+        self._odometry = context.odometry
+        self._tracking = context.tracking
+        needs_odometry = context.configuration.needs_wheels or context.stereo_motion is not None
+        self._synchroniser: Synchroniser[Frame] = Synchroniser(
+            context.odometry, context.rejected, self._front_end.source, needs_odometry
+        )
+        self._camera = CameraDiagnostics(self._front_end.reasons, context.odometry)
+        self._frames = 0
+        self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
+
+    def step(self, sample: Sample) -> list[Pose]:
+        """Take one sample, in order of arrival.
+
+        A frame waits until odometry brackets its stamp, so its pose may come from a later call.
+        Bad samples are counted. Only a first image that cannot be the configured camera's raises
+        `InputError`.
+        """
+        if (stereo_motion := self.context.stereo_motion) is None:
+            return self._dispatch(sample)
+        return [pose for each in stereo_motion.convert(sample) for pose in self._dispatch(each)]
+
+    def finish(self) -> list[Pose]:
+        """Give poses to the frames that still wait, at the end of the input."""
+        stereo_motion = self.context.stereo_motion
+        last_samples = stereo_motion.finish() if stereo_motion else []
+        poses = [pose for sample in last_samples for pose in self._dispatch(sample)]
+        return poses + self._release_overdue(math.inf)
+
+    def _dispatch(self, sample: Sample) -> list[Pose]:
+        if isinstance(sample, (Odometry, Velocity)):
+            return self._add_odometry(sample)
+        if isinstance(sample, Fault):
+            self._add_fault(sample)
+            return []
+        return self._add_measurement(sample)
+
+    def _process(self, frame: Frame) -> Pose:
+        """One frame, which the odometry has passed."""
+        system, stamp = self.system, frame.time
+        odom = self._odometry.pose_at(stamp) if self._odometry.measuring else None
+        earlier_events = len(self._tracking.events)
+
+        observations = self._front_end.process(frame, odom)
+        if isinstance(observations, str):
+            system.skip(stamp)
+            tracked, failure = failed(observations)
+        else:
+            tracked, failure = system.update(stamp, observations)
+
+        self._note_result(stamp, tracked, failure)
+        self._apply_compass(self._tracking.events[earlier_events:])
+        system.finish_frame(stamp)
+        return self._publish(stamp, predicted=False)
+
+    def _add_odometry(self, sample: Odometry | Velocity) -> list[Pose]:
+        if not self._odometry.add(sample):
+            return []
+        self.context.diagnostics.hear(sample)
+        if self.context.compass:
+            self.context.compass.follow()
+        poses = self._release_overdue(sample.time)
+        self._bridge_silence(sample.time)
+        if not (poses and poses[-1].time == sample.time):
+            poses.append(self._publish(sample.time, predicted=True))
+        return poses
+
+    def _add_fault(self, fault: Fault) -> None:
+        self.context.rejected[f"{fault.source}.{fault.kind}"] += 1
+        if (fault.source, fault.kind) == ("odometry", "reset"):
+            self._odometry.interrupt()
+
+    def _add_measurement(self, sample: Image | Bearings | Scan) -> list[Pose]:
+        frames = self._front_end.frames(sample)
+        if frames is None:
+            if isinstance(sample, Scan) and self.context.compass:
+                self.context.compass.add(sample)
+            else:
+                self.context.rejected[f"{type(sample).__name__.lower()}.unused"] += 1
+            return []
+        admitted = [self._synchroniser.admit(frame) for frame in frames]
+        # A stamp that is refused says nothing of the time.
+        return self._release(sample.time) if all(admitted) and math.isfinite(sample.time) else []
+
+    def _release_overdue(self, now: float) -> list[Pose]:
+        for frame in self._front_end.overdue(now):
+            self._synchroniser.admit(frame)
+        return self._release(now)
+
+    def _release(self, now: float) -> list[Pose]:
+        return [self._process(frame) for frame in self._synchroniser.release(now)]
+
+    def _bridge_silence(self, now: float) -> None:
+        """Without frames the estimate must still move on, since old odometry is forgotten."""
+        if self._last_frame_at is None:
+            self._last_frame_at = now
+        if now - self.system.time > PARAMETERS.silence_s:
+            self.system.advance(now - PARAMETERS.max_frame_lag_s)
+            self._apply_compass([])
+        if now - self._last_frame_at > PARAMETERS.silence_s:
+            self._camera.report("silent")
+
+    def _note_result(self, stamp: float, tracked: bool, failure: str | None) -> None:
+        self._frames += 1
+        self._last_frame_at = stamp
+        if failure:
+            self.context.rejected[f"{self._front_end.source}.{failure}"] += 1
+        self._camera.note_frame(failure)
+        self._tracking.note_frame(stamp, tracked, failure is not None, self._odometry.travel)
+
+    def _apply_compass(self, new_events: list[Event]) -> None:
+        if compass := self.context.compass:
+            for event in new_events:
+                compass.note(event.kind, self.system.heading_variance())
+            if not (self._tracking.off_map or self._tracking.kidnap_suspected):
+                self.system.correct_heading(compass)
+
+    def _publish(self, time: float, predicted: bool) -> Pose:
+        estimate = self.system.estimate(time)
+        covariance = estimate.covariance
+        if self._tracking.is_unlocalised(time):
+            covariance = unlocalised_covariance(self.context.configuration.pipeline in SPATIAL)
+        if self.context.compass:
+            covariance[PLANAR_BLOCK] = self.context.compass.widened(covariance[PLANAR_BLOCK])
+        if self._camera.problems:
+            self._tracking.start_without_camera()
+        state = self._tracking.advance(time, heading_variance=covariance.item(5, 5))
+        return Pose(
+            time, estimate.position, estimate.orientation, covariance, state,
+            estimate.odom_position, estimate.odom_orientation, predicted, self.system.scale_free,
+        )  # fmt: skip
+
+    def events(self) -> list[Event]:
+        """What has happened since the last call."""
+        events = self._tracking.events.copy()
+        self._tracking.events.clear()
+        return events
+
+    def map(self) -> Map:
+        """The confirmed landmarks."""
+        return self.system.map()
+
+    def snapshot(self) -> SavedMap:
+        """The map, to be saved."""
+        return SavedMap(self.context.configuration.pipeline, self.map(), self.system.tables())
+
+    def seen(self) -> FrameObservations | None:
+        return self.system.last_observations()
+
+    def places(self) -> KeyframePoses | None:
+        return self.system.keyframe_poses()
+
+    def remember(self) -> None:
+        self.system.keep_history()
+
+    def refine(self) -> Refined:
+        return self.system.refine()
+
+    def status(self) -> Status:
+        """Counts since the start."""
+        context, setup = self.context, self.context.diagnostics
+        status = Status(
+            frames=self._frames,
+            landmarks=self.system.landmark_count(),
+            loop_closures=self._tracking.counts["loop_closure"],
+            relocalisations=self._tracking.counts["relocalisation"],
+            rejected=dict(sorted(context.rejected.items())),
+            calibration=self.system.calibration() | self._front_end.calibration(),
+            problems=self._camera.problems + setup.problems,
+            past_problems=setup.past_problems + self._camera.past_problems,
+            scale_free=self.system.scale_free,
+        )
+        return context.stereo_motion.merged(status) if context.stereo_motion else status
