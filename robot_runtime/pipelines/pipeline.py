@@ -94,7 +94,7 @@ class Pipeline(Generic[Frame, Observations]):
     def _add_odometry(self, sample: Odometry | Velocity) -> list[Pose]:
         if not self._odometry.add(sample):
             return []
-        self.context.diagnostics.hear(sample)
+        self.context.diagnostics.observe_wheels(sample)
         if self.context.compass:
             self.context.compass.follow()
         poses = self._release_overdue(sample.time)

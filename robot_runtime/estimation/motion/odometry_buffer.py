@@ -149,7 +149,8 @@ class OdometryBuffer:
             self._rate = (0.0, 0.0, 0.0)  # coasting it all at once would be a jump
         hidden = self._missed - (time - self._stamp)  # by a clock that stepped back
         if hidden > 0 and self._count:
-            self.last = (*self.last[:GUESSED], self.last[GUESSED] + hidden * max(hidden, 1.0))
+            guessed = self.last[GUESSED] + hidden * max(hidden, 1.0)
+            self.last = (self.time, *pose_in(self.last), guessed)
         self.coast(time)
 
     def _problem(self, sample: Odometry | Velocity, values: Triple) -> str | None:
