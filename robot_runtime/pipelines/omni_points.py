@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.gaussian_sum_ekf.filter import (
-    has_slipped,
+    EkfLocation,
 )
 from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
 from robot_runtime.estimation.gaussian_sum_ekf.legs import (
@@ -22,12 +22,11 @@ from robot_runtime.estimation.gaussian_sum_ekf.legs import (
 )
 from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapMapper
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.gaussian_sum_ekf.resection import PoseSolution
 from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE, DELAY, WHEELS
 from robot_runtime.estimation.omni.measurements import (
     TrackMeasurements,
     corrected_rays,
-    measurements_of,
+    measure,
 )
 from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
 from robot_runtime.geometry.arrays import lengths
@@ -46,7 +45,8 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorFrame, MirrorPointsPipeline
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline
 from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser
 from robot_runtime.vision.omni_points.picture import Bytes
 from robot_runtime.vision.omni_points.tracker import Tracks
@@ -99,7 +99,7 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._slipping, self._easing = False, CorrectionSmoother()
         self._discord = 0.0  # the share of recent steps that surprised the camera
         # The last frame's fit and tracks, with each slot's track and the centre at that time.
-        self._fitted: tuple[PoseSolution, TrackMeasurements, Indices, Vector] | None = None
+        self._fitted: tuple[EkfLocation, TrackMeasurements, Vector] | None = None
 
     def _frames_from(self, image: Image) -> Iterable[Image] | None:
         if self._stereo and image.camera in self._configuration.streams:
@@ -141,30 +141,29 @@ class OmniPointsPipeline(MirrorPointsPipeline):
         self._fitted = None
         if self._stereo is None and path.coasting and not path.period:
             return "no_scale"  # a map that is begun now would keep the scale that it guessed
-        jacobian = frame.model.pixel_jacobians(tracks.rays)
-        scales = (jacobian**2).sum(axis=(1, 2)) / 2
-        tracked = TrackMeasurements(
-            tracks.ids, measurements_of(tracks.rays, jacobian), tracks.variances * scales
-        )
+        tracked = TrackMeasurements(tracks.ids, measure(frame.model, tracks.rays, tracks.variances))
         increment = replace(self._increment, noise=self._increment.noise + np.diag(SHAKE))
-        solution, first = mapper.filter.locate(increment, tracked), not mapper.filter.steps
-        if solution is None and not first:
+        location, first = mapper.filter.locate(increment, tracked), not mapper.filter.steps
+        if location is None and not first:
             self._broke_at, self._searches_left = mapper.odometer, ADRIFT_SEARCHES
-        if solution is not None:
+        if location is not None:
             state = mapper.filter.state
             self._fitted = (
-                solution,
+                location,
                 tracked,
-                state.landmarks["track"].copy(),
                 state.mean.calibration[CENTRE],
             )
             self._located = (
                 self._increment,
-                plain_increment(solution.step.pose, solution.step.covariance[:6, :6]),
+                plain_increment(
+                    location.solution.camera.pose, location.solution.camera.covariance[:6, :6]
+                ),
             )
-        stepping = solution is None or _is_due(increment.step) or _is_due(solution.step.pose)
+        stepping = (
+            location is None or _is_due(increment.step) or _is_due(location.solution.camera.pose)
+        )
         if stepping:
-            self._step(time, increment if not first else self._increment, solution, tracked, frame)
+            self._step(time, increment if not first else self._increment, location, tracked, frame)
         anywhere = mapper.submap is None or self._searches_left > 0
         due = mapper.odometer - self._searched[0] > LOOK_EVERY / (1 + 2 * self._places.confirming)
         if not mapper.busy and (
@@ -173,51 +172,65 @@ class OmniPointsPipeline(MirrorPointsPipeline):
             self._searched = mapper.odometer, time
             if stepping:
                 self._to_search = frame
-            elif solution is not None:
-                self._search(frame, solution.step)
-        return None if solution is not None or first else "untracked"
+            elif location is not None:
+                self._search(frame, location.solution.camera)
+        return None if location is not None or first else "untracked"
 
     def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
         if self._fitted is None:
             return
-        solution, tracked, followed, centre = self._fitted
-        rows, ids, inliers = tracked.rows_of(followed), solution.points["id"], solution.inliers
-        verdicts.reject(rows := rows[rows >= 0], ids)
+        location, tracked, centre = self._fitted
+        rows, ids, inliers = location.track_rows, location.landmark_ids, location.solution.inliers
+        verdicts.reject(rows, ids)
         measured = corrected_rays(tracked.measurements[rows[inliers]], centre)
-        verdicts.match(rows[inliers], ids[inliers], measured, solution.expected()[inliers])
+        verdicts.match(
+            rows[inliers], ids[inliers], measured, location.solution.predicted_rays()[inliers]
+        )
 
     def _step(
         self,
         time: float,
         increment: EkfIncrement,
-        solution: PoseSolution | None,
+        location: EkfLocation | None,
         tracked: TrackMeasurements,
         frame: MirrorFrame,
     ) -> None:
-        mapper, slipped = self._mapper, has_slipped(solution)
-        if slipped and solution is not None:
-            slip = local(increment.step, solution.step.pose)
+        mapper, slipped = (
+            self._mapper,
+            bool(
+                location
+                and location.knows_length
+                and location.solution.prior_chi2 > PARAMETERS.slip_chi2
+            ),
+        )
+        if slipped and location is not None:
+            slip = local(increment.step, location.solution.camera.pose)
             slipped = self._stereo is None and math.hypot(*slip[PLANAR]) > NOTABLE_SLIP
             if slipped and not self._slipping:
                 here = self._camera.pose
-                self._report(time, "wheel_slip", here @ increment.step, here @ solution.step.pose)
+                self._report(
+                    time, "wheel_slip", here @ increment.step, here @ location.solution.camera.pose
+                )
             increment = plain_increment(
-                solution.step.pose, increment.noise + (slip @ slip) * np.eye(6)
+                location.solution.camera.pose, increment.noise + (slip @ slip) * np.eye(6)
             )
-        elif (
-            solution is not None
-            and solution.deep >= PARAMETERS.slip_min_depths
-            and isinstance(self._legs, WheelLegs)
-        ):
-            self._legs.learn(increment, solution.step.pose, mapper.filter.state)
-        if solution is not None:
-            backwards = increment.step[1, 0] * solution.step.pose[1, 0] < -(CLEAR_TURN**2)
-            odd = bool(backwards or solution.prior_chi2 > PARAMETERS.slip_chi2)
+        elif location is not None and location.knows_length and isinstance(self._legs, WheelLegs):
+            self._legs.learn(increment, location.solution.camera.pose, mapper.filter.state)
+        if location is not None:
+            backwards = increment.step[1, 0] * location.solution.camera.pose[1, 0] < -(
+                CLEAR_TURN**2
+            )
+            odd = bool(backwards or location.solution.prior_chi2 > PARAMETERS.slip_chi2)
             self._discord += (odd - self._discord) / DISCORD_STEPS
         if self._disagrees():
             self._past_problems[DISAGREE] = None
         self._slipping, calibration = slipped, mapper.filter.state.mean.calibration
-        mapper.step(increment, solution, tracked, frame.features.descriptors)
+        mapper.step(
+            increment,
+            location.solution.camera.pose if location else None,
+            tracked,
+            frame.features.descriptors,
+        )
         self._judge_model(time, len(tracked.ids))
         self._legs.restart(time, mapper.filter.state.mean.calibration)
         self._increment, self._located = plain_increment(np.eye(4)), None

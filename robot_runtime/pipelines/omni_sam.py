@@ -8,7 +8,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.motion.wheels import SLIP
-from robot_runtime.estimation.omni.measurements import corrected_rays
+from robot_runtime.estimation.omni.measurements import corrected_rays, measure
 from robot_runtime.estimation.omni_smoother.atlas import WindowAnchor
 from robot_runtime.estimation.omni_smoother.history import SmootherHistory
 from robot_runtime.estimation.omni_smoother.movement import SmootherMotion
@@ -34,9 +34,10 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorFrame, MirrorPointsPipeline
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
+from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline
 from robot_runtime.pipelines.mirror.sam_mapper import SamMapper
-from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser, views_from
+from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser
 from robot_runtime.vision.omni_points.picture import Bytes
 from robot_runtime.vision.omni_points.tracker import Tracks
 
@@ -83,7 +84,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
         before, expected, lost = self._robot(), smoother.offset.pose, mapper.lost
         if spanned := mapper.look(frame):
             self._tell_of(time, before, "relocalisation", always=lost and not mapper.lost)
-        measurements = views_from(frame.model, tracks.rays, tracks.variances)
+        measurements = measure(frame.model, tracks.rays, tracks.variances)
         held, keyframe = smoother.observe(tracks.ids, measurements)
         if keyframe:
             self._judge_model(time, len(tracks.ids))
@@ -117,7 +118,7 @@ class OmniSamPipeline(MirrorPointsPipeline):
             corrected_rays(match.measurements[match.tried[inliers]], match.centre),
         )
         ids = match.ids[np.searchsorted(match.known, rows)]
-        verdicts.match(rows, ids, measured, match.expected()[inliers])
+        verdicts.match(rows, ids, measured, match.found.predicted_rays()[inliers])
 
     def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
         """Of the correction since the robot was at `before`."""

@@ -256,7 +256,7 @@ def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[F
 
 def _points(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
     # A front end compiles kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+    from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 
     seen = PointsFrontEnd(configuration.omni, sources.mask).see(picture.pixels)
     if isinstance(seen, str):

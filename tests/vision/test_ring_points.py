@@ -10,7 +10,7 @@ import pytest
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import mounting, vector_from_rotation
 from robot_runtime.geometry.two_views import estimate_relative_pose
-from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery

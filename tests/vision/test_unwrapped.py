@@ -9,7 +9,7 @@ from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image
-from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd
 from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 

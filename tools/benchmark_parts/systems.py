@@ -24,7 +24,7 @@ from inverse_depth_ekf import InverseDepthFilter
 from support import DATA
 
 from benchmark_parts.kernels import OpenCvChain, ring_of
-from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error, spatial_error
 from robot_runtime.vision.mirror.panorama import Panorama

@@ -15,7 +15,7 @@ from support import DATA
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import vector_from_rotation
-from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.vision.omni_points.features import verified_matches
 from robot_runtime.vision.omni_points.places import chi_square
 

@@ -11,7 +11,7 @@ from harness import (
 )
 from inverse_depth_ekf import InverseDepthFilter
 
-from robot_runtime.pipelines.mirror.pipeline import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.simulation.outdoors import RAMP_DEG, RAMP_END, RAMP_START
 
 RAMP_SEEDS = range(1, 7)

@@ -21,13 +21,20 @@ from robot_runtime.estimation.gaussian_sum_ekf.graph import (
     SubmapGraph,
     fields,
 )
-from robot_runtime.estimation.gaussian_sum_ekf.resection import POINT
 from robot_runtime.geometry.arrays import lengths, times
 from robot_runtime.geometry.sim3 import UncertainPose, skews
 
 # Poses and positions are in the frame of their submap. `end` is one past a place's last point.
 PLACE = np.dtype([("submap", np.int64), ("end", np.int64), *SUBMAP.descr])
-PLACE_POINT = np.dtype([*POINT.descr, ("descriptor", np.uint8, 64)])
+PLACE_POINT = np.dtype(
+    [
+        ("id", np.int64),
+        ("ray", np.float32, 3),
+        ("inverse_depth", np.float32),
+        ("sigma", np.float32),
+        ("descriptor", np.uint8, 64),
+    ]
+)
 STORED = np.dtype(
     [
         ("id", np.int64),

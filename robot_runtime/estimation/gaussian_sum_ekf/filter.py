@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,6 @@ from robot_runtime.estimation.gaussian_sum_ekf.gaussian_sum import (
 )
 from robot_runtime.estimation.gaussian_sum_ekf.legs import WANDER, EkfIncrement
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.gaussian_sum_ekf.resection import POINT, PoseSolution, resect
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
     POSE_SLOTS,
     RHO,
@@ -25,13 +25,32 @@ from robot_runtime.estimation.gaussian_sum_ekf.state import (
     pose_columns,
 )
 from robot_runtime.estimation.gaussian_sum_ekf.update import update
-from robot_runtime.estimation.omni.landmarks import RayObservations
-from robot_runtime.estimation.omni.measurements import TrackMeasurements, corrected_rays
+from robot_runtime.estimation.omni.landmarks import RayObservations, new_landmarks
+from robot_runtime.estimation.omni.measurements import (
+    PIXEL_SIGMA,
+    TrackMeasurements,
+    corrected_rays,
+)
+from robot_runtime.estimation.omni.pose_solver import RayPoseSolution, solve_pose
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import local
+from robot_runtime.geometry.sim3 import with_covariance
 
 Descriptors = NDArray[np.uint8]
+POINT = np.dtype(
+    [("id", np.int64), ("ray", np.float64, 3), ("inverse_depth", np.float64), ("sigma", np.float64)]
+)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class EkfLocation:
+    """A frame's pose from the filter's newest, by the landmarks that its tracks observe."""
+
+    solution: RayPoseSolution
+    track_rows: Indices
+    landmark_ids: Indices
+    knows_length: bool  # enough inliers have a depth to judge the odometry
 
 
 class GaussianSumFilter:
@@ -73,40 +92,36 @@ class GaussianSumFilter:
         points["sigma"] = state.inverse_depth_sigmas()[slots] / length**2
         return points
 
-    def locate(self, increment: EkfIncrement, tracks: TrackMeasurements) -> PoseSolution | None:
-        """The camera's motion since the newest pose, with the landmarks held. Nothing changes.
-
-        The solution's points are the landmarks among `tracks`, in the order of their slots.
-        """
+    def locate(self, increment: EkfIncrement, tracks: TrackMeasurements) -> EkfLocation | None:
+        """The camera's motion since the newest pose, with the landmarks held. Nothing changes."""
         state = self.state
         rows = tracks.rows_of(state.landmarks["track"])
         slots = np.flatnonzero(rows >= 0)
         if len(slots) < PARAMETERS.min_inliers:
             return None
-        tracks = tracks[rows[slots]]
-        solution = resect(
-            self.points(slots, self.steps),
-            tracks.measurements,
-            2 * tracks.variances,
-            state.centre,
-            increment.step,
-            increment.covariance(state),
-        )
-        enough = solution.inliers.sum() >= max(PARAMETERS.min_inliers, len(slots) / 3)
-        return solution if enough else None
+        points = self.points(slots, self.steps)
+        table = new_landmarks(np.eye(4), points["ray"], points["inverse_depth"])
+        prior = with_covariance(increment.step, increment.covariance(state))
+        measurements = tracks.measurements[rows[slots]]
+        solution = solve_pose(table, points["sigma"], measurements, state.centre, prior)
+        if solution.inliers.sum() < max(PARAMETERS.min_inliers, len(slots) / 3):
+            return None
+        known = points["sigma"] < PARAMETERS.depth_relative_sigma * points["inverse_depth"]
+        knows_length = (known & solution.inliers).sum() >= PARAMETERS.slip_min_depths
+        return EkfLocation(solution, rows[slots], points["id"], bool(knows_length))
 
     def step(
         self,
         increment: EkfIncrement,
-        solution: PoseSolution | None,
+        located: Matrix | None,
         tracks: TrackMeasurements,
         descriptors: Descriptors,
     ) -> None:
-        """Add a pose at the end of `increment`, and fuse its tracks. `solution` is `locate`'s."""
+        """Add a pose at the end of `increment`, and fuse its tracks. `located` is by `locate`."""
         self.fused = []
         self._predict(increment)
         self._end_tracks(tracks)
-        correction = np.zeros(6) if solution is None else local(increment.step, solution.step.pose)
+        correction = np.zeros(6) if located is None else local(increment.step, located)
         self._update_landmarks(tracks, descriptors, correction)
         self._update_candidates(tracks, descriptors)
         self._start_candidates(tracks, descriptors)
@@ -171,9 +186,7 @@ class GaussianSumFilter:
         step[pose_columns(state.newest)] = (correction.reshape(2, 3) @ state.pose[:3, :3].T).ravel()
         rows = tracks.rows_of(landmarks["track"][slots])
         poses = np.full(len(slots), state.newest)
-        chi2 = self._fuse(
-            SlotObservations(poses, slots, tracks.measurements[rows], tracks.variances[rows]), step
-        )
+        chi2 = self._fuse(SlotObservations(poses, slots, tracks.measurements[rows]), step)
         inliers = chi2 <= PARAMETERS.inlier_chi2
         landmarks["descriptor"][slots[inliers]] = descriptors[rows[inliers]]
         landmarks["outliers"][slots] = np.where(inliers, 0, landmarks["outliers"][slots] + 1)
@@ -226,16 +239,21 @@ class GaussianSumFilter:
         inverse_depths = ready["inverse_depth"]
         sigmas = inverse_depths + PARAMETERS.far_inverse_depth
         slots = self._add(ready, inverse_depths, sigmas, descriptors)
-        later = (ready["variances"] > 0) & (np.arange(POSE_SLOTS) != ready["first"][:, None])
+        measurements = ready["measurements"]
+        later = (measurements[..., PIXEL_SIGMA] > 0) & (
+            np.arange(POSE_SLOTS) != ready["first"][:, None]
+        )
         rows, poses = np.nonzero(later)
-        stored = _stored(ready, rows, poses, slots[rows])
+        stored = SlotObservations(poses, slots[rows], measurements[rows, poses])
         self._discard(np.unique(stored.slots[self._fuse(stored) > PARAMETERS.inlier_chi2]))
 
     def _initialise_undelayed(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
         """Add the most precise free tracks at once, each as one wide Gaussian."""
         free = np.flatnonzero(~np.isin(tracks.ids, self.state.landmarks["track"]))
         room = PARAMETERS.max_tracked - PARAMETERS.min_tracked
-        free = np.sort(free[np.argsort(tracks.variances[free], kind="stable")][:room])
+        free = np.sort(
+            free[np.argsort(tracks.measurements[free, PIXEL_SIGMA], kind="stable")][:room]
+        )
         if not len(free):
             return
         new = new_candidates(tracks[free], self.state.newest)
@@ -254,7 +272,8 @@ class GaussianSumFilter:
         lacking = max(count - int((landmarks["id"] < 0).sum()), 0)
         self._release(untracked[np.argsort(landmarks["id"][untracked])][:lacking])
         slots = np.flatnonzero(landmarks["id"] < 0)[:count]
-        first = _stored(candidates, np.arange(count), candidates["first"], slots)
+        poses = candidates["first"]
+        first = SlotObservations(poses, slots, candidates["measurements"][np.arange(count), poses])
         self.state.add(first, inverse_depths, sigmas)
         landmarks["id"][slots] = self._next_id + np.arange(count)
         landmarks["track"][slots] = candidates["track"]
@@ -288,16 +307,3 @@ class GaussianSumFilter:
         if len(slots):
             self._retire(np.intersect1d(slots, self.state.with_depth()))
             self.state.marginalise(slots)
-
-
-def _stored(candidates: Rows, rows: Indices, poses: Indices, slots: Indices) -> SlotObservations:
-    """The observations that these rows of `candidates` have kept from these poses."""
-    measurements = candidates["measurements"][rows, poses]
-    return SlotObservations(poses, slots, measurements, candidates["variances"][rows, poses])
-
-
-def has_slipped(solution: PoseSolution | None) -> bool:
-    """Whether enough landmarks with a depth contradict the odometry."""
-    if solution is None or solution.deep < PARAMETERS.slip_min_depths:
-        return False
-    return solution.prior_chi2 > PARAMETERS.slip_chi2

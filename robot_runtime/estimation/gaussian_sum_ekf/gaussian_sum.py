@@ -25,6 +25,7 @@ from robot_runtime.estimation.omni.measurements import (
     corrected_rays,
     determinants_2x2,
     inverses_2x2,
+    pixel_variances,
     reproject,
 )
 from robot_runtime.geometry.arrays import times
@@ -39,8 +40,7 @@ CANDIDATE = np.dtype(
     [
         ("track", np.int64),
         ("first", np.int64),  # the slot of the pose that first observed the point
-        ("measurements", np.float64, (POSE_SLOTS, MEASUREMENT_WIDTH)),  # by the poses' slots
-        ("variances", np.float64, POSE_SLOTS),  # zero where there is no measurement
+        ("measurements", np.float64, (POSE_SLOTS, MEASUREMENT_WIDTH)),  # by pose slot, or zeros
         ("weights", np.float64, len(INVERSE_DEPTHS)),  # zero once a hypothesis is pruned
         ("chi2", np.float64, len(INVERSE_DEPTHS)),  # summed over the observations
         ("inverse_depth", np.float64),  # the best hypothesis's, updated by the last observation
@@ -61,7 +61,6 @@ def new_candidates(tracks: TrackMeasurements, pose_slot: int) -> Rows:
     candidates["first"] = pose_slot
     candidates["weights"] = 1 / len(INVERSE_DEPTHS)
     candidates["measurements"][:, pose_slot] = tracks.measurements
-    candidates["variances"][:, pose_slot] = tracks.variances
     return candidates
 
 
@@ -70,7 +69,6 @@ def update_candidates(
 ) -> CandidateOutcomes:
     """Store each candidate's observation from the newest pose, and prune by its likelihood."""
     candidates["measurements"][:, state.newest] = tracks.measurements
-    candidates["variances"][:, state.newest] = tracks.variances
     residuals, covariances, by_inverse_depth = _innovations(candidates, state, tracks)
     weighted = times(inverses_2x2(covariances), residuals)
     chi2 = (weighted * residuals).sum(axis=2)
@@ -109,9 +107,9 @@ def _innovations(
 ) -> tuple[Matrix, Matrix, Matrix]:
     """For each hypothesis: its residual, the covariance, and the Jacobian in inverse depth."""
     first = candidates["first"]
-    rows = np.arange(len(candidates))
+    first_measurements = candidates["measurements"][np.arange(len(candidates)), first]
     cameras = state.mean.poses[first]
-    first_rays = corrected_rays(candidates["measurements"][rows, first], state.centre)
+    first_rays = corrected_rays(first_measurements, state.centre)
     baselines = (cameras[:, :3, 3] - state.pose[:3, 3])[:, None]
     directions = (
         times(cameras[:, :3, :3], first_rays)[:, None] + INVERSE_DEPTHS[:, None] * baselines
@@ -123,7 +121,7 @@ def _innovations(
     by_depth = times(by_direction, baselines)
     covariances = by_pose @ _relative_covariances(state)[first, None] @ by_pose.swapaxes(2, 3)
     covariances += (SIGMAS**2)[:, None, None] * by_depth[..., None] * by_depth[..., None, :]
-    noise = tracks.variances + candidates["variances"][rows, first]
+    noise = pixel_variances(tracks.measurements) + pixel_variances(first_measurements)
     return residuals, covariances + noise[:, None, None, None] * np.eye(2), by_depth
 
 

@@ -14,8 +14,6 @@ from robot_runtime.estimation.omni.landmarks import RayObservations
 from robot_runtime.geometry.se3 import inverse, retract
 from robot_runtime.geometry.sim3 import UncertainPose, between, rigid, with_covariance
 
-NOISE = 0.4  # pixels
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Step:
@@ -66,7 +64,7 @@ class GaussianSumHistory:
                 *map(np.concatenate, zip(*self._observations, strict=True))
             )
             if len(np.unique(observations.landmarks)) < len(observations.landmarks):
-                adjusted = adjust_bundle(poses, observations, self._links(origin), NOISE)
+                adjusted = adjust_bundle(poses, observations, self._links(origin), 1.0)
                 poses, ids, positions = adjusted.poses, adjusted.ids, adjusted.positions
         if self._ties:  # pose 0 then only holds the loaded map's frame
             poses[0] = poses[1] @ inverse(self._steps[0].increment.step)

@@ -18,7 +18,6 @@ from robot_runtime.estimation.gaussian_sum_ekf.atlas import STORED, SubmapStore,
 from robot_runtime.estimation.gaussian_sum_ekf.filter import Descriptors, GaussianSumFilter
 from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes, held
 from robot_runtime.estimation.gaussian_sum_ekf.legs import EkfIncrement, plain_increment
-from robot_runtime.estimation.gaussian_sum_ekf.resection import PoseSolution
 from robot_runtime.estimation.omni.measurements import TrackMeasurements
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import inverse, local, normalised, retract
@@ -82,23 +81,23 @@ class SubmapMapper:
     def step(
         self,
         increment: EkfIncrement,
-        solution: PoseSolution | None,
+        located: Matrix | None,
         tracked: TrackMeasurements,
         descriptors: Descriptors,
     ) -> None:
         if self.odometer - self._began_at > SUBMAP_LENGTH:
             self._rebase(self.submap, self.in_submap())
-        metres = float(lengths((increment.step if solution is None else solution.step.pose)[:3, 3]))
+        metres = float(lengths((increment.step if located is None else located)[:3, 3]))
         reached = self.in_submap() @ with_covariance(
             increment.step, increment.covariance(self.filter.state)
         )
         pose = normalised(self.filter.state.pose @ increment.step)
-        if solution is None and increment.noise.trace() > VAGUE**2:  # too far to linearise across
+        if located is None and increment.noise.trace() > VAGUE**2:  # too far to linearise across
             self.filter.restart(pose, diverged=False)
             self._rebase(self.submap, reached)
             increment = plain_increment(np.eye(4))
         try:
-            self.filter.step(increment, solution, tracked, descriptors)
+            self.filter.step(increment, located, tracked, descriptors)
             state = self.filter.state
             variances = state.covariance.diagonal()
             broken = not (np.isfinite(state.mean.poses).all() and (variances > -1e-6).all())

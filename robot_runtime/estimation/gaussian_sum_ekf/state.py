@@ -15,7 +15,12 @@ from scipy.linalg import blas
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.omni.measurements import corrected_rays, ray_jacobians, reproject
+from robot_runtime.estimation.omni.measurements import (
+    corrected_rays,
+    pixel_variances,
+    ray_jacobians,
+    reproject,
+)
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.se3 import in_map_axes, normalised
 from robot_runtime.geometry.sim3 import from_tangents, skews
@@ -65,7 +70,6 @@ class SlotObservations:
     poses: Indices
     slots: Indices
     measurements: Matrix
-    variances: Vector
 
 
 def pose_columns(slots: Indices | int) -> IndexRows:
@@ -188,7 +192,8 @@ class OmniEkfState:
         blocks[:, :RHO, 3:6] = -across @ skews(rays)
         blocks[:, :RHO, 6:] = -by_pixel
         noise = np.zeros((len(slots), 3, 3))
-        noise[:, :RHO, :RHO] = first.variances[:, None, None] * by_pixel @ by_pixel.swapaxes(1, 2)
+        variances = pixel_variances(first.measurements)
+        noise[:, :RHO, :RHO] = variances[:, None, None] * by_pixel @ by_pixel.swapaxes(1, 2)
         noise[:, RHO, RHO] = sigmas**2
         jacobian = self._sparse(_with_centre(pose_columns(first.poses)), blocks)
         self._augment(landmark_columns(slots).ravel(), jacobian, noise)

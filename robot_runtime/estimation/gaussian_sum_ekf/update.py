@@ -7,7 +7,7 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.gaussian_sum_ekf.gauge import gauge_coordinates, nullspace
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import OmniEkfState, SlotObservations
-from robot_runtime.estimation.omni.measurements import inverses_2x2
+from robot_runtime.estimation.omni.measurements import inverses_2x2, pixel_variances
 from robot_runtime.geometry.arrays import times
 
 
@@ -25,7 +25,7 @@ def update(
     gauge = nullspace(state, prior, pivot)
     coordinates = gauge_coordinates(state)
     gauge_cross = coordinates @ state.covariance
-    noise = observations.variances.repeat(2)
+    noise = pixel_variances(observations.measurements).repeat(2)
     step = np.zeros(state.size) if first_step is None else first_step
     residuals, jacobian = state.linearise(prior.retract(step), observations)
     for _ in range(PARAMETERS.max_iterations):

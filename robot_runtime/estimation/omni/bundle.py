@@ -102,8 +102,8 @@ def _observed_twice(observations: RayObservations) -> tuple[Indices, RayObservat
 def _triangulate(poses: Matrix, observations: RayObservations, firsts: RayObservations) -> Matrix:
     """Each landmark along its first ray, at the least-squares inverse depth of its other rays."""
     count = len(firsts.poses)
-    sigmas = np.full(count, PARAMETERS.unknown_inverse_depth_sigma)
-    table = new_landmarks(poses[firsts.poses], firsts.measurements[:, RAY], np.zeros(count), sigmas)
+    sigma = PARAMETERS.unknown_inverse_depth_sigma
+    table = new_landmarks(poses[firsts.poses], firsts.measurements[:, RAY], np.zeros(count), sigma)
     observed = table[observations.landmarks]
     cameras = poses[observations.poses]
     rays = times(cameras[:, :3, :3], observations.measurements[:, RAY])

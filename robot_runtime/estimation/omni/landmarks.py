@@ -52,7 +52,9 @@ class FactorRows(NamedTuple):
     chi2: Vector
 
 
-def new_landmarks(poses: Matrix, rays: Matrix, inverse_depths: Vector, sigmas: Vector) -> Matrix:
+def new_landmarks(
+    poses: Matrix, rays: Matrix, inverse_depths: Vector, sigmas: Vector | float = math.inf
+) -> Matrix:
     """A table of landmarks along `rays`, from one pose or from a pose each."""
     table = np.zeros((len(rays), LANDMARK_WIDTH))
     table[:, ANCHOR] = poses[..., :3, 3]

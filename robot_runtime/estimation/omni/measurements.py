@@ -11,7 +11,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.geometry.arrays import lengths, times
-from robot_runtime.geometry.cameras.mirror import Flags
+from robot_runtime.geometry.cameras.mirror import Flags, MirrorModel
 from robot_runtime.geometry.sim3 import skews
 
 RAY, PIXEL_JACOBIAN, PIXEL_SIGMA, MEASUREMENT_WIDTH = slice(0, 3), slice(3, 9), 9, 10
@@ -24,10 +24,9 @@ class TrackMeasurements:
 
     ids: Indices
     measurements: Matrix
-    variances: Vector  # square pixels
 
     def __getitem__(self, rows: Indices | Flags) -> "TrackMeasurements":
-        return TrackMeasurements(self.ids[rows], self.measurements[rows], self.variances[rows])
+        return TrackMeasurements(self.ids[rows], self.measurements[rows])
 
     def rows_of(self, ids: Indices) -> Indices:
         """The row of each of these tracks, or -1."""
@@ -43,9 +42,21 @@ class Reprojection(NamedTuple):
     by_rotation: Matrix  # of the camera
 
 
-def measurements_of(rays: Matrix, pixel_jacobians: Matrix, sigmas: Vector | None = None) -> Matrix:
-    sigmas = np.ones(len(rays)) if sigmas is None else sigmas
+def measurements_of(rays: Matrix, pixel_jacobians: Matrix, sigmas: Vector | float) -> Matrix:
+    sigmas = np.broadcast_to(sigmas, len(rays))
     return np.column_stack([rays, pixel_jacobians.reshape(-1, 6), sigmas])
+
+
+def measure(model: MirrorModel, rays: Matrix, variances: Vector | float) -> Matrix:
+    """The measurements of rays whose `variances` are in square radians."""
+    jacobians = model.pixel_jacobians(rays)
+    return measurements_of(
+        rays, jacobians, np.sqrt(variances * (jacobians**2).sum(axis=(1, 2)) / 2)
+    )
+
+
+def pixel_variances(measurements: Matrix) -> Vector:
+    return measurements[..., PIXEL_SIGMA] ** 2
 
 
 def pixel_jacobians(measurements: Matrix) -> Matrix:

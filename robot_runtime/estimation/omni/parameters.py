@@ -23,5 +23,21 @@ class OmniParameters(Parameters):
     bundle_iterations: int = 15
     min_parallax_rad: float = 0.03  # a landmark with less is given no position
 
+    # The pose solver
+    pose_noise_factor: float = 1.4  # on a pixel's sigma, since the landmark's direction errs too
+    pose_kernel_scale: float = 2.5  # at the end
+    pose_kernel_quantile: float = 0.8  # of the residuals, which is the kernel scale until then
+    pose_annealing: float = 6.0  # the squared kernel scale falls by this factor at least
+    prior_kernel_scale: float = 4.0
+    pose_inlier_chi2: float = 3.5**2
+    pose_iterations: int = 12
+
+    # Place verification
+    place_sigmas: tuple[float, ...] = (3.0, 3.0, 1.0, 0.5, 0.5, 0.5)  # m and rad: anywhere in sight
+    place_min_depths: int = 10  # inliers with a known depth
+    place_inlier_share: float = 0.7  # of the matches, and of the near ones
+    place_covariance_inflation: float = 3.0  # a place's points do not err independently
+    place_baseline_error: float = 0.02  # relative: from further away, a corner is found elsewhere
+
 
 PARAMETERS = OmniParameters()

@@ -48,5 +48,15 @@ class OmniSmootherParameters(Parameters):
     standstill_chi2: float = 3.5**2  # of each
     standstill_sigmas: tuple[float, ...] = (0.002,) * 3 + (0.1,) * 3  # of the edge to the keyframe
 
+    # Views that no tracks connect
+    depth_relative_sigma: float = 0.1  # below which an inverse depth counts as a depth
+    same_point_rad: float = 0.012  # between a landmark and a corner
+    min_depths_for_scale: int = 5
+    min_depths_for_length: int = 3
+    min_scale_sigma: float = 0.02  # of the scale that one point gives
+    two_view_sigma_rad: float = 0.15  # of the rotation, times the root of the number of matches
+    two_view_sigma_m: float = 0.05
+    two_view_length_error: float = 0.15  # relative
+
 
 PARAMETERS = OmniSmootherParameters()

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, new_landmarks, seen_from
+from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, new_landmarks
 from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
+from robot_runtime.estimation.omni.pose_solver import RayPoseSolution, solve_pose
 from robot_runtime.estimation.omni_smoother.movement import (
     NO_STEP,
     UNSTEADY,
@@ -15,9 +16,8 @@ from robot_runtime.estimation.omni_smoother.movement import (
     SmootherMotion,
 )
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
-from robot_runtime.estimation.omni_smoother.resection import Resection, resect
 from robot_runtime.estimation.omni_smoother.standstill import rotation_inliers
-from robot_runtime.estimation.omni_smoother.wide_baseline import step_between
+from robot_runtime.estimation.omni_smoother.wide_baseline import two_view_motion
 from robot_runtime.estimation.omni_smoother.window import OmniWindow
 from robot_runtime.geometry.sim3 import (
     IDENTITY,
@@ -54,16 +54,9 @@ class Match:
     known: Indices  # the tracks that are landmarks'
     ids: Indices  # of those
     tried: Indices  # the tracks among them that were given to the resection
-    table: Matrix  # their landmarks
     measurements: Matrix  # of all tracks
     centre: Vector
-    found: Resection
-
-    def expected(self) -> Matrix:
-        """The direction of each that was tried, in the camera's axes."""
-        table, pose = self.table.copy(), self.found.camera.pose
-        table[:, INVERSE_DEPTH] = self.found.inverse_depths
-        return seen_from(table, pose[:3, 3])[0] @ pose[:3, :3]
+    found: RayPoseSolution
 
 
 class OmniSmoother:
@@ -114,7 +107,7 @@ class OmniSmoother:
         this one. False if no robot could have moved so, or if the step is under `least`."""
         camera, expected = self.window.poses[-1] @ self._seen.pose, self._unseen
         length = float(np.linalg.norm(expected.pose[:3, 3]))
-        seen = step_between(two, before, after, self.window, camera, length)
+        seen = two_view_motion(two, before, after, self.window, camera, length)
         both = fused(expected, seen)
         if chi_square(expected, seen) > PLAUSIBLE or np.linalg.norm(both.pose[:3, 3]) < least:
             return False
@@ -142,10 +135,10 @@ class OmniSmoother:
             self._unseen.covariance[:6, :6] + np.diag(PARAMETERS.prediction_sigmas) ** 2,
         )
         table = window.table[rows]
-        found = resect(guess, table, marks["sigma"][rows], measurements[own], window.centre)
+        found = solve_pose(table, marks["sigma"][rows], measurements[own], window.centre, guess)
         if found.inliers.sum() < max(PARAMETERS.min_inliers, len(rows) / 3):
             return False, self._begin(tracks, measurements)
-        self.match = Match(known, ids, own, table, measurements, window.centre, found)
+        self.match = Match(known, ids, own, measurements, window.centre, found)
         self._follow(UncertainPose(between(newest, found.camera.pose), found.camera.covariance))
         rows, own = rows[found.inliers], own[found.inliers]
         turned = measurements[own, :3] @ self._seen.pose[:3, :3].T
@@ -159,7 +152,7 @@ class OmniSmoother:
         ) * len(tracks):
             return True, None
         self._rejected.update(["points.outlier"] * int((~found.inliers).sum()))
-        window.set_inverse_depths(rows, found.inverse_depths[found.inliers])
+        window.set_inverse_depths(rows, found.table[found.inliers, INVERSE_DEPTH])
         step = self._expected
         if self.slipping or (stayed is not None and not step.by_wheels):
             spread = np.diag(

@@ -12,13 +12,11 @@ from robot_runtime.estimation.core.table import Rows, require, rows_from
 from robot_runtime.estimation.gaussian_sum_ekf.atlas import PLACE_POINT
 from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes
 from robot_runtime.estimation.gaussian_sum_ekf.mapper import (
-    DOUBT,
     LOOP_LENGTH,
     SubmapConstraint,
     SubmapMapper,
 )
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.gaussian_sum_ekf.resection import resect, stride
 from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE
 from robot_runtime.estimation.omni.measurements import (
     TrackMeasurements,
@@ -27,13 +25,12 @@ from robot_runtime.estimation.omni.measurements import (
 )
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import inverse, local
-from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
-from robot_runtime.pipelines.mirror.pipeline import MirrorFrame
+from robot_runtime.geometry.sim3 import UncertainPose
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
+from robot_runtime.pipelines.mirror.place_verification import verify_place
 from robot_runtime.vision.omni_points.features import (
-    DescribedPoints,
     packed,
     unpacked,
-    verified_matches,
 )
 from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex
 
@@ -41,14 +38,10 @@ SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
 SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²
 RECENT = 10.0  # metres of driving in which a place is no news
 REACH, DRIFT = 2.0, 0.01  # metres at which a place is still known, and more for each of the route
-FEWEST, FEWEST_DEEP = 16, 10  # matches that one pose explains
+FEWEST = 16  # matches that one pose explains
 STRONG = 0.25  # of a place's points, for a fix that nothing else supports
-REDETECTION = 0.6  # pixels between two detections of one corner
-DEPTH_SCALE = 0.02  # the error that all the depths of a place share
 GATE, SURE = 40.0, 0.3  # a squared distance; metres of deviation below which one fix is enough
 AGREEMENT = np.array([0.3] * 3 + [0.05] * 3)  # between two fixes
-WIDE = 30.0  # deviations by which a near point may miss at first
-_LOOSE = np.diag([3.0] * 3 + [0.3] * 3) ** 2
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -150,7 +143,7 @@ class PointPlaceRecogniser:
                 points["ray"].astype(np.float64),
                 self._mapper.filter.state.mean.calibration[CENTRE],
             )
-            measurements = measurements_of(rays, frame.model.pixel_jacobians(rays))
+            measurements = measurements_of(rays, frame.model.pixel_jacobians(rays), 1.0)
             points["ray"], self._centres[own] = (
                 corrected_rays(measurements, centre - self._centres[own]),
                 centre,
@@ -194,41 +187,22 @@ class PointPlaceRecogniser:
         return [*ranked[:1], *ranked[start : start + 2]]
 
     def _verify(self, place: int, frame: MirrorFrame, since: UncertainPose) -> Recognition | None:
-        mapper, corners = self._mapper, frame.corners
-        points, centre = self._recentred(place, frame), mapper.filter.state.mean.calibration[CENTRE]
-        measurements = measurements_of(corners.rays, frame.model.pixel_jacobians(corners.rays))
-        matches = verified_matches(
-            DescribedPoints(points["ray"].astype(np.float64), unpacked(points["descriptor"])),
-            DescribedPoints(rays := corrected_rays(measurements, centre), corners.descriptors),
+        mapper, points = self._mapper, self._recentred(place, frame)
+        verified = verify_place(
+            points,
+            unpacked(points["descriptor"]),
+            frame,
+            mapper.filter.state.centre,
             FEWEST,
+            PARAMETERS.depth_relative_sigma,
         )
-        if matches is None:
+        if verified is None or lengths(verified.place_from_camera.pose[:3, 3]) > 2 * REACH:
             return None
-        matched, measurements, guess = points[matches[0]], measurements[matches[1]], np.eye(4)
-        guess[:3, :3] = turn = matches[2].first_from_second
-        guess[:3, 3] = stride(matched, rays[matches[1]] @ turn.T, matches[2].direction)
-        solution = resect(
-            matched,
-            measurements,
-            np.full(len(measurements), REDETECTION**2),
-            centre,
-            guess,
-            _LOOSE,
-            WIDE,
+        fix = mapper.fix_from(place, verified.place_from_camera @ since.inverse())
+        ids = verified.points["id"]
+        return Recognition(
+            place, fix, len(ids) / len(points), ids[ids >= 0], verified.measurements[ids >= 0]
         )
-        pose, spread = solution.step.pose, DOUBT * solution.step.covariance[:6, :6]
-        away = inverse(pose)[:3, 3]
-        if (
-            solution.inliers.sum() < FEWEST
-            or solution.deep < FEWEST_DEEP
-            or lengths(away) > 2 * REACH
-        ):
-            return None
-        spread[:3, :3] += DEPTH_SCALE**2 * (np.outer(away, away) + away @ away * np.eye(3) / 4)
-        fix = mapper.fix_from(place, with_covariance(pose, spread) @ since.inverse())
-        named = solution.inliers & (matched["id"] >= 0)
-        share = solution.inliers.sum() / len(points)
-        return Recognition(place, fix, share, matched["id"][named], measurements[named])
 
     def _doubt(self, fix: SubmapConstraint, routes: Routes) -> float | None:
         """How unsure the robot was of its position there, or None if it cannot be there."""

@@ -10,7 +10,7 @@ from robot_runtime.estimation.omni_smoother.history import PlaceConstraint, Smoo
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother, SmootherKeyframe
 from robot_runtime.geometry.sim3 import UncertainPose, chi_square, scales, with_covariance
 from robot_runtime.messages import EventKind
-from robot_runtime.pipelines.mirror.pipeline import MirrorFrame
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.pipelines.mirror.sam_places import FEWEST, SamPlaceRecogniser
 from robot_runtime.vision.omni_points.features import verified_matches
 

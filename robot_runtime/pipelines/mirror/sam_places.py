@@ -4,35 +4,25 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
-from robot_runtime.estimation.omni.measurements import measurements_of
 from robot_runtime.estimation.omni_smoother.atlas import PlaceMap
 from robot_runtime.estimation.omni_smoother.history import PlaceConstraint
+from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother
-from robot_runtime.estimation.omni_smoother.wide_baseline import locate, scale_between
-from robot_runtime.geometry.cameras.mirror import MirrorModel
-from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, scales, with_covariance
-from robot_runtime.pipelines.mirror.pipeline import MirrorFrame
+from robot_runtime.estimation.omni_smoother.wide_baseline import scale_ratio
+from robot_runtime.geometry.sim3 import IDENTITY, scales, with_covariance
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
+from robot_runtime.pipelines.mirror.place_verification import verify_place
 from robot_runtime.vision.omni_points import features as ring_features
 from robot_runtime.vision.omni_points import places
-from robot_runtime.vision.omni_points.features import DescribedPoints, verified_matches
-from robot_runtime.vision.omni_points.parameters import PARAMETERS as OMNI_POINTS
 from robot_runtime.vision.omni_points.places import PlaceIndex
 
 LOOK = np.dtype([("descriptor", np.uint8, ring_features.LENGTH)])  # of each point
 VIEW = np.dtype([("signature", np.float32, places.LENGTH)])  # of each place
 FEWEST = 12  # points that must fit one pose
 MOST_ALIKE = 2  # places that are tried for their looks, beside the nearest
-SHARED = 3.0  # a fix's variance is this much larger than if its points erred independently
-SLIDING = 0.02  # of its length, since a corner is found in another spot from further away
 WHEELS_AGREE = 0.02**2  # the variance of the scale between two drives that both have wheels
-
-
-def views_from(model: MirrorModel, rays: Matrix, variances: Vector | float) -> Matrix:
-    """`variances` are in square radians."""
-    jacobian = model.pixel_jacobians(rays)
-    return measurements_of(rays, jacobian, np.sqrt(variances * (jacobian**2).sum(axis=(1, 2)) / 2))
 
 
 class SamPlaceRecogniser:
@@ -76,33 +66,31 @@ class SamPlaceRecogniser:
         """The fix, if the sight shows this place, and whether its scale is known."""
         atlas, window, offset = self._atlas, smoother.window, smoother.offset
         rows = atlas.points_of(place)
-        points, corners = atlas.points.rows[rows], frame.corners
-        kept = DescribedPoints(points["ray"].copy(), self._looks.rows["descriptor"][rows])
-        if (matched := verified_matches(kept, corners, FEWEST)) is None:
-            return None
-        points, measurements = (
-            points[matched[0]],
-            views_from(frame.model, corners.rays[matched[1]], OMNI_POINTS.detection_sigma_rad**2),
+        descriptors = self._looks.rows["descriptor"][rows]
+        verified = verify_place(
+            atlas.points.rows[rows],
+            descriptors,
+            frame,
+            window.centre,
+            FEWEST,
+            PARAMETERS.depth_relative_sigma,
         )
-        found = locate(points, measurements, matched[2], window.centre)
-        if found is None or found.inliers.sum() < max(FEWEST, 0.7 * len(points)):
+        if verified is None:
             return None
         points, measurements, camera = (
-            points[found.inliers],
-            measurements[found.inliers],
-            found.camera,
+            verified.points,
+            verified.measurements,
+            verified.place_from_camera,
         )
         unit = float(scales(atlas.graph.pose(place).pose))
         scale: tuple[float, float] | None = (1 / unit, WHEELS_AGREE)
         if atlas.scale_free or not smoother.movement.has_wheels:
             here = window.poses[-1] @ offset.pose
-            scale = scale_between(points, measurements[:, :3], camera.pose, window, here)
+            scale = scale_ratio(points, measurements[:, :3], camera.pose, window, here)
         expected = atlas.map_from_keyframe or IDENTITY
         ratio, variance = scale or (float(scales(expected.pose)) / unit, 0.3**2)
         rescaled = with_covariance(np.diag([ratio, ratio, ratio, 1.0]), scale=variance)
-        spread = SHARED * camera.covariance
-        spread[:3, :3] += (SLIDING * np.linalg.norm(camera.pose[:3, 3])) ** 2 * np.eye(3)
-        fix = UncertainPose(camera.pose, spread) @ rescaled @ offset.inverse()
+        fix = camera @ rescaled @ offset.inverse()
         count = len(points) if offset is IDENTITY else 0
         return PlaceConstraint(
             place, fix, points["id"][:count], measurements[:count]

@@ -52,16 +52,17 @@ class World:
         rays = (self.points[ids] - self.pose[:3, 3]) @ self.pose[:3, :3]
         rays = rays / lengths(rays)[:, None] + self.random.normal(0, NOISE / FOCAL, rays.shape)
         rays /= lengths(rays)[:, None]
-        return TrackMeasurements(
-            ids, measurements_of(rays, FOCAL * tangents(rays)), np.full(len(ids), NOISE**2)
-        )
+        return TrackMeasurements(ids, measurements_of(rays, FOCAL * tangents(rays), NOISE))
 
     def step(self, stride=STRIDE, slip=1):
         told = retract(np.eye(4), stride)
         self.pose = retract(self.pose @ told, slip * self.random.normal(0, SLIP))
         increment, tracked = plain_increment(told, slip * np.diag(SLIP**2)), self.see()
         descriptors = np.repeat(tracked.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
-        self.filter.step(increment, self.filter.locate(increment, tracked), tracked, descriptors)
+        location = self.filter.locate(increment, tracked)
+        self.filter.step(
+            increment, location and location.solution.camera.pose, tracked, descriptors
+        )
 
     def drive(self, steps):
         for _ in range(steps):
@@ -76,7 +77,7 @@ def test_the_jacobian_of_a_observation_and_its_blindness_to_the_gauge():
     world = World(0)
     state, slots = world.drive(5), world.filter.tracked()[:6]
     poses, measurements = np.arange(6), world.see().measurements[state.landmarks["track"][slots]]
-    observations = SlotObservations(poses, slots, measurements, np.ones(6))
+    observations = SlotObservations(poses, slots, measurements)
     jacobian = state.linearise(state.mean, observations)[1].toarray()
     numerical = numerical_jacobian(
         lambda step: state.linearise(state.mean.retract(step), observations)[0].ravel(),
@@ -92,11 +93,11 @@ def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
     world = World(1)
     state, slot, pose = world.drive(4), np.array([120]), np.array([2])
     view = world.see().measurements[:1]
-    first = SlotObservations(pose, slot, view, np.array([0.25]))
+    first = SlotObservations(pose, slot, view)
     state.add(first, np.array([0.4]), np.array([0.1]))
     errors, jacobian = state.linearise(state.mean, first)
     assert np.allclose(errors, 0, atol=1e-4)
-    assert np.allclose(jacobian @ state.covariance @ jacobian.T, 0.25 * np.eye(2), atol=1e-2)
+    assert np.allclose(jacobian @ state.covariance @ jacobian.T, NOISE**2 * np.eye(2), atol=3e-3)
     assert state.covariance[landmark_columns(slot)[0]][:, pose_columns(2)].any()
 
 
@@ -106,7 +107,7 @@ def test_rebasing_changes_nothing_that_can_be_seen():
     tracked = world.see()
     measurements = tracked.measurements[tracked.rows_of(state.landmarks["track"][slots])]
     jacobian = state.linearise(
-        state.mean, SlotObservations(slots % POSE_SLOTS, slots, measurements, np.ones(len(slots)))
+        state.mean, SlotObservations(slots % POSE_SLOTS, slots, measurements)
     )[1]
     before = jacobian @ state.covariance @ jacobian.T
     rebase(state)

@@ -30,7 +30,7 @@ def observe(poses, points, random, noise, shift=(0.0, 0.0)):
     pixels, shown = MODEL.pixels(np.einsum("nij,ni->nj", poses[cameras, :3, :3], towards))
     rays = MODEL.rays(pixels + shift + random.normal(0, noise, pixels.shape))[0]
     return marks.RayObservations(
-        cameras, landmarks, measurements_of(rays, MODEL.pixel_jacobians(rays))
+        cameras, landmarks, measurements_of(rays, MODEL.pixel_jacobians(rays), 1.0)
     )[shown]
 
 
@@ -62,7 +62,7 @@ def test_the_jacobians_of_a_observation_and_of_the_prior(inverse_depth, euclidea
     table = marks.new_landmarks(first, ray, np.array([inverse_depth]), np.array([0.5]))
     table[:, marks.EUCLIDEAN] = euclidean
     seen = marks.RayObservations(
-        np.zeros(1, int), np.zeros(1, int), measurements_of(ray, MODEL.pixel_jacobians(ray))
+        np.zeros(1, int), np.zeros(1, int), measurements_of(ray, MODEL.pixel_jacobians(ray), 1.0)
     )
 
     def rows(step):
