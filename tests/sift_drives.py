@@ -17,7 +17,9 @@ from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
 
 
 @dataclass(frozen=True)
-class Drive:
+class FeatureDrive:
+    """A drive with SIFT features in the place of its pictures."""
+
     configuration: Configuration
     samples: list  # the pictures are left out of the images
     features: dict  # by stamp; or why the pair is of no use
@@ -44,21 +46,21 @@ class Extracted(ParticlePipeline):
 
 
 def extract(configuration, samples, truth):
-    head, sift = StereoRig(configuration.stereo), StereoSift()
-    kept, features, eyes = [], {}, {}
+    rig, sift = StereoRig(configuration.stereo), StereoSift()
+    kept, features, images = [], {}, {}
     for sample in samples:
         if not isinstance(sample, Image):
             kept.append(sample)
             continue
         kept.append(Image(sample.time, sample.camera, None))
-        eyes[sample.camera] = sample
-        if len(eyes) == 2:
-            view = head.view(StereoPair(sample.time, eyes.pop("left"), eyes.pop("right")))
+        images[sample.camera] = sample
+        if len(images) == 2:
+            view = rig.view(StereoPair(sample.time, images.pop("left"), images.pop("right")))
             features[sample.time] = view if isinstance(view, str) else sift.extract(view)
-    return Drive(configuration, kept, features, truth)
+    return FeatureDrive(configuration, kept, features, truth)
 
 
-class Imagined:
+class SyntheticFeatures:
     """The features of a scenario without its pictures: points on the floor and the walls."""
 
     def __init__(self, scenario, seed=0):
@@ -71,7 +73,10 @@ class Imagined:
         along = hung[:, :2] + random.random((len(hung), 1)) * (hung[:, 2:] - hung[:, :2])
         points = np.vstack([floor, np.column_stack([along, random.uniform(0, 2.5, len(hung))])])
         self._points = np.column_stack([points, np.ones(len(points))])
-        self._tree, self._looks = KDTree(points[:, :2]), random.exponential(30, (2, 1013, 128))
+        self._tree, self._descriptors = (
+            KDTree(points[:, :2]),
+            random.exponential(30, (2, 1013, 128)),
+        )
 
     def __getitem__(self, stamp):
         scenario, random = self._scenario, np.random.default_rng([self._seed, round(stamp * 1e4)])
@@ -84,17 +89,21 @@ class Imagined:
         rays = (self._points[ids[inside], :2] - pose[:2, 3]) @ (1, 1j)
         inside[inside] = np.abs(rays) < scenario.world.cast(pose[:2, 3], np.angle(rays))[0] + 1e-3
         ids, seen = ids[inside], seen[inside]
-        looks = self._looks[0, ids % 1009] + self._looks[1, ids % 1013]
-        looks = random.normal(looks, 8).clip(0, 255).astype(np.float32)
-        features = SiftFeatures(seen, random.uniform(0.05, 0.25, len(ids)) ** 2, looks, len(ids))
+        descriptors = self._descriptors[0, ids % 1009] + self._descriptors[1, ids % 1013]
+        descriptors = random.normal(descriptors, 8).clip(0, 255).astype(np.float32)
+        features = SiftFeatures(
+            seen, random.uniform(0.05, 0.25, len(ids)) ** 2, descriptors, len(ids)
+        )
         seen += random.normal(size=seen.shape) * np.sqrt(features.variances)
         return features
 
 
-def imagine(scenario, seed=0):
+def synthesise(scenario, seed=0):
     """A drive that needs neither rendering nor SIFT. `seed` is that of its features' noise."""
     wheels = [Odometry(*row) for row in scenario.odometry.tolist()]
     stamps = scenario.frame_times.tolist()
-    images = [Image(stamp, eye, None) for stamp in stamps for eye in ("left", "right")]
+    images = [Image(stamp, side, None) for stamp in stamps for side in ("left", "right")]
     samples = list(heapq.merge(wheels, images, key=lambda sample: sample.time))
-    return Drive(scenario.configuration, samples, Imagined(scenario, seed), scenario.truth)
+    return FeatureDrive(
+        scenario.configuration, samples, SyntheticFeatures(scenario, seed), scenario.truth
+    )

@@ -6,9 +6,10 @@ from collections import Counter
 import numpy as np
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.fastslam.association import LEAST_AGREEING, Sight
+from robot_runtime.estimation.fastslam.association import SiftObservations
+from robot_runtime.estimation.fastslam.filter import FastSlamUpdate
+from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.fastslam.slam import ParticleSlam
-from robot_runtime.estimation.fastslam.tracker import Step
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.geometry.covariance import scale_covariance
@@ -36,7 +37,7 @@ class ParticlePipeline(StereoPipeline):
         self._offset = self._odometer.window.offset
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: StereoRunHistory | None = None
-        self._step: Step | None = None  # of the frame just used
+        self._step: FastSlamUpdate | None = None  # of the frame just used
         self._measurements = np.zeros((0, 3))  # of the last view
 
     def map(self) -> Map:
@@ -67,12 +68,13 @@ class ParticlePipeline(StereoPipeline):
 
     def _use_features(self, time: float, features: SiftFeatures) -> str | None:
         self._measurements = features.measurements
-        if len(features.measurements) < LEAST_AGREEING:
+        if len(features.measurements) < PARAMETERS.min_inliers:
             self._advance(time)
             return "unmatched" if features.found >= TEXTURED else "featureless"
         slam = self._slam
-        variances = slam.tracker.consensus.noise * features.variances
-        sight = Sight(features.measurements, variances, features.descriptors)
+        variances = slam.filter.noise_scales * features.variances
+        sight = SiftObservations(features.measurements, variances, features.descriptors)
+        self._sight = sight
         self._step = step = slam.observe(time, sight)
         self._watch.check_delay(time, *slam.wheels.delay)
         while slam.events:
@@ -80,15 +82,17 @@ class ParticlePipeline(StereoPipeline):
             if self._compass:
                 self._compass.note(event.kind, slam.heading().variance)
         # Nothing is wrong with a first view, nor with those of a robot that is lost.
-        return None if slam.lost or slam.landmarks.view == 1 or (step and step.fit) else "untracked"
+        return (
+            None if slam.lost or slam.landmarks.frame == 1 or (step and step.fit) else "untracked"
+        )
 
     def _verdicts(self) -> Verdicts:
         verdicts, rays = self._all_new(self._measurements), self._head.camera.rays
         if (step := self._step) is not None:
-            measured = self._measurements[step.features]
-            verdicts.reject(step.refused)
+            measured = self._measurements[step.used.features]
+            verdicts.reject(step.outliers)
             verdicts.match(
-                step.features, step.ids[: len(step.rows)], rays(measured)[:, :3],
+                step.used.features, self._slam.landmarks.ids(step.used.rows), rays(measured)[:, :3],
                 rays(measured - step.residuals)[:, :3],
             )  # fmt: skip
         return verdicts
@@ -116,18 +120,19 @@ class ParticlePipeline(StereoPipeline):
         pose = planar_pose(time, estimate, covariance, SCALE_SIGMA**2, state, odom, predicted)
         if self._history and not predicted:
             if step := self._step:
-                self._history.note(pose, step.ids, step.seen.measurements, step.seen.variances)
+                ids = slam.landmarks.ids(np.append(step.used.rows, step.added.rows))
+                seen = self._sight[np.append(step.used.features, step.added.features)]
+                self._history.note(pose, ids, seen.measurements, seen.variances)
             else:
                 self._history.note(pose, np.zeros(0, np.int64), np.zeros((0, 3)))
         return pose
 
     def _landmark_count(self) -> int:
-        return len(self._slam.published())
+        return len(self._slam.landmarks.published())
 
     def _calibration(self) -> dict[str, float]:
-        consensus = self._slam.tracker.consensus
         return self._slam.wheels.calibration() | {
             "disparity_offset_px": self._offset.pixels,
-            "feature_noise": math.sqrt(consensus.noise.mean()),
-            "rocking_deg": math.degrees(math.sqrt(consensus.rocking.mean())),
+            "feature_noise": math.sqrt(self._slam.filter.noise_scales.mean()),
+            "rocking_deg": math.degrees(math.sqrt(self._slam.filter.tilt.variances.mean())),
         }

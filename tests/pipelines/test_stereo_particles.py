@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from driving import twists
-from sift_drives import extract, imagine
+from sift_drives import extract, synthesise
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
@@ -41,7 +41,7 @@ def without(drive, start, end, reason="blank"):
 
 @pytest.fixture(scope="module")
 def short():
-    return without(imagine(scenario(seconds=10)), 0, 0)
+    return without(synthesise(scenario(seconds=10)), 0, 0)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_the_office_recording(data):
 
 
 def test_a_loop_mends_what_the_wheels_lost_in_the_dark():
-    drive = without(imagine(scenario()), 30, 42)
+    drive = without(synthesise(scenario()), 30, 42)
     result = drive.run(FEW, refine=True)
     assert kinds(result) == ["loop_closure"]
     closed = result.track[:, 0] >= result.events[0].time
@@ -78,7 +78,7 @@ def test_a_loop_mends_what_the_wheels_lost_in_the_dark():
 def test_the_covariance_is_honest_over_many_drives():
     nees = []
     for seed in range(6):
-        drive = imagine(scenario(seed, seconds=10, extras=Extras(shake_deg=0.15)), seed)
+        drive = synthesise(scenario(seed, seconds=10, extras=Extras(shake_deg=0.15)), seed)
         # It allows for a baseline that is off by a hundredth.
         result = drive.run(FEW, f"stereo.baseline={0.088 * (1 + 0.01 * (-1) ** seed)}")
         nees.append(pose_nees(result.track, result.covariances, drive.truth).mean())
@@ -122,14 +122,14 @@ def test_a_walker_who_keeps_pace_is_not_taken_for_the_world():
 
 def test_a_robot_that_is_carried_back_in_the_dark_finds_itself():
     legs = twists((6, 0.6, 0), (2, 0, 1.57), (3, -0.3, 0), (2, 0, -1.57), (4, -0.6, 0), (3, 0.3, 0))
-    drive = imagine(scenario(twists=legs))
+    drive = synthesise(scenario(twists=legs))
     result = drive.run(FEW, samples=list(with_carry(drive.samples, 6, 17, blind=True)))
     assert kinds(result) == ["relocalisation"]
     assert errors(result, drive)[-1] < 0.05
 
 
 def test_a_robot_that_is_carried_off_its_map_is_lost_until_it_returns():
-    drive = imagine(scenario())
+    drive = synthesise(scenario())
     result = drive.run(FEW, samples=list(with_carry(drive.samples, 12, 50, blind=True)))
     assert kinds(result) == ["lost", "relocalisation"]
     assert errors(result, drive)[-1] < 0.05
@@ -137,7 +137,7 @@ def test_a_robot_that_is_carried_off_its_map_is_lost_until_it_returns():
 
 @pytest.mark.parametrize("frozen", [False, True])
 def test_a_saved_map_is_found_again(saved, frozen):
-    drive = imagine(scenario(seconds=14), 1)
+    drive = synthesise(scenario(seconds=14), 1)
     late = [sample for sample in drive.samples if sample.time > 4]
     result = drive.run(FEW, f"map.frozen={str(frozen).lower()}", saved=saved, samples=late)
     assert kinds(result) == ["relocalisation"]
@@ -150,7 +150,7 @@ def test_a_saved_map_is_found_again(saved, frozen):
 
 
 def test_the_map_of_another_place_is_not_found(saved):
-    drive = imagine(scenario(seconds=30))
+    drive = synthesise(scenario(seconds=30))
     result = drive.run(FEW, saved=saved, samples=[s for s in drive.samples if s.time > 25])
     assert kinds(result) == []
     assert np.array_equal(result.map.ids, saved.landmarks.ids)
@@ -169,16 +169,16 @@ def test_damaged_tables_are_refused(short, saved):
 
 
 def test_a_full_map_is_thinned_and_keeps_every_place():
-    drive = imagine(scenario(seconds=25))
+    drive = synthesise(scenario(seconds=25))
     result = drive.run(FEW, "particles.max_landmarks=250")
-    places = result.saved.tables["landmarks.place"]
+    places = result.saved.tables["landmarks.keyframe"]
     assert 200 < len(places) < 270
     assert len(set(places)) >= len(result.saved.tables["places.pose"]) - 1
     assert errors(result, drive).max() < 0.08
 
 
 def test_standing_still_adds_neither_error_nor_landmarks():
-    drive = imagine(scenario(twists=twists((2, 0.5, 0), (20, 0, 0))))
+    drive = synthesise(scenario(twists=twists((2, 0.5, 0), (20, 0, 0))))
     result = drive.run(FEW)
     assert errors(result, drive)[40:].max() < 0.015
     assert result.covariances[-1, 0, 0] < 1.5 * result.covariances[40, 0, 0]

@@ -12,9 +12,9 @@ from harness import (
     process_megabytes,
     row,
 )
-from sift_drives import extract, imagine
+from sift_drives import extract, synthesise
 
-from robot_runtime.estimation.fastslam.classes import Classes
+from robot_runtime.estimation.fastslam.descriptors import DescriptorClasses
 from robot_runtime.geometry.se3 import inverse, pose_from_planar
 from robot_runtime.pipelines.stereo.pairs import StereoRig
 from robot_runtime.recording.scoring import truth_at
@@ -88,10 +88,10 @@ def counts():
 
 
 def true_tracks(drive):
-    """Each point's descriptors and position, followed by the true motion and never by its looks."""
+    """Each point's descriptors and positions, followed by the true motion alone."""
     camera, stamps = StereoRig(drive.configuration.stereo).camera, np.array(list(drive.features))
     covered, poses = truth_at(stamps, drive.truth)
-    tracks, live = [], []  # live: the track, its last sighting as a point of the map, its misses
+    tracks, live = [], []  # live: the track, its last point in the map, and the frames since
     for stamp, pose in zip(stamps[covered], poses, strict=True):
         features = drive.features[stamp]
         map_from_camera = pose_from_planar(tuple(pose)) @ camera.robot_from_camera
@@ -104,7 +104,7 @@ def true_tracks(drive):
         same &= (close.sum(axis=1) == 1)[:, None] & (same.sum(axis=0) == 1)
         owners = {feature: live[index][0] for index, feature in np.argwhere(same)}
         missed = (live[index] for index in np.flatnonzero(~same.any(axis=1)))
-        live = [(track, point, misses + 1) for track, point, misses in missed if misses < 2]
+        live = [(track, point, age + 1) for track, point, age in missed if age < 2]
         for feature, point in enumerate(points):
             if (track := owners.get(feature)) is None:
                 tracks.append(track := [])
@@ -113,11 +113,11 @@ def true_tracks(drive):
     return [track for track in tracks if len(track) > TRAINING]
 
 
-def taught(views, distance):
-    classes, rows = Classes(len(views[0]), distance), np.arange(len(views[0]))
-    classes.found(rows, views[0])
+def trained(views, distance):
+    classes, rows = DescriptorClasses(len(views[0]), distance), np.arange(len(views[0]))
+    classes.initialise(rows, views[0])
     for count, view in enumerate(views[1:], 1):
-        classes.learn(rows, view, np.full(len(rows), count))
+        classes.update(rows, view, np.full(len(rows), count))
     return classes
 
 
@@ -130,15 +130,15 @@ def matching():
         tracks = true_tracks(drive_of(name))
         rows = np.arange(len(tracks))
         owners = np.concatenate([[n] * len(track[TRAINING:]) for n, track in enumerate(tracks)])
-        tests = np.array([looks for track in tracks for looks, _ in track[TRAINING:]])
-        places = np.array([track[TRAINING - 1][1] for track in tracks])
-        near = np.linalg.norm(places[:, None] - places, axis=2) < NEIGHBOURHOOD
+        tests = np.array([descriptor for track in tracks for descriptor, _ in track[TRAINING:]])
+        positions = np.array([track[TRAINING - 1][1] for track in tracks])
+        near = np.linalg.norm(positions[:, None] - positions, axis=2) < NEIGHBOURHOOD
         views = [np.array([track[view][0] for track in tracks]) for view in range(TRAINING)]
         kinds = ("euclidean", 1), ("euclidean", TRAINING), *[("mahalanobis", TRAINING)] * 2
-        every, right = [taught(views[:count], distance) for distance, count in kinds], []
+        every, right = [trained(views[:count], distance) for distance, count in kinds], []
         every[2].weights = 1 / every[2].variances
         for classes in every:
-            table = classes.table(rows, tests)
+            table = classes.distance_matrix(rows, tests)
             tables = table, np.where(near[:, owners], table, np.inf)
             right.append([f"{(each.argmin(axis=0) == owners).mean():.1%}" for each in tables])
         for among, shares in zip(
@@ -150,7 +150,7 @@ def matching():
 def endurance():
     """A building's corridors, with features that are computed and not rendered."""
     scenario = Scenario(0, "stereo-particles", floor="building", extras=Extras(shake_deg=0.15))
-    drive = imagine(scenario)
+    drive = synthesise(scenario)
     pipeline = drive.pipeline("particles.max_landmarks=10000")
     heading("Driven, m", "Landmarks", "Loops", "Error, m", "Step, ms: median", "most", "Peak, MB")
     distance = np.hypot(*np.diff(scenario.truth[:, 1:3], axis=0).T).sum()

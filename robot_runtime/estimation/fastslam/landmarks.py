@@ -1,9 +1,10 @@
-"""The table of landmarks that all particles share, and of candidates that have yet to enter."""
+"""The table of landmarks that all particles share, and of candidates that may become landmarks."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.table import (
@@ -13,180 +14,241 @@ from robot_runtime.estimation.core.table import (
     require_covariances,
     rows_from,
 )
-from robot_runtime.estimation.fastslam.classes import LENGTH, Classes, Descriptors, Distance
-from robot_runtime.estimation.fastslam.cloud import SLOTS, Cloud
-from robot_runtime.estimation.fastslam.rays import FARTHEST, points_of
+from robot_runtime.estimation.fastslam.descriptors import (
+    SIFT_LENGTH,
+    DescriptorClasses,
+    Descriptors,
+    Distance,
+)
+from robot_runtime.estimation.fastslam.inverse_depth import HEADING, INVERSE_DEPTH, AnchoredRays
+from robot_runtime.estimation.fastslam.parameters import PARAMETERS
+from robot_runtime.estimation.fastslam.particles import ParticleSet
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.covariance import rotations
 
-FREE, CANDIDATE, ENTERED = range(3)
-_KEPT: list[Any] = [
-    ("id", np.int64), ("place", np.int64), ("sightings", np.int64), ("anchor", np.float64, 4),
-    ("ray", np.float64, 3), ("covariance", np.float64, (3, 3)),
-]  # fmt: skip
-SAVED = np.dtype([*_KEPT, ("mean", np.uint8, LENGTH), ("deviation", np.uint8, LENGTH)])
-LANDMARK = np.dtype([*_KEPT, ("seen", np.int64), ("slot", np.int64)])
-NEVER = -(10**9)  # `seen` counts views
+FREE, CANDIDATE, MAPPED = range(3)  # the stages of a row
+NO_SLOT = NO_ROW = -1
+NEVER = -(10**9)  # a frame number
+_COMMON: list[Any] = [
+    ("id", np.int64),
+    ("keyframe", np.int64),
+    ("observations", np.int64),
+    ("anchor", np.float64, 4),
+    ("ray", np.float64, 3),
+    ("covariance", np.float64, (3, 3)),
+]
+LANDMARK = np.dtype([*_COMMON, ("last_frame", np.int64), ("slot", np.int64)])
+SAVED = np.dtype([*_COMMON, ("mean", np.uint8, SIFT_LENGTH), ("deviation", np.uint8, SIFT_LENGTH)])
 
-MISSED = 2  # views without a sighting, which end a candidate
-RECENT = 10  # views after its last sighting, at which a landmark is kept or forgotten
-CONFIRMED = 7  # sightings of a landmark that is kept
-SPARE = 2000  # rows for candidates, and for landmarks that are not yet confirmed
-THINNED = 0.95  # of the most, when the map is full
 
+class SharedLandmarks:
+    """A table with a fixed number of rows, which also lends the particles' slots to landmarks.
 
-class Landmarks:
-    """`ray` and `covariance` are the particles' mean. A candidate's are its latest sighting."""
+    A landmark's ray and covariance are the particles' mean. A candidate's are those of its latest
+    observation.
+    """
 
     def __init__(
-        self, most: int, distance: Distance, cloud: Cloud, saved: Rows | None, frozen: bool
+        self,
+        limit: int,
+        distance: Distance,
+        particles: ParticleSet,
+        saved: Rows | None,
+        frozen: bool,
     ) -> None:
-        count = 0 if saved is None else len(saved)
-        self._most, self._cloud = max(most, count), cloud
-        capacity = self._most + SPARE
-        self.rows, self.classes = np.zeros(capacity, LANDMARK), Classes(capacity, distance)
-        self.stages = np.zeros(capacity, np.int8)
-        self.rows["seen"], self.rows["slot"] = NEVER, -1
-        self.active = np.zeros(0, np.int64)  # the rows that were seen recently
-        self.view = 0
-        self._holders = np.full(SLOTS, -1)
-        self._next_id, self._frozen = 0, frozen
-        if saved is not None and count:
-            for field in _KEPT:
-                self.rows[field[0]][:count] = saved[field[0]]
-            self.stages[:count], self._next_id = ENTERED, int(saved["id"].max()) + 1
-            self.classes.assign(np.arange(count), saved["mean"], saved["deviation"] ** 2.0)
+        self._limit = limit if saved is None else max(limit, len(saved))
+        self._particles = particles
+        self._frozen = frozen
+        capacity = self._limit + PARAMETERS.spare_rows
+        self._table = np.zeros(capacity, LANDMARK)
+        self._table["last_frame"] = NEVER
+        self._table["slot"] = NO_SLOT
+        self._stages = np.full(capacity, FREE, np.int8)
+        self._row_in_slot = np.full(PARAMETERS.slots, NO_ROW)
+        self._next_id = 0
+        self.classes = DescriptorClasses(capacity, distance)
+        self.active = np.zeros(0, np.int64)  # the rows that were observed recently
+        self.frame = 0  # counts the frames
+        if saved is not None and len(saved):
+            self._load(saved)
+
+    def ids(self, rows: Indices) -> Indices:
+        return np.asarray(self._table["id"][rows])
+
+    def keyframes(self, rows: Indices) -> Indices:
+        """The keyframe that owns each landmark."""
+        return np.asarray(self._table["keyframe"][rows])
+
+    def observation_counts(self, rows: Indices) -> Indices:
+        return np.asarray(self._table["observations"][rows])
+
+    def frames_unobserved(self, rows: Indices) -> Indices:
+        return np.asarray(self.frame - self._table["last_frame"][rows])
+
+    def estimates(self, rows: Indices) -> AnchoredRays:
+        table = self._table
+        return AnchoredRays(table["anchor"][rows], table["ray"][rows], table["covariance"][rows])
+
+    def is_mapped(self, rows: Indices) -> NDArray[np.bool_]:
+        """False for a candidate."""
+        return np.asarray(self._stages[rows] == MAPPED)
+
+    def is_confirmed(self, rows: Indices) -> NDArray[np.bool_]:
+        return self.observation_counts(rows) >= PARAMETERS.observations_to_confirm
 
     def confirmed(self) -> Indices:
-        rows = np.flatnonzero(self.stages == ENTERED)
-        return np.asarray(rows[self.rows["sightings"][rows] >= CONFIRMED])
+        rows = np.flatnonzero(self._stages == MAPPED)
+        return rows[self.is_confirmed(rows)]
 
-    def in_places(self, wanted: Rows) -> Indices:
-        """`wanted` says of each place whether its landmarks are."""
-        rows = np.flatnonzero(self.stages == ENTERED)
-        return np.asarray(rows[wanted[self.rows["place"][rows]]])
+    def published(self) -> Indices:
+        """The confirmed landmarks whose distance is known."""
+        rows = self.confirmed()
+        variances = self._table["covariance"][rows, INVERSE_DEPTH, INVERSE_DEPTH]
+        limits = PARAMETERS.max_published_depth_error * self._table["ray"][rows, INVERSE_DEPTH]
+        return np.asarray(rows[variances < limits**2])
 
-    def estimates(self, rows: Indices) -> tuple[Matrix, Matrix, Matrix]:
-        return self.rows["anchor"][rows], self.rows["ray"][rows], self.rows["covariance"][rows]
+    def of_keyframes(self, wanted: NDArray[np.bool_]) -> Indices:
+        """The landmarks of the keyframes that are true in `wanted`."""
+        rows = np.flatnonzero(self._stages == MAPPED)
+        return np.asarray(rows[wanted[self.keyframes(rows)]])
 
-    def points(self, rows: Indices) -> tuple[Matrix, Matrix]:
-        return points_of(*self.estimates(rows))
+    def next_frame(self) -> None:
+        """Drop the candidates and the unconfirmed landmarks that are no longer observed."""
+        self.frame += 1
+        rows = self.active
+        mapped = self.is_mapped(rows)
+        patience = np.where(
+            mapped, PARAMETERS.landmark_patience_frames, PARAMETERS.candidate_patience_frames
+        )
+        stale = self.frames_unobserved(rows) > patience
+        self.active = rows[~stale]
+        self._remove(rows[stale & ~(mapped & self.is_confirmed(rows))])
+        if len(self.confirmed()) > self._limit:
+            self._thin()
 
-    def place(self, rows: Indices, anchors: Matrix, rays: Matrix, covariances: Matrix) -> None:
-        table = self.rows
-        table["anchor"][rows], table["ray"][rows] = anchors, rays
-        table["covariance"][rows] = covariances
-
-    def propose(self, descriptors: Descriptors) -> Indices:
-        """Rows for new candidates, or for the first of them if there is no room for all."""
-        rows = np.flatnonzero(self.stages == FREE)[: len(descriptors)]
-        self.stages[rows], self.rows["sightings"][rows] = CANDIDATE, 1
-        self.classes.found(rows, descriptors[: len(rows)])
-        self.mark(rows)
+    def add_candidates(self, descriptors: Descriptors) -> Indices:
+        """Returns their rows: only those of the first, if there is no room for all."""
+        rows = np.flatnonzero(self._stages == FREE)[: len(descriptors)]
+        self._stages[rows] = CANDIDATE
+        self._table["observations"][rows] = 1
+        self.classes.initialise(rows, descriptors[: len(rows)])
+        self.mark_observed(rows)
         return rows
 
-    def mark(self, rows: Indices) -> None:
-        """These are seen now."""
-        self.rows["seen"][rows] = self.view
+    def mark_observed(self, rows: Indices) -> None:
+        self._table["last_frame"][rows] = self.frame
         self.active = np.union1d(self.active, rows)
 
-    def learn(self, rows: Indices, descriptors: Descriptors) -> None:
-        self.classes.learn(rows, descriptors, self.rows["sightings"][rows])
-        self.rows["sightings"][rows] += 1
+    def add_descriptors(self, rows: Indices, descriptors: Descriptors) -> None:
+        self.classes.update(rows, descriptors, self.observation_counts(rows))
+        self._table["observations"][rows] += 1
 
-    def enter(self, rows: Indices, place: int, rays: Matrix) -> None:
-        """Candidates become landmarks, with these rays in each particle."""
-        self.stages[rows], self.rows["place"][rows] = ENTERED, place
-        self.rows["id"][rows] = self._next_id + np.arange(len(rows))
+    def set_estimates(self, rows: Indices, estimates: AnchoredRays) -> None:
+        table = self._table
+        table["anchor"][rows], table["ray"][rows], table["covariance"][rows] = estimates
+
+    def promote(self, rows: Indices, keyframe: int, rays: Matrix) -> None:
+        """Make candidates into landmarks of `keyframe`, with these rays in each particle."""
+        self._stages[rows] = MAPPED
+        self._table["keyframe"][rows] = keyframe
+        self._table["id"][rows] = self._next_id + np.arange(len(rows))
         self._next_id += len(rows)
-        self._cloud.fill(self._take_slots(rows), rays, self.rows["covariance"][rows])
+        self._particles.fill_slots(self._take_slots(rows), rays, self._table["covariance"][rows])
 
-    def slots(self, rows: Indices) -> Indices:
-        """Where the particles have their own estimates of landmarks that are marked as seen."""
-        shared = rows[self.rows["slot"][rows] < 0]
+    def acquire_slots(self, rows: Indices) -> Indices:
+        """Give the particles their own EKFs of these observed landmarks. Returns the slots."""
+        shared = rows[self._table["slot"][rows] == NO_SLOT]
         _, rays, covariances = self.estimates(shared)
-        self._cloud.fill(self._take_slots(shared), rays[:, None], covariances)
-        return np.asarray(self.rows["slot"][rows])
+        self._particles.fill_slots(self._take_slots(shared), rays[:, None], covariances)
+        return np.asarray(self._table["slot"][rows])
 
-    def average(self, rows: Indices) -> None:
+    def average_particles(self, rows: Indices) -> None:
         """Bring the table up to date with the particles."""
-        table = self.rows
-        table["ray"][rows], table["covariance"][rows] = self._cloud.means(table["slot"][rows])
-
-    def share_all(self) -> None:
-        """The particles give up their own estimates, and the candidates go."""
-        self._release(self._holders[self._holders >= 0])
-        self._remove(np.flatnonzero(self.stages == CANDIDATE))
-
-    def follow(self, before: Matrix, after: Matrix) -> None:
-        """The places have moved, and each takes its landmarks along."""
-        rows = np.flatnonzero(self.stages == ENTERED)
-        places, anchors = self.rows["place"][rows], self.rows["anchor"][rows]
-        turns = (after - before)[places, 2]
-        offsets = anchors[:, :2] - before[places, :2]
-        anchors[:, :2] = (
-            after[places, :2] + (rotations(turns)[:, :2, :2] @ offsets[..., None])[..., 0]
+        table = self._table
+        table["ray"][rows], table["covariance"][rows] = self._particles.mean_rays(
+            table["slot"][rows]
         )
-        anchors[:, 3] += turns
-        self.rows["anchor"][rows] = anchors
 
-    def next_view(self) -> None:
-        """Forget what did not last."""
-        self.view += 1
-        rows = self.active
-        ages, tried = self.view - self.rows["seen"][rows], self.stages[rows] == CANDIDATE
-        over = ages > np.where(tried, MISSED, RECENT)
-        self.active = rows[~over]
-        self._remove(rows[over & (tried | (self.rows["sightings"][rows] < CONFIRMED))])
-        if len(self.confirmed()) > self._most:
-            self._thin()
+    def collapse(self) -> None:
+        """Leave all particles with the one mean map, and drop the candidates."""
+        self._release_slots(self._row_in_slot[self._row_in_slot != NO_ROW])
+        self._remove(np.flatnonzero(self._stages == CANDIDATE))
+
+    def move_with_keyframes(self, before: Matrix, after: Matrix) -> None:
+        """Each anchor keeps its pose relative to its keyframe."""
+        rows = np.flatnonzero(self._stages == MAPPED)
+        keyframes = self.keyframes(rows)
+        anchors = self._table["anchor"][rows]
+        turns = (after - before)[keyframes, 2]
+        offsets = anchors[:, :2] - before[keyframes, :2]
+        turned = (rotations(turns)[:, :2, :2] @ offsets[..., None])[..., 0]
+        anchors[:, :2] = after[keyframes, :2] + turned
+        anchors[:, HEADING] += turns
+        self._table["anchor"][rows] = anchors
 
     def columns(self) -> dict[str, Rows]:
         rows = self.confirmed()
         saved = np.zeros(len(rows), SAVED)
-        for field in _KEPT:
-            saved[field[0]] = self.rows[field[0]][rows]
+        for name, *_ in _COMMON:
+            saved[name] = self._table[name][rows]
         saved["mean"] = self.classes.means[rows].round()
         saved["deviation"] = np.sqrt(self.classes.variances[rows]).round()
         return columns_of("landmarks", saved)
 
+    def _load(self, saved: Rows) -> None:
+        rows = np.arange(len(saved))
+        for name, *_ in _COMMON:
+            self._table[name][rows] = saved[name]
+        self._stages[rows] = MAPPED
+        self._next_id = int(saved["id"].max()) + 1
+        self.classes.assign(rows, saved["mean"], saved["deviation"] ** 2.0)
+
     def _thin(self) -> None:
-        """The most crowded places lose their least seen landmarks, so every place keeps some."""
-        rows = np.setdiff1d(confirmed := self.confirmed(), self.active)
-        kept = max(int(THINNED * self._most) - (len(confirmed) - len(rows)), 0)
-        rows = rows[np.lexsort((-self.rows["sightings"][rows], self.rows["place"][rows]))]
-        ranks = ranks_within(self.rows["place"][rows])
-        self._remove(rows[np.argsort(ranks, kind="stable")[kept:]])
+        """The most crowded keyframes lose their least observed landmarks, so each keeps some."""
+        confirmed = self.confirmed()
+        idle = np.setdiff1d(confirmed, self.active)
+        in_use = len(confirmed) - len(idle)
+        kept = max(int(PARAMETERS.thinned_share * self._limit) - in_use, 0)
+        idle = idle[np.lexsort((-self.observation_counts(idle), self.keyframes(idle)))]
+        ranks = ranks_within(self.keyframes(idle))
+        self._remove(idle[np.argsort(ranks, kind="stable")[kept:]])
 
     def _take_slots(self, rows: Indices) -> Indices:
-        """Those that are free, and then those of the landmarks unseen for longest."""
-        holders = self._holders
-        last_used = np.where(holders < 0, 2 * NEVER, self.rows["seen"][holders])
+        """Free slots go first, and then the least recently used."""
+        owners = self._row_in_slot
+        last_used = np.where(owners == NO_ROW, 2 * NEVER, self._table["last_frame"][owners])
         slots = np.argsort(last_used, kind="stable")[: len(rows)]
-        self._release(holders[slots][holders[slots] >= 0])
-        holders[slots], self.rows["slot"][rows] = rows, slots
+        evicted = owners[slots]
+        self._release_slots(evicted[evicted != NO_ROW])
+        owners[slots] = rows
+        self._table["slot"][rows] = slots
         return slots
 
-    def _release(self, rows: Indices) -> None:
+    def _release_slots(self, rows: Indices) -> None:
         if len(rows) and not self._frozen:
-            self.average(rows)
-        self._holders[self.rows["slot"][rows]], self.rows["slot"][rows] = -1, -1
+            self.average_particles(rows)
+        self._row_in_slot[self._table["slot"][rows]] = NO_ROW
+        self._table["slot"][rows] = NO_SLOT
 
     def _remove(self, rows: Indices) -> None:
-        slots = self.rows["slot"][rows]
-        self._holders[slots[slots >= 0]] = -1
-        self.stages[rows], self.rows["slot"][rows], self.rows["seen"][rows] = FREE, -1, NEVER
-        self.active = self.active[self.stages[self.active] != FREE]
+        slots = self._table["slot"][rows]
+        self._row_in_slot[slots[slots != NO_SLOT]] = NO_ROW
+        self._stages[rows] = FREE
+        self._table["slot"][rows] = NO_SLOT
+        self._table["last_frame"][rows] = NEVER
+        self.active = self.active[self._stages[self.active] != FREE]
 
 
-def saved_landmarks(columns: Mapping[str, Rows], places: int) -> Rows:
-    """The reverse of `Landmarks.columns`. Raises InputError for tables that make no sense."""
+def saved_landmarks(columns: Mapping[str, Rows], keyframes: int) -> Rows:
+    """The reverse of `SharedLandmarks.columns`. Raises InputError for tables that make no sense."""
     saved = rows_from("landmarks", SAVED, columns)
-    ids, rays = saved["id"], saved["ray"]
+    ids, rays, counts = saved["id"], saved["ray"], saved["observations"]
     require(len(np.unique(ids)) == len(ids) and ((ids >= 0) & (ids < 2**62)).all(), "landmarks.id")
-    require(((saved["place"] >= 0) & (saved["place"] < places)).all(), "landmarks.place")
-    sightings = saved["sightings"]
-    require(((sightings >= CONFIRMED) & (sightings < 2**62)).all(), "landmarks.sightings")
-    require((rays[:, 2] > 0.1 / FARTHEST).all() and (np.abs(rays) < 1e4).all(), "landmarks.ray")
+    owners = saved["keyframe"]
+    require(((owners >= 0) & (owners < keyframes)).all(), "landmarks.keyframe")
+    confirmed = counts >= PARAMETERS.observations_to_confirm
+    require((confirmed & (counts < 2**62)).all(), "landmarks.observations")
+    in_front = rays[:, INVERSE_DEPTH] > 0.1 / PARAMETERS.max_depth_m
+    require(in_front.all() and (np.abs(rays) < 1e4).all(), "landmarks.ray")
     require_covariances(saved["covariance"], "landmarks.covariance")
     return saved

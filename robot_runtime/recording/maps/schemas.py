@@ -94,7 +94,12 @@ SCHEMAS = {
         )
     ),
     "stereo-particles": Schema(
-        _table("landmarks", "id place sightings anchor ray covariance mean deviation")
+        _table(
+            "landmarks",
+            "id place sightings anchor ray covariance mean deviation",
+            place="keyframe",
+            sightings="observations",
+        )
         | _table("places", "pose covariance")
         | _table("links", "ends step covariance")
     ),

@@ -1,0 +1,111 @@
+"""Finds the robot among landmarks by their descriptors alone: at a loop, or when it is lost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.fastslam.association import (
+    SiftAssociation,
+    SiftMatches,
+    SiftObservations,
+)
+from robot_runtime.estimation.fastslam.inverse_depth import clamp_disparities, to_points
+from robot_runtime.estimation.fastslam.landmarks import SharedLandmarks
+from robot_runtime.estimation.fastslam.parameters import PARAMETERS
+from robot_runtime.estimation.fastslam.places import as_triple
+from robot_runtime.estimation.fastslam.tilt import TiltModel
+from robot_runtime.estimation.stereo.planar_ransac import StereoCorrespondences, ransac_planar_pose
+from robot_runtime.geometry.cameras.stereo import StereoCamera
+from robot_runtime.geometry.se2 import between, compose, wrap
+
+PATIENCE = 2  # views in a row that may find nothing
+SAME_PLACE = (0.2, 0.06)  # metres and radians between two views that find the same
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SiftLocation:
+    """Where one frame puts the robot."""
+
+    pose: Vector
+    covariance: Matrix
+    keyframe: int  # of most of the inliers
+
+
+class SiftPlaceRecognizer:
+    """Matches descriptors, finds a pose by RANSAC, and verifies the pose by guided matching."""
+
+    def __init__(
+        self,
+        camera: StereoCamera,
+        landmarks: SharedLandmarks,
+        tilt: TiltModel,
+        random: np.random.Generator,
+    ) -> None:
+        self._camera = camera
+        self._landmarks = landmarks
+        self._tilt = tilt
+        self._random = random
+        self._association = SiftAssociation(camera, landmarks, tilt)
+        self._turn = self._missed = 0
+        self._last = np.zeros(3), np.zeros(3)  # what was found, and the pose at that time
+        self.streak = 0
+
+    def query(self, rows: Indices, observations: SiftObservations) -> SiftLocation | None:
+        """Among these landmarks, or among the current part of them if they are many."""
+        if len(rows) < PARAMETERS.min_ransac_inliers:
+            return None
+        rows = self._current_part(rows)
+        matches = self._mutual_matches(rows, observations)
+        if len(matches) < PARAMETERS.min_ransac_inliers:
+            return None
+        matched = observations[matches.features]
+        correspondences = StereoCorrespondences(
+            matches.features,
+            clamp_disparities(self._camera, matched.measurements),
+            matches.rows,
+            *to_points(self._landmarks.estimates(matches.rows)),
+        )
+        from_tilt = self._tilt.measurement_variances(matched.measurements)
+        variances = (PARAMETERS.revisit_noise_scale * matched.variances + from_tilt).mean(axis=0)
+        guess = ransac_planar_pose(self._camera, correspondences, variances, self._random)
+        if guess is None or len(guess.inliers) < PARAMETERS.min_ransac_inliers:
+            return None
+        covariance = guess.covariance + PARAMETERS.slip_covariance
+        guided = self._association.match(rows, observations, guess.pose, covariance)
+        fit = self._association.fit_pose(guided, observations, guess.pose, covariance)
+        if fit is None or fit.inliers.sum() < PARAMETERS.min_verified_inliers:
+            return None
+        keyframe = np.bincount(self._landmarks.keyframes(matches.rows[guess.inliers])).argmax()
+        return SiftLocation(fit.pose, fit.pose_covariance, int(keyframe))
+
+    def _current_part(self, rows: Indices) -> Indices:
+        size = PARAMETERS.landmarks_per_query
+        if len(rows) <= size:
+            return rows
+        rows = rows[np.argsort(self._landmarks.keyframes(rows), kind="stable")]
+        start = self._turn * (size * 3 // 4)  # the parts overlap, so each view is whole in one
+        return rows.take(np.arange(start, start + size), mode="wrap")
+
+    def _mutual_matches(self, rows: Indices, observations: SiftObservations) -> SiftMatches:
+        """The pairs that are each other's nearest descriptor, the best first."""
+        matrix = self._landmarks.classes.distance_matrix(rows, observations.descriptors)
+        nearest, distances = matrix.argmin(axis=0), matrix.min(axis=0)
+        mutual = matrix[nearest].argmin(axis=1) == np.arange(len(nearest))
+        features = np.flatnonzero(mutual & (distances < 1))
+        features = features[np.argsort(distances[features], kind="stable")]
+        features = features[: PARAMETERS.max_ransac_matches]
+        return SiftMatches(rows[nearest[features]], features, distances[features])
+
+    def note(self, found: SiftLocation | None, pose: Vector) -> None:
+        """Count the views that agree. `pose` is the robot's own belief."""
+        if found is None:
+            self._missed += 1
+            if not self.streak or self._missed > PATIENCE:
+                self.streak, self._turn = 0, self._turn + 1
+            return
+        self._missed = 0
+        earlier, then = (as_triple(each) for each in self._last)
+        x, y, yaw = found.pose - compose(earlier, between(then, as_triple(pose)))
+        same = np.hypot(x, y) < SAME_PLACE[0] and abs(wrap(yaw)) < SAME_PLACE[1]
+        self.streak, self._last = self.streak + 1 if same else 1, (found.pose, pose)
