@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from robot_runtime.configuration.account import Account, some_of
 from robot_runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -75,7 +76,9 @@ class Report:
                 return ring_in(mirror) if math.dist((column, row), centre) < 0.1 * outer else None
         return ring_in(mirror)
 
-    def tell_boards(self, outcome: "Outcome", replaces: bool = True) -> None:
+    def tell_boards(
+        self, outcome: "Outcome", assumed: Sequence[str] = (), replaces: bool = True
+    ) -> None:
         from robot_runtime.calibration.outcome import draw_boards
 
         outcome.require_sound()
@@ -94,11 +97,15 @@ class Report:
             f"{outcome.rms:.3f} px RMS over {len(names)} of {len(names) + len(skipped)} views; "
             f"the worst is {names[each.argmax()]}, at {each.max():.2f} px.",
             f"One standard deviation: {spread}.",
-            *(f"Left out {name}: {reason}." for name, reason in skipped.items()),
         ]
-        drawing = draw_boards(outcome)
+        account = Account(
+            [f"{len(names)} views of the board: {some_of(names)}"],
+            ["the board is flat, and as --board and --square say", *assumed],
+            [f"{name}: {reason}" for name, reason in skipped.items()],
+        )
+        drawing, notes = draw_boards(outcome), outcome.warnings
         self.tell(
-            outcome.section, outcome.settings, figures, lines, outcome.warnings, drawing, replaces
+            outcome.section, outcome.settings, figures, lines, notes, drawing, account, replaces
         )
 
     def tell(
@@ -109,6 +116,7 @@ class Report:
         lines: Sequence[str],
         notes: Sequence[str],
         drawing: "Grey",
+        account: Account,
         replaces: bool = True,
     ) -> None:
         """`replaces`: the settings describe the camera anew, so its old description goes."""
@@ -129,13 +137,15 @@ class Report:
             notes.append(f"Could not write {self._picture}. Choose another with --picture.")
         if self._as_json:
             places = {"out": self._out and str(self._out), "picture": drawn, "notes": notes}
-            print(json.dumps(figures | {"section": section} | settings | places))
+            told_of = figures | {"section": section} | settings
+            print(json.dumps(told_of | places | account.as_table()))
             return
         # As comments, so that all of the output is a configuration.
         told = [*lines, *notes]
         told += [f"Look at {drawn}."] if drawn else []
         told += [f"Wrote {self._out}." if self._out else "--out CONFIG writes these settings."]
-        text = "".join(f"# {line}\n" for line in told) + "\n" + edited("", changes)
+        text = "".join(f"# {line}\n" for line in told) + "\n" + edited("", changes) + "\n"
+        text += "".join(f"# {line}\n" for line in account.lines())
         print(text.encode(errors="replace").decode(), end="")
 
     def _draw(self, drawing: "Grey") -> str | None:

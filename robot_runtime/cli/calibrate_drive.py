@@ -78,10 +78,12 @@ def calibrate_drive(
 
     for line in dict.fromkeys(source.damage):
         print(f"warning: {line}", file=sys.stderr)
+    source.account.assumed.append("the wheels' distances are true, as bearings give no scale")
     if as_json:
         files = {"mask": mask and str(mask), "config": str(out), "picture": str(picture)}
         details = {"sigmas": findings.sigmas, "unknown": findings.unknown, "fit": findings.quality}
-        print(json.dumps({name: findings.values.get(name) for name in SHOWN} | files | details))
+        values = {name: findings.values.get(name) for name in SHOWN}
+        print(json.dumps(values | files | details | source.account.as_table()))
         return
     print("\n".join(_lines(findings, brief=False)))
     if centre_stays(findings, before):
@@ -89,6 +91,7 @@ def calibrate_drive(
     if "position" in findings.values and not before.omni.position[2]:
         print("the height in omni.position is left at 0: measure it if the robot rocks")
     print(f"wrote {out}{f' and {mask}' if mask else ''}; check it by {picture}")
+    print(*source.account.lines(), sep="\n")
 
 
 def _lines(findings: "Findings", brief: bool) -> list[str]:

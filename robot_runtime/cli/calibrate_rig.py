@@ -54,5 +54,5 @@ def calibrate_rig(
     from robot_runtime.calibration.boards import rig  # compiles kernels, so mistakes are told first
 
     outcome = rig.calibrate_rig(shots, pattern, configuration, keep, progress)
-    outcome.notes.append(f"The mounting in [{keep}] is taken to be right; --keep chooses.")
-    report.tell_boards(outcome, replaces=False)
+    assumed = f"the models in {source} are right, as is the mounting in [{keep}]: --keep chooses"
+    report.tell_boards(outcome, [assumed], replaces=False)

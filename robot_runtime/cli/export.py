@@ -8,6 +8,7 @@ import typer
 
 from robot_runtime.cli.options import Overrides
 from robot_runtime.cli.progress import progress
+from robot_runtime.configuration.account import Account
 from robot_runtime.errors import InputError
 
 FORMATS = ("mcap", "db3", "ros1", "folder", "ply", "csv")
@@ -47,6 +48,10 @@ def export(
         with drafted(path) as draft:
             (write_ply if chosen == "ply" else write_csv)(draft, landmarks)
         print(f"wrote {path}: {len(landmarks.ids)} landmarks")
+        account = Account(
+            [f"{source}: the landmarks of its map"], unused=["all else that it holds"]
+        )
+        print(*account.lines(), sep="\n")
         return
 
     from robot_runtime.recording.source import open_recording
@@ -71,6 +76,8 @@ def export(
     for line in recording.damage + [f"left out: {n} {kind}" for kind, n in left_out.items()]:
         print(f"warning: {line}", file=sys.stderr)
     print(f"wrote {path}:", ", ".join(f"{name} ({n})" for name, n in sorted(written.items())))
+    recording.account.leave("the export", (f"{n} {kind}" for kind, n in left_out.items()))
+    print(*recording.account.lines(), sep="\n")
 
 
 def _format(path: Path, given: str | None) -> str:

@@ -57,4 +57,4 @@ def replay(
         print(f"refined error {summary['refined_error_m']:.3f} m")
     if result.grid and (out / "grid.pgm").exists():
         print(f"the occupancy grid is {out / 'grid.pgm'}")
-    print(f"see {out / 'report.html'}")
+    print(f"see {out / 'report.html'}", *source.account.lines(), sep="\n")

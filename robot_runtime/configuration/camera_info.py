@@ -5,13 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robot_runtime.configuration.cameras import models
+from robot_runtime.configuration.cameras.catalogue import LENSES, PINHOLE, model_named
 from robot_runtime.configuration.cameras.imported import Imported, import_head, import_mirror
-from robot_runtime.configuration.cameras.models import Camera
+from robot_runtime.configuration.cameras.models import Camera, pinhole_numbers
 from robot_runtime.errors import InputError
-
-PINHOLE = ("", "none", "plumb_bob", "rational_polynomial", "radtan")
-FISHEYE = ("equidistant", "fisheye", "kannala_brandt")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,19 +44,13 @@ def camera_of(info: CameraInfo, rectified: bool = False) -> Camera:
         raise ValueError("K and R must have 9 numbers each, and P 12")
     if not np.isfinite([*k, *d, *r, *p]).all():
         raise ValueError("one of its numbers is not finite")
-    projects, model = bool(p) and min(p[0], p[5]) > 0, info.model.strip().lower()
-    size, matrix = (int(info.size[0]), int(info.size[1])), (k[0], k[4], k[2], k[5])
+    projects, size = bool(p) and min(p[0], p[5]) > 0, (int(info.size[0]), int(info.size[1]))
     if rectified and not projects:
         raise ValueError("it has no projection matrix, which rectified pictures need")
     if rectified or (projects and not any(k)):
-        camera, r = models.unified((p[0], p[5], p[2], p[6]), 0.0, (), size), []
-    elif model in PINHOLE:
-        camera = models.unified(matrix, 0.0, d, size, skew=k[1])
-    elif model in FISHEYE:
-        camera = models.equidistant(matrix, d, size)
+        camera, r = PINHOLE.camera(pinhole_numbers(p), (), size), []
     else:
-        known = "plumb_bob, rational_polynomial or equidistant"
-        raise ValueError(f"the distortion model is {model}, and not {known}")
+        camera = model_named(info.model or "none", LENSES).camera(pinhole_numbers(k), d, size)
     if not projects:
         return camera
     camera_from_rig = np.eye(4)

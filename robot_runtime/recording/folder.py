@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.configuration.schema import CAMERAS, Configuration
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
@@ -23,8 +24,10 @@ from robot_runtime.recording.tables.wheel_table import add_angles, add_wheels, w
 class FolderReader(Streams):
     """Reads what the pipeline takes or, if `whole`, all that the folder has."""
 
-    def __init__(self, folder: Path, configuration: Configuration, whole: bool = False) -> None:
-        super().__init__(configuration.source.camera_offset)
+    def __init__(
+        self, folder: Path, configuration: Configuration, account: Account, whole: bool = False
+    ) -> None:
+        super().__init__(account, configuration.source.camera_offset)
         named = configuration.source.odometry
         odometry = Path(named) if named else entry(folder, "odometry.csv")
         wanted = _held(folder) if whole else configuration.streams
@@ -40,7 +43,7 @@ class FolderReader(Streams):
                     f"{folder} has no odometry.csv, which the omni-points pipeline moves by. Add "
                     'it, describe a stereo head, or set pipeline = "omni-sam", which needs neither.'
                 )
-            wheels = wheel_table(odometry)
+            wheels = wheel_table(odometry, configuration.source.topics.odometry)
         if cameras := [name for name in wanted if name in CAMERAS]:
             pictures = PictureTable(folder, configuration.pipeline, cameras, wheels is not None)
         if "bearings" in wanted:
@@ -62,6 +65,8 @@ class FolderReader(Streams):
             name = str(pictures.table.path)
             self.add(Stream(name, "image", pictures.images, survey(pictures.times)))
             self.damage += pictures.table.damage() + pictures.damage()
+            pictures.table.account_for(account)
+            account.files |= pictures.folders
         if bearings:
             view = configuration.bearings.field_of_view_deg
             add_angles(self, bearings, "bearings", lambda: _bearings(bearings), view)
@@ -77,8 +82,11 @@ class FolderReader(Streams):
 
 
 def _held(folder: Path) -> list[str]:
-    index = entry(folder, "images.csv")
-    cameras = [name for name in Table(index).names if name in CAMERAS] if index.exists() else []
+    cameras = []
+    if (index := entry(folder, "images.csv")).exists():
+        table = Table(index)
+        if not (cameras := [name for name in table.names if name in CAMERAS]):
+            table.require(CAMERAS, "Name each column of pictures after its camera")
     return cameras + ["bearings"] * entry(folder, "bearings.csv").exists()
 
 

@@ -14,7 +14,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.recording.maps.replay_map import write_map
 from robot_runtime.recording.offline import Result
 from robot_runtime.recording.report.page import render_report, render_warnings
-from robot_runtime.recording.scoring import read_truth
+from robot_runtime.recording.scoring import coverage, read_truth
 from robot_runtime.recording.source import Recording
 from robot_runtime.telemetry.codec import event_body
 
@@ -58,6 +58,7 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         if recording.truth is not None:
             truth = read_truth(recording.truth)
             summary |= result.score(truth)
+            recording.account.unused += coverage(result.poses[:, 0], truth)
     except InputError as error:  # the poses are good whatever the state of the truth
         truth = None
         damage.append(f"not scored: {error}")
@@ -65,6 +66,7 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         truth = None
         damage.append("not scored: a pose or a covariance is not sound. Please report this")
 
+    summary |= recording.account.as_table()
     report = _report(name, summary, result, truth)
     times, upper = result.poses[:, 0], np.triu_indices(3)
     spreads = (

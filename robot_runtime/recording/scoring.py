@@ -13,6 +13,10 @@ Floats = NDArray[np.float64]
 
 LONGEST_GAP = 0.5  # s in the truth across which it is still interpolated
 PAIRED_WITHIN = 0.01  # s, as in evo
+_RULE = (
+    f"A pose needs a row within {PAIRED_WITHIN:g} s, or one on each side with at most "
+    f"{LONGEST_GAP:g} s between them"
+)
 
 
 def read_truth(truth: Truth) -> Floats:
@@ -39,7 +43,9 @@ def truth_at(times: Floats, truth: Floats) -> tuple[NDArray[np.bool_], Floats]:
     """Which stamps the truth covers, and its x, y and yaw at those."""
     after = np.searchsorted(truth[:, 0], times).clip(1, len(truth) - 1)
     covered = (times >= truth[0, 0]) & (times <= truth[-1, 0])
-    covered &= truth[after, 0] - truth[after - 1, 0] <= LONGEST_GAP
+    since, until = times - truth[after - 1, 0], truth[after, 0] - times
+    gaps = truth[after, 0] - truth[after - 1, 0]
+    covered &= (gaps <= LONGEST_GAP) | (np.minimum(since, until) <= PAIRED_WITHIN)
     poses = [np.interp(times[covered], truth[:, 0], truth[:, axis]) for axis in (1, 2, 3)]
     return covered, np.column_stack(poses)
 
@@ -48,12 +54,34 @@ def alignment(track: Floats, truth: Floats) -> tuple[Floats, Floats]:
     """The rotation and shift, truth_from_map, that best fit rows of time, x, y to the truth."""
     covered, true = truth_at(track[:, 0], truth)
     if not covered.any():
-        raise InputError("the ground truth covers none of the poses. Stamp both on one clock.")
+        raise InputError(_uncovered(track[:, 0], truth[:, 0]))
     ours, theirs = track[covered, 1:3] @ [1, 1j], true[:, :2] @ [1, 1j]
     angle = np.angle(np.vdot(ours - ours.mean(), theirs - theirs.mean()))
     shift = theirs.mean() - np.exp(1j * angle) * ours.mean()
     rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     return rotation, np.array([shift.real, shift.imag])
+
+
+def coverage(times: Floats, truth: Floats) -> list[str]:
+    """A clause if some of the poses, stamped `times`, are not scored."""
+    if not (unscored := int((~truth_at(times, truth)[0]).sum())):
+        return []
+    return [f"for the score: {unscored} of {len(times)} poses, where there is no truth. {_RULE}"]
+
+
+def _uncovered(times: Floats, true_times: Floats) -> str:
+    if not len(times):
+        return "there are no poses."
+    start, end = true_times[[0, -1]]
+    if times.max() < start or times.min() > end:
+        return (
+            f"the ground truth runs from {start:.1f} to {end:.1f} s, and covers none of the poses, "
+            f"from {times.min():.1f} to {times.max():.1f} s. Stamp both on one clock."
+        )
+    return (
+        f"the ground truth's rows are {np.median(np.diff(true_times)):.2f} s apart, and it covers "
+        f"none of the poses. {_RULE}. Give it more often, or at the frames' stamps."
+    )
 
 
 def position_error(track: Floats, truth: Floats) -> float:

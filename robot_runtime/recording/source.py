@@ -2,14 +2,16 @@
 
 import dataclasses
 import itertools
+import json
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.configuration.loader import (
     build_configuration,
     load_table,
@@ -19,6 +21,7 @@ from robot_runtime.configuration.loader import (
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
+from robot_runtime.configuration.toml_file import LOCATIONS
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
@@ -29,12 +32,14 @@ from robot_runtime.recording.maps.starting_map import StartingMap, choose_map
 from robot_runtime.recording.pictures import load_mask
 from robot_runtime.recording.streams import Streams
 from robot_runtime.recording.tables.scan_table import SCANS
-from robot_runtime.recording.truth import Truth
+from robot_runtime.recording.truth import Truth, truth_in
+from robot_runtime.recording.unread import note_default_mounts, note_unread_files
 
 FORMATS = (
     "a recording folder, one run of a log, a ROS bag, a CARMEN log, a video, a folder of stamped "
     "images, or a KITTI or EuRoC sequence"
 )
+_DEFAULT_PIPELINE = 'pipeline = "{}", as no setting names one'
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Recording:
     starting_map: StartingMap | None = None
     progress: Callable[[], float] = lambda: 0.0  # of the samples, from 0 to 1
     log: LogReader | None = None  # if it is one
+    account: Account = field(default_factory=Account)
 
 
 @dataclass(frozen=True)
@@ -59,11 +65,27 @@ class _Request:
     kept: Path | None
     whole: bool
 
-    def configure(self, own: Callable[[], tuple[dict[str, Any], Path]]) -> Configuration:
+    def configure(
+        self, own: Callable[[], tuple[dict[str, Any], Path]], account: Account
+    ) -> Configuration:
         if isinstance(self.given, Configuration):
             return self.given
         table, origin = (load_table(self.given), self.given) if self.given else own()
-        return build_configuration(table, self.overrides, str(origin))
+        return self.build(table, origin, account)
+
+    def build(self, table: dict[str, Any], origin: Path, account: Account) -> Configuration:
+        """`origin` is the file of the settings, or else the recording."""
+        chosen = build_configuration(table, self.overrides, str(origin))
+        if origin != self.path:
+            account.add_read(origin, "the settings")
+        changed = overridden(table, self.overrides)
+        for section, name in (each for each in LOCATIONS if each[0] in ("omni", "stereo", "map")):
+            value = _section(changed, section).get(name) if name != "save" else None
+            for file in filter(None, value if isinstance(value, list) else [value]):
+                account.add_read(Path(file), f"{section}.{name}")
+        if "pipeline" not in changed:
+            account.assumed.append(_DEFAULT_PIPELINE.format(chosen.pipeline))
+        return chosen
 
 
 def open_recording(
@@ -82,9 +104,9 @@ def open_recording(
     request = _Request(path, overrides, configuration, kept, whole)
     try:
         if is_log(path):
-            log = LogReader(path)
-            chosen = request.configure(lambda: (log.settings, path))
-            return dataclasses.replace(_of_run(log, chosen, None), log=log)
+            log, account = LogReader(path), Account([f"{path}: the log of one run"])
+            chosen = request.configure(lambda: (log.settings, path), account)
+            return dataclasses.replace(_of_run(log, chosen, None, account), log=log)
         opener = detect(path)
         return _outside(request, opener) if opener else _folder(request)
     except OSError as error:
@@ -97,26 +119,33 @@ def load_for_playing(file: Path, overrides: Sequence[str]) -> Configuration:
     table = load_table(file)
     changed = overridden(table, overrides)
     name = _section(changed, "source").get("recording")
-    if isinstance(name, str) and name and not _is_complete(changed):
+    if isinstance(name, str) and name:
         path = Path(name)
         if not is_log(path) and path.exists() and (opener := detect(path)):
             table = _completed(changed, opener(_source(changed, file)))
     return build_configuration(table, overrides, str(file))
 
 
-def _of_run(run: Run, chosen: Configuration, truth: Truth | None) -> Recording:
+def _of_run(run: Run, chosen: Configuration, truth: Truth | None, account: Account) -> Recording:
     # A run holds its mask, so it replays on a machine that does not have the file.
     own_mask = chosen.omni.mask == run.settings.get("omni", {}).get("mask")
     mask = run.mask if own_mask else load_mask(chosen)
     start = choose_map(chosen, run)
-    return Recording(chosen, mask, run.samples, run.damage, truth, start, run.progress)
+    return Recording(
+        chosen, mask, run.samples, run.damage, truth, start, run.progress, None, account
+    )
 
 
 def _of_streams(
-    streams: Streams, chosen: Configuration, truth: Truth | None, kept: Path | None
+    request: _Request, streams: Streams, chosen: Configuration, truth: Truth | None
 ) -> Recording:
-    mask, start = load_mask(chosen), choose_map(chosen, kept=kept)
-    return Recording(chosen, mask, streams.samples, streams.damage, truth, start, streams.progress)
+    mask, start = load_mask(chosen), choose_map(chosen, kept=request.kept)
+    samples, damage, account = streams.samples, streams.damage, streams.account
+    if not (request.whole or isinstance(request.given, Configuration)):
+        note_default_mounts(account, chosen, streams)
+    if request.path.is_dir():
+        note_unread_files(account, request.path)
+    return Recording(chosen, mask, samples, damage, truth, start, streams.progress, None, account)
 
 
 def _folder(request: _Request) -> Recording:
@@ -134,9 +163,9 @@ def _folder(request: _Request) -> Recording:
             return {}, path
         raise InputError(f"{path} has no robot.toml. {_cure(path)}.")
 
-    chosen, truth = request.configure(own), entry(path, "groundtruth.tum")
-    streams = FolderReader(path, chosen, request.whole)
-    return _of_streams(streams, chosen, truth if truth.is_file() else None, request.kept)
+    chosen = request.configure(own, account := Account())
+    streams = FolderReader(path, chosen, account, request.whole)
+    return _of_streams(request, streams, chosen, truth_in(path, account))
 
 
 def _cure(path: Path) -> str:
@@ -165,16 +194,17 @@ def _outside(request: _Request, opener: Opener) -> Recording:
             table, file = overridden(run.settings, request.overrides), None
         else:
             table = _completed(table, layout, request.whole)
-        chosen = build_configuration(table, request.overrides, str(file or path))
+        chosen = request.build(table, file or path, layout.account)
     source = chosen.source
     redirected = source.odometry or source.camera_offset or source.topics != SourceSettings().topics
+    if run and layout.has(chosen) and not redirected:
+        layout.account.read.append(f"{path}: the inputs of the run that it was exported from")
+        return _of_run(run, chosen, layout.truth(), layout.account)
+    streams, truth = layout.read(chosen, request.whole), layout.truth()
+    layout.note_unused()
     if run is None:
-        streams = layout.read(chosen, request.whole)
-        return _of_streams(streams, chosen, layout.truth(), request.kept)
-    recording = _of_run(run, chosen, layout.truth())
-    if layout.has(chosen) and not redirected:
-        return recording
-    streams = layout.read(chosen, request.whole)
+        return _of_streams(request, streams, chosen, truth)
+    recording = _of_run(run, chosen, truth, layout.account)
     return dataclasses.replace(
         recording, samples=streams.samples, damage=streams.damage, progress=streams.progress
     )
@@ -204,19 +234,20 @@ def _lacks_head(table: dict[str, Any]) -> bool:
     return uses and not whole
 
 
-def _is_complete(table: dict[str, Any]) -> bool:
-    stereo = str(table.get("pipeline")).startswith("stereo")
-    return ("omni" in table or stereo) and not _lacks_head(table)
-
-
 def _completed(table: dict[str, Any], layout: Layout, whole: bool = False) -> dict[str, Any]:
     """The user's settings win over the recording's."""
     own, cameras = layout.settings(), layout.cameras()
     full = own | table
     if "laser" in own and isinstance(full["laser"], dict):
         full["laser"] = own["laser"] | full["laser"]
+        for name, value in own["laser"].items():
+            overruled = name in _section(table, "laser")
+            entries = layout.account.unused if overruled else layout.account.read
+            entries.append(f"laser.{name} = {json.dumps(value)}, from the recording")
     if cameras == list(EYES) and "omni" not in table:
         full.setdefault("pipeline", "stereo-odometry")
+    if "pipeline" in full and "pipeline" not in table:
+        layout.account.assumed.append(_DEFAULT_PIPELINE.format(full["pipeline"]))
     try:
         if _lacks_head(full):
             if not set(EYES) <= set(cameras):

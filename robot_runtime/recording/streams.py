@@ -8,9 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Odometry, Sample, Velocity
 from robot_runtime.recording.tables.stamps import Stamps
+
+_ROWS = {
+    "odometry": "wheel samples",
+    "image": "frames",
+    "bearings": "sets of bearings",
+    "scan": "scans",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +34,8 @@ class Stream:
 class Streams:
     """Checks each stream as it is added, so that a mistake shows before any work is done."""
 
-    def __init__(self, camera_offset: float = 0.0) -> None:
+    def __init__(self, account: Account, camera_offset: float = 0.0) -> None:
+        self.account = account
         self.damage: list[str] = []
         self._offset = camera_offset
         self._streams: list[Stream] = []
@@ -35,6 +44,9 @@ class Streams:
     @property
     def count(self) -> int:
         return len(self._streams)
+
+    def has(self, source: str) -> bool:
+        return any(stream.source == source for stream in self._streams)
 
     def add(self, stream: Stream) -> None:
         if stream.stamps.span is None:
@@ -57,6 +69,8 @@ class Streams:
                 )
                 raise InputError(f"{problem}. Stamp both in seconds on one clock{cure}.")
         self._streams.append(stream)
+        rows = f"{stream.stamps.count} {_ROWS[stream.source]}"
+        self.account.read.append(f"{stream.name}: {rows} in {end - start:.1f} s")
 
     def samples(self) -> Iterator[Sample]:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""

@@ -77,3 +77,5 @@ class Player:
             self._deliver(sample)
         for damage in self._recording.damage:
             logger.warning("%s", damage)
+        for line in self._recording.account.lines():
+            logger.info("%s", line)

@@ -9,7 +9,7 @@ import yaml
 from support import assert_refused, run_command
 
 from robot_runtime.configuration.camera_info import CameraInfo, settings_from_camera_info
-from robot_runtime.configuration.cameras.formats import read_cameras
+from robot_runtime.configuration.cameras.formats import read_calibration
 from robot_runtime.configuration.cameras.imported import import_cameras
 from robot_runtime.configuration.loader import as_table, build_configuration, load_configuration
 from robot_runtime.errors import InputError
@@ -196,7 +196,7 @@ def test_the_error_that_is_told_is_the_true_one(data, name):
     down, across = np.linalg.solve([[c, d], [e, 1]], (pixels[:, ::-1] - (row, column)).T)
     rays = np.column_stack([across, down, -np.polyval(terms[:0:-1], np.hypot(across, down))])
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    found = import_cameras(read_cameras(path)[1], (100, 380))
+    found = import_cameras(read_calibration([path]).cameras, (100, 380))
     true = apart_deg(rays_of(build_configuration(found.table).omni, pixels), rays)
     assert found.cameras[0].worst_deg == pytest.approx(true, rel=0.15) and true < 0.2
 

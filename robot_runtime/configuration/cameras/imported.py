@@ -73,12 +73,15 @@ def import_head(cameras: Sequence[Camera], unit: float = 1.0) -> Imported:
         raise ValueError("a stereo head needs two cameras, and this is one")
     (left, right), notes = cameras[:2], []
     if left.camera_from_rig is None or right.camera_from_rig is None:
-        raise ValueError("nothing says where one camera is from the other")
+        raise ValueError(
+            "nothing says where one camera is from the other: with OpenCV's files, give the one "
+            "that holds R and T too"
+        )
     if left.size != right.size:
         raise ValueError("the two cameras' pictures differ in size")
     right_from_left = right.camera_from_rig @ np.linalg.inv(left.camera_from_rig)
     if len(cameras) > 2:
-        notes.append(f"Took the first two of {len(cameras)} cameras.")
+        notes.append(f"Took the first two of {len(cameras)} cameras (--camera, twice, chooses).")
     if right_from_left[0, 3] > 0:
         left, right, right_from_left = right, left, np.linalg.inv(right_from_left)
         notes.append("The second camera is the left eye: its pictures must be `left`.")
@@ -91,8 +94,8 @@ def import_head(cameras: Sequence[Camera], unit: float = 1.0) -> Imported:
         raise ValueError("both cameras are at one place: a right eye's P has the baseline in it")
     if apart > WIDEST:
         raise ValueError(
-            f"the cameras are {apart:g} apart, which cannot be metres: for a stereo head, give "
-            "`calibrate import` the file's unit of length in metres as --unit"
+            f"the cameras are {apart:g} apart, and the limit for a stereo head is {WIDEST:g} m: "
+            "give `calibrate import` the file's unit of length in metres as --unit"
         )
     eyes = as_eye(left), as_eye(right)
     settings = head_settings(eyes[0].settings, eyes[1].settings, rotation, translation)

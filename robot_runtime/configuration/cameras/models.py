@@ -70,22 +70,18 @@ def flattened(rays: Floats, xi: float) -> Floats:
     return np.asarray(rays[..., :2] / np.maximum(heights, 1e-6))
 
 
-def unified(
-    matrix: Sequence[float], xi: float, distortion: Sequence[float], size: Size, skew: float = 0.0
-) -> Camera:
-    """`matrix` is both focal lengths and the centre, here and below."""
+def unified(matrix: Sequence[float], xi: float, distortion: Sequence[float], size: Size) -> Camera:
+    """`matrix` is both focal lengths, the centre and perhaps the skew, here and below."""
     if xi < 0:
         raise ValueError(f"xi is {xi:g}, but cannot be negative")
     if len(distortion) not in (0, 4, 5, 8, 12, 14) or any(distortion[12:]):
         raise ValueError("the distortion must be 4, 5, 8 or 12 numbers, from k1, k2, p1, p2 on")
     length = next(n for n in (4, 5, 8, 12) if not any(distortion[n:]))
     terms = (*distortion, 0.0, 0.0, 0.0, 0.0)[:length]
-    exact = None if skew or length == 12 else (xi, matrix[0], terms)
+    exact = None if any(matrix[4:]) or length == 12 else (xi, matrix[0], terms)
 
     def bend(rays: Floats) -> Floats:
-        bent = distorted(flattened(rays, xi), terms)
-        bent[..., 0] += skew / matrix[0] * bent[..., 1]
-        return np.where(rays[..., 2:] + xi > 0.01, bent, np.nan)
+        return np.where(rays[..., 2:] + xi > 0.01, distorted(flattened(rays, xi), terms), np.nan)
 
     return _projected("unified" if xi else "pinhole", matrix, size, bend, exact)
 
@@ -137,6 +133,12 @@ def polynomial(
     return _checked(Camera("polynomial", size, (centre[0], centre[1]), aspect, rays, pixels))
 
 
+def pinhole_numbers(k: Sequence[float]) -> tuple[float, ...]:
+    """The constructors' `matrix`, from OpenCV's, which is flat and has 3 or 4 columns."""
+    columns = len(k) // 3
+    return k[0], k[columns + 1], k[2], k[columns + 2], k[1]
+
+
 def _radial(model: str, matrix: Sequence[float], size: Size, radii: Floats) -> Camera:
     return _projected(model, matrix, size, lambda _: _fan(radii), None)
 
@@ -148,12 +150,12 @@ def _projected(
     bend: Callable[[Floats], Floats],
     exact: tuple[float, float, tuple[float, ...]] | None,
 ) -> Camera:
-    across, down, column, row = matrix
+    across, down, column, row, skew = (*matrix, 0.0)[:5]
     if min(across, down) <= 0:
         raise ValueError("a focal length is not positive, as in a camera never calibrated")
     rays = _rays(ANGLES)
     with np.errstate(all="ignore"):
-        offsets = bend(rays) * (across, down)
+        offsets = bend(rays) @ np.array([[across, 0.0], [skew, down]])
         distances = np.linalg.norm(offsets, axis=-1).mean(axis=1)
     kept = _rising(distances) & (distances < math.hypot(*size))
     pixels = offsets[kept] + (column, row)

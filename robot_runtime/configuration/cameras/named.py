@@ -1,9 +1,12 @@
 """`omni.calibration` and `stereo.calibration`: a file's name in place of its numbers."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 from robot_runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 # What a calibration decides.
 REPLACED = {
@@ -24,10 +27,13 @@ def expand_calibration(section: str, settings: dict[str, Any], origin: str) -> N
         raise InputError(f"{origin}: {key} gives {', '.join(twice)} too. Remove one or the other.")
 
     # Few configurations need these, and they import numpy.
-    from robot_runtime.configuration.cameras.formats import read_cameras
+    from robot_runtime.configuration.cameras.formats import read_calibration
     from robot_runtime.configuration.cameras.imported import first_wide, import_head, import_mirror
 
-    cameras = [camera for name in names for camera in read_cameras(Path(name))[1]]
+    calibration = read_calibration([Path(name) for name in names])
+    cameras = calibration.cameras
+    for doubt in calibration.doubts:
+        logger.warning("%s assumes that %s, given to `robot-runtime calibrate import`", key, doubt)
     try:
         if section == "stereo":
             found = import_head(cameras)

@@ -111,6 +111,8 @@ class _Export:
         }
         self._write(exported_run.START, types.BYTES, data=pack(opening))
         mounts = {"omni": frames.transform(np.eye(3), configuration.omni.position)}
+        turn = Rotation.from_euler("z", configuration.laser.yaw_deg, degrees=True).as_matrix()
+        mounts["laser"] = frames.transform(turn, configuration.laser.position)
         if (head := self._head).described:
             turn = Rotation.from_euler("xyz", head.rotation_deg, degrees=True).as_matrix()
             left = frames.transform(turn, head.position) @ frames.OPTICAL_FROM_CAMERA.T
@@ -171,7 +173,7 @@ class _Export:
 
     def _scan(self, scan: Scan) -> None:
         self._write(
-            "/scan", types.SCAN, header=_header(scan.time, "base_link"), angle_min=scan.first_angle,
+            "/scan", types.SCAN, header=_header(scan.time, "laser"), angle_min=scan.first_angle,
             angle_max=scan.first_angle + scan.angle_step * (len(scan.ranges) - 1),
             angle_increment=scan.angle_step, range_max=1000.0,
             ranges=np.where(np.isnan(scan.ranges), np.inf, scan.ranges),

@@ -7,21 +7,27 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from robot_runtime.configuration.camera_info import CameraInfo, camera_of, settings_from_camera_info
 from robot_runtime.configuration.cameras.imported import NARROW_DEG, import_mirror
 from robot_runtime.configuration.schema import CAMERAS, EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Odometry, Sample, Velocity
+from robot_runtime.messages import Sample
 from robot_runtime.recording.formats import frames
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.ros import exported_run, sensors, types
 from robot_runtime.recording.ros.bag_files import BagFiles, Topic, listed
 from robot_runtime.recording.ros.topics import Topics
-from robot_runtime.recording.ros.transforms import robot_from, wheel_transforms
+from robot_runtime.recording.ros.transforms import Mounts, wheel_transforms
 from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.stamps import survey
+from robot_runtime.recording.tables.wheel_table import ONLY_SPEEDS, only_speeds
 from robot_runtime.recording.truth import Truth
+
+# Degrees from level: beyond the first a laser's tilt is told, and beyond the second it is unused.
+LEVEL, STEEPEST = 2.0, 30.0
 
 
 class Bag(Layout):
@@ -30,7 +36,11 @@ class Bag(Layout):
     def __init__(self, path: Path, source: SourceSettings, files: Sequence[Path]) -> None:
         super().__init__(path, source)
         self._bag = BagFiles(path, files)
-        self._topics = Topics(self._bag, source.topics)
+        # With a CSV file of the wheels, the topic that is named is one of that file's.
+        own = source.topics.model_copy(update={"odometry": None} if source.odometry else {})
+        self._topics = Topics(self._bag, own)
+        self._used: set[str] = set()  # topics
+        self.account.files.update(self._bag.files)
 
     def cameras(self) -> list[str]:
         return [camera for camera in CAMERAS if self._topics.candidates[camera]]
@@ -38,6 +48,19 @@ class Bag(Layout):
     def holds(self) -> str:
         damage = f" ({self._bag.damage[0]})" if self._bag.damage else ""
         return listed(list(self._bag.topics.values())) + damage
+
+    def settings(self) -> dict[str, Any]:
+        blind = self._has_scans() and not self.cameras()
+        table: dict[str, Any] = {"pipeline": "wheels"} if blind else {}
+        if (mount := self._laser_mount) is not None and _tilt_deg(mount) <= STEEPEST:
+            yaw = math.degrees(math.atan2(mount[1, 0], mount[0, 0]))
+            place = (mount[:3, 3].round(4) + 0.0).tolist()
+            table["laser"] = {"position": place, "yaw_deg": round(yaw, 3) + 0.0}
+        return table
+
+    def note_unused(self) -> None:
+        used = self._used | self._mounts.used
+        self.account.leave(self.path, (t for t in self._bag.topics.values() if t.name not in used))
 
     def run(self) -> exported_run.ExportedRun | None:
         exported = self._bag.topics.keys() >= {exported_run.START, exported_run.INPUT}
@@ -48,7 +71,11 @@ class Bag(Layout):
         rectified = "rect" in self._topics.choose("left").name.lower()
         infos, origin = [_numbers(left), _numbers(right)], f"the camera info in {self.path}"
         head = dict(settings_from_camera_info(infos, rectified, origin).settings)
-        if (mount := robot_from(self._bag, left.header.frame_id)) is not None:
+        for eye in EYES:
+            self._note_camera_info(eye)
+        taken = "rectified, as their topic has" if rectified else "raw, as their topic has no"
+        self.account.assumed.append(f"the pictures are {taken} `rect` in its name")
+        if (mount := self._mounts.robot_from(left.header.frame_id)) is not None:
             # The frame should be an optical one, but many drivers name the camera's body.
             upright = mount[2, 2] > frames.ALIGNED
             head |= frames.mount_settings(mount if upright else mount @ frames.OPTICAL_FROM_CAMERA)
@@ -61,14 +88,17 @@ class Bag(Layout):
             camera = camera_of(_numbers(self._camera_info("omni")))
             if camera.view_deg >= NARROW_DEG:
                 table = dict(import_mirror(camera).settings)
+                self._note_camera_info("omni")
         first = self._first(self._topics.choose("omni"))
-        mount = None if first is None else robot_from(self._bag, first.header.frame_id)
+        mount = None if first is None else self._mounts.robot_from(first.header.frame_id)
         return table if mount is None else table | {"position": mount[:3, 3].tolist()}
 
     def truth(self) -> Truth | None:
         topic = self._bag.topics.get(exported_run.TRUTH)
         if (own := super().truth()) or topic is None or topic.kind != types.POSE:
             return own
+        self._used.add(topic.name)
+        self.account.read.append(f"{self._name(topic)}: the ground truth, only to score")
 
         def rows() -> Iterator[list[float]]:
             for time, message in self._decoded(topic):
@@ -95,13 +125,31 @@ class Bag(Layout):
         moving = (t for t in self._topics.of_kind(*types.TRANSFORMS) if "static" not in t.name)
         return next((t for t in moving if next(wheel_transforms(self._bag, t), None)), None)
 
+    @functools.cached_property
+    def _mounts(self) -> Mounts:
+        wheels, base = self._topics.candidates["odometry"], None
+        if len(wheels) == 1 and not self.source.odometry:
+            base = getattr(self._first(wheels[0]), "child_frame_id", None)
+        return Mounts(self._bag, base)
+
+    @functools.cached_property
+    def _laser_mount(self) -> frames.Floats | None:
+        scans = self._topics.candidates["scan"]
+        first = self._first(scans[0]) if len(scans) == 1 else None
+        return None if first is None else self._mounts.robot_from(first.header.frame_id)
+
     def _wheels(self) -> Stream:
         named = self._topics.candidates["odometry"]
         topic = self._wheels_in_tf if not named else None
         topic = topic or self._topics.choose("odometry")
         if topic.kind not in types.TRANSFORMS:
-            convert = sensors.speed_sample if self._only_speeds(topic) else sensors.wheel_sample
-            return self._stream(topic, "odometry", lambda: convert)
+            messages = self._decoded(topic) if topic.kind == types.ODOMETRY else ()
+            both = ((sensors.wheel_sample(*each), sensors.speed_sample(*each)) for each in messages)
+            if not only_speeds(both):
+                return self._stream(topic, "odometry", lambda: sensors.wheel_sample)
+            self.account.assumed.append(ONLY_SPEEDS.format(self._name(topic)))
+            return self._stream(topic, "odometry", lambda: sensors.speed_sample)
+        self._used.add(topic.name)
         found = functools.partial(wheel_transforms, self._bag, topic)
         return Stream(
             self._name(topic),
@@ -110,17 +158,6 @@ class Bag(Layout):
             survey(lambda: (time for time, _ in found())),
         )
 
-    def _only_speeds(self, topic: Topic) -> bool:
-        """Some drivers leave the pose of their odometry at zero."""
-        moved = False
-        for time, message in self._decoded(topic) if topic.kind == types.ODOMETRY else ():
-            pose, speed = sensors.wheel_sample(time, message), sensors.speed_sample(time, message)
-            if isinstance(pose, Odometry) and isinstance(speed, Velocity):
-                if math.hypot(pose.x, pose.y, pose.yaw) > 0:
-                    return False
-                moved |= math.hypot(speed.forward, speed.turn) > 0
-        return moved
-
     def _frames(self, camera: str, damage: list[str]) -> Stream:
         topic = self._topics.choose(camera)
         return self._stream(topic, "image", lambda: sensors.Camera(camera, self._name(topic)).image)
@@ -128,10 +165,30 @@ class Bag(Layout):
     def _add_more(self, streams: Streams) -> None:
         scans = self._topics.candidates["scan"]
         if len(scans) == 1:
-            streams.add(self._stream(scans[0], "scan", lambda: sensors.scan_sample))
+            self._add_scans(streams, scans[0])
         elif scans:
             streams.damage.append(f"the scans are left out: {self._topics.unclear('scan')}")
         streams.damage += self._bag.damage
+
+    def _add_scans(self, streams: Streams, topic: Topic) -> None:
+        mount = np.eye(4) if self._laser_mount is None else self._laser_mount
+        tilted = f"TF tilts the laser of {topic.name} by {(tilt := _tilt_deg(mount)):.0f} degrees"
+        if tilt > STEEPEST:
+            streams.damage.append(
+                f"the scans are left out: {tilted}, and the limit is {STEEPEST:g}"
+            )
+            return
+        if tilt > LEVEL:
+            self.account.assumed.append(f"the scans are level, though {tilted}")
+        if upside_down := bool(mount[2, 2] < 0):
+            self.account.read.append("TF has the laser upside down, so each scan is reversed")
+        convert = functools.partial(sensors.scan_sample, upside_down=upside_down)
+        streams.add(self._stream(topic, "scan", lambda: convert))
+
+    def _note_camera_info(self, camera: str) -> None:
+        if topic := self._topics.camera_info(camera):
+            self._used.add(topic.name)
+            self.account.read.append(f"{self._name(topic)}: the calibration of {camera}")
 
     def _stream(
         self, topic: Topic, source: str, converter: Callable[[], Callable[[float, Any], Sample]]
@@ -140,6 +197,11 @@ class Bag(Layout):
             convert = converter()
             return ([convert(time, message)] for time, message in self._decoded(topic))
 
+        self._used.add(topic.name)
+        if not topic.stamped:
+            self.account.assumed.append(
+                f"{topic.name} was measured when it arrived, as its headers have no stamps"
+            )
         return Stream(self._name(topic), source, rows, self._bag.stamps(topic))
 
     def _name(self, topic: Topic) -> str:
@@ -161,6 +223,10 @@ class Bag(Layout):
                 f"{self.holds()}. Give --config with a table [stereo]."
             )
         return info
+
+
+def _tilt_deg(mount: frames.Floats) -> float:
+    return math.degrees(math.acos(min(abs(mount[2, 2]), 1.0)))
 
 
 def _numbers(info: Any) -> CameraInfo:

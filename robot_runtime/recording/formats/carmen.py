@@ -44,9 +44,15 @@ class Carmen(Layout):
         x, y, yaw = (self._log.parameters.get(name, 0.0) for name in names)
         if not (x or y or yaw) and (mount := self._log.mount()) is not None:
             x, y, yaw = mount.tolist()
+        elif "robot_frontlaser_offset" not in self._log.parameters and not (y or yaw):
+            return {"pipeline": "wheels"}
         position = [round(x, 3) + 0.0, round(y, 3) + 0.0, 0.0]
         laser = {"position": position, "yaw_deg": round(math.degrees(wrap(yaw)), 2) + 0.0}
         return {"pipeline": "wheels", "laser": laser}
+
+    def note_unused(self) -> None:
+        others = sorted(self._log.others.items())
+        self.account.leave(self.path, (f"{name.decode()} ({count})" for name, count in others))
 
     def _frames(self, camera: str, damage: list[str]) -> Stream:
         raise NotImplementedError
@@ -69,6 +75,11 @@ class Carmen(Layout):
         if self._has_scans():
             name = f"the scans in {self.path}"
             streams.add(Stream(name, "scan", self._scans, _span(self._log.scans.rows)))
+            for count in sorted(self._log.bare_counts):
+                self.account.assumed.append(
+                    f"scans of {count} beams have one every {self._step_deg(count):g} degrees, "
+                    "centred on the laser's forward, as their lines give no angles"
+                )
         streams.damage += self._log.damage
 
     def _scans(self) -> Iterator[list[Sample]]:
@@ -114,4 +125,4 @@ def _fault(source: str) -> Fault:
 
 
 def _span(rows: Floats) -> Stamps:
-    return Stamps(set(), (float(rows[0, 0]), float(rows[-1, 0])))
+    return Stamps(set(), (float(rows[0, 0]), float(rows[-1, 0])), len(rows))

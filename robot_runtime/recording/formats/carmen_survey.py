@@ -3,6 +3,7 @@
 import contextlib
 import math
 from array import array
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +40,8 @@ class CarmenSurvey:
         self.parameters: dict[str, float] = {}
         self.garbled: dict[int, str] = {}  # by line number: whose fault it counts as
         self.longest = 0.0  # of the ranges
+        self.others: Counter[bytes] = Counter()  # the messages that are passed over
+        self._beams: dict[bytes, set[int]] = {name: set() for name in lines.LASERS}
         self._tables = {name: array("d") for name in (lines.ODOM, *lines.LASERS)}
         self._speeds = array("d")  # line number and speed
         self._mounts: dict[bytes, Floats] = {}  # the least and the most of x, y and yaw
@@ -46,6 +49,9 @@ class CarmenSurvey:
             self._take(number, line.split())
         most = max(len(self._tables[name]) for name in lines.LASERS)
         self.kind = next(name for name in lines.LASERS if 2 * len(self._tables[name]) >= most)
+        self.bare_counts = self._beams[self.kind]  # of the beams in scans that give no angles
+        spare = (name for name in lines.LASERS if name != self.kind)
+        self.others += Counter({name: len(self._tables[name]) // 6 for name in spare})
         self.scans, odom = self._tracks()
         numbers, speeds = np.array(self._speeds).reshape(-1, 2).T
         speeds = speeds[np.searchsorted(numbers, odom.numbers)]
@@ -86,11 +92,15 @@ class CarmenSurvey:
                 self.garbled[number] = "odometry" if name == lines.ODOM else "scan"
         elif not lines.MESSAGE_NAME.fullmatch(name):
             self.garbled[number] = "scan"
+        elif name != b"PARAM":
+            self.others[name] += 1
 
     def _keep(self, number: int, name: bytes, line: lines.Line) -> None:
         self._tables[name].extend((number, *line.stamps, *line.robot))
         if name == lines.ODOM:
             self._speeds.extend((number, line.speed if math.isfinite(line.speed) else 0.0))
+        elif math.isnan(line.optics[1]):
+            self._beams[name].add(len(line.ranges))
         self.longest = float(np.fmax.reduce(line.ranges, initial=self.longest))
         if math.isfinite(sum(line.laser)):
             x, y, yaw = (a - b for a, b in zip(line.laser, line.robot, strict=True))

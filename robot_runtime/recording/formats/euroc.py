@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.configuration.camera_info import CameraInfo, camera_of
-from robot_runtime.configuration.cameras.documents import numbers, parse_document, word
+from robot_runtime.configuration.cameras.documents import parse_document
 from robot_runtime.configuration.cameras.imported import import_head
 from robot_runtime.configuration.cameras.models import Camera
+from robot_runtime.configuration.cameras.reading import Reading
+from robot_runtime.configuration.cameras.rigs import inverse, kalibr
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import locate, read_text
@@ -55,6 +56,8 @@ class Euroc(Layout):
             head = import_head([left[0], replace(right[0], size=left[0].size)]).settings
         except ValueError as error:
             raise InputError(f"{self._root}: {error}. Mend each sensor.yaml.") from error
+        for name in ("cam0", "cam1"):
+            self.account.add_read(self._root / name / "sensor.yaml", "an eye's calibration")
         mount = left[1] @ OPTICAL_FROM_CAMERA
         return head | (frames.mount_settings(mount) if _looks_ahead(mount) else {})
 
@@ -62,6 +65,7 @@ class Euroc(Layout):
         found = next(filter(Path.is_file, (self._root / n / "data.csv" for n in TRUTHS)), None)
         if (own := super().truth()) or found is None:
             return own
+        self.account.add_read(found, "the ground truth, only to score")
         stamps = (time for time, _ in self._listing(self.cameras()[0]))
         start = next(filter(math.isfinite, stamps), -math.inf)
         return lambda: frames.truth_from(start, self._poses(found))
@@ -73,6 +77,8 @@ class Euroc(Layout):
         table = self._lists[camera]
         stream = listed_frames(table.path, camera, lambda: self._listing(camera), damage)
         damage += table.damage()
+        table.account_for(self.account)
+        self.account.files.add(table.path.with_name("data"))
         return stream
 
     def _listing(self, camera: str) -> Iterator[tuple[float, Path]]:
@@ -105,20 +111,9 @@ def _looks_ahead(body_from_camera: Floats) -> bool:
 def _camera(path: Path) -> tuple[Camera, Floats]:
     """A camera's sensor.yaml, and the body from its optical frame."""
     try:
-        sensor = parse_document(read_text(path))
-        body_from_optical = np.reshape(numbers(sensor, "t_bs", 16), (4, 4))
-        if not abs(np.linalg.det(body_from_optical) - 1) < 0.01:
-            raise ValueError("T_BS is not a rigid transform")
-        if (kind := word(sensor, "camera_model", "pinhole")) != "pinhole":
-            raise ValueError(f"the camera model is {kind}, and not pinhole")
-        fx, fy, cx, cy = numbers(sensor, "intrinsics", 4)
-        width, height = numbers(sensor, "resolution", 2) if "resolution" in sensor else (0, 0)
-        name, model = "distortion_coefficients", word(sensor, "distortion_model")
-        size, matrix = (round(width or 2 * cx), round(height or 2 * cy)), [fx, 0, cx, 0, fy, cy]
-        model = "radtan" if model.startswith("radial") else model
-        bends = numbers(sensor, name) if name in sensor else []
-        info = CameraInfo(size, model, [*matrix, 0, 0, 1], bends, [], [])
-        camera = replace(camera_of(info), camera_from_rig=np.linalg.inv(body_from_optical))
+        [camera] = kalibr([parse_document(read_text(path))], Reading())
+        if camera.camera_from_rig is None:
+            raise ValueError("T_BS is missing")
     except ValueError as error:
         raise InputError(f"{path}: {error}. Mend it, or give --config.") from error
-    return camera, body_from_optical
+    return camera, inverse(camera.camera_from_rig)

@@ -1,5 +1,6 @@
 """KITTI's raw drives and odometry sequences. The robot is the left camera, with x forward."""
 
+import contextlib
 import itertools
 import math
 import os
@@ -8,10 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.configuration.cameras.imported import head_settings
+from robot_runtime.configuration.cameras.documents import Document, numbers
+from robot_runtime.configuration.cameras.imported import import_head
+from robot_runtime.configuration.cameras.matrices import (
+    kitti_camera,
+    kitti_document,
+    kitti_transform,
+)
+from robot_runtime.configuration.cameras.reading import Reading
+from robot_runtime.configuration.cameras.rigs import inverse
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import read_lines, read_text
@@ -49,34 +57,55 @@ class Kitti(Layout):
         return "KITTI's stereo pairs"
 
     def head(self) -> dict[str, Any]:
-        calibration, (left, right) = self._calibration(), (self._left, self._left + 1)
-        if self._is_unrectified(calibration):
-            lenses = []
-            for camera in (left, right):
-                k, bends = calibration.get(f"K_0{camera}", 9), calibration.get(f"D_0{camera}", 5)
-                lens = {"focal": k[[0, 4]], "centre": k[[2, 5]], "distortion": bends}
-                lenses.append({name: numbers.tolist() for name, numbers in lens.items()})
-            right_from_left = calibration.rigid(right) @ np.linalg.inv(calibration.rigid(left))
-            turn, shift = right_from_left[:3, :3], right_from_left[:3, 3]
-            try:
-                return head_settings(lenses[0], lenses[1], turn, shift)
-            except ValueError as error:
-                raise InputError(f"{calibration.path}: {error}. Restore KITTI's file.") from error
-        p, other = self._projection(calibration, left), self._projection(calibration, right)
-        baseline = float((p[3] - other[3]) / p[0])
-        return {"focal": float(p[0]), "centre": p[[2, 6]].tolist(), "baseline": baseline}
+        with self._calibration() as (path, table):
+            reading = Reading(rectified=not self._is_unrectified(table))
+            pair = [kitti_camera(table, self._left + eye, reading) for eye in (0, 1)]
+            head = import_head(pair).settings
+        kind = "rectified" if reading.rectified else "unrectified"
+        self.account.add_read(path, f"cameras {self._left} and {self._left + 1}, {kind}")
+        return head
 
     def truth(self) -> Truth | None:
         if own := super().truth():
             return own
-        if (self.path / "oxts" / "data").is_dir():
-            return lambda: frames.truth_from(-math.inf, self._satellite_poses())
+        start = next(filter(math.isfinite, _times(self._stamps)), -math.inf)
+        if (oxts := self.path / "oxts" / "data").is_dir():
+            own_stamps = oxts.with_name("timestamps.txt")
+            stamps = own_stamps if own_stamps.exists() else self._stamps
+            self.account.files.add(stamps)
+            if not self._takes_truth(oxts, max(_numbers_in(oxts), default=-1) + 1, stamps):
+                return None
+            mount = self._imu_from_camera()
+            return lambda: frames.truth_from(start, _satellite_poses(oxts, stamps, mount))
         whole = self.path.resolve()
         name = f"{whole.name}.txt"
         places = [whole / "poses.txt", whole / name, *(p / "poses" / name for p in whole.parents)]
-        if found := next(filter(Path.is_file, places[:4]), None):
-            return lambda: frames.truth_from(-math.inf, self._listed_poses(found))
-        return None
+        if not (found := next(filter(Path.is_file, places[:4]), None)):
+            return None
+        count = sum(1 for line in read_lines(found) if line.strip())
+        if not self._takes_truth(found, count, self._stamps):
+            return None
+        return lambda: frames.truth_from(start, self._listed_poses(found))
+
+    def _takes_truth(self, path: Path, poses: int, stamps: Path) -> bool:
+        """Poses take their stamps by number, so there must be as many of each."""
+        self.account.files.add(path)
+        count = sum(1 for _ in _times(stamps))
+        pictures = max(_numbers_in(self._pictures(self._left)), default=-1) + 1
+        # A sequence is often cut down to its first frames, and only some of its lists with it.
+        borrowed = stamps == self._stamps
+        if poses != count and borrowed and poses != pictures:
+            self.damage.append(
+                f"the {poses} poses in {path} have no stamps, and do not fit the {count} frames in "
+                f"{stamps}, so there is no ground truth. Restore the data set's own files"
+            )
+            return False
+        if poses > count:
+            self.damage.append(f"{stamps} has {count} stamps for the {poses} poses in {path}")
+        self.account.read.append(f"{path}: the ground truth, only to score")
+        if borrowed and self._is_drive:
+            self.account.assumed.append(f"{path} has one pose for each frame, as it has no stamps")
+        return True
 
     def _frames(self, camera: str, damage: list[str]) -> Stream:
         """Both eyes take the left one's stamps: they share a trigger."""
@@ -88,7 +117,8 @@ class Kitti(Layout):
         after_last = next(itertools.islice(_numbered(folder), sum(1 for _ in listing()), None))
         if after_last.exists():
             damage.append(f"{self._stamps} has no stamps for {after_last} and on: left out")
-        return listed_frames(self._stamps, camera, listing, damage)
+        self.account.files |= {folder, self._stamps}
+        return listed_frames(folder, camera, listing, damage)
 
     def _pictures(self, camera: int) -> Path:
         return self.path / (f"image_0{camera}/data" if self._is_drive else f"image_{camera}")
@@ -98,91 +128,82 @@ class Kitti(Layout):
         places = [self.path / name, self.path.resolve().parent / name]
         return next(filter(Path.is_file, places), None)
 
-    def _calibration(self) -> "_Numbers":
+    @contextlib.contextmanager
+    def _calibration(self) -> Iterator[tuple[Path, Document]]:
         name = "calib_cam_to_cam.txt" if self._is_drive else "calib.txt"
         if not (found := self._beside(name)):
             raise InputError(
                 f"{self.path} has no {name}, nor has the folder above it. Unpack KITTI's "
                 "calibration there, or give --config with a table [stereo]."
             )
-        return _Numbers(found)
+        with _opened(found) as table:
+            yield found, table
 
-    def _projection(self, calibration: "_Numbers", camera: int) -> Floats:
-        numbers = calibration.get(f"P_rect_0{camera}" if self._is_drive else f"P{camera}", 12)
-        if not numbers[0] > 0:
-            raise InputError(f"{calibration.path}: camera {camera} has no focal length. Mend it.")
-        return numbers
-
-    def _is_unrectified(self, calibration: "_Numbers") -> bool:
+    def _is_unrectified(self, table: Document) -> bool:
         raw, rectified = f"S_0{self._left}", f"S_rect_0{self._left}"
-        if not (calibration.has(raw) and calibration.has(rectified)):
+        if raw not in table or rectified not in table:
             return False
-        size = read_picture(_any_numbered(self._pictures(self._left))).shape[::-1]
-        return tuple(calibration.get(raw, 2)) == size != tuple(calibration.get(rectified, 2))
+        size = [*read_picture(_any_numbered(self._pictures(self._left))).shape[::-1]]
+        return numbers(table, raw, 2) == size != numbers(table, rectified, 2)
 
-    def _rectified_from_first(self, calibration: "_Numbers") -> Floats:
-        """From rectified camera 0 to the left one in use."""
-        p = self._projection(calibration, self._left)
-        return transform(np.eye(3), (p[3] / p[0], 0.0, 0.0))
+    def _left_from_first(self) -> Floats:
+        """From camera 0, as the other sensors' calibration has it, to the left one in use."""
+        with self._calibration() as (_, table):
+            rectified = not self._is_unrectified(table)
+            place = kitti_camera(table, self._left, Reading(rectified=rectified)).camera_from_rig
+            turned = rectified and self._is_drive
+            rectifying = transform(numbers(table, "R_rect_00", 9) if turned else np.eye(3))
+        assert place is not None
+        return place @ rectifying
 
     def _listed_poses(self, path: Path) -> Iterator[tuple[float, Floats]]:
-        first_from_left: NDArray[Any] = np.eye(4)
-        if self._beside("calib.txt"):
-            first_from_left = np.linalg.inv(self._rectified_from_first(self._calibration()))
+        first_from_left = (
+            inverse(self._left_from_first()) if self._beside("calib.txt") else np.eye(4)
+        )
         rows = (_numbers(path, line, 12).reshape(3, 4) for line in read_lines(path) if line.strip())
         for time, row in zip(_times(self._stamps), rows, strict=False):
             yield time, transform(row[:, :3], row[:, 3]) @ first_from_left @ OPTICAL_FROM_CAMERA
 
-    def _satellite_poses(self) -> Iterator[tuple[float, Floats]]:
-        oxts, scale = self.path / "oxts", 0.0
-        stamps = oxts / "timestamps.txt" if (oxts / "timestamps.txt").exists() else self._stamps
-        imu_from_camera = self._imu_from_camera()
-        for time, path in zip(_times(stamps), _numbered(oxts / "data"), strict=False):
-            if not path.exists():
-                continue
-            latitude, longitude, height, *angles = _numbers(path, read_text(path), 6)
-            if not abs(latitude) < 90:
-                continue
-            # Mercator's projection, true to scale where the drive begins.
-            scale = scale or EARTH_RADIUS * math.cos(math.radians(latitude))
-            north = scale * math.asinh(math.tan(math.radians(latitude)))
-            place = scale * math.radians(longitude), north, height
-            turn = Rotation.from_euler("xyz", angles).as_matrix()
-            yield time, transform(turn, place) @ imu_from_camera
-
     def _imu_from_camera(self) -> Floats:
-        files = [
-            self._beside(f"calib_{n}.txt") for n in ("velo_to_cam", "imu_to_velo", "cam_to_cam")
-        ]
-        if not (files[0] and files[1] and files[2]):
+        names = [f"calib_{name}.txt" for name in ("velo_to_cam", "imu_to_velo", "cam_to_cam")]
+        files = [path for name in names if (path := self._beside(name))]
+        if len(files) < len(names):
+            self.account.assumed.append(
+                f"the ground truth is the camera's: to move it there takes {', '.join(names)}"
+            )
             return np.eye(4)
-        cameras = _Numbers(files[2])
-        if self._is_unrectified(cameras):
-            left_from_first = cameras.rigid(self._left)
-        else:
-            rectifying = transform(cameras.get("R_rect_00", 9))
-            left_from_first = self._rectified_from_first(cameras) @ rectifying
-        left_from_imu = left_from_first @ _Numbers(files[0]).rigid() @ _Numbers(files[1]).rigid()
-        return np.asarray(np.linalg.inv(left_from_imu) @ OPTICAL_FROM_CAMERA, np.float64)
+        self.account.files.update(files)
+        left_from_imu = self._left_from_first()
+        for path in files[:2]:
+            with _opened(path) as table:
+                left_from_imu = left_from_imu @ kitti_transform(table)
+        return inverse(OPTICAL_FROM_CAMERA.T @ left_from_imu)
 
 
-class _Numbers:
-    """A calibration file: each line is a name, a colon and numbers."""
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Document]:
+    try:
+        yield kitti_document(read_text(path))
+    except ValueError as error:
+        raise InputError(f"{path}: {error}. Restore KITTI's file.") from error
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        lines = (line.partition(":") for line in read_text(path).splitlines())
-        self._texts = {name.strip().lower(): text for name, _, text in lines}
 
-    def has(self, name: str) -> bool:
-        return name.lower() in self._texts
-
-    def get(self, name: str, count: int) -> Floats:
-        return _numbers(f"{self.path}, {name}", self._texts.get(name.lower(), ""), count)
-
-    def rigid(self, camera: int | None = None) -> Floats:
-        ending = "" if camera is None else f"_0{camera}"
-        return transform(self.get(f"R{ending}", 9), self.get(f"T{ending}", 3))
+def _satellite_poses(
+    folder: Path, stamps: Path, imu_from_camera: Floats
+) -> Iterator[tuple[float, Floats]]:
+    scale = 0.0
+    for time, path in zip(_times(stamps), _numbered(folder), strict=False):
+        if not path.exists():
+            continue
+        latitude, longitude, height, *angles = _numbers(path, read_text(path), 6)
+        if not abs(latitude) < 90:
+            continue
+        # Mercator's projection, true to scale where the drive begins.
+        scale = scale or EARTH_RADIUS * math.cos(math.radians(latitude))
+        north = scale * math.asinh(math.tan(math.radians(latitude)))
+        place = scale * math.radians(longitude), north, height
+        turn = Rotation.from_euler("xyz", angles).as_matrix()
+        yield time, transform(turn, place) @ imu_from_camera
 
 
 def _numbers(where: object, text: str, count: int) -> Floats:
@@ -196,6 +217,12 @@ def _numbers(where: object, text: str, count: int) -> Floats:
 def _times(path: Path) -> Iterator[float]:
     table = Table(path, unnamed=("time",))
     return (table.stamp(cells[0], line) for line, cells in table.rows(("time",)))
+
+
+def _numbers_in(folder: Path) -> Iterator[int]:
+    with os.scandir(folder) as entries:
+        stems = (each.name.partition(".")[0] for each in entries)
+        yield from (int(stem) for stem in stems if stem.isdecimal())
 
 
 def _any_numbered(folder: Path) -> Path:

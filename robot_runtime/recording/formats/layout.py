@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.configuration.schema import CAMERAS, EYES, Configuration
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
@@ -16,8 +17,8 @@ from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.clocks import Clock, agree
 from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.table import Table
-from robot_runtime.recording.tables.wheel_table import add_wheels, wheel_table
-from robot_runtime.recording.truth import Truth
+from robot_runtime.recording.tables.wheel_table import add_wheels, is_wheel_table, wheel_table
+from robot_runtime.recording.truth import Truth, truth_in
 
 Listing = Callable[[], Iterator[tuple[float, Path]]]  # one camera's stamps and files
 
@@ -36,6 +37,8 @@ class Layout(ABC):
     def __init__(self, path: Path, source: SourceSettings) -> None:
         self.path, self.source = path, source
         self.folder = path if path.is_dir() else path.parent  # of the files beside it
+        self.account = Account()
+        self.damage: list[str] = []
 
     @abstractmethod
     def cameras(self) -> list[str]: ...
@@ -72,12 +75,15 @@ class Layout(ABC):
         return {}
 
     def truth(self) -> Truth | None:
-        path = entry(self.folder, "groundtruth.tum")
-        return path if path.is_file() else None
+        return truth_in(self.folder, self.account)
+
+    def note_unused(self) -> None:  # noqa: B027 (most keep each sensor in files of its own)
+        """What it holds within its files, once all that is wanted has been asked for."""
 
     def read(self, configuration: Configuration, whole: bool) -> Streams:
         """What the pipeline takes or, if `whole`, all that there is."""
-        streams, held = Streams(self.source.camera_offset), self._held()
+        streams, held = Streams(self.account, self.source.camera_offset), self._held()
+        streams.damage = self.damage
         wanted = held if whole else configuration.streams
         table = self._wheel_table()
         wheelless = configuration.needs_wheels and not (table or self._has_wheels())
@@ -120,15 +126,19 @@ class Layout(ABC):
         """Whatever else it has."""
 
     def _wheel_table(self) -> Table | None:
+        topic = self.source.topics.odometry
         if self.source.odometry:
-            return wheel_table(Path(self.source.odometry))
-        if self._has_wheels():
-            return None
+            return wheel_table(Path(self.source.odometry), topic)
         stem = self.path.stem
         for name in (f"{stem}_odometry.csv", f"{stem}.csv", "odometry.csv", "odom.csv"):
             path = entry(self.folder, name)
             if path.is_file() and ("odom" in name or is_wheel_table(path)):
-                return wheel_table(path)
+                if not self._has_wheels():
+                    return wheel_table(path, topic)
+                self.account.files.add(path)
+                self.account.unused.append(
+                    f"{path}, as the recording has wheels: --odometry takes it"
+                )
         return None
 
     def lack(self, pipeline: str, wanted: Sequence[str], wheels: bool) -> InputError:
@@ -139,18 +149,13 @@ class Layout(ABC):
             cures.append("give the wheels as a CSV file in source.odometry")
         if set(EYES) <= set(self.cameras()) and "left" not in wanted:
             cures.append('set pipeline = "stereo-odometry"')
+        if not wheels and not self.cameras() and pipeline != "wheels":
+            cures.append("follow the wheels alone with --set pipeline=wheels")
         cures.append("take out what it has with `robot-runtime export --format folder`")
         return InputError(
             f"{self.path} holds {self.holds()}. It lacks what the {pipeline} "
             f"pipeline needs: {' and '.join(lacking)}. Record that too, or {', or '.join(cures)}."
         )
-
-
-def is_wheel_table(path: Path) -> bool:
-    try:
-        return bool({"yaw", "omega"} & set(Table(path).names))
-    except InputError:
-        return False
 
 
 def listed_frames(name: Path, camera: str, listing: Listing, damage: list[str]) -> Stream:

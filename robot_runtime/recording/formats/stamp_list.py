@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from robot_runtime.configuration.text import entry
+from robot_runtime.configuration.text import entry, read_lines
 from robot_runtime.errors import InputError
-from robot_runtime.recording.formats.layout import is_wheel_table
+from robot_runtime.recording.formats.detect import PICTURES
 from robot_runtime.recording.tables.table import Table
+from robot_runtime.recording.tables.wheel_table import is_wheel_table
 
 SLACK = 2  # frames or stamps that a recorder may lose when it is stopped
 
@@ -16,7 +17,8 @@ def find_stamp_list(folder: Path, stem: str) -> Table | None:
         for suffix in (".csv", ".txt"):
             path = entry(folder, name + suffix)
             if path.is_file() and not is_wheel_table(path):
-                return Table(path, unnamed=("time",))
+                first = next(read_lines(path), "").strip().lower()
+                return Table(path, ("time", "omni") if first.endswith(PICTURES) else ("time",))
     return None
 
 

@@ -9,9 +9,10 @@ import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
-from robot_runtime.configuration.text import entry
+from robot_runtime.configuration.text import entry, locate
 from robot_runtime.errors import InputError
 from robot_runtime.recording.formats.detect import names_ending, picture_names
 from robot_runtime.recording.formats.layout import Layout, listed_frames
@@ -51,7 +52,9 @@ class StampedPictures(Layout):
     def _frames(self, camera: str, damage: list[str]) -> Stream:
         series = self._series[camera]
         damage += series.check()
-        return listed_frames(series.folder, camera, series.listing, damage)
+        stream = listed_frames(series.folder, camera, series.listing, damage)
+        series.account_for(self.account)
+        return stream
 
 
 def stamp_in(stem: str) -> str | None:
@@ -73,22 +76,24 @@ class _Series:
         opening = [stamp for stamp, _ in itertools.islice(self._sorted(), 100)]
         whole = [int(stamp) for stamp in opening if "." not in stamp]
         steps = [late - early for early, late in itertools.pairwise(whole)]
-        self._list = None
+        self._list = find_stamp_list(folder, folder.name) or find_stamp_list(beside, folder.name)
+        # As in TUM's rgb.txt, a list may name each picture.
+        self._named = bool(self._list and not word and self._list.has(("omni",)))
+        if self._named:
+            return
         if len(opening) > 3 and len(set(opening)) <= len(opening) / 2:
             raise InputError(
                 f"the names in {folder} give several pictures one stamp, such as "
                 f"{max(opening, key=opening.count)}. Name them like 1700000000.125.jpg, or add "
                 "images.csv with time,omni."
             )
-        if len(whole) == len(opening) and whole[-1] < EPOCH[0]:
-            self._list = find_stamp_list(folder, folder.name) or find_stamp_list(
-                beside, folder.name
+        if len(whole) < len(opening) or whole[-1] >= EPOCH[0]:
+            self._list = None
+        elif not self._list and steps.count(1) >= len(steps) / 2:
+            raise InputError(
+                f"the names in {folder} are frame numbers, not stamps. Add times.txt with one "
+                "stamp a line, or images.csv with time,omni."
             )
-            if not self._list and steps.count(1) >= len(steps) / 2:
-                raise InputError(
-                    f"the names in {folder} are frame numbers, not stamps. Add times.txt with one "
-                    "stamp a line, or images.csv with time,omni."
-                )
 
     @functools.cached_property
     def clock(self) -> Clock:
@@ -98,14 +103,43 @@ class _Series:
 
     def check(self) -> list[str]:
         """Returns warnings."""
-        count = sum(1 for _ in _names(self.folder, self._word))
-        return check_count(self._list, count, self.folder) if self._list else []
+        if not self._list or self._named:
+            return []
+        return check_count(self._list, self._count, self.folder)
+
+    def account_for(self, account: Account) -> None:
+        account.files.add(self.folder)
+        names = picture_names(self.folder)
+        account.leave(
+            f"{self.folder}, for want of a stamp", (n for n in names if not stamp_in(_stem(n)))
+        )
+        if not self._list:
+            account.assumed += self.clock.assumption(self.folder)
+            return
+        self._list.account_for(account)
+        account.read.append(f"{self._list.path}: the stamps of {self.folder}")
+        if not self._named:
+            account.assumed.append(f"{self._list.path} follows the order of the pictures' numbers")
+        elif (others := self._count - sum(1 for _ in listed_times(self._list))) > 0:
+            account.unused.append(f"{others} pictures that {self._list.path} does not list")
+
+    @functools.cached_property
+    def _count(self) -> int:
+        return sum(1 for _ in _names(self.folder, self._word))
 
     def listing(self) -> Iterator[tuple[float, Path]]:
+        if (table := self._list) and self._named:
+            return (
+                (table.stamp(stamp, line), self._path(name, table.path.parent))
+                for line, (stamp, name) in table.rows(("time", "omni"))
+            )
         if self._list:
             paths = (path for _, path in self._sorted())
             return zip(listed_times(self._list), paths, strict=False)
         return ((self.clock.seconds(stamp), path) for stamp, path in self._sorted())
+
+    def _path(self, name: str, listed_in: Path) -> Path:
+        return locate(listed_in, name) or self.folder / name.replace("\\", "/").rpartition("/")[2]
 
     def _sorted(self) -> Iterator[tuple[str, Path]]:
         """SQLite sorts on the disk, so that no number of files fills the memory."""

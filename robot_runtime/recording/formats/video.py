@@ -75,9 +75,16 @@ class Video(Layout):
             if done < count - 2 and problem not in damage:
                 damage.append(problem)
 
+        self.account.files.add(path)
         if table:
-            return Stream(str(table.path), "image", rows, survey(lambda: listed_times(table)))
-        return Stream(str(path), "image", rows, Stamps(set(), (0.0, seconds)))
+            stamps = survey(lambda: listed_times(table))
+            table.account_for(self.account)
+            return Stream(f"{path} by {table.path.name}", "image", rows, stamps)
+        self.account.assumed.append(
+            f"{path} begins at {self.source.camera_offset:g} s (source.camera_offset) and keeps "
+            f"its nominal rate: {path.stem}.txt, with one stamp a line, would say"
+        )
+        return Stream(str(path), "image", rows, Stamps(set(), (0.0, seconds), count))
 
 
 def _measure(path: Path) -> tuple[int, float, int]:

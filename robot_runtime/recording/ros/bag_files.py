@@ -47,6 +47,7 @@ class BagFiles:
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
         self.path = path
         self.damage: list[str] = []
+        self.files = [*files, path / "metadata.yaml"]
         # `ros2 bag play` leaves an unpacked copy beside a compressed file.
         files = [f for f in files if f.suffix != ".zstd" or f.with_suffix("") not in files]
         if len({_PART.sub(r"\1", file.name) for file in files}) > 1:
@@ -91,14 +92,16 @@ class BagFiles:
             return file
         folder = tempfile.mkdtemp(prefix="robot-runtime-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        copy, room = Path(folder) / file.stem, shutil.disk_usage(folder).free // 2
+        copy, most = Path(folder) / file.stem, shutil.disk_usage(folder).free // 2
         with file.open("rb") as packed, copy.open("wb") as unpacked:
             reader = zstandard.ZstdDecompressor().stream_reader(packed, read_across_frames=True)
             try:
                 while piece := reader.read(1 << 20):
-                    if (room := room - unpacked.write(piece)) < 0:
+                    unpacked.write(piece)
+                    if unpacked.tell() > most:
                         raise InputError(
-                            f"{file} is too large to unpack in {Path(folder).parent}. Set TMPDIR "
+                            f"{file} is too large to unpack in {Path(folder).parent}: the limit is "
+                            f"half of the free space, {most // 10**6:,} MB. Set TMPDIR "
                             "to a larger disk, or unpack it with `zstd -d`."
                         )
             except zstandard.ZstdError:

@@ -7,6 +7,8 @@ a file that was cut short. These take bounded memory, and give all that is sound
 import contextlib
 import functools
 import io
+import mmap
+import re
 import sqlite3
 import struct
 import zlib
@@ -55,7 +57,8 @@ def open_container(path: Path, name: Path, damage: list[str]) -> Container:
     for kind in (_Ros1, _Mcap, _Sqlite):
         if opening.startswith(kind.MARK):
             return kind(path, name, damage)
-    raise InputError(f"{name} is not a ROS 1 bag of version 2, MCAP or SQLite. Check the file.")
+    cure = "Convert it with `rosbag fix`" if opening.startswith(b"#ROS") else "Check the file"
+    raise InputError(f"{name} is not a ROS 1 bag of version 2, MCAP or SQLite. {cure}.")
 
 
 def _channel(topic: str, kind: str, encoding: str) -> Channel:
@@ -85,16 +88,28 @@ class _Records(Container):
     def _unpack(self, file: BinaryIO) -> bytes:
         """The content of the chunk that begins here."""
 
+    def _next_chunk(self, after: int) -> int | None:
+        """Where the walk can go on when a length has led it astray."""
+        return None
+
     def _walk(
         self, file: BinaryIO, end: int, topic: str | None, chunk: int | None
     ) -> Iterator[Message]:
+        sound = file.tell()  # where the last record that was whole begins
         while (start := file.tell()) < end:
             try:
                 found = self._record(file, end, topic)
             except _MALFORMED:
                 place = f"at byte {start}" if chunk is None else f"in the chunk at byte {chunk}"
-                self._note(f"cut short or damaged {place}")
-                return
+                resumed = None if chunk else self._next_chunk(sound)
+                resumed = self._next_chunk(start) if resumed == start else resumed
+                goes_on = f", and was read on from byte {resumed}" if resumed else ""
+                self._note(f"cut short or damaged {place}{goes_on}")
+                if not resumed:
+                    return
+                sound = file.seek(resumed)
+                continue
+            sound = start
             if isinstance(found, Message):
                 yield found
             elif found and chunk is None:
@@ -111,9 +126,9 @@ class _Records(Container):
                 return b""
 
     def _checked(self, file: BinaryIO, length: int, end: int) -> int:
-        check_bytes(length, f"a message or chunk in {self._name}")
         if file.tell() + length > end:
             raise ValueError("cut short")
+        check_bytes(length, f"a message or chunk in {self._name}")
         return length
 
     def _inflate(self, packed: bytes, compression: bytes, size: int) -> bytes:
@@ -135,7 +150,14 @@ def _count(file: BinaryIO, layout: str = "<I") -> int:
 
 class _Ros1(_Records):
     MARK = b"#ROSBAG V2.0\n"
-    MESSAGE, CHUNK, CONNECTION = b"\x02", b"\x05", b"\x07"
+    MESSAGE, INDEX, CHUNK, CONNECTION = b"\x02", b"\x04", b"\x05", b"\x07"
+    INDEX_ENTRY = 12  # bytes
+    # The length of a chunk's header, and its three fields in any order.
+    CHUNK_START = re.compile(
+        rb"[()]\0\0\0(?:\x04\0\0\0op=\x05|\x09\0\0\0size=.{4}|"
+        rb"[\x0f\x10]\0\0\0compression=(?:none|bz2|lz4)){3}",
+        re.DOTALL,
+    )
 
     def _record(self, file: BinaryIO, end: int, topic: str | None) -> Message | bool:
         header = self._fields(file, end)
@@ -146,13 +168,27 @@ class _Ros1(_Records):
             number = int.from_bytes(header[b"conn"], "little")
             self._channels[number] = _channel(header[b"topic"].decode(), kind, "ros1")
             return False
-        length = self._checked(file, _count(file), end)
+        length = _count(file)
+        if header[b"op"] == self.INDEX:  # some early writers overstate it
+            entries = self.INDEX_ENTRY * int.from_bytes(header[b"count"], "little")
+            if length != entries:
+                self._note("its index is wrong, and is not needed")
+            length = entries
+        self._checked(file, length, end)
         if header[b"op"] == self.MESSAGE:
             seconds, nanoseconds = struct.unpack("<II", header[b"time"])
             number = int.from_bytes(header[b"conn"], "little")
             return self._message(file, number, seconds * 10**9 + nanoseconds, length, topic)
         file.seek(length, io.SEEK_CUR)
         return header[b"op"] == self.CHUNK
+
+    def _next_chunk(self, after: int) -> int | None:
+        with (
+            self._path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as view,
+        ):
+            found = self.CHUNK_START.search(view, after + 1)
+            return found.start() if found else None
 
     def _unpack(self, file: BinaryIO) -> bytes:
         header = self._fields(file, self._path.stat().st_size)

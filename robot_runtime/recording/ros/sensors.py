@@ -12,6 +12,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Decoded, Fault, Image, Odometry, Sample, Scan, Velocity
 from robot_runtime.recording.limits import check_pixels
 from robot_runtime.recording.pictures import decode_picture
+from robot_runtime.recording.tables.wheel_table import yaw_of
 
 # The channels, and what makes them grey. OpenCV names a Bayer pattern by its second row.
 _ENCODINGS: dict[str, tuple[int, int | None]] = {
@@ -94,9 +95,7 @@ def wheel_sample(time: float, message: Any) -> Sample:
         place, turn = pose.position, pose.orientation
     else:
         return speed_sample(time, message)
-    x, y, z, w = turn.x, turn.y, turn.z, turn.w
-    yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-    return Odometry(time, place.x, place.y, yaw)
+    return Odometry(time, place.x, place.y, yaw_of(turn.x, turn.y, turn.z, turn.w))
 
 
 def speed_sample(time: float, message: Any) -> Sample:
@@ -106,7 +105,8 @@ def speed_sample(time: float, message: Any) -> Sample:
     return Velocity(time, twist.linear.x, twist.angular.z)
 
 
-def scan_sample(time: float, message: Any) -> Sample:
+def scan_sample(time: float, message: Any, upside_down: bool = False) -> Sample:
+    """Seen from above, a laser that is `upside_down` sweeps the other way."""
     if message is None:
         return Fault(time, "scan", "bad_packet")
     with np.errstate(invalid="ignore"):
@@ -114,4 +114,7 @@ def scan_sample(time: float, message: Any) -> Sample:
     farthest = message.range_max if message.range_max > 0 else math.inf
     # Drivers say "no return" with zero, infinity or their limit.
     ranges[~((ranges > 0) & (ranges >= message.range_min) & (ranges < farthest))] = np.nan
+    if upside_down:
+        last = message.angle_min + message.angle_increment * (len(ranges) - 1)
+        return Scan(time, -last, message.angle_increment, ranges[::-1].copy())
     return Scan(time, message.angle_min, message.angle_increment, ranges)

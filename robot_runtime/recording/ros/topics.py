@@ -10,6 +10,7 @@ from robot_runtime.configuration.service import TopicSettings
 from robot_runtime.errors import InputError
 from robot_runtime.recording.ros import types
 from robot_runtime.recording.ros.bag_files import BagFiles, Topic, listed
+from robot_runtime.recording.tables.columns import wheels_first
 
 _KINDS = {  # those that are found, then those that must be named
     **dict.fromkeys(CAMERAS, ((types.IMAGE, types.COMPRESSED), ())),
@@ -64,9 +65,15 @@ class Topics:
 
     def unclear(self, sensor: str) -> InputError:
         topics = self.candidates[sensor] or self._pictures
+        names = [topic.name for topic in topics]
+        which, name = (
+            ("the wheels' own", wheels_first(names)[0])
+            if sensor == "odometry"
+            else ("one", names[0])
+        )
         return InputError(
             f"{self._bag.path} has several topics that could be {sensor}: {listed(topics)}. Name "
-            f"one, as with --set source.topics.{sensor}={topics[0].name}."
+            f"{which}, as with --set source.topics.{sensor}={name}."
         )
 
     def camera_info(self, camera: str) -> Topic | None:

@@ -45,8 +45,17 @@ class Clock:
         self._numbers = numbers
         self.power, self.sure = declared or 0, declared is not None
         self.step = 0.0  # the usual one, in the file's unit; 0 if there are too few to say
+        self._declared = self.sure
         if not self.sure:
             self._judge()
+        self._doubted = not self.sure
+
+    def assumption(self, owner: object) -> list[str]:
+        """Nothing if the unit is declared, or is plainly seconds."""
+        if self._declared or not (self.power or self._doubted):
+            return []
+        unit = {0: "", 3: "milli", 6: "micro", 9: "nano"}[self.power]
+        return [f"the stamps of {owner} are {unit}seconds, by their size and their pace"]
 
     def seconds(self, text: str) -> float:
         """Rounded once, so that every unit gives the same float."""

@@ -32,6 +32,8 @@ class PictureTable:
         self._cameras = [c for c in cameras if c in table.names or not (c in EYES and one_eyed)]
         table.require(self._cameras, f"The {pipeline} pipeline needs time,{','.join(cameras)}")
         self._absent, self._first_absent = 0, folder
+        self.folders: set[Path] = set()
+        """Those that hold the pictures. Known once `times` has been read."""
 
     def times(self) -> Iterator[float]:
         """Of the rows that `images` gives. This checks that their files are there."""
@@ -69,6 +71,7 @@ class PictureTable:
                         "Restore it, or remove the row."
                     )
                 first, absent = first or path, absent + 1
+            self.folders.update(path.parent for path in present.values())
             if present:
                 yield table.stamp(time, line), present, line
         self._first_absent, self._absent = first or self._folder, absent

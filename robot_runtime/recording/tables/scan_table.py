@@ -30,6 +30,7 @@ def add_scans(streams: Streams, table: Table) -> None:
 
     streams.add(Stream(str(table.path), "scan", lambda: zip(_scans(table)), survey(times)))
     streams.damage += table.damage()
+    table.account_for(streams.account)
 
 
 def scan_cells(scan: Scan) -> tuple[float, float, float, str]:

@@ -18,6 +18,7 @@ class Stamps:
 
     leaps: set[int]  # the rows whose stamps are far from their neighbours'
     span: tuple[float, float] | None  # None: no row has a stamp
+    count: int  # of the rows
 
 
 class Survey:
@@ -45,7 +46,7 @@ class Survey:
         sound = (t for place, t in enumerate(times) if place not in leaps and math.isfinite(t))
         first = next(sound, None)
         span = None if first is None else (first, max(first, max(sound, default=first)))
-        return Stamps({rows[place] for place in leaps}, span)
+        return Stamps({rows[place] for place in leaps}, span, self.count)
 
 
 def survey(times: Callable[[], Iterable[float]]) -> Stamps:

@@ -3,47 +3,23 @@
 import csv
 import functools
 import itertools
-import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from pathlib import Path
 
+from robot_runtime.configuration.account import Account, some_of
 from robot_runtime.configuration.text import read_lines
 from robot_runtime.errors import InputError
-from robot_runtime.recording.tables.clocks import ENOUGH, POWERS, Clock, date_seconds
+from robot_runtime.recording.tables.clocks import ENOUGH, Clock, date_seconds
+from robot_runtime.recording.tables.columns import ALIASES, Columns, meanings
 
 TITLE_LINES = 100  # that may stand above the header
-LONGEST_HEADER = 100_000  # characters
+LONGEST_HEADER = 1_000_000  # characters
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's #N/A or #DIV/0!
 DELIMITERS = ",;\t| "
 
-_DEGREE = math.pi / 180
-_LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
-_ANGLES = {"rad": 1.0, "radians": 1.0, "deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE}
-_ANGLES["\udcb0"] = _DEGREE  # as Windows' code pages write °
-
-
-def _rates(units: dict[str, float]) -> dict[str, float]:
-    return {unit + per: size for unit, size in units.items() for per in ("/s", "_s", "ps", "")}
-
-
-_UNITS: dict[str, dict[str, float]] = {
-    "time": {**POWERS, "\udcb5s": 6},
-    "x": _LENGTHS,
-    "y": _LENGTHS,
-    "yaw": _ANGLES,
-    "v": _rates(_LENGTHS),
-    "omega": _rates(_ANGLES),
-    "bearing": _ANGLES,
-    **{name: {} for name in ("id", "omni", "left", "right", "ranges")},
-}
-_ALIASES = {
-    **dict.fromkeys(("timestamp", "stamp", "t"), "time"),
-    **dict.fromkeys(("image", "file", "filename", "path"), "omni"),
-    "theta": "yaw",
-}
-_LABEL = re.compile(r"([a-z]+)(?:[ _]*[(\[](.+)[)\]]|[ _](.+))?")
 _DECIMAL_COMMA = re.compile(r'"[-+]?(?:(?:0|\d{4,}),\d+|\d+,(?:\d\d?|\d{4,}))"')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
 
@@ -51,18 +27,19 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*([.,]\d+
 class Table:
     """A file whose header has a `time` column. Names match in any case and order."""
 
-    def __init__(self, path: Path, unnamed: Sequence[str] = ()) -> None:
-        """`unnamed` are the columns of a file that may have no header."""
+    def __init__(self, path: Path, unnamed: Sequence[str] = (), topic: str | None = None) -> None:
+        """`unnamed` are the columns of a file that may have no header. `topic` is one of many."""
         self.path = path
         self.cut_short: int | None = None  # the number of a last line that ends too early
+        self._asked: set[int] = set()  # the columns that were read
         headers = []
         for number, line in enumerate(itertools.islice(read_lines(path), TITLE_LINES), 1):
             for delimiter in DELIMITERS:
                 labels = [_label(cell) for cell in _cells(line[:LONGEST_HEADER], delimiter)]
-                names = _meanings(labels)[0]
+                names = Columns(labels).names
                 if "time" in names:
                     # A title may mention the time too, and a remark may list the columns.
-                    rank = min(sum(name in _UNITS for name in names), 2), delimiter != " "
+                    rank = min(sum(name in ALIASES for name in names), 2), delimiter != " "
                     headers.append(((*rank, "time" in labels), number, delimiter, labels))
             if headers and all(headers[-1][0]) and headers[-1][0][0] == 2:
                 break
@@ -71,33 +48,50 @@ class Table:
             _, self._header_line, self._delimiter, self.labels = best
         elif unnamed:
             self._header_line, self.labels = 0, list(unnamed)
-            self._delimiter = "," if len(unnamed) > 1 else ";"
+            first = next(read_lines(path), "")
+            self._delimiter = next((each for each in DELIMITERS if each in first.strip()), ",")
         else:
             raise InputError(
-                f"{path} has no column called time. Name the columns in its first line."
+                f"{path} has no column called time in its first {TITLE_LINES} lines. Name the "
+                "columns in its first line."
             )
-        self.names, self.units = _meanings(self.labels)
+        self.columns = Columns(self.labels, topic)
+        if self.columns.by_header and not self._has_stamps():
+            arrivals = Columns(self.labels, topic, headers=False)
+            self.columns = arrivals if "time" in arrivals.names else self.columns
+            self._asked.clear()
         if len(self.names) == 1:
             self._delimiter = ";"  # so that a comma can only be a decimal one
         if headers:
             self._take_units_row()
+
+    @property
+    def names(self) -> list[str]:
+        return self.columns.names
 
     def has(self, names: Sequence[str]) -> bool:
         return all(name in self.names for name in names)
 
     def require(self, names: Sequence[str], cure: str) -> None:
         if lacking := [name for name in names if name not in self.names]:
-            raise InputError(f"{self.path} has no column called {' or '.join(lacking)}. {cure}.")
+            raise InputError(
+                f"{self.path} has no column called {' or '.join(lacking)}, among "
+                f"{some_of(filter(None, self.labels))}. {cure}."
+            )
 
     def scale(self, name: str) -> float:
         """What brings a column to metres or radians, by the unit in its label."""
-        return self.units.get(name, 1.0)
+        return self.columns.units.get(name, 1.0)
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number, and its cells in the order of `names`."""
         if twice := [name for name in names if self.names.count(name) > 1]:
             raise InputError(f"{self.path} has two columns called {twice[0]}. Remove one.")
         columns, stamps = [self.names.index(name) for name in names], self.names.index("time")
+        fraction, own = self.columns.fraction, self.columns.own if self.columns.topic else []
+        needed = {*columns, *([] if fraction is None else [stamps, fraction])}
+        self._asked |= needed
+        last = max([*needed, *own])
         lines: Iterator[str] = itertools.islice(read_lines(self.path), self._header_line, None)
         if self._delimiter == " ":
             lines = map(str.strip, lines)
@@ -108,13 +102,15 @@ class Table:
                 line = self._header_line + reader.line_num
                 if not "".join(cells).strip() or COMMENT.match(cells[0]):
                     continue
-                if len(cells) > stamps and cells[stamps][:1] in "tTsS" and self._repeats(cells):
+                if len(cells) > stamps and self._repeats(cells, stamps):
                     continue
                 if short is not None or any(cell.strip() for cell in cells[len(self.names) :]):
                     raise self._misshapen(short or line, cells if short is None else [])
-                if len(cells) <= max(columns):
+                if len(cells) <= last:
                     short = line  # only the last may be: a recorder was stopped while it wrote
-                else:
+                elif not own or any(cells[column].strip() for column in own):  # or another topic's
+                    if fraction is not None:
+                        cells[stamps] = self._joined(cells[stamps], cells[fraction], line)
                     yield line, [cells[column].strip() for column in columns]
         except csv.Error as error:
             line = self._header_line + reader.line_num
@@ -126,6 +122,14 @@ class Table:
         if self.cut_short is None:
             return []
         return [f"{self.path}: line {self.cut_short} is cut short, and was left out"]
+
+    def account_for(self, account: Account) -> None:
+        """Once its rows have been read."""
+        account.files.add(self.path)
+        account.assumed += self.clock.assumption(self.path)
+        columns = enumerate(self.labels if self._header_line else ())
+        others = (label for index, label in columns if index not in self._asked and label)
+        account.leave(f"the columns of {self.path}", others)
 
     def number(self, text: str, line: int) -> float:
         """An empty cell is NaN, which the pipeline counts and skips."""
@@ -149,7 +153,7 @@ class Table:
                 f"{self.path}: a spreadsheet has rounded the stamps to {opening[0]}. Save it "
                 "again from the original, with the time column formatted as text."
             )
-        declared = self.units.get("time")
+        declared = self.columns.units.get("time")
         return Clock(self._raw_stamps, None if declared is None else int(declared))
 
     def _take_units_row(self) -> None:
@@ -157,10 +161,24 @@ class Table:
         line = next(itertools.islice(read_lines(self.path), self._header_line, None), "")
         cells = (_label(cell).strip("[]()") for cell in _cells(line, self._delimiter))
         given = dict(zip(self.names, cells, strict=False))
-        units = {n: _UNITS[n][unit] for n, unit in given.items() if unit in _UNITS.get(n, ())}
-        plain = all(n in units or n not in _UNITS or cell in ("", "-") for n, cell in given.items())
+        known = {name: ALIASES[name].units for name in given if name in ALIASES}
+        units = {name: known[name][given[name]] for name in known if given[name] in known[name]}
+        plain = all(name in units or given[name] in ("", "-") for name in known)
         if plain and not re.search(r"\d", line):
-            self.units, self._header_line = units | self.units, self._header_line + 1
+            self.columns.units = units | self.columns.units
+            self._header_line += 1
+
+    def _has_stamps(self) -> bool:
+        """Some publishers leave every header's stamp at zero."""
+        opening = itertools.islice(self.rows(("time",)), ENOUGH)
+        return any(re.search("[1-9]", cells[0]) for _, cells in opening)
+
+    def _joined(self, seconds: str, nanoseconds: str, line: int) -> str:
+        """Unless each of the two is the whole stamp."""
+        whole, part = (Decimal(self._plain(cell.strip(), line)) for cell in (seconds, nanoseconds))
+        if not (whole.is_finite() and part.is_finite() and abs(whole) < 10**12):
+            return "nan"
+        return str(whole + part.scaleb(-9) if whole % 1 == 0 and 0 <= part < 10**9 else whole)
 
     def _raw_stamps(self) -> Iterator[float]:
         return (float(self._plain_stamp(cells[0], line)) for line, cells in self.rows(("time",)))
@@ -198,9 +216,11 @@ class Table:
         lines = itertools.islice(read_lines(self.path), self._header_line, self._header_line + 1000)
         return any(map(_DECIMAL_COMMA.search, lines))
 
-    def _repeats(self, cells: list[str]) -> bool:
+    def _repeats(self, cells: list[str], stamps: int) -> bool:
         """Files that were joined have the header again."""
-        return _meanings([_label(cell) for cell in cells])[0] == self.names
+        if cells[stamps][:1].isdigit() or not meanings(_label(cells[stamps])):
+            return False
+        return Columns([_label(cell) for cell in cells]).names == Columns(self.labels).names
 
     def _misshapen(self, line: int, cells: list[str]) -> InputError:
         split = self._delimiter == "," and cells and "." not in "".join(cells[:2])
@@ -222,16 +242,3 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _label(cell: str) -> str:
     return cell.strip().lstrip("#%").strip().lower()
-
-
-def _meanings(labels: list[str]) -> tuple[list[str], dict[str, float]]:
-    """The columns' plain names, and the units that their labels give. A plain label comes first."""
-    names, units = list(labels), {}
-    for index, label in enumerate(labels[:1000]):
-        if found := _LABEL.fullmatch(label):
-            name, unit = _ALIASES.get(found[1], found[1]), (found[2] or found[3] or "").strip()
-            if name in _UNITS and name not in names and (not unit or unit in _UNITS[name]):
-                names[index] = name
-                if unit:
-                    units[name] = _UNITS[name][unit]
-    return names, units

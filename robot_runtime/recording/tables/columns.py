@@ -1,0 +1,204 @@
+"""What the labels of a header mean: the one table of the names that people and exporters use."""
+
+import functools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from robot_runtime.recording.tables.clocks import POWERS
+
+MOST_COLUMNS, LONGEST_LABEL = 10_000, 200
+
+_DEGREE = math.pi / 180
+_LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_ANGLES = {"rad": 1.0, "radians": 1.0, "deg": _DEGREE, "degrees": _DEGREE, "°": _DEGREE}
+_ANGLES["\udcb0"] = _DEGREE  # as Windows' code pages write °
+_TIMES: dict[str, float] = {**POWERS, "\udcb5s": 6}
+
+
+def _rates(units: dict[str, float]) -> dict[str, float]:
+    return {unit + per: size for unit, size in units.items() for per in ("/s", "_s", "ps", "")}
+
+
+class _Alias(NamedTuple):
+    """Two patterns, in which _ stands for any of `_./-` and a space."""
+
+    whole: str  # the label
+    field: str = ""  # the end of the label, after the name of a topic
+    units: dict[str, float] = {}  # noqa: RUF012
+
+
+_POSE, _TWIST = "(pose_|transform_)*", "(twist_)*"
+_TURN = "(orientation|rotation)"
+_NANOSECONDS = "(nsec|nanosec|nanosecond)s?"
+ALIASES = {
+    "time": _Alias("t|time|stamp|time_?stamp|rosbag_?timestamp|log_time", "", _TIMES),
+    "seconds": _Alias("((time|stamp|timestamp)_)?(sec|second)s?"),
+    "nanoseconds": _Alias(f"((time|stamp|timestamp)_)?{_NANOSECONDS}"),
+    "header time": _Alias("", "header_stamp(_secs?)?", _TIMES),
+    "header nanoseconds": _Alias("", f"header_stamp_{_NANOSECONDS}"),
+    **{
+        axis: _Alias(
+            f"((p|t|pos|pose|odom|odometry)_?)?{axis}|{axis}_(pos|position|odom)",
+            f"{_POSE}(position|translation)_{axis}",
+            _LENGTHS,
+        )
+        for axis in "xyz"
+    },
+    "yaw": _Alias("((pose|odom|odometry)_)?(yaw|theta)", "", _ANGLES),
+    **{
+        f"q{axis}": _Alias(f"(q|quat|quaternion|ori|orient)_?{axis}", f"{_POSE}{_TURN}_{axis}")
+        for axis in "xyzw"
+    },
+    "derived yaw": _Alias("", f"{_POSE}{_TURN}_yaw", _ANGLES),  # PlotJuggler's, of the quaternion
+    "v": _Alias("v|lin(ear)?_vel(ocity)?(_x)?|(vel_)?lin_x", f"{_TWIST}linear_x", _rates(_LENGTHS)),
+    "omega": _Alias(
+        "omega|yaw_rate|ang(ular)?_vel(ocity)?(_z)?|(vel_)?ang_z",
+        f"{_TWIST}angular_z",
+        _rates(_ANGLES),
+    ),
+    "child frame": _Alias("", "child_frame_id"),
+    "bearing": _Alias("bearing", "", _ANGLES),
+    "omni": _Alias("omni|image|file|filename|path"),
+    **{name: _Alias(name) for name in ("id", "left", "right", "ranges")},
+}
+
+# The columns that give the wheels, best first.
+POSES = (
+    ("x", "y", "yaw"),
+    ("x", "y", "qx", "qy", "qz", "qw"),
+    ("x", "y", "qz", "qw"),
+    ("x", "y", "derived yaw"),
+)
+SPEEDS = ("v", "omega")
+# Those that give the time, best first. A header's stamp tells when, and the others when it came.
+_STAMPS: tuple[tuple[str, ...], ...] = (
+    ("header time", "header nanoseconds"),
+    ("header time",),
+    ("seconds", "nanoseconds"),
+    ("time",),
+)
+
+# One exporter gives each of these a column, and then lists its fields under their bare names.
+_NESTED = {
+    "stamp": ("secs", "nsecs"),
+    **dict.fromkeys(("position", "translation", "linear", "angular"), ("x", "y", "z")),
+    **dict.fromkeys(("orientation", "rotation"), ("x", "y", "z", "w")),
+}
+_BRACKETED = re.compile(r"(.+?)[ _]*[(\[](.+)[)\]]")
+_SEPARATORS = str.maketrans("./- ", "____")
+
+# Words in a topic's name that tell the wheels' own odometry from an estimate or a reference.
+_WHEELS = re.compile(r"wheel|encoder|diff_?drive|controller|rosaria|raw|unfiltered", re.IGNORECASE)
+_ESTIMATES = re.compile(
+    r"(?<!un)filter|[eu]kf|fus(ed|ion)|combined|gps|gnss|visual|slam|lidar|laser|scan|rf2o|icp|"
+    r"camera|zed|t265|rtabmap|truth|amcl|mocap|vicon|global|(?<![a-z])(v|vi|li)o(?![a-z])|"
+    r"(?<![a-z])(gt|map|pf|imu)(?![a-z])",
+    re.IGNORECASE,
+)
+
+
+class Meaning(NamedTuple):
+    name: str
+    topic: str
+    unit: str
+
+
+def wheels_first(topics: Iterable[str]) -> list[str]:
+    """By how likely each is to be the wheels' own odometry."""
+
+    def rank(name: str) -> tuple[bool, bool, bool, int]:
+        return (
+            bool(_ESTIMATES.search(name)),
+            not _WHEELS.search(name),
+            "odom" not in name,
+            len(name),
+        )
+
+    return sorted(topics, key=rank)
+
+
+@functools.lru_cache(2 * MOST_COLUMNS)
+def meanings(label: str) -> tuple[Meaning, ...]:
+    """Of a label in lower case. `time_sec` has two: a time, and the whole seconds of one."""
+    if len(label) > LONGEST_LABEL or not re.match(r"[_./]*[a-z]", label):
+        return ()
+    splits = [(label, "")]
+    if found := _BRACKETED.fullmatch(label):
+        splits.append((found[1], found[2].strip()))
+    splits += [(label[: gap.start()], label[gap.end() :]) for gap in re.finditer("[ _]", label)][
+        -2:
+    ]
+    taken = []
+    for stem, unit in splits:
+        for name, alias in ALIASES.items():
+            if (not unit or unit in alias.units) and (topic := _topic(alias, stem)) is not None:
+                taken.append(Meaning(name, topic, unit))
+    return tuple(taken)
+
+
+def _topic(alias: _Alias, stem: str) -> str | None:
+    """What stands before the alias, which may be nothing. None if the stem does not end in it."""
+    joined = stem.translate(_SEPARATORS)
+    if alias.whole and re.fullmatch(f"_*({alias.whole})", joined):
+        return ""
+    found = alias.field and re.fullmatch(f"_*(field_|msg_)?(?P<topic>.*?_)??{alias.field}", joined)
+    return stem[: found.end("topic") - 1] if found and found["topic"] else "" if found else None
+
+
+class Columns:
+    """The plain name of each column. Of a file with several topics, one topic's columns get one."""
+
+    def __init__(
+        self, labels: Sequence[str], topic: str | None = None, headers: bool = True
+    ) -> None:
+        """Without `headers`, the stamps in the headers of ROS's messages are passed over."""
+        self.names = _unnested(labels)
+        self.units: dict[str, float] = {}
+        held: dict[str, dict[str, tuple[int, str]]] = {"": {}}
+        numbered = list(enumerate(self.names[:MOST_COLUMNS]))
+        for index, label in sorted(numbered, key=lambda each: each[1] not in ALIASES):
+            for meaning in meanings(label):
+                held.setdefault(meaning.topic, {}).setdefault(meaning.name, (index, meaning.unit))
+        self.topics = _wheel_topics(held)
+        """Those that could be the wheels, the likeliest first."""
+        named = (each for each in held if each.strip("/") == (topic or "").lower().strip("/"))
+        self.named = next(named, "")
+        self.topic = self.named or next(iter(self.topics), "")
+        own = held[self.topic]
+        self.own = [index for index, _ in own.values()]
+        timed = held[""] | own
+        stamps = (
+            s for s in _STAMPS if timed.keys() >= set(s) and (headers or "header" not in s[0])
+        )
+        stamp = next(stamps, ())
+        self.by_header = "header time" in stamp
+        self.fraction = timed[stamp[-1]][0] if stamp[1:] else None
+        """The column of the nanoseconds that belong to the time."""
+        chosen = {name: own[name] for name in own if not any(name in each for each in _STAMPS)}
+        for name, (index, unit) in (
+            chosen | {"time": timed[stamp[0]]} if stamp else chosen
+        ).items():
+            if name == "time" != self.names[index]:
+                self.names = [f"{each} (other)" if each == name else each for each in self.names]
+            self.names[index] = name
+            if unit:
+                self.units[name] = ALIASES[name].units[unit]
+
+
+def _wheel_topics(held: dict[str, dict[str, tuple[int, str]]]) -> list[str]:
+    for forms in (POSES, (SPEEDS,)):
+        if found := [t for t in held if any(held[t].keys() >= set(form) for form in forms)]:
+            return [""] if "" in found else wheels_first(found)
+    return []
+
+
+def _unnested(labels: Sequence[str]) -> list[str]:
+    names = list(labels)
+    for index, label in enumerate(labels):
+        fields = _NESTED.get(label, ())
+        if fields and tuple(labels[index + 1 : index + 1 + len(fields)]) == fields:
+            parent = "header.stamp" if label == "stamp" else label
+            names[index : index + 1 + len(fields)] = ["", *(f"{parent}.{each}" for each in fields)]
+    return names
