@@ -8,19 +8,24 @@ from robot_runtime.compiled import Indices, Vector
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.stereo.history import StereoRunHistory
-from robot_runtime.estimation.stereo_ekf.filter import FEWEST, OFFSET, StereoEkf
+from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS
+from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
 from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
+from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.messages import Event, EventKind, Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.klt_recognition import KltPlaceRecognizer, Nearby, Recognition
+from robot_runtime.pipelines.stereo.klt_recognition import (
+    KltLocalMap,
+    KltPlaceRecognizer,
+    KltRecognition,
+)
 from robot_runtime.pipelines.stereo.klt_tracking import (
-    MOST_FOLLOWED,
-    SAME_FEATURE,
     KltLandmarkTracker,
+    KltUpdate,
 )
 from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
 from robot_runtime.vision.stereo.appearance import APPEARANCE, check_appearances
@@ -45,22 +50,24 @@ class KltPipeline(StereoPipeline):
         sifts: bool = True,
     ) -> None:  # fmt: skip
         super().__init__(configuration)
-        stored = len(saved.tables.get("places.pose", np.zeros(0)).ravel()) // 3 if saved else 0
+        stored = len(saved.tables.get("keyframes.pose", np.zeros(0)).ravel()) // 3 if saved else 0
         most = max(configuration.filter.max_landmarks // 5, min(stored, MOST_SAVED_PLACES))
         self._filter = StereoEkf(
             self._head.camera, self._timeline.path, configuration.wheels.noise,
-            most + 2 * (MOST_FOLLOWED + MOST_REVIVED), self._rejected, validates,
+            most + 2 * (PARAMETERS.max_tracked + MOST_REVIVED), self._rejected, validates,
         )  # fmt: skip
         self._places = EkfKeyframeMap(self._filter, most, APPEARANCE.descr)
         self._frozen = saved if configuration.map.frozen else None
         self._loaded = saved.landmarks if saved else None
         if saved:
             self._places.load(saved.tables, self._frozen is not None)
-            check_appearances(self._places.table.rows)
+            check_appearances(self._places.landmarks)
         self._landmarks = KltLandmarkTracker(self._filter, self._places, self._rejected, sifts)
         self._recall = KltPlaceRecognizer(self._filter, self._places)
         self._history: StereoRunHistory | None = None
         self._lost = saved is not None
+        self._outcome: KltUpdate | None = None
+        self._seen = NO_OBSERVATIONS
         self._unsure_until = self._looped_at = self._slipped_at = -math.inf
         self._tracked_travel, self._map_in_view = 0.0, False
         self._offer: tuple[Vector, Vector] | None = None  # a recognised pose, and the filter's then
@@ -70,7 +77,7 @@ class KltPipeline(StereoPipeline):
         if self._frozen:
             return self._frozen.landmarks
         landmarks = self._all_landmarks()
-        points, covariances = self._places.in_map(landmarks)
+        points, covariances = self._places.marginals(landmarks)
         covariances += scale_covariance(points, SCALE_SIGMA)
         return Map(max(self._advanced_to, 0.0), landmarks["id"].copy(), points, covariances)
 
@@ -85,14 +92,16 @@ class KltPipeline(StereoPipeline):
 
     def refine(self) -> Refined:
         assert self._history is not None
-        return Refined(*self._history.refine(self._filter.state.mean[OFFSET]))
+        return Refined(*self._history.refine(self._filter.disparity_offset))
 
     def _observe(self, time: float, view: RectifiedPair) -> str | None:
         estimator, landmarks, eyes = self._filter, self._landmarks, StereoFrame(view)
-        estimator.advance(time)
+        estimator.predict(time)
         self._watch.check_delay(time, estimator.robot.delay, estimator.robot.delay_sigma)
         expected = estimator.state.mean[:3].copy()
-        agreeing = landmarks.observe(time, eyes)
+        self._outcome = landmarks.update(time, eyes)
+        self._seen = self._outcome.observations
+        agreeing = len(self._seen.ids)
         if estimator.slipping:
             if time - self._slipped_at > SLIP_PAUSE:
                 self._report(time, "wheel_slip", expected)
@@ -100,61 +109,61 @@ class KltPipeline(StereoPipeline):
         self._suspect_carry(time, agreeing)
         # The chores take turns, which keeps every step short.
         turn, corners = self._frames % TURNS, 0
-        if turn == 0 or agreeing < MOST_FOLLOWED // 2:
+        if turn == 0 or agreeing < PARAMETERS.max_tracked // 2:
             self._retire(eyes)
-            corners = landmarks.replenish(eyes)
+            landmarks.initialise_candidates(eyes)
+            corners = landmarks.detect_candidates(eyes)
         if (self._lost or estimator.travel < self._unsure_until) and (turn == 2 or self._offer):
             self._search_anywhere(time, eyes)
         if not self._lost and turn == 1 and self._map_in_view:
             self._recognise(time, eyes)
-        landmarks.look_back()
-        if agreeing >= FEWEST:
+        landmarks.end_frame()
+        if agreeing >= PARAMETERS.min_inliers:
             return None
-        if len(landmarks.tracker.features) >= FEWEST:
+        if len(landmarks.features) >= PARAMETERS.min_inliers:
             return "untracked" if self._tracked_at > -math.inf else "starting"
-        return "unmatched" if corners > MOST_FOLLOWED else "featureless"
+        return "unmatched" if corners > PARAMETERS.max_tracked else "featureless"
 
     def _verdicts(self) -> Verdicts:
-        outcome, features = self._landmarks.outcome, self._landmarks.tracker.features
+        outcome, features = self._outcome, self._landmarks.features
         assert outcome is not None
         found = measurements_of(features[~np.isin(features["id"], outcome.tracks)])
         verdicts = self._all_new(np.vstack([outcome.measurements, found]))
-        known, agree = np.flatnonzero(outcome.known), outcome.kept[outcome.known]
-        verdicts.reject(np.flatnonzero(~outcome.kept))
+        known, agree = np.flatnonzero(outcome.is_landmark), outcome.inliers[outcome.is_landmark]
+        verdicts.reject(np.flatnonzero(~outcome.inliers))
         verdicts.reject(known, outcome.ids)
         measured = self._head.camera.rays(outcome.measurements[known[agree]])[:, :3]
-        back = outcome.camera_from_map
-        expected = outcome.points[agree] @ back[:3, :3].T + back[:3, 3]
+        expected = outcome.in_camera[agree]
         verdicts.match(known[agree], outcome.ids[agree], measured, expected)
         return verdicts
 
     def _retire(self, eyes: StereoFrame) -> None:
         """Leave the lost landmarks to the map."""
         if self._lost:
-            return self._landmarks.retire(None)
+            return self._landmarks.marginalise_ended(None)
         if mapping := not self._frozen and self._filter.travel >= self._unsure_until:
-            self._places.settle()
-        near = self._recall.nearby(eyes.left.shape)
-        self._map_in_view = bool(near.plausible.any())
-        return self._landmarks.retire(near if mapping else None)
+            self._places.choose_reference()
+        near = self._recall.local_map(eyes.left.shape)
+        self._map_in_view = bool(near.candidates.any())
+        return self._landmarks.marginalise_ended(near if mapping else None)
 
     def _recognise(self, time: float, eyes: StereoFrame) -> None:
         """Take up the landmarks of the map that are in view."""
-        near, before = self._recall.nearby(eyes.left.shape), self._filter.state.mean[:3].copy()
-        adrift = len(self._landmarks.revived_pixels()) < LOOP_LANDMARKS
-        if adrift and (found := self._recall.loop(eyes, near)):
-            self._places.close_loop(found.place, found.pose, found.covariance)
+        near, before = self._recall.local_map(eyes.left.shape), self._filter.state.mean[:3].copy()
+        adrift = len(self._landmarks.reactivated_pixels()) < LOOP_LANDMARKS
+        if adrift and (found := self._recall.find_loop(eyes, near)):
+            self._places.close_loop(found.constraint)
             self._note_contact(time, found.rows, before)
         else:
             self._note_contact(time, self._revive(eyes, near), before)
 
-    def _revive(self, eyes: StereoFrame, near: Nearby) -> Indices:
-        taken = self._landmarks.revived_pixels()
-        offsets = np.abs(near.expected[:, None, :2] - taken).max(axis=2)
-        free = (offsets > 2 * SAME_FEATURE).all(axis=1)
-        features, rows = self._recall.in_sight(eyes, near, free, MOST_REVIVED - len(taken))
+    def _revive(self, eyes: StereoFrame, near: KltLocalMap) -> Indices:
+        taken = self._landmarks.reactivated_pixels()
+        features, rows = self._recall.search_by_projection(
+            eyes, near, taken, MOST_REVIVED - len(taken)
+        )
         if len(rows):
-            self._landmarks.revive(features, rows)
+            self._landmarks.reactivate(features, rows)
         return rows
 
     def _note_contact(self, time: float, rows: Indices, before: Vector) -> None:
@@ -162,19 +171,19 @@ class KltPipeline(StereoPipeline):
         travel, places = self._filter.travel, self._places
         if len(rows) >= LOOP_LANDMARKS:
             self._unsure_until = -math.inf
-        old = int((travel - places.seen_at[rows] > LOOP_AGE).sum())
+        old = int((places.travel_since_seen(rows) > LOOP_AGE).sum())
         in_loop = travel - self._looped_at < LOOP_GAP
         if old >= LOOP_LANDMARKS and not in_loop:
             self._report(time, "loop_closure", before)
         if old >= (1 if in_loop else LOOP_LANDMARKS):
             self._looped_at = travel
         if self._frozen and len(rows):
-            own = 3 * int(places.table.rows["place"][rows[0]]) + np.arange(3)
-            self._map_error = self._frozen.tables["places.covariance"][np.ix_(own, own)]
+            own = 3 * int(places.landmarks["keyframe"][rows[0]]) + np.arange(3)
+            self._map_error = self._frozen.tables["keyframes.covariance"][np.ix_(own, own)]
 
     def _suspect_carry(self, time: float, agreeing: int) -> None:
         """A robot that stood blind for a while may have been somewhere else when it saw again."""
-        if agreeing < FEWEST:
+        if agreeing < PARAMETERS.min_inliers:
             return
         travel, blind = self._filter.travel, time - self._tracked_at
         if CARRY_SECONDS < blind < math.inf and travel - self._tracked_travel < CARRY_TRAVEL:
@@ -183,19 +192,21 @@ class KltPipeline(StereoPipeline):
 
     def _search_anywhere(self, time: float, eyes: StereoFrame) -> None:
         """The robot moves to a recognised place when a second view agrees."""
-        found, pose = self._recall.anywhere(eyes), self._filter.state.mean[:3].copy()
-        offer, self._offer = self._offer, (found.pose, pose) if found else None
+        found, pose = self._recall.find_anywhere(eyes), self._filter.state.mean[:3].copy()
+        offer, self._offer = self._offer, (found.constraint.pose, pose) if found else None
         if found is None or offer is None:
             return
-        if _agree(found.pose, compose(tuple(offer[0]), between(tuple(offer[1]), tuple(pose)))):
-            if self._lost or not _agree(found.pose, pose):
+        if _agree(
+            found.constraint.pose, compose(tuple(offer[0]), between(tuple(offer[1]), tuple(pose)))
+        ):
+            if self._lost or not _agree(found.constraint.pose, pose):
                 self._relocalise(time, found)
             self._offer, self._unsure_until = None, -math.inf
 
-    def _relocalise(self, time: float, found: Recognition) -> None:
+    def _relocalise(self, time: float, found: KltRecognition) -> None:
         before = self._filter.state.mean[:3].copy()
         self._landmarks.drop_all()
-        self._places.put_robot(found.place, found.pose, found.covariance)
+        self._places.relocalise(found.constraint)
         self._lost, self._looped_at = False, self._filter.travel
         self._report(time, "relocalisation", before)
 
@@ -213,7 +224,7 @@ class KltPipeline(StereoPipeline):
         return float(self._filter.state.covariance[2, 2] + self._map_error[2, 2])
 
     def _advance(self, time: float) -> None:
-        self._filter.advance(time)
+        self._filter.predict(time)
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         pose, covariance = self._filter.robot.forecast(time)
@@ -226,19 +237,26 @@ class KltPipeline(StereoPipeline):
         wheels = self._timeline.wheels_at(time)
         result = planar_pose(time, pose, covariance, SCALE_SIGMA**2, state, wheels, predicted)
         if self._history is not None and not predicted:
-            self._history.note(result, *self._landmarks.take_sighted())
+            self._history.note(result, *self._seen)
+            self._seen = NO_OBSERVATIONS
         return result
 
     def _landmark_count(self) -> int:
-        return len(self._places.table) + len(self._landmarks.unstored()) * self._maps()
+        return (
+            len(self._places.landmarks) + len(self._landmarks.unstored_landmarks()) * self._maps()
+        )
 
     def _all_landmarks(self) -> Rows:
-        stored = self._places.table.rows
-        return np.concatenate([stored, self._landmarks.unstored()]) if self._maps() else stored
+        stored = self._places.landmarks
+        return (
+            np.concatenate([stored, self._landmarks.unstored_landmarks()])
+            if self._maps()
+            else stored
+        )
 
     def _maps(self) -> bool:
         sure = not self._lost and self._filter.travel >= self._unsure_until
-        return sure and not self._frozen and self._places.home >= 0
+        return sure and not self._frozen and self._places.reference is not None
 
     def _calibration(self) -> dict[str, float]:
         return self._filter.calibration()

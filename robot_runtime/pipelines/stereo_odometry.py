@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.stereo.expectation import Expectation
-from robot_runtime.estimation.stereo.history import Sighted, StereoRunHistory, nothing_seen
-from robot_runtime.estimation.stereo_odometry.integrator import PoseIntegrator
-from robot_runtime.estimation.stereo_odometry.window import DisparityOffset
+from robot_runtime.estimation.stereo.history import StereoRunHistory
+from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, concatenate_observations
+from robot_runtime.estimation.stereo_odometry.integrator import IntegratedPose
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import (
-    adjoint,
     in_map_axes,
-    inverse,
     normalised,
     parts_of,
 )
@@ -20,9 +18,9 @@ from robot_runtime.pipelines.common.jumps import jump
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.odometry_map import MapLocalisation, OdometryMap
+from robot_runtime.pipelines.stereo.odometry_map import OdometryMap
 from robot_runtime.pipelines.stereo.pipeline import StereoPipeline
-from robot_runtime.pipelines.stereo.visual_odometry import PROVEN_AGE, StereoVisualOdometry
+from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import StereoFrame, measurements_of
 
@@ -44,15 +42,18 @@ class OdometryPipeline(StereoPipeline):
         super().__init__(configuration, needs_wheels=False)
         self._odometer = StereoVisualOdometry(self._head.camera, self._rejected)
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
-        self._drift, self._odom = PoseIntegrator(), np.eye(4)
-        self._trail, self._saved = OdometryMap(self._head.camera, saved), saved
+        self._drift, self._odom = IntegratedPose(), np.eye(4)
+        self._trail, self._saved = (
+            OdometryMap(self._head.camera, saved.tables if saved else None),
+            saved,
+        )
         self._maps, self._lost = maps and not configuration.map.frozen, saved is not None
-        self._offer: PoseIntegrator | None = (
+        self._offer: IntegratedPose | None = (
             None  # where one view has put the robot, carried along since
         )
         self._map_error = np.zeros((3, 3))
         self._history: StereoRunHistory | None = None
-        self._seen: Sighted = nothing_seen()
+        self._seen = NO_OBSERVATIONS
 
     @property
     def measured(self) -> bool:
@@ -60,9 +61,9 @@ class OdometryPipeline(StereoPipeline):
         return not self._failures
 
     @property
-    def offset(self) -> DisparityOffset:
+    def disparity_offset(self) -> float:
         """Of the disparities. It goes on learning."""
-        return self._odometer.window.offset
+        return self._odometer.disparity_offset
 
     def map(self) -> Map:
         return self._trail.map(max(self._advanced_to, 0.0))
@@ -73,20 +74,20 @@ class OdometryPipeline(StereoPipeline):
     def remember(self) -> None:
         loaded = self._saved.landmarks if self._saved else None
         self._history = StereoRunHistory(
-            self._head.camera, planar=False, loaded=loaded, cuts_tracks=True
+            self._head.camera, planar=False, loaded=loaded, splits_tracks=True
         )
 
     def refine(self) -> Refined:
         assert self._history is not None
-        return Refined(*self._history.refine(self.offset.pixels))
+        return Refined(*self._history.refine(self.disparity_offset))
 
     def _observe(self, time: float, view: RectifiedPair) -> str | None:
         failure, odometer = self._step(time, view), self._odometer
-        features, eyes = odometer.tracker.features, odometer.eyes
+        eyes = odometer.frame
         assert eyes is not None
         if self._history is not None:
-            variances = odometer.noise.variances(features["variances"])
-            self._seen = self._trail.first_id + features["id"], measurements_of(features), variances
+            seen = odometer.observations()
+            self._seen = seen._replace(ids=self._trail.first_new_id + seen.ids)
         if self._saved and (self._offer or self._frames % FIX_EVERY == 0):
             self._use_map(time, eyes)
         if self._maps and not self._lost:
@@ -94,13 +95,15 @@ class OdometryPipeline(StereoPipeline):
         return failure
 
     def _verdicts(self) -> Verdicts:
-        odometer, kept = self._odometer, len(self._odometer.tracker.features)
-        features = np.concatenate([odometer.tracker.features, odometer.rejected])
-        measurements, ids = measurements_of(features), self._trail.first_id + features["id"]
+        odometer, kept = self._odometer, len(self._odometer.features)
+        features = np.concatenate([odometer.features, odometer.outliers])
+        measurements, ids = measurements_of(features), self._trail.first_new_id + features["id"]
         verdicts, known = self._all_new(measurements), np.flatnonzero(features["age"][:kept])
         verdicts.reject(np.arange(kept, len(ids)), ids[kept:])
         measured = self._head.camera.rays(measurements[known])[:, :3]
-        verdicts.match(known, ids[known], measured, odometer.rays(features[known])[:, :3])
+        verdicts.match(
+            known, ids[known], measured, odometer.points_in_camera(features[known])[:, :3]
+        )
         return verdicts
 
     def _advance(self, time: float) -> None:
@@ -125,45 +128,32 @@ class OdometryPipeline(StereoPipeline):
         return step.failure
 
     def _leave_landmarks(self, eyes: StereoFrame) -> None:
-        camera, features = self._head.camera, self._odometer.tracker.features
+        features = self._odometer.features
         features = features[
-            (features["age"] == PROVEN_AGE) & (features["surface"][:, 0] > LEAST_DISPARITY)
+            (features["age"] == PARAMETERS.mature_age_frames)
+            & (features["surface"][:, 0] > LEAST_DISPARITY)
         ]
-        pose, mount = self._drift.pose @ camera.robot_from_camera, adjoint(camera.camera_from_robot)
-        rays = self._odometer.rays(features) @ pose.T
-        near = rays[:, 3] * camera.focal * camera.baseline > 1
-        covariance = mount @ self._drift.covariance @ mount.T
-        self._trail.leave(eyes, features[near], rays[near, :3] / rays[near, 3:], pose, covariance)
+        points = self._odometer.points_in_camera(features)
+        self._trail.add(eyes, features, points, self._drift.pose, self._drift.covariance)
 
     def _use_map(self, time: float, eyes: StereoFrame) -> None:
         """A pose that the drift cannot explain is believed when a second view agrees."""
-        mount, offer, self._offer = self._head.camera.robot_from_camera, self._offer, None
-        fix = None if self._lost else self._trail.confirm(eyes, self._drift.pose @ mount)
-        if (fix := fix or self._trail.recognise(eyes, self._odometer.tracker.features)) is None:
+        offer, self._offer = self._offer, None
+        fix = None if self._lost else self._trail.localise_near(eyes, self._drift.pose)
+        if (fix := fix or self._trail.localise_globally(eyes, self._odometer.features)) is None:
             return
-        pose, covariance = self._on_robot(fix)
-        if not self._lost and self._drift.surprise(pose, covariance) < FIX_GATE:
-            self._drift.correct(pose, covariance)
-        elif offer and offer.surprise(pose, covariance) < FIX_GATE:
+        pose, covariance = fix.map_from_robot, fix.covariance
+        if not self._lost and self._drift.chi2(pose, covariance) < FIX_GATE:
+            self._drift = self._drift.updated(pose, covariance)
+        elif offer and offer.chi2(pose, covariance) < FIX_GATE:
             self._announce(jump(time, "relocalisation", self._drift.pose, pose))
-            self._drift.put(pose, covariance)
+            self._drift = IntegratedPose(pose, covariance)
             self._lost = False
         else:
-            self._offer = PoseIntegrator()
-            self._offer.put(pose, covariance)
+            self._offer = IntegratedPose(pose, covariance)
             return
-        self._map_error = fix.map_error
-        ids, measurements, variances = self._seen
-        self._seen = (
-            np.append(ids, fix.ids),
-            np.vstack([measurements, fix.measurements]),
-            np.vstack([variances, np.ones((len(fix.ids), 3))]),
-        )
-
-    def _on_robot(self, fix: MapLocalisation) -> tuple[Matrix, Matrix]:
-        mount = self._head.camera.robot_from_camera
-        carry = adjoint(mount)
-        return fix.map_from_camera @ inverse(mount), carry @ fix.covariance @ carry.T + LEAST_FIX
+        self._map_error = fix.map_covariance
+        self._seen = concatenate_observations(self._seen, fix.observations)
 
     def _pose(self, time: float, predicted: bool) -> Pose:
         drift, odom = self._drift, self._odom
@@ -179,11 +169,11 @@ class OdometryPipeline(StereoPipeline):
         pose = Pose(time, *parts_of(drift.pose), covariance, state, *parts_of(odom), predicted)
         if self._history is not None and not predicted:
             self._history.note(pose, *self._seen)
-            self._seen = nothing_seen()
+            self._seen = NO_OBSERVATIONS
         return pose
 
     def _landmark_count(self) -> int:
-        return len(self._trail.table)
+        return len(self._trail)
 
     def _calibration(self) -> dict[str, float]:
-        return {"disparity_offset_px": self.offset.pixels}
+        return {"disparity_offset_px": self.disparity_offset}

@@ -34,7 +34,6 @@ class ParticlePipeline(StereoPipeline):
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
         # The particles are too coarse to show an offset in the disparities, and this is not.
         self._odometer = StereoVisualOdometry(self._head.camera, Counter())
-        self._offset = self._odometer.window.offset
         self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
         self._history: StereoRunHistory | None = None
         self._step: FastSlamUpdate | None = None  # of the frame just used
@@ -63,7 +62,7 @@ class ParticlePipeline(StereoPipeline):
         self._odometer.measure(view, expected.step, expected.sigmas)
         self._expectation.reach(time)
         features = self._sift.extract(view)
-        features.measurements[:, 2] -= self._offset.pixels
+        features.measurements[:, 2] -= self._odometer.disparity_offset
         return self._use_features(time, features)
 
     def _use_features(self, time: float, features: SiftFeatures) -> str | None:
@@ -132,7 +131,7 @@ class ParticlePipeline(StereoPipeline):
 
     def _calibration(self) -> dict[str, float]:
         return self._slam.wheels.calibration() | {
-            "disparity_offset_px": self._offset.pixels,
+            "disparity_offset_px": self._odometer.disparity_offset,
             "feature_noise": math.sqrt(self._slam.filter.noise_scales.mean()),
             "rocking_deg": math.degrees(math.sqrt(self._slam.filter.tilt.variances.mean())),
         }

@@ -1,151 +1,208 @@
 """Bundle adjustment of a whole stereo run, as a problem for `minimise`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation
+from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation, minimise
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
-from robot_runtime.estimation.stereo.reprojection import RESIDUAL, WIDTH, relate, reproject, weigh
+from robot_runtime.estimation.stereo.parameters import PARAMETERS
+from robot_runtime.estimation.stereo.reprojection import (
+    RESIDUAL,
+    WIDTH,
+    compose_into,
+    reproject,
+    whiten_robustly,
+)
 from robot_runtime.geometry.cameras.stereo import StereoCamera
-from robot_runtime.geometry.covariance import CHI2_3DOF_99
 from robot_runtime.geometry.se3 import adjoint, inverse, retract, vector_from_rotation
 from robot_runtime.messages import Map
 
-Estimate = tuple[Stack, Matrix]  # map_from_camera of each view; each point in its anchor
-
-# The published steps hold what the pictures leave loose: a deviation, and one per step's length.
-STEP_SIGMAS, STEP_SHARE = np.array([0.01] * 3 + [0.005] * 3), 0.05
-STEP_TOLERANCE = 20.0  # chi-square; the jump at a closed loop is no step
-FLOOR_SIGMAS = np.array([0.005, 0.01, 0.01])  # of a planar robot's height, roll and pitch
-MAPPED_SIGMA = 0.05  # metres: of a saved map's landmark against its neighbours
-BEHIND = 1e4  # the chi-square of a point behind the camera
+_BEHIND_CAMERA_CHI2 = 1e4
+_MIN_DISPARITY_PX = 0.1  # a point with less is at infinity
+_X_Y_YAW = [0, 1, 5]  # in a tangent vector
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class BundleObservations:
-    """One row each, in order of view."""
+    """One row each, in order of keyframe."""
 
-    views: Indices
+    keyframes: Indices
     ids: Indices
     measurements: Matrix
-    weights: Matrix  # one over each deviation
+    inverse_sigmas: Matrix
+
+
+class StereoBundleEstimate(NamedTuple):
+    """The variables of a `StereoBundle`."""
+
+    map_from_cameras: Stack
+    points: Matrix  # inverse-depth, each anchored at the keyframe that first observed it
+
+
+class _Factors(NamedTuple):
+    """All factors of one kind, whitened and weighted."""
+
+    cost: float
+    jacobian: Matrix
+    residuals: Vector
 
 
 class StereoBundle:
-    """The first view is fixed, unless landmarks of a `loaded` map are seen."""
+    """Reprojection factors, between-factors on the published increments, and two kinds of prior.
+
+    The first keyframe is fixed, unless landmarks of the `saved` map are observed.
+    """
 
     def __init__(
-        self, camera: StereoCamera, poses: Stack, sightings: BundleObservations, planar: bool,
-        loaded: Map | None,
-    ) -> None:  # fmt: skip
-        """`poses` are map_from_robot."""
-        self._camera, self._sightings, self._planar = camera, sightings, planar
-        self.tolerances = np.full(
-            len(sightings.ids), CHI2_3DOF_99
-        )  # of Cauchy's loss, as chi-squares
-        self._ids, firsts, self._points = np.unique(sightings.ids, True, True)
-        cameras = poses @ camera.robot_from_camera
-        self._anchors = cameras[sightings.views[firsts]]
-        self.start = cameras, camera.rays(sightings.measurements[firsts])[:, 1:].copy()
-        self._steps = np.linalg.inv(cameras[:-1]) @ cameras[1:]
-        sizes = np.linalg.norm(_changes(self._steps).reshape(-1, 2, 3), axis=2)
-        self._step_weights = 1 / (STEP_SIGMAS + STEP_SHARE * sizes.repeat(3, axis=1))
-        self._mapped, self._mapped_points = self._find_mapped(loaded)
+        self,
+        camera: StereoCamera,
+        map_from_robots: Stack,
+        observations: BundleObservations,
+        planar: bool,
+        saved: Map | None,
+    ) -> None:
+        self._camera = camera
+        self._observations = observations
+        self._scales_chi2 = np.full(len(observations.ids), PARAMETERS.observation_scale_chi2)
+        self._ids, firsts, self._point_rows = np.unique(
+            observations.ids, return_index=True, return_inverse=True
+        )
+        cameras = map_from_robots @ camera.robot_from_camera
+        self._map_from_anchors = cameras[observations.keyframes[firsts]]
+        points = camera.rays(observations.measurements[firsts])[:, 1:].copy()
+        self.initial = StereoBundleEstimate(cameras, points)
 
-        first = 6 * len(poses)
-        views = np.arange(first).reshape(-1, 6)
-        points = first + np.arange(3 * len(self._ids)).reshape(-1, 3)
-        if not len(self._mapped):
-            views[0, [0, 1, 5] if planar else slice(None)] = -1
-        groups = [
-            np.hstack([views[sightings.views], points[self._points]]).repeat(3, axis=0),
-            np.hstack([views[:-1], views[1:]]).repeat(6, axis=0),
-            views.repeat(3 * planar, axis=0),
-            points[self._mapped].repeat(3, axis=0),
+        self._increments = np.linalg.inv(cameras[:-1]) @ cameras[1:]
+        sizes = np.linalg.norm(_tangents(self._increments).reshape(-1, 2, 3), axis=2)
+        relative = PARAMETERS.increment_relative_sigma * sizes.repeat(3, axis=1)
+        self._increment_weights = 1 / (PARAMETERS.increment_sigmas + relative)
+        self._on_floor = slice(None) if planar else slice(0)  # the keyframes with a floor prior
+        self._saved_rows, self._saved_points, self._saved_weights = self._priors_from(saved)
+
+        pose_size = 6 * len(cameras)
+        pose_columns = np.arange(pose_size).reshape(-1, 6)
+        point_columns = pose_size + np.arange(points.size).reshape(-1, 3)
+        if not len(self._saved_rows):
+            pose_columns[0, _X_Y_YAW if planar else slice(None)] = -1
+        self._free = pose_columns >= 0
+        observed = [pose_columns[observations.keyframes], point_columns[self._point_rows]]
+        pattern = [
+            np.hstack(observed).repeat(3, axis=0),
+            np.hstack([pose_columns[:-1], pose_columns[1:]]).repeat(6, axis=0),
+            pose_columns[self._on_floor].repeat(3, axis=0),
+            point_columns[self._saved_rows].repeat(3, axis=0),
         ]
-        self._free = views >= 0
-        self.equations = NormalEquations(first + points.size, groups, first, 3)
+        self.equations = NormalEquations(pose_size + points.size, pattern, pose_size, 3)
 
-    def linearise(self, estimate: Estimate) -> Linearisation:
-        (cameras, points), seen = estimate, self._sightings
-        rows, misfits = _sight_all(
-            self._camera.optics, cameras, self._anchors, points, seen.views, self._points,
-            seen.measurements, seen.weights, self.tolerances,
-        )  # fmt: skip
-        steps = np.linalg.inv(cameras[:-1]) @ cameras[1:]
-        errors = _changes(np.linalg.inv(self._steps) @ steps) * self._step_weights
-        strains = (errors**2).sum(axis=1) / STEP_TOLERANCE
-        robust = (1 + strains[:, None]) ** -0.5
-        backs = np.array([-adjoint(inverse(step)) for step in steps]).reshape(-1, 6, 6)
-        links = np.concatenate([backs, np.broadcast_to(np.eye(6), backs.shape)], axis=2)
-        links *= (robust * self._step_weights)[:, :, None]
-        level, level_slopes = self._level(cameras[: len(cameras) * self._planar])
-        wanted, weights = self._mapped_points
-        strays = ((points[self._mapped] - wanted) * weights).ravel()
-        cost = self.tolerances @ np.log1p(misfits / self.tolerances)
-        cost += STEP_TOLERANCE * np.log1p(strains).sum() + level @ level + strays @ strays
-        ties = (weights[:, :, None] * np.eye(3)).reshape(-1, 3)
+    def solve(self, start: StereoBundleEstimate, scales_chi2: Vector) -> StereoBundleEstimate:
+        """Minimise, with a scale of Cauchy's kernel for each observation."""
+        self._scales_chi2 = scales_chi2
+        return minimise(self, start, rounds=10, tolerance=1e-3)[0]
+
+    def linearise(self, estimate: StereoBundleEstimate) -> Linearisation:
+        factors = [
+            self._reprojection_factors(estimate),
+            self._between_factors(estimate.map_from_cameras),
+            self._floor_priors(estimate.map_from_cameras[self._on_floor]),
+            self._saved_landmark_priors(estimate.points),
+        ]
         return Linearisation(
-            float(cost),
-            [rows[:, :RESIDUAL], links.reshape(-1, 12), level_slopes, ties],
-            [rows[:, RESIDUAL], (robust * errors).ravel(), level, strays],
+            sum(each.cost for each in factors),
+            [each.jacobian for each in factors],
+            [each.residuals for each in factors],
         )
 
-    def retract(self, estimate: Estimate, step: Vector) -> Estimate:
-        cameras, points = estimate
-        changes = step[: self._free.size].reshape(-1, 6) * self._free
-        cameras = np.array(list(map(retract, cameras, changes)))
-        return cameras, points + step[self._free.size :].reshape(-1, 3)
+    def retract(self, estimate: StereoBundleEstimate, step: Vector) -> StereoBundleEstimate:
+        tangents = step[: self._free.size].reshape(-1, 6)
+        cameras = map(retract, estimate.map_from_cameras, np.where(self._free, tangents, 0.0))
+        points = estimate.points + step[self._free.size :].reshape(-1, 3)
+        return StereoBundleEstimate(np.array(list(cameras)), points)
 
-    def results(self, estimate: Estimate) -> tuple[Stack, Indices, Matrix]:
-        """map_from_robot of each view, and the ids and positions of points that have a depth."""
-        cameras, points = estimate
-        deep = points[:, 2] * self._camera.focal * self._camera.baseline > 0.1
-        anchors = self._anchors[deep, :3]
-        rays = anchors[:, :, 0] + np.einsum("nij,nj->ni", anchors[:, :, 1:], points[deep])
-        return cameras @ self._camera.camera_from_robot, self._ids[deep], rays / points[deep, 2:]
+    def landmarks(self, estimate: StereoBundleEstimate) -> tuple[Indices, Matrix]:
+        """The ids and map positions of the points that are not at infinity."""
+        disparities = estimate.points[:, 2] * self._camera.focal * self._camera.baseline
+        finite = disparities > _MIN_DISPARITY_PX
+        points = estimate.points[finite]
+        anchors = self._map_from_anchors[finite, :3]
+        rays = anchors[:, :, 0] + np.einsum("nij,nj->ni", anchors[:, :, 1:], points)
+        return self._ids[finite], rays / points[:, 2:]
 
-    def _level(self, cameras: Stack) -> tuple[Vector, Matrix]:
-        """The robot's height, and that of its left and forward axes."""
-        robots, slopes = cameras @ self._camera.camera_from_robot, np.zeros((len(cameras), 3, 6))
+    def _reprojection_factors(self, estimate: StereoBundleEstimate) -> _Factors:
+        observations, scales = self._observations, self._scales_chi2
+        factors, chi2 = _reproject_all(
+            self._camera.optics, estimate.map_from_cameras, self._map_from_anchors,
+            estimate.points, observations.keyframes, self._point_rows, observations.measurements,
+            observations.inverse_sigmas, scales,
+        )  # fmt: skip
+        cost = float(scales @ np.log1p(chi2 / scales))
+        return _Factors(cost, factors[:, :RESIDUAL], factors[:, RESIDUAL])
+
+    def _between_factors(self, cameras: Stack) -> _Factors:
+        increments = np.linalg.inv(cameras[:-1]) @ cameras[1:]
+        errors = _tangents(np.linalg.inv(self._increments) @ increments) * self._increment_weights
+        ratios = (errors**2).sum(axis=1) / PARAMETERS.increment_scale_chi2
+        robust = (1 + ratios[:, None]) ** -0.5
+        d_first = np.array([-adjoint(inverse(each)) for each in increments]).reshape(-1, 6, 6)
+        jacobians = np.concatenate([d_first, np.broadcast_to(np.eye(6), d_first.shape)], axis=2)
+        jacobians *= (robust * self._increment_weights)[:, :, None]
+        cost = PARAMETERS.increment_scale_chi2 * np.log1p(ratios).sum()
+        return _Factors(cost, jacobians.reshape(-1, 12), (robust * errors).ravel())
+
+    def _floor_priors(self, cameras: Stack) -> _Factors:
+        """On the height of the robot's origin, and of its left and forward unit vectors."""
+        sigmas = np.array(PARAMETERS.floor_sigmas)
+        robots = cameras @ self._camera.camera_from_robot
+        residuals = (robots[:, 2, [3, 1, 0]] / sigmas).ravel()
         up = robots[:, 2, :3]
-        slopes[:, 0, :3] = up
-        slopes[:, 1, 3:], slopes[:, 2, 3:] = np.cross([0, 1, 0], up), np.cross([1, 0, 0], up)
-        slopes = slopes @ adjoint(self._camera.robot_from_camera) / FLOOR_SIGMAS[:, None]
-        return (robots[:, 2, [3, 1, 0]] / FLOOR_SIGMAS).ravel(), slopes.reshape(-1, 6)
+        jacobians = np.zeros((len(cameras), 3, 6))
+        jacobians[:, 0, :3] = up
+        jacobians[:, 1, 3:] = np.cross([0, 1, 0], up)
+        jacobians[:, 2, 3:] = np.cross([1, 0, 0], up)
+        jacobians = jacobians @ adjoint(self._camera.robot_from_camera) / sigmas[:, None]
+        return _Factors(float(residuals @ residuals), jacobians.reshape(-1, 6), residuals)
 
-    def _find_mapped(self, loaded: Map | None) -> tuple[Indices, tuple[Matrix, Matrix]]:
-        """The points that are mapped already, where they are in their anchors, and the weights."""
-        if loaded is None:
-            return np.zeros(0, np.int64), (np.zeros((0, 3)), np.zeros((0, 3)))
-        _, rows, theirs = np.intersect1d(self._ids, loaded.ids, return_indices=True)
-        anchors = self._anchors[rows]
-        local = np.einsum(
-            "nji,nj->ni", anchors[:, :3, :3], loaded.positions[theirs] - anchors[:, :3, 3]
-        )
-        ahead = local[:, 0] > MAPPED_SIGMA
-        depths = local[ahead, :1]
-        wanted = np.hstack([local[ahead, 1:], np.ones_like(depths)]) / depths
-        return rows[ahead], (wanted, depths ** [1, 1, 2] / MAPPED_SIGMA)
+    def _saved_landmark_priors(self, points: Matrix) -> _Factors:
+        residuals = ((points[self._saved_rows] - self._saved_points) * self._saved_weights).ravel()
+        jacobians = self._saved_weights[:, :, None] * np.eye(3)
+        return _Factors(float(residuals @ residuals), jacobians.reshape(-1, 3), residuals)
+
+    def _priors_from(self, saved: Map | None) -> tuple[Indices, Matrix, Matrix]:
+        """The rows of the points that are in the saved map, their values, and inverse sigmas."""
+        if saved is None:
+            return np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3))
+        sigma = PARAMETERS.saved_landmark_sigma_m
+        _, rows, saved_rows = np.intersect1d(self._ids, saved.ids, return_indices=True)
+        anchors = self._map_from_anchors[rows]
+        offsets = saved.positions[saved_rows] - anchors[:, :3, 3]
+        in_anchor = np.einsum("nji,nj->ni", anchors[:, :3, :3], offsets)
+        ahead = in_anchor[:, 0] > sigma
+        depths = in_anchor[ahead, :1]
+        points = np.hstack([in_anchor[ahead, 1:], np.ones_like(depths)]) / depths
+        return rows[ahead], points, depths ** [1, 1, 2] / sigma
 
 
-def _changes(steps: Stack) -> Matrix:
-    turns = np.reshape([vector_from_rotation(step) for step in steps], (-1, 3))
-    return np.hstack([steps[:, :3, 3], turns])
+def _tangents(poses: Stack) -> Matrix:
+    rotations = np.reshape([vector_from_rotation(pose) for pose in poses], (-1, 3))
+    return np.hstack([poses[:, :3, 3], rotations])
 
 
 @kernel
-def _sight_all(
-    optics: Vector, cameras: Stack, anchors: Stack, points: Matrix, views: Indices,
-    owners: Indices, measurements: Matrix, weights: Matrix, tolerances: Vector,
+def _reproject_all(
+    optics: Vector, map_from_cameras: Stack, map_from_anchors: Stack, points: Matrix,
+    keyframes: Indices, point_rows: Indices, measurements: Matrix, inverse_sigmas: Matrix,
+    scales_chi2: Vector,
 ) -> tuple[Matrix, Vector]:  # fmt: skip
-    rows, misfits = np.zeros((3 * views.size, WIDTH)), np.full(views.size, BEHIND)
-    view = np.eye(4)
-    for index in range(views.size):
-        relate(inverse(cameras[views[index]]), anchors[owners[index]], view)
-        own = rows[3 * index : 3 * index + 3]
-        if reproject(optics, view, points[owners[index]], measurements[index], own):
-            misfits[index] = weigh(own, weights[index], tolerances[index])
-    return rows, misfits
+    factors = np.zeros((3 * keyframes.size, WIDTH))
+    chi2 = np.full(keyframes.size, _BEHIND_CAMERA_CHI2)
+    camera_from_anchor = np.eye(4)
+    for index in range(keyframes.size):
+        row = point_rows[index]
+        camera_from_map = inverse(map_from_cameras[keyframes[index]])
+        compose_into(camera_from_map, map_from_anchors[row], camera_from_anchor)
+        factor = factors[3 * index : 3 * index + 3]
+        if reproject(optics, camera_from_anchor, points[row], measurements[index], factor):
+            chi2[index] = whiten_robustly(factor, inverse_sigmas[index], scales_chi2[index])
+    return factors, chi2

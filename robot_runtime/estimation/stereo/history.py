@@ -1,12 +1,16 @@
-"""A whole stereo run, remembered and then adjusted at once."""
+"""A whole stereo run, recorded frame by frame and then adjusted at once."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
+from robot_runtime.compiled import Indices, Matrix, Stack
 from robot_runtime.estimation.stereo.bundle import BundleObservations, StereoBundle
+from robot_runtime.estimation.stereo.observations import (
+    StereoObservations,
+    concatenate_observations,
+)
+from robot_runtime.estimation.stereo.parameters import PARAMETERS
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se3 import (
@@ -19,32 +23,24 @@ from robot_runtime.geometry.se3 import (
 )
 from robot_runtime.messages import Map, Pose
 
-KEY_DISTANCE, KEY_TURN = 0.05, 0.02  # after which a frame is adjusted, rather than carried along
-VARIANCES = np.array([0.4, 0.4, 0.25]) ** 2  # of a measurement that comes without
-# Chi-squares at which a sighting has lost half its say. One that closes a loop is far off at first.
-LENIENT_TOLERANCES, TOLERANCE = (1e4, 100.0), 6.0
-LONGEST_GAP, LONGEST_PIECE = 20, 16  # keys: unseen in a track that is no loop, and in a piece
-
-
-Sighted = tuple[Indices, Matrix, Matrix]  # ids, measurements and their variances
-
-
-def nothing_seen() -> Sighted:
-    return np.zeros(0, np.int64), np.zeros((0, 3)), np.zeros((0, 3))
+_LOST_VARIANCE = 1e5  # m²: a pose with more has no place on the map
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Frame:
+class _RecordedFrame:
+    """A pose as it was published."""
+
     time: float
-    pose: Matrix  # as it was published
-    odom: Matrix
+    map_from_robot: Matrix
+    odom_from_robot: Matrix
     lost: bool
 
 
 class StereoRunHistory:
-    """`loaded` is the saved map that the run is on, whose landmarks then give the frame.
+    """The keyframes and observations for a final bundle adjustment.
 
-    `cuts_tracks` is for ids that nothing holds to one point, and which creep in a long track.
+    The landmarks of a `loaded` map define the map frame. `splits_tracks` is for front ends whose
+    long tracks creep across the surface, because no landmark holds them in place.
     """
 
     def __init__(
@@ -52,83 +48,107 @@ class StereoRunHistory:
         camera: StereoCamera,
         planar: bool,
         loaded: Map | None = None,
-        cuts_tracks: bool = False,
+        splits_tracks: bool = False,
     ) -> None:
-        self._cuts_tracks = cuts_tracks
-        self._camera, self._planar, self._loaded = camera, planar, loaded
-        self._frames: list[_Frame] = []
-        self._keys: list[int] = []
-        self._seen: list[tuple[Indices, Matrix]] = []  # from each key: measurements and variances
+        self._camera = camera
+        self._planar = planar
+        self._loaded = loaded
+        self._splits_tracks = splits_tracks
+        self._frames: list[_RecordedFrame] = []
+        self._keyframes: list[int] = []  # indices of frames
+        self._observations: list[StereoObservations] = []  # of each keyframe
 
     def note(
         self, pose: Pose, ids: Indices, measurements: Matrix, variances: Matrix | None = None
     ) -> None:
-        """Once for each frame, with the landmarks that it saw."""
-        odom = pose_from_parts(pose.odom_position, pose.odom_orientation)
-        lost = bool(pose.covariance[0, 0] > 1e5)
-        frame = _Frame(pose.time, pose_from_parts(pose.position, pose.orientation), odom, lost)
-        if not lost and self._is_key(frame.pose, ids):
-            variances = np.tile(VARIANCES, (len(ids), 1)) if variances is None else variances
-            self._keys.append(len(self._frames))
-            self._seen.append((ids.copy(), np.hstack([measurements, variances])))
+        """Call once for each frame, with the landmarks that the frame observed."""
+        frame = _RecordedFrame(
+            pose.time,
+            pose_from_parts(pose.position, pose.orientation),
+            pose_from_parts(pose.odom_position, pose.odom_orientation),
+            lost=bool(pose.covariance[0, 0] > _LOST_VARIANCE),
+        )
+        if not frame.lost and self._is_keyframe(frame.map_from_robot, len(ids)):
+            if variances is None:
+                variances = np.tile(np.square(PARAMETERS.default_sigmas_px), (len(ids), 1))
+            self._keyframes.append(len(self._frames))
+            observations = StereoObservations(ids.copy(), measurements.copy(), variances.copy())
+            self._observations.append(observations)
         self._frames.append(frame)
 
-    def refine(self, offset: float = 0.0) -> tuple[Matrix, Indices, Matrix]:
-        """Rows of time, position and quaternion; and the landmarks' ids and positions.
+    def refine(self, disparity_offset: float = 0.0) -> tuple[Matrix, Indices, Matrix]:
+        """Rows of time, position and quaternion; the landmarks' ids; and their positions."""
+        times = [frame.time for frame in self._frames]
+        poses = np.array([frame.map_from_robot for frame in self._frames]).reshape(-1, 4, 4)
+        if not any(len(each.ids) for each in self._observations):
+            return stamped_rows(times, poses), np.zeros(0, np.int64), np.zeros((0, 3))
+        adjusted, ids, points = self._adjust(poses[self._keyframes], disparity_offset)
+        poses = np.array([self._follow_keyframe(index, adjusted) for index in range(len(poses))])
+        return stamped_rows(times, poses), ids, points
 
-        `offset` is what is too much in every disparity.
-        """
-        frames, keys = self._frames, self._keys
-        poses = np.array([frame.pose for frame in frames]).reshape(-1, 4, 4)
-        ids, points = np.zeros(0, np.int64), np.zeros((0, 3))
-        if any(len(names) for names, _ in self._seen):
-            adjusted, ids, points = self._adjust(poses[keys], offset)
-            for index, frame in enumerate(frames):
-                # While lost, only the odom pose ties a frame to the map, through the next key.
-                after = int(np.searchsorted(keys, index, "right"))
-                key = min(after, len(keys) - 1) if frame.lost else after - 1
-                base = frames[keys[key]]
-                start, end = (base.odom, frame.odom) if frame.lost else (base.pose, frame.pose)
-                poses[index] = adjusted[key] @ inverse(start) @ end
-                if self._planar:
-                    poses[index] = pose_from_planar(planar_from_pose(poses[index]))
-        return stamped_rows([frame.time for frame in frames], poses), ids, points
-
-    def _is_key(self, pose: Matrix, ids: Indices) -> bool:
-        if not self._keys or len(ids) > 2 * len(self._seen[-1][0]):
+    def _is_keyframe(self, map_from_robot: Matrix, observation_count: int) -> bool:
+        if not self._keyframes or observation_count > 2 * len(self._observations[-1].ids):
             return True
-        change = np.abs(local(self._frames[self._keys[-1]].pose, pose))
-        return bool(change[:3].max() > KEY_DISTANCE or change[3:].max() > KEY_TURN)
+        motion = np.abs(local(self._frames[self._keyframes[-1]].map_from_robot, map_from_robot))
+        moved = motion[:3].max() > PARAMETERS.keyframe_distance_m
+        return bool(moved or motion[3:].max() > PARAMETERS.keyframe_turn_rad)
 
-    def _adjust(self, poses: Matrix, offset: float) -> tuple[Matrix, Indices, Matrix]:
-        names, rows = zip(*self._seen, strict=True)
-        views = np.repeat(np.arange(len(names)), [len(each) for each in names])
-        ids, table = np.concatenate(names), np.vstack(rows)
-        if self._cuts_tracks:
-            chosen, ids = _in_pieces(ids)
-            views, table = views[chosen], table[chosen]
-        sightings = BundleObservations(
-            views, ids, table[:, :3] - (0, 0, offset), table[:, 3:] ** -0.5
-        )
-        bundle = StereoBundle(self._camera, poses, sightings, self._planar, self._loaded)
-        ranks, firsts = _ranks(ids)
-        returns, estimate = views - views[firsts] > ranks + LONGEST_GAP, bundle.start
-        for lenient in (*LENIENT_TOLERANCES, TOLERANCE) if returns.any() else (TOLERANCE,):
-            bundle.tolerances = np.where(returns, lenient, TOLERANCE)
-            estimate, _ = minimise(bundle, estimate, rounds=10, tolerance=1e-3)
-        poses, ids, points = bundle.results(estimate)
-        return poses, ids[ids >= 0], points[ids >= 0]
+    def _follow_keyframe(self, index: int, adjusted: Stack) -> Matrix:
+        """The pose of a frame that keeps its place relative to a keyframe."""
+        frame = self._frames[index]
+        following = int(np.searchsorted(self._keyframes, index, "right"))
+        if frame.lost:  # only odometry relates the frame to the map, through the next keyframe
+            keyframe = min(following, len(self._keyframes) - 1)
+            start = self._frames[self._keyframes[keyframe]].odom_from_robot
+            end = frame.odom_from_robot
+        else:
+            keyframe = following - 1
+            start = self._frames[self._keyframes[keyframe]].map_from_robot
+            end = frame.map_from_robot
+        pose = adjusted[keyframe] @ inverse(start) @ end
+        return pose_from_planar(planar_from_pose(pose)) if self._planar else pose
+
+    def _adjust(self, poses: Stack, disparity_offset: float) -> tuple[Stack, Indices, Matrix]:
+        observations = self._gather(disparity_offset)
+        bundle = StereoBundle(self._camera, poses, observations, self._planar, self._loaded)
+        ranks, firsts = _ranks_and_firsts(observations.ids)
+        ages = observations.keyframes - observations.keyframes[firsts]
+        closes_loop = ages - ranks > PARAMETERS.loop_gap_keyframes
+        final_scale = PARAMETERS.observation_scale_chi2
+        annealing = PARAMETERS.loop_scales_chi2 if closes_loop.any() else ()
+        estimate = bundle.initial
+        for loop_scale in (*annealing, final_scale):
+            estimate = bundle.solve(estimate, np.where(closes_loop, loop_scale, final_scale))
+        ids, points = bundle.landmarks(estimate)
+        map_from_robots = estimate.map_from_cameras @ self._camera.camera_from_robot
+        return map_from_robots, ids[ids >= 0], points[ids >= 0]
+
+    def _gather(self, disparity_offset: float) -> BundleObservations:
+        counts = [len(each.ids) for each in self._observations]
+        keyframes = np.repeat(np.arange(len(counts)), counts)
+        ids, measurements, variances = concatenate_observations(*self._observations)
+        rows = np.arange(len(ids))
+        if self._splits_tracks:
+            rows, ids = _split_tracks(ids)
+        corrected = measurements[rows] - (0, 0, disparity_offset)
+        return BundleObservations(keyframes[rows], ids, corrected, variances[rows] ** -0.5)
 
 
-def _ranks(ids: Indices) -> tuple[Indices, Indices]:
-    """For each row: how many earlier rows have its id, and the first that has."""
-    _, firsts, numbers = np.unique(ids, return_index=True, return_inverse=True)
-    return ranks_within(ids), firsts[numbers]
+def _ranks_and_firsts(ids: Indices) -> tuple[Indices, Indices]:
+    """For each row: how many earlier rows have the same id, and the first row with that id."""
+    _, firsts, groups = np.unique(ids, return_index=True, return_inverse=True)
+    return ranks_within(ids), firsts[groups]
 
 
-def _in_pieces(ids: Indices) -> tuple[Indices, Indices]:
-    """Rows and their new ids. Pieces of a track share a sighting; later ones have ids below 0."""
-    ranks, firsts = _ranks(ids)
-    rows = np.repeat(np.arange(len(ids)), 1 + ((ranks % LONGEST_PIECE == 0) & (ranks > 0)))
-    pieces = ranks[rows] // LONGEST_PIECE - (np.diff(rows, prepend=-1) == 0)
+def _split_tracks(ids: Indices) -> tuple[Indices, Indices]:
+    """Rows and their new ids. Every piece of a track but the first gets a negative id.
+
+    The observation at a cut is repeated, so that it ends one piece and starts the next.
+    """
+    length = PARAMETERS.max_track_keyframes
+    ranks, firsts = _ranks_and_firsts(ids)
+    at_cut = (ranks % length == 0) & (ranks > 0)
+    rows = np.repeat(np.arange(len(ids)), np.where(at_cut, 2, 1))
+    pieces = ranks[rows] // length
+    pieces[np.diff(rows, prepend=-1) == 0] -= 1
     return rows, np.where(pieces == 0, ids[rows], -(pieces * len(ids) + firsts[rows]))

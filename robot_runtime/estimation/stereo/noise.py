@@ -1,29 +1,29 @@
-"""How much to trust a stereo measurement."""
+"""The variances of stereo measurements."""
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.stereo.parameters import PARAMETERS
 
-# Pixels of column, row and disparity that no fit of a window shows: it is not flat, nor a point.
-UNSEEN = np.array([0.12, 0.12, 0.06])
-MEDIAN_MISFIT = 0.85  # chi-square per freedom, for a few freedoms
-RATE = 0.05
-QUIETEST, NOISIEST = 0.5, 16.0
+_UNMODELLED_VARIANCES = np.square(PARAMETERS.unmodelled_sigmas_px)
+_MIN_SAMPLES = 5  # for a median
 
 
 class StereoNoiseModel:
     """Learns one factor on the variances from the residuals, as lenses and calibrations differ."""
 
     def __init__(self) -> None:
-        self.factor = 2.0
+        self.factor = PARAMETERS.initial_noise_factor
 
     def variances(self, fitted: Matrix) -> Matrix:
-        """Of column, row and disparity, from those of pixel and disparity that the fits show."""
-        return np.asarray(self.factor * (fitted[:, [0, 0, 1]] + UNSEEN**2))
+        """Of column, row and disparity, from the alignment's variances of pixel and disparity."""
+        return np.asarray(self.factor * (fitted[:, [0, 0, 1]] + _UNMODELLED_VARIANCES))
 
-    def learn(self, misfits: Vector) -> None:
-        """From chi-squares per freedom, of which up to half may be outliers."""
-        if len(misfits) >= 5:
-            typical = float(np.sort(misfits)[len(misfits) // 2])
-            change = min(max(typical / MEDIAN_MISFIT, 0.25), 4.0) ** RATE
-            self.factor = min(max(self.factor * change, QUIETEST), NOISIEST)
+    def learn(self, chi2_per_dof: Vector) -> None:
+        """Uses the median, so up to half of the samples may be outliers."""
+        if len(chi2_per_dof) < _MIN_SAMPLES:
+            return
+        median = float(np.sort(chi2_per_dof)[len(chi2_per_dof) // 2])
+        ratio = min(max(median / PARAMETERS.median_chi2_per_dof, 0.25), 4.0)
+        lowest, highest = PARAMETERS.noise_factor_range
+        self.factor = min(max(self.factor * ratio**PARAMETERS.noise_learning_rate, lowest), highest)

@@ -1,24 +1,25 @@
-"""How much say each feature has in what stands still.
+"""Weights for a consensus on which features are static.
 
-A walker or a van may well have most of the corners. But it is in one spot, and the world is all
-around, so it is the spots that vote: sectors of the view, each split by distance.
+A walker or a van may have most of the corners, but fills only a small part of the scene. So
+the votes go to regions, which are sectors of the view split by distance, and not to features.
 """
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.stereo.parameters import PARAMETERS
 
-SECTOR = 0.25  # of the focal length
-RINGS = 2.0  # each time that the distance doubles
+_RINGS_PER_SECTOR = 64  # more than any disparity needs
 
 
 def region_indices(measurements: Matrix, focal: float) -> Indices:
-    sectors = measurements[:, 0] // (SECTOR * focal)
-    rings = np.floor(RINGS * np.log2(np.maximum(measurements[:, 2], 1.0)))
-    return np.asarray(64 * sectors + rings).astype(np.int64).clip(0)
+    columns, _, disparities = measurements.T
+    sectors = columns // (PARAMETERS.sector_width * focal)
+    rings = np.floor(PARAMETERS.rings_per_octave * np.log2(np.maximum(disparities, 1.0)))
+    return np.asarray(_RINGS_PER_SECTOR * sectors + rings).astype(np.int64).clip(0)
 
 
 def region_votes(measurements: Matrix, focal: float) -> Vector:
-    """The features of one spot share a vote."""
-    spots = region_indices(measurements, focal)
-    return np.asarray(1 / np.bincount(spots)[spots])
+    """The features of one region share one vote."""
+    regions = region_indices(measurements, focal)
+    return np.asarray(1 / np.bincount(regions)[regions])

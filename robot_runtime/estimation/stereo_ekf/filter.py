@@ -1,7 +1,4 @@
-"""An EKF of a planar robot and the points in space that its stereo head is following.
-
-A point takes two cells of the state: x and y, then z and a spare.
-"""
+"""An EKF of a planar robot and the points in space that its stereo head is tracking."""
 
 import math
 from collections import Counter
@@ -9,8 +6,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.noise import NOISIEST, QUIETEST
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector
 from robot_runtime.estimation.core.ekf import (
     OTHER,
     POINT,
@@ -24,249 +20,270 @@ from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
 from robot_runtime.estimation.stereo.regions import region_votes
-from robot_runtime.estimation.stereo_ekf.validation import gate, misfits_among, validate
-from robot_runtime.geometry.cameras.stereo import StereoCamera, project_from_plane
+from robot_runtime.estimation.stereo_ekf.measurement_model import (
+    CAMERA_STATES,
+    D_POINT,
+    DISPARITY_OFFSET,
+    DISTANCE_SCALE,
+    MOUNTING,
+    ROBOT_CELLS,
+    TILT,
+    WIDTH,
+    project_points,
+    state_indices,
+)
+from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.stereo_ekf.validation import (
+    individual_chi2,
+    leave_one_out_chi2,
+    validate,
+)
+from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99, rotations
 from robot_runtime.geometry.se3 import pose_from_planar, retract
 
-# After the robot's own numbers: the wheels' true over reported distance, less one; an offset in
-# every disparity; this frame's roll and pitch; and those at which the head is really mounted.
-DISTANCE_SCALE, OFFSET, TILT, MOUNT = 8, 9, 10, 12
-HEAD_CELLS = 7
-SIGMAS = {DISTANCE_SCALE: 0.03, OFFSET: 0.002, MOUNT: 0.02, MOUNT + 1: 0.02}
-# Tracking has biases that pass for a small offset. So it is set free, with this deviation in
-# pixels, only once the evidence puts it clearly above the least.
-FREE_OFFSET, LEAST_OFFSET = 0.3, 0.08
-SHAKE = 0.01  # radians of roll and pitch, anew in each frame
-# A template's error lasts for several frames, so each tells less than its own noise suggests.
-LINGERING = 3.0
-FEWEST = 3  # sightings that hold the pose; one or two may agree by chance after a blind spell
-FEWEST_OVERRULING, OVERRULING_SHARE = 5, 0.6  # votes that prove the wheels wrong
-SLIP_RATE, LEAST_EFFORT = 0.02, 0.01  # of learning the slip, in frames that move so many metres
-CREEP = np.array([0.006, 0.006, 0.0028])  # x, y and yaw, by the root of each metre or radian
-JOLT = np.array([1.0, 1.0, 1.0])  # m/s and rad/s by which they may then be
-
-SEEN_FROM = np.array([0, 1, YAW, TILT, TILT + 1, OFFSET])  # the first columns of a Jacobian
-_XYZ = np.arange(3)
+QUIETEST, NOISIEST = 0.03, 25.0
+_BEHIND_CAMERA_PX = 1e4  # an innovation that no gate lets through
 
 
 class StereoEkf:
-    """Without `validates`, sightings pass a plain gate, as in the paper's comparison."""
+    """`capacity` is the most points and keyframes. A slot is the index of one in the state.
+
+    Without `validates`, observations pass a plain gate, as in the paper's comparison.
+    """
 
     def __init__(
-        self, camera: StereoCamera, path: OdometryBuffer, wheel_noise: float, room: int,
-        rejected: Counter[str], validates: bool = True,
-    ) -> None:  # fmt: skip
-        """`room` is the most points and places."""
-        self.camera, self._rejected, self._validates = camera, rejected, validates
-        self.state = Gaussian(HEAD_CELLS + 2 * room)
+        self,
+        camera: StereoCamera,
+        path: OdometryBuffer,
+        wheel_noise: float,
+        capacity: int,
+        rejected: Counter[str],
+        validates: bool = True,
+    ) -> None:
+        self.camera = camera
+        self.noise = StereoNoiseModel()
+        self.state = Gaussian(ROBOT_CELLS + 2 * capacity)
         self.robot = WheelPredictor(self.state, path, wheel_noise)
         self.robot.learn_calibration()
         self.state.allocate(OTHER)
-        for index, sigma in SIGMAS.items():
+        for index, sigma in (
+            (DISTANCE_SCALE, PARAMETERS.distance_scale_sigma),
+            (DISPARITY_OFFSET, PARAMETERS.narrow_offset_sigma_px),
+            (MOUNTING, PARAMETERS.mounting_sigma_rad),
+            (MOUNTING + 1, PARAMETERS.mounting_sigma_rad),
+        ):
             self.state.covariance[index, index] = sigma**2
-        self.noise, self._delay = StereoNoiseModel(), DelayEstimator(path.delay)
+        self.slipping = False  # the last observations overruled the wheels
+        self._rejected = rejected
+        self._validates = validates
         self._random = np.random.default_rng(0)
-        self.slipping = False  # the last sightings overruled the wheels
-        self._offset_is_free = False
-        self._unreported = 0.0  # travel that only the camera saw
-        self._slip = self.robot.slip.copy()  # as configured
-        self._updated_at, self._updated_after = -math.inf, (0.0, 0.0)  # metres and radians
+        self._delay = DelayEstimator(path.delay)
+        self._configured_slip = self.robot.slip.copy()
+        self._offset_prior_is_wide = False
+        self._visual_travel = 0.0  # which the wheels did not report
+        self._updated_at = -math.inf
+        self._wheels_at_update = (0.0, 0.0)  # metres driven and radians turned
+
+    @property
+    def pose(self) -> Vector:
+        """A copy of x, y and yaw."""
+        return self.state.mean[:3].copy()
+
+    @property
+    def heading_variance(self) -> float:
+        return float(self.state.covariance[YAW, YAW])
+
+    @property
+    def disparity_offset(self) -> float:
+        return float(self.state.mean[DISPARITY_OFFSET])
 
     @property
     def travel(self) -> float:
-        """Metres and radians covered."""
-        return self.robot.odometer + self.robot.turned + self._unreported
-
-    def advance(self, stamp: float) -> None:
-        state, start = self.state, self.state.mean[:2].copy()
-        self._delay.learn(self.robot.path.rows, 1 + state.mean[TURN_SCALE])
-        self.robot.set_delay(self._delay.seconds, self._delay.sigma)
-        self.robot.advance_to_stamp(stamp)
-        step, sources = state.mean[:2] - start, np.array([0, 1, DISTANCE_SCALE])
-        position = state.mean[:2] + state.mean[DISTANCE_SCALE] * step
-        state.assign(0, position, sources, np.column_stack([np.eye(2), step]), np.zeros((2, 2)))
-        mount = MOUNT + _XYZ[:2]
-        state.assign(TILT, state.mean[mount], mount, np.eye(2), SHAKE**2 * np.eye(2))
-
-    def map_from_camera(self, pose: Vector | None = None) -> Matrix:
-        x, y, yaw = (self.state.mean[:3] if pose is None else pose).tolist()
-        tilt = np.array([0, 0, 0, *self.state.mean[TILT : TILT + 2], 0])
-        return retract(pose_from_planar((x, y, yaw)), tilt) @ self.camera.robot_from_camera
-
-    def tilted_camera(self) -> StereoCamera:
-        """As it stands in this frame, on a level robot."""
-        camera = self.camera
-        mount = self.map_from_camera(np.zeros(3))
-        return StereoCamera(camera.focal, camera.centre, camera.baseline, mount)
-
-    def points(self, slots: Indices) -> Matrix:
-        return np.asarray(self.state.mean[slots[:, None] + _XYZ])
-
-    def expect(self, points: Matrix, pose: Vector | None = None) -> tuple[Matrix, Stack]:
-        """Measurements, NaN behind the camera, and Jacobians in SEEN_FROM and then the point."""
-        camera, mean = self.tilted_camera(), self.state.mean
-        pose = mean[:3] if pose is None else pose
-        return _expect(camera.optics, camera.camera_from_robot, pose, mean[OFFSET], points)
-
-    def observe(
-        self, stamp: float, slots: Indices, measurements: Matrix, variances: Matrix
-    ) -> NDArray[np.bool_]:
-        """Update by the sightings that agree, and tell which those are."""
-        expected, slopes = self.expect(self.points(slots))
-        residuals = np.nan_to_num(measurements - expected, nan=1e4).ravel()
-        indices, jacobian = columns_for(slots), slopes.reshape(-1, slopes.shape[2])
-        spread = projected_covariance(self.state.covariance, indices, jacobian) + np.diag(
-            variances.ravel()
-        )
-        votes = region_votes(measurements, self.camera.focal)
-        agreeing, self.slipping = self._choose(residuals, spread, votes), False
-        if self._validates and votes @ agreeing < OVERRULING_SHARE * votes.sum():
-            # Try again as if the wheels had slipped, or the robot had been carried.
-            jolt = np.diag((JOLT * min(stamp - self._updated_at, 0.5)) ** 2)
-            again = self._choose(
-                residuals, spread + jacobian[:, :3] @ jolt @ jacobian[:, :3].T, votes
-            )
-            needed = max(FEWEST_OVERRULING, OVERRULING_SHARE * votes.sum(), 2 * votes @ agreeing)
-            if votes @ again >= needed:
-                self.state.covariance[:3, :3] += jolt
-                agreeing, self.slipping = again, True
-        agreeing &= agreeing.sum() >= FEWEST
-        self._rejected["feature.outlier"] += int((~agreeing).sum())
-        rows = agreeing.repeat(3)
-        # A robot that stands sees the same errors again and again, which would teach it nothing.
-        effort = self.robot.odometer, self.robot.turned
-        unmoved = (residuals**2 / variances.ravel())[rows].sum() < 2 * rows.sum()
-        if agreeing.any() and not (unmoved and effort == self._updated_after):
-            noise, before = LINGERING * variances.ravel()[rows], self.state.mean[:3].copy()
-            self.state.update(indices[rows], jacobian[rows], residuals[rows], noise, True)
-            correction, travel = (
-                self.state.mean[:3] - before,
-                sum(effort) - sum(self._updated_after),
-            )
-            if self.slipping or self.robot.path.coasting:
-                unreported = math.hypot(*correction[:2]) + abs(correction[YAW])
-                self._unreported, travel = self._unreported + unreported, travel + unreported
-            elif agreeing.sum() >= FEWEST_OVERRULING:
-                self._learn_wheels(stamp, correction)
-            if not self._offset_is_free:
-                self._free_offset()
-            self._creep(slots, travel)
-        self._updated_at, self._updated_after = stamp, effort
-        return agreeing
-
-    def add_points(self, measurements: Matrix, variances: Matrix) -> Indices:
-        """Returns their slots."""
-        state, sound = self.state, measurements - (0, 0, self.state.mean[OFFSET])
-        pose = self.map_from_camera()
-        rays = self.camera.rays(sound) @ pose.T
-        points = rays[:, :3] / rays[:, 3:]
-        slopes = self.expect(points)[1]
-        backs = np.linalg.inv(slopes[:, :, len(SEEN_FROM) :])
-        noises = backs * (LINGERING * variances[:, None]) @ backs.swapaxes(1, 2)
-        ties, slots = -backs @ slopes[:, :, : len(SEEN_FROM)], []
-        for point, tie, noise in zip(points, ties, noises, strict=True):
-            slots.append(self.allocate(OTHER))
-            state.assign(slots[-1], point, SEEN_FROM, tie, noise)
-        return np.array(slots, np.int64)
-
-    def allocate(self, second: int) -> int:
-        """Two cells side by side, which they always are as they come and go together."""
-        slot = self.state.allocate(POINT)
-        self.state.allocate(second)
-        return slot
-
-    def release(self, slot: int) -> None:
-        self.state.release(slot + 2)
-        self.state.release(slot)
+        """Metres driven plus radians turned."""
+        return self.robot.odometer + self.robot.turned + self._visual_travel
 
     def calibration(self) -> dict[str, float]:
         mean = self.state.mean
         return {
             **self.robot.calibration(),
             "distance_scale": 1 + float(mean[DISTANCE_SCALE]),
-            "disparity_offset_px": float(mean[OFFSET]),
-            "head_roll_deg": math.degrees(mean[MOUNT]),
-            "head_pitch_deg": math.degrees(mean[MOUNT + 1]),
+            "disparity_offset_px": self.disparity_offset,
+            "head_roll_deg": math.degrees(mean[MOUNTING]),
+            "head_pitch_deg": math.degrees(mean[MOUNTING + 1]),
         }
 
-    def _choose(self, residuals: Vector, spread: Matrix, votes: Vector) -> NDArray[np.bool_]:
+    def map_from_camera(self, pose: Vector | None = None) -> Matrix:
+        """With this frame's tilt, at the filter's pose or at another."""
+        x, y, yaw = (self.pose if pose is None else pose).tolist()
+        tilt = np.array([0, 0, 0, *self.state.mean[TILT : TILT + 2], 0])
+        return retract(pose_from_planar((x, y, yaw)), tilt) @ self.camera.robot_from_camera
+
+    def tilted_camera(self) -> StereoCamera:
+        """The camera with this frame's tilt as part of its mounting."""
+        camera = self.camera
+        robot_from_camera = self.map_from_camera(np.zeros(3))
+        return StereoCamera(camera.focal, camera.centre, camera.baseline, robot_from_camera)
+
+    def means(self, slots: Indices) -> Matrix:
+        """The positions of points, or the poses of keyframes."""
+        return np.asarray(self.state.mean[slots[:, None] + np.arange(3)])
+
+    def project(self, points: Matrix, pose: Vector | None = None) -> tuple[Matrix, Stack]:
+        """See `project_points`. From the filter's pose, or from another."""
+        camera = self.tilted_camera()
+        pose = self.pose if pose is None else pose
+        offset = self.disparity_offset
+        return project_points(camera.optics, camera.camera_from_robot, pose, offset, points)
+
+    def predict(self, stamp: float) -> None:
+        """Drive by the wheels, scale the distance, and draw a new tilt about the mounting."""
+        state = self.state
+        start = self.pose[:2]
+        self._delay.learn(self.robot.path.rows, 1 + state.mean[TURN_SCALE])
+        self.robot.set_delay(self._delay.seconds, self._delay.sigma)
+        self.robot.advance_to_stamp(stamp)
+        shift = state.mean[:2] - start
+        position = state.mean[:2] + state.mean[DISTANCE_SCALE] * shift
+        jacobian = np.column_stack([np.eye(2), shift])
+        state.assign(0, position, np.array([0, 1, DISTANCE_SCALE]), jacobian, np.zeros((2, 2)))
+        mounting = MOUNTING + np.arange(2)
+        shake = PARAMETERS.shake_sigma_rad**2 * np.eye(2)
+        state.assign(TILT, state.mean[mounting], mounting, np.eye(2), shake)
+
+    def update(
+        self, stamp: float, slots: Indices, measurements: Matrix, variances: Matrix
+    ) -> NDArray[np.bool_]:
+        """Update by the observations that are inliers, and return which those are."""
+        predicted, jacobians = self.project(self.means(slots))
+        innovations = np.nan_to_num(measurements - predicted, nan=_BEHIND_CAMERA_PX).ravel()
+        indices, jacobian = state_indices(slots), jacobians.reshape(-1, WIDTH)
+        noise = variances.ravel()
+        covariance = projected_covariance(self.state.covariance, indices, jacobian) + np.diag(noise)
+        votes = region_votes(measurements, self.camera.focal)
+        inliers = self._inliers_allowing_slip(stamp, innovations, covariance, jacobian, votes)
+        inliers &= inliers.sum() >= PARAMETERS.min_inliers
+        self._rejected["feature.outlier"] += int((~inliers).sum())
+
+        # A robot that stands measures the same errors again and again, which is no new evidence.
+        rows = inliers.repeat(3)
+        wheels = self.robot.odometer, self.robot.turned
+        view_unchanged = (innovations**2 / noise)[rows].sum() < 2 * rows.sum()
+        standing = view_unchanged and wheels == self._wheels_at_update
+        if inliers.any() and not standing:
+            before = self.pose
+            inflated = PARAMETERS.measurement_inflation * noise[rows]
+            self.state.update(indices[rows], jacobian[rows], innovations[rows], inflated, True)
+            self._after_update(stamp, slots, self.pose - before, int(inliers.sum()))
+        self._updated_at = stamp
+        self._wheels_at_update = wheels
+        return inliers
+
+    def add_points(self, measurements: Matrix, variances: Matrix) -> Indices:
+        """Triangulate new points into the state, and return their slots."""
+        corrected = measurements - (0, 0, self.disparity_offset)
+        homogeneous = self.camera.rays(corrected) @ self.map_from_camera().T
+        points = homogeneous[:, :3] / homogeneous[:, 3:]
+        _, jacobians = self.project(points)
+        d_measurement = np.linalg.inv(jacobians[:, :, D_POINT:])
+        d_camera = -d_measurement @ jacobians[:, :, :D_POINT]
+        inflated = PARAMETERS.measurement_inflation * variances[:, None]
+        noises = d_measurement * inflated @ d_measurement.swapaxes(1, 2)
+        slots = []
+        for point, jacobian, noise in zip(points, d_camera, noises, strict=True):
+            slots.append(self.allocate(OTHER))
+            self.state.assign(slots[-1], point, CAMERA_STATES, jacobian, noise)
+        return np.array(slots, np.int64)
+
+    def allocate(self, second_kind: int) -> int:
+        """A cell for x and y, and one for z or yaw. Cells come and go in pairs, so they adjoin."""
+        slot = self.state.allocate(POINT)
+        self.state.allocate(second_kind)
+        return slot
+
+    def marginalise(self, slot: int) -> None:
+        self.state.release(slot + 2)
+        self.state.release(slot)
+
+    def _inliers_allowing_slip(
+        self, stamp: float, innovations: Vector, covariance: Matrix, jacobian: Matrix, votes: Vector
+    ) -> NDArray[np.bool_]:
+        """If only a wider prediction gives a consensus, the wheels have slipped: widen the pose."""
+        inliers = self._inliers(innovations, covariance, votes)
+        majority = PARAMETERS.min_slip_share * votes.sum()
+        self.slipping = False
+        if not self._validates or votes @ inliers >= majority:
+            return inliers
+        interval = min(stamp - self._updated_at, PARAMETERS.max_slip_interval_s)
+        slip = np.square(PARAMETERS.slip_speed_sigma * interval) * np.eye(3)
+        d_pose = jacobian[:, :3]
+        with_slip = self._inliers(innovations, covariance + d_pose @ slip @ d_pose.T, votes)
+        if votes @ with_slip < max(PARAMETERS.min_slip_votes, majority, 2 * votes @ inliers):
+            return inliers
+        self.state.covariance[:3, :3] += slip
+        self.slipping = True
+        return with_slip
+
+    def _inliers(self, innovations: Vector, covariance: Matrix, votes: Vector) -> NDArray[np.bool_]:
+        """The chi-squares of the consensus also train the noise model."""
         if self._validates:
-            agreeing = validate(residuals, spread, votes, self._random.permutation(len(votes)))
+            inliers = validate(innovations, covariance, votes, self._random.permutation(len(votes)))
         else:
-            agreeing = gate(residuals, spread) < CHI2_3DOF_99
-        # One sighting cannot fix all of pose and tilt, so the chosen then judge each other.
-        rows = np.flatnonzero(agreeing.repeat(3))
-        whiten = whitener(spread[np.ix_(rows, rows)], np.full(len(rows), 1e-9))
-        misfits = misfits_among(residuals[rows], whiten)
-        self.noise.learn(misfits / 3)
+            inliers = individual_chi2(innovations, covariance) < CHI2_3DOF_99
+        # One primary does not determine both pose and tilt, so each inlier is tested on the rest.
+        rows = np.flatnonzero(inliers.repeat(3))
+        whitening = whitener(covariance[np.ix_(rows, rows)], np.full(len(rows), 1e-9))
+        chi2 = leave_one_out_chi2(innovations[rows], whitening)
+        self.noise.learn(chi2 / 3)
         if self._validates:
-            agreeing[agreeing] = misfits < CHI2_3DOF_99
-        return agreeing
+            inliers[inliers] = chi2 < CHI2_3DOF_99
+        return inliers
 
-    def _creep(self, slots: Indices, effort: float) -> None:
-        """Templates creep, and all alike, so the robot and its points drift as one."""
-        mean, columns = self.state.mean, np.append(0, slots)
-        rigid = np.zeros((2 * len(columns) + 1, 3))
-        rigid[:-1:2, 0] = rigid[1::2, 1] = rigid[-1, 2] = 1.0
-        rigid[:-1:2, 2], rigid[1::2, 2] = mean[1] - mean[columns + 1], mean[columns] - mean[0]
-        rigid *= CREEP * math.sqrt(effort)
-        columns = np.append(columns[:, None] + _XYZ[:2], YAW)
-        self.state.covariance[columns[:, None], columns] += rigid @ rigid.T
+    def _after_update(self, stamp: float, slots: Indices, correction: Vector, inliers: int) -> None:
+        travel = self.robot.odometer + self.robot.turned - sum(self._wheels_at_update)
+        if self.slipping or self.robot.path.coasting:
+            unreported = math.hypot(*correction[:2]) + abs(correction[YAW])
+            self._visual_travel += unreported
+            travel += unreported
+        elif inliers >= PARAMETERS.min_slip_votes:
+            self._learn_wheels(stamp, correction)
+        if not self._offset_prior_is_wide and self._offset_is_evident():
+            variance = PARAMETERS.wide_offset_sigma_px**2
+            self.state.covariance[DISPARITY_OFFSET, DISPARITY_OFFSET] += variance
+            self._offset_prior_is_wide = True
+        self._add_creep(slots, travel)
 
-    def _free_offset(self) -> None:
-        """Judged by the evidence alone: the estimate with its narrow prior taken out."""
-        variance = float(self.state.covariance[OFFSET, OFFSET])
-        precision = max(1 / variance - SIGMAS[OFFSET] ** -2, 1.0)
-        pull = abs(self.state.mean[OFFSET]) / variance
-        if pull > LEAST_OFFSET * precision + 3 * math.sqrt(precision):
-            self.state.covariance[OFFSET, OFFSET] += FREE_OFFSET**2
-            self._offset_is_free = True
+    def _add_creep(self, slots: Indices, travel: float) -> None:
+        """All templates creep alike, so the robot and its points drift as one rigid body."""
+        mean = self.state.mean
+        xs = np.append(0, slots)
+        ys = xs + 1
+        jacobian = np.zeros((2 * len(xs) + 1, 3))  # of every x and y, and of the yaw
+        d_xs, d_ys = jacobian[:-1:2], jacobian[1::2]
+        d_xs[:, 0] = d_ys[:, 1] = jacobian[-1, YAW] = 1.0
+        d_xs[:, YAW] = mean[1] - mean[ys]
+        d_ys[:, YAW] = mean[xs] - mean[0]
+        jacobian *= np.multiply(PARAMETERS.creep_sigmas, math.sqrt(travel))
+        indices = np.append(np.column_stack([xs, ys]), YAW)
+        self.state.covariance[indices[:, None], indices] += jacobian @ jacobian.T
+
+    def _offset_is_evident(self) -> bool:
+        """Whether the estimate without its narrow prior is three sigmas above the minimum."""
+        variance = float(self.state.covariance[DISPARITY_OFFSET, DISPARITY_OFFSET])
+        information = max(1 / variance - PARAMETERS.narrow_offset_sigma_px**-2, 1.0)
+        estimate = abs(self.disparity_offset) / variance / information
+        return estimate > PARAMETERS.min_offset_px + 3 / math.sqrt(information)
 
     def _learn_wheels(self, stamp: float, correction: Vector) -> None:
-        """The camera is far finer than the wheels, so its correction is their error."""
-        robot, heading = self.robot, float(self.state.mean[YAW])
-        distance, turn = np.subtract((robot.odometer, robot.turned), self._updated_after)
-        efforts = distance + METRES_PER_RADIAN * turn
-        self._delay.add_heading(
-            stamp, heading, self.camera.focal**-2 / 10, robot.slip[YAW] * efforts[YAW]
-        )
-        if efforts[0] > LEAST_EFFORT:
-            surprises = (rotations(-heading) @ correction) ** 2 / (robot.slip * efforts)
-            slip = robot.slip * (1 + SLIP_RATE * (np.minimum(surprises, 16) - 1))
-            robot.slip = slip.clip(QUIETEST * self._slip, NOISIEST * self._slip)
-
-
-def columns_for(slots: Indices) -> IndexRows:
-    """Those of the state that each row of these points' Jacobians has."""
-    columns = np.empty((len(slots), len(SEEN_FROM) + 3), np.int64)
-    columns[:, :-3], columns[:, -3:] = SEEN_FROM, slots[:, None] + _XYZ
-    return columns.repeat(3, axis=0)
-
-
-@kernel
-def _expect(
-    optics: Vector, mount: Matrix, pose: Vector, offset: float, points: Matrix
-) -> tuple[Matrix, Stack]:
-    count, at = points.shape[0], (pose[0], pose[1], pose[2])
-    expected, jacobians, slopes = (
-        np.full((count, 3), np.nan),
-        np.zeros((count, 3, 9)),
-        np.empty((3, 6)),
-    )
-    cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    for index in range(count):
-        x, y, z = points[index, 0], points[index, 1], points[index, 2]
-        if not project_from_plane(optics, mount, at, (x, y, z), expected[index], slopes):
-            continue
-        expected[index, 2] += offset
-        jacobians[index, 2, 5], x, y = 1.0, x - pose[0], y - pose[1]
-        for r in range(3):
-            for c in range(3):
-                jacobians[index, r, c], jacobians[index, r, 6 + c] = slopes[r, c], slopes[r, 3 + c]
-            # To tilt the robot is to turn the point the other way: about the map's x and y first.
-            about_x = slopes[r, 4] * z - slopes[r, 5] * y
-            about_y = slopes[r, 5] * x - slopes[r, 3] * z
-            jacobians[index, r, 3] = cos * about_x + sin * about_y
-            jacobians[index, r, 4] = cos * about_y - sin * about_x
-    return expected, jacobians
+        """The camera is far more precise than the wheels, so its correction is their error."""
+        robot = self.robot
+        heading = float(self.state.mean[YAW])
+        distance, turn = np.subtract((robot.odometer, robot.turned), self._wheels_at_update)
+        equivalent_distances = distance + METRES_PER_RADIAN * turn
+        variances = robot.slip * equivalent_distances
+        self._delay.add_heading(stamp, heading, self.camera.focal**-2 / 10, variances[YAW])
+        if equivalent_distances[0] > PARAMETERS.min_learning_distance_m:
+            chi2 = (rotations(-heading) @ correction) ** 2 / variances
+            slip = robot.slip * (1 + PARAMETERS.wheel_learning_rate * (np.minimum(chi2, 16) - 1))
+            configured = self._configured_slip
+            robot.slip[:] = slip.clip(QUIETEST * configured, NOISIEST * configured)

@@ -1,11 +1,11 @@
-"""The map behind the stereo filter: past poses in its state, and landmarks tied to those.
+"""The map of the stereo EKF: keyframe poses in its state, and landmarks anchored to them.
 
-A landmark that is no longer followed leaves the state, and is kept as a point in the frame of a
-place. So a loop that closes moves all the map, at the cost of a state of places alone.
+A landmark that is no longer tracked is marginalised, and kept as a point in a keyframe's frame.
+So closing a loop moves the whole map, at the cost of a state that holds only the keyframes.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,185 +21,240 @@ from robot_runtime.estimation.core.table import (
     rows_from,
 )
 from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
+from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.covariance import rotations, transport_jacobians
 from robot_runtime.geometry.se2 import wrap
 
-LANDMARK = [
+_LANDMARK = [
     ("id", np.int64),
-    ("place", np.int64),
-    ("point", np.float64, 3),  # in the frame of its place
+    ("keyframe", np.int64),
+    ("point", np.float64, 3),  # in the frame of the keyframe
     ("covariance", np.float64, (3, 3)),
-    ("misses", np.int64),  # times in a row that it was looked for in vain
+    ("failed_searches", np.int64),  # in a row
 ]
-SPACING = 2.5  # metres between places, until there are too many
-DOUBT_LENGTH = 20.0  # metres that each metre of deviation between two places counts as
-LEAST_SPREAD = 0.005**2 * np.eye(3)  # of a landmark in its place's frame
-CROWDED = 0.2  # metres between two landmarks, of which the map then keeps one
-STALE = 4  # misses, after which a landmark yields to a new one
-_POSE = np.arange(3)
+_THREE = np.arange(3)  # the entries of a pose or a point, from its slot on
+
+
+class KeyframeConstraint(NamedTuple):
+    """The robot's pose in the map, as the landmarks of one keyframe show it."""
+
+    keyframe: int
+    pose: Vector
+    covariance: Matrix  # relative to the keyframe
+
+    def innovation(self, pose: Vector) -> Vector:
+        return np.append(self.pose[:2] - pose[:2], wrap(self.pose[2] - pose[2]))
 
 
 class EkfKeyframeMap:
-    """`extra` are the fields that a landmark has besides those of LANDMARK."""
+    """Shares the filter's state. `appearance` has the front end's fields of a landmark."""
 
-    def __init__(self, estimator: StereoEkf, most: int, extra: list[Any]) -> None:
-        self._filter, self._state, self.most = estimator, estimator.state, most
-        self.slots: Indices = np.zeros(0, np.int64)  # in the order in which they were made
-        self.table = Table(np.zeros(0, np.dtype(LANDMARK + extra)))
-        self.seen_at: Vector = np.zeros(0)  # the filter's travel when each landmark was last seen
-        self.home = -1  # the place that takes the landmarks which are lost now
+    def __init__(self, ekf: StereoEkf, capacity: int, appearance: list[Any]) -> None:
+        self._ekf = ekf
+        self._state = ekf.state
+        self._capacity = capacity
+        self._slots: Indices = np.zeros(0, np.int64)  # of the keyframes, the oldest first
+        self._table = Table(np.zeros(0, np.dtype(_LANDMARK + appearance)))
+        self._seen_at_travel: Vector = np.zeros(0)  # of each landmark
+        self.reference: int | None = None  # the keyframe that anchors newly stored landmarks
 
     @property
     def poses(self) -> Matrix:
-        return self._filter.points(self.slots)
+        return self._ekf.means(self._slots)
 
-    def errors(self) -> Stack:
-        """For each place, the covariance of the robot's pose against it."""
-        return self._between(self.slots, np.zeros(len(self.slots), np.int64))
+    @property
+    def landmarks(self) -> Rows:
+        return self._table.rows
 
-    def settle(self) -> None:
-        """Choose the home, or make a new place here."""
-        distances = np.hypot(*(self.poses[:, :2] - self._state.mean[:2]).T)
-        lengths = distances + DOUBT_LENGTH * _deviations(self.errors())
-        if len(lengths) and lengths.min() < SPACING:
-            self.home = int(lengths.argmin())
+    def travel_since_seen(self, rows: Indices) -> Vector:
+        return self._ekf.travel - self._seen_at_travel[rows]
+
+    def mark_seen(self, rows: Indices) -> None:
+        self._seen_at_travel[rows] = self._ekf.travel
+
+    def record_search(self, sought: Indices, found: Indices) -> None:
+        self.landmarks["failed_searches"][sought] += 1
+        self.landmarks["failed_searches"][found] = 0
+
+    def robot_covariances(self) -> Stack:
+        """The covariance of the robot's pose relative to each keyframe."""
+        return self._relative_covariances(self._slots, np.zeros_like(self._slots))
+
+    def choose_reference(self) -> None:
+        """Take the nearest keyframe, or add one at the robot's pose if none is near."""
+        pose = self._ekf.pose
+        distances = _effective_distances(self.poses - pose, self.robot_covariances())
+        if len(distances) and distances.min() < PARAMETERS.keyframe_spacing_m:
+            self.reference = int(distances.argmin())
             return
-        if len(self.slots) >= self.most:
-            self._merge_two()
-        slot = self._filter.allocate(HEADING)
-        self._state.assign(slot, self._state.mean[:3].copy(), _POSE, np.eye(3), np.zeros((3, 3)))
-        self.slots, self.home = np.append(self.slots, slot), len(self.slots)
+        if len(self._slots) >= self._capacity:
+            self._merge_closest_keyframes()
+        slot = self._ekf.allocate(HEADING)
+        self._state.assign(slot, pose, _THREE, np.eye(3), np.zeros((3, 3)))
+        self.reference = len(self._slots)
+        self._slots = np.append(self._slots, slot)
 
-    def located(self, rows: Indices | slice, table: Rows | None = None) -> tuple[Matrix, Stack]:
-        """Landmarks in the map frame, with their covariances against their places."""
-        table = self.table.rows if table is None else table
-        poses = self.poses[table["place"][rows]]
-        turns, poses[:, 2] = rotations(poses[:, 2]), 0.0
-        points = poses + np.einsum("nij,nj->ni", turns, table["point"][rows])
-        return points, turns @ table["covariance"][rows] @ turns.swapaxes(1, 2)
+    def positions(self, rows: Indices) -> tuple[Matrix, Stack]:
+        """Landmarks in the map frame, with their covariances relative to their keyframes."""
+        return self._to_map(self.landmarks, rows)
 
-    def in_map(self, landmarks: Rows) -> tuple[Matrix, Stack]:
-        """Their positions and whole covariances."""
-        places, (points, covariances) = landmarks["place"], self.located(slice(None), landmarks)
-        levers, columns = _levers(points - self.poses[places]), self.slots[:, None] + _POSE
-        shared = self._state.covariance[columns[:, :, None], columns[:, None, :]][places]
-        return points, covariances + levers @ shared @ levers.swapaxes(1, 2)
+    def marginals(self, landmarks: Rows) -> tuple[Matrix, Stack]:
+        """Positions in the map frame, with covariances that include those of the keyframes."""
+        keyframes = landmarks["keyframe"]
+        points, covariances = self._to_map(landmarks, slice(None))
+        d_keyframe = _point_jacobians(points - self.poses[keyframes])
+        of_keyframes = self._joint_covariances(self._slots[:, None] + _THREE)[keyframes]
+        return points, covariances + d_keyframe @ of_keyframes @ d_keyframe.swapaxes(1, 2)
 
-    def tied(self, slots: Indices, landmarks: Rows) -> Rows:
-        """A copy of `landmarks`, with the filter's points in the frame of the home."""
+    def anchored(self, slots: Indices, landmarks: Rows) -> Rows:
+        """A copy of `landmarks`, with the filter's points in the reference keyframe's frame."""
         landmarks = landmarks.copy()
         if not len(slots):
             return landmarks
-        state, homes = self._state, np.full_like(slots, self.slots[self.home])
-        x, y, yaw = state.mean[homes[0] + _POSE].tolist()
-        back, offsets = rotations(-yaw), self._filter.points(slots) - (x, y, 0.0)
-        levers = _levers(offsets)
-        jacobians = back @ np.concatenate([np.broadcast_to(np.eye(3), levers.shape), -levers], 2)
-        columns = np.hstack([slots[:, None] + _POSE, homes[:, None] + _POSE])
-        joint = state.covariance[columns[:, :, None], columns[:, None, :]]
-        spreads = jacobians @ joint @ jacobians.swapaxes(1, 2)
-        landmarks["place"], landmarks["point"] = self.home, times(back, offsets)
-        landmarks["covariance"] = (spreads + spreads.swapaxes(1, 2)) / 2 + LEAST_SPREAD
+        assert self.reference is not None
+        anchor = self._slots[self.reference] + _THREE
+        x, y, yaw = self._state.mean[anchor].tolist()
+        keyframe_from_map = rotations(-yaw)
+        offsets = self._ekf.means(slots) - (x, y, 0.0)
+        d_keyframe = -_point_jacobians(offsets)
+        d_point = np.broadcast_to(np.eye(3), d_keyframe.shape)
+        jacobians = keyframe_from_map @ np.concatenate([d_point, d_keyframe], axis=2)
+        indices = np.hstack([slots[:, None] + _THREE, np.tile(anchor, (len(slots), 1))])
+        covariances = jacobians @ self._joint_covariances(indices) @ jacobians.swapaxes(1, 2)
+        floor = PARAMETERS.min_landmark_sigma_m**2 * np.eye(3)
+        landmarks["keyframe"] = self.reference
+        landmarks["point"] = times(keyframe_from_map, offsets)
+        landmarks["covariance"] = (covariances + covariances.swapaxes(1, 2)) / 2 + floor
         return landmarks
 
-    def store(self, slots: Indices, landmarks: Rows, rivals: Indices, rival_points: Matrix) -> None:
-        """Keep copies of the filter's points, except where one of the `rivals` is already."""
-        offsets = rival_points - self._filter.points(slots)[:, None]
-        crowding = (offsets**2).sum(axis=2) < CROWDED**2
-        wanted = ~(crowding & (self.table.rows["misses"][rivals] < STALE)).any(axis=1)
-        # One that is crowded by stale rivals alone replaces the first, which then crowds the rest.
-        replaced = crowding & (crowding.cumsum(axis=1) == 1) & wanted[:, None]
-        wanted &= ~(crowding & (replaced.cumsum(axis=0) > replaced)).any(axis=1)
-        landmarks, replaced = self.tied(slots[wanted], landmarks[wanted]), replaced[wanted]
-        new, rows = ~replaced.any(axis=1), rivals[np.nonzero(replaced)[1]]
-        self.table.rows[rows], self.seen_at[rows] = landmarks[~new], self._filter.travel
-        self.table.extend(landmarks[new])
-        self.seen_at = np.append(self.seen_at, np.full(new.sum(), self._filter.travel))
+    def store(
+        self, slots: Indices, landmarks: Rows, neighbours: Indices, neighbour_points: Matrix
+    ) -> None:
+        """Copy points of the filter into the map, but not where one of `neighbours` is already."""
+        offsets = neighbour_points - self._ekf.means(slots)[:, None]
+        close = (offsets**2).sum(axis=2) < PARAMETERS.landmark_spacing_m**2
+        fresh = self.landmarks["failed_searches"][neighbours] < PARAMETERS.stale_after_searches
+        wanted = ~(close & fresh).any(axis=1)
+        # A point with only stale neighbours replaces the first, and then blocks later points there.
+        replaces = close & (close.cumsum(axis=1) == 1) & wanted[:, None]
+        already_replaced = replaces.cumsum(axis=0) > replaces
+        wanted &= ~(close & already_replaced).any(axis=1)
 
-    def revive(self, row: int) -> int:
-        """Put a landmark into the filter again. Returns its slot."""
-        (point,), (covariance,) = self.located(np.array([row]))
-        place, slot = int(self.slots[self.table.rows["place"][row]]), self._filter.allocate(OTHER)
-        lever = _levers(point - self._state.mean[place : place + 3])
-        self._state.assign(slot, point, place + _POSE, lever, covariance)
+        landmarks = self.anchored(slots[wanted], landmarks[wanted])
+        replacing, replaced = np.nonzero(replaces[wanted])
+        self.landmarks[neighbours[replaced]] = landmarks[replacing]
+        self.mark_seen(neighbours[replaced])
+        new = np.delete(landmarks, replacing)
+        self._table.extend(new)
+        self._seen_at_travel = np.append(self._seen_at_travel, np.full(len(new), self._ekf.travel))
+
+    def reactivate(self, row: int) -> int:
+        """Put a landmark back into the filter, and return its slot."""
+        (point,), (covariance,) = self.positions(np.array([row]))
+        anchor = self._slots[self.landmarks["keyframe"][row]] + _THREE
+        slot = self._ekf.allocate(OTHER)
+        d_keyframe = _point_jacobians(point - self._state.mean[anchor])
+        self._state.assign(slot, point, anchor, d_keyframe, covariance)
         return slot
 
-    def close_loop(self, place: int, pose: Vector, covariance: Matrix) -> None:
-        """By the landmarks of this place, as it lies now, the robot is at `pose`."""
-        mean, slot = self._state.mean, int(self.slots[place])
-        residual = np.append(pose[:2] - mean[:2], wrap(pose[2] - mean[2]))
-        whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-        jacobian = whiten @ np.hstack(
-            [np.eye(3), -transport_jacobians(pose - mean[slot : slot + 3])]
-        )
-        indices = np.tile(np.concatenate([_POSE, slot + _POSE]), (3, 1))
-        self._state.update(indices, jacobian, whiten @ residual, np.ones(3), True)
+    def close_loop(self, constraint: KeyframeConstraint) -> None:
+        """An EKF update by the robot's pose relative to the keyframe."""
+        anchor = self._slots[constraint.keyframe] + _THREE
+        d_keyframe = -transport_jacobians(constraint.pose - self._state.mean[anchor])
+        whitening = np.linalg.inv(np.linalg.cholesky(constraint.covariance))
+        jacobian = whitening @ np.hstack([np.eye(3), d_keyframe])
+        innovation = whitening @ constraint.innovation(self._ekf.pose)
+        indices = np.tile(np.concatenate([_THREE, anchor]), (3, 1))
+        self._state.update(indices, jacobian, innovation, np.ones(3), True)
 
-    def put_robot(self, place: int, pose: Vector, covariance: Matrix) -> None:
-        """As `close_loop`, for a robot that had no idea where it was."""
-        slot = int(self.slots[place])
-        lever = transport_jacobians(pose - self._state.mean[slot : slot + 3])
-        self._state.assign(0, pose, slot + _POSE, lever, covariance)
+    def relocalise(self, constraint: KeyframeConstraint) -> None:
+        """Replace the robot's pose, of which the filter knew nothing."""
+        anchor = self._slots[constraint.keyframe] + _THREE
+        d_keyframe = transport_jacobians(constraint.pose - self._state.mean[anchor])
+        self._state.assign(0, constraint.pose, anchor, d_keyframe, constraint.covariance)
 
     def tables(self, landmarks: Rows) -> dict[str, Rows]:
-        columns = (self.slots[:, None] + _POSE).ravel()
-        covariance = self._state.covariance[np.ix_(columns, columns)]
-        tables = {"places.pose": self.poses, "places.covariance": covariance}
-        return tables | columns_of("landmarks", landmarks)
+        indices = (self._slots[:, None] + _THREE).ravel()
+        return {
+            "keyframes.pose": self.poses,
+            "keyframes.covariance": self._state.covariance[np.ix_(indices, indices)],
+            **columns_of("landmarks", landmarks),
+        }
 
     def load(self, tables: Mapping[str, Rows], frozen: bool) -> None:
-        """The places of a `frozen` map have no doubt, so that nothing moves them."""
-        poses = rows_from("places", np.dtype([("pose", np.float64, 3)]), tables)["pose"]
-        covariance, size = tables.get("places.covariance", np.zeros(0)), poses.size
-        require(
-            covariance.shape == (size, size) and 0 < len(poses) <= self.most, "places.covariance"
-        )
-        require((np.abs(covariance) < LARGEST).all(), "places.covariance")
-        require_covariances((covariance + 1e-6 * np.eye(size))[None], "places.covariance")
-        landmarks = rows_from("landmarks", self.table.rows.dtype, tables)
-        require(np.isin(landmarks["place"], np.arange(len(poses))).all(), "landmarks.place")
+        """The keyframes of a `frozen` map get no covariance, so that no update moves them."""
+        poses = rows_from("keyframes", np.dtype([("pose", np.float64, 3)]), tables)["pose"]
+        key = "keyframes.covariance"
+        covariance = tables.get(key, np.zeros(0))
+        require(0 < len(poses) <= self._capacity, key)
+        require(covariance.shape == (poses.size, poses.size), key)
+        require((np.abs(covariance) < LARGEST).all(), key)
+        require_covariances((covariance + 1e-6 * np.eye(poses.size))[None], key)
+        landmarks = rows_from("landmarks", self.landmarks.dtype, tables)
+        require(np.isin(landmarks["keyframe"], np.arange(len(poses))).all(), "landmarks.keyframe")
         require_covariances(landmarks["covariance"], "landmarks.covariance")
-        self.slots = np.array([self._filter.allocate(HEADING) for _ in poses])
-        columns = (self.slots[:, None] + _POSE).ravel()
-        self._state.mean[columns] = poses.ravel()
-        self._state.covariance[np.ix_(columns, columns)] = 0.0 if frozen else covariance
-        self.table, self.seen_at = Table(landmarks), np.full(len(landmarks), -np.inf)
 
-    def _between(self, firsts: Indices, seconds: Indices) -> Stack:
-        """The covariance of each of the second poses against the first."""
-        columns = np.hstack([seconds[:, None] + _POSE, firsts[:, None] + _POSE])
-        poses = self._state.mean[columns]
-        jacobians = np.empty((len(columns), 3, 6))
-        jacobians[:, :, :3], jacobians[:, :, 3:] = (
-            np.eye(3),
-            -transport_jacobians(poses[:, :3] - poses[:, 3:]),
-        )
-        joint = self._state.covariance[columns[:, :, None], columns[:, None, :]]
-        return np.asarray(jacobians @ joint @ jacobians.swapaxes(1, 2))
+        self._slots = np.array([self._ekf.allocate(HEADING) for _ in poses])
+        indices = (self._slots[:, None] + _THREE).ravel()
+        self._state.mean[indices] = poses.ravel()
+        self._state.covariance[np.ix_(indices, indices)] = 0.0 if frozen else covariance
+        self._table = Table(landmarks)
+        self._seen_at_travel = np.full(len(landmarks), -np.inf)
 
-    def _merge_two(self) -> None:
-        """The two places that are nearest and best tied become one."""
-        poses, errors = self.poses, self._between(self.slots[:-1], self.slots[1:])
-        lengths = np.hypot(*np.diff(poses[:, :2], axis=0).T) + DOUBT_LENGTH * _deviations(errors)
-        kept, table = int(lengths.argmin()), self.table.rows
-        rows = np.flatnonzero(table["place"] == kept + 1)
-        points, covariances = self.located(rows)
-        levers, back = _levers(points - poses[kept + 1]), rotations(-poses[kept, 2])
-        covariances += levers @ errors[kept] @ levers.swapaxes(1, 2)
-        table["point"][rows] = (points - (*poses[kept, :2], 0.0)) @ back.T
-        table["covariance"][rows] = back @ covariances @ back.T
-        table["place"] -= table["place"] > kept
-        self._filter.release(int(self.slots[kept + 1]))
-        self.slots = np.delete(self.slots, kept + 1)
+    def _to_map(self, landmarks: Rows, rows: Indices | slice) -> tuple[Matrix, Stack]:
+        origins = self.poses[landmarks["keyframe"][rows]]
+        map_from_keyframe = rotations(origins[:, 2])
+        origins[:, 2] = 0.0
+        points = origins + np.einsum("nij,nj->ni", map_from_keyframe, landmarks["point"][rows])
+        covariances = landmarks["covariance"][rows]
+        return points, map_from_keyframe @ covariances @ map_from_keyframe.swapaxes(1, 2)
+
+    def _joint_covariances(self, indices: Indices) -> Stack:
+        """The covariance of each row of state indices."""
+        return np.asarray(self._state.covariance[indices[:, :, None], indices[:, None, :]])
+
+    def _relative_covariances(self, firsts: Indices, seconds: Indices) -> Stack:
+        """The covariance of each second pose relative to the first. Both are given by slot."""
+        offsets = self._ekf.means(seconds) - self._ekf.means(firsts)
+        jacobians = np.empty((len(firsts), 3, 6))
+        jacobians[:, :, :3] = np.eye(3)
+        jacobians[:, :, 3:] = -transport_jacobians(offsets)
+        indices = np.hstack([seconds[:, None] + _THREE, firsts[:, None] + _THREE])
+        return np.asarray(jacobians @ self._joint_covariances(indices) @ jacobians.swapaxes(1, 2))
+
+    def _merge_closest_keyframes(self) -> None:
+        """Marginalise one keyframe, and anchor its landmarks to the keyframe before."""
+        poses, landmarks = self.poses, self.landmarks
+        relative = self._relative_covariances(self._slots[:-1], self._slots[1:])
+        kept = int(_effective_distances(np.diff(poses, axis=0), relative).argmin())
+        removed = kept + 1
+        rows = np.flatnonzero(landmarks["keyframe"] == removed)
+        points, covariances = self.positions(rows)
+        d_removed = _point_jacobians(points - poses[removed])
+        covariances += d_removed @ relative[kept] @ d_removed.swapaxes(1, 2)
+        x, y, yaw = poses[kept]
+        kept_from_map = rotations(-yaw)
+        landmarks["point"][rows] = (points - (x, y, 0.0)) @ kept_from_map.T
+        landmarks["covariance"][rows] = kept_from_map @ covariances @ kept_from_map.T
+        landmarks["keyframe"][landmarks["keyframe"] >= removed] -= 1
+        self._ekf.marginalise(int(self._slots[removed]))
+        self._slots = np.delete(self._slots, removed)
 
 
-def _levers(offsets: Matrix) -> Stack:
-    """As `transport_jacobians`, for a point in space: a turn leaves its height as it is."""
-    result = transport_jacobians(offsets)
-    result[..., 2, 2] = 0.0
-    return result
+def position_sigmas(covariances: Stack) -> Vector:
+    """The root mean square error in x and y."""
+    return np.asarray(np.sqrt(np.maximum(covariances[:, 0, 0] + covariances[:, 1, 1], 0)))
 
 
-def _deviations(errors: Stack) -> Vector:
-    return np.asarray(np.sqrt(np.maximum(errors[:, 0, 0] + errors[:, 1, 1], 0)))
+def _effective_distances(offsets: Matrix, covariances: Stack) -> Vector:
+    """Two poses that are uncertain relative to each other count as further apart."""
+    distances = np.hypot(offsets[:, 0], offsets[:, 1])
+    return np.asarray(distances + PARAMETERS.metres_per_sigma * position_sigmas(covariances))
+
+
+def _point_jacobians(offsets: Matrix) -> Stack:
+    """Of points in the planar pose that anchors them. A turn does not change a point's height."""
+    jacobians = transport_jacobians(offsets)
+    jacobians[..., 2, 2] = 0.0
+    return jacobians

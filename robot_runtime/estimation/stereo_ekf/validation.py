@@ -1,81 +1,96 @@
-"""Which of one frame's sightings to believe.
+"""Outlier rejection among one frame's observations, whose innovations are correlated by the pose.
 
-`residuals` has three numbers for each sighting, and `spread` is their joint covariance.
+`innovations` has three numbers for each observation, and `covariance` is their joint covariance.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
+from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.cholesky import factorise, whiten
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
 
-ENOUGH = 0.8  # the share of the votes that must agree for a primary update to be taken at once
-WILD = 10 * CHI2_3DOF_99  # a primary this far from the prediction is not tried
+_NO_PRIMARY = -1
 
 
-def gate(residuals: Vector, spread: Matrix) -> Vector:
-    """The chi-square of each sighting by itself. The pose's doubt makes this gate wide."""
-    return misfits_after(-1, residuals, spread)
+def individual_chi2(innovations: Vector, covariance: Matrix) -> Vector:
+    """Of each observation by itself. The pose's uncertainty makes a gate on this wide."""
+    return conditional_chi2(_NO_PRIMARY, innovations, covariance)
 
 
-def validate(residuals: Vector, spread: Matrix, votes: Vector, order: Indices) -> NDArray[np.bool_]:
-    """Herath's method: update by one sighting, in `order`, and gate the others tightly.
+def validate(
+    innovations: Vector, covariance: Matrix, votes: Vector, order: Indices
+) -> NDArray[np.bool_]:
+    """The inliers by Herath's method, a one-point RANSAC that tries primaries in `order`.
 
-    They share the error of the pose, so one right sighting takes it out of them all.
+    An update by one correct observation removes the pose's error from all the others, whose gates
+    are then tight.
     """
-    alone, best = gate(residuals, spread), np.zeros(len(order), bool)
-    for primary in order[alone[order] < WILD].tolist():
-        agreeing = misfits_after(primary, residuals, spread) < CHI2_3DOF_99
-        agreeing[primary] = alone[primary] < CHI2_3DOF_99 or agreeing.sum() > 2
-        if votes @ agreeing > votes @ best:
-            best = agreeing
-        if votes @ best >= ENOUGH * votes.sum():
+    individual = individual_chi2(innovations, covariance)
+    plausible = individual[order] < PARAMETERS.primary_gate_factor * CHI2_3DOF_99
+    best = np.zeros(len(order), bool)
+    for primary in order[plausible].tolist():
+        inliers = conditional_chi2(primary, innovations, covariance) < CHI2_3DOF_99
+        supported = inliers.sum() >= PARAMETERS.min_inliers
+        inliers[primary] = supported or individual[primary] < CHI2_3DOF_99
+        if votes @ inliers > votes @ best:
+            best = inliers
+        if votes @ best >= PARAMETERS.consensus_share * votes.sum():
             break
     return best
 
 
 @kernel
-def misfits_after(primary: int, residuals: Vector, spread: Matrix) -> Vector:
-    """Each sighting's chi-square after an update by the `primary`, or by none if that is -1."""
-    misfits, factor, lead = np.full(residuals.size // 3, np.inf), np.eye(3), np.zeros(3)
-    own, ties, rest, first = np.empty((3, 3)), np.zeros((3, 3)), np.empty(3), 3 * primary
-    for r in range(3 if primary >= 0 else 0):
-        lead[r] = residuals[first + r]
-        for c in range(3):
-            factor[r, c] = spread[first + r, first + c]
-    if not factorise(factor):
-        return misfits
-    whiten(factor, lead)
-    for index in range(misfits.size):
+def conditional_chi2(primary: int, innovations: Vector, covariance: Matrix) -> Vector:
+    """Of each observation after an update by the `primary`, whose own is infinite."""
+    chi2 = np.full(innovations.size // 3, np.inf)
+    first = 3 * primary
+    cholesky, whitened = np.eye(3), np.zeros(3)  # of the primary
+    if primary != _NO_PRIMARY:
         for r in range(3):
-            rest[r] = residuals[3 * index + r]
+            whitened[r] = innovations[first + r]
             for c in range(3):
-                own[r, c] = spread[3 * index + r, 3 * index + c]
-                ties[r, c] = spread[3 * index + r, first + c] if primary >= 0 else 0.0
-            whiten(factor, ties[r])
+                cholesky[r, c] = covariance[first + r, first + c]
+    if not factorise(cholesky):
+        return chi2
+    whiten(cholesky, whitened)
+    innovation, block = np.empty(3), np.empty((3, 3))
+    cross = np.zeros((3, 3))
+    for index in range(chi2.size):
+        for r in range(3):
+            row = 3 * index + r
+            innovation[r] = innovations[row]
+            for c in range(3):
+                block[r, c] = covariance[row, 3 * index + c]
+                cross[r, c] = 0.0 if primary == _NO_PRIMARY else covariance[row, first + c]
+            whiten(cholesky, cross[r])
             for k in range(3):
-                rest[r] -= ties[r, k] * lead[k]
+                innovation[r] -= cross[r, k] * whitened[k]
                 for c in range(r + 1):
-                    own[r, c] -= ties[r, k] * ties[c, k]
-        if index != primary and factorise(own):
-            misfits[index] = whiten(own, rest)
-    return misfits
+                    block[r, c] -= cross[r, k] * cross[c, k]
+        if index != primary and factorise(block):
+            chi2[index] = whiten(block, innovation)
+    return chi2
 
 
 @kernel
-def misfits_among(residuals: Vector, whitener: Matrix) -> Vector:
-    """Each sighting's chi-square after an update by all the others."""
-    misfits, white = np.zeros(residuals.size // 3), np.zeros(residuals.size)
-    for r in range(residuals.size):
+def leave_one_out_chi2(innovations: Vector, whitener: Matrix) -> Vector:
+    """Of each observation after an update by all the others.
+
+    With the information Λ = WᵀW, that is gᵀ Λᵢᵢ⁻¹ g for the observation's part g of Λ innovations.
+    """
+    whitened = np.zeros(innovations.size)
+    for r in range(innovations.size):
         for c in range(r + 1):
-            white[r] += whitener[r, c] * residuals[c]
-    for index in range(misfits.size):
-        own, pull = np.zeros((3, 3)), np.zeros(3)
-        for k in range(3 * index, residuals.size):
+            whitened[r] += whitener[r, c] * innovations[c]
+    chi2 = np.zeros(innovations.size // 3)
+    for index in range(chi2.size):
+        information, gradient = np.zeros((3, 3)), np.zeros(3)
+        for k in range(3 * index, innovations.size):
             for r in range(3):
-                pull[r] += whitener[k, 3 * index + r] * white[k]
+                gradient[r] += whitener[k, 3 * index + r] * whitened[k]
                 for c in range(r + 1):
-                    own[r, c] += whitener[k, 3 * index + r] * whitener[k, 3 * index + c]
-        misfits[index] = whiten(own, pull) if factorise(own) else np.inf
-    return misfits
+                    information[r, c] += whitener[k, 3 * index + r] * whitener[k, 3 * index + c]
+        chi2[index] = whiten(information, gradient) if factorise(information) else np.inf
+    return chi2

@@ -1,8 +1,11 @@
-"""A pose in space that is reckoned step by step, and the doubt that it gathers."""
+"""Dead reckoning in SE(3), with a covariance of both random and systematic errors."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import (
     adjoint,
     inverse,
@@ -12,51 +15,57 @@ from robot_runtime.geometry.se3 import (
     vector_from_rotation,
 )
 
-# Deviations of errors that last all the drive, and so grow with the way and not with its root:
-# the scale; the scale of turns; the direction of travel; and the turn in each metre.
-CAMERA_BIASES = np.array([0.01, 0.002, 0.004, 2e-4])
-WHEEL_BIASES = np.array([0.03, 0.06, 0.01, 0.015])
-BIASES = 7  # the direction is off two ways, and the turn in a metre about three axes
+# The systematic errors of one sensor: the scale, the turn scale, two of the direction of travel,
+# and three of the turn per metre. The camera's columns come first, and then the wheels'.
+_SCALE, _TURN_SCALE, _DIRECTION, _TURN_PER_METRE, _PER_SENSOR = 0, 1, 2, 4, 7
 
 
-class PoseIntegrator:
-    """Errors are changes of the pose, in its own frame."""
+@dataclass(frozen=True, slots=True, eq=False)
+class IntegratedPose:
+    """A product of increments. Errors are tangent vectors in the pose's own frame."""
 
-    def __init__(self) -> None:
-        self.pose = np.eye(4)
-        self._random = np.zeros((6, 6))
-        self._biased = np.zeros((6, 2 * BIASES))  # by one deviation of each lasting error
+    pose: Matrix = field(default_factory=lambda: np.eye(4))
+    random_covariance: Matrix = field(default_factory=lambda: np.zeros((6, 6)))
+    # The pose's error for one sigma of each systematic error.
+    d_systematic: Matrix = field(default_factory=lambda: np.zeros((6, 2 * _PER_SENSOR)))
 
     @property
     def covariance(self) -> Matrix:
-        return self._random + self._biased @ self._biased.T
+        return self.random_covariance + self.d_systematic @ self.d_systematic.T
 
-    def after(self, step: Matrix, noise: Matrix, by_wheels: bool) -> "PoseIntegrator":
-        result, carry = PoseIntegrator(), adjoint(inverse(step))
-        result.pose = normalised(self.pose @ step)
-        result._random, result._biased = (
-            carry @ self._random @ carry.T + noise,
-            carry @ self._biased,
+    def after(self, increment: Matrix, covariance: Matrix, by_wheels: bool) -> "IntegratedPose":
+        transport = adjoint(inverse(increment))
+        d_systematic = transport @ self.d_systematic
+        if by_wheels:
+            scale, turn_scale, direction, yaw_per_metre = PARAMETERS.wheel_systematic_sigmas
+            columns = d_systematic[:, _PER_SENSOR:]
+        else:
+            scale, turn_scale, direction, yaw_per_metre = PARAMETERS.camera_systematic_sigmas
+            columns = d_systematic[:, :_PER_SENSOR]
+        # The wheels' own error is in yaw alone. In roll and pitch only the floor curves.
+        *_, tilt_per_metre = PARAMETERS.camera_systematic_sigmas
+        turn_per_metre = np.diag([tilt_per_metre, tilt_per_metre, yaw_per_metre])
+        forward = increment[0, 3]
+        columns[:3, _SCALE] += scale * increment[:3, 3]
+        columns[3:, _TURN_SCALE] += turn_scale * vector_from_rotation(increment)
+        columns[1, _DIRECTION] += direction * forward
+        columns[2, _DIRECTION + 1] += direction * forward
+        columns[3:, _TURN_PER_METRE:] += turn_per_metre * forward
+        return IntegratedPose(
+            normalised(self.pose @ increment),
+            transport @ self.random_covariance @ transport.T + covariance,
+            d_systematic,
         )
-        scale, turn_scale, direction, curl = WHEEL_BIASES if by_wheels else CAMERA_BIASES
-        shift, own = step[:3, 3], result._biased[:, BIASES * by_wheels :]
-        own[:3, 0] += scale * shift
-        own[3:, 1] += turn_scale * vector_from_rotation(step)
-        own[[1, 2], [2, 3]] += direction * shift[0]
-        # The wheels do not curl out of the floor, though the floor may.
-        own[[3, 4, 5], [4, 5, 6]] += np.array([CAMERA_BIASES[3]] * 2 + [curl]) * shift[0]
-        return result
 
-    def surprise(self, pose: Matrix, covariance: Matrix) -> float:
-        """The chi-square of a measured pose."""
-        change = local(self.pose, pose)
-        return float(change @ np.linalg.solve(self.covariance + covariance, change))
+    def chi2(self, pose: Matrix, covariance: Matrix) -> float:
+        """Of the innovation of a measured pose."""
+        innovation = local(self.pose, pose)
+        return float(innovation @ np.linalg.solve(self.covariance + covariance, innovation))
 
-    def correct(self, pose: Matrix, covariance: Matrix) -> None:
-        own = self.covariance
-        gain = own @ np.linalg.inv(own + covariance)
-        rest = own - gain @ own
-        self.put(retract(self.pose, gain @ local(self.pose, pose)), (rest + rest.T) / 2)
-
-    def put(self, pose: Matrix, covariance: Matrix) -> None:
-        self.pose, self._random, self._biased = pose, covariance, np.zeros((6, 2 * BIASES))
+    def updated(self, pose: Matrix, covariance: Matrix) -> "IntegratedPose":
+        """After a Kalman update by a measured pose. All the remaining error counts as random."""
+        prior = self.covariance
+        gain = prior @ np.linalg.inv(prior + covariance)
+        posterior = prior - gain @ prior
+        mean = retract(self.pose, gain @ local(self.pose, pose))
+        return IntegratedPose(mean, (posterior + posterior.T) / 2)

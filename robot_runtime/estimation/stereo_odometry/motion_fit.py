@@ -1,60 +1,77 @@
-"""The motion of a stereo head between two views of the same points, some of which are wrong."""
+"""RANSAC for the motion of a stereo head between two frames."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.stereo.reprojection import POINT, RESIDUAL, WIDTH, reproject, weigh
+from robot_runtime.estimation.stereo.reprojection import (
+    INVERSE_DEPTH,
+    RESIDUAL,
+    WIDTH,
+    reproject,
+    whiten_robustly,
+)
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.cholesky import factorise, solve_factorised
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
 from robot_runtime.geometry.se3 import inverse, local, nearest_rotation, retract
 
-DEVIATIONS = (6, 5, 4, 3)  # beyond which a point is dropped, round by round
-TRIALS = 30
-MISSED = 0.03  # the chance of a better motion at which the search ends
-STUBBORN = 0.3  # the most votes, as a share of all, that the expected motion is worth
+# The kernels take the fields of `FrameMatches` side by side in one table, the point first.
+_INVERSE_DEPTH_VARIANCE, _MEASUREMENT, _VARIANCES = 3, 4, 7
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Matches:
-    """One row each."""
+class FrameMatches:
+    """Points of the earlier frame and their measurements in the later one, one row each."""
 
     points: Matrix  # y/x, z/x and 1/x in the earlier camera's frame
-    nearness_variances: Vector  # of that 1/x
-    measurements: Matrix  # in the later view
+    inverse_depth_variances: Vector
+    measurements: Matrix
     variances: Matrix
-    votes: Vector  # on which motion is that of the camera
+    votes: Vector  # the weight of each match in the consensus
+
+
+class CameraMotionPrior(NamedTuple):
+    """The predicted motion, and the six sigmas of its tangent."""
+
+    earlier_from_later: Matrix
+    sigmas: Vector
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Motion:
+class CameraMotionFit:
+    """The result of `fit_motion`."""
+
     earlier_from_later: Matrix
-    information: Matrix  # of a change of the later camera, to first order
-    misfits: Vector  # the chi-square of each match
+    information: Matrix  # in the later camera's tangent space
+    chi2: Vector  # of each match
 
     @property
-    def agreeing(self) -> Indices:
-        return np.flatnonzero(self.misfits < CHI2_3DOF_99)
+    def inliers(self) -> Indices:
+        return np.flatnonzero(self.chi2 < CHI2_3DOF_99)
 
 
 def fit_rigid(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
-    """Arun's least squares: earlier_from_later."""
-    middles = weights @ earlier / weights.sum(), weights @ later / weights.sum()
+    """earlier_from_later, by Arun's least squares on two sets of points."""
+    earlier_centroid = weights @ earlier / weights.sum()
+    later_centroid = weights @ later / weights.sum()
+    correlation = (earlier - earlier_centroid).T * weights @ (later - later_centroid)
     result = np.eye(4)
-    result[:3, :3] = nearest_rotation((earlier - middles[0]).T * weights @ (later - middles[1]))
-    result[:3, 3] = middles[0] - result[:3, :3] @ middles[1]
+    result[:3, :3] = nearest_rotation(correlation)
+    result[:3, 3] = earlier_centroid - result[:3, :3] @ later_centroid
     return result
 
 
 def fit_rejecting(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
-    """Lemaire and Lacroix's method: fit, drop the worst points, and again with a tighter bound."""
+    """Lemaire and Lacroix's method: fit, drop the worst points, and repeat with a tighter bound."""
     motion = fit_rigid(earlier, later, weights)
-    for deviations in DEVIATIONS:
+    for sigmas in PARAMETERS.rejection_sigmas:
         squares = weights * ((later @ motion[:3, :3].T + motion[:3, 3] - earlier) ** 2).sum(axis=1)
-        kept = squares <= deviations**2 * squares.mean() / 3
+        kept = squares <= sigmas**2 * squares.mean() / 3
         if kept.sum() >= 3 and not kept.all():
             earlier, later, weights = earlier[kept], later[kept], weights[kept]
             motion = fit_rigid(earlier, later, weights)
@@ -62,90 +79,105 @@ def fit_rejecting(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
 
 
 def fit_motion(
-    camera: StereoCamera, matches: Matches, random: np.random.Generator,
-    expected: Matrix | None = None, sigmas: Vector | None = None,
-) -> Motion | None:  # fmt: skip
-    """The motion with the most votes, refined on reprojection. `sigmas` are those of `expected`.
+    camera: StereoCamera,
+    matches: FrameMatches,
+    random: np.random.Generator,
+    prior: CameraMotionPrior | None = None,
+) -> CameraMotionFit | None:
+    """The motion with the most votes, refined on the reprojection error of its inliers.
 
-    The paper's fit follows whatever fills the view, such as a lorry. So it is only one candidate,
-    beside the expected motion and those of three points at a time.
+    The paper's fit follows whatever fills the view, such as a lorry. So it is only one hypothesis,
+    beside the prior and the fits to random samples of three points.
     """
     points, rays = matches.points, camera.rays(matches.measurements)
-    deep = np.flatnonzero(np.fmin(points[:, 2], rays[:, 3]) * camera.focal * camera.baseline > 1)
-    if len(deep) < 3:
+    disparities = np.fmin(points[:, 2], rays[:, 3]) * camera.focal * camera.baseline
+    finite = np.flatnonzero(disparities > 1)
+    if len(finite) < 3:
         return None
-    earlier = np.column_stack([np.ones(len(deep)), points[deep, :2]]) / points[deep, 2:]
-    later = rays[deep, :3] / rays[deep, 3:]
+    earlier = np.column_stack([np.ones(len(finite)), points[finite, :2]]) / points[finite, 2:]
+    later = rays[finite, :3] / rays[finite, 3:]
     table = np.column_stack(
-        [points, matches.nearness_variances, matches.measurements, matches.variances]
+        [points, matches.inverse_depth_variances, matches.measurements, matches.variances]
     )
-    everything, total = np.arange(len(table)), float(matches.votes.sum())
-    best, most = None, -math.inf
-    # Drawn by their votes, or a walker with most of the corners would be in every three.
-    draws = np.searchsorted(
-        matches.votes[deep].cumsum(), random.random((TRIALS, 3)) * matches.votes[deep].sum()
-    )
-    for trial in range(TRIALS):
-        rows = everything
-        if trial == 0 and expected is not None:
-            start = expected
+    total_votes = float(matches.votes.sum())
+    best, best_votes = None, -math.inf
+    for trial, sample in enumerate(_draw_samples(matches.votes[finite], random)):
+        rows = np.arange(len(table)) if trial <= 1 else finite[sample]
+        if prior is not None and trial != 1:
+            start = prior.earlier_from_later
         elif trial <= 1:
-            start = fit_rejecting(earlier, later, rays[deep, 3] ** 4)  # depth errs by its square
+            # The sigma of a depth grows with the depth's square.
+            start = fit_rejecting(earlier, later, rays[finite, 3] ** 4)
         else:
-            three = draws[trial].clip(max=len(deep) - 1)
-            rows = deep[three]
-            start = (
-                fit_rigid(earlier[three], later[three], np.ones(3))
-                if expected is None
-                else expected
-            )
-        motion = Motion(*_refine(camera.optics, table, rows, start))
-        votes = float(matches.votes @ np.maximum(1 - (motion.misfits / CHI2_3DOF_99) ** 2, 0))
-        if votes > most and expected is not None and sigmas is not None:
-            surprise = ((local(expected, motion.earlier_from_later) / sigmas) ** 2).sum()
-            votes -= total * STUBBORN * min(max(surprise - 20, 0) / 20, 1)
-        if votes > most:
-            best, most = motion, votes
-        if trial > 0 and (1 - (max(most, 0) / total) ** 3) ** trial < MISSED:
+            start = fit_rigid(earlier[sample], later[sample], np.ones(3))
+        fit = CameraMotionFit(*_gauss_newton(camera.optics, table, rows, start))
+        votes = float(matches.votes @ np.maximum(1 - (fit.chi2 / CHI2_3DOF_99) ** 2, 0))
+        if votes > best_votes and prior is not None:
+            votes -= total_votes * PARAMETERS.prior_vote_share * _contradiction(prior, fit)
+        if votes > best_votes:
+            best, best_votes = fit, votes
+        inlier_ratio = max(best_votes, 0) / total_votes
+        if (1 - inlier_ratio**3) ** trial < PARAMETERS.failure_probability:
             break
-    if best is None or len(best.agreeing) < 3:
+    if best is None or len(best.inliers) < 3:
         return None
-    return Motion(*_refine(camera.optics, table, best.agreeing, best.earlier_from_later))
+    start = best.earlier_from_later
+    return CameraMotionFit(*_gauss_newton(camera.optics, table, best.inliers, start))
+
+
+def _draw_samples(votes: Vector, random: np.random.Generator) -> Indices:
+    """Three rows for each trial, drawn by their votes, or a walker would be in every sample."""
+    draws = random.random((PARAMETERS.max_trials, 3)) * votes.sum()
+    return np.asarray(np.searchsorted(votes.cumsum(), draws).clip(max=len(votes) - 1))
+
+
+def _contradiction(prior: CameraMotionPrior, fit: CameraMotionFit) -> float:
+    """0 up to the prior's robust scale, rising to 1 at twice that chi-square."""
+    chi2 = ((local(prior.earlier_from_later, fit.earlier_from_later) / prior.sigmas) ** 2).sum()
+    scale = PARAMETERS.prior_scale_chi2
+    return float(min(max(chi2 - scale, 0) / scale, 1))
 
 
 @kernel
-def _sight(optics: Vector, view: Matrix, row: Vector, tolerance: float, work: Matrix) -> float:
-    if not reproject(optics, view, row, row[4:], work):
+def _linearise(
+    optics: Vector, later_from_earlier: Matrix, match: Vector, scale_chi2: float, factor: Matrix,
+    inverse_sigmas: Vector,
+) -> float:  # fmt: skip
+    """Fill `factor` and return its chi-square. The inverse depth's variance counts as noise."""
+    if not reproject(optics, later_from_earlier, match, match[_MEASUREMENT:], factor):
         return math.inf
     for r in range(3):
-        work[3, r] = 1 / math.sqrt(row[7 + r] + row[3] * work[r, POINT + 2] ** 2)
-    return weigh(work, work[3], tolerance)
+        from_depth = match[_INVERSE_DEPTH_VARIANCE] * factor[r, INVERSE_DEPTH] ** 2
+        inverse_sigmas[r] = 1 / math.sqrt(match[_VARIANCES + r] + from_depth)
+    return whiten_robustly(factor, inverse_sigmas, scale_chi2)
 
 
 @kernel
-def _refine(
+def _gauss_newton(
     optics: Vector, table: Matrix, rows: Indices, start: Matrix
 ) -> tuple[Matrix, Matrix, Vector]:
-    pose, work, information = start, np.empty((4, WIDTH)), np.zeros((6, 6))
-    for tolerance in (
-        100 * CHI2_3DOF_99,
-        10 * CHI2_3DOF_99,
-        CHI2_3DOF_99,
-        CHI2_3DOF_99,
-    ):  # lenient while it may be far off
-        view, step, information = inverse(pose), np.zeros(6), np.zeros((6, 6))
-        for index in rows:
-            if _sight(optics, view, table[index], tolerance, work) < math.inf:
+    """The fields of a `CameraMotionFit` to these rows of the table."""
+    pose = start
+    factor, scratch = np.empty((3, WIDTH)), np.empty(3)
+    information = np.zeros((6, 6))
+    for widening in PARAMETERS.annealing:
+        scale = widening * CHI2_3DOF_99
+        later_from_earlier = inverse(pose)
+        information, step = np.zeros((6, 6)), np.zeros(6)
+        for row in rows:
+            if _linearise(optics, later_from_earlier, table[row], scale, factor, scratch) < np.inf:
                 for k in range(3):
                     for r in range(6):
-                        step[r] -= work[k, r] * work[k, RESIDUAL]
+                        step[r] -= factor[k, r] * factor[k, RESIDUAL]
                         for c in range(6):
-                            information[r, c] += work[k, r] * work[k, c]
-        factor = information.copy()
-        if factorise(factor):
-            solve_factorised(factor, step)
+                            information[r, c] += factor[k, r] * factor[k, c]
+        cholesky = information.copy()
+        if factorise(cholesky):
+            solve_factorised(cholesky, step)
             pose = retract(pose, step)
-    view, misfits = inverse(pose), np.empty(table.shape[0])
-    for index in range(misfits.size):
-        misfits[index] = _sight(optics, view, table[index], CHI2_3DOF_99, work)
-    return pose, information, misfits
+    later_from_earlier = inverse(pose)
+    chi2 = np.empty(table.shape[0])
+    for row in range(chi2.size):
+        match = table[row]
+        chi2[row] = _linearise(optics, later_from_earlier, match, CHI2_3DOF_99, factor, scratch)
+    return pose, information, chi2

@@ -1,243 +1,176 @@
-"""The last few views and their points, adjusted together on reprojection error."""
+"""Sliding-window bundle adjustment of the last few stereo keyframes and their points."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
-from robot_runtime.estimation.stereo.reprojection import (
-    POINT,
-    RESIDUAL,
-    WIDTH,
-    relate,
-    reproject,
-    weigh,
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector
+from robot_runtime.estimation.stereo.observations import StereoObservations
+from robot_runtime.estimation.stereo_odometry.motion_fit import CameraMotionPrior
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
+from robot_runtime.estimation.stereo_odometry.schur import (
+    add_motion_priors,
+    apply_step,
+    reduce_to_poses,
 )
 from robot_runtime.geometry.cameras.stereo import StereoCamera
-from robot_runtime.geometry.cholesky import factorise
-from robot_runtime.geometry.covariance import CHI2_3DOF_99
-from robot_runtime.geometry.se3 import adjoint, inverse, retract, vector_from_rotation
+from robot_runtime.geometry.se3 import adjoint, inverse, normalised
 
-VIEWS, ROUNDS = 6, 2
-OFFSET_MEMORY = 0.999  # per frame
-TRACKING_BIAS = 0.06  # pixels of offset that tracking feigns, and which are mostly not applied
-LINK_TOLERANCE = 20.0  # chi-square at which an expected step has lost half its say
+_CAPACITY = PARAMETERS.window_keyframes
 
 
 @dataclass(slots=True)
 class DisparityOffset:
-    """What is too much in every disparity, because the eyes have turned since they were calibrated.
+    """An information filter on the constant error of all disparities.
 
-    It would scale the whole path, and the parallax of near against far points shows it.
+    The error comes from eyes that have turned since their calibration, and would scale the whole
+    path. The parallax of near against far points makes it observable.
     """
 
     pixels: float = 0.0
     information: float = 0.0
-    pull: float = 0.0
+    information_vector: float = 0.0
 
-    def learn(self, information: float, slope: float) -> None:
-        """From the curvature and the slope of a window's cost."""
-        self.information = OFFSET_MEMORY * self.information + information
-        self.pull = OFFSET_MEMORY * self.pull + information * self.pixels - slope
-        estimate = self.pull / (self.information + TRACKING_BIAS**-2)
-        self.pixels = estimate**3 / (estimate**2 + TRACKING_BIAS**2)
+    def update(self, curvature: float, gradient: float) -> None:
+        """From the derivatives in the offset of a window's cost, at the present `pixels`."""
+        forgetting = PARAMETERS.offset_forgetting
+        bias = PARAMETERS.offset_tracking_bias_px
+        self.information = forgetting * self.information + curvature
+        self.information_vector = (
+            forgetting * self.information_vector + curvature * self.pixels - gradient
+        )
+        estimate = self.information_vector / (self.information + bias**-2)
+        # A soft threshold: an estimate within the tracker's own bias is mostly not applied.
+        self.pixels = estimate**3 / (estimate**2 + bias**2)
+
+
+class StereoWindowSolution(NamedTuple):
+    """The result of `StereoWindow.optimise`."""
+
+    odom_from_camera: Matrix  # of the newest keyframe
+    increment_covariance: Matrix  # of that keyframe relative to the one before
+    chi2_per_dof: Vector  # of the points that were asked for
 
 
 class StereoWindow:
-    """Poses are odom_from_camera, the oldest first and fixed. Points are in order of id.
+    """Poses are odom_from_camera, and the oldest is first and fixed. Points are in order of id.
 
-    A point is y/x, z/x and 1/x in its anchor: a constant, the pose from which it was first seen.
+    Each point is in inverse depth, anchored at a constant: the pose that first observed it.
     """
 
     def __init__(self, camera: StereoCamera, pose: Matrix, offset: DisparityOffset) -> None:
-        self._camera, self.offset = camera, offset
+        self._camera = camera
+        self._offset = offset
         self.poses: Stack = pose[None].copy()
-        # The step to each view as it was expected, and its deviations.
-        self._links, self._link_sigmas = np.zeros((VIEWS, 4, 4)), np.zeros((VIEWS, 6))
-        self.ids: Indices = np.zeros(0, np.int64)
-        self.points, self.nearness_variances = np.zeros((0, 3)), np.zeros(0)
+        self._priors = np.zeros((_CAPACITY, 4, 4))  # the predicted increment to each keyframe
+        self._prior_sigmas = np.zeros((_CAPACITY, 6))
+        self._ids: Indices = np.zeros(0, np.int64)
+        self._points = np.zeros((0, 3))
+        self._inverse_depth_variances = np.zeros(0)
         self._anchors: Stack = np.zeros((0, 4, 4))
-        self._sightings: Stack = np.zeros((0, VIEWS, 6))  # the measurement, and its weights
+        # By point and keyframe. Where there is no observation, the inverse sigmas are zero.
+        self._measurements: Stack = np.zeros((0, _CAPACITY, 3))
+        self._inverse_sigmas: Stack = np.zeros((0, _CAPACITY, 3))
 
-    def rays(self, ids: Indices) -> Matrix:
-        """These points, homogeneous, in the odom frame."""
-        rows = np.searchsorted(self.ids, ids)
+    def homogeneous_points(self, ids: Indices) -> Matrix:
+        """In the odom frame."""
+        rows = self._rows(ids)
         anchors = self._anchors[rows]
-        return np.asarray(
-            anchors[:, :, 0] + np.einsum("nij,nj->ni", anchors[:, :, 1:], self.points[rows])
-        )
+        rest = np.einsum("nij,nj->ni", anchors[:, :, 1:], self._points[rows])
+        return np.asarray(anchors[:, :, 0] + rest)
 
-    def add_points(self, ids: Indices, measurements: Matrix, variances: Matrix) -> None:
-        """First seen in the newest view. The ids are larger than any before."""
-        sightings, camera = np.zeros((len(ids), VIEWS, 6)), self._camera
-        sightings[:, len(self.poses) - 1] = np.hstack([measurements, variances**-0.5])
-        spreads = variances[:, 2] / (camera.focal * camera.baseline) ** 2
-        self.ids = np.append(self.ids, ids)
-        self.points = np.vstack(
-            [self.points, camera.rays(measurements - (0, 0, self.offset.pixels))[:, 1:]]
-        )
-        self.nearness_variances = np.append(self.nearness_variances, spreads)
+    def inverse_depth_variances(self, ids: Indices) -> Vector:
+        return self._inverse_depth_variances[self._rows(ids)]
+
+    def add_points(self, observations: StereoObservations) -> None:
+        """Points that the newest keyframe is the first to observe, with ids above all others."""
+        ids, measurements, variances = observations
+        camera = self._camera
+        points = camera.rays(measurements - (0, 0, self._offset.pixels))[:, 1:]
+        depth_variances = variances[:, 2] / (camera.focal * camera.baseline) ** 2
+        unobserved = np.zeros((len(ids), _CAPACITY, 3))
+        self._ids = np.append(self._ids, ids)
+        self._points = np.vstack([self._points, points])
+        self._inverse_depth_variances = np.append(self._inverse_depth_variances, depth_variances)
         self._anchors = np.vstack([self._anchors, np.tile(self.poses[-1], (len(ids), 1, 1))])
-        self._sightings = np.vstack([self._sightings, sightings])
+        self._measurements = np.vstack([self._measurements, unobserved])
+        self._inverse_sigmas = np.vstack([self._inverse_sigmas, unobserved])
+        self._observe_from_newest(observations)
 
-    def add_view(
-        self, pose: Matrix, link: tuple[Matrix, Vector], ids: Indices, measurements: Matrix,
-        variances: Matrix,
-    ) -> None:  # fmt: skip
-        if len(self.poses) == VIEWS:
-            self.poses = self.poses[1:]
-            self._links[:-1], self._link_sigmas[:-1] = self._links[1:], self._link_sigmas[1:]
-            self._sightings[:, :-1], self._sightings[:, -1] = self._sightings[:, 1:], 0.0
-        rows = np.searchsorted(self.ids, ids)
-        self._sightings[rows, len(self.poses)] = np.hstack([measurements, variances**-0.5])
-        self._links[len(self.poses)], self._link_sigmas[len(self.poses)] = link
+    def add_keyframe(
+        self, pose: Matrix, prior: CameraMotionPrior, observations: StereoObservations
+    ) -> None:
+        if len(self.poses) == _CAPACITY:
+            self._drop_oldest()
+        self._priors[len(self.poses)], self._prior_sigmas[len(self.poses)] = prior
         self.poses = np.vstack([self.poses, pose[None]])
-        useful = np.count_nonzero(self._sightings[:, :, 3], axis=1) > 1
+        rows = self._observe_from_newest(observations)
+        useful = np.count_nonzero(self._inverse_sigmas[:, :, 0], axis=1) > 1
         useful[rows] = True
         self._keep(useful)
 
-    def drop_view(self) -> None:
-        """The newest, which was too like the one before to be worth a place."""
+    def drop_newest(self) -> None:
         self.poses = self.poses[:-1]
-        self._sightings[:, len(self.poses)] = 0.0
+        self._inverse_sigmas[:, len(self.poses)] = 0.0
 
-    def forget(self, ids: Indices) -> None:
-        kept = np.ones(len(self.ids), bool)
-        kept[np.searchsorted(self.ids, ids)] = False
+    def remove_points(self, ids: Indices) -> None:
+        kept = np.ones(len(self._ids), bool)
+        kept[self._rows(ids)] = False
         self._keep(kept)
 
-    def adjust(self) -> tuple[Matrix, Vector]:
-        """Returns the covariance of the newest step, and each point's chi-square per freedom."""
+    def optimise(self, ids: Indices) -> StereoWindowSolution:
+        """Gauss-Newton, then an update of the disparity offset. May raise LinAlgError."""
         size = 6 * len(self.poses)
-        covariance, step = np.zeros((size, size)), np.zeros(size + 1)
-        for _ in range(ROUNDS):
-            system, eliminated, misfits = _reduce(
-                self._camera.optics, self.offset.pixels, self.poses, self._anchors, self.points,
-                self._sightings,
+        covariance = np.zeros((size, size))
+        step = np.zeros(size + 1)  # the offset, last, is held here
+        for _ in range(PARAMETERS.window_iterations):
+            system, choleskys, crosses, chi2 = reduce_to_poses(
+                self._camera.optics, self._offset.pixels, self.poses, self._anchors, self._points,
+                self._measurements, self._inverse_sigmas,
             )  # fmt: skip
-            _add_links(system, self.poses, self._links, self._link_sigmas)
+            add_motion_priors(system, self.poses, self._priors, self._prior_sigmas)
             covariance[6:, 6:] = np.linalg.inv(system[6:size, 6:size])
             step[:size] = -covariance @ system[:size, -1]
             if not np.isfinite(step).all():
                 raise np.linalg.LinAlgError("the window has no solution")
-            self.nearness_variances = _move(self.poses, self.points, eliminated, step)
-        ties, (curvature, slope) = system[size, :size], system[size, size:]
-        self.offset.learn(
-            float(curvature - ties @ covariance @ ties), float(slope + ties @ step[:size])
+            apply_step(self.poses, self._points, choleskys, crosses, step)
+        self._inverse_depth_variances = 1 / choleskys[:, 2, 2] ** 2
+
+        # Marginalise the poses out of the offset's row.
+        coupling = system[size, :size]
+        curvature, gradient = system[size, size:]
+        self._offset.update(
+            float(curvature - coupling @ covariance @ coupling),
+            float(gradient + coupling @ step[:size]),
         )
-        newest = np.hstack([-adjoint(inverse(self.poses[-1]) @ self.poses[-2]), np.eye(6)])
-        return newest @ covariance[-12:, -12:] @ newest.T, misfits
+        jacobian = np.hstack([-adjoint(inverse(self.poses[-1]) @ self.poses[-2]), np.eye(6)])
+        increment_covariance = jacobian @ covariance[-12:, -12:] @ jacobian.T
+        self.poses[-1] = newest = normalised(self.poses[-1])
+        return StereoWindowSolution(newest, increment_covariance, chi2[self._rows(ids)])
 
-    def _keep(self, kept: NDArray[Any]) -> None:
-        self.ids, self.points = self.ids[kept], self.points[kept]
-        self.nearness_variances = self.nearness_variances[kept]
-        self._anchors, self._sightings = self._anchors[kept], self._sightings[kept]
+    def _rows(self, ids: Indices) -> Indices:
+        return np.searchsorted(self._ids, ids)
 
+    def _observe_from_newest(self, observations: StereoObservations) -> Indices:
+        rows = self._rows(observations.ids)
+        self._measurements[rows, len(self.poses) - 1] = observations.measurements
+        self._inverse_sigmas[rows, len(self.poses) - 1] = observations.variances**-0.5
+        return rows
 
-@kernel
-def _reduce(
-    optics: Vector, offset: float, poses: Stack, anchors: Stack, points: Matrix, sightings: Stack
-) -> tuple[Matrix, Stack, Vector]:
-    """The normal equations of poses and offset by Schur complement; the gradient is appended.
+    def _drop_oldest(self) -> None:
+        self.poses = self.poses[1:]
+        self._priors[:-1] = self._priors[1:]
+        self._prior_sigmas[:-1] = self._prior_sigmas[1:]
+        self._measurements[:, :-1] = self._measurements[:, 1:]
+        self._inverse_sigmas[:, :-1] = self._inverse_sigmas[:, 1:]
+        self._inverse_sigmas[:, -1] = 0.0
 
-    Of each point it keeps, whitened, its ties to those columns, and below them its own factor.
-    """
-    count, size = poses.shape[0], 6 * poses.shape[0] + 2
-    system, misfits = np.zeros((size, size)), np.zeros(points.shape[0])
-    eliminated = np.zeros((points.shape[0], 3, size + 3))
-    views, view, rows = np.empty_like(poses), np.eye(4), np.zeros((3, WIDTH + 1))
-    own = np.empty((3, 3))
-    for k in range(count):
-        relate(inverse(poses[k]), np.eye(4), views[k])
-    for index in range(points.shape[0]):
-        ties, first, seen = eliminated[index], size - 2, 0
-        own[:] = 0.0
-        for k in range(count):
-            if sightings[index, k, 3] == 0:
-                continue
-            relate(views[k], anchors[index], view)
-            if not reproject(optics, view, points[index], sightings[index, k], rows):
-                misfits[index] = math.inf
-                continue
-            rows[2, RESIDUAL], rows[2, WIDTH] = rows[2, RESIDUAL] + offset, 1.0
-            misfits[index] += weigh(rows, sightings[index, k, 3:], CHI2_3DOF_99)
-            first, seen = min(first, 6 * k), seen + 1
-            for r in range(8):
-                source, column = (r, 6 * k + r) if r < 6 else (WIDTH + 6 - r, size - 8 + r)
-                a, b, c = rows[0, source], rows[1, source], rows[2, source]
-                for i in range(min(r + 1, 6)):
-                    system[column, 6 * k + i] += a * rows[0, i] + b * rows[1, i] + c * rows[2, i]
-                for i in range(3):
-                    ties[i, column] += (
-                        a * rows[0, POINT + i] + b * rows[1, POINT + i] + c * rows[2, POINT + i]
-                    )
-                if r >= 6:
-                    system[column, size - 2] += c * rows[2, WIDTH]
-            for r in range(3):
-                for i in range(9):
-                    own[r, i % 3] += rows[i // 3, POINT + r] * rows[i // 3, POINT + i % 3]
-        misfits[index] /= 3 * max(seen - 1, 1)
-        if not factorise(own):
-            ties[:], own[:], misfits[index] = 0.0, 1.0, math.inf
-        for r in range(3):
-            for i in range(3):
-                ties[r, size + i] = own[r, i]
-            for i in range(r):
-                for column in range(first, size):
-                    ties[r, column] -= own[r, i] * ties[i, column]
-            for column in range(first, size):
-                ties[r, column] /= own[r, r]
-        x, y, z = ties[0, first:], ties[1, first:], ties[2, first:]
-        for r in range(size - first):
-            a, b, c, line = x[r], y[r], z[r], system[first + r, first:]
-            for i in range(r + 1 if a or b or c else 0):
-                line[i] -= a * x[i] + b * y[i] + c * z[i]
-    for r in range(size):
-        for i in range(r):
-            system[i, r] = system[r, i]
-    return system[:-1], eliminated, misfits
-
-
-@kernel
-def _add_links(system: Matrix, poses: Stack, links: Stack, sigmas: Matrix) -> None:
-    """The expected steps hold whatever direction the points leave loose."""
-    step, error = np.eye(4), np.eye(4)
-    for view in range(1, poses.shape[0]):
-        relate(inverse(poses[view - 1]), poses[view], step)
-        relate(inverse(links[view]), step, error)
-        turn, back, rows = vector_from_rotation(error), adjoint(inverse(step)), np.zeros((6, 13))
-        strain, first = 0.0, 6 * view - 6
-        for r in range(6):
-            for c in range(6):
-                rows[r, c] = -back[r, c]
-            rows[r, 6 + r], rows[r, 12] = 1.0, error[r, 3] if r < 3 else turn[r - 3]
-            strain += (rows[r, 12] / sigmas[view, r]) ** 2 / LINK_TOLERANCE
-        for k in range(6):
-            for r in range(12):
-                weighted = rows[k, r] / (sigmas[view, k] ** 2 * (1 + strain))
-                system[first + r, -1] += weighted * rows[k, 12]
-                for c in range(12):
-                    system[first + r, first + c] += weighted * rows[k, c]
-
-
-@kernel
-def _move(poses: Stack, points: Matrix, eliminated: Stack, step: Vector) -> Vector:
-    """Take the poses' step, and the points' that follows. Returns the variance of each 1/x."""
-    size, variances, pull = step.size, np.empty(points.shape[0]), np.empty(3)
-    for k in range(poses.shape[0]):
-        relate(retract(poses[k], step[6 * k : 6 * k + 6]), np.eye(4), poses[k])
-    for index in range(points.shape[0]):
-        ties = eliminated[index]
-        for c in range(2, -1, -1):
-            pull[c] = ties[c, size]
-            for r in range(size):
-                pull[c] += ties[c, r] * step[r]
-            for r in range(c + 1, 3):
-                pull[c] -= ties[r, size + 1 + c] * pull[r]
-            pull[c] /= ties[c, size + 1 + c]
-            points[index, c] -= pull[c]
-        variances[index] = 1 / ties[2, size + 3] ** 2
-    return variances
+    def _keep(self, kept: NDArray[np.bool_]) -> None:
+        self._ids = self._ids[kept]
+        self._points = self._points[kept]
+        self._inverse_depth_variances = self._inverse_depth_variances[kept]
+        self._anchors = self._anchors[kept]
+        self._measurements = self._measurements[kept]
+        self._inverse_sigmas = self._inverse_sigmas[kept]

@@ -65,7 +65,7 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
         return result
 
     def calibration(self) -> dict[str, float]:
-        return {"row_offset_px": float(self.rig.leveller.offset[0])}
+        return {"row_offset_px": self.rig.row_offset}
 
     def new_outcomes(self, measurements: Matrix) -> Verdicts:
         """For rows of column, row and disparity, each marked as new."""

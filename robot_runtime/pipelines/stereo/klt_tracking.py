@@ -1,4 +1,8 @@
-"""The features that `stereo-klt` follows, and the landmarks that they become."""
+"""The features that `stereo-klt` tracks, and their life as landmarks.
+
+A feature starts as a candidate, is initialised as a point of the filter, is marginalised into the
+map when its track ends, and may be reactivated from there.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -8,13 +12,14 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.stereo.history import Sighted, nothing_seen
+from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo.regions import region_indices
 from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
 from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
+from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.se3 import inverse
-from robot_runtime.pipelines.stereo.klt_recognition import Nearby
+from robot_runtime.pipelines.stereo.klt_recognition import KltLocalMap
 from robot_runtime.vision.stereo.appearance import APPEARANCE, appearances_of
 from robot_runtime.vision.stereo.tracks import (
     StereoFrame,
@@ -23,172 +28,206 @@ from robot_runtime.vision.stereo.tracks import (
     measurements_of,
 )
 
-MOST_FOLLOWED, MOST_WAITING, CELLS = 40, 20, 110
-MOST_IN_SPOT = 3
-DELAY = 2  # frames for which a feature is followed before it may become a landmark
-LOOSEST_DEPTH = 0.1  # relative deviation; beyond it a Gaussian in x, y and z is a poor fit
-STRAYS = 2.0  # pixels from where a fixed point would be, in a frame
-PROVEN = 4  # sightings that earn a landmark a place in the map
-SAME_FEATURE = 6.0  # pixels
-# Of a landmark in the filter, beside its `record`. `row` is -1 unless it came from the map.
-_FOLLOWED = [("track", np.int64), ("slot", np.int64), ("row", np.int64), ("sightings", np.int64)]
+_NOT_IN_MAP = -1
+# What is known of a point of the filter, beside the `landmark` record that the map would store.
+_ACTIVE = [
+    ("track", np.int64),
+    ("slot", np.int64),
+    ("map_row", np.int64),
+    ("observations", np.int64),
+]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Outcome:
-    """Of the features that were followed into one view."""
+class KltUpdate:
+    """What became of the features that were tracked into one frame."""
 
+    # One row for each feature
     tracks: Indices
     measurements: Matrix
-    known: NDArray[np.bool_]
-    kept: NDArray[np.bool_]
-    ids: Indices  # of the landmarks, for those that are known
-    points: Matrix  # likewise, in the map after the update
-    camera_from_map: Matrix
+    is_landmark: NDArray[np.bool_]
+    inliers: NDArray[np.bool_]
+    # One row for each landmark among them
+    ids: Indices
+    in_camera: Matrix  # positions after the update
+
+    observations: StereoObservations  # of the landmarks that are inliers
 
 
 class KltLandmarkTracker:
-    """Keeps the tracker and the filter in step. Without `sifts` there is no depth filter."""
+    """Keeps the KLT tracks and the filter's points in step.
+
+    `filters_depth` switches the paper's depth filter, for its comparison.
+    """
 
     def __init__(
         self,
-        estimator: StereoEkf,
-        places: EkfKeyframeMap,
+        ekf: StereoEkf,
+        keyframe_map: EkfKeyframeMap,
         rejected: Counter[str],
-        sifts: bool = True,
+        filters_depth: bool = True,
     ) -> None:
-        self._filter, self._places, self._rejected, self._sifts = estimator, places, rejected, sifts
-        self.tracker = StereoTracker()
-        self._followed: Rows = np.zeros(0, [*_FOLLOWED, ("record", places.table.rows.dtype)])
-        self._leaving = self._followed  # no longer followed, but still in the filter
-        self.next_id = int(places.table.rows["id"].max(initial=-1)) + 1
-        self._sighted: Sighted = nothing_seen()
-        self._seen_from = estimator.map_from_camera()
-        self._rays = np.zeros((0, 4))  # of the features, in the camera that last saw them
-        self.outcome: Outcome | None = None
+        self._ekf = ekf
+        self._camera = ekf.camera
+        self._map = keyframe_map
+        self._rejected = rejected
+        self._filters_depth = filters_depth
+        self._tracker = StereoTracker()
+        self._active: Rows = np.zeros(0, [*_ACTIVE, ("landmark", keyframe_map.landmarks.dtype)])
+        self._ended = self._active  # no longer tracked, but still in the filter
+        self._next_id = int(keyframe_map.landmarks["id"].max(initial=-1)) + 1
+        self._map_from_last_camera = ekf.map_from_camera()
+        self._in_last_camera = np.zeros((0, 4))  # the features' homogeneous points
 
-    def observe(self, stamp: float, eyes: StereoFrame) -> int:
-        """Follow the features into this view, and update. Returns how many landmarks agree."""
-        estimator, tracker, earlier = self._filter, self.tracker, self.tracker.features["id"]
-        rays = self._rays @ (inverse(estimator.map_from_camera()) @ self._seen_from).T
-        guesses = estimator.camera.measure(rays)
-        guesses[:, 2] = 1 / np.maximum(rays[:, 0], 1e-3)
-        tracker.follow(eyes, guesses)
-        ids, measurements = tracker.features["id"], measurements_of(tracker.features)
-        (known, rows), kept = self._known(), np.ones(len(ids), bool)
-        variances = estimator.noise.variances(tracker.features["variances"])
-        slots, names = self._followed["slot"][rows], self._followed["record"]["id"][rows]
+    @property
+    def features(self) -> TrackedFeatures:
+        return self._tracker.features
+
+    def reactivated_pixels(self) -> Matrix:
+        """Where the tracked landmarks that came from the map are in the picture."""
+        is_landmark, rows = self._associate()
+        pixels = self.features["placement"][is_landmark, :2]
+        return np.asarray(pixels[self._active["map_row"][rows] != _NOT_IN_MAP])
+
+    def unstored_landmarks(self) -> Rows:
+        """The points of the filter that belong in the map and are not there yet, as its rows."""
+        mature = _worth_storing(np.concatenate([self._ended, self._active]))
+        return self._map.anchored(mature["slot"], mature["landmark"])
+
+    def update(self, stamp: float, frame: StereoFrame) -> KltUpdate:
+        """Track the features into this frame, update the filter, and drop the outliers."""
+        in_last_camera = self._track(frame)
+        features = self.features
+        measurements = measurements_of(features)
+        variances = self._ekf.noise.variances(features["variances"])
+        is_landmark, rows = self._associate()
+        slots, ids = self._active["slot"][rows], self._active["landmark"]["id"][rows]
+        inliers = np.ones(len(features), bool)
         if len(rows):
-            kept[known] = estimator.observe(stamp, slots, measurements[known], variances[known])
-        agreeing = rows[kept[known]]
-        self._followed["sightings"][agreeing] += 1
-        self._sighted = names[kept[known]], measurements[known & kept], variances[known & kept]
-        back = inverse(estimator.map_from_camera())
-        if len(agreeing) > PROVEN:  # the step is known well enough to judge the candidates by it
-            step = back @ self._seen_from
-            fixed = estimator.camera.measure(self._rays[np.searchsorted(earlier, ids)] @ step.T)
-            kept &= known | (np.abs(fixed - measurements).max(axis=1) < STRAYS)
-        self.outcome = Outcome(ids, measurements, known, kept, names, estimator.points(slots), back)
-        self._keep(kept)
-        return len(agreeing)
+            inliers[is_landmark] = self._ekf.update(
+                stamp, slots, measurements[is_landmark], variances[is_landmark]
+            )
+        used = inliers[is_landmark]
+        self._active["observations"][rows[used]] += 1
+        observed = is_landmark & inliers
+        observations = StereoObservations(ids[used], measurements[observed], variances[observed])
 
-    def take_sighted(self) -> Sighted:
-        """The ids, measurements and variances that the last view gave, once."""
-        sighted, self._sighted = self._sighted, nothing_seen()
-        return sighted
+        camera_from_map = inverse(self._ekf.map_from_camera())
+        if used.sum() >= PARAMETERS.min_inliers_to_test_candidates:
+            camera_from_last = camera_from_map @ self._map_from_last_camera
+            if_static = self._camera.measure(in_last_camera @ camera_from_last.T)
+            static = np.abs(if_static - measurements).max(axis=1) < PARAMETERS.candidate_gate_px
+            inliers &= is_landmark | static
+        self._keep(inliers)
+        in_camera = self._ekf.means(slots) @ camera_from_map[:3, :3].T + camera_from_map[:3, 3]
+        return KltUpdate(
+            features["id"], measurements, is_landmark, inliers, ids, in_camera, observations
+        )
 
-    def retire(self, near: Nearby | None) -> None:
-        """Take the lost landmarks out of the filter, and put them among those `near`, if given."""
-        leaving, self._leaving, rows = self._leaving, self._leaving[:0], self._followed["row"]
-        if near and len(proven := _proven(leaving)):
-            self._places.store(proven["slot"], proven["record"], near.rows, near.points)
-        for slot in leaving["slot"].tolist():
-            self._filter.release(slot)
-        self._places.seen_at[rows[rows >= 0]] = self._filter.travel
+    def marginalise_ended(self, local: KltLocalMap | None) -> None:
+        """Take the points whose tracks ended out of the filter. Store them, if given `local`."""
+        ended, self._ended = self._ended, self._ended[:0]
+        mature = _worth_storing(ended)
+        if local and len(mature):
+            self._map.store(mature["slot"], mature["landmark"], local.rows, local.points)
+        for slot in ended["slot"].tolist():
+            self._ekf.marginalise(slot)
+        map_rows = self._active["map_row"]
+        self._map.mark_seen(map_rows[map_rows != _NOT_IN_MAP])
 
-    def revive(self, features: TrackedFeatures, rows: Indices) -> None:
-        """Follow landmarks of the map again, in place of any new feature at the same spot."""
-        offsets = self.tracker.features["placement"][:, None, :2] - features["placement"][:, :2]
-        self._keep((np.abs(offsets).max(axis=2) > SAME_FEATURE).all(axis=1))
-        slots = np.array([self._places.revive(row) for row in rows.tolist()])
-        self._follow(self.tracker.add(features), slots, self._places.table.rows[rows], rows)
+    def reactivate(self, features: TrackedFeatures, map_rows: Indices) -> None:
+        """Track landmarks of the map again, in place of any feature at the same pixel."""
+        offsets = self.features["placement"][:, None, :2] - features["placement"][:, :2]
+        self._keep((np.abs(offsets).max(axis=2) > PARAMETERS.same_feature_px).all(axis=1))
+        slots = np.array([self._map.reactivate(row) for row in map_rows.tolist()])
+        self._activate(self._tracker.add(features), slots, self._map.landmarks[map_rows], map_rows)
 
-    def unstored(self) -> Rows:
-        """The landmarks that are followed and not yet in the map, as rows of the map."""
-        proven = _proven(np.concatenate([self._leaving, self._followed]))
-        return self._places.tied(proven["slot"], proven["record"])
-
-    def revived_pixels(self) -> Matrix:
-        known, rows = self._known()
-        pixels = self.tracker.features["placement"][known, :2]
-        return np.asarray(pixels[self._followed["row"][rows] >= 0])
-
-    def replenish(self, eyes: StereoFrame) -> int:
-        """Promote the features that have lasted, and find more. Returns the number of corners."""
-        self._promote(eyes)
-        camera, tracker, corners = self._filter.camera, self.tracker, np.zeros((0, 2))
-        wanted = MOST_FOLLOWED + MOST_WAITING - len(tracker.features)
-        if wanted > MOST_WAITING // 3:
-            corners = eyes.corners(CELLS, measurements_of(tracker.features))
-            new = eyes.features_at(corners)
-            spreads = np.sqrt(self._filter.noise.variances(new["variances"])[:, 2])
-            new = new[spreads < LOOSEST_DEPTH * new["surface"][:, 0]]
-            everything = measurements_of(np.concatenate([tracker.features, new]))
-            ranks = ranks_within(region_indices(everything, camera.focal))[len(tracker.features) :]
-            new = new[np.argsort(ranks, kind="stable")[: min(wanted, (ranks < MOST_IN_SPOT).sum())]]
-            if self._sifts:
-                whole = eyes.on_one_surface(new, camera.focal * camera.baseline)
-                self._rejected["feature.depth_edge"] += int((~whole).sum())
-                new = new[whole]
-            tracker.add(new)
-        return len(corners)
-
-    def look_back(self) -> None:
-        """Note, at the end of a frame, how the features lie for the next."""
-        self._seen_from = self._filter.map_from_camera()
-        self._rays = self._filter.camera.rays(measurements_of(self.tracker.features))
-
-    def drop_all(self) -> None:
-        self._keep(np.zeros(len(self.tracker.features), bool))
-        self.retire(None)
-
-    def _promote(self, eyes: StereoFrame) -> None:
-        estimator, features = self._filter, self.tracker.features
-        # With nothing else to hold the pose, there is no time to wait.
-        delay = DELAY if len(self._followed) > 2 * PROVEN else 1
-        ripe = ~self._known()[0] & (features["age"] >= delay) & (features["surface"][:, 0] > 1)
-        features = features[ripe][: max(MOST_FOLLOWED - len(self._followed), 0)]
+    def initialise_candidates(self, frame: StereoFrame) -> None:
+        """Add the candidates that have lasted long enough to the filter."""
+        ekf, features = self._ekf, self.features
+        starved = len(self._active) < PARAMETERS.min_landmarks_to_delay
+        min_age = 1 if starved else PARAMETERS.candidate_frames
+        is_landmark, _ = self._associate()
+        disparities = features["surface"][:, 0]
+        ready = ~is_landmark & (features["age"] >= min_age) & (disparities > 1)
+        features = features[ready][: max(PARAMETERS.max_tracked - len(self._active), 0)]
         if not len(features):
             return
-        variances = estimator.noise.variances(features["variances"])
-        slots = estimator.add_points(measurements_of(features), variances)
-        records = np.zeros(len(slots), self._places.table.rows.dtype)
-        records[list(APPEARANCE.names or ())] = appearances_of(
-            eyes, estimator.camera, features, estimator.map_from_camera()
-        )
-        records["id"] = self.next_id + np.arange(len(slots))
-        self.next_id += len(slots)
-        self._follow(features["id"], slots, records, -1)
+        variances = ekf.noise.variances(features["variances"])
+        slots = ekf.add_points(measurements_of(features), variances)
+        landmarks = np.zeros(len(slots), self._map.landmarks.dtype)
+        appearances = appearances_of(frame, self._camera, features, ekf.map_from_camera())
+        landmarks[list(APPEARANCE.names or ())] = appearances
+        landmarks["id"] = self._next_id + np.arange(len(slots))
+        self._next_id += len(slots)
+        self._activate(features["id"], slots, landmarks, _NOT_IN_MAP)
 
-    def _follow(self, tracks: Indices, slots: Indices, records: Rows, rows: Indices | int) -> None:
-        new = np.zeros(len(tracks), self._followed.dtype)
-        new["track"], new["slot"], new["row"], new["record"] = tracks, slots, rows, records
-        self._followed = np.concatenate([self._followed, new])
+    def detect_candidates(self, frame: StereoFrame) -> int:
+        """Start new tracks, if enough are missing. Returns the number of corners."""
+        camera, tracked = self._camera, self.features
+        wanted = PARAMETERS.max_tracked + PARAMETERS.max_candidates - len(tracked)
+        if wanted <= PARAMETERS.max_candidates // 3:
+            return 0
+        corners = frame.corners(PARAMETERS.corner_cells, measurements_of(tracked))
+        new = frame.features_at(corners)
+        disparity_sigmas = np.sqrt(self._ekf.noise.variances(new["variances"])[:, 2])
+        new = new[disparity_sigmas < PARAMETERS.max_relative_depth_sigma * new["surface"][:, 0]]
 
-    def _known(self) -> tuple[NDArray[np.bool_], Indices]:
-        """Which features are landmarks, and where each of those is among the followed."""
-        same = self.tracker.features["id"][:, None] == self._followed["track"]
+        # The regions with the fewest features are filled first.
+        regions = region_indices(measurements_of(np.concatenate([tracked, new])), camera.focal)
+        ranks = ranks_within(regions)[len(tracked) :]
+        count = min(wanted, int((ranks < PARAMETERS.max_per_region).sum()))
+        new = new[np.argsort(ranks, kind="stable")[:count]]
+        if self._filters_depth:
+            on_surface = frame.on_one_surface(new, camera.focal * camera.baseline)
+            self._rejected["feature.depth_edge"] += int((~on_surface).sum())
+            new = new[on_surface]
+        self._tracker.add(new)
+        return len(corners)
+
+    def end_frame(self) -> None:
+        """Keep the camera's pose and the features' points, to predict the next frame's pixels."""
+        self._map_from_last_camera = self._ekf.map_from_camera()
+        self._in_last_camera = self._camera.rays(measurements_of(self.features))
+
+    def drop_all(self) -> None:
+        self._keep(np.zeros(len(self.features), bool))
+        self.marginalise_ended(None)
+
+    def _track(self, frame: StereoFrame) -> Matrix:
+        """Returns the surviving features' homogeneous points in the last frame's camera."""
+        tracks = self.features["id"]
+        camera_from_last = inverse(self._ekf.map_from_camera()) @ self._map_from_last_camera
+        points = self._in_last_camera @ camera_from_last.T
+        guesses = self._camera.measure(points)
+        guesses[:, 2] = 1 / np.maximum(points[:, 0], 1e-3)  # the growth of each template
+        self._tracker.follow(frame, guesses)
+        return self._in_last_camera[np.searchsorted(tracks, self.features["id"])]
+
+    def _activate(
+        self, tracks: Indices, slots: Indices, landmarks: Rows, map_rows: Indices | int
+    ) -> None:
+        new = np.zeros(len(tracks), self._active.dtype)
+        new["track"] = tracks
+        new["slot"] = slots
+        new["map_row"] = map_rows
+        new["landmark"] = landmarks
+        self._active = np.concatenate([self._active, new])
+
+    def _associate(self) -> tuple[NDArray[np.bool_], Indices]:
+        """Which features are landmarks, and the row of each of those among the active points."""
+        same = self.features["id"][:, None] == self._active["track"]
         return np.asarray(same.any(axis=1)), np.nonzero(same)[1]
 
     def _keep(self, kept: NDArray[np.bool_]) -> None:
-        self.tracker.keep(kept)
-        followed, staying = self._followed, np.zeros(len(self._followed), bool)
-        staying[self._known()[1]] = True
-        if not staying.all():
-            lost, self._followed = followed[~staying], followed[staying]
-            self._leaving = np.concatenate([self._leaving, lost[np.argsort(lost["track"])]])
+        self._tracker.keep(kept)
+        _, rows = self._associate()
+        if len(rows) < len(self._active):
+            ended = np.delete(self._active, rows)
+            self._active = self._active[np.sort(rows)]
+            self._ended = np.concatenate([self._ended, ended[np.argsort(ended["track"])]])
 
 
-def _proven(landmarks: Rows) -> Rows:
-    """Those that have earned a place in the map, and have none."""
-    return np.asarray(landmarks[(landmarks["row"] < 0) & (landmarks["sightings"] >= PROVEN)])
+def _worth_storing(points: Rows) -> Rows:
+    mature = points["observations"] >= PARAMETERS.min_observations
+    return np.asarray(points[mature & (points["map_row"] == _NOT_IN_MAP)])

@@ -32,7 +32,7 @@ class StereoMotionSource:
     @property
     def disparity_offset(self) -> float:
         """In pixels, as the visual odometry has learnt it."""
-        return self._pipeline.offset.pixels
+        return self._pipeline.disparity_offset
 
     def convert(self, sample: Sample) -> list[Sample]:
         """The samples that the main pipeline takes in the place of this one."""

@@ -1,16 +1,18 @@
-"""The map of `stereo-odometry`: landmarks left along the way, and finding the camera among them."""
+"""The map of `stereo-odometry`: landmarks collected along the path, and localisation on them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.compiled import Matrix, Stack
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
-from robot_runtime.estimation.stereo_odometry.motion_fit import Matches, fit_motion
+from robot_runtime.estimation.stereo.observations import StereoObservations
+from robot_runtime.estimation.stereo_odometry.motion_fit import FrameMatches, fit_motion
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.stereo import StereoCamera
-from robot_runtime.geometry.se3 import inverse, nearest_rotation
+from robot_runtime.geometry.se3 import adjoint, inverse, nearest_rotation
 from robot_runtime.messages import Map
-from robot_runtime.pipelines.interface import SavedMap
 from robot_runtime.vision.stereo.appearance import (
     APPEARANCE,
     align_templates,
@@ -22,7 +24,7 @@ from robot_runtime.vision.stereo.appearance import (
 from robot_runtime.vision.stereo.parameters import PARAMETERS as STEREO_VISION
 from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
 
-LANDMARK = np.dtype(
+_LANDMARK = np.dtype(
     [
         ("id", np.int64),
         ("point", np.float64, 3),
@@ -30,129 +32,175 @@ LANDMARK = np.dtype(
         *APPEARANCE.descr,
     ]
 )
-MOST_NEW = 5000  # landmarks of one run, after which the oldest of them go
-CUBE = 3.0  # baselines along the edge of a cube that holds one landmark
-NEARBY = 25.0  # baselines between two cameras that see much the same
-MAPPED = 0.02  # the relative error of a landmark's distance
-FEWEST, SHARE = 12, 0.3  # of the landmarks in view, that prove a pose
+_MIN_MATCHES = PARAMETERS.min_verified_landmarks // 2  # for a pose that is still to be verified
+_MAX_CONDITION = 1e12  # of the information of a pose
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class MapLocalisation:
-    map_from_camera: Matrix
-    covariance: Matrix  # of a change of the camera, against the map
-    map_error: Matrix  # the covariance of the map's positions here
-    ids: Indices
-    measurements: Matrix
+    """The robot's pose, as the landmarks of a saved map show it."""
+
+    map_from_robot: Matrix
+    covariance: Matrix  # of its tangent, relative to those landmarks
+    map_covariance: Matrix  # of the map's own positions here
+    observations: StereoObservations
 
 
 class OdometryMap:
-    """Only the landmarks of a saved map are ever recognised, and they are never forgotten."""
+    """At most one landmark in each voxel.
 
-    def __init__(self, camera: StereoCamera, saved: SavedMap | None) -> None:
-        self._camera, self._random = camera, np.random.default_rng(1)
-        rows = rows_from("landmarks", LANDMARK, saved.tables) if saved else np.zeros(0, LANDMARK)
-        check_appearances(rows)
-        require(len(rows) or not saved, "landmarks.id")
-        self.table, self.loaded, self._added = Table(rows), len(rows), 0
-        self.first_id = int(rows["id"].max(initial=-1)) + 1
-        self._outlines = rows["descriptor"].copy()
-        self._cubes = set(self._cubes_of(rows["point"]))
+    Only the landmarks of a saved map are ever recognised, and those are never replaced.
+    """
 
-    def leave(
-        self, eyes: StereoFrame, features: TrackedFeatures, points: Matrix, map_from_camera: Matrix,
-        covariance: Matrix,
-    ) -> None:  # fmt: skip
-        """`points` are in the map frame, and `covariance` is that of a change of the camera."""
-        cubes = {cube: row for row, cube in enumerate(self._cubes_of(points))}
-        rows = [row for cube, row in cubes.items() if cube not in self._cubes]
-        if not rows:
-            return
-        new, rotation = np.zeros(len(rows), LANDMARK), map_from_camera[:3, :3]
-        new[list(APPEARANCE.names or ())] = appearances_of(
-            eyes, self._camera, features[rows], map_from_camera
-        )
-        new["id"], new["point"] = self.first_id + features["id"][rows], points[rows]
-        offsets, slopes = points[rows] - map_from_camera[:3, 3], np.empty((len(rows), 3, 6))
-        slopes[:, :, :3], slopes[:, :, 3:] = (
-            rotation,
-            np.cross(rotation.T, offsets[:, None]).swapaxes(1, 2),
-        )
-        new["covariance"] = slopes @ covariance @ slopes.swapaxes(1, 2) + 0.005**2 * np.eye(3)
-        new["covariance"] += MAPPED**2 * offsets[:, :, None] * offsets[:, None, :]
-        places = self.loaded + (self._added + np.arange(len(new))) % MOST_NEW
-        reused, self._added = places < len(self.table), self._added + len(new)
-        self._cubes.difference_update(self._cubes_of(self.table.rows["point"][places[reused]]))
-        self.table.extend(new[~reused])
-        self.table.rows[places[reused]] = new[reused]
-        self._cubes.update(cubes)
+    def __init__(self, camera: StereoCamera, tables: Mapping[str, Rows] | None) -> None:
+        saved = np.zeros(0, _LANDMARK)
+        if tables is not None:
+            saved = rows_from("landmarks", _LANDMARK, tables)
+            check_appearances(saved)
+            require(len(saved), "landmarks.id")
+        self.first_new_id = int(saved["id"].max(initial=-1)) + 1
+        self._camera = camera
+        self._random = np.random.default_rng(1)
+        self._table = Table(saved)
+        self._saved_descriptors = saved["descriptor"].copy()
+        self._saved_count = len(saved)
+        self._added_count = 0
+        self._occupied = set(self._voxels_of(saved["point"]))
+
+    def __len__(self) -> int:
+        return len(self._table)
 
     def map(self, time: float) -> Map:
-        rows = self.table.rows
+        rows = self._table.rows
         return Map(time, rows["id"].copy(), rows["point"].copy(), rows["covariance"].copy())
 
     def tables(self) -> dict[str, Rows]:
-        return columns_of("landmarks", self.table.rows)
+        return columns_of("landmarks", self._table.rows)
 
-    def recognise(self, eyes: StereoFrame, features: TrackedFeatures) -> MapLocalisation | None:
-        """Where the camera is, by its view alone."""
-        camera, table = self._camera, self.table.rows
-        owners, rows = candidate_matches(eyes, features, self._outlines, None)
-        found, kept = align_templates(
-            eyes, camera, table[rows], measurements_of(features)[owners], None
-        )
-        looks = table[rows[kept]]
-        if len(looks) < FEWEST // 2:
+    def add(
+        self,
+        frame: StereoFrame,
+        features: TrackedFeatures,
+        in_camera: Matrix,
+        map_from_robot: Matrix,
+        covariance: Matrix,
+    ) -> None:
+        """`in_camera` has the features' homogeneous points, and `covariance` is the robot's."""
+        camera = self._camera
+        map_from_camera = map_from_robot @ camera.robot_from_camera
+        homogeneous = in_camera @ map_from_camera.T
+        finite = homogeneous[:, 3] * camera.focal * camera.baseline > 1
+        points = homogeneous[finite, :3] / homogeneous[finite, 3:]
+        voxels = {voxel: row for row, voxel in enumerate(self._voxels_of(points))}
+        rows = [row for voxel, row in voxels.items() if voxel not in self._occupied]
+        if not rows:
+            return
+        features, points = features[finite][rows], points[rows]
+        to_camera = adjoint(camera.camera_from_robot)
+        of_camera = to_camera @ covariance @ to_camera.T
+        new = np.zeros(len(rows), _LANDMARK)
+        new[list(APPEARANCE.names or ())] = appearances_of(frame, camera, features, map_from_camera)
+        new["id"] = self.first_new_id + features["id"]
+        new["point"] = points
+        new["covariance"] = _landmark_covariances(points, map_from_camera, of_camera)
+        self._insert(new)
+        self._occupied.update(voxels)
+
+    def localise_globally(
+        self, frame: StereoFrame, features: TrackedFeatures
+    ) -> MapLocalisation | None:
+        """Match by descriptor, fit a pose, and verify the pose on the rest of the map."""
+        camera, table = self._camera, self._table.rows
+        owners, rows = candidate_matches(frame, features, self._saved_descriptors, None)
+        targets = measurements_of(features)[owners]
+        found, aligned = align_templates(frame, camera, table[rows], targets, None)
+        landmarks = table[rows[aligned]]
+        if len(landmarks) < _MIN_MATCHES:
             return None
-        # The right ones were all seen from about one spot, and any of their cameras is a start.
-        rays = looks["ray"][:, :3] / looks["ray"][:, 3:]
-        origins = looks["point"] - np.einsum("nij,nj->ni", looks["map_from_camera"], rays)
-        close = np.linalg.norm(origins[:, None] - origins, axis=2) < NEARBY * camera.baseline
-        middle, start = close.sum(axis=1).argmax(), np.eye(4)
-        start[:3, :3] = nearest_rotation(looks["map_from_camera"][middle].astype(np.float64))
-        start[:3, 3] = origins[middle]
-        guess = self._fit(found[close[middle]], looks[close[middle]], start)
-        return guess and self.confirm(eyes, guess.map_from_camera)
+        # The correct matches were all mapped from about one viewpoint, so the fit starts there.
+        in_camera = landmarks["ray"][:, :3] / landmarks["ray"][:, 3:]
+        rotations = landmarks["map_from_camera"]
+        viewpoints = landmarks["point"] - np.einsum("nij,nj->ni", rotations, in_camera)
+        distances = np.linalg.norm(viewpoints[:, None] - viewpoints, axis=2)
+        covisible = distances < PARAMETERS.covisible_baselines * camera.baseline
+        centre = covisible.sum(axis=1).argmax()
+        start = np.eye(4)
+        start[:3, :3] = nearest_rotation(rotations[centre].astype(np.float64))
+        start[:3, 3] = viewpoints[centre]
+        guess = self._fit(found[covisible[centre]], landmarks[covisible[centre]], start)
+        return self.localise_near(frame, guess.map_from_robot) if guess else None
 
-    def confirm(self, eyes: StereoFrame, map_from_camera: Matrix) -> MapLocalisation | None:
-        """Where the camera is, if the landmarks are within a few pixels of where this puts them."""
-        looks, camera = self.table.rows[: self.loaded], self._camera
-        points = np.column_stack([looks["point"], np.ones(len(looks))])
-        expected = camera.measure(points @ inverse(map_from_camera).T)
-        shown = best_for_verification(camera, looks["ray"], expected, eyes.left.shape)
-        found, kept = align_templates(eyes, camera, looks[shown], expected[shown], map_from_camera)
-        fix = self._fit(found, looks[shown[kept]], map_from_camera)
-        return fix if fix and len(fix.ids) >= max(FEWEST, SHARE * len(shown)) else None
+    def localise_near(self, frame: StereoFrame, map_from_robot: Matrix) -> MapLocalisation | None:
+        """Succeeds if this pose predicts enough landmarks to within a few pixels."""
+        camera, saved = self._camera, self._table.rows[: self._saved_count]
+        map_from_camera = map_from_robot @ camera.robot_from_camera
+        points = np.column_stack([saved["point"], np.ones(len(saved))])
+        predicted = camera.measure(points @ inverse(map_from_camera).T)
+        rows = best_for_verification(camera, saved["ray"], predicted, frame.left.shape)
+        sought = saved[rows]
+        found, aligned = align_templates(frame, camera, sought, predicted[rows], map_from_camera)
+        result = self._fit(found, sought[aligned], map_from_camera)
+        needed = max(PARAMETERS.min_verified_landmarks, PARAMETERS.min_verified_share * len(rows))
+        return result if result and len(result.observations.ids) >= needed else None
 
-    def _fit(self, features: TrackedFeatures, looks: Rows, start: Matrix) -> MapLocalisation | None:
-        camera, local = self._camera, (looks["point"] - start[:3, 3]) @ start[:3, :3]
-        ahead = local[:, 0] > camera.baseline
-        looks, local, measurements = looks[ahead], local[ahead], measurements_of(features[ahead])
-        points, ones = (
-            np.column_stack([local[:, 1:], np.ones(len(local))]) / local[:, :1],
-            np.ones(len(local)),
-        )
-        matches = Matches(
+    def _fit(
+        self, features: TrackedFeatures, landmarks: Rows, map_from_start: Matrix
+    ) -> MapLocalisation | None:
+        """Fit the camera's motion from a starting pose, as visual odometry does from a keyframe."""
+        camera = self._camera
+        in_start = (landmarks["point"] - map_from_start[:3, 3]) @ map_from_start[:3, :3]
+        ahead = in_start[:, 0] > camera.baseline
+        landmarks, in_start = landmarks[ahead], in_start[ahead]
+        measurements = measurements_of(features[ahead])
+        ones = np.ones(len(landmarks))
+        points = np.column_stack([in_start[:, 1:], ones]) / in_start[:, :1]
+        matches = FrameMatches(
             points,
-            (MAPPED * points[:, 2]) ** 2,
-            measurements,
-            2 * STEREO_VISION.rematch_variances * ones[:, None],
-            ones,
+            inverse_depth_variances=(PARAMETERS.landmark_range_sigma * points[:, 2]) ** 2,
+            measurements=measurements,
+            variances=2 * STEREO_VISION.rematch_variances * ones[:, None],
+            votes=ones,
         )
-        motion = fit_motion(camera, matches, self._random)
-        if (
-            motion is None
-            or len(motion.agreeing) < FEWEST // 2
-            or np.linalg.cond(motion.information) > 1e12
-        ):
+        fit = fit_motion(camera, matches, self._random)
+        if fit is None or len(fit.inliers) < _MIN_MATCHES:
             return None
-        looks, covariance = (
-            looks[motion.agreeing],
-            np.asarray(4 * np.linalg.inv(motion.information), np.float64),
+        if np.linalg.cond(fit.information) > _MAX_CONDITION:
+            return None
+        of_camera = PARAMETERS.localisation_inflation * np.linalg.inv(fit.information)
+        to_robot = adjoint(camera.robot_from_camera)
+        floor = np.diag(PARAMETERS.min_localisation_sigmas) ** 2
+        inliers = landmarks[fit.inliers]
+        most_certain = inliers["covariance"].trace(axis1=1, axis2=2).argmin()
+        unit_variances = np.ones((len(inliers), 3))
+        return MapLocalisation(
+            map_from_start @ fit.earlier_from_later @ camera.camera_from_robot,
+            to_robot @ of_camera @ to_robot.T + floor,
+            inliers["covariance"][most_certain],
+            StereoObservations(inliers["id"], measurements[fit.inliers], unit_variances),
         )
-        error = looks["covariance"][looks["covariance"].trace(0, 1, 2).argmin()]
-        pose = start @ motion.earlier_from_later
-        return MapLocalisation(pose, covariance, error, looks["id"], measurements[motion.agreeing])
 
-    def _cubes_of(self, points: Matrix) -> list[tuple[int, ...]]:
-        return list(map(tuple, (points // (CUBE * self._camera.baseline)).astype(int).tolist()))
+    def _insert(self, new: Rows) -> None:
+        """The rows after those of the saved map are a ring buffer."""
+        serials = self._added_count + np.arange(len(new))
+        rows = self._saved_count + serials % PARAMETERS.max_new_landmarks
+        reused = rows < len(self._table)
+        self._occupied.difference_update(self._voxels_of(self._table.rows["point"][rows[reused]]))
+        self._table.extend(new[~reused])
+        self._table.rows[rows[reused]] = new[reused]
+        self._added_count += len(new)
+
+    def _voxels_of(self, points: Matrix) -> list[tuple[int, ...]]:
+        edge = PARAMETERS.voxel_baselines * self._camera.baseline
+        return list(map(tuple, (points // edge).astype(int).tolist()))
+
+
+def _landmark_covariances(points: Matrix, map_from_camera: Matrix, of_camera: Matrix) -> Stack:
+    """The camera's covariance carried to each point, plus the error along the point's ray."""
+    rotation = map_from_camera[:3, :3]
+    rays = points - map_from_camera[:3, 3]
+    jacobians = np.empty((len(points), 3, 6))
+    jacobians[:, :, :3] = rotation
+    jacobians[:, :, 3:] = np.cross(rotation.T, rays[:, None]).swapaxes(1, 2)
+    floor = PARAMETERS.min_landmark_sigma_m**2 * np.eye(3)
+    along_ray = PARAMETERS.landmark_range_sigma**2 * rays[:, :, None] * rays[:, None, :]
+    return np.asarray(jacobians @ of_camera @ jacobians.swapaxes(1, 2) + floor + along_ray)

@@ -71,7 +71,7 @@ class StereoPipeline(CameraPipeline[StereoPair]):
         return no_points().seen(pair.time, origin, picture) if is_grey(picture) else None
 
     def status(self) -> Status:
-        status, rows = super().status(), {"row_offset_px": float(self._head.leveller.offset[0])}
+        status, rows = super().status(), {"row_offset_px": self._head.row_offset}
         return replace(status, calibration=status.calibration | rows)
 
     def _frames_from(self, image: Image) -> list[StereoPair] | None:

@@ -1,4 +1,4 @@
-"""Visual odometry: rectified views in, steps of the robot out."""
+"""Stereo visual odometry: rectified pairs in, increments of the robot's pose out."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -7,12 +7,19 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
+from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo.regions import region_votes
-from robot_runtime.estimation.stereo_odometry.motion_fit import Matches, fit_motion
+from robot_runtime.estimation.stereo_odometry.motion_fit import (
+    CameraMotionFit,
+    CameraMotionPrior,
+    FrameMatches,
+    fit_motion,
+)
+from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
-from robot_runtime.geometry.se3 import adjoint, inverse, local, normalised
+from robot_runtime.geometry.se3 import adjoint, inverse, local
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import (
     StereoFrame,
@@ -21,139 +28,176 @@ from robot_runtime.vision.stereo.tracks import (
     measurements_of,
 )
 
-CELL = 20  # pixels along the side of the share of the picture that each feature has
-MOST_CELLS = 350
-JITTER = np.array([0.01] * 3 + [0.02] * 3)  # shake, and stamps that are a little off
-FEWEST = 10  # features that give a motion
-PROVEN_AGE, PROVEN_VOTES = 3, 2.0
-WORST_MISFIT = 4.0  # chi-square per freedom over the window
-# A view is kept after so many baselines or radians, or when only this share of features is left.
-KEY_DISTANCE, KEY_TURN, KEY_SHARE = 0.5, 0.03, 0.7
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class VisualIncrement:
-    """From the robot's previous pose to the present one."""
+    """The robot's motion from the previous frame to this one."""
 
     motion: Matrix
-    covariance: Matrix  # what the step adds, as a change of the present pose
-    failure: str | None  # why `motion` is only what was expected
+    covariance: Matrix  # in the tangent space of the new pose
+    failure: str | None  # why `motion` is only the prediction
 
 
 class StereoVisualOdometry:
-    """Features are tracked from frame to frame, and the last few views adjusted together."""
+    """Tracks features, fits the motion by RANSAC, and refines it in a sliding window."""
 
     def __init__(self, camera: StereoCamera, rejected: Counter[str]) -> None:
-        self._camera, self._rejected = camera, rejected
+        self._camera = camera
+        self._rejected = rejected
         self._random = np.random.default_rng(0)
-        self.noise, self.tracker = StereoNoiseModel(), StereoTracker()
-        self._pose = camera.robot_from_camera  # odom_from_camera
-        self.window = StereoWindow(camera, self._pose, DisparityOffset())
-        self._expected, self._variances = np.eye(4), np.zeros(6)  # since the last kept view
-        self._seen_from = self._pose
-        self._key_count = 0
-        self.eyes: StereoFrame | None = None  # of the last view
-        self.rejected = self.tracker.features  # in that view
+        self._tracker = StereoTracker()
+        self._noise = StereoNoiseModel()
+        self._offset = DisparityOffset()
+        self._odom_from_camera = camera.robot_from_camera
+        self._odom_from_last_view = self._odom_from_camera  # at the last frame that had pictures
+        self._window = StereoWindow(camera, self._odom_from_camera, self._offset)
+        self._prior_motion = np.eye(4)  # of the camera, since the last keyframe
+        self._prior_variances = np.zeros(6)
+        self._keyframe_features = 0
+        self.frame: StereoFrame | None = None  # of the last `measure`
+        self.outliers = self._tracker.features  # the features that were dropped in that frame
+
+    @property
+    def features(self) -> TrackedFeatures:
+        return self._tracker.features
 
     @property
     def disparity_offset(self) -> float:
         """The estimate, in pixels."""
-        return self.window.offset.pixels
+        return self._offset.pixels
+
+    def observations(self) -> StereoObservations:
+        """Of the tracked features in the last view, with the tracks' ids."""
+        return self._observations_of(self.features)
+
+    def points_in_camera(self, features: TrackedFeatures) -> Matrix:
+        """The window's estimates, as homogeneous points in the last view's frame."""
+        points = self._window.homogeneous_points(features["id"])
+        return points @ inverse(self._odom_from_last_view).T
 
     def measure(
-        self, view: RectifiedPair | None, expected: Matrix, sigmas: Vector
+        self, view: RectifiedPair | None, predicted: Matrix, sigmas: Vector
     ) -> VisualIncrement:
-        """`expected` is the step by the wheels or by habit, and `sigmas` its six deviations."""
-        camera, before = self._camera, self._pose
-        mount = adjoint(camera.camera_from_robot)
-        in_camera = camera.camera_from_robot @ expected @ camera.robot_from_camera
-        self._pose, self._expected = before @ in_camera, self._expected @ in_camera
-        self._variances += mount**2 @ sigmas**2
-        self.eyes = StereoFrame(view) if view else None
-        outcome = self._use(self.eyes) if self.eyes else "missing"
+        """`predicted` is the robot's motion by the wheels or at constant velocity."""
+        camera, before = self._camera, self._odom_from_camera
+        self._predict(predicted, sigmas)
+        self.frame = StereoFrame(view) if view else None
+        outcome = self._update(self.frame) if self.frame else "missing"
         if isinstance(outcome, str):
-            return VisualIncrement(expected, np.diag(sigmas**2), outcome)
-        motion = camera.robot_from_camera @ inverse(before) @ self._pose @ camera.camera_from_robot
-        back = adjoint(camera.robot_from_camera)
-        return VisualIncrement(motion, back @ outcome @ back.T, None)
+            return VisualIncrement(predicted, np.diag(sigmas**2), outcome)
+        robot_from_odom = camera.robot_from_camera @ inverse(before)
+        motion = robot_from_odom @ self._odom_from_camera @ camera.camera_from_robot
+        to_robot = adjoint(camera.robot_from_camera)
+        return VisualIncrement(motion, to_robot @ outcome @ to_robot.T, None)
 
-    def rays(self, features: TrackedFeatures) -> Matrix:
-        """Homogeneous points in the last view's frame, as the whole window shows them."""
-        return self.window.rays(features["id"]) @ inverse(self._seen_from).T
+    def _predict(self, robot_motion: Matrix, sigmas: Vector) -> None:
+        camera = self._camera
+        motion = camera.camera_from_robot @ robot_motion @ camera.robot_from_camera
+        self._odom_from_camera = self._odom_from_camera @ motion
+        self._prior_motion = self._prior_motion @ motion
+        self._prior_variances += adjoint(camera.camera_from_robot) ** 2 @ sigmas**2
 
-    def _use(self, eyes: StereoFrame) -> Matrix | str:
-        """The step's covariance, or why there is none."""
-        camera, tracker, window = self._camera, self.tracker, self.window
-        had = len(tracker.features)
-        points = window.rays(tracker.features["id"])
-        rays = points @ inverse(self._pose).T
-        guesses = camera.measure(rays)
-        guesses[:, 2] = (points @ inverse(self._seen_from)[0]) / rays[:, 0]
-        tracker.follow(eyes, guesses)
-        covariance = self._locate() if len(tracker.features) >= FEWEST else None
+    def _update(self, frame: StereoFrame) -> Matrix | str:
+        """The covariance of the camera's increment, or the reason why there is none."""
+        had_features = len(self.features) > 0
+        self._track(frame)
+        covariance = self._estimate_pose()
         if covariance is None:
-            self.rejected = tracker.features
-            tracker.keep(np.zeros(len(tracker.features), bool))
-            self.window = StereoWindow(camera, self._pose, window.offset)
-            corners = self._keep_view(eyes)
-            if len(tracker.features) >= FEWEST:
-                return "untracked" if had else "starting"
-            return "unmatched" if corners > 4 * FEWEST else "featureless"
-        change = local(window.poses[-2], self._pose)
-        far = np.linalg.norm(change[:3]) > KEY_DISTANCE * camera.baseline
-        turned = np.linalg.norm(change[3:]) > KEY_TURN
-        if far or turned or len(tracker.features) < KEY_SHARE * self._key_count:
-            self._keep_view(eyes)
+            return self._restart(frame, had_features)
+        if self._needs_keyframe():
+            self._start_keyframe(frame)
             return covariance
-        # A robot that stands is measured against one view throughout, and so does not drift.
-        window.drop_view()
-        self._seen_from = self._pose
+        # A robot that stands is measured against one keyframe throughout, and so does not drift.
+        self._window.drop_newest()
+        self._odom_from_last_view = self._odom_from_camera
         return np.zeros((6, 6))
 
-    def _locate(self) -> Matrix | None:
-        """Put the view into the window. Returns the covariance of the step to it."""
-        tracker, window = self.tracker, self.window
-        features, key = tracker.features, window.poses[-1]
-        ids, measurements = features["id"], measurements_of(features)
-        variances = self.noise.variances(features["variances"])
-        rays = window.rays(ids) @ inverse(key).T
-        proven = features["age"] >= PROVEN_AGE
-        matches = Matches(
-            rays[:, 1:] / np.maximum(rays[:, :1], 1e-3),
-            window.nearness_variances[np.searchsorted(window.ids, ids)],
-            measurements - (0, 0, window.offset.pixels),
-            2 * variances,
-            region_votes(measurements, self._camera.focal) * np.where(proven, PROVEN_VOTES, 1.0),
-        )
-        sigmas = np.sqrt(self._variances) + JITTER
-        motion = fit_motion(self._camera, matches, self._random, inverse(key) @ self._pose, sigmas)
-        if motion is None or len(motion.agreeing) < FEWEST:
+    def _track(self, frame: StereoFrame) -> None:
+        points = self._window.homogeneous_points(self.features["id"])
+        in_camera = points @ inverse(self._odom_from_camera).T
+        last_depths = points @ inverse(self._odom_from_last_view)[0]
+        guesses = self._camera.measure(in_camera)
+        guesses[:, 2] = last_depths / in_camera[:, 0]  # the growth of each template
+        self._tracker.follow(frame, guesses)
+
+    def _estimate_pose(self) -> Matrix | None:
+        """Add the frame to the window and drop its outliers. Returns the increment's covariance."""
+        if len(self.features) < PARAMETERS.min_features:
             return None
-        kept = motion.misfits < CHI2_3DOF_99
-        pose, link = key @ motion.earlier_from_later, (self._expected, sigmas)
-        window.add_view(pose, link, ids[kept], measurements[kept], variances[kept])
+        observations = self.observations()
+        sigmas = np.sqrt(self._prior_variances) + PARAMETERS.jitter_sigmas
+        fit = self._fit_to_keyframe(observations, sigmas)
+        if fit is None or len(fit.inliers) < PARAMETERS.min_features:
+            return None
+        inliers = fit.chi2 < CHI2_3DOF_99
+        accepted = observations.select(inliers)
+        pose = self._window.poses[-1] @ fit.earlier_from_later
+        self._window.add_keyframe(pose, CameraMotionPrior(self._prior_motion, sigmas), accepted)
         try:
-            covariance, misfits = window.adjust()
+            solution = self._window.optimise(accepted.ids)
         except np.linalg.LinAlgError:
             return None
-        misfits = misfits[np.searchsorted(window.ids, ids[kept])]
-        self.noise.learn(misfits)
-        # What moves slowly agrees with each step, but not with the whole window.
-        window.forget(ids[kept][misfits > WORST_MISFIT])
-        kept[kept] = misfits <= WORST_MISFIT
-        self._rejected["feature.outlier"] += int((~kept).sum())
-        self.rejected = features[~kept]
-        tracker.keep(kept)
-        self._pose = window.poses[-1] = normalised(window.poses[-1])
-        return covariance
+        self._odom_from_camera = solution.odom_from_camera
+        self._noise.learn(solution.chi2_per_dof)
 
-    def _keep_view(self, eyes: StereoFrame) -> int:
-        """Find new features where there are none. Returns the number of corners."""
-        tracker, cells = self.tracker, min(eyes.left.size // CELL**2, MOST_CELLS)
-        corners = eyes.corners(cells, measurements_of(tracker.features))
-        new = eyes.features_at(corners)
-        variances = self.noise.variances(new["variances"])
-        self.window.add_points(tracker.add(new), measurements_of(new), variances)
-        self._expected, self._variances = np.eye(4), np.zeros(6)
-        self._seen_from, self._key_count = self._pose, len(tracker.features)
+        # A point that moves slowly is an inlier of each increment, but not of the whole window.
+        static = solution.chi2_per_dof <= PARAMETERS.max_chi2_per_dof
+        self._window.remove_points(accepted.ids[~static])
+        inliers[inliers] = static
+        self.outliers = self.features[~inliers]
+        self._rejected["feature.outlier"] += len(self.outliers)
+        self._tracker.keep(inliers)
+        return solution.increment_covariance
+
+    def _fit_to_keyframe(
+        self, observations: StereoObservations, sigmas: Vector
+    ) -> CameraMotionFit | None:
+        ids, measurements, variances = observations
+        keyframe_from_odom = inverse(self._window.poses[-1])
+        points = self._window.homogeneous_points(ids) @ keyframe_from_odom.T
+        votes = region_votes(measurements, self._camera.focal)
+        votes[self.features["age"] >= PARAMETERS.mature_age_frames] *= PARAMETERS.mature_votes
+        matches = FrameMatches(
+            points[:, 1:] / np.maximum(points[:, :1], 1e-3),
+            self._window.inverse_depth_variances(ids),
+            measurements - (0, 0, self.disparity_offset),
+            2 * variances,  # the keyframe's measurement is as noisy as this one
+            votes,
+        )
+        prior = CameraMotionPrior(keyframe_from_odom @ self._odom_from_camera, sigmas)
+        return fit_motion(self._camera, matches, self._random, prior)
+
+    def _needs_keyframe(self) -> bool:
+        motion = local(self._window.poses[-2], self._odom_from_camera)
+        return bool(
+            np.linalg.norm(motion[:3]) > PARAMETERS.keyframe_baselines * self._camera.baseline
+            or np.linalg.norm(motion[3:]) > PARAMETERS.keyframe_turn_rad
+            or len(self.features) < PARAMETERS.keyframe_feature_share * self._keyframe_features
+        )
+
+    def _restart(self, frame: StereoFrame, had_features: bool) -> str:
+        """Begin a new window at the predicted pose. Returns the reason for the failure."""
+        self.outliers = self.features
+        self._tracker.keep(np.zeros(len(self.features), bool))
+        self._window = StereoWindow(self._camera, self._odom_from_camera, self._offset)
+        corners = self._start_keyframe(frame)
+        if len(self.features) >= PARAMETERS.min_features:
+            return "untracked" if had_features else "starting"
+        return "unmatched" if corners > 4 * PARAMETERS.min_features else "featureless"
+
+    def _start_keyframe(self, frame: StereoFrame) -> int:
+        """Detect features in the cells that have none. Returns the number of corners."""
+        cells = min(frame.left.size // PARAMETERS.cell_px**2, PARAMETERS.max_cells)
+        corners = frame.corners(cells, measurements_of(self.features))
+        new = frame.features_at(corners)
+        new["id"] = self._tracker.add(new)
+        self._window.add_points(self._observations_of(new))
+        self._prior_motion = np.eye(4)
+        self._prior_variances = np.zeros(6)
+        self._odom_from_last_view = self._odom_from_camera
+        self._keyframe_features = len(self.features)
         return len(corners)
+
+    def _observations_of(self, features: TrackedFeatures) -> StereoObservations:
+        variances = self._noise.variances(features["variances"])
+        return StereoObservations(features["id"], measurements_of(features), variances)

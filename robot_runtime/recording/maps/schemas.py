@@ -86,10 +86,12 @@ SCHEMAS = {
         )
     ),
     "stereo-klt": Schema(
-        _table("places", "pose covariance")
+        _table("places", "pose covariance", "keyframes")
         | _table(
             "landmarks",
             "id place point covariance misses template outline ray slopes map_from_camera",
+            place="keyframe",
+            misses="failed_searches",
             **_APPEARANCE,
         )
     ),

@@ -1,0 +1,24 @@
+"""The tuned numbers for pairing and checking a stereo head's pictures."""
+
+from dataclasses import dataclass
+
+from robot_runtime.compiled import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class StereoInputParameters(Parameters):
+    # Pairing
+    partner_timeout_s: float = 0.5  # after which a picture is passed on without its partner
+    max_unpaired: int = 3  # pictures that wait for a partner
+    max_shared_pairs: int = 16  # rectified for a second consumer: those of half a second
+
+    # Checks
+    blank_sigma: float = 1.0  # grey levels, in a picture that shows nothing at all
+    max_centre_offset: float = 0.2  # of the picture's size; no lens has its axis further out
+    # Which eye is which is clear when the disparities of one sign outnumber the others so.
+    side_check_cells: int = 300
+    clear_margin: int = 12
+    clear_ratio: int = 4
+
+
+PARAMETERS = StereoInputParameters()
