@@ -7,7 +7,7 @@ from numerics import numerical_jacobian, random_covariance
 from robot_runtime.estimation.bearing_ekf import edges
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS, bias_jacobians
 from robot_runtime.estimation.bearing_ekf.landmarks import RECORD
-from robot_runtime.estimation.bearing_ekf.measurement import GEOMETRY, NO_ANCHOR, linearise
+from robot_runtime.estimation.bearing_ekf.measurement import CAMERA, NO_ANCHOR, linearise
 from robot_runtime.estimation.bearing_smoother.increments import (
     INCREMENT_COLUMNS,
     MOTION,
@@ -20,6 +20,7 @@ from robot_runtime.estimation.bearing_smoother.reweighting import (
     long_run_variances,
     weights_of,
 )
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import whitener
 from robot_runtime.vision.lines.vertical import levelled
 
@@ -32,7 +33,7 @@ def test_the_jacobian_in_the_masts_height():
     bearings, inverse_distances, _, jacobian = linearise(mean, np.zeros(2), *layout)
     edges.add_camera_terms(jacobian, bearings, inverse_distances, np.zeros(2, RECORD), sway, sway)
     expected = numerical_jacobian(lambda at: linearise(mean, -at * sway, *layout)[0], np.zeros(1))
-    assert jacobian[:, GEOMETRY + BIAS_TERMS] == pytest.approx(expected[:, 0], abs=1e-7)
+    assert jacobian[:, CAMERA + BIAS_TERMS] == pytest.approx(expected[:, 0], abs=1e-7)
 
 
 @pytest.mark.parametrize("azimuth", [0.3, 2.0, 4.4])
@@ -55,8 +56,8 @@ def test_left_out_residuals_are_the_plain_conditionals():
         gain = np.linalg.solve(total[np.ix_(others, others)], total[others, row])
         variance = total[row, row] - gain @ total[others, row]
         expected.append((residual[row] - gain @ residual[others]) / variance**0.5)
-    found = edges.left_out_residuals(whitener(covariance, noise), residual)
-    assert found == pytest.approx(expected)
+    weighted, information = edges.leave_one_out(whitener(covariance, noise), residual)
+    assert weighted / np.sqrt(information) == pytest.approx(expected)
 
 
 def test_a_residual_that_keeps_its_sign_costs_more_weight_than_one_that_changes():
@@ -71,7 +72,7 @@ def test_a_dense_shelf_does_not_crowd_out_the_rest_of_the_room():
     bearings = np.append(np.linspace(0.01, 0.5, 60), [2.0, -2.0])
     variances, candidates = np.linspace(1, 2, 62), np.arange(62.0)[:, None].repeat(3, axis=1)
     chosen = edges.worth_adding(candidates, np.full(62, -1), bearings, variances)[:, 0]
-    assert chosen.tolist() == [*range(edges.ENOUGH), 60, 61]
+    assert chosen.tolist() == [*range(PARAMETERS.enough_edges), 60, 61]
 
 
 def test_an_error_that_lasts_has_a_large_long_run_variance():

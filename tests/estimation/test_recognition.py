@@ -6,7 +6,8 @@ from numerics import dense, numerical_jacobian, random_covariance
 from scipy.stats import multivariate_normal
 
 from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE, BearingObservations
-from robot_runtime.estimation.bearing_ekf.slip import SLIP_COVARIANCE, slip_log_odds
+from robot_runtime.estimation.bearing_ekf.slip import slip_log_odds
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_map import constellation, resection
 from robot_runtime.estimation.bearing_map.atlas import LANDMARK
 from robot_runtime.estimation.bearing_map.named_glance import resect_rays
@@ -131,7 +132,7 @@ def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
         dense(indices, jacobian, 13),
     )
     calm = full @ covariance @ full.T + np.diag(noise)
-    jolted = calm + full[:, :3] @ SLIP_COVARIANCE @ full[:, :3].T
+    jolted = calm + full[:, :3] @ PARAMETERS.slip_covariance @ full[:, :3].T
     odds, misfit, _ = slip_log_odds(covariance, indices, jacobian, residual, noise)
     likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (jolted, calm)]
     assert odds == pytest.approx(likelihoods[0] - likelihoods[1])

@@ -76,7 +76,7 @@ def test_a_window_without_news_gives_the_filter_back(no_repairs):
 def test_no_observation_counts_twice(no_repairs, monkeypatch, first):
     """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
     monkeypatch.setattr(gauge, "PLAUSIBLE", 1e-9)
-    monkeypatch.setattr("robot_runtime.estimation.bearing_ekf.noise.learn_slip", lambda *_: None)
+    monkeypatch.setattr("robot_runtime.estimation.bearing_ekf.update.learn_slip", lambda *_: None)
     pipeline = driven(sparse(1, 30))
     mean, variances = belief(pipeline)
     for _ in range(4):

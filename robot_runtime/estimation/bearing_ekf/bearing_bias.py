@@ -1,4 +1,4 @@
-"""What an imperfect camera adds to a bearing, linear in a few numbers that the filter estimates.
+"""The bias that an imperfect camera adds to a bearing, linear in terms that the filter estimates.
 
 A centre that is one pixel off bends bearings by a third of a degree, once round the circle, and
 ruins a map. Pixels that are not square bend them twice round. A horizon at the wrong radius leaves
@@ -11,25 +11,26 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, inlined, kernel
 
-# Where they are in the state: two for the centre in pixels, two for the pixels' shape in radians,
-# and the tangent of the horizon's error. Then the camera's height over the axis of rocking.
-BIAS_START, BIAS_TERMS = 8, 5
+# In the state: two terms for the centre in pixels, two for the pixels' shape in radians, and the
+# tangent of the horizon's error. Then the camera's height over the axis of rocking.
+BIAS_START = 8
+BIAS_TERMS = 5
+BIAS = slice(BIAS_START, BIAS_START + BIAS_TERMS)
 MAST_HEIGHT = BIAS_START + BIAS_TERMS
 CAMERA_TERMS = BIAS_TERMS + 1
-BIAS = slice(BIAS_START, BIAS_START + BIAS_TERMS)
 
 
 @inlined
 def bias_jacobian(
-    bearing: float, lever: float, tilt_x: float, tilt_y: float
+    bearing: float, inverse_radius: float, tilt_x: float, tilt_y: float
 ) -> tuple[float, float, float, float, float]:
-    """A bearing's Jacobian in the five. The lever is zero for a sensor that is no camera."""
-    if lever == 0:
+    """A bearing's Jacobian in the five terms. A sensor that is no camera has no inverse radius."""
+    if inverse_radius == 0:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     cos, sin = math.cos(bearing), math.sin(bearing)
     return (
-        lever * sin,
-        lever * cos,
+        inverse_radius * sin,
+        inverse_radius * cos,
         2 * sin * cos,
         cos * cos - sin * sin,
         cos * tilt_y - sin * tilt_x,
@@ -37,23 +38,25 @@ def bias_jacobian(
 
 
 @kernel
-def bias_jacobians(bearings: Vector, levers: Vector, tilts: Matrix) -> Matrix:
+def bias_jacobians(bearings: Vector, inverse_radii: Vector, tilts: Matrix) -> Matrix:
     """`tilts` has a row for each bearing, or one for all."""
-    basis = np.empty((bearings.size, BIAS_TERMS))
+    jacobians = np.empty((bearings.size, BIAS_TERMS))
     for r in range(bearings.size):
         tilt = tilts[min(r, len(tilts) - 1)]
-        for term, value in enumerate(bias_jacobian(bearings[r], levers[r], tilt[0], tilt[1])):
-            basis[r, term] = value
-    return basis
+        row = bias_jacobian(bearings[r], inverse_radii[r], tilt[0], tilt[1])
+        for term, value in enumerate(row):
+            jacobians[r, term] = value
+    return jacobians
 
 
 @kernel
 def correct_bearings(
-    bearings: Vector, levers: Vector, tilt: Vector, state: Vector
+    bearings: Vector, inverse_radii: Vector, tilt: Vector, mean: Vector
 ) -> tuple[Vector, Matrix]:
-    """The bearings without what the lens adds, and their `bias_jacobians`."""
-    basis, corrected = bias_jacobians(bearings, levers, tilt.reshape(1, 2)), bearings.copy()
+    """The bearings less the bias in the state's `mean`, and their `bias_jacobians`."""
+    jacobians = bias_jacobians(bearings, inverse_radii, tilt.reshape(1, 2))
+    corrected = bearings.copy()
     for r in range(bearings.size):
         for term in range(BIAS_TERMS):
-            corrected[r] -= basis[r, term] * state[BIAS_START + term]
-    return corrected, basis
+            corrected[r] -= jacobians[r, term] * mean[BIAS_START + term]
+    return corrected, jacobians

@@ -2,41 +2,39 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_ekf import edges, lifecycle, tracks
-from robot_runtime.estimation.bearing_ekf.association import UNMATCHED
+from robot_runtime.estimation.bearing_ekf import edges
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS, MAST_HEIGHT, correct_bearings
-from robot_runtime.estimation.bearing_ekf.matching import Matcher, Predictions
+from robot_runtime.estimation.bearing_ekf.management import LandmarkManager
+from robot_runtime.estimation.bearing_ekf.matching import BearingMatcher
 from robot_runtime.estimation.bearing_ekf.measurement import (
     NO_ANCHOR,
+    BearingPredictions,
     linearise,
-    parallax_doubts,
-    sensor_pose,
+    weigh_parallax,
 )
-from robot_runtime.estimation.bearing_ekf.merging import merge_twins
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
-from robot_runtime.estimation.bearing_ekf.slip import NOTABLE, SLIP_COVARIANCE, MotionVerdict
-from robot_runtime.estimation.bearing_ekf.standstill import Standstill
+from robot_runtime.estimation.bearing_ekf.slip import MotionVerdict
 from robot_runtime.estimation.bearing_ekf.update import BearingUpdater
+from robot_runtime.estimation.bearing_ekf.zero_velocity import ZeroVelocityDetector
 from robot_runtime.estimation.core.ekf import YAW
-from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, row_at
+from robot_runtime.estimation.motion.odometry_buffer import GUESSED, OdometryBuffer, pose_in, row_at
 from robot_runtime.estimation.motion.wheels import CALIBRATION_SIGMAS, CRAB
-from robot_runtime.geometry.se2 import Triple, between, compose
+from robot_runtime.geometry.se2 import Triple, between
 
-LEAST_MOVE, LEAST_TURN = 0.005, 0.005  # less than this since the last fused frame is no news
-SETTLING = 4  # frames that are still fused after the wheels stop
-# Seen only ahead, a crab looks like an error in the depths, and learning it bends the whole map.
-NARROW_CRAB = 0.003
-# On a first straight, a crab and a wrong centre together can explain away a person who follows.
-FIRST_CRAB, CRAB_HELD_FOR = 0.0075, 5.0  # radians, and metres
-CRAB_NOISE = 0.004  # rad that are learnt on a robot which has no crab
-HEIGHT_SIGMA = 0.4  # m: a robot rocks about no one axis
-LONGEST_HOLD = 1.0  # s without a frame after which the wheels are believed again
+
+class _FrameMotion(NamedTuple):
+    """What the wheels report from one frame to the next."""
+
+    driven: float
+    turned: float
+    at_rest: bool  # for long enough that the view says nothing new
 
 
 class BearingFilter(PlanarFilter):
@@ -53,83 +51,66 @@ class BearingFilter(PlanarFilter):
         rejected: Counter[str],
     ) -> None:
         super().__init__(sensor, path, slip, capacity, rejected)
-        self.robot.learn_calibration()
-        if sensor.half_view <= math.pi / 2:
-            self.state.covariance[CRAB, CRAB] = NARROW_CRAB**2
+        self._set_calibration_priors()
+        self._zero_velocity = ZeroVelocityDetector(sensor)
+        self._matcher = BearingMatcher(sensor, self.state, self.landmarks)
+        self._updater = BearingUpdater(sensor, self.robot, self.landmarks, rejected)
+        self._manager = LandmarkManager(sensor, self.robot, self.landmarks, rejected)
         self._crab_is_held = sensor.sees_edges
-        if sensor.sees_edges:
-            self.state.covariance[CRAB, CRAB] = FIRST_CRAB**2
-            self.state.covariance[BIAS, BIAS] = np.diag(sensor.bias_sigmas**2)
-            self.state.mean[MAST_HEIGHT] = sensor.height
-            self.state.covariance[MAST_HEIGHT, MAST_HEIGHT] = HEIGHT_SIGMA**2
-        self._view = np.array([sensor.half_view, sensor.max_range, sensor.sees_edges], np.float64)
-        self._tracks = np.empty((0, tracks.TRACK))
-        self._standstill, self._matcher = Standstill(sensor), Matcher(self, self._view)
-        self._fusion = BearingUpdater(sensor, self.mount, self.robot, self.landmarks, rejected)
-        self._fused_row, self._resting = self.robot.row.tolist(), 0
-        self._looked_at = 0.0  # the odometer at the last frame
+        self._last_frame_at_m = 0.0
+        self._moving_row = self.robot.row.tolist()  # the wheels at the last frame with motion
+        self._frames_at_rest = 0
         self._tracking = False
-        self._heading_variance = 0.0  # gathered since the heading was last held
 
     def observe(self, stamp: float, observations: BearingObservations) -> bool:
-        variances, self.association = observations.variances + self._fusion.line_variance, None
-        if self._wheels_lie(stamp, observations.bearings, variances):
+        self.association = None
+        variances = observations.variances + self._updater.extra_variance
+        if self._zero_velocity_update(stamp, observations.bearings, variances):
             return True
-        self.mount[:] = self.sensor.position - self.state.mean[MAST_HEIGHT] * observations.sway
-        turned = self.robot.turned
-        driven, turned = self._predict(stamp), self.robot.turned - turned
-        self.predicted_pose = self.state.mean[:3].copy()
-        resting = self._at_rest() and not self.kidnap.failures
 
-        mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
-        given = observations
-        corrected, basis = correct_bearings(given.bearings, given.inverse_radii, given.tilt, mean)
-        observations = given._replace(bearings=corrected, variances=variances)
-        layout = (self.mount, self.landmarks.slots, self.landmarks.anchors)
-        predicted, nearness, indices, jacobian = linearise(mean, *layout)
-        if self.sensor.sees_edges:
-            edges.diffuse(covariance, records, predicted, nearness, driven)
-            edges.add_camera_terms(jacobian, predicted, nearness, records, given.tilt, given.sway)
-        trust, omitted = parallax_doubts(mean, covariance, *layout)
-        model = Predictions(predicted, nearness, indices, jacobian, omitted)
-        matches, verdict = self._matcher.match(stamp, model, observations, resting)
-        found = given, observations, matches, records["id"].copy(), predicted
-        if not self._goes_on(stamp, verdict, driven, turned, resting):
-            self.association = (
-                None if verdict is MotionVerdict.UNEXPLAINED else AssociationResult(*found)
-            )
+        # Predict the pose, and from it each landmark's bearing.
+        motion = self._predict(stamp, observations.sway)
+        predictions = self._predict_bearings(observations, motion.driven)
+        corrected, bias_jacobians = self._correct(observations, variances)
+
+        # Associate. Nothing ages in an unexplained frame, in case the old view comes back.
+        matches, verdict = self._associate(stamp, predictions, corrected, motion.at_rest)
+        self._apply_verdict(stamp, verdict, motion)
+        if verdict is MotionVerdict.UNEXPLAINED:
+            return False
+        ids = self.landmarks.records["id"].copy()
+        matched = observations, corrected, matches, ids, predictions.bearings
+        if motion.at_rest and verdict is MotionVerdict.NOMINAL:
+            self.association = AssociationResult(*matched)
             return self._tracking
-        heading = mean.item(YAW)
-        chosen, absence = lifecycle.note_hits(
-            records, matches, predicted, nearness, heading,
-            observations.bearings, observations.descriptors, self.robot.odometer,
-        )  # fmt: skip
-        lifecycle.note_misses(records, predicted, nearness, heading, self._view, driven)
 
-        self._tracking, outliers = len(chosen) > 0, None
-        if self._tracking:
-            outliers = self._fusion.fuse(
-                stamp, matches, chosen, observations, omitted, trust, jacobian
-            )
+        # Update.
+        manager = self._manager
+        fused, absence = manager.count_hits_and_misses(
+            predictions, corrected, matches, motion.driven
+        )
+        self._tracking = len(fused) > 0
+        outliers = self._updater.update(stamp, self.mount, predictions, corrected, matches, fused)
         if verdict is MotionVerdict.SLIPPED:
-            self.slip.note_slip(stamp, mean[:3] - self.predicted_pose)
-        if len(chosen) >= 3:
-            self._heading_variance = 0.0
-        self.note_revisit(max(absence, self._review(nearness)))
-        born = self._add_landmarks(matches, observations, variances, basis)
-        self.association = AssociationResult(*found, chosen, born, outliers)
+            self.slip.note_slip(stamp, self.state.mean[:3] - self.predicted_pose)
+
+        # Manage the landmarks.
+        merged_absence = manager.review(predictions.inverse_distances)
+        created = manager.add_landmarks(self.mount, corrected, bias_jacobians, matches)
+        self.note_revisit(max(absence, merged_absence))
+        self.association = AssociationResult(*matched, fused, created, outliers)
         return self._tracking
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
-        if self._standstill.holding and time - self.robot.row[0] < LONGEST_HOLD:
-            time = self.robot.row[0]
+        if self._zero_velocity.holding and time - self.robot.time < PARAMETERS.max_hold_s:
+            time = self.robot.time
         return self.robot.forecast(time)
 
     def transform(self, new_from_old: Triple) -> None:
         super().transform(new_from_old)
-        self._tracks, self._resting = self._tracks[:0], 0
-        x, y, yaw = self._standstill.pose.tolist()
-        self._standstill.pose[:] = compose(new_from_old, (x, y, yaw))
+        self._zero_velocity.transform(new_from_old)
+        self._manager.clear_tracks()
+        self._frames_at_rest = 0
 
     def calibration(self) -> dict[str, float]:
         learnt = super().calibration()
@@ -138,137 +119,133 @@ class BearingFilter(PlanarFilter):
         return learnt
 
     def axes_variance(self) -> float:
-        """The map's x is the camera's first forward, which misses the robot's by the crab."""
-        excess = self.state.mean.item(CRAB) ** 2 - CRAB_NOISE**2
+        """The map's x is the camera's first forward, which is the crab angle off the robot's."""
+        excess = self.state.mean.item(CRAB) ** 2 - PARAMETERS.crab_noise_rad**2
         return max(excess, 0.0) if self.sensor.sees_edges else 0.0
 
-    def _goes_on(
-        self, stamp: float, verdict: MotionVerdict, driven: float, turned: float, resting: bool
-    ) -> bool:
-        """Act on the verdict. Returns whether the frame is to be fused."""
+    def _set_calibration_priors(self) -> None:
+        sensor, covariance = self.sensor, self.state.covariance
+        self.robot.learn_calibration()
+        if sensor.sees_edges:
+            covariance[CRAB, CRAB] = PARAMETERS.initial_crab_sigma_rad**2
+            covariance[BIAS, BIAS] = np.diag(sensor.bias_sigmas**2)
+            covariance[MAST_HEIGHT, MAST_HEIGHT] = PARAMETERS.mast_height_sigma_m**2
+            self.state.mean[MAST_HEIGHT] = sensor.height
+        elif sensor.half_view <= math.pi / 2:
+            covariance[CRAB, CRAB] = PARAMETERS.narrow_crab_sigma_rad**2
+
+    def _zero_velocity_update(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
+        """Hold the pose if the view proves the wheels' motion false. Returns whether it does."""
+        detector = self._zero_velocity
+        was_holding = detector.holding
+        detector.observe(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
+        if not detector.holding:
+            return False
+        if detector.wheels_turn():
+            self.rejected["odometry.slipping"] += 1
+            self.slip.note_slip(stamp, np.full(3, PARAMETERS.slip_episode_error))
+        self.robot.skip(stamp)
+        self.predicted_pose = self.state.mean[:3].copy()
+        if not was_holding:
+            self._undo_false_motion(detector.pose)
+        return True
+
+    def _undo_false_motion(self, still_pose: Vector) -> None:
+        anchored = self.landmarks.anchors != NO_ANCHOR
+        in_view = self.landmarks.records["frames_unseen"] == 0
+        # Mapped points hold the heading, so a large turn that is consistent with them was real.
+        heading_is_held = np.count_nonzero(~anchored & in_view) >= 3
+        small_turn = abs(self.state.mean[YAW] - still_pose[YAW]) < PARAMETERS.slip_sigmas[YAW]
+        if small_turn or not heading_is_held:
+            self.state.mean[:3] = still_pose
+        # Depths that were learnt from a baseline which was never driven are wrong.
+        self.landmarks.remove(np.flatnonzero(anchored))
+
+    def _predict(self, stamp: float, sway: Vector) -> _FrameMotion:
+        robot, state = self.robot, self.state
+        self.mount[:] = self.sensor.position - state.mean[MAST_HEIGHT] * sway
+        self._updater.revise_delay()
+        if self._crab_is_held and robot.odometer > PARAMETERS.crab_held_for_m:
+            self._crab_is_held = False
+            state.covariance[CRAB, CRAB] += CALIBRATION_SIGMAS[CRAB] ** 2
+        turned_before = robot.turned
+        variance_before = state.covariance.item(YAW, YAW)
+        robot.advance_to_stamp(stamp)
+        self.predicted_pose = state.mean[:3].copy()
+        driven = robot.odometer - self._last_frame_at_m
+        self._last_frame_at_m = robot.odometer
+        self._manager.predict(driven, max(state.covariance.item(YAW, YAW) - variance_before, 0.0))
+        self._count_frames_at_rest()
+        at_rest = self._frames_at_rest > PARAMETERS.settling_frames and not self.kidnap.failures
+        return _FrameMotion(driven, robot.turned - turned_before, at_rest)
+
+    def _count_frames_at_rest(self) -> None:
+        row, earlier = self.robot.row.tolist(), self._moving_row
+        x, y, turn = between(pose_in(earlier), pose_in(row))
+        moved = math.hypot(x, y) > PARAMETERS.min_move_m or abs(turn) > PARAMETERS.min_turn_rad
+        if moved or row[GUESSED] > earlier[GUESSED]:
+            self._frames_at_rest = 0
+            self._moving_row = row
+        else:
+            self._frames_at_rest += 1
+
+    def _predict_bearings(self, frame: BearingObservations, driven: float) -> BearingPredictions:
+        """Linearise at the predicted state, after adding the edges' own process noise to it."""
+        mean, covariance, records = self.state.mean, self.state.covariance, self.landmarks.records
+        layout = self.mount, self.landmarks.slots, self.landmarks.anchors
+        bearings, inverse_distances, indices, jacobian = linearise(mean, *layout)
+        if self.sensor.sees_edges:
+            edges.diffuse(covariance, records, bearings, inverse_distances, driven)
+            edges.add_camera_terms(
+                jacobian, bearings, inverse_distances, records, frame.tilt, frame.sway
+            )
+        weights, variances = weigh_parallax(mean, covariance, *layout)
+        return BearingPredictions(
+            bearings, inverse_distances, indices, jacobian, weights, variances
+        )
+
+    def _correct(
+        self, raw: BearingObservations, variances: Vector
+    ) -> tuple[BearingObservations, Matrix]:
+        """The observations without the camera's bias, and their Jacobians in that bias."""
+        bearings, jacobians = correct_bearings(
+            raw.bearings, raw.inverse_radii, raw.tilt, self.state.mean
+        )
+        return raw._replace(bearings=bearings, variances=variances), jacobians
+
+    def _associate(
+        self,
+        stamp: float,
+        predictions: BearingPredictions,
+        observations: BearingObservations,
+        at_rest: bool,
+    ) -> tuple[Indices, MotionVerdict]:
+        """Match the observations, and test the matches for slip unless the verdict is clear."""
+        failing = self.kidnap.failures > 0
+        matches, verdict = self._matcher.match(predictions, observations, failing)
+        if verdict is MotionVerdict.NOMINAL or (verdict is MotionVerdict.SLIPPED and at_rest):
+            verdict = self.slip.judge(
+                stamp,
+                self.state.covariance,
+                self.landmarks.records,
+                predictions,
+                observations,
+                matches,
+                needs_proof=failing and observations.ids is not None,
+            )
+        return matches, verdict
+
+    def _apply_verdict(self, stamp: float, verdict: MotionVerdict, motion: _FrameMotion) -> None:
+        """Inflate the process noise during a slip, and count unexplained frames."""
         if verdict is MotionVerdict.SLIPPED:
-            self.robot.jolt(SLIP_COVARIANCE)
+            self.robot.jolt(PARAMETERS.slip_covariance)
             self.rejected["odometry.jolt"] += 1
-            self._resting, resting = 0, False
-        elif self.slip.is_slipping(stamp) and not resting:
-            self.robot.jolt(np.diag([driven, driven, turned]) ** 2)
+            self._frames_at_rest = 0
+        elif self.slip.is_slipping(stamp) and not motion.at_rest:
+            self.robot.jolt(np.diag([motion.driven, motion.driven, motion.turned]) ** 2)
         if verdict is MotionVerdict.UNEXPLAINED:
-            # Nothing ages meanwhile, so that the old view is still known if it comes back.
             self.kidnap.note_failure(stamp, self.robot.odometer)
             self.rejected["bearings.strange_view"] += 1
             self._tracking = False
-            return False
-        self.kidnap.clear()
-        return not resting
-
-    def _wheels_lie(self, stamp: float, bearings: Vector, variances: Vector) -> bool:
-        standstill, was_holding = self._standstill, self._standstill.holding
-        standstill.watch(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
-        if standstill.holding:
-            if standstill.wheels_turn():
-                self.rejected["odometry.slipping"] += 1
-                self.slip.note_slip(stamp, np.full(3, NOTABLE))
-            self.robot.skip(stamp)
-            self.predicted_pose = self.state.mean[:3].copy()
-            if not was_holding:
-                self._undo_false_motion()
-        return standstill.holding
-
-    def _undo_false_motion(self) -> None:
-        rays = self.landmarks.anchors != NO_ANCHOR
-        mapped = np.count_nonzero(~rays & (self.landmarks.records["frames_unseen"] == 0)) >= 3
-        # Mapped points hold the heading, so a large turn that they agree with was real.
-        if (
-            not mapped
-            or abs(self.state.mean[YAW] - self._standstill.pose[YAW])
-            < SLIP_COVARIANCE[YAW, YAW] ** 0.5
-        ):
-            self.state.mean[:3] = self._standstill.pose
-        # Depths learnt from a baseline that was never driven are wrong.
-        self.landmarks.remove(np.flatnonzero(rays))
-
-    def _predict(self, stamp: float) -> float:
-        """Returns the way driven since the last frame."""
-        self._fusion.revise_delay()
-        if self._crab_is_held and self.robot.odometer > CRAB_HELD_FOR:
-            self._crab_is_held = False
-            self.state.covariance[CRAB, CRAB] += CALIBRATION_SIGMAS[CRAB] ** 2
-        before = self.state.covariance.item(YAW, YAW)
-        self.robot.advance_to_stamp(stamp)
-        self._heading_variance += max(self.state.covariance.item(YAW, YAW) - before, 0.0)
-        driven, self._looked_at = self.robot.odometer - self._looked_at, self.robot.odometer
-        if driven > self.sensor.max_range / 3:
-            # After so long a blind stretch, what was last in view need not be in view now.
-            self.landmarks.records["frames_unseen"] += PARAMETERS.track_gap_frames + 1
-            self._tracks = self._tracks[:0]
-        return driven
-
-    def _at_rest(self) -> bool:
-        """The same view again has the same errors again: fusing it would only feign certainty."""
-        row, fused = self.robot.row.tolist(), self._fused_row
-        x, y, turn = between((fused[1], fused[2], fused[3]), (row[1], row[2], row[3]))
-        if math.hypot(x, y) > LEAST_MOVE or abs(turn) > LEAST_TURN or row[4] > fused[4]:
-            self._resting, self._fused_row = 0, row
         else:
-            self._resting += 1
-        return self._resting > SETTLING
-
-    def _review(self, nearness: Vector) -> float:
-        """Convert, remove and merge landmarks. Returns the longest absence that a merge ends."""
-        state, landmarks, odometer = self.state, self.landmarks, self.robot.odometer
-        verdicts = lifecycle.review(
-            state.mean, state.covariance, landmarks.records, nearness, odometer, self._view
-        )
-        if not np.count_nonzero(verdicts):
-            return 0.0
-        if beyond := int(np.count_nonzero(verdicts == lifecycle.OUT_OF_RANGE)):
-            self.rejected["bearings.beyond_range"] += beyond
-        converted = np.flatnonzero(verdicts == lifecycle.MAKE_POINT).tolist()
-        for row in converted:
-            landmarks.make_point(row)
-        if len(removed := np.flatnonzero(verdicts >= lifecycle.REMOVE)):
-            landmarks.remove(removed)
-        return merge_twins(state, landmarks, self.sensor.sees_edges, odometer) if converted else 0.0
-
-    def _add_landmarks(
-        self, matches: Indices, observations: BearingObservations, variances: Vector, basis: Matrix
-    ) -> dict[int, int]:
-        """Returns the new landmarks' ids, by observation."""
-        pose, jacobian = sensor_pose(self.state.mean, self.mount)
-        if observations.ids is None:
-            self._tracks, found = tracks.follow(
-                self._tracks, pose, self._heading_variance, self.sensor.max_range, matches,
-                observations.bearings, variances, observations.descriptors,
-            )  # fmt: skip
-            if len(found) and self.sensor.sees_edges:
-                found = edges.worth_adding(found, matches, observations.bearings, variances)
-            ripe = found.tolist()
-        else:
-            prior = tracks.nearness_prior(self.sensor.max_range)
-            ripe = [(index, *prior) for index in np.flatnonzero(matches == UNMATCHED).tolist()]
-        if not ripe or not (room := self.landmarks.make_room(len(ripe))):
-            return {}
-        anchor, names = self.landmarks.add_anchor(pose, jacobian), {}
-        for number, nearness, variance in ripe[:room]:
-            index = int(number)
-            record = self.landmarks.add_ray(
-                anchor,
-                basis[index],
-                np.array([pose[2] + observations.bearings[index], nearness]),
-                np.array([variances[index], variance]),
-                None if observations.ids is None else int(observations.ids[index]),
-                scale_free=self.sensor.sees_edges,
-            )
-            record["descriptor"] = observations.descriptors[index]
-            record["inverse_radius"] = observations.inverse_radii[index]
-            record["created_at_m"] = record["seen_at_m"] = record["fused_at_m"] = (
-                self.robot.odometer
-            )
-            record["static_in_image"] = self.sensor.sees_edges
-            record["first_bearing"] = observations.bearings[index]
-            record["hits"], record["streak"] = 1, PARAMETERS.probation_frames
-            record["persistence"] = (
-                PARAMETERS.max_outlier_run if record["identified"] else PARAMETERS.probation_frames
-            )
-            names[index] = int(record["id"])
-        return names
+            self.kidnap.clear()

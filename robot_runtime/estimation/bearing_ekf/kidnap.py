@@ -1,32 +1,31 @@
-"""Notices a view that fits nothing: the robot has been carried."""
+"""Detects that the robot has been carried, by a run of frames that no small motion explains."""
 
 import math
 
-# The old view will not come back after strange frames for so many seconds and metres.
-DRIVING, STANDING = (0.6, 0.2), (4.0, 0.0)
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 
 
 class KidnapDetector:
-    """While the robot stands, it may only be that something stands round it."""
+    """Counts unexplained frames. Once `confirmed`, the old view is not expected to come back."""
 
     def __init__(self) -> None:
-        self.since = math.inf, math.inf  # the stamp and odometer of the first strange frame
-        self.failures = 0  # strange ones in a row
-        self.lost = self.confirmed = False
-
-    @property
-    def first_stamp(self) -> float:
-        return self.since[0]
-
-    def note_failure(self, stamp: float, odometer: float) -> None:
-        self.since = min(self.since, (stamp, odometer))
-        self.failures += 1
-        elapsed, driven = stamp - self.since[0], odometer - self.since[1]
-        self.lost = self.failures > 1
-        self.confirmed = self.failures > 3 and any(
-            elapsed >= seconds and driven >= metres for seconds, metres in (DRIVING, STANDING)
-        )
+        self.clear()
 
     def clear(self) -> None:
-        self.since, self.failures = (math.inf, math.inf), 0
-        self.lost = self.confirmed = False
+        self.failures = 0  # unexplained frames in a row
+        self.first_stamp = math.inf  # of those frames
+        self._first_odometer = math.inf
+        self.confirmed = False
+
+    @property
+    def lost(self) -> bool:
+        return self.failures > 1
+
+    def note_failure(self, stamp: float, odometer: float) -> None:
+        if stamp < self.first_stamp:
+            self.first_stamp, self._first_odometer = stamp, odometer
+        self.failures += 1
+        elapsed = stamp - self.first_stamp
+        driving = odometer - self._first_odometer >= PARAMETERS.kidnap_driving_m
+        needed = PARAMETERS.kidnap_driving_s if driving else PARAMETERS.kidnap_standing_s
+        self.confirmed = self.failures > 3 and elapsed >= needed

@@ -11,64 +11,65 @@ from robot_runtime.compiled import Indices, Matrix, Vector, array_of, kernel
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_START, BIAS_TERMS
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR, point_from_ray
 from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE
-from robot_runtime.estimation.bearing_ekf.positions import landmark_positions
+from robot_runtime.estimation.bearing_ekf.positions import XX, YY, landmark_positions
 from robot_runtime.estimation.core.ekf import POINT, RAY, STRETCH, YAW, Gaussian
 from robot_runtime.geometry.se2 import wrap
 
+# A hit is a frame in which the landmark is matched, and a miss one in which it should have been.
 RECORD = np.dtype(
     [
         ("id", np.int64),
-        ("slot", np.int64),
-        ("anchor", np.int64),
+        ("slot", np.int64),  # its first index in the state
+        ("anchor", np.int64),  # its anchor's, or NO_ANCHOR
         ("identified", np.int64),  # 1 if the id is the detector's
-        ("map_row", np.int64),  # its row in the atlas, if it came from there
+        ("map_row", np.int64),  # if it came from the keyframe map, or else NOT_IN_MAP
         ("confirmed", np.int64),
         ("hits", np.int64),
-        ("streak", np.int64),  # frames in which it has been followed since it was last lost
-        ("frames_unseen", np.int64),  # frames since the last hit
+        ("streak", np.int64),  # hits since its track was last broken
+        ("frames_unseen", np.int64),  # since the last hit
         ("persistence", np.int64),  # up with each hit, down with each miss in plain view
-        (
-            "static_in_image",
-            np.int64,
-        ),  # 1 until it has moved in the picture: it may be the robot itself
+        ("static_in_image", np.int64),  # 1 until it has moved: it may be part of the robot
         ("first_bearing", np.float64),
-        ("created_at_m", np.float64),  # the odometer then
+        ("created_at_m", np.float64),  # readings of the odometer
         ("seen_at_m", np.float64),
         ("fused_at_m", np.float64),
-        ("missed_m", np.float64),  # metres driven in plain view of it since the last hit
+        ("missed_m", np.float64),  # driven in plain view of it since the last hit
         ("view_from", np.float64),  # the arc of directions along which it has been seen
         ("view_to", np.float64),
-        ("min_inverse_distance", np.float64),  # as an inverse distance
+        ("min_inverse_distance", np.float64),  # from which it has been seen
         ("inverse_radius", np.float64),  # of its last observation
-        ("mean_residual", np.float64),  # the running mean of its residuals, in deviations
+        ("mean_residual", np.float64),  # a running mean, in sigmas
         ("descriptor", np.float64, DESCRIPTOR_SIZE),
     ]
 )
 LandmarkRecords = Annotated[NDArray[Any], array_of(RECORD, 1)]
 
 NOT_IN_MAP = -1
-LONG_UNSEEN = 1000  # frames
+UNMATCHED, CONTESTED = -1, -2  # in place of a row: no landmark matches, or more than one may
+POSE = np.arange(3)  # the robot's indices in the state
+_LONG_UNSEEN = 1000  # frames
+_MAX_ID = 2**62
 _NO_NOISE = np.zeros((2, 2))
-_DIRECTION_SOURCES = np.array([YAW, STRETCH, *range(BIAS_START, BIAS_START + BIAS_TERMS)])
-POSE = np.arange(3)  # where the robot's pose is in the state
+_RAY_SOURCES = np.array([YAW, STRETCH, *range(BIAS_START, BIAS_START + BIAS_TERMS)])
 
 
-def merge_view_ranges(record: Any, twin: Any) -> None:
-    """The landmark is also to be expected from where its twin has been seen."""
-    middle = (twin["view_from"] + twin["view_to"] - record["view_from"] - record["view_to"]) / 2
-    whole_turns = middle - wrap(middle)
-    record["view_from"] = min(record["view_from"], twin["view_from"] - whole_turns)
-    record["view_to"] = max(record["view_to"], twin["view_to"] - whole_turns)
-    record["min_inverse_distance"], record["missed_m"] = (
-        min(record["min_inverse_distance"], twin["min_inverse_distance"]),
-        0,
+def merge_view_ranges(record: Any, duplicate: Any) -> None:
+    """Expect the landmark also from where its duplicate has been seen."""
+    first, last = duplicate["view_from"], duplicate["view_to"]
+    offset = (first + last - record["view_from"] - record["view_to"]) / 2
+    whole_turns = offset - wrap(offset)
+    record["view_from"] = min(record["view_from"], first - whole_turns)
+    record["view_to"] = max(record["view_to"], last - whole_turns)
+    record["min_inverse_distance"] = min(
+        record["min_inverse_distance"], duplicate["min_inverse_distance"]
     )
+    record["missed_m"] = 0
 
 
 @kernel
-def _close_gaps(records: LandmarkRecords, gone: Indices) -> int:
-    """Returns how many are left."""
-    for row in gone:
+def _delete_rows(records: LandmarkRecords, rows: Indices) -> int:
+    """Move the other records to the front, and return their number."""
+    for row in rows:
         records[row].slot = -1
     count = 0
     for row in range(records.size):
@@ -79,63 +80,78 @@ def _close_gaps(records: LandmarkRecords, gone: Indices) -> int:
 
 
 class FilterLandmarks:
-    """Rows of `records` keep their order; a removal closes the gap."""
+    """The landmarks in a filter's state. `records` are in order of age, the eldest first."""
 
     def __init__(self, state: Gaussian, capacity: int) -> None:
-        self._state, self.capacity = state, capacity
+        self._state = state
+        self.capacity = capacity
         self._table = np.zeros(capacity, RECORD)
         self.records: LandmarkRecords = self._table[:0]
-        self.slots: Indices = np.zeros(0, np.int64)
+        self.slots: Indices = np.zeros(0, np.int64)  # contiguous copies of those two fields
         self.anchors: Indices = np.zeros(0, np.int64)
-        # For the atlas to collect: confirmed landmarks that have left, with position and
-        # covariance, and the rows of stored ones that have proved false or gone.
+        self.next_id = 0
+        # For the keyframe map to collect: confirmed landmarks that have left the state, each with
+        # its position and covariance, and the map's rows of landmarks that have proved false.
         self.marginalised: list[tuple[Any, Vector, Matrix]] = []
         self.removed_map_rows: list[int] = []
-        self.merged: list[tuple[int, int]] = []  # an id that has ended, and the one it became
-        self.next_id = 0
+        self.merged: list[tuple[int, int]] = []  # for the smoother: an id, and the one it became
+
+    def rows_of_ids(self, ids: Indices) -> Indices:
+        """For each of the detector's ids, its row or UNMATCHED."""
+        known = zip(self.records["id"].tolist(), self.records["identified"].tolist(), strict=True)
+        rows = {own: row for row, (own, identified) in enumerate(known) if identified}
+        return np.array([rows.get(wanted, UNMATCHED) for wanted in ids.tolist()], np.int64)
 
     def add_anchor(self, pose: Vector, jacobian: Matrix) -> int:
-        """Clone the sensor's position, for all the landmarks that are first seen from it."""
+        """Clone the sensor's position, for all the landmarks that are first seen from there."""
         anchor = self._state.allocate(POINT)
         self._state.assign(anchor, pose[:2], POSE, jacobian[:2], _NO_NOISE)
         return anchor
 
     def add_ray(
-        self, anchor: int, basis: Vector, ray: Vector, variances: Vector, name: int | None,
-        scale_free: bool = False,
-    ) -> Any:  # fmt: skip
-        """A new landmark from its direction and inverse depth. Returns its record to fill in.
-
-        `basis` is the lens's Jacobian for the bearing that the direction comes from. A
-        `scale_free` prior on the inverse depth stretches with the map, and so says nothing of its
-        size: a detector's range does say something, and an edge may be at any distance.
-        """
+        self,
+        anchor: int,
+        ray: Vector,
+        variances: Vector,
+        bias_jacobian: Vector,
+        detector_id: int | None,
+        scale_free_prior: bool,
+    ) -> Any:
+        """Add a landmark by its direction and inverse depth, and return its record to fill in."""
+        direction, inverse_depth = ray
+        jacobian = np.zeros((2, len(_RAY_SOURCES)))
+        jacobian[0, 0] = 1.0
+        jacobian[0, 2:] = -bias_jacobian
+        if scale_free_prior:
+            jacobian[1, 1] = -inverse_depth
         slot = self._state.allocate(RAY)
-        jacobian = np.zeros((2, 2 + BIAS_TERMS))
-        jacobian[0, 0], jacobian[0, 2:], jacobian[1, 1] = 1.0, -basis, -ray[1] * scale_free
-        self._state.assign(slot, ray, _DIRECTION_SOURCES, jacobian, np.diag(variances))
-        record = self.add_record(slot, anchor, name)
-        record["view_from"] = record["view_to"] = ray[0]
+        self._state.assign(slot, ray, _RAY_SOURCES, jacobian, np.diag(variances))
+        record = self.add_record(slot, anchor, detector_id)
+        record["view_from"] = record["view_to"] = direction
         return record
 
-    def add_record(self, slot: int, anchor: int, name: int | None) -> Any:
-        """Enter a cell that the caller has already filled."""
+    def add_record(self, slot: int, anchor: int, detector_id: int | None) -> Any:
+        """Add the record of a cell that the caller has already filled."""
         count = len(self.records)
         self._table[count] = 0
         record = self._table[count]
-        record["slot"], record["anchor"], record["min_inverse_distance"] = slot, anchor, math.inf
+        record["slot"], record["anchor"] = slot, anchor
+        record["min_inverse_distance"] = math.inf
         record["map_row"] = NOT_IN_MAP
-        if name is None:
-            record["id"], self.next_id = self.next_id, self.next_id + 1
+        if detector_id is None:
+            record["id"] = self.next_id
+            self.next_id += 1
         else:
-            record["id"], record["identified"] = name, 1
-            self.next_id = max(self.next_id, min(name + 1, 2**62))
+            record["id"] = detector_id
+            record["identified"] = 1
+            self.next_id = max(self.next_id, min(detector_id + 1, _MAX_ID))
         self._resize(count + 1)
         return record
 
     def add_map_points(self, positions: Matrix, covariances: Matrix) -> LandmarkRecords:
-        """Points with errors of their own. They go first, as the eldest; fill in their records."""
-        state, count, added = self._state, len(self.records), len(positions)
+        """Add points with independent errors as the eldest, and return their records to fill in."""
+        state = self._state
+        count, added = len(self.records), len(positions)
         self._table[added : added + count] = self.records.copy()
         records = self._table[:added]
         records[:] = 0
@@ -143,45 +159,47 @@ class FilterLandmarks:
             record["slot"] = slot = state.allocate(POINT)
             state.mean[slot : slot + 2] = position
             state.covariance[slot : slot + 2, slot : slot + 2] = covariance
-        records["anchor"], records["confirmed"], records["frames_unseen"] = (
-            NO_ANCHOR,
-            1,
-            LONG_UNSEEN,
-        )
+        records["anchor"] = NO_ANCHOR
+        records["confirmed"] = 1
+        records["frames_unseen"] = _LONG_UNSEEN
         self._resize(count + added)
         return records
 
     def make_point(self, row: int) -> None:
-        """Trade an anchored landmark's direction and inverse depth for x and y."""
+        """Convert a landmark from a direction and an inverse depth to x and y."""
         slot, anchor = int(self.slots[row]), int(self.anchors[row])
         self._state.assign(slot, *point_from_ray(self._state.mean, slot, anchor), _NO_NOISE)
         self._state.kinds[slot // 2] = POINT
         self.records["anchor"][row] = self.anchors[row] = NO_ANCHOR
         self._release_unused([anchor])
 
+    def make_ray(self, row: int) -> None:
+        """Give a point an anchor again. The caller must fill in both cells."""
+        self.records["anchor"][row] = self.anchors[row] = self._state.allocate(POINT)
+        self._state.kinds[self.slots[row] // 2] = RAY
+
     def remove(self, rows: Indices) -> None:
-        """For good: the atlas is to forget them too."""
-        self.removed_map_rows += [
-            row for row in self.records["map_row"][rows].tolist() if row != NOT_IN_MAP
-        ]
+        """Delete these landmarks from the state, and have the keyframe map delete them too."""
+        map_rows = self.records["map_row"][rows].tolist()
+        self.removed_map_rows += [row for row in map_rows if row != NOT_IN_MAP]
         self.drop(rows)
 
     def marginalise(self, rows: Indices) -> None:
-        """Those that are confirmed stay on the map."""
+        """Delete these landmarks from the state, and pass the confirmed ones to the map."""
         kept = rows[self.records["confirmed"][rows] == 1]
         self.marginalised += zip(self.records[kept], *self.estimates(kept), strict=True)
         self.drop(rows)
 
     def drop(self, rows: Indices) -> None:
-        """From the filter alone."""
+        """Delete these landmarks from the state, and leave the keyframe map as it is."""
         for slot in self.slots[rows].tolist():
             self._state.release(slot)
         anchors = self.anchors[rows].tolist()
-        self._resize(_close_gaps(self.records, rows))
+        self._resize(_delete_rows(self.records, rows))
         self._release_unused(anchors)
 
     def make_room(self, wanted: int) -> int:
-        """Retire those unseen for longest. Returns the room."""
+        """Marginalise the landmarks that are unseen for longest, and return the free rows."""
         lacking = len(self.records) + wanted - self.capacity
         if lacking > 0:
             unseen = self.records["frames_unseen"]
@@ -190,35 +208,32 @@ class FilterLandmarks:
         return self.capacity - len(self.records)
 
     def estimates(self, rows: Indices) -> tuple[Matrix, Matrix]:
-        """Positions and covariances."""
-        state = self._state
-        found = landmark_positions(
-            state.mean, state.covariance, self.slots[rows], self.anchors[rows], False
+        """The positions and covariances of these landmarks."""
+        positions, covariances = landmark_positions(
+            self._state.mean, self._state.covariance, self.slots[rows], self.anchors[rows], False
         )
-        return found[0], found[1].reshape(-1, 2, 2)
+        return positions, covariances.reshape(-1, 2, 2)
 
     def positions(self) -> Matrix:
         return self.estimates(np.arange(len(self.records)))[0]
 
     def relative_to_robot(self) -> tuple[Matrix, Vector]:
-        """Offsets along the map's axes, and their variance per axis as the robot sees them."""
-        state = self._state
-        positions, spreads = landmark_positions(
-            state.mean, state.covariance, self.slots, self.anchors, True
+        """Offsets from the robot along the map's axes, and their mean variance per axis."""
+        positions, covariances = landmark_positions(
+            self._state.mean, self._state.covariance, self.slots, self.anchors, True
         )
-        return positions - state.mean[:2], (spreads[:, 0] + spreads[:, 3]) / 2
+        return positions - self._state.mean[:2], (covariances[:, XX] + covariances[:, YY]) / 2
 
     def copy(self, state: Gaussian) -> "FilterLandmarks":
-        """For a copy of the state."""
-        twin = copy.copy(self)
-        twin._state, twin._table = state, self._table.copy()
-        twin.marginalised, twin.removed_map_rows, twin.merged = (
-            self.marginalised.copy(),
-            self.removed_map_rows.copy(),
-            [],
-        )
-        twin._resize(len(self.records))
-        return twin
+        """The same landmarks in a copy of the state."""
+        other = copy.copy(self)
+        other._state = state
+        other._table = self._table.copy()
+        other.marginalised = self.marginalised.copy()
+        other.removed_map_rows = self.removed_map_rows.copy()
+        other.merged = []
+        other._resize(len(self.records))
+        return other
 
     def _resize(self, count: int) -> None:
         self.records = self._table[:count]

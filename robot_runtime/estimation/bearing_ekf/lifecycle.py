@@ -1,4 +1,4 @@
-"""How a landmark earns its place on the map, and loses it."""
+"""The rules by which a landmark is confirmed, converted to a point, or removed."""
 
 import math
 from typing import Any
@@ -6,146 +6,147 @@ from typing import Any
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_ekf.association import familiar_view
+from robot_runtime.estimation.bearing_ekf.association import seen_from_here
 from robot_runtime.estimation.bearing_ekf.landmarks import LandmarkRecords
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import wrap
 
-KEEP, MAKE_POINT, REMOVE, OUT_OF_RANGE = range(4)
-LEAST_SHIFT = math.radians(0.6)  # in the picture, that shows a line not to be the robot's own
-GIVE_UP = 12  # misses in a row, in view, that end a landmark which has no depth yet
-PLAIN_VIEW = 0.6  # of the farthest that it has been seen from: nearer, a miss counts
-GONE = 1.5  # sensor ranges driven in plain view, over any number of visits, without a hit
-LONGEST_MISS = 0.2  # metres that one frame can stand for
-IN_THE_WAY = 0.3  # metres from the sensor: an unseen landmark there is being driven through
-
-BEYOND_RANGE = 0.7  # the range over the least distance that a landmark can have
-LINEAR = 0.025  # depth error over distance, below which x and y are as Gaussian as inverse depth
-KNOWN_DEPTH = 0.1  # relative depth error that is good enough for the map
-KNOWN_NAMED_DEPTH = 0.3  # a landmark with an id is at least no phantom
-SHORTEST_BASELINE = 0.2  # metres that the wheels must have driven before any depth is believed
-HITS_FOR_DEPTH = 6
+KEEP, MAKE_POINT, REMOVE, OUT_OF_RANGE = range(4)  # the last two both remove the landmark
 
 
 @inlined
-def _remember(record: Any, direction: float, nearness: float, descriptor: Vector) -> None:
+def _record_view(
+    record: Any, direction: float, inverse_distance: float, descriptor: Vector
+) -> None:
     middle = (record.view_from + record.view_to) / 2
     direction = middle + wrap(direction - middle)
     record.view_from = min(record.view_from, direction)
     record.view_to = max(record.view_to, direction)
     if record.anchor == NO_ANCHOR:
-        record.min_inverse_distance = min(record.min_inverse_distance, nearness)
+        record.min_inverse_distance = min(record.min_inverse_distance, inverse_distance)
     for column in range(descriptor.size):
         record.descriptor[column] = (record.descriptor[column] + descriptor[column]) / 2
 
 
 @kernel
-def note_hits(
-    records: LandmarkRecords,
-    matches: Indices,
-    predicted: Vector,
-    nearness: Vector,
-    heading: float,
-    bearings: Vector,
-    descriptors: Matrix,
-    odometer: float,
-) -> tuple[Indices, float]:
-    """The observations to fuse, and the longest way driven since one of their landmarks was."""
+def count_hits(
+    records: LandmarkRecords, predicted: Vector, inverse_distances: Vector, heading: float,
+    matches: Indices, bearings: Vector, descriptors: Matrix, odometer: float,
+) -> tuple[Indices, float]:  # fmt: skip
+    """Returns the observations to fuse, and the longest drive since one's landmark was fused."""
     for row in range(records.size):
         records[row].frames_unseen += 1
-    chosen, count, absence = np.empty(matches.size, np.int64), 0, 0.0
+    fused = np.empty(matches.size, np.int64)
+    count = 0
+    absence = 0.0
     for observation, row in enumerate(matches):
         if row < 0:
             continue
         record = records[row]
-        record.streak = (
-            record.streak + 1 if record.frames_unseen <= PARAMETERS.track_gap_frames + 1 else 1
-        )
-        record.frames_unseen, record.hits, record.seen_at_m = 0, record.hits + 1, odometer
+        tracked = record.frames_unseen <= PARAMETERS.track_gap_frames + 1
+        record.streak = record.streak + 1 if tracked else 1
+        record.frames_unseen = 0
+        record.hits += 1
+        record.seen_at_m = odometer
         if not record.identified:
             record.persistence = min(record.persistence + 2, PARAMETERS.max_persistence)
-        if abs(wrap(bearings[observation] - record.first_bearing)) > LEAST_SHIFT:
+        if abs(wrap(bearings[observation] - record.first_bearing)) > PARAMETERS.min_image_shift_rad:
             record.static_in_image = 0
-        if record.identified or (
-            record.streak >= PARAMETERS.probation_frames and not record.static_in_image
-        ):
-            _remember(record, heading + predicted[row], nearness[row], descriptors[observation])
-            absence, record.fused_at_m = max(absence, odometer - record.fused_at_m), odometer
-            chosen[count], record.missed_m = observation, 0.0
+        proven = record.streak >= PARAMETERS.probation_frames and not record.static_in_image
+        if record.identified or proven:
+            direction = heading + predicted[row]
+            _record_view(record, direction, inverse_distances[row], descriptors[observation])
+            absence = max(absence, odometer - record.fused_at_m)
+            record.fused_at_m = odometer
+            record.missed_m = 0.0
+            fused[count] = observation
             count += 1
-    return chosen[:count], absence
+    return fused[:count], absence
 
 
 @kernel
-def note_misses(
-    records: LandmarkRecords, predicted: Vector, nearness: Vector, heading: float, view: Vector,
-    driven: float,
+def count_misses(
+    records: LandmarkRecords, predicted: Vector, inverse_distances: Vector, heading: float,
+    half_view: float, driven: float,
 ) -> None:  # fmt: skip
     """Count against each landmark that should have shown and did not."""
-    half_view = view[0] - 0.1 if view[0] < math.pi else math.inf
+    clear_view = half_view - 0.1 if half_view < math.pi else math.inf
     for row in range(records.size):
         record = records[row]
-        if not record.frames_unseen or abs(predicted[row]) > half_view:
+        if not record.frames_unseen or abs(predicted[row]) > clear_view:
             continue
         if record.anchor != NO_ANCHOR:
             if not record.identified:
-                record.persistence = min(record.persistence, GIVE_UP) - 1
-        elif (
-            nearness[row] * IN_THE_WAY > 1
-            and record.frames_unseen > PARAMETERS.track_gap_frames
-            and not record.identified
-        ):
+                record.persistence = min(record.persistence, PARAMETERS.max_miss_run) - 1
+            continue
+        in_the_way = inverse_distances[row] * PARAMETERS.collision_radius_m > 1
+        untracked = record.frames_unseen > PARAMETERS.track_gap_frames
+        farther = PARAMETERS.plain_view_share * inverse_distances[row]
+        if in_the_way and untracked and not record.identified:
             record.persistence = 0
-        elif familiar_view(record, heading + predicted[row], PLAIN_VIEW * nearness[row], 0.0):
-            record.persistence -= 1 - record.identified
-            record.missed_m += min(driven, LONGEST_MISS)
+        elif seen_from_here(record, heading + predicted[row], farther, 0.0):
+            record.missed_m += min(driven, PARAMETERS.max_miss_m)
+            if not record.identified:
+                record.persistence -= 1
 
 
 @inlined
 def _review_ray(
-    record: Any, inverse_depth: float, sigma: float, nearness: float, odometer: float, reach: float
-) -> int:
-    earned = record.hits >= HITS_FOR_DEPTH and odometer - record.created_at_m > SHORTEST_BASELINE
-    limit = KNOWN_NAMED_DEPTH if record.identified else KNOWN_DEPTH
-    known = earned and sigma < limit * inverse_depth and inverse_depth * reach > 0.25
-    record.confirmed = known and record.identified
+    record: Any, inverse_depth: float, sigma: float, inverse_distance: float, odometer: float,
+    max_range: float,
+) -> int:  # fmt: skip
+    limit = PARAMETERS.identified_depth_error if record.identified else PARAMETERS.known_depth_error
+    has_depth = (
+        record.hits >= PARAMETERS.hits_for_depth
+        and odometer - record.created_at_m > PARAMETERS.min_baseline_m
+        and sigma < limit * inverse_depth
+        and inverse_depth * max_range > 0.25
+    )
+    record.confirmed = has_depth and record.identified
+    nearest = max(inverse_distance, inverse_depth)
+    linear = sigma * nearest < PARAMETERS.linear_depth_error * inverse_depth**2
+    left_behind = not record.identified and odometer - record.seen_at_m > max_range / 2
     verdict = KEEP
-    if known and sigma * max(nearness, inverse_depth) < LINEAR * inverse_depth**2:
+    if has_depth and linear:
         verdict = MAKE_POINT
-    elif record.persistence <= 0 or (
-        not record.identified and odometer - record.seen_at_m > reach / 2
-    ):
-        # Its depth will get no better, so it becomes a point as it is, or not at all.
-        verdict = MAKE_POINT if known and not record.identified else REMOVE
+    elif record.persistence <= 0 or left_behind:
+        # The depth will get no better, so the landmark becomes a point now or never.
+        verdict = MAKE_POINT if has_depth and not record.identified else REMOVE
         record.persistence = min(record.hits, PARAMETERS.max_persistence)
     if verdict == MAKE_POINT:
         record.min_inverse_distance = inverse_depth
     return verdict
 
 
+@inlined
+def _review_point(record: Any, odometer: float, max_range: float) -> int:
+    parallax = record.view_to - record.view_from
+    if record.hits >= PARAMETERS.hits_to_confirm and parallax > PARAMETERS.min_parallax_rad:
+        record.confirmed = 1
+    left_behind = not record.confirmed and odometer - record.seen_at_m > max_range / 2
+    gone = record.missed_m > PARAMETERS.max_missed_ranges * max_range
+    return REMOVE if record.persistence <= 0 or left_behind or gone else KEEP
+
+
 @kernel
 def review(
-    mean: Vector, covariance: Matrix, records: LandmarkRecords, nearness: Vector, odometer: float,
-    view: Vector,
+    mean: Vector, covariance: Matrix, records: LandmarkRecords, inverse_distances: Vector,
+    odometer: float, max_range: float, sees_edges: bool,
 ) -> Indices:  # fmt: skip
-    """Confirm what has earned it, and say what to do with each landmark."""
-    verdicts, reach = np.full(records.size, KEEP), view[1]
+    """Confirm the landmarks that qualify, and say what to do with each."""
+    verdicts = np.full(records.size, KEEP)
     for row in range(records.size):
-        record, depth = records[row], records[row].slot + 1
-        if record.anchor != NO_ANCHOR:
-            sigma = math.sqrt(max(covariance[depth, depth], 0.0))
-            verdicts[row] = _review_ray(record, mean[depth], sigma, nearness[row], odometer, reach)
-            # A detector cannot see so far: the baseline was never driven, so start afresh.
-            if not view[2] and (mean[depth] + 2 * sigma) * reach < BEYOND_RANGE:
-                verdicts[row] = OUT_OF_RANGE
+        record = records[row]
+        if record.anchor == NO_ANCHOR:
+            verdicts[row] = _review_point(record, odometer, max_range)
             continue
-        if (
-            record.hits >= PARAMETERS.hits_to_confirm
-            and record.view_to - record.view_from > PARAMETERS.min_parallax_rad
-        ):
-            record.confirmed = 1
-        left_behind = not record.confirmed and odometer - record.seen_at_m > reach / 2
-        if record.persistence <= 0 or left_behind or record.missed_m > GONE * reach:
-            verdicts[row] = REMOVE
+        inverse_depth = mean[record.slot + 1]
+        sigma = math.sqrt(max(covariance[record.slot + 1, record.slot + 1], 0.0))
+        verdicts[row] = _review_ray(
+            record, inverse_depth, sigma, inverse_distances[row], odometer, max_range
+        )
+        too_far = (inverse_depth + 2 * sigma) * max_range < PARAMETERS.beyond_range_ratio
+        if too_far and not sees_edges:  # a detector cannot see so far: the baseline was not driven
+            verdicts[row] = OUT_OF_RANGE
     return verdicts

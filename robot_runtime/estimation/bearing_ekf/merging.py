@@ -1,19 +1,21 @@
-"""Closing loops: landmarks mapped twice are found by position and look, and made one.
+"""Closes short loops: finds landmarks that are mapped twice, and merges them.
 
-After a long loop a single bearing fits many old edges. So the edges in view are mapped afresh,
-and the two small maps are then compared, which two dimensions make far less ambiguous.
+After a loop a single bearing matches many old edges. So the edges in view are mapped afresh, and
+the two small maps are then compared, which two dimensions make far less ambiguous.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Matrix, Vector, kernel
+from robot_runtime.compiled import IndexRows, Matrix, Vector, borrowing, kernel
 from robot_runtime.estimation.bearing_ekf.association import descriptor_score
 from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
     ACCEPTED,
     LEFT,
     NOISE,
+    PREDICTION,
     PRIOR,
     RIGHT,
     best_pairing,
@@ -28,16 +30,11 @@ from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import STRETCH, YAW, Gaussian, projected_covariance
 from robot_runtime.geometry.se2 import wrap
 
-SAME_PLACE = 0.02**2  # m²: how far one edge seems to move when seen from another side
-DENSITY = 1.0  # landmarks per m² that could be mistaken for a given one
-NEARBY = 0.15  # metres of uncertainty within which one pair is proof enough
-PROOF = 12.0  # the score that a wider closure needs
-MARGIN = 5.0  # and its lead over any other reading
-MOST_PAIRS = 120
+_NEW, _OLD, _BY_YAW, _BY_STRETCH = range(4)  # columns of a difference's Jacobian
 
 
 @kernel
-def _differences(
+def _difference_jacobian(
     mean: Vector, records: LandmarkRecords, pairs: IndexRows
 ) -> tuple[IndexRows, Matrix]:
     """The Jacobian of new minus old, two rows for each pair.
@@ -47,91 +44,107 @@ def _differences(
     """
     indices, jacobian = np.empty((2 * len(pairs), 4), np.int64), np.empty((2 * len(pairs), 4))
     for row in range(2 * len(pairs)):
-        new, old = records[pairs[row // 2, LEFT]].slot, records[pairs[row // 2, RIGHT]].slot
-        axis, gap = row % 2, (mean[new] - mean[old], mean[new + 1] - mean[old + 1])
-        turned = -gap[0] if axis else gap[1]
-        for k, index in enumerate((new + axis, old + axis, YAW, STRETCH)):
-            indices[row, k], jacobian[row, k] = index, (1.0, -1.0, turned, -gap[axis])[k]
+        pair, axis = divmod(row, 2)
+        new, old = records[pairs[pair, LEFT]].slot, records[pairs[pair, RIGHT]].slot
+        gap = mean[new] - mean[old], mean[new + 1] - mean[old + 1]
+        indices[row, _NEW], jacobian[row, _NEW] = new + axis, 1.0
+        indices[row, _OLD], jacobian[row, _OLD] = old + axis, -1.0
+        indices[row, _BY_YAW], jacobian[row, _BY_YAW] = YAW, -gap[0] if axis else gap[1]
+        indices[row, _BY_STRETCH], jacobian[row, _BY_STRETCH] = STRETCH, -gap[axis]
     return indices, jacobian
 
 
+@borrowing
+def _gap_variance(covariance: Matrix, a: int, b: int) -> float:
+    """The trace of the covariance of the gap between the points in these two slots."""
+    noise = PARAMETERS.duplicate_variance_m2
+    xx = covariance[a, a] + covariance[b, b] - 2 * covariance[a, b] + noise
+    yy = covariance[a + 1, a + 1] + covariance[b + 1, b + 1] + noise - 2 * covariance[a + 1, b + 1]
+    return float(xx + yy)
+
+
+@borrowing
+def _seen_from_different_sides(new: Any, old: Any) -> bool:
+    apart = abs(wrap((new.view_from + new.view_to - old.view_from - old.view_to) / 2))
+    half_widths = (new.view_to - new.view_from + old.view_to - old.view_from) / 2
+    return bool(apart > half_widths + PARAMETERS.view_margin_rad)
+
+
 @kernel
-def find_twins(
+def find_duplicates(
     mean: Vector, covariance: Matrix, records: LandmarkRecords, sees_edges: bool
 ) -> IndexRows:
-    """Pairs whose LEFT is a landmark in view and whose RIGHT is its older self."""
-    pairs, residuals = np.empty((MOST_PAIRS, 3), np.int64), np.empty((MOST_PAIRS, 2))
-    terms, spreads, count = np.full((MOST_PAIRS, 3), math.inf), np.empty(MOST_PAIRS), 0
-    for young in range(records.size):
-        new = records[young]
-        if (
-            new.anchor != NO_ANCHOR
-            or new.identified
-            or new.frames_unseen > 4 * PARAMETERS.track_gap_frames
-        ):
+    """Pairs whose LEFT is a point in view and whose RIGHT is an older point for the same thing."""
+    capacity = PARAMETERS.max_merge_pairs
+    scale = PARAMETERS.untracked_descriptor_scale
+    pairs = np.empty((capacity, 3), np.int64)
+    innovations = np.empty((capacity, 2))
+    terms = np.full((capacity, 3), math.inf)
+    variances = np.empty(capacity)
+    count = 0
+    for new_row in range(records.size):
+        new = records[new_row]
+        recent = new.frames_unseen <= 4 * PARAMETERS.track_gap_frames
+        if new.anchor != NO_ANCHOR or new.identified or not recent:
             continue
-        for elder in range(records.size):
-            old, a, b = records[elder], new.slot, records[elder].slot
-            # Two that are seen in the same frames are two.
-            if (
-                old.anchor != NO_ANCHOR
-                or old.identified
-                or abs(old.frames_unseen - new.frames_unseen) <= PARAMETERS.track_gap_frames
-            ):
+        for old_row in range(new_row):
+            old = records[old_row]
+            together = abs(old.frames_unseen - new.frames_unseen) <= PARAMETERS.track_gap_frames
+            if old.anchor != NO_ANCHOR or old.identified or together or count == capacity:
                 continue
-            if elder >= young or count == MOST_PAIRS:
-                break
-            east, north = mean[b] - mean[a], mean[b + 1] - mean[a + 1]
-            xx = covariance[a, a] + covariance[b, b] - 2 * covariance[a, b] + SAME_PLACE
-            yy = covariance[a + 1, a + 1] + covariance[b + 1, b + 1] + SAME_PLACE
-            yy -= 2 * covariance[a + 1, b + 1]
-            if east * east + north * north > PARAMETERS.position_gate_chi2 * (xx + yy):
+            east, north = mean[old.slot] - mean[new.slot], mean[old.slot + 1] - mean[new.slot + 1]
+            variance = _gap_variance(covariance, new.slot, old.slot)
+            if east * east + north * north > PARAMETERS.position_gate_chi2 * variance:
                 continue
-            apart = abs(wrap((new.view_from + new.view_to - old.view_from - old.view_to) / 2))
-            overlap = (new.view_to - new.view_from + old.view_to - old.view_from) / 2
-            alike = descriptor_score(new.descriptor, old.descriptor, 0.2)
-            if alike > -math.inf and not (
-                sees_edges and apart > overlap + PARAMETERS.view_margin_rad
-            ):
-                pairs[count, 0], pairs[count, LEFT], pairs[count, RIGHT] = count, young, elder
-                residuals[count, 0], residuals[count, 1] = east, north
-                terms[count, NOISE], terms[count, PRIOR] = SAME_PLACE, alike - math.log(DENSITY)
-                spreads[count] = xx + yy
+            similarity = descriptor_score(new.descriptor, old.descriptor, scale)
+            if similarity > -math.inf and not (sees_edges and _seen_from_different_sides(new, old)):
+                pairs[count, PREDICTION] = count
+                pairs[count, LEFT], pairs[count, RIGHT] = new_row, old_row
+                innovations[count, 0], innovations[count, 1] = east, north
+                terms[count, NOISE] = PARAMETERS.duplicate_variance_m2
+                terms[count, PRIOR] = similarity - math.log(PARAMETERS.duplicate_density_m2)
+                variances[count] = variance
                 count += 1
-    indices, jacobian = _differences(mean, records, pairs[:count])
-    jacobian[:, 3] = 0  # STRETCH is defined only for an update
+    indices, jacobian = _difference_jacobian(mean, records, pairs[:count])
+    jacobian[:, _BY_STRETCH] = 0  # STRETCH is defined only for an update
     joint = projected_covariance(covariance, indices, jacobian)
     verdicts, total, rival = best_pairing(
-        joint, pairs[:count], residuals[:count], terms[:count], count
+        joint, pairs[:count], innovations[:count], terms[:count], count
     )
-    taken = np.flatnonzero(verdicts == ACCEPTED)
-    if not (taken.size >= 3 and total > max(PROOF, rival + MARGIN)):
-        taken = taken[spreads[taken] < NEARBY**2]
-    return pairs[taken]
+    accepted = np.flatnonzero(verdicts == ACCEPTED)
+    needed = max(PARAMETERS.merge_log_odds, rival + PARAMETERS.merge_lead_log_odds)
+    if not (accepted.size >= 3 and total > needed):
+        accepted = accepted[variances[accepted] < PARAMETERS.lone_merge_sigma_m**2]
+    return pairs[accepted]
 
 
-def merge_twins(
+def merge_duplicates(
     state: Gaussian, landmarks: FilterLandmarks, sees_edges: bool, odometer: float
 ) -> float:
-    """Returns the longest way driven since one of the merged landmarks was last used."""
+    """Returns the longest drive since one of the older landmarks was fused."""
     records = landmarks.records
-    pairs = find_twins(state.mean, state.covariance, records, sees_edges)
+    pairs = find_duplicates(state.mean, state.covariance, records, sees_edges)
     if not len(pairs):
         return 0.0
-    indices, jacobian = _differences(state.mean, records, pairs)
-    residual = state.mean[indices[:, 1]] - state.mean[indices[:, 0]]
-    state.define_stretch(np.append(indices[::2, 0], 0))
-    state.update(indices, jacobian, residual, np.full(len(residual), SAME_PLACE), invariant=True)
+    indices, jacobian = _difference_jacobian(state.mean, records, pairs)
+    innovation = state.mean[indices[:, _OLD]] - state.mean[indices[:, _NEW]]
+    noise = np.full(len(innovation), PARAMETERS.duplicate_variance_m2)
+    state.define_stretch(np.append(indices[::2, _NEW], 0))
+    state.update(indices, jacobian, innovation, noise, invariant=True)
     absence = odometer - float(records["fused_at_m"][pairs[:, RIGHT]].min())
-    for _, young, elder in pairs.tolist():
-        new, old = records[young], records[elder]
-        if new["frames_unseen"] < old["frames_unseen"]:
-            for field in ("streak", "frames_unseen", "seen_at_m", "fused_at_m", "descriptor"):
-                old[field] = new[field]
+    for _, new_row, old_row in pairs.tolist():
+        new, old = records[new_row], records[old_row]
+        _merge_records(old, new)
         landmarks.merged.append((int(new["id"]), int(old["id"])))
-        merge_view_ranges(old, new)
-        old["hits"] += new["hits"]
-        old["confirmed"] |= new["confirmed"]
-        old["persistence"] = max(old["persistence"], new["persistence"])
     landmarks.remove(pairs[:, LEFT].copy())
     return absence
+
+
+def _merge_records(old: Any, new: Any) -> None:
+    if new["frames_unseen"] < old["frames_unseen"]:
+        for field in ("streak", "frames_unseen", "seen_at_m", "fused_at_m", "descriptor"):
+            old[field] = new[field]
+    merge_view_ranges(old, new)
+    old["hits"] += new["hits"]
+    old["confirmed"] |= new["confirmed"]
+    old["persistence"] = max(old["persistence"], new["persistence"])

@@ -1,4 +1,4 @@
-"""Where landmarks lie and how well that is known, whichever way the state holds them."""
+"""Landmarks' positions and covariances, whichever way the state holds them."""
 
 import math
 
@@ -8,36 +8,43 @@ from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.core.ekf import YAW
 
-LEAST_NEARNESS = 1e-3  # a landmark at or beyond infinity is put a kilometre away
+_MIN_INVERSE_DEPTH = 1e-3  # a landmark at or beyond infinity is put a kilometre away
+# Columns of a position's Jacobian: its point or its anchor, its ray, and the robot's pose.
+_X, _Y, _DIRECTION, _INVERSE_DEPTH, _ROBOT_X, _ROBOT_Y, _ROBOT_YAW, _WIDTH = range(8)
+XX, XY, YX, YY = range(4)  # columns of a flat covariance
 
 
 @kernel
 def landmark_positions(
     mean: Vector, covariance: Matrix, slots: Indices, anchors: Indices, from_robot: bool
 ) -> tuple[Matrix, Matrix]:
-    """Positions, and covariances in rows of four. `from_robot` leaves out the error that they
-    share with the robot's pose."""
-    positions, spreads = np.empty((slots.size, 2)), np.zeros((slots.size, 4))
-    sources, jacobian = np.zeros(7, np.int64), np.zeros((2, 7))
-    sources[5], sources[6] = 1, YAW
-    jacobian[0, 0] = jacobian[1, 1] = 1.0
-    jacobian[0, 4] = jacobian[1, 5] = -1.0
+    """Positions and flat covariances. `from_robot` leaves out the error shared with the robot."""
+    positions, covariances = np.empty((slots.size, 2)), np.zeros((slots.size, 4))
+    sources = np.zeros(_WIDTH, np.int64)
+    sources[_ROBOT_Y], sources[_ROBOT_YAW] = 1, YAW
+    jacobian = np.zeros((2, _WIDTH))
+    jacobian[0, _X] = jacobian[1, _Y] = 1.0
+    jacobian[0, _ROBOT_X] = jacobian[1, _ROBOT_Y] = -1.0
+    width = _WIDTH if from_robot else _ROBOT_X
     for row, slot in enumerate(slots):
-        origin, east, north, depth = slot, 0.0, 0.0, 0.0
+        origin = slot
+        east = north = depth = 0.0
         if anchors[row] != NO_ANCHOR:
-            origin, depth = anchors[row], 1 / max(mean[slot + 1], LEAST_NEARNESS)
+            origin = anchors[row]
+            depth = 1 / max(mean[slot + 1], _MIN_INVERSE_DEPTH)
             east, north = depth * math.cos(mean[slot]), depth * math.sin(mean[slot])
         x, y = mean[origin] + east, mean[origin + 1] + north
         positions[row, 0], positions[row, 1] = x, y
-        sources[0], sources[1], sources[2], sources[3] = origin, origin + 1, slot, slot + 1
-        jacobian[0, 2], jacobian[0, 3], jacobian[0, 6] = -north, -depth * east, y - mean[1]
-        jacobian[1, 2], jacobian[1, 3], jacobian[1, 6] = east, -depth * north, mean[0] - x
-        width = 7 if from_robot else 4
+        sources[_X], sources[_Y] = origin, origin + 1
+        sources[_DIRECTION], sources[_INVERSE_DEPTH] = slot, slot + 1
+        jacobian[0, _DIRECTION], jacobian[1, _DIRECTION] = -north, east
+        jacobian[0, _INVERSE_DEPTH], jacobian[1, _INVERSE_DEPTH] = -depth * east, -depth * north
+        jacobian[0, _ROBOT_YAW], jacobian[1, _ROBOT_YAW] = y - mean[1], mean[0] - x
         for a in range(width):
             for b in range(width):
                 value = covariance[sources[a], sources[b]]
-                spreads[row, 0] += jacobian[0, a] * value * jacobian[0, b]
-                spreads[row, 1] += jacobian[0, a] * value * jacobian[1, b]
-                spreads[row, 3] += jacobian[1, a] * value * jacobian[1, b]
-        spreads[row, 2] = spreads[row, 1]
-    return positions, spreads
+                covariances[row, XX] += jacobian[0, a] * value * jacobian[0, b]
+                covariances[row, XY] += jacobian[0, a] * value * jacobian[1, b]
+                covariances[row, YY] += jacobian[1, a] * value * jacobian[1, b]
+        covariances[row, YX] = covariances[row, XY]
+    return positions, covariances

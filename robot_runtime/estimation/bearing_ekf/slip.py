@@ -1,15 +1,16 @@
-"""Notices motion that the wheels do not tell: they spin, or the robot is pushed or carried."""
+"""Detects motion that the wheels do not report: they spin, or the robot is pushed or carried."""
 
 import math
 from enum import Enum, auto
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
-from robot_runtime.estimation.bearing_ekf.edges import bias_penalty
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, inlined, kernel
+from robot_runtime.estimation.bearing_ekf.edges import lasting_error_factor
 from robot_runtime.estimation.bearing_ekf.landmarks import LandmarkRecords
-from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
+from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR, BearingPredictions
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import (
     projected_covariance,
     rows_of,
@@ -18,110 +19,127 @@ from robot_runtime.estimation.core.ekf import (
 )
 from robot_runtime.geometry.se2 import wrap
 
-SLIP_COVARIANCE = np.diag([0.08, 0.08, 0.15]) ** 2  # of the pose, in one frame
-FEWEST, MOST = 4, 16  # landmarks: a jolt explains any three bearings
-SEASONED = 5  # observations after which a landmark without a sure depth is weighed too
-PROOF = 14.0  # the log odds that begin a slip; any above even keep it going
-NOTABLE = 0.08  # metres or radians of summed error that make a slip; a shaking camera's cancel
-LINGERS = 1.0  # s
-FITS, MISFITS = 4.0, 10.0  # χ² per bearing, given a jolt
-CONTRADICTS = 16.0  # χ² of one bearing
-
 
 class MotionVerdict(Enum):
+    """The motion that explains a frame."""
+
     NOMINAL = auto()
     SLIPPED = auto()
-    UNEXPLAINED = auto()  # no small motion explains the view
+    UNEXPLAINED = auto()  # no small motion does
+
+
+@inlined
+def _log_likelihood(projected: Matrix, noise: Vector, innovation: Vector) -> tuple[float, float]:
+    """The innovation's log likelihood, up to a constant, and its χ²."""
+    whiten = whitener(projected, noise)
+    weights = solve_whitened(whiten, innovation)
+    chi2 = log_scale = 0.0
+    for r in range(noise.size):
+        chi2 += weights[r] * innovation[r]
+        log_scale += math.log(whiten[r, r])
+    return log_scale - chi2 / 2, chi2
 
 
 @kernel
 def slip_log_odds(
-    covariance: Matrix, indices: IndexRows, jacobian: Matrix, residual: Vector, noise: Vector
+    covariance: Matrix, indices: IndexRows, jacobian: Matrix, innovation: Vector, noise: Vector
 ) -> tuple[float, float, int]:
-    """The log odds of a jolt, the χ² given one, and how many bearings are outliers without."""
-    projected, odds, misfit = projected_covariance(covariance, indices, jacobian), 0.0, 0.0
-    against = 0
+    """The log odds of a slip, the χ² given one, and how many bearings are outliers without one."""
+    projected = projected_covariance(covariance, indices, jacobian)
+    outliers = 0
     for r in range(noise.size):
-        against += residual[r] ** 2 > CONTRADICTS * (projected[r, r] + noise[r])
-    for sign in (-1.0, 1.0):
-        whiten, misfit = whitener(projected, noise), 0.0
-        weights = solve_whitened(whiten, residual)
-        for r in range(noise.size):
-            misfit += weights[r] * residual[r]
-            odds += sign * math.log(whiten[r, r])
-            for c in range(noise.size if sign < 0 else 0):
-                for axis in range(3):
-                    projected[r, c] += (
-                        jacobian[r, axis] * SLIP_COVARIANCE[axis, axis] * jacobian[c, axis]
-                    )
-        odds -= sign * misfit / 2
-    return odds, misfit, against
+        if innovation[r] ** 2 > PARAMETERS.contradiction_chi2 * (projected[r, r] + noise[r]):
+            outliers += 1
+    nominal, _ = _log_likelihood(projected, noise, innovation)
+    slip = PARAMETERS.slip_covariance
+    for r in range(noise.size):
+        for c in range(noise.size):
+            for axis in range(3):
+                projected[r, c] += jacobian[r, axis] * slip[axis, axis] * jacobian[c, axis]
+    slipped, chi2 = _log_likelihood(projected, noise, innovation)
+    return slipped - nominal, chi2, outliers
 
 
 @kernel
-def _weigh_points(
-    covariance: Matrix, records: LandmarkRecords, matches: Indices, predicted: Vector,
-    indices: IndexRows,
-    jacobian: Matrix, omitted: Vector, bearings: Vector, variances: Vector,
+def _test_matches(
+    covariance: Matrix, records: LandmarkRecords, matches: Indices,
+    predicted: Vector, indices: IndexRows, jacobian: Matrix, linearisation_variances: Vector,
+    bearings: Vector, variances: Vector,
 ) -> tuple[int, float, float, int]:  # fmt: skip
-    """How many observations are weighed, and the result. Points go first: they tell the most."""
-    rows, residual, noise, used = np.empty(MOST, np.int64), np.empty(MOST), np.empty(MOST), 0
-    stride = 1 + matches.size // MOST  # so that they are spread round the view
-    for turn in range(2 * stride):
-        for observation in range(turn % stride, matches.size, stride):
-            row = matches[observation]
-            if row < 0 or used == MOST:
-                continue
-            point = records[row].anchor == NO_ANCHOR
-            if point if turn < stride else (not point and records[row].hits >= SEASONED):
-                rows[used], noise[used] = row, variances[observation] + omitted[row]
-                noise[used] *= bias_penalty(records[row].mean_residual)
-                residual[used], used = wrap(bearings[observation] - predicted[row]), used + 1
-    indices, jacobian = rows_of(indices, jacobian, rows[:used])
-    odds, misfit, against = slip_log_odds(
-        covariance, indices, jacobian, residual[:used], noise[:used]
+    """The size of a subset of the matches, and the results of `slip_log_odds` on that subset."""
+    capacity = PARAMETERS.slip_max_landmarks
+    rows = np.empty(capacity, np.int64)
+    innovation, noise = np.empty(capacity), np.empty(capacity)
+    count = 0
+    stride = 1 + matches.size // capacity  # so that the subset lies all round the view
+    for points in (True, False):  # points say more than inverse depths do
+        for first in range(stride):
+            for observation in range(first, matches.size, stride):
+                row = matches[observation]
+                if row < 0 or count == capacity or (records[row].anchor == NO_ANCHOR) != points:
+                    continue
+                if points or records[row].hits >= PARAMETERS.slip_min_hits:
+                    rows[count] = row
+                    innovation[count] = wrap(bearings[observation] - predicted[row])
+                    noise[count] = variances[observation] + linearisation_variances[row]
+                    noise[count] *= lasting_error_factor(records[row].mean_residual)
+                    count += 1
+    indices, jacobian = rows_of(indices, jacobian, rows[:count])
+    odds, chi2, outliers = slip_log_odds(
+        covariance, indices, jacobian, innovation[:count], noise[:count]
     )
-    return used, odds, misfit, against
+    return count, odds, chi2, outliers
 
 
 class SlipDetector:
-    """`episodes` counts slips, however many frames each lasts. The last is `counted`."""
+    """A sequential likelihood ratio test for slip. `episodes` counts slips of any length."""
 
     def __init__(self) -> None:
-        self._slipped_at, self.counted = -math.inf, False
-        self._evidence = 0.0  # the log odds of the last frames, while they add up
-        self._error = np.zeros(3)
         self.episodes = 0
+        self._log_odds = 0.0  # summed over the last frames, and never below zero
+        self._slipped_at = -math.inf
+        self._error = np.zeros(3)  # summed over this episode
+        self._counted = False  # this episode is among `episodes`
 
     def judge(
-        self, stamp: float, covariance: Matrix, records: LandmarkRecords, matches: Indices,
-        model: tuple[Vector, IndexRows, Matrix, Vector], observations: BearingObservations,
-        doubted: bool,
-    ) -> MotionVerdict:  # fmt: skip
-        """`model` is each landmark's predicted bearing, its Jacobian and its omitted variance.
-        Once `doubted`, a view stays strange until the landmarks agree with it."""
-        count, odds, misfit, against = _weigh_points(
-            covariance, records, matches, *model, observations.bearings, observations.variances
-        )
-        fits = misfit < FITS * count
-        contradicts = against >= max(3, count / 4) and misfit > MISFITS * count
-        if contradicts or (doubted and not (fits and count > 1)):
+        self,
+        stamp: float,
+        covariance: Matrix,
+        records: LandmarkRecords,
+        predictions: BearingPredictions,
+        observations: BearingObservations,
+        matches: Indices,
+        needs_proof: bool,
+    ) -> MotionVerdict:
+        """With `needs_proof`, a frame is UNEXPLAINED unless its matches are inliers."""
+        count, odds, chi2, outliers = _test_matches(
+            covariance, records, matches,
+            predictions.bearings, predictions.indices, predictions.jacobian,
+            predictions.linearisation_variances,
+            observations.bearings, observations.variances,
+        )  # fmt: skip
+        consistent = chi2 < PARAMETERS.slip_inlier_chi2 * count
+        contradicted = outliers >= max(3, count / 4) and chi2 > PARAMETERS.slip_outlier_chi2 * count
+        if contradicted or (needs_proof and not (consistent and count > 1)):
             return MotionVerdict.UNEXPLAINED
-        if count < FEWEST or not fits:
+        if count < PARAMETERS.slip_min_landmarks or not consistent:
             return MotionVerdict.NOMINAL
-        self._evidence = max(self._evidence + odds, 0.0)
-        if odds > 0 and (self.is_slipping(stamp) or self._evidence > PROOF):
-            self._evidence = 0.0
+        self._log_odds = max(self._log_odds + odds, 0.0)
+        if odds > 0 and (self.is_slipping(stamp) or self._log_odds > PARAMETERS.slip_log_odds):
+            self._log_odds = 0.0
             return MotionVerdict.SLIPPED
         return MotionVerdict.NOMINAL
 
     def is_slipping(self, stamp: float) -> bool:
-        return stamp - self._slipped_at < LINGERS
+        return stamp - self._slipped_at < PARAMETERS.slip_episode_gap_s
 
     def note_slip(self, stamp: float, error: Vector) -> None:
         """The wheels were wrong in this frame, by this much in x, y and yaw."""
         if not self.is_slipping(stamp):
-            self._error, self.counted = np.zeros(3), False
-        self._error, self._slipped_at = self._error + error, stamp
-        if not self.counted and np.linalg.norm(self._error) > NOTABLE:
-            self.episodes, self.counted = self.episodes + 1, True
+            self._error = np.zeros(3)
+            self._counted = False
+        self._error = self._error + error
+        self._slipped_at = stamp
+        if not self._counted and np.linalg.norm(self._error) > PARAMETERS.slip_episode_error:
+            self.episodes += 1
+            self._counted = True

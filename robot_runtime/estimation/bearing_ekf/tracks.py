@@ -1,104 +1,124 @@
-"""Observations followed from frame to frame, until they have earned a place in the filter."""
+"""Tracks unmatched observations from frame to frame, until they may become landmarks.
+
+Each track has a scalar filter for its inverse depth. Its estimate is only a good point to linearise
+at: the variance is inflated, because the main filter knows nothing of its correlations.
+"""
 
 import math
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_ekf.association import UNMATCHED, descriptor_score
+from robot_runtime.compiled import Indices, Matrix, Vector, borrowing, inlined, kernel
+from robot_runtime.estimation.bearing_ekf.association import descriptor_score
+from robot_runtime.estimation.bearing_ekf.landmarks import UNMATCHED
 from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.geometry.se2 import wrap
 
-# Columns of a track: where it was first seen from and in which direction, then the rest.
-FIRST_X, FIRST_Y, FIRST_DIRECTION, NEARNESS, NEARNESS_VARIANCE, HITS, MISSES, LOOKS = range(8)
-TRACK = LOOKS + DESCRIPTOR_SIZE
-HITS_NEEDED = 3
-NEAREST = 0.4  # metres
+# Columns of a track. The anchor and the direction are those of its first observation.
+ANCHOR_X, ANCHOR_Y, DIRECTION, INVERSE_DEPTH, VARIANCE, HITS, MISSES, DESCRIPTOR = range(8)
+TRACK_COLUMNS = DESCRIPTOR + DESCRIPTOR_SIZE
+# Columns of a candidate landmark: its observation's index, and the prior on its inverse depth.
+OBSERVATION, PRIOR_MEAN, PRIOR_VARIANCE = range(3)
 
 
 @inlined
-def nearness_prior(max_range: float) -> tuple[float, float]:
-    """The mean and variance of an unknown inverse depth: from infinity to about a metre."""
-    return 2.5 / max_range, (4.0 / max_range) ** 2
+def inverse_depth_prior(max_range: float) -> tuple[float, float]:
+    """The mean and variance of an unknown inverse depth."""
+    sigma = PARAMETERS.inverse_depth_sigma / max_range
+    return PARAMETERS.inverse_depth_mean / max_range, sigma**2
+
+
+@borrowing
+def _predict(track: Vector, pose: Vector, noise: float) -> tuple[float, float, float]:
+    """The track's direction from `pose`, its variance, and its Jacobian in the inverse depth."""
+    cos, sin = math.cos(track[DIRECTION]), math.sin(track[DIRECTION])
+    base_east, base_north = track[ANCHOR_X] - pose[0], track[ANCHOR_Y] - pose[1]
+    east, north = cos + track[INVERSE_DEPTH] * base_east, sin + track[INVERSE_DEPTH] * base_north
+    jacobian = (east * base_north - north * base_east) / max(east * east + north * north, 1e-6)
+    baseline_noise = (PARAMETERS.track_baseline_error * jacobian * track[INVERSE_DEPTH]) ** 2
+    variance = jacobian**2 * track[VARIANCE] + noise + baseline_noise
+    return math.atan2(north, east), variance, jacobian
 
 
 @inlined
-def _expect(track: Vector, pose: Vector, variance: float) -> tuple[float, float, float]:
-    """The direction in which the track should lie, its variance, and its slope in nearness."""
-    cos, sin = math.cos(track[FIRST_DIRECTION]), math.sin(track[FIRST_DIRECTION])
-    base_east, base_north = track[FIRST_X] - pose[0], track[FIRST_Y] - pose[1]
-    east, north = cos + track[NEARNESS] * base_east, sin + track[NEARNESS] * base_north
-    slope = (east * base_north - north * base_east) / max(east * east + north * north, 1e-6)
-    wheels = (0.1 * slope * track[NEARNESS]) ** 2
-    return math.atan2(north, east), slope**2 * track[NEARNESS_VARIANCE] + variance + wheels, slope
+def _scores(
+    tracks: Matrix, pose: Vector, heading_variance: float, matches: Indices, bearings: Vector,
+    variances: Vector, descriptors: Matrix,
+) -> Matrix:  # fmt: skip
+    """How well each unmatched observation continues each track. Longer tracks score higher."""
+    scores = np.full((len(tracks), bearings.size), -math.inf)
+    scale = PARAMETERS.tracked_descriptor_scale
+    for t in range(len(tracks)):
+        direction, variance, _ = _predict(tracks[t], pose, heading_variance)
+        gate = PARAMETERS.track_gate_chi2 if tracks[t, HITS] > 1 else PARAMETERS.new_track_gate_chi2
+        for o in range(bearings.size):
+            if matches[o] != UNMATCHED:
+                continue
+            chi2 = wrap(pose[YAW] + bearings[o] - direction) ** 2 / (variance + 2 * variances[o])
+            if chi2 < gate:
+                similarity = descriptor_score(tracks[t, DESCRIPTOR:], descriptors[o], scale)
+                if similarity >= 0:
+                    scores[t, o] = similarity - chi2 / 2 + tracks[t, HITS]
+    return scores
+
+
+@borrowing
+def _update(track: Vector, pose: Vector, bearing: float, noise: float) -> None:
+    direction, variance, jacobian = _predict(track, pose, noise)
+    gain = jacobian * track[VARIANCE] / variance
+    track[INVERSE_DEPTH] += gain * wrap(pose[YAW] + bearing - direction)
+    track[VARIANCE] *= 1 - gain * jacobian
 
 
 @kernel
-def follow(
-    tracks: Matrix,
-    pose: Vector,
-    heading_variance: float,
-    max_range: float,
-    matches: Indices,
-    bearings: Vector,
-    variances: Vector,
-    descriptors: Matrix,
-) -> tuple[Matrix, Matrix]:
-    """Extend the tracks with the unmatched observations.
+def extend_tracks(
+    tracks: Matrix, pose: Vector, heading_variance: float, max_range: float, matches: Indices,
+    bearings: Vector, variances: Vector, descriptors: Matrix,
+) -> tuple[Matrix, Matrix]:  # fmt: skip
+    """Continue or start a track with each unmatched observation, seen from the sensor's `pose`.
 
-    Returns the tracks that go on, and for each that is ripe its observation and the mean and
-    variance of its inverse depth. That estimate is only a good point to linearise at: its
-    variance is widened, because the filter knows nothing of its correlations.
+    Returns the tracks that go on, and the candidate landmarks.
     """
-    scores = np.full((tracks.shape[0], bearings.size), -math.inf)
-    for t in range(tracks.shape[0]):
-        direction, variance, _ = _expect(tracks[t], pose, heading_variance)
-        for s in range(bearings.size):
-            if matches[s] == UNMATCHED:
-                distance = wrap(pose[2] + bearings[s] - direction) ** 2 / (
-                    variance + 2 * variances[s]
-                )
-                if distance < 25 - 14 * (tracks[t, HITS] > 1):
-                    alike = descriptor_score(tracks[t, LOOKS:], descriptors[s], 0.1)
-                    scores[t, s] = (
-                        alike - distance / 2 + tracks[t, HITS] if alike >= 0 else -math.inf
-                    )
-    prior, prior_variance = nearness_prior(max_range)
-    kept, count = np.empty((tracks.shape[0] + bearings.size, TRACK)), 0
-    ripe, ripened = np.empty((bearings.size, 3)), 0
-    extended = np.zeros(tracks.shape[0], np.bool_)
-    for s in range(bearings.size):
-        if matches[s] != UNMATCHED:
+    scores = _scores(tracks, pose, heading_variance, matches, bearings, variances, descriptors)
+    prior_mean, prior_variance = inverse_depth_prior(max_range)
+    kept = np.empty((len(tracks) + bearings.size, TRACK_COLUMNS))
+    candidates = np.empty((bearings.size, 3))
+    extended = np.zeros(len(tracks), np.bool_)
+    count = found = 0
+    for o in range(bearings.size):
+        if matches[o] != UNMATCHED:
             continue
-        t, track = int(np.argmax(scores[:, s])) if tracks.size else -1, kept[count]
-        if t >= 0 and scores[t, s] > -math.inf and np.argmax(scores[t]) == s:
+        track = kept[count]
+        t = int(np.argmax(scores[:, o])) if tracks.size else -1
+        if t >= 0 and scores[t, o] > -math.inf and np.argmax(scores[t]) == o:
             extended[t] = True
-            for column in range(TRACK):
+            for column in range(TRACK_COLUMNS):
                 track[column] = tracks[t, column]
-            direction, variance, slope = _expect(track, pose, heading_variance + 2 * variances[s])
-            gain = slope * track[NEARNESS_VARIANCE] / variance
-            track[NEARNESS] += gain * wrap(pose[2] + bearings[s] - direction)
-            track[NEARNESS_VARIANCE] *= 1 - gain * slope
+            _update(track, pose, bearings[o], heading_variance + 2 * variances[o])
+            track[HITS] += 1
         else:
-            track[FIRST_X], track[FIRST_Y] = pose[0], pose[1]
-            track[FIRST_DIRECTION], track[HITS] = pose[2] + bearings[s], 0
-            track[NEARNESS], track[NEARNESS_VARIANCE] = prior, prior_variance
-        track[HITS], track[MISSES] = track[HITS] + 1, 0
+            track[ANCHOR_X], track[ANCHOR_Y] = pose[0], pose[1]
+            track[DIRECTION] = pose[YAW] + bearings[o]
+            track[INVERSE_DEPTH], track[VARIANCE] = prior_mean, prior_variance
+            track[HITS] = 1
+        track[MISSES] = 0
         for column in range(DESCRIPTOR_SIZE):
-            track[LOOKS + column] = descriptors[s, column]
-        if track[HITS] < HITS_NEEDED:
+            track[DESCRIPTOR + column] = descriptors[o, column]
+        if track[HITS] < PARAMETERS.track_hits:
             count += 1
-        elif -3 * math.sqrt(track[NEARNESS_VARIANCE]) < track[NEARNESS] < 1 / NEAREST:
-            nearness = max(track[NEARNESS], 0.5 / max_range)
-            ripe[ripened, 0], ripe[ripened, 1] = s, nearness
-            ripe[ripened, 2] = (
-                min(9 * track[NEARNESS_VARIANCE], prior_variance) + (nearness / 2) ** 2
-            )
-            ripened += 1
-    for t in range(tracks.shape[0]):
+        elif -3 * math.sqrt(track[VARIANCE]) < track[INVERSE_DEPTH] < 1 / PARAMETERS.min_depth_m:
+            inverse_depth = max(track[INVERSE_DEPTH], 0.5 / max_range)
+            inflated = min(9 * track[VARIANCE], prior_variance) + (inverse_depth / 2) ** 2
+            candidates[found, OBSERVATION] = o
+            candidates[found, PRIOR_MEAN] = inverse_depth
+            candidates[found, PRIOR_VARIANCE] = inflated
+            found += 1
+    for t in range(len(tracks)):  # a track survives one miss
         if not extended[t] and tracks[t, MISSES] == 0:
-            for column in range(TRACK):
+            for column in range(TRACK_COLUMNS):
                 kept[count, column] = tracks[t, column]
             kept[count, MISSES] = 1
             count += 1
-    return kept[:count], ripe[:ripened]
+    return kept[:count], candidates[:found]

@@ -4,7 +4,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
-from robot_runtime.estimation.bearing_ekf.tracks import nearness_prior
+from robot_runtime.estimation.bearing_ekf.tracks import inverse_depth_prior
 from robot_runtime.estimation.bearing_smoother.bundle import PlanarColumns, PlanarEstimate
 from robot_runtime.estimation.bearing_smoother.inverse_depth import (
     DIRECTION,
@@ -70,7 +70,7 @@ class DepthPrior:
     ) -> None:
         self._hosts, self._first = hosts[first:], first
         self.indices = np.hstack([columns.poses[self._hosts], columns.landmarks[first:, 1:]])
-        mean, variance = nearness_prior(sensor.max_range)
+        mean, variance = inverse_depth_prior(sensor.max_range)
         least = FARTHEST_EDGE if sensor.sees_edges else FARTHEST_DETECTED
         reach = sensor.max_range
         sigma = EDGE_SIGMA if sensor.sees_edges else variance**0.5

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.bearing_ekf.association import UNMATCHED
+from robot_runtime.estimation.bearing_ekf.landmarks import UNMATCHED
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
 from robot_runtime.estimation.bearing_map.mapper import Mapper
