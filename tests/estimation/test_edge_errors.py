@@ -8,6 +8,7 @@ from robot_runtime.estimation.bearing_ekf import edges
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS, bias_jacobians
 from robot_runtime.estimation.bearing_ekf.landmarks import RECORD
 from robot_runtime.estimation.bearing_ekf.measurement import CAMERA, NO_ANCHOR, linearise
+from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_smoother.increments import (
     INCREMENT_COLUMNS,
     MOTION,
@@ -20,7 +21,6 @@ from robot_runtime.estimation.bearing_smoother.reweighting import (
     long_run_variances,
     weights_of,
 )
-from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import whitener
 from robot_runtime.vision.lines.vertical import levelled
 

@@ -6,8 +6,8 @@ from numerics import dense, numerical_jacobian, random_covariance
 from scipy.stats import multivariate_normal
 
 from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE, BearingObservations
-from robot_runtime.estimation.bearing_ekf.slip import slip_log_odds
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.bearing_ekf.slip import slip_log_odds
 from robot_runtime.estimation.bearing_map import constellation, resection
 from robot_runtime.estimation.bearing_map.atlas import LANDMARK
 from robot_runtime.estimation.bearing_map.named_glance import resect_rays

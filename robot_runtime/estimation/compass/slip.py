@@ -2,9 +2,9 @@
 
 import math
 
-from robot_runtime.estimation.bearing_ekf.noise import NOISIEST, QUIETEST
 from robot_runtime.estimation.compass.directions import Direction
 from robot_runtime.estimation.core.ekf import YAW
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
 from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, WheelPredictor
 
 # In metres of effort: the stretches that are compared, what the first guess counts for, and memory.
@@ -34,7 +34,9 @@ class SlipLearner:
             self._squares += min(max(square, 0.0), SKID * robot.slip[YAW] * effort)
             self._effort = kept * self._effort + effort
             ratio = self._squares / self._effort / self._configured
-            robot.slip[YAW] = self._configured * min(max(ratio, QUIETEST), NOISIEST)
+            robot.slip[YAW] = self._configured * min(
+                max(ratio, MOTION.least_slip_ratio), MOTION.most_slip_ratio
+            )
         self._direction, self._residual, self._variance = direction, residual, variance
         self._began += effort
 
