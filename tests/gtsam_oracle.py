@@ -24,8 +24,8 @@ SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system
 
 def problem(pipeline, result):
     """What `--refine` starts from."""
-    estimator = pipeline._filter
-    evidence = WindowMeasurements(pipeline._smoother._history, estimator.sensor, 0)
+    estimator = pipeline.system.filter
+    evidence = WindowMeasurements(pipeline.system.smoother._history, estimator.sensor, 0)
     poses = result.track[evidence.keys, 1:]
     poses[:, 2] = np.unwrap(poses[:, 2])
     return evidence.frames[evidence.keys, STAMP], *assemble(evidence, estimator, poses)

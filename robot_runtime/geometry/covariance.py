@@ -22,19 +22,19 @@ def rotations(yaws: Vector | float) -> Matrix:
 
 
 def transport_jacobians(offsets: Matrix) -> Matrix:
-    """How a pose moves with another, to which it is rigidly tied from `offsets` away."""
-    lever = np.zeros((*offsets.shape[:-1], 3, 3))
-    lever[..., 0, 0] = lever[..., 1, 1] = lever[..., 2, 2] = 1.0
-    lever[..., 0, 2], lever[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
-    return lever
+    """The Jacobian of a pose in another, to which it is rigidly attached from `offsets` away."""
+    jacobians = np.zeros((*offsets.shape[:-1], 3, 3))
+    jacobians[..., 0, 0] = jacobians[..., 1, 1] = jacobians[..., 2, 2] = 1.0
+    jacobians[..., 0, 2], jacobians[..., 1, 2] = -offsets[..., 1], offsets[..., 0]
+    return jacobians
 
 
 def transported(covariances: Matrix, offsets: Matrix) -> Matrix:
-    """The covariance of a pose that is rigidly tied to another, `offsets` away in the map frame."""
-    lever = transport_jacobians(offsets)
-    return np.asarray(lever @ covariances @ lever.swapaxes(-1, -2))
+    """The covariance of a pose that is rigidly attached to another, `offsets` away in the map."""
+    jacobians = transport_jacobians(offsets)
+    return np.asarray(jacobians @ covariances @ jacobians.swapaxes(-1, -2))
 
 
 def scale_covariance(positions: Matrix, sigma: float) -> Matrix:
-    """What a doubt in the whole map's scale adds to the covariance of each position."""
+    """What an error in the whole map's scale adds to the covariance of each position."""
     return sigma**2 * positions[..., :, None] * positions[..., None, :]

@@ -43,6 +43,12 @@ def between(a_from_b: Triple, a_from_c: Triple) -> Triple:
 
 
 @inlined
+def inverse(a_from_b: Triple) -> Triple:
+    """b_from_a."""
+    return between(a_from_b, (0.0, 0.0, 0.0))
+
+
+@inlined
 def chord_ratio(turn: float) -> float:
     """The length of an arc's chord over the arc's own."""
     return math.sin(turn / 2) / (turn / 2) if abs(turn) > 1e-9 else 1.0

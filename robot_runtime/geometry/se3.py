@@ -1,6 +1,6 @@
 """Rigid motion in space. A pose is a 4 by 4 matrix.
 
-A small change of a pose is six numbers in the pose's own frame: a shift, then a rotation vector.
+A tangent vector is six numbers in the pose's own frame: a translation, then a rotation vector.
 """
 
 import math
@@ -76,12 +76,12 @@ def inverse(a_from_b: Matrix) -> Matrix:
 
 
 @kernel
-def retract(pose: Matrix, change: Vector) -> Matrix:
-    """`pose` after a change in its own frame."""
-    turn, result = rotation_from_vector(change[3:]), pose.copy()
+def retract(pose: Matrix, tangent: Vector) -> Matrix:
+    """`pose`, moved by a tangent vector."""
+    turn, result = rotation_from_vector(tangent[3:]), pose.copy()
     for r in range(3):
         for c in range(3):
-            result[r, 3] += pose[r, c] * change[c]
+            result[r, 3] += pose[r, c] * tangent[c]
             result[r, c] = (
                 pose[r, 0] * turn[0, c] + pose[r, 1] * turn[1, c] + pose[r, 2] * turn[2, c]
             )
@@ -100,7 +100,7 @@ def transform_point(a_from_b: Matrix, point: Triple, weight: float = 1.0) -> Tri
 
 
 def local(start: Matrix, end: Matrix) -> Vector:
-    """The change that `retract` takes from `start` to `end`."""
+    """The tangent vector that `retract` takes from `start` to `end`."""
     step = inverse(start) @ end
     return np.concatenate([step[:3, 3], vector_from_rotation(step)])
 
@@ -114,7 +114,7 @@ def normalised(pose: Matrix) -> Matrix:
 
 @kernel
 def adjoint(a_from_b: Matrix) -> Matrix:
-    """Takes a change in b's frame to the same change in that of a, which is rigidly tied to it."""
+    """Takes a tangent vector in b's frame to that of a, which is rigidly attached to b."""
     result = np.zeros((6, 6))
     for r in range(3):
         i, j = (r + 1) % 3, (r + 2) % 3
@@ -125,7 +125,7 @@ def adjoint(a_from_b: Matrix) -> Matrix:
 
 
 def in_map_axes(map_from_robot: Matrix, covariance: Matrix) -> Matrix:
-    """The covariance of a change as it is published: along and about the map's axes."""
+    """A tangent vector's covariance as it is published: along and about the map's axes."""
     turn = np.zeros((6, 6))
     turn[:3, :3] = turn[3:, 3:] = map_from_robot[:3, :3]
     return turn @ covariance @ turn.T

@@ -1,7 +1,7 @@
 """Poses that also scale, singly or in stacks: 4 by 4, with the scale in the rotation's part.
 
-A small change is seven numbers in the pose's own frame: a shift, a rotation vector, and the
-logarithm of a scale. With only the first six, it is a change as `geometry.spatial` has it.
+A tangent vector is seven numbers in the pose's own frame: a translation, a rotation vector, and the
+logarithm of a scale. With only the first six, it is one of `se3`.
 """
 
 import math
@@ -30,15 +30,15 @@ def rigid(poses: Matrix) -> Matrix:
     return result
 
 
-def from_tangents(changes: Matrix) -> Matrix:
-    """The poses that the identity becomes."""
-    angles = np.sqrt((changes[..., 3:6] ** 2).sum(axis=-1))[..., None, None] + 1e-100
-    axes = skews(changes[..., 3:6]) / angles
-    poses = np.zeros((*changes.shape[:-1], 4, 4))
+def from_tangents(tangents: Matrix) -> Matrix:
+    """The retraction at the identity."""
+    angles = np.sqrt((tangents[..., 3:6] ** 2).sum(axis=-1))[..., None, None] + 1e-100
+    axes = skews(tangents[..., 3:6]) / angles
+    poses = np.zeros((*tangents.shape[:-1], 4, 4))
     poses[..., :3, :3] = np.eye(3) + np.sin(angles) * axes + (1 - np.cos(angles)) * axes @ axes
-    poses[..., :3, 3], poses[..., 3, 3] = changes[..., :3], 1.0
-    if changes.shape[-1] == 7:
-        poses[..., :3, :3] *= np.exp(changes[..., 6, None, None])
+    poses[..., :3, 3], poses[..., 3, 3] = tangents[..., :3], 1.0
+    if tangents.shape[-1] == 7:
+        poses[..., :3, :3] *= np.exp(tangents[..., 6, None, None])
     return poses
 
 
@@ -58,7 +58,7 @@ def between(firsts: Matrix, seconds: Matrix) -> Matrix:
 
 
 def adjoints(a_from_b: Matrix) -> Matrix:
-    """Take a change in b's frame to the same change in that of a."""
+    """Take a tangent vector in b's frame to that of a."""
     result, shifts = np.zeros((*a_from_b.shape[:-2], 7, 7)), a_from_b[..., :3, 3]
     turns = a_from_b[..., :3, :3] / scales(a_from_b)[..., None, None]
     result[..., :3, :3], result[..., 3:6, 3:6] = a_from_b[..., :3, :3], turns
@@ -88,30 +88,33 @@ def whiteners(covariances: Matrix) -> Matrix:
 def between_factor(
     firsts: Matrix, seconds: Matrix, steps: Matrix, weights: Matrix
 ) -> tuple[Matrix, Matrix]:
-    """How far pairs of poses are from their measured steps, whitened by `weights`, and the
-    Jacobian in the first pose and then the second, where they agree."""
-    width, back = weights.shape[-1], between(seconds, firsts)
-    errors = -to_tangents(back @ steps)[:, :width]
-    slopes = np.concatenate([-weights @ adjoints(back)[:, :width, :width], weights], axis=2)
-    return (weights @ errors[:, :, None])[:, :, 0], slopes
+    """The residuals of pairs of poses against their measured `steps`, whitened by `weights`, and
+    the Jacobian in the first pose and then the second. That is exact at a residual of zero."""
+    width = weights.shape[-1]
+    second_from_first = between(seconds, firsts)
+    residuals = -to_tangents(second_from_first @ steps)[:, :width]
+    jacobians = np.concatenate(
+        [-weights @ adjoints(second_from_first)[:, :width, :width], weights], axis=2
+    )
+    return (weights @ residuals[:, :, None])[:, :, 0], jacobians
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class UncertainPose:
-    """A pose, and the covariance of its change. Products take the two as independent."""
+    """A pose, and the covariance of its tangent vector. Products take the two as independent."""
 
     pose: Matrix
     covariance: Matrix  # 7 by 7
 
     def __matmul__(self, other: "UncertainPose") -> "UncertainPose":
-        carry = _inverse_adjoint(np.ascontiguousarray(other.pose))
-        spread = carry @ self.covariance @ carry.T + other.covariance
-        return UncertainPose(self.pose @ other.pose, (spread + spread.T) / 2)
+        adjoint = _inverse_adjoint(np.ascontiguousarray(other.pose))
+        covariance = adjoint @ self.covariance @ adjoint.T + other.covariance
+        return UncertainPose(self.pose @ other.pose, (covariance + covariance.T) / 2)
 
     def inverse(self) -> "UncertainPose":
-        carry = adjoints(self.pose)
-        spread = carry @ self.covariance @ carry.T
-        return UncertainPose(between(self.pose, np.eye(4)), (spread + spread.T) / 2)
+        adjoint = adjoints(self.pose)
+        covariance = adjoint @ self.covariance @ adjoint.T
+        return UncertainPose(between(self.pose, np.eye(4)), (covariance + covariance.T) / 2)
 
 
 def with_covariance(
@@ -127,16 +130,16 @@ IDENTITY = with_covariance(np.eye(4))
 
 
 def chi_square(one: UncertainPose, other: UncertainPose) -> float:
-    """The squared error between two poses, in their deviations."""
+    """The squared Mahalanobis distance between two independent estimates of a pose."""
     error = to_tangents(between(one.pose, other.pose))
-    spread = one.covariance + other.covariance + 1e-12 * np.eye(7)
-    return float(error @ np.linalg.solve(spread, error))
+    innovation_covariance = one.covariance + other.covariance + 1e-12 * np.eye(7)
+    return float(error @ np.linalg.solve(innovation_covariance, error))
 
 
 def fused(one: UncertainPose, other: UncertainPose) -> UncertainPose:
     """From two independent measurements of a pose. The second should know its rotation well."""
-    spread = one.covariance + other.covariance + 1e-12 * np.eye(7)
-    gain = np.linalg.solve(spread, other.covariance).T
+    innovation_covariance = one.covariance + other.covariance + 1e-12 * np.eye(7)
+    gain = np.linalg.solve(innovation_covariance, other.covariance).T
     pose = other.pose @ from_tangents(gain @ to_tangents(between(other.pose, one.pose)))
     covariance = other.covariance - gain @ other.covariance
     return UncertainPose(pose, (covariance + covariance.T) / 2)

@@ -4,7 +4,6 @@ Importing a module compiles its kernels, so only those in use are imported.
 """
 
 import importlib
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -59,8 +58,6 @@ def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) 
 
         inner = _unported(_on_visual_odometry(configuration), mask, saved)
         return StereoMotion(configuration, inner)
-    if name in ("omni-lines", "bearings"):
-        return _bearing_only(configuration, mask, saved)
     kind = {
         "omni-points": "OmniPointsPipeline",
         "omni-sam": "OmniSamPipeline",
@@ -71,26 +68,3 @@ def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) 
     masks = (mask,) if configuration.sensor == "omni" else ()
     built: Pipeline = getattr(wiring, kind)(configuration, *masks, saved)
     return built
-
-
-def _bearing_only(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
-    from robot_runtime.pipelines.common.planar import FrontEnd, PlanarPipeline
-
-    rejected: Counter[str] = Counter()
-    front_end: FrontEnd
-    if configuration.pipeline == "bearings":
-        from robot_runtime.pipelines.bearings import BearingsFrontEnd
-
-        front_end = BearingsFrontEnd(configuration.bearings, rejected)
-    else:
-        assert configuration.pipeline == "omni-lines", "this pipeline has no branch here"
-        from robot_runtime.pipelines.omni_lines import LinesFrontEnd
-
-        front_end = LinesFrontEnd(configuration.omni, mask, configuration.filter.variant == "paper")
-    if configuration.filter.variant == "paper":
-        from robot_runtime.estimation.bearing_ekf.paper_filter import PaperFilter
-
-        return PlanarPipeline(configuration, front_end, PaperFilter, rejected)
-    from robot_runtime.estimation.bearing_ekf.filter import BearingFilter
-
-    return PlanarPipeline(configuration, front_end, BearingFilter, rejected, saved)

@@ -14,6 +14,7 @@ class PipelineParameters(Parameters):
     max_frame_lag_s: float = 2.0  # behind the odometry; an older frame is refused
     silence_s: float = 3.0  # without a frame, after which the estimate moves on by odometry alone
     failures_to_report: int = 3  # frames in a row, so that one bad picture raises no problem
+    max_bearings: int = 500  # in one set; association would take longer than a frame
     frozen_motion: float = 0.01  # metres or radians, over which a picture cannot stay the same
 
     # No pose is known better than a frame on the robot can be defined.

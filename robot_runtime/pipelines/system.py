@@ -57,6 +57,11 @@ class Context:
         return self.saved.tables if self.saved else None
 
     @property
+    def map_time(self) -> float:
+        """The stamp for a `Map`."""
+        return self.odometry.time if len(self.odometry.rows) else 0.0
+
+    @property
     def visual_poses(self) -> "PoseBuffer | None":
         """For a `MotionModel`. `odometry` has the same motion, flattened to the plane."""
         return self.stereo_motion.poses if self.stereo_motion else None

@@ -276,8 +276,9 @@ def _useless(reason: str) -> Iterator[Finding]:
 
 def _lines(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
     from robot_runtime.pipelines.omni_lines import LinesFrontEnd
+    from robot_runtime.pipelines.system import Context
 
-    seen = LinesFrontEnd(configuration.omni, sources.mask).sight(picture, (0.0, 0.0, 0.0))
+    seen = LinesFrontEnd(Context(configuration, sources.mask)).process(picture, None)
     if isinstance(seen, str):
         yield from _useless(seen)
     elif len(seen.bearings) < FEWEST_LINES:

@@ -34,8 +34,10 @@ def problem(scenario):
     pipeline = pipeline_for(scenario)
     pipeline.remember()
     run_offline(pipeline, scenario.samples())
-    evidence = WindowMeasurements(pipeline._smoother._history, pipeline._filter.sensor, 0)
-    return assemble(evidence, pipeline._filter, evidence.frames[evidence.keys, POSE:JOLT])
+    evidence = WindowMeasurements(
+        pipeline.system.smoother._history, pipeline.system.filter.sensor, 0
+    )
+    return assemble(evidence, pipeline.system.filter, evidence.frames[evidence.keys, POSE:JOLT])
 
 
 def with_priors(bundle, priors):

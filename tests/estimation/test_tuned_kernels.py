@@ -8,7 +8,6 @@ import pytest
 from mirror_pictures import RING, sectors
 from numerics import dense, random_covariance
 
-from robot_runtime.estimation.bearing_map.pose_graph import LINK, PLACE, PoseGraph
 from robot_runtime.estimation.core.ekf import (
     POINT,
     Gaussian,
@@ -16,7 +15,6 @@ from robot_runtime.estimation.core.ekf import (
     variance_of,
     whitener,
 )
-from robot_runtime.geometry.covariance import transported
 from robot_runtime.geometry.se2 import angle_difference, wrap
 from robot_runtime.vision.lines.extractor import BANDS, SECTORS, LineExtractor
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Ring
@@ -65,15 +63,6 @@ def test_products_are_added_with_their_transpose(cells):
 def test_a_gap_is_the_wrapped_difference():
     for one, other in np.random.default_rng(0).uniform(-5 * math.tau, 5 * math.tau, (200, 2)):
         assert angle_difference(one, other) == pytest.approx(wrap(one - other))
-
-
-def test_the_error_at_a_pose_is_that_of_its_place_carried_there():
-    graph = PoseGraph(np.zeros(0, PLACE), np.zeros(0, LINK))
-    origin = graph.add_place(np.zeros(3), np.zeros((3, 3)), None)
-    error = random_covariance(np.random.default_rng(0), 3)
-    place = graph.add_place(np.array([1.0, 2.0, 0.5]), error, origin)
-    expected = transported(graph.places.rows["covariance"][place], np.array([3.0, -5.0]))
-    assert graph.error_at(place, np.array([4.0, -3.0])) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("outer", [RING.radii[1], 150])

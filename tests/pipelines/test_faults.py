@@ -137,7 +137,7 @@ def test_a_filter_that_breaks_down_restarts_and_says_so(scenario, samples, clean
     pipeline = pipeline_for(scenario)
     poses = all_poses(pipeline, samples[:300])
     ids = set(pipeline.map().ids)
-    pipeline._filter.state.covariance[:] = np.nan
+    pipeline.system.filter.state.covariance[:] = np.nan
     poses += all_poses(pipeline, samples[300:])
     assert pipeline.status().rejected == {"filter.reset": 1}
     assert all(np.isfinite(pose.covariance).all() for pose in poses)

@@ -36,14 +36,14 @@ def driven(scenario, samples=None):
 
 
 def repair(pipeline, checkpoint):
-    estimator = pipeline._filter
-    window = SolvedWindow(estimator, pipeline._smoother._history, checkpoint)
+    estimator = pipeline.system.filter
+    window = SolvedWindow(estimator, pipeline.system.smoother._history, checkpoint)
     reinitialise(estimator, window.conclude(estimator.landmarks.records["id"]))
 
 
 def belief(pipeline):
     """The pose, the wheels' terms and the landmarks that have a depth, with their covariances."""
-    estimator = pipeline._filter
+    estimator = pipeline.system.filter
     points, spreads = estimator.landmarks.estimates(
         np.flatnonzero(estimator.landmarks.records["hits"] > 30)
     )
@@ -55,7 +55,7 @@ def belief(pipeline):
 def test_a_window_without_news_gives_the_filter_back(no_repairs):
     scenario = Scenario(0, "bearings", seconds=12)
     pipeline = driven(scenario)
-    estimator, history = pipeline._filter, pipeline._smoother._history
+    estimator, history = pipeline.system.filter, pipeline.system.smoother._history
     assert 0 < np.count_nonzero(estimator.landmarks.anchors >= 0) < len(estimator.landmarks.anchors)
     checkpoint = Checkpoint.of(estimator, history.count - 1, history.sizes())
     before = belief(pipeline)
@@ -80,7 +80,7 @@ def test_no_observation_counts_twice(no_repairs, monkeypatch, first):
     pipeline = driven(sparse(1, 30))
     mean, variances = belief(pipeline)
     for _ in range(4):
-        repair(pipeline, pipeline._smoother._checkpoints[first])
+        repair(pipeline, pipeline.system.smoother._checkpoints[first])
     new_mean, new_variances = belief(pipeline)
     assert 0 < np.median((new_mean - mean) ** 2 / variances) < 0.5
     assert np.median(new_variances / variances) == pytest.approx(1, abs=0.25)
@@ -89,11 +89,11 @@ def test_no_observation_counts_twice(no_repairs, monkeypatch, first):
 def test_a_spoilt_filter_is_mended(no_repairs):
     scenario = Scenario(1, "bearings", seconds=20)
     pipeline = driven(scenario)
-    good, state = belief(pipeline)[0], pipeline._filter.state
-    state.mean[pipeline._filter.landmarks.slots + 1] *= 1.3
+    good, state = belief(pipeline)[0], pipeline.system.filter.state
+    state.mean[pipeline.system.filter.landmarks.slots + 1] *= 1.3
     state.mean[:3] += 0.2
     state.covariance *= 1e-3
-    repair(pipeline, pipeline._smoother._checkpoints[0])
+    repair(pipeline, pipeline.system.smoother._checkpoints[0])
     mean, variances = belief(pipeline)
     assert np.abs(mean - good).max() < 0.15
     assert np.mean((mean - good) ** 2 / variances) < 1
@@ -112,8 +112,8 @@ def test_the_map_is_held_as_far_as_is_plausible():
 @pytest.mark.long
 def test_what_is_held_back_is_in_the_covariance(no_repairs, monkeypatch):
     pipeline = driven(Scenario(1, "bearings", seconds=20))
-    twin, states = copy.deepcopy((pipeline._filter, pipeline._smoother._history)), []
-    checkpoint = pipeline._smoother._checkpoints[0]
+    twin, states = copy.deepcopy((pipeline.system.filter, pipeline.system.smoother._history)), []
+    checkpoint = pipeline.system.smoother._checkpoints[0]
     for plausible in (1e-9, 1e9):
         monkeypatch.setattr(gauge, "PLAUSIBLE", plausible)
         estimator, history = copy.deepcopy(twin)
@@ -133,7 +133,7 @@ def test_a_landmark_that_is_moved_is_not_dragged_back():
     for sample in filter(is_frame, samples):
         sample.angles[sample.ids == name] += 0.3 * (sample.time > 7)
     pipeline = driven(scenario, samples)
-    records = pipeline._filter.landmarks.records
+    records = pipeline.system.filter.landmarks.records
     assert pipeline.status().rejected["smoother.refuted"] >= 1
     assert pipeline.status().rejected["bearings.outlier"] < 35
     assert name in records["id"]
@@ -148,7 +148,7 @@ def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
         steps *= np.exp(slowing * np.abs(weave[:, 1:]) / 0.04)
         scenario.odometry[1:, 1:3] = steps.cumsum(axis=0)
         pipeline = driven(scenario)
-        assert pipeline._filter.robot.slows == (slowing > 0)
+        assert pipeline.system.filter.robot.slows == (slowing > 0)
         learnt = pipeline.status().calibration["slowing_s_per_rad"]
         assert learnt == pytest.approx(slowing, abs=0.05 + slowing / 4)
 
@@ -159,8 +159,8 @@ def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
     monkeypatch.setattr(fixed_lag, "MOST_WHEELS", 500)
     scenario = sparse(0, 30)
     pipeline = driven(scenario)
-    history = pipeline._smoother._history
-    assert pipeline._smoother.relinearisations > 5
+    history = pipeline.system.smoother._history
+    assert pipeline.system.smoother.relinearisations > 5
     assert 40 < len(history.frames) <= 61 < history.count
     assert len(history.observations) < history.observations.added / 3
     time, *pose = scenario.odometry[-1].tolist()
@@ -172,7 +172,9 @@ def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
 def test_ids_of_any_size_follow_their_merges():
     history, ids = BearingHistory(), np.array([2**62 + 1, 2**62 + 2, -5])
     scenario = Scenario(0, "bearings", seconds=1)
-    observations = pipeline_for(scenario)._front_end.sight(Bearings(0, np.zeros(3), ids), (0, 0, 0))
+    observations = pipeline_for(scenario).system.front_end.process(
+        Bearings(0, np.zeros(3), ids), None
+    )
     history.add_frame(0.0, np.zeros(3), observations)
     history.rename(2**62 + 1, 7)
     history.rename(7, -5)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from driving import drive, pipeline_for
 
-from robot_runtime.estimation.bearing_map.mapper import BUDGET
+from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import alignment
 from robot_runtime.simulation.floors import FLOORS, building
@@ -62,7 +62,7 @@ def test_a_building_with_several_loops(monkeypatch, named):
     assert score["nees"] < 3
     assert len(closures(result)) >= 3
     assert result.status.landmarks == pytest.approx(len(scenario.detectable), rel=0.1)
-    assert len(pipeline._filter.landmarks.records) < 1.5 * BUDGET
+    assert len(pipeline.system.filter.landmarks.records) < 1.5 * PARAMETERS.landmark_budget
     if named:
         assert errors(scenario, result.refined.poses).mean() < errors(scenario, result.track).mean()
 

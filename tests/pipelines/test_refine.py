@@ -58,7 +58,7 @@ def test_the_landmarks_covariances_are_honest():
     scenario = Scenario(1, "bearings")
     pipeline = pipeline_for(scenario)
     refined(scenario, pipeline=pipeline)
-    ids, points, covariances = pipeline._smoother.refine().landmarks
+    ids, points, covariances = pipeline.system.smoother.refine().landmarks
     errors = (points - scenario.detectable[ids] / scenario.wheels.distance_scale)[:, :, None]
     assert len(ids) > 30
     assert 0.1 < np.mean(errors * np.linalg.solve(covariances, errors)) < 3
@@ -68,7 +68,7 @@ def test_a_start_that_drifts_and_jumps_back_leads_to_the_same_path(lap):
     _, pipeline, result = lap
     start, count = result.track[:, 1:], 4 * len(result.track) // 5
     start[:count] += np.linspace(0, 1, count)[:, None] * [1.0, -0.7, 0.1]
-    track = pipeline._smoother.refine(start).track
+    track = pipeline.system.smoother.refine(start).track
     size = np.linalg.norm(track[:, 1:3]) / np.linalg.norm(result.refined.poses[:, 1:3])
     assert size == pytest.approx(1, abs=0.005)  # within the wheels' noise, it follows the start
     assert track[:, 1:3] / size == pytest.approx(result.refined.poses[:, 1:3], abs=0.01)
@@ -149,7 +149,7 @@ def test_a_filter_that_breaks_down():
     def spoilt():
         for sample in scenario.samples():
             if sample.time == scenario.frame_times[70]:
-                pipeline._filter.state.covariance[:] = np.nan
+                pipeline.system.filter.state.covariance[:] = np.nan
             yield sample
 
     result = refined(scenario, spoilt(), pipeline)

@@ -20,12 +20,13 @@ from robot_runtime.estimation.bearing_ekf.measurement import (
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
-from robot_runtime.estimation.bearing_ekf.slip import MotionVerdict
+from robot_runtime.estimation.bearing_ekf.slip import MotionVerdict, SlipDetector
 from robot_runtime.estimation.bearing_ekf.update import BearingUpdater
 from robot_runtime.estimation.bearing_ekf.zero_velocity import ZeroVelocityDetector
 from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.estimation.motion.odometry_buffer import GUESSED, OdometryBuffer, pose_in, row_at
 from robot_runtime.estimation.motion.wheels import CALIBRATION_SIGMAS, CRAB
+from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple, between
 
 
@@ -49,10 +50,12 @@ class BearingFilter(PlanarFilter):
         slip: float,
         capacity: int,
         rejected: Counter[str],
+        tracking: TrackingStateMachine,
     ) -> None:
-        super().__init__(sensor, path, slip, capacity, rejected)
+        super().__init__(sensor, path, slip, capacity, rejected, tracking)
         self._set_calibration_priors()
         self._zero_velocity = ZeroVelocityDetector(sensor)
+        self._slip = SlipDetector(tracking)
         self._matcher = BearingMatcher(sensor, self.state, self.landmarks)
         self._updater = BearingUpdater(sensor, self.robot, self.landmarks, rejected)
         self._manager = LandmarkManager(sensor, self.robot, self.landmarks, rejected)
@@ -60,7 +63,7 @@ class BearingFilter(PlanarFilter):
         self._last_frame_at_m = 0.0
         self._moving_row = self.robot.row.tolist()  # the wheels at the last frame with motion
         self._frames_at_rest = 0
-        self._tracking = False
+        self._tracked = False
 
     def observe(self, stamp: float, observations: BearingObservations) -> bool:
         self.association = None
@@ -82,24 +85,24 @@ class BearingFilter(PlanarFilter):
         matched = observations, corrected, matches, ids, predictions.bearings
         if motion.at_rest and verdict is MotionVerdict.NOMINAL:
             self.association = AssociationResult(*matched)
-            return self._tracking
+            return self._tracked
 
         # Update.
         manager = self._manager
         fused, absence = manager.count_hits_and_misses(
             predictions, corrected, matches, motion.driven
         )
-        self._tracking = len(fused) > 0
+        self._tracked = len(fused) > 0
         outliers = self._updater.update(stamp, self.mount, predictions, corrected, matches, fused)
         if verdict is MotionVerdict.SLIPPED:
-            self.slip.note_slip(stamp, self.state.mean[:3] - self.predicted_pose)
+            self.tracking.note_slip(stamp, self.correction())
 
         # Manage the landmarks.
         merged_absence = manager.review(predictions.inverse_distances)
         created = manager.add_landmarks(self.mount, corrected, bias_jacobians, matches)
-        self.note_revisit(max(absence, merged_absence))
+        self._report_revisit(stamp, max(absence, merged_absence))
         self.association = AssociationResult(*matched, fused, created, outliers)
-        return self._tracking
+        return self._tracked
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
         if self._zero_velocity.holding and time - self.robot.time < PARAMETERS.max_hold_s:
@@ -143,7 +146,8 @@ class BearingFilter(PlanarFilter):
             return False
         if detector.wheels_turn():
             self.rejected["odometry.slipping"] += 1
-            self.slip.note_slip(stamp, np.full(3, PARAMETERS.slip_episode_error))
+            by_wheels = self.robot.forecast(stamp)[0]
+            self.tracking.note_slip(stamp, Jump.between(by_wheels, self.state.mean[:3]))
         self.robot.skip(stamp)
         self.predicted_pose = self.state.mean[:3].copy()
         if not was_holding:
@@ -224,7 +228,7 @@ class BearingFilter(PlanarFilter):
         failing = self.kidnap.failures > 0
         matches, verdict = self._matcher.match(predictions, observations, failing)
         if verdict is MotionVerdict.NOMINAL or (verdict is MotionVerdict.SLIPPED and at_rest):
-            verdict = self.slip.judge(
+            verdict = self._slip.judge(
                 stamp,
                 self.state.covariance,
                 self.landmarks.records,
@@ -241,11 +245,11 @@ class BearingFilter(PlanarFilter):
             self.robot.jolt(PARAMETERS.slip_covariance)
             self.rejected["odometry.jolt"] += 1
             self._frames_at_rest = 0
-        elif self.slip.is_slipping(stamp) and not motion.at_rest:
+        elif self.tracking.is_slipping(stamp) and not motion.at_rest:
             self.robot.jolt(np.diag([motion.driven, motion.driven, motion.turned]) ** 2)
         if verdict is MotionVerdict.UNEXPLAINED:
             self.kidnap.note_failure(stamp, self.robot.odometer)
             self.rejected["bearings.strange_view"] += 1
-            self._tracking = False
+            self._tracked = False
         else:
             self.kidnap.clear()

@@ -3,12 +3,14 @@
 import math
 
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 
 
 class KidnapDetector:
     """Counts unexplained frames. Once `confirmed`, the old view is not expected to come back."""
 
-    def __init__(self) -> None:
+    def __init__(self, tracking: TrackingStateMachine) -> None:
+        self._tracking = tracking
         self.clear()
 
     def clear(self) -> None:
@@ -16,15 +18,13 @@ class KidnapDetector:
         self.first_stamp = math.inf  # of those frames
         self._first_odometer = math.inf
         self.confirmed = False
-
-    @property
-    def lost(self) -> bool:
-        return self.failures > 1
+        self._tracking.clear_suspicion()
 
     def note_failure(self, stamp: float, odometer: float) -> None:
         if stamp < self.first_stamp:
             self.first_stamp, self._first_odometer = stamp, odometer
         self.failures += 1
+        self._tracking.suspect_kidnap(stamp, contradicted=self.failures > 1)
         elapsed = stamp - self.first_stamp
         driving = odometer - self._first_odometer >= PARAMETERS.kidnap_driving_m
         needed = PARAMETERS.kidnap_driving_s if driving else PARAMETERS.kidnap_standing_s

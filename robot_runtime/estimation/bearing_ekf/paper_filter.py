@@ -23,6 +23,7 @@ from robot_runtime.estimation.bearing_ekf.triangulation import (
 )
 from robot_runtime.estimation.core.ekf import OTHER, POINT, projected_covariance
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.se2 import wrap
 
 
@@ -49,8 +50,9 @@ class PaperFilter(PlanarFilter):
         slip: float,
         capacity: int,
         rejected: Counter[str],
+        tracking: TrackingStateMachine,
     ) -> None:
-        super().__init__(sensor, path, slip, capacity, rejected)
+        super().__init__(sensor, path, slip, capacity, rejected, tracking)
         self._deferred: list[_DeferredFrame] = []
         self._deferred_at_m = -math.inf
 
@@ -65,7 +67,7 @@ class PaperFilter(PlanarFilter):
         rows = np.column_stack([observations.bearings, variances, detector_ids])
         matches, ids, predicted = np.arange(count), np.zeros(count, np.int64), np.zeros(count)
         for index, observation in enumerate(rows.tolist()):
-            row, predicted[index] = self._match_and_update(*observation)
+            row, predicted[index] = self._match_and_update(stamp, *observation)
             if row < 0:
                 matches[index] = row
             else:
@@ -80,7 +82,7 @@ class PaperFilter(PlanarFilter):
         return bool((self.landmarks.records["frames_unseen"] == 0).any())
 
     def _match_and_update(
-        self, bearing: float, variance: float, detector_id: float
+        self, stamp: float, bearing: float, variance: float, detector_id: float
     ) -> tuple[int, float]:
         """Update with the likeliest landmark in range.
 
@@ -114,7 +116,7 @@ class PaperFilter(PlanarFilter):
         noise = np.array([variance])
         state.update(indices[[row]], jacobian[[row]], innovations[[best]], noise, invariant=False)
         record = records[row]
-        self.note_revisit(self.robot.odometer - record["fused_at_m"])
+        self._report_revisit(stamp, self.robot.odometer - record["fused_at_m"])
         record["frames_unseen"] = 0
         record["fused_at_m"] = self.robot.odometer
         record["persistence"] += 1

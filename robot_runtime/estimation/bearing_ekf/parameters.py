@@ -133,13 +133,12 @@ class BearingEkfParameters(Parameters):
     slip_inlier_chi2: float = 4.0  # per bearing, below which a slip explains the view
     slip_outlier_chi2: float = 10.0  # per bearing, above which no slip does
     contradiction_chi2: float = 16.0  # of one bearing
-    slip_episode_error: float = 0.08  # m or rad in sum; the errors of a shaking camera cancel
-    slip_episode_gap_s: float = 1.0
 
     # Kidnap. A standing robot waits longer, because something may only be standing round it.
     kidnap_driving_s: float = 0.6
     kidnap_driving_m: float = 0.2
     kidnap_standing_s: float = 4.0
+    restart_sigma: float = 0.1  # metres and radians, added to the pose after a numerical breakdown
 
     # New landmarks
     track_hits: int = 3  # after which a track becomes a landmark

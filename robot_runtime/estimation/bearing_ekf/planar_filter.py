@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from robot_runtime.estimation.bearing_ekf.kidnap import KidnapDetector
 from robot_runtime.estimation.bearing_ekf.landmarks import FilterLandmarks
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.bearing_ekf.slip import SlipDetector
 from robot_runtime.estimation.bearing_ekf.state_transforms import transform_state
 from robot_runtime.estimation.core.ekf import OTHER, YAW, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.wheels import WheelPredictor
+from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, WheelPredictor
+from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple
 
 _SPARE_CELLS = 2 * PARAMETERS.max_keyframe_clones + 10  # two for each clone, and the robot's
@@ -63,9 +63,11 @@ class PlanarFilter(ABC):
         slip: float,
         capacity: int,
         rejected: Counter[str],
+        tracking: TrackingStateMachine,
     ) -> None:
         self.sensor = sensor
         self.rejected = rejected
+        self.tracking = tracking
         self.state = Gaussian(2 * capacity + _SPARE_CELLS)  # each landmark may have its own anchor
         self.robot = WheelPredictor(self.state, path, slip)
         self.state.allocate(OTHER)  # for the last of the camera's terms
@@ -73,10 +75,7 @@ class PlanarFilter(ABC):
         self.mount = np.array(sensor.position, np.float64)  # the sensor's x and y on the robot
         self.association: AssociationResult | None = None  # of the last frame, if it was matched
         self.predicted_pose = np.zeros(3)  # at the last frame, before its update
-        self.kidnap = KidnapDetector()
-        self.slip = SlipDetector()
-        self.loop_closures = 0
-        self.counts_loops = True
+        self.kidnap = KidnapDetector(tracking)
         self._revisited_at_m = -math.inf
         self._revisits = 0  # in this loop
 
@@ -102,20 +101,45 @@ class PlanarFilter(ABC):
         """The variance of a turn of all positions about the origin that changes no heading."""
         return 0.0
 
-    def note_revisit(self, absence_m: float) -> None:
-        """Count a loop when landmarks are fused again after a drive longer than the view is wide.
+    def pose_with_covariance(self) -> tuple[Vector, Matrix]:
+        """Copies, at the state's own instant."""
+        return self.state.mean[:3].copy(), self.state.covariance[:3, :3].copy()
 
-        The old landmarks that follow within that distance belong to the same loop. An infinite
-        absence stands for a recognised place, which is a loop by itself.
+    def correction(self) -> Jump:
+        """From the last frame's predicted pose to the present one."""
+        return Jump.between(self.predicted_pose, self.state.mean[:3])
+
+    def is_sound(self) -> bool:
+        """Whether the robot's block of the state is still a Gaussian."""
+        block = self.state.covariance[:ROBOT_SIZE, :ROBOT_SIZE]
+        finite = math.isfinite(self.state.mean[:ROBOT_SIZE].sum() + block.sum())
+        return finite and min(block.item(0, 0), block.item(1, 1), block.item(YAW, YAW)) > -1e-9
+
+    def take_over(self, broken: Self, time: float, pose: Vector, covariance: Matrix) -> None:
+        """Start at `time` from the last sound pose of a filter that has broken down."""
+        self.landmarks.next_id = broken.landmarks.next_id
+        self.robot.skip(time)
+        self.state.mean[:3] = pose
+        self.state.covariance[:3, :3] = covariance + PARAMETERS.restart_sigma**2 * np.eye(3)
+
+    def count_revisit(self, absence_m: float) -> bool:
+        """Landmarks are fused again after so long a drive. Returns whether that closes a new loop.
+
+        The drive must be longer than the view is wide, and the old landmarks that follow within
+        that distance belong to the same loop. An infinite absence stands for a recognised place,
+        which is a loop by itself. A loop off the map moves nothing that is published.
         """
         width = 2 * self.sensor.max_range
-        if not (self.counts_loops and absence_m > width):
-            return
+        if absence_m <= width or self.tracking.off_map:
+            return False
         if self.robot.odometer - self._revisited_at_m > width:
             self._revisits = 0
         self._revisited_at_m = self.robot.odometer
         needed = self.sensor.model.landmarks_per_loop
         before = self._revisits
         self._revisits += 1 if absence_m < math.inf else needed
-        if before < needed <= self._revisits:
-            self.loop_closures += 1
+        return before < needed <= self._revisits
+
+    def _report_revisit(self, stamp: float, absence_m: float) -> None:
+        if self.count_revisit(absence_m):
+            self.tracking.correct(stamp, self.correction(), closes_loop=True)

@@ -17,6 +17,7 @@ from robot_runtime.estimation.core.ekf import (
     solve_whitened,
     whitener,
 )
+from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.se2 import wrap
 
 
@@ -92,14 +93,11 @@ def _test_matches(
 
 
 class SlipDetector:
-    """A sequential likelihood ratio test for slip. `episodes` counts slips of any length."""
+    """A sequential likelihood ratio test for slip."""
 
-    def __init__(self) -> None:
-        self.episodes = 0
+    def __init__(self, tracking: TrackingStateMachine) -> None:
+        self._tracking = tracking
         self._log_odds = 0.0  # summed over the last frames, and never below zero
-        self._slipped_at = -math.inf
-        self._error = np.zeros(3)  # summed over this episode
-        self._counted = False  # this episode is among `episodes`
 
     def judge(
         self,
@@ -125,21 +123,8 @@ class SlipDetector:
         if count < PARAMETERS.slip_min_landmarks or not consistent:
             return MotionVerdict.NOMINAL
         self._log_odds = max(self._log_odds + odds, 0.0)
-        if odds > 0 and (self.is_slipping(stamp) or self._log_odds > PARAMETERS.slip_log_odds):
+        proven = self._tracking.is_slipping(stamp) or self._log_odds > PARAMETERS.slip_log_odds
+        if odds > 0 and proven:
             self._log_odds = 0.0
             return MotionVerdict.SLIPPED
         return MotionVerdict.NOMINAL
-
-    def is_slipping(self, stamp: float) -> bool:
-        return stamp - self._slipped_at < PARAMETERS.slip_episode_gap_s
-
-    def note_slip(self, stamp: float, error: Vector) -> None:
-        """The wheels were wrong in this frame, by this much in x, y and yaw."""
-        if not self.is_slipping(stamp):
-            self._error = np.zeros(3)
-            self._counted = False
-        self._error = self._error + error
-        self._slipped_at = stamp
-        if not self._counted and np.linalg.norm(self._error) > PARAMETERS.slip_episode_error:
-            self.episodes += 1
-            self._counted = True

@@ -1,1 +1,1 @@
-"""The map beyond the filter: places, stored landmarks, and finding them again."""
+"""The map around the bearing filter: keyframes, stored landmarks, and recognising them again."""

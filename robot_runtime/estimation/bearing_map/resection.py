@@ -12,43 +12,43 @@ from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
     REJECTED,
     best_pairing,
 )
+from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS as FILTER
+from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.geometry.se2 import wrap
 
-TILE, STEPS = 2.4, 25  # a square that is swept at once: metres, and positions along a side
-HEADINGS = 240
-PEAKS, APART = 2, 0.35  # poses kept of a tile, and the metres between them
-GUESS = np.diag([0.1, 0.1, 0.03]) ** 2  # how wrong a swept pose may be
-LINE_VARIANCE = math.radians(0.15) ** 2
-CROWD = math.radians(6)  # observations within this of each other share their luck
-# The chance that a landmark shows: from where it has been seen, and from near there.
-SHOWS = 0.6, 0.3
-FAR_MARGIN, WIDE_MARGIN = 2.5, 2 * FILTER.view_margin_rad
+STEPS, HEADINGS = 25, 240  # of a sweep: positions along a tile's side, and bins of the heading
+PEAKS = 2  # poses that are kept of one tile
+# Columns of a landmark's limits: its position, the middle and the half width of the directions
+# along which it may be seen, and the greatest distance.
+X, Y, MIDDLE, HALF_WIDTH, FARTHEST = range(5)
+HEADING, VOTES = 2, 3  # columns of a swept pose, after X and Y
+SEEN_MARGIN_RAD = 0.1  # round the directions from which a landmark has been seen
+NEAREST_M = 0.3  # a nearer landmark's bearing is too far from linear
+_SWEPT_COVARIANCE = np.diag(PARAMETERS.swept_sigmas) ** 2
 
 
 @dataclass(frozen=True)
-class View:
-    """One frame's observations, less what is known of the lens."""
+class CorrectedFrame:
+    """One frame's observations, less the bearing bias that the filter has learnt."""
 
     bearings: Vector
     variances: Vector
     descriptors: Matrix
-    basis: Matrix  # each bearing's Jacobian in the lens
-    lens: Matrix  # its covariance
-    half_view: float
-    reach: float
-    sees_edges: bool
+    bias_jacobian: Matrix
+    bias_covariance: Matrix
+    sensor: BearingSensor
 
 
 @dataclass(frozen=True)
-class Fix:
-    """A sensor's pose, and the log odds that the view is from there and not from anywhere."""
+class BearingResection:
+    """A sensor's pose, and the log odds that the frame is from there and not from anywhere."""
 
     pose: Vector
     covariance: Matrix
     score: float
-    observations: Indices
+    observations: Indices  # the inliers
     landmarks: Indices  # their partners
 
 
@@ -56,24 +56,23 @@ class Fix:
 def _pair_odds(bearings: Vector, descriptors: Matrix, stored: Matrix, width: float) -> Matrix:
     """For each landmark and observation, the descriptor score less the log density there."""
     odds = np.empty((len(stored), bearings.size))
+    crowd, sigma = PARAMETERS.crowd_rad, PARAMETERS.descriptor_sigma
     for s in range(bearings.size):
         near, alike = 0, 0
         for other in range(bearings.size):
             if descriptors[other, 0] == descriptors[s, 0]:
-                near, alike = near + (abs(wrap(bearings[other] - bearings[s])) < CROWD), alike + 1
-        density = max((near - 0.5) / (2 * CROWD), alike / width) * (1 + abs(descriptors[s, 0]))
+                alike += 1
+                if abs(wrap(bearings[other] - bearings[s])) < crowd:
+                    near += 1
+        density = max((near - 0.5) / (2 * crowd), alike / width) * (1 + abs(descriptors[s, 0]))
         for row in range(len(stored)):
-            odds[row, s] = descriptor_score(stored[row], descriptors[s], 0.2) - math.log(density)
+            odds[row, s] = descriptor_score(stored[row], descriptors[s], sigma) - math.log(density)
     return odds
 
 
 @kernel
 def _sweep(limits: Matrix, bearings: Vector, odds: Matrix, centre: Vector) -> Matrix:
-    """Rows of x, y, the best heading there, and its votes.
-
-    A row of `limits` is a landmark's x and y, the middle and half width of the directions along
-    which it may show, and the greatest distance.
-    """
+    """Rows of x, y, the best heading there, and its votes."""
     per_bin = math.tau / HEADINGS
     bins, weights = np.empty(odds.shape), np.empty(odds.shape)
     counts = np.zeros(len(limits), np.int64)
@@ -86,90 +85,110 @@ def _sweep(limits: Matrix, bearings: Vector, odds: Matrix, centre: Vector) -> Ma
                 counts[row] += 1
     found, votes = np.zeros((STEPS * STEPS, 4)), np.empty(2 * HEADINGS + 2)
     for cell in range(STEPS * STEPS):
-        x = centre[0] + ((cell // STEPS + 0.5) / STEPS - 0.5) * TILE
-        y = centre[1] + ((cell % STEPS + 0.5) / STEPS - 0.5) * TILE
+        x = centre[0] + ((cell // STEPS + 0.5) / STEPS - 0.5) * PARAMETERS.tile_m
+        y = centre[1] + ((cell % STEPS + 0.5) / STEPS - 0.5) * PARAMETERS.tile_m
         votes[:] = 0
         for row in range(len(limits)):
-            east, north = limits[row, 0] - x, limits[row, 1] - y
-            if east * east + north * north < limits[row, 4] ** 2:
+            east, north = limits[row, X] - x, limits[row, Y] - y
+            if east * east + north * north < limits[row, FARTHEST] ** 2:
                 direction = math.atan2(north, east)
-                if abs(wrap(direction - limits[row, 2])) < limits[row, 3]:
+                if abs(wrap(direction - limits[row, MIDDLE])) < limits[row, HALF_WIDTH]:
                     for k in range(counts[row]):
                         votes[np.uint64(direction / per_bin + bins[row, k])] += weights[row, k]
-        found[cell, 0], found[cell, 1], mean = x, y, 0.0
+        found[cell, X], found[cell, Y] = x, y
+        mean = 0.0
         for at in range(HEADINGS):
             total = votes[at] + votes[at + HEADINGS] + votes[at + HEADINGS + 1] + votes[at + 1]
             mean += total / HEADINGS
-            if total > found[cell, 3]:
-                found[cell, 2], found[cell, 3] = (at + 1) * per_bin, total
-        found[cell, 3] -= 2 * mean  # where many landmarks show, chance gathers many votes
+            if total > found[cell, VOTES]:
+                found[cell, HEADING], found[cell, VOTES] = (at + 1) * per_bin, total
+        found[cell, VOTES] -= 2 * mean  # where many landmarks lie, chance gathers many votes
     return found
 
 
-def sweep(view: View, stored: Rows, centre: Vector) -> Matrix:
+def sweep(frame: CorrectedFrame, stored: Rows, centre: Vector) -> Matrix:
     """The likeliest sensor poses in the tile round `centre`, as rows of x, y, yaw and votes."""
-    limits = _limits(view, stored, FILTER.view_margin_rad, FAR_MARGIN)
-    shown = np.hypot(*(limits[:, :2] - centre).T) < limits[:, 4] + TILE
-    found = _sweep(limits[shown], view.bearings, _odds(view, stored[shown]), centre.copy())
+    limits = _limits(frame.sensor, stored, FILTER.view_margin_rad, PARAMETERS.far_margin)
+    near = np.hypot(*(limits[:, :MIDDLE] - centre).T) < limits[:, FARTHEST] + PARAMETERS.tile_m
+    poses = _sweep(limits[near], frame.bearings, _odds(frame, stored[near]), centre.copy())
     peaks = []
     for _ in range(PEAKS):
-        peaks.append(found[found[:, 3].argmax()])
-        found = found[np.hypot(*(found[:, :2] - peaks[-1][:2]).T) > APART]
+        peaks.append(poses[poses[:, VOTES].argmax()])
+        distances = np.hypot(*(poses[:, :HEADING] - peaks[-1][:HEADING]).T)
+        poses = poses[distances > PARAMETERS.distinct_pose_m]
     return np.array(peaks)
 
 
-def resect(view: View, stored: Rows, guess: Vector) -> Fix:
+def resect(frame: CorrectedFrame, stored: Rows, guess: Vector) -> BearingResection:
     """Pair the observations with the landmarks jointly, as seen from about `guess`."""
     rays = (stored["position"] - guess[:2]) @ [1, 1j]
-    chances = np.zeros(len(stored))
-    for chance, margins in ((SHOWS[1], (WIDE_MARGIN, FAR_MARGIN)), (SHOWS[0], (0.1, 1.0))):
-        _, _, middle, half, farthest = _limits(view, stored, *margins).T
-        chances[(np.abs(wrap(np.angle(rays) - middle)) < half) & (np.abs(rays) < farthest)] = chance
-    predicted = wrap(np.angle(rays) - guess[2])
-    rows = np.flatnonzero((chances > 0) & (np.abs(predicted) <= view.half_view) & (abs(rays) > 0.3))
+    chances = _chances_of_being_seen(frame.sensor, stored, rays)
+    predicted = wrap(np.angle(rays) - guess[HEADING])
+    in_view = (np.abs(predicted) <= frame.sensor.half_view) & (abs(rays) > NEAREST_M)
+    rows = np.flatnonzero((chances > 0) & in_view)
     stored, rays, chances, predicted = stored[rows], rays[rows], chances[rows], predicted[rows]
-    residuals = wrap((view.bearings - predicted[:, None]).ravel()).reshape(-1, len(view.bearings))
-    across = np.column_stack([rays.imag, -rays.real]) / np.abs(rays[:, None]) ** 2
-    basis = view.basis[np.abs(residuals).argmin(axis=1)]
-    jacobian = np.column_stack([across, -np.ones(len(rows)), basis])
+
+    # One row for each landmark, and one column for each observation.
+    residuals = wrap((frame.bearings - predicted[:, None]).ravel()).reshape(-1, len(frame.bearings))
+    by_position = np.column_stack([rays.imag, -rays.real]) / np.abs(rays[:, None]) ** 2
+    by_bias = frame.bias_jacobian[np.abs(residuals).argmin(axis=1)]
+    jacobian = np.column_stack([by_position, -np.ones(len(rows)), by_bias])
     prior = np.zeros((jacobian.shape[1],) * 2)
-    prior[:3, :3], prior[3:, 3:] = GUESS, view.lens
-    joint = np.einsum("ik,jk->ij", jacobian @ prior, jacobian)
-    own = np.einsum("pi,pij,pj->p", across, stored["covariance"], across)
-    noises = own[:, None] + view.variances + LINE_VARIANCE * view.sees_edges
-    odds = _odds(view, stored) + np.log(chances / (1 - chances))[:, None]
-    close = residuals**2 < FILTER.bearing_gate_chi2 * (joint.diagonal()[:, None] + noises)
-    left, right = close_pairs = np.nonzero(close & np.isfinite(odds))
-    pairs: IndexRows = np.column_stack([left, left, right])
-    terms = np.column_stack([noises[close_pairs], odds[close_pairs], np.full(len(left), math.inf)])
+    prior[:3, :3], prior[3:, 3:] = _SWEPT_COVARIANCE, frame.bias_covariance
+    projected = np.einsum("ik,jk->ij", jacobian @ prior, jacobian)
+    of_landmarks = np.einsum("pi,pij,pj->p", by_position, stored["covariance"], by_position)
+    lasting = PARAMETERS.line_sigma_rad**2 if frame.sensor.sees_edges else 0.0
+    noises = of_landmarks[:, None] + frame.variances + lasting
+    odds = _odds(frame, stored) + np.log(chances / (1 - chances))[:, None]
+
+    gated = residuals**2 < FILTER.bearing_gate_chi2 * (projected.diagonal()[:, None] + noises)
+    landmarks, observations = candidates = np.nonzero(gated & np.isfinite(odds))
+    pairs: IndexRows = np.column_stack([landmarks, landmarks, observations])
+    terms = np.column_stack([noises[candidates], odds[candidates], np.full(len(pairs), math.inf)])
     verdicts, score, _ = best_pairing(
-        joint, pairs, residuals[close_pairs][:, None].copy(), terms, 0
+        projected, pairs, residuals[candidates][:, None].copy(), terms, 0
     )
-    taken = left[verdicts != REJECTED], right[verdicts != REJECTED]
-    cross = jacobian[taken[0]] @ prior[:, :3]
-    gain = np.linalg.solve(joint[np.ix_(taken[0], taken[0])] + np.diag(noises[taken]), cross).T
-    return Fix(
-        guess + gain @ residuals[taken],
-        GUESS - gain @ cross,
-        score + float(np.log(1 - chances[chances == SHOWS[0]]).sum()),
-        right[verdicts == ACCEPTED],
-        rows[left[verdicts == ACCEPTED]],
+
+    used = landmarks[verdicts != REJECTED]
+    paired = used, observations[verdicts != REJECTED]
+    cross = jacobian[used] @ prior[:, :3]
+    gain = np.linalg.solve(projected[np.ix_(used, used)] + np.diag(noises[paired]), cross).T
+    # A pairing's odds are against its landmark being unseen, so that is the score of no pairing.
+    unseen = float(np.log(1 - chances[chances == PARAMETERS.visible_chance]).sum())
+    return BearingResection(
+        guess + gain @ residuals[paired],
+        _SWEPT_COVARIANCE - gain @ cross,
+        score + unseen,
+        observations[verdicts == ACCEPTED],
+        rows[landmarks[verdicts == ACCEPTED]],
     )
 
 
-def _odds(view: View, stored: Rows) -> Matrix:
+def _chances_of_being_seen(sensor: BearingSensor, stored: Rows, rays: Rows) -> Vector:
+    nearly = _limits(sensor, stored, 2 * FILTER.view_margin_rad, PARAMETERS.far_margin)
+    before = _limits(sensor, stored, SEEN_MARGIN_RAD, 1.0)
+    chances = np.zeros(len(stored))
+    chances[_within(nearly, rays)] = PARAMETERS.nearly_visible_chance
+    chances[_within(before, rays)] = PARAMETERS.visible_chance
+    return chances
+
+
+def _within(limits: Matrix, rays: Rows) -> Rows:
+    facing = np.abs(wrap(np.angle(rays) - limits[:, MIDDLE])) < limits[:, HALF_WIDTH]
+    return np.asarray(facing & (np.abs(rays) < limits[:, FARTHEST]))
+
+
+def _odds(frame: CorrectedFrame, stored: Rows) -> Matrix:
     descriptors = stored["descriptor"].copy()
-    return _pair_odds(view.bearings, view.descriptors, descriptors, 2 * view.half_view)
+    return _pair_odds(frame.bearings, frame.descriptors, descriptors, 2 * frame.sensor.half_view)
 
 
-def _limits(view: View, stored: Rows, angle: float, distance: float) -> Matrix:
-    """Where each landmark may show from, with these margins; see `_sweep`."""
+def _limits(sensor: BearingSensor, stored: Rows, angle: float, distance_factor: float) -> Matrix:
+    """From where each landmark may be seen, with these margins round where it has been."""
     first, last = stored["view_from"], stored["view_to"]
-    half = (last - first) / 2 + (
-        angle if view.sees_edges or angle < FILTER.view_margin_rad else math.pi
-    )
-    farthest = np.minimum(
-        distance / np.maximum(stored["min_inverse_distance"], 1e-3),
-        FILTER.distance_margin * view.reach,
-    )
-    return np.column_stack([stored["position"], (first + last) / 2, half, farthest])
+    if not sensor.sees_edges and angle >= FILTER.view_margin_rad:
+        angle = math.pi  # nothing hides a detector's landmark
+    seen_from = distance_factor / np.maximum(stored["min_inverse_distance"], 1e-3)
+    farthest = np.minimum(seen_from, FILTER.distance_margin * sensor.max_range)
+    half_widths = (last - first) / 2 + angle
+    return np.column_stack([stored["position"], (first + last) / 2, half_widths, farthest])

@@ -54,7 +54,7 @@ class TrackingStateMachine:
         self._started = False
         self._state: TrackingState = "lost" if on_saved_map else "starting"
         self._tracked_travel = 0.0
-        self._suspected_at = math.inf  # since when a kidnapping is suspected
+        self._lost_after = math.inf  # finite while a kidnapping is suspected
         self._slipped_at = -math.inf
         self._episode_slip: Vector | None = None  # summed, until the episode is reported
 
@@ -71,6 +71,11 @@ class TrackingStateMachine:
         """The camera is absent or of no use, so there is no first tracked frame to wait for."""
         self._started = True
 
+    def start_new_map(self) -> None:
+        """Before the first frame: the saved map cannot be used."""
+        self.off_map = False
+        self._state = "starting"
+
     def could_be_kidnapped(self, time: float, travel: float) -> bool:
         """Whether the camera has been blind for a while, with the odometry standing still."""
         blind = PARAMETERS.kidnap_blind_s < time - self.tracked_at < math.inf
@@ -78,14 +83,16 @@ class TrackingStateMachine:
 
     @property
     def kidnap_suspected(self) -> bool:
-        return self._suspected_at < math.inf
+        return self._lost_after < math.inf
 
-    def suspect_kidnap(self, time: float) -> None:
-        """The view does not fit the map. Unless that is cleared soon, the state becomes `lost`."""
-        self._suspected_at = min(self._suspected_at, time)
+    def suspect_kidnap(self, time: float, contradicted: bool = False) -> None:
+        """The view has not been matched with the map. Unless that is cleared soon, the state
+        becomes `lost`. It does so at once if the view has `contradicted` the map."""
+        deadline = -math.inf if contradicted else time + PARAMETERS.kidnap_timeout_s
+        self._lost_after = min(self._lost_after, deadline)
 
     def clear_suspicion(self) -> None:
-        self._suspected_at = math.inf
+        self._lost_after = math.inf
 
     def lose_map(self, time: float) -> None:
         """The robot is not where the estimate has it."""
@@ -127,9 +134,13 @@ class TrackingStateMachine:
         self._report(time, "wheel_slip", total)
         return True
 
+    def has_reported(self, kind: EventKind, time: float) -> bool:
+        """Within the frame that has this stamp."""
+        return any(event.kind == kind and event.time == time for event in self.events)
+
     def is_unlocalised(self, time: float) -> bool:
         """Whether the robot may be anywhere on the map."""
-        return self.off_map or time - self._suspected_at > PARAMETERS.kidnap_timeout_s
+        return self.off_map or time > self._lost_after
 
     def advance(self, time: float, heading_variance: float) -> TrackingState:
         """The state of the pose that is published for `time`."""

@@ -45,12 +45,13 @@ def _table(name: str, columns: str, in_memory: str = "", /, **renamed: str) -> d
 
 _APPEARANCE = {"outline": "descriptor", "slopes": "disparity_gradient"}
 _BEARING_ONLY = Schema(
-    _table("places", "pose covariance")
-    | _table("links", "ends step covariance")
+    _table("places", "pose covariance", "keyframes")
+    | _table("links", "ends step covariance", "edges", step="pose")
     | _table(
         "landmarks",
         "place position covariance appearance id named "
         "view_from view_to farthest lever missed fused_at",
+        place="keyframe",
         appearance="descriptor",
         named="identified",
         farthest="min_inverse_distance",
@@ -58,7 +59,7 @@ _BEARING_ONLY = Schema(
         missed="missed_m",
         fused_at="fused_at_m",
     )
-    | _table("views", "place position magnitudes phases")
+    | _table("views", "place position magnitudes phases", "panoramas", place="keyframe")
 )
 SCHEMAS = {
     "omni-lines": _BEARING_ONLY,

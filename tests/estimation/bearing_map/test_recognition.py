@@ -1,17 +1,23 @@
-"""The pieces that find a place: the index, constellations, resection; and the test for a jolt."""
+"""The pieces that recognise a place: the index, registration and resection."""
 
 import numpy as np
 import pytest
-from numerics import dense, numerical_jacobian, random_covariance
-from scipy.stats import multivariate_normal
+from numerics import numerical_jacobian
 
-from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE, BearingObservations
-from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.bearing_ekf.slip import slip_log_odds
-from robot_runtime.estimation.bearing_map import constellation, resection
-from robot_runtime.estimation.bearing_map.atlas import LANDMARK
-from robot_runtime.estimation.bearing_map.named_glance import resect_rays
-from robot_runtime.estimation.bearing_map.panoramas import VIEW, most_alike, spectrum_of, view_of
+from robot_runtime.estimation.bearing_ekf.observations import (
+    DESCRIPTOR_SIZE,
+    BearingObservations,
+    BearingSensor,
+)
+from robot_runtime.estimation.bearing_map import registration, resection
+from robot_runtime.estimation.bearing_map.id_relocalisation import resect_rays
+from robot_runtime.estimation.bearing_map.map import LANDMARK
+from robot_runtime.estimation.bearing_map.place_index import (
+    PANORAMA,
+    most_alike,
+    panorama_row,
+    spectrum_of,
+)
 from robot_runtime.geometry.se2 import wrap
 
 POSE = np.array([0.7, -0.4, 2.0])
@@ -34,11 +40,11 @@ def seen_from(pose, stored):
     return (stored["position"] - pose[:2]) @ [1, 1j] * np.exp(-1j * pose[2])
 
 
-def view_of_landmarks(stored):
+def frame_of(stored):
     count, bearings = len(stored), np.angle(seen_from(POSE, stored))
-    return resection.View(
+    return resection.CorrectedFrame(
         bearings, np.full(count, 1e-5), stored["descriptor"].copy(), np.zeros((count, 4)),
-        np.zeros((4, 4)), np.pi, 10.0, True,
+        np.zeros((4, 4)), BearingSensor((0.0, 0.0), np.pi, 10.0, True),
     )  # fmt: skip
 
 
@@ -49,10 +55,12 @@ def test_a_panorama_is_found_however_it_is_turned():
         return spectrum_of(BearingObservations(none, none, none, none, None, lambda: rings))
 
     pictures = random.normal(size=(300, 4, 90))
-    views = np.array([view_of(spectrum(rings), 0, np.zeros(2)) for rings in pictures], VIEW)
+    panoramas = np.array(
+        [panorama_row(spectrum(rings), 0, np.zeros(2)) for rings in pictures], PANORAMA
+    )
     for wanted, turn in ((7, 0), (130, 31), (299, 77)):
         asked = 0.5 * np.roll(pictures[wanted], turn, axis=1) + random.normal(0, 0.2, (4, 90))
-        assert most_alike(views, np.arange(300), spectrum(asked))[0] == wanted
+        assert most_alike(panoramas, np.arange(300), spectrum(asked))[0] == wanted
 
 
 def as_points(offsets, descriptors):
@@ -62,31 +70,31 @@ def as_points(offsets, descriptors):
     )
 
 
-@pytest.mark.parametrize("looks", [0, 1])
-def test_a_constellation_is_found_among_strangers_and_no_other(descriptors):
+@pytest.mark.parametrize("descriptors", [0, 1])
+def test_a_set_of_points_is_registered_among_outliers_and_no_other(descriptors):
     stored, other = landmarks(1, 60), landmarks(2, 60)
     old = as_points(stored["position"] @ [1, 1j], descriptors * stored["descriptor"])
     mixed = np.concatenate([stored[:20], other[:4]])[np.random.default_rng(0).permutation(24)]
     new = as_points(1.02 * seen_from(POSE, mixed), descriptors * mixed["descriptor"])
-    fits, partners = constellation.fit_constellation(new, old, 5, 14)
-    best = fits[:, constellation.ODDS].argmax()
-    real, imaginary, *shift = fits[best, : constellation.HITS]
+    solutions, partners = registration.register_points(new, old, 5, 14)
+    best = solutions[:, registration.LOG_ODDS].argmax()
+    real, imaginary, *shift = solutions[best, : registration.INLIERS]
     assert [*shift, np.arctan2(imaginary, real)] == pytest.approx(POSE, abs=0.02)
     assert set(partners[best]) >= set(range(20))
-    assert fits[best, constellation.ODDS] > 20
+    assert solutions[best, registration.LOG_ODDS] > 20
     new = as_points(seen_from(POSE, other[:24]), descriptors * other["descriptor"][:24])
-    assert constellation.fit_constellation(new, old, 5, 14)[0][:, constellation.ODDS].max() < 5
+    assert registration.register_points(new, old, 5, 14)[0][:, registration.LOG_ODDS].max() < 5
 
 
 def test_the_sweep_matches_a_plain_count_of_votes():
     stored = landmarks(3, 12)
-    view, per_bin = view_of_landmarks(stored), 2 * np.pi / resection.HEADINGS
+    frame, per_bin = frame_of(stored), 2 * np.pi / resection.HEADINGS
     limits = np.column_stack([stored["position"], np.tile([0.0, 2.0, 5.0], (12, 1))])
     odds = np.random.default_rng(0).normal(-3, 1, (12, 12))
-    for x, y, heading, score in resection._sweep(limits, view.bearings, odds, np.zeros(2))[::50]:
+    for x, y, heading, score in resection._sweep(limits, frame.bearings, odds, np.zeros(2))[::50]:
         rays = (stored["position"] - (x, y)) @ [1, 1j]
         shown = (np.abs(rays) < 5) & (np.abs(np.angle(rays)) < 2)
-        bins = (np.angle(rays)[:, None] - view.bearings) // per_bin % resection.HEADINGS
+        bins = (np.angle(rays)[:, None] - frame.bearings) // per_bin % resection.HEADINGS
         weights = np.maximum(odds - np.log(2 * per_bin), 0) * shown[:, None]
         votes = np.bincount(bins.astype(int).ravel(), weights.ravel(), resection.HEADINGS)
         votes += np.roll(votes, -1)
@@ -96,16 +104,18 @@ def test_the_sweep_matches_a_plain_count_of_votes():
 
 def test_one_view_is_placed_on_its_own_map_only():
     stored = landmarks(4)
-    view = view_of_landmarks(stored)
-    fix = resection.resect(view, stored, resection.sweep(view, stored, np.zeros(2))[0, :3])
-    assert wrap(fix.pose - POSE) == pytest.approx(np.zeros(3), abs=0.01)
-    assert fix.score > 60
-    assert np.array_equal(fix.observations, fix.landmarks)
+    frame = frame_of(stored)
+    found = resection.resect(frame, stored, resection.sweep(frame, stored, np.zeros(2))[0, :3])
+    assert wrap(found.pose - POSE) == pytest.approx(np.zeros(3), abs=0.01)
+    assert found.score > 60
+    assert np.array_equal(found.observations, found.landmarks)
     other = landmarks(5)
-    assert resection.resect(view, other, resection.sweep(view, other, np.zeros(2))[0, :3]).score < 5
+    assert (
+        resection.resect(frame, other, resection.sweep(frame, other, np.zeros(2))[0, :3]).score < 5
+    )
 
 
-def test_named_rays_give_the_pose_and_its_covariance():
+def test_rays_with_ids_give_the_pose_and_its_covariance():
     stored = landmarks(6, 6)
     stored["covariance"] = 0
     starts = np.random.default_rng(0).normal(0, 0.5, (6, 2))
@@ -120,20 +130,3 @@ def test_named_rays_give_the_pose_and_its_covariance():
     assert covariance == pytest.approx(1e-4 * np.linalg.inv(jacobian.T @ jacobian), rel=1e-3)
     rays[2, 2] += 0.5  # a misread id
     assert resect_rays(rays, stored) is None
-
-
-def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
-    random = np.random.default_rng(0)
-    covariance, jacobian = random_covariance(random, 13, 0.02), random.normal(size=(5, 5))
-    indices = np.array([[0, 1, 2, 3 + 2 * row, 4 + 2 * row] for row in range(5)])
-    residual, noise, full = (
-        random.normal(0, 0.05, 5),
-        np.full(5, 1e-4),
-        dense(indices, jacobian, 13),
-    )
-    calm = full @ covariance @ full.T + np.diag(noise)
-    jolted = calm + full[:, :3] @ PARAMETERS.slip_covariance @ full[:, :3].T
-    odds, misfit, _ = slip_log_odds(covariance, indices, jacobian, residual, noise)
-    likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (jolted, calm)]
-    assert odds == pytest.approx(likelihoods[0] - likelihoods[1])
-    assert misfit == pytest.approx(residual @ np.linalg.solve(jolted, residual))

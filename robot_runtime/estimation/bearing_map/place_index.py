@@ -1,21 +1,21 @@
-"""An index of panoramas: which stored views look like this one, however the robot is turned."""
+"""The place index: which stored panoramas look like this one, however the robot is turned."""
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
+from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
 from robot_runtime.estimation.core.table import Rows
 
 RINGS, HARMONICS = 4, 16
-VIEW = np.dtype(
+PANORAMA = np.dtype(
     [
-        ("place", np.int64),
+        ("keyframe", np.int64),
         ("position", np.float64, 2),
         ("magnitudes", np.float32, (RINGS, HARMONICS)),  # of unit length in all
         ("phases", np.float32, (RINGS, HARMONICS)),
     ]
 )
-SHORTLIST = 96
 _ORDERS = np.arange(1, HARMONICS + 1)
 
 
@@ -30,20 +30,24 @@ def spectrum_of(observations: BearingObservations) -> Rows:
     return np.asarray(spectrum / max(np.sqrt((np.abs(spectrum) ** 2).sum()), 1e-9))
 
 
-def view_of(spectrum: Rows, place: int, position: Vector) -> tuple[int, Vector, Matrix, Matrix]:
-    return place, position.copy(), np.abs(spectrum), np.angle(spectrum)
+def panorama_row(
+    spectrum: Rows, keyframe: int, position: Vector
+) -> tuple[int, Vector, Matrix, Matrix]:
+    return keyframe, position.copy(), np.abs(spectrum), np.angle(spectrum)
 
 
-def most_alike(views: Rows, among: Indices, spectrum: Rows, most: int = SHORTLIST) -> Indices:
-    """The best of these views, best first.
+def most_alike(
+    panoramas: Rows, among: Indices, spectrum: Rows, most: int = PARAMETERS.shortlist
+) -> Indices:
+    """The best of these rows, best first.
 
-    Magnitudes do not change with a turn, and make a shortlist. That is then ranked by the
+    Magnitudes do not change with a turn, and make a shortlist. The shortlist is ranked by the
     correlation of the whole panoramas at their best turn.
     """
     if len(among) > most:
-        rough = np.einsum("vrh,rh->v", views["magnitudes"][among], np.abs(spectrum))
+        rough = np.einsum("vrh,rh->v", panoramas["magnitudes"][among], np.abs(spectrum))
         among = among[np.argsort(-rough, kind="stable")[:most]]
-    stored = views["magnitudes"][among] * np.exp(-1j * views["phases"][among])
+    stored = panoramas["magnitudes"][among] * np.exp(-1j * panoramas["phases"][among])
     products = np.pad((stored * spectrum).sum(axis=1), ((0, 0), (1, 0)))
-    likeness = np.fft.irfft(products, 8 * HARMONICS).max(axis=1)
-    return among[np.argsort(-likeness, kind="stable")]
+    correlations = np.fft.irfft(products, 8 * HARMONICS).max(axis=1)
+    return among[np.argsort(-correlations, kind="stable")]

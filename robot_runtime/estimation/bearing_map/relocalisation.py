@@ -1,0 +1,217 @@
+"""Finds a lost robot from single frames, so it works at rest and at the edge of the map.
+
+It sweeps the tiles that the place index proposes, and those round the spot of a kidnapping. The
+best poses are resected in several frames, and one must lead in all of them.
+"""
+
+import itertools
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from robot_runtime.compiled import Indices, Vector
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS, correct_bearings
+from robot_runtime.estimation.bearing_ekf.measurement import sensor_pose
+from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
+from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
+from robot_runtime.estimation.bearing_map.active_keyframes import ActiveKeyframes
+from robot_runtime.estimation.bearing_map.loop_closure import PlaceMatch
+from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
+from robot_runtime.estimation.bearing_map.place_index import most_alike, spectrum_of
+from robot_runtime.estimation.bearing_map.resection import (
+    BearingResection,
+    CorrectedFrame,
+    resect,
+    sweep,
+)
+from robot_runtime.geometry.covariance import transported
+from robot_runtime.geometry.se2 import Triple, compose, inverse, wrap
+
+
+class _Hypothesis(NamedTuple):
+    keyframe: int
+    map_from_filter: Triple
+
+
+class _Tile(NamedTuple):
+    keyframe: int
+    centre: Vector
+
+
+class FrameRelocaliser:
+    """One search takes several frames, and uses the newest observations at each."""
+
+    def __init__(self, active: ActiveKeyframes, estimator: PlanarFilter) -> None:
+        self._active = active
+        self._map = active.map
+        self._filter = estimator
+        self._kidnapped_from: _Tile | None = None
+        self._kidnapped_at_m = -math.inf
+        self._observations: BearingObservations | None = None
+        self._search: Generator[None, None, PlaceMatch | None] | None = None
+        self._searches = 0
+
+    def observe(self, observations: BearingObservations) -> PlaceMatch | None:
+        """Call it at each frame while the robot is lost."""
+        self._observations = observations
+        self._search = self._search or self._new_search()
+        try:
+            next(self._search)
+        except StopIteration as finished:
+            self._search = None
+            match: PlaceMatch | None = finished.value
+            return match
+        return None
+
+    def restart(self) -> None:
+        """The filter's frame has changed."""
+        self._search = None
+        self._searches = 0
+
+    def note_kidnapping(self) -> None:
+        """The robot was on the map here, and has been moved."""
+        if self._active.base is not None:
+            self._kidnapped_from = _Tile(self._active.base, self._active.robot_position.copy())
+            self._kidnapped_at_m = self._filter.robot.odometer
+
+    def _new_search(self) -> Generator[None, None, PlaceMatch | None]:
+        if self._searches >= PARAMETERS.eager_searches:
+            yield from itertools.repeat(None, PARAMETERS.search_pause_frames)
+        if (frame := self._frame()) is None:
+            return None
+        self._searches += 1
+        hypotheses = yield from self._sweep_tiles(frame)
+        if not hypotheses:
+            return None
+        needed = PARAMETERS.kind(self._filter.sensor.sees_edges).relocalisation_log_odds
+        for _ in range(PARAMETERS.hypothesis_frames):
+            results = []
+            for index, hypothesis in enumerate(hypotheses[::-1]):  # the best in the newest frame
+                if index % PARAMETERS.tasks_per_frame == 0:
+                    yield
+                if (frame := self._frame()) is None:
+                    return None
+                results.append(self._resect(frame, hypothesis))
+            results.sort(key=lambda result: -result[0].score)
+            resection, best = results[0]
+            rivals = [(other.score, each) for other, each in results if self._differ(each, best)]
+            rival_score = rivals[0][0] if rivals else 0.0
+            if resection.score < max(needed, 2 * rival_score):
+                return None
+            hypotheses = [best, *(each for _, each in rivals)][: PARAMETERS.tasks_per_frame]
+        return self._match(resection, best)
+
+    def _sweep_tiles(self, frame: CorrectedFrame) -> Generator[None, None, list[_Hypothesis]]:
+        """The distinct poses with the most votes, best first."""
+        sensor_from_filter = inverse(self._filter_from_sensor())
+        voted = []
+        for index, (keyframe, centre) in enumerate(self._tiles()):
+            if index % PARAMETERS.tasks_per_frame == 0:
+                yield
+            stored = self._map.landmarks.rows[self._around(keyframe)]
+            for x, y, yaw, votes in sweep(frame, stored, centre).tolist():
+                map_from_filter = compose((x, y, yaw), sensor_from_filter)
+                voted.append((votes, _Hypothesis(keyframe, map_from_filter)))
+        distinct: list[_Hypothesis] = []
+        for _, hypothesis in sorted(voted, reverse=True)[: 2 * PARAMETERS.hypotheses]:
+            if all(self._differ(hypothesis, other, share=0.5) for other in distinct):
+                distinct.append(hypothesis)
+        return distinct[: PARAMETERS.hypotheses]
+
+    def _tiles(self) -> list[_Tile]:
+        assert self._observations is not None
+        tiles = self._tiles_around_kidnapping()
+        most = len(tiles) + PARAMETERS.proposed_tiles
+        panoramas = self._map.panoramas.rows
+        among = np.flatnonzero(self._map.graph.components[panoramas["keyframe"]] == 0)
+        # Bare bearings make too poor an index to be sure of proposing a place's look-alike.
+        if not (len(among) and self._filter.sensor.sees_edges):
+            return tiles
+        ranked = most_alike(panoramas, among, spectrum_of(self._observations))
+        for row in ranked[: 3 * PARAMETERS.proposed_tiles]:
+            position = panoramas["position"][row].copy()
+            offsets = [np.abs(position - tile.centre).max() for tile in tiles]
+            if len(tiles) < most and min(offsets, default=math.inf) > PARAMETERS.tile_m / 3:
+                tiles.append(_Tile(int(panoramas["keyframe"][row]), position))
+        return tiles
+
+    def _tiles_around_kidnapping(self) -> list[_Tile]:
+        driven = self._filter.robot.odometer - self._kidnapped_at_m
+        if self._kidnapped_from is None or driven >= PARAMETERS.around_spot_m:
+            return []
+        keyframe, spot = self._kidnapped_from
+        count = PARAMETERS.tiles_around
+        offsets = PARAMETERS.tile_m * (np.arange(count) - (count - 1) / 2)
+        return [_Tile(keyframe, spot + offset) for offset in itertools.product(offsets, repeat=2)]
+
+    def _resect(
+        self, frame: CorrectedFrame, hypothesis: _Hypothesis
+    ) -> tuple[BearingResection, _Hypothesis]:
+        filter_from_sensor = self._filter_from_sensor()
+        stored = self._map.landmarks.rows[self._around(hypothesis.keyframe)]
+        guess = np.array(compose(hypothesis.map_from_filter, filter_from_sensor))
+        resection = resect(frame, stored, guess)
+        x, y, yaw = resection.pose.tolist()
+        map_from_filter = compose((x, y, yaw), inverse(filter_from_sensor))
+        return resection, _Hypothesis(hypothesis.keyframe, map_from_filter)
+
+    def _match(self, resection: BearingResection, hypothesis: _Hypothesis) -> PlaceMatch:
+        assert self._observations is not None
+        rows = self._around(hypothesis.keyframe)[resection.landmarks]
+        ids_by_bearing = self._ids_by_bearing()
+        bearings = self._observations.bearings[resection.observations].tolist()
+        duplicates = list(zip(map(ids_by_bearing.get, bearings), rows.tolist(), strict=True))
+        sensor = resection.pose[:2]
+        keyframe = self._map.nearest_keyframe(self._map.landmarks.rows["keyframe"][rows], sensor)
+        robot = np.array(compose(hypothesis.map_from_filter, self._active.robot_pose)[:2])
+        covariance = transported(resection.covariance, robot - sensor)
+        covariance = PARAMETERS.resection_inflation * covariance
+        return PlaceMatch(
+            keyframe, hypothesis.map_from_filter, covariance, duplicates, resection.score
+        )
+
+    def _ids_by_bearing(self) -> dict[float, int]:
+        """The filter's landmarks that took this frame's observations."""
+        association = self._filter.association
+        used = association.used_observations() if association else None
+        if used is None or used.ids is None:
+            return {}
+        return dict(zip(used.bearings.tolist(), used.ids.tolist(), strict=True))
+
+    def _around(self, keyframe: int) -> Indices:
+        length = PARAMETERS.neighbourhood_ranges * self._active.max_range
+        return self._map.landmarks_around(keyframe, length)
+
+    def _differ(self, one: _Hypothesis, other: _Hypothesis, share: float = 1.0) -> bool:
+        filter_from_sensor = self._filter_from_sensor()
+        first = compose(one.map_from_filter, filter_from_sensor)
+        second = compose(other.map_from_filter, filter_from_sensor)
+        metres = share * PARAMETERS.distinct_pose_m
+        radians = metres / 3  # as much, for a landmark three metres away
+        return (
+            math.dist(first[:2], second[:2]) > metres or abs(wrap(first[2] - second[2])) > radians
+        )
+
+    def _filter_from_sensor(self) -> Triple:
+        x, y, yaw = sensor_pose(self._active.state.mean, self._filter.mount)[0].tolist()
+        return x, y, yaw
+
+    def _frame(self) -> CorrectedFrame | None:
+        seen, state = self._observations, self._active.state
+        assert seen is not None
+        if not PARAMETERS.min_observations <= len(seen.bearings) <= PARAMETERS.max_observations:
+            return None
+        bearings, by_bias = correct_bearings(
+            seen.bearings, seen.inverse_radii, seen.tilt, state.mean
+        )
+        bias_covariance = state.covariance[BIAS, BIAS].copy()
+        return CorrectedFrame(
+            bearings,
+            seen.variances,
+            seen.descriptors,
+            by_bias,
+            bias_covariance,
+            self._filter.sensor,
+        )
