@@ -28,6 +28,18 @@ def sectors(edges_deg, ring=RING, shape=SHAPE, noise=2.0, seed=0):
     )
 
 
+def round_room(floor_radius, rim=228, aside=0, doors=range(0, 360, 45)):
+    """A dark, mottled floor, `aside` pixels off the axis, within plain walls that have doors."""
+    edges = [edge for door in doors for edge in (door + 5, door + 17)]
+    picture = sectors(edges, Ring(RING.centre, (45, rim)), noise=0).astype(float) * 1.4
+    rows, columns = np.indices(SHAPE)
+    offsets = columns - RING.centre[0] + 1j * (rows - RING.centre[1])
+    mottle = cv2.GaussianBlur(np.random.default_rng(0).normal(0, 1, SHAPE), (0, 0), 3)
+    floor = (np.abs(offsets - aside) < floor_radius) & (np.abs(offsets) > 45)
+    picture[floor] = (45 + 15 * mottle / mottle.std())[floor]
+    return cv2.GaussianBlur(picture, (0, 0), 0.7).clip(0, 255).astype(np.uint8)
+
+
 def apart(first_deg, second_deg):
     """Every difference between two lists of angles, in degrees."""
     return np.abs((np.subtract.outer(first_deg, second_deg) + 180) % 360 - 180)

@@ -1,12 +1,16 @@
 """`robot-runtime lines`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from robot_runtime.configuration.account import Account
 from robot_runtime.errors import InputError
+
+CHECK = "--overlay shows it, and omni.centre and omni.radii in --config settle it"
 
 
 def lines(
@@ -27,6 +31,7 @@ def lines(
     from robot_runtime.vision.lines.extractor import LineExtractor
     from robot_runtime.vision.lines.levelling import Levelling
     from robot_runtime.vision.lines.overlay import draw_lines
+    from robot_runtime.vision.mirror.finding import rim_in_doubt
 
     chosen = [f"omni.projection={projection}"] if projection else []
     configuration = (
@@ -54,6 +59,18 @@ def lines(
                 f"cannot write {overlay}: {error.strerror}. Choose another."
             ) from error
 
+    omni = configuration.omni
+    account = Account([f"{image}: {width}x{pixels.shape[0]} pixels"])
+    account.read += [str(path) for path in (config, mask or omni.mask) if path]
+    if search.wrapper and not omni.elevation_deg:
+        account.assumed.append("square pixels about the horizon: omni.elevation_deg says otherwise")
+    elif not (search.wrapper or (omni.centre and omni.radii)):
+        account.assumed.append(f"the ring, as found in the picture. {CHECK}")
+    account.unused += [f"{omni.mask}, as --mask replaces it"] if mask and omni.mask else []
+    if doubted := not (search.wrapper or omni.radii) and rim_in_doubt(seen, ring):
+        problem = "is lit beyond the ring, which may be a round floor's edge and not the rim"
+        print(f"warning: {image} {problem}. {CHECK}.", file=sys.stderr)
+
     degrees, sides = np.degrees(found.angles), found.polarities
     if search.wrapper:
         degrees, sides = search.wrapper.degrees_right(degrees) % 360, -sides
@@ -65,6 +82,7 @@ def lines(
             "centre": ring.centre,
             "radii": ring.radii,
             "quality": found.quality,
+            "ring_in_doubt": doubted,
             "image_angles_deg": (angles % 360).tolist(),
             "sigmas_deg": sigmas.tolist(),
             "polarities": polarities.tolist(),
@@ -73,14 +91,16 @@ def lines(
         }
         if search.wrapper:
             result["columns"] = ((angles + 180) % 360 / 360 * width - 0.5).round(2).tolist()
-        print(json.dumps(result))
+        print(json.dumps(result | account.as_table()))
         return
     if not search.wrapper:
         print(f"centre = {list(ring.centre)}\nradii = {list(ring.radii)}")
-    print(f"{len(order)} lines; the picture is {found.quality}")
+    verdict = "the ring is in doubt" if doubted else f"the picture is {found.quality}"
+    print(f"{len(order)} lines; {verdict}")
     print("  angle°   sigma°  edge     radii")
     for angle, sigma, polarity, (inner, outer) in zip(
         angles, sigmas, polarities, extents, strict=True
     ):
         edge = "rising" if polarity > 0 else "falling"
         print(f"{angle:8.2f} {sigma:8.3f}  {edge:8} {inner:.0f} to {outer:.0f}")
+    print(*account.lines(), sep="\n")

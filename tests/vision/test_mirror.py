@@ -1,12 +1,15 @@
+import json
 import math
 
+import cv2
 import numpy as np
 import pytest
-from mirror_pictures import apart, sectors
+from mirror_pictures import RING, apart, round_room, sectors
+from support import run_command
 
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.vision.lines.extractor import LineExtractor
-from robot_runtime.vision.mirror.finding import find_mirror
+from robot_runtime.vision.mirror.finding import find_mirror, rim_in_doubt
 from robot_runtime.vision.mirror.panorama import Ring
 
 
@@ -20,6 +23,30 @@ def test_a_drawn_mirror(ring):
     found = find_mirror(sectors(np.arange(0, 360, 20), ring))
     assert math.dist(found.centre, ring.centre) < 0.5
     assert found.radii == pytest.approx(ring.radii, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("floor", "rim", "aside"), [(140, 228, 0), (180, 228, 20), (150, 350, 30)], ids=str
+)
+def test_a_round_floor_is_not_the_rim(floor, rim, aside):
+    found = find_mirror(picture := round_room(floor, rim, aside))
+    assert math.dist(found.centre, RING.centre) < 1 and abs(found.radii[1] - rim) < 6
+    assert not rim_in_doubt(picture, found)
+
+
+@pytest.mark.long
+def test_a_round_floor_with_no_rim_in_view_is_refused_or_doubted(tmp_path):
+    cv2.imwrite(str(path := tmp_path / "room.png"), round_room(140, rim=500, doors=[]))
+    result = run_command("lines", path)
+    assert "round floor" in result.stderr and "in doubt" in result.stdout
+    assert "clear" not in result.stdout and result.stdout.endswith("not used: nothing\n")
+    assert json.loads(run_command("lines", path, "--json").stdout)["ring_in_doubt"]
+
+
+def test_a_real_round_room_whose_rim_shows_only_in_the_corners(data):
+    picture = read_picture(data / "mirror/singles/hypercat_1280x1024_02.jpg")[30:-30, 50:-50]
+    ring = find_mirror(picture)
+    assert math.dist(ring.centre, (590, 482)) < 8 and abs(ring.radii[1] - 650) < 10
 
 
 @pytest.mark.parametrize(
