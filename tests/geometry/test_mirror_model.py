@@ -22,7 +22,7 @@ def model_of(**changes):
 
 
 @pytest.mark.parametrize("changes", CAMERAS)
-def test_pixels_and_rays_are_each_others_reverse(changes):
+def test_pixels_and_rays_are_each_others_inverse(changes):
     model, random = model_of(**changes), np.random.default_rng(0)
     rays = random.normal(size=(2000, 3))
     pixels, shown = model.pixels(rays)

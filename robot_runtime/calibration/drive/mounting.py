@@ -6,8 +6,9 @@ import numpy as np
 
 from robot_runtime.compiled import Vector
 from robot_runtime.configuration.estimator import OmniSettings
+from robot_runtime.geometry.cameras.mirror import mirror_mounting
 from robot_runtime.geometry.se2 import Triple
-from robot_runtime.geometry.se3 import mounting
+from robot_runtime.vision.lines.levelling import upright_heading
 
 SAME_CENTRE = 0.025  # of the outer radius
 
@@ -15,11 +16,9 @@ SAME_CENTRE = 0.025  # of the outer radius
 def upright_settings(rotation_deg: Triple, clockwise: bool) -> tuple[bool, float]:
     """For a camera so mounted, in whose levelled picture left is `clockwise`: `left_is_clockwise`,
     and the degrees from `forward_deg` to the direction in which forward shows."""
-    turn = mounting((0.0, 0.0, 0.0), rotation_deg)
-    sign = math.copysign(1.0, turn[2, 2])
-    twist = math.degrees(math.atan2(turn[0, 1] - sign * turn[1, 0], turn[0, 0] + sign * turn[1, 1]))
-    setting = clockwise == (sign > 0)
-    return setting, twist if setting else -twist
+    keeps_handedness = upright_heading(mirror_mounting(0.0, True, rotation_deg))[0] > 0
+    setting = clockwise == keeps_handedness
+    return setting, math.degrees(upright_heading(mirror_mounting(0.0, setting, rotation_deg))[1])
 
 
 def rotation_for(up: Vector, forward_deg: float, clockwise: bool, yaw_deg: float) -> Triple:

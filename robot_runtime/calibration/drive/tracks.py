@@ -112,7 +112,7 @@ class Survey:
         for picture in view.pictures:  # so that the compass is laid out level too
             self._camera.extract(picture)
         self._compass = VisualCompass(
-            view.ring, shape, view.mask, self._camera.extractor.levelling.place
+            view.ring, shape, view.mask, self._camera.extractor.levelling.pixels_at
         )
         self._tracker, self._vanishing_points = _Tracker(), deque[Vector](maxlen=MOST_TILTS)
         self._path, self._rows = OdometryBuffer(Counter()), deque[Row]()

@@ -19,17 +19,20 @@ from robot_runtime.estimation.core.products import (
 )
 from robot_runtime.lanes import LANES
 
-# What a cell holds, which says how it changes when the whole map is turned or stretched.
+# What a cell holds, which says how it changes when the whole map is rotated or scaled.
 FREE, OTHER, POINT, RAY, HEADING = range(5)  # RAY: a direction and an inverse depth
-YAW = 2  # the robot's heading, whose error is the turn of the map around it
-STRETCH = 3  # the relative error in the size of the map around it
+YAW = 2  # the robot's heading, whose error is the rotation of the map about the robot
+STRETCH = 3  # the relative error in the scale of the map about the robot
+
+_MOMENT_FLOOR = 1e-4  # m²: points that all but coincide define no scale
+_MAX_SCALE_SIGMA = 0.5  # nor do points whose uncertainty rivals their distances
 
 
 class Gaussian:
-    """Beyond the first `size` rows and columns all is zero."""
+    """An EKF's mean and covariance. Beyond the first `size` rows and columns all is zero."""
 
     def __init__(self, cells: int) -> None:
-        # Each row begins a cache line. An odd number of lines keeps a column from filling one set.
+        # Each row begins a cache line. An odd count of lines spreads a column over the cache sets.
         width = padded(2 * cells) | LANES
         storage = np.zeros(width * width + LANES)
         first = -storage.ctypes.data % (8 * LANES) // 8
@@ -39,11 +42,13 @@ class Gaussian:
         self.size = 0
 
     def compact(self, spare: int) -> "Gaussian":
-        """A copy with room for only so many more cells."""
-        size, copy = self.size, Gaussian(self.size // 2 + spare)
+        """A copy with room for only `spare` more cells."""
+        size = self.size
+        copy = Gaussian(size // 2 + spare)
         copy.mean[:size] = self.mean[:size]
         copy.covariance[:size, :size] = self.covariance[:size, :size]
-        copy.kinds[: size // 2], copy.size = self.kinds[: size // 2], size
+        copy.kinds[: size // 2] = self.kinds[: size // 2]
+        copy.size = size
         return copy
 
     def allocate(self, kind: int) -> int:
@@ -69,7 +74,7 @@ class Gaussian:
     ) -> None:
         """Set the numbers from `slot` on to a function of `sources`, which may include them.
 
-        This is prediction, cloning and augmentation alike. It costs rows, not the whole matrix.
+        Prediction, cloning and augmentation all have this form. Only those rows and columns change.
         """
         self.mean[slot : slot + value.size] = value
         _transform(self.covariance, self.size, slot, sources, jacobian, noise)
@@ -81,13 +86,16 @@ class Gaussian:
         _add_symmetric(self.covariance, left, np.roll(left, len(one), axis=0))
 
     def define_stretch(self, points: Indices) -> None:
-        """Let STRETCH be the error in the spread of these cells, for the next invariant update."""
+        """Let STRETCH be the relative error in the RMS radius of these points."""
         _define_stretch(self.mean, self.covariance, self.size, points)
 
     def update(
         self, indices: IndexRows, jacobian: Matrix, residual: Vector, noise: Vector, invariant: bool
     ) -> None:
-        """Fuse independent scalar measurements at once."""
+        """The Kalman update for independent scalar measurements with the variances `noise`.
+
+        An `invariant` update moves the mean on Sim(2), and transports the covariance with it.
+        """
         _update(
             self.mean, self.covariance, self.kinds, self.size,
             indices, jacobian, residual, noise, invariant,
@@ -98,6 +106,7 @@ class Gaussian:
 def _transform(
     covariance: Matrix, size: int, slot: int, sources: Indices, jacobian: Matrix, noise: Matrix
 ) -> None:
+    """The covariance of `Gaussian.assign`: J P in the new rows, and J P Jᵀ + Q in their corner."""
     count = jacobian.shape[0]
     rows, corner = np.zeros((count, size)), np.empty((count, count))
     for r in range(count):
@@ -126,19 +135,20 @@ def _add_symmetric(covariance: Matrix, left: Matrix, right: Matrix) -> None:
 @kernel
 def _define_stretch(mean: Vector, covariance: Matrix, size: int, points: Indices) -> None:
     sources, weights = np.empty(2 * points.size, np.int64), np.empty((1, 2 * points.size))
-    spread = 1e-4  # m²: points that all but coincide have no size to speak of
+    moment = _MOMENT_FLOOR
     for axis in range(2):
-        middle = 0.0
+        centroid = 0.0
         for slot in points:
-            middle += mean[slot + axis] / points.size
+            centroid += mean[slot + axis] / points.size
         for index, slot in enumerate(points):
-            offset = mean[slot + axis] - middle
-            sources[2 * index + axis], weights[0, 2 * index + axis] = slot + axis, offset
-            spread += offset * offset
+            offset = mean[slot + axis] - centroid
+            sources[2 * index + axis] = slot + axis
+            weights[0, 2 * index + axis] = offset
+            moment += offset * offset
     for index in range(sources.size):
-        weights[0, index] /= spread
+        weights[0, index] /= moment
     _transform(covariance, size, STRETCH, sources, weights, np.zeros((1, 1)))
-    if covariance[STRETCH, STRETCH] > 0.5**2:  # nor have points that are less sure than apart
+    if covariance[STRETCH, STRETCH] > _MAX_SCALE_SIGMA**2:
         _transform(covariance, size, STRETCH, sources[:0], weights, np.zeros((1, 1)))
     mean[STRETCH] = 0.0
 
@@ -153,7 +163,9 @@ def _project_cross(cross: Matrix, indices: IndexRows, jacobian: Matrix) -> Matri
             result[r, c] = 0.0
         for k in range(width):
             index, weight = np.uint64(indices[r, k]), jacobian[r, k]
-            for c in range(r + 1 if weight != 0 else 0):
+            if weight == 0:
+                continue
+            for c in range(r + 1):
                 result[r, c] += weight * cross[c, index]
         for c in range(r):
             result[c, r] = result[r, c]
@@ -163,16 +175,17 @@ def _project_cross(cross: Matrix, indices: IndexRows, jacobian: Matrix) -> Matri
 @kernel
 def projected_covariance(covariance: Matrix, indices: IndexRows, jacobian: Matrix) -> Matrix:
     """H P Hᵀ."""
-    used, places = distinct(indices, covariance.shape[0])
-    small, rows = np.zeros((used.size, padded(used.size))), np.empty_like(indices)
+    used, ranks = distinct(indices, covariance.shape[0])
+    block = np.zeros((used.size, padded(used.size)))
+    rows = np.empty_like(indices)
     for r in range(used.size):
         for c in range(used.size):
-            small[r, c] = covariance[np.uint64(used[r]), np.uint64(used[c])]
+            block[r, c] = covariance[np.uint64(used[r]), np.uint64(used[c])]
     for r in range(rows.shape[0]):
         for k in range(rows.shape[1]):
-            rows[r, k] = places[np.uint64(indices[r, k])]
-    cross = np.empty((rows.shape[0], small.shape[1]))
-    combine_rows(small, rows, jacobian, cross)
+            rows[r, k] = ranks[np.uint64(indices[r, k])]
+    cross = np.empty((rows.shape[0], block.shape[1]))
+    combine_rows(block, rows, jacobian, cross)
     return _project_cross(cross, rows, jacobian)
 
 
@@ -193,7 +206,8 @@ def variance_of(covariance: Matrix, indices: IndexRows, jacobian: Matrix, row: i
     total = 0.0
     for a in range(indices.shape[1]):
         if jacobian[row, a] != 0:
-            index, inner = np.uint64(indices[row, a]), 0.0
+            index = np.uint64(indices[row, a])
+            inner = 0.0
             for b in range(indices.shape[1]):
                 inner += covariance[index, np.uint64(indices[row, b])] * jacobian[row, b]
             total += jacobian[row, a] * inner
@@ -214,7 +228,8 @@ def whitener(projected: Matrix, noise: Vector) -> Matrix:
         for c in range(r + 1, count):
             upper[r, np.uint64(c)] *= scale
         for later in range(r + 1, count):
-            weight, at = upper[r, np.uint64(later)], np.uint64(later)
+            at = np.uint64(later)
+            weight = upper[r, at]
             for c in range(at, np.uint64(count)):
                 upper[at, c] -= weight * upper[r, c]
             for c in range(r + 1):
@@ -223,27 +238,30 @@ def whitener(projected: Matrix, noise: Vector) -> Matrix:
 
 
 @kernel
-def solve_whitened(whiten: Matrix, vector: Vector) -> Vector:
+def solve_whitened(whitening: Matrix, vector: Vector) -> Vector:
     """S⁻¹ times `vector`, given the whitener of S."""
     result = np.zeros(vector.size)
     for r in range(vector.size):
         total = 0.0
         for c in range(r + 1):
-            total += whiten[r, c] * vector[c]
+            total += whitening[r, c] * vector[c]
         for c in range(r + 1):
-            result[c] += whiten[r, c] * total
+            result[c] += whitening[r, c] * total
     return result
 
 
 @kernel
 def exp_sim2(kinds: Indices, step: Vector) -> None:
     """Turn a tangent `step` into the change that it makes: the exponential map of Sim(2)."""
-    twist, stretch = complex(step[STRETCH], step[YAW]), step[STRETCH]
-    spiral = (cmath.exp(twist) - 1) / twist if abs(twist) > 1e-6 else 1 + twist / 2
+    stretch = step[STRETCH]
+    exponent = complex(stretch, step[YAW])
+    left_jacobian = (
+        (cmath.exp(exponent) - 1) / exponent if abs(exponent) > 1e-6 else 1 + exponent / 2
+    )
     shrink = -math.expm1(-stretch) / stretch if stretch else 1.0
     for x in range(0, step.size, 2):
         if kinds[x // 2] == POINT:
-            moved = spiral * complex(step[x], step[x + 1])
+            moved = left_jacobian * complex(step[x], step[x + 1])
             step[x], step[x + 1] = moved.real, moved.imag
         elif kinds[x // 2] == RAY:
             step[x + 1] *= shrink
@@ -253,15 +271,17 @@ def exp_sim2(kinds: Indices, step: Vector) -> None:
 def _transport_covariance(
     covariance: Matrix, kinds: Indices, step: Vector, left: Matrix, right: Matrix, count: int
 ) -> None:
-    """Four more rows, that carry the covariance along with the mean.
+    """Fill four more rows of `left` and `right`, which transport the covariance with the mean.
 
-    Bearings see neither a turn nor a stretch of the whole map. Those two directions move with
+    Bearings see neither a rotation nor a scaling of the whole map. Those two directions move with
     the mean, and a covariance left behind would let later bearings seem to measure them. So
     P <- A P Aᵀ, where A adds each direction's change times the error in YAW or STRETCH.
     """
-    size, axes = step.size, (YAW, STRETCH)
+    size = step.size
+    axes = (YAW, STRETCH)
     changes, columns = right[count : count + 2], right[count + 2 : count + 4]
-    changes[:], columns[:], left[count:] = 0.0, 0.0, 0.0
+    right[count:] = 0.0
+    left[count:] = 0.0
     for x in range(0, size, 2):
         if kinds[x // 2] == POINT:
             changes[0, x], changes[0, x + 1] = -step[x + 1], step[x]
@@ -294,20 +314,22 @@ def _update(
     noise: Vector,
     invariant: bool,
 ) -> None:
+    """With W = S^(-1/2) H P: the mean gains Wᵀ S^(-1/2) r, and the covariance loses Wᵀ W."""
     count, width = residual.size, padded(size)
-    # `left` holds H P at first. `right` is the whitened gain, and has four rows to spare.
+    # `left` holds H P at first. `right` is W. Both have four rows to spare for the transport.
     left, right = np.empty((count + 4, width)), np.empty((count + 4, width))
     combine_rows(covariance, indices, jacobian, left)
-    whiten = whitener(_project_cross(left, indices, jacobian), noise)
-    upper, step = np.zeros((count, (count + 3) // 4 * 4)), np.zeros(size)
+    whitening = whitener(_project_cross(left, indices, jacobian), noise)
+    upper = np.zeros((count, (count + 3) // 4 * 4))
     for r in range(count):
         for c in range(r + 1):
-            upper[c, r] = whiten[r, c]
+            upper[c, r] = whitening[r, c]
     multiply_lower(upper, left[:count], right)
+    step = np.zeros(size)
     for r in range(count):
         whitened = 0.0
         for c in range(r + 1):
-            whitened += whiten[r, c] * residual[c]
+            whitened += whitening[r, c] * residual[c]
         for i in range(size):
             step[i] += whitened * right[r, i]
         for i in range(width):
@@ -315,6 +337,7 @@ def _update(
     if invariant:
         exp_sim2(kinds, step)
         _transport_covariance(covariance, kinds, step, left, right, count)
-    add_symmetric(covariance, left, right, count + 4 * invariant)
+        count += 4
+    add_symmetric(covariance, left, right, count)
     for i in range(size):
         mean[i] += step[i]

@@ -19,15 +19,18 @@ def padded(size: int) -> int:
 
 @inlined
 def distinct(indices: IndexRows, size: int) -> tuple[Indices, Indices]:
-    """The numbers that occur, all below `size`, and for each number its place among them."""
-    places, used, count = np.zeros(size, np.int64), np.empty(size, np.int64), 0
+    """The numbers that occur, all below `size`, and for each number its rank among them."""
+    ranks, used = np.zeros(size, np.int64), np.empty(size, np.int64)
     for r in range(indices.shape[0]):
         for k in range(indices.shape[1]):
-            places[np.uint64(indices[r, k])] = 1
-    for index in range(size):
-        occurs, places[index], used[np.uint64(count)] = places[index], count, index
+            ranks[np.uint64(indices[r, k])] = 1
+    count = 0
+    for index in range(size):  # without a branch: an unused index is overwritten by the next
+        occurs = ranks[index]
+        ranks[index] = count
+        used[np.uint64(count)] = index
         count += occurs
-    return used[:count], places
+    return used[:count], ranks
 
 
 @borrowing
@@ -44,7 +47,8 @@ def combine_rows(source: Matrix, rows: IndexRows, weights: Matrix, result: Matri
 @borrowing
 def _tile(start: Any, left: Matrix, right: Matrix, row: int, column: int, count: int) -> Any:
     """`start` plus a tile of leftᵀ right, from the first `count` rows of both."""
-    (a, b, c, d), at = start, np.uint64(row)
+    a, b, c, d = start
+    at = np.uint64(row)
     for k in range(count):
         values = load(right, k, column)
         a = add_scaled(a, left[k, at], values)
@@ -67,7 +71,8 @@ def multiply_lower(upper: Matrix, right: Matrix, result: Matrix) -> None:
     """result = upperᵀ right. `upper` is upper triangular, with a multiple of four columns."""
     for column in range(0, right.shape[1], LANES):
         for row in range(0, upper.shape[1], 4):
-            start, count = (zeros(), zeros(), zeros(), zeros()), min(row + 4, right.shape[0])
+            start = (zeros(), zeros(), zeros(), zeros())
+            count = min(row + 4, right.shape[0])
             _store_tile(result, row, column, _tile(start, upper, right, row, column, count))
 
 
@@ -79,9 +84,11 @@ def add_symmetric(matrix: Matrix, left: Matrix, right: Matrix, count: int) -> No
         for column in range(0, first + 1, LANES):
             for row in range(first, first + LANES, 4):
                 start = (
-                    load(matrix, row, column), load(matrix, row + 1, column),
-                    load(matrix, row + 2, column), load(matrix, row + 3, column),
-                )  # fmt: skip
+                    load(matrix, row, column),
+                    load(matrix, row + 1, column),
+                    load(matrix, row + 2, column),
+                    load(matrix, row + 3, column),
+                )
                 tile = _tile(start, left, right, row, column, count)
                 _store_tile(matrix, row, column, tile)
                 if column < first:

@@ -72,6 +72,27 @@ class MotionParameters(Parameters):
     max_speed_jump_m_s: float = 1.5
     max_acceleration_m_s2: float = 3.0
 
+    # The sensor's delay against the wheels
+    longest_interval_s: float = 0.7  # between two frames whose turn is compared with the wheels'
+    delay_prior_sigma_s: float = 0.05  # of most cameras; heavy tails allow for commanded speeds
+    least_delay_sigma_s: float = 0.003
+    delay_memory: float = 0.998  # per informative interval
+    delay_overlap: float = 2.0  # neighbouring intervals share a frame, and candidates their slip
+
+    # Matching a sensor's turns with the wheels', without a filter
+    least_seen_turn_rad: float = 0.025  # a still view says nothing, since the wheels may spin
+    least_reported_turn_rad: float = 0.02
+    seen_turn_sigma_rad: float = 0.004
+    match_slip_sigma: float = 0.04  # per √rad, until it is learnt
+    match_slip_sigma_range: tuple[float, float] = (0.02, 0.07)
+    match_slip_rad_s: float = 0.2  # a second of driving slips like a turn of this many radians
+    clear_delay_sigmas: float = 5.0  # by which the delays' turns must differ, or it is only slip
+    outlier_cost: float = 6.0  # the most that an interval costs, in log likelihood
+    max_match_cost_share: float = 0.4  # of `outlier_cost`, on average
+    handedness_margin_share: float = 0.3  # by which the mirrored match must cost more
+    min_match_intervals: float = 8.0
+    match_memory: float = 0.997  # per interval, for a robot that runs for days
+
     @cached_property
     def slip_variances(self) -> Vector:
         return np.array(self.slip_sigmas) ** 2

@@ -22,13 +22,13 @@ Flags = NDArray[np.bool_]
 Pair = tuple[float, float]
 
 RIM_DEG = (65, 150)  # from the axis: the least and the most that any mirror's rim shows
-CURE = (
+MODEL_HINT = (
     "Measure the camera with `robot-runtime calibrate`, or give omni.centre, omni.xi and "
     "omni.focal (in pixels) from a calibration in the unified model."
 )
 
 
-class Described(Protocol):
+class MirrorSettings(Protocol):
     """The `[omni]` settings."""
 
     @property
@@ -55,7 +55,7 @@ class Described(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class MirrorModel:
-    """Pixels and rays come in rows. Where one is not valid, it is finite but means nothing."""
+    """The unified camera model. Pixels and rays come in rows; invalid ones are still finite."""
 
     xi: float
     focal: Vector  # along the columns and the rows
@@ -66,12 +66,12 @@ class MirrorModel:
     viewpoint: Vector  # in the robot frame
 
     def pixels(self, rays: Matrix) -> tuple[Matrix, Flags]:
-        """Where rays of any length land, and which of them show."""
-        units, _, heights, valid = self._lifted(rays)
-        flat = units[:, :2] / heights[:, None]
+        """The projections of rays of any length, and which of them are valid."""
+        units, _, depths, valid = self._on_sphere(rays)
+        flat = units[:, :2] / depths[:, None]
         if any(self.distortion):
-            flat, slopes = self._distorted(flat)
-            valid &= _unfolded(slopes)
+            flat, jacobians = self._distorted(flat)
+            valid &= _invertible(jacobians)
         pixels = self.centre + self.focal * flat
         return pixels, valid & self.in_ring(pixels)
 
@@ -86,29 +86,29 @@ class MirrorModel:
 
     def pixel_jacobians(self, rays: Matrix) -> Matrix:
         """The Jacobian of `pixels` in each ray: n by 2 by 3."""
-        units, lengths, heights, _ = self._lifted(rays)
-        flat = units[:, :2] / heights[:, None]
-        rise = self.xi * units
-        rise[:, 2] += 1
-        slopes = (np.eye(2, 3) - flat[:, :, None] * rise[:, None]) / (heights * lengths)[
-            :, None, None
-        ]
+        units, lengths, depths, _ = self._on_sphere(rays)
+        flat = units[:, :2] / depths[:, None]
+        depth_jacobians = self.xi * units
+        depth_jacobians[:, 2] += 1
+        jacobians = np.eye(2, 3) - flat[:, :, None] * depth_jacobians[:, None]
+        jacobians /= (depths * lengths)[:, None, None]
         if any(self.distortion):
-            slopes = self._distorted(flat)[1] @ slopes
-        return np.asarray(self.focal[:, None] * slopes @ self.mirror_from_robot)
+            jacobians = self._distorted(flat)[1] @ jacobians
+        return np.asarray(self.focal[:, None] * jacobians @ self.mirror_from_robot)
 
     def ray_jacobians(self, rays: Matrix) -> Matrix:
         """The Jacobian of `rays` in the pixel, at each of these unit rays: n by 3 by 2."""
-        slopes = self.pixel_jacobians(rays)
-        across, down = crosses(slopes[:, 1], rays), crosses(rays, slopes[:, 0])
-        area = (slopes[:, 0] * across).sum(axis=1)
-        return np.asarray(np.stack([across, down], axis=2) / area[:, None, None])
+        jacobians = self.pixel_jacobians(rays)
+        across, down = crosses(jacobians[:, 1], rays), crosses(rays, jacobians[:, 0])
+        determinant = (jacobians[:, 0] * across).sum(axis=1)
+        return np.asarray(np.stack([across, down], axis=2) / determinant[:, None, None])
 
     def in_ring(self, pixels: Matrix) -> Flags:
         radius = np.hypot(*(pixels - self.centre).T)
         return np.asarray((self.radii[0] - 1e-6 <= radius) & (radius <= self.radii[1] + 1e-6))
 
-    def _lifted(self, rays: Matrix) -> tuple[Matrix, Vector, Vector, Flags]:
+    def _on_sphere(self, rays: Matrix) -> tuple[Matrix, Vector, Vector, Flags]:
+        """Unit rays in the mirror's axes, the rays' lengths, z + xi, and which are valid."""
         lengths = np.maximum(np.sqrt((rays**2).sum(axis=1)), 1e-100)
         units = rays @ self.mirror_from_robot.T / lengths[:, None]
         # Beyond this the sphere is behind the pinhole, or hidden by its own nearer side.
@@ -116,42 +116,47 @@ class MirrorModel:
         return units, lengths, np.where(valid, units[:, 2] + self.xi, 1.0), valid
 
     def _distorted(self, flat: Matrix) -> tuple[Matrix, Matrix]:
-        """With the Jacobian."""
-        (k1, k2, p1, p2), (x, y) = self.distortion, flat.T
+        """Points of the normalised plane after distortion, and the Jacobians."""
+        k1, k2, p1, p2 = self.distortion
+        x, y = flat.T
         square = x * x + y * y
-        gain, growth = 1 + square * (k1 + k2 * square), 2 * k1 + 4 * k2 * square
-        bent, slopes = np.empty_like(flat), np.empty((len(flat), 2, 2))
-        bent[:, 0] = gain * x + 2 * p1 * x * y + p2 * (square + 2 * x * x)
-        bent[:, 1] = gain * y + 2 * p2 * x * y + p1 * (square + 2 * y * y)
-        slopes[:, 0, 0] = gain + growth * x * x + 2 * p1 * y + 6 * p2 * x
-        slopes[:, 1, 1] = gain + growth * y * y + 2 * p2 * x + 6 * p1 * y
-        slopes[:, 0, 1] = slopes[:, 1, 0] = growth * x * y + 2 * p1 * x + 2 * p2 * y
-        return bent, slopes
+        gain = 1 + square * (k1 + k2 * square)
+        growth = 2 * k1 + 4 * k2 * square
+        distorted, jacobians = np.empty_like(flat), np.empty((len(flat), 2, 2))
+        distorted[:, 0] = gain * x + 2 * p1 * x * y + p2 * (square + 2 * x * x)
+        distorted[:, 1] = gain * y + 2 * p2 * x * y + p1 * (square + 2 * y * y)
+        jacobians[:, 0, 0] = gain + growth * x * x + 2 * p1 * y + 6 * p2 * x
+        jacobians[:, 1, 1] = gain + growth * y * y + 2 * p2 * x + 6 * p1 * y
+        jacobians[:, 0, 1] = jacobians[:, 1, 0] = growth * x * y + 2 * p1 * x + 2 * p2 * y
+        return distorted, jacobians
 
-    def _undistorted(self, bent: Matrix) -> tuple[Matrix, Flags]:
-        """By Newton's method."""
-        flat = bent.copy()
+    def _undistorted(self, distorted: Matrix) -> tuple[Matrix, Flags]:
+        """The inverse of `_distorted` by Newton's method, and where it was found."""
+        flat = distorted.copy()
         if not any(self.distortion):
             return flat, np.ones(len(flat), bool)
         for _ in range(12):
-            guess, slopes = self._distorted(flat)
-            (x, y), (a, b, _, d) = (bent - guess).T, slopes.reshape(-1, 4).T
-            unfolded, settled = _unfolded(slopes), np.hypot(x, y) < 1e-11
-            if (settled | ~unfolded).all():
+            guess, jacobians = self._distorted(flat)
+            x, y = (distorted - guess).T
+            a, b, _, d = jacobians.reshape(-1, 4).T
+            invertible = _invertible(jacobians)
+            converged = np.hypot(x, y) < 1e-11
+            if (converged | ~invertible).all():
                 break
-            area = np.where(unfolded, a * d - b * b, np.inf)
-            flat += (np.column_stack([d * x - b * y, a * y - b * x]) / area[:, None]).clip(-1, 1)
-        return flat, unfolded & settled
+            determinant = np.where(invertible, a * d - b * b, np.inf)
+            step = np.column_stack([d * x - b * y, a * y - b * x]) / determinant[:, None]
+            flat += step.clip(-1, 1)
+        return flat, invertible & converged
 
 
-def _unfolded(slopes: Matrix) -> Flags:
+def _invertible(jacobians: Matrix) -> Flags:
     """Far enough out, the polynomial turns back and puts other rays on the same pixels."""
-    area = slopes[:, 0, 0] * slopes[:, 1, 1] - slopes[:, 0, 1] ** 2
-    return np.asarray((area > 1e-6) & (slopes[:, 0, 0] > 0))
+    determinant = jacobians[:, 0, 0] * jacobians[:, 1, 1] - jacobians[:, 0, 1] ** 2
+    return np.asarray((determinant > 1e-6) & (jacobians[:, 0, 0] > 0))
 
 
 def mirror_model(
-    settings: Described, centre: Pair | None = None, radii: Pair | None = None
+    settings: MirrorSettings, centre: Pair | None = None, radii: Pair | None = None
 ) -> MirrorModel:
     """The configured camera. `centre` and `radii` stand in for settings that are unset."""
     centre, radii = settings.centre or centre, settings.radii or radii
@@ -159,19 +164,30 @@ def mirror_model(
     if xi is None or focal is None or centre is None:
         given = {"omni.centre": centre, "omni.xi": xi, "omni.focal": focal}
         lacking = " and ".join(name for name, value in given.items() if value is None)
-        raise InputError(f"the mirror camera's model lacks {lacking}. {CURE}")
-    forward, hand = math.radians(settings.forward_deg), 1 if settings.left_is_clockwise else -1
-    cos, sin = math.cos(forward), math.sin(forward)
-    upright = np.array([[cos, -hand * sin, 0], [sin, hand * cos, 0], [0, 0, -1]])
+        raise InputError(f"the mirror camera's model lacks {lacking}. {MODEL_HINT}")
     model = MirrorModel(
-        xi, focal * np.array([1, settings.aspect]), np.array(centre, np.float64),
-        settings.distortion, radii or (0.0, math.inf),
-        upright @ mounting((0, 0, 0), settings.rotation_deg)[:3, :3].T,
-        np.array(settings.position, np.float64),
-    )  # fmt: skip
+        xi=xi,
+        focal=focal * np.array([1, settings.aspect]),
+        centre=np.array(centre, np.float64),
+        distortion=settings.distortion,
+        radii=radii or (0.0, math.inf),
+        mirror_from_robot=mirror_mounting(
+            settings.forward_deg, settings.left_is_clockwise, settings.rotation_deg
+        ),
+        viewpoint=np.array(settings.position, np.float64),
+    )
     if radii is not None:
         _check_rim(model)
     return model
+
+
+def mirror_mounting(forward_deg: float, left_is_clockwise: bool, rotation_deg: Triple) -> Matrix:
+    """mirror_from_robot, from the settings of these names."""
+    forward = math.radians(forward_deg)
+    handedness = 1 if left_is_clockwise else -1
+    cos, sin = math.cos(forward), math.sin(forward)
+    unrotated = np.array([[cos, -handedness * sin, 0], [sin, handedness * cos, 0], [0, 0, -1]])
+    return np.asarray(unrotated @ mounting((0, 0, 0), rotation_deg)[:3, :3].T)
 
 
 def _check_rim(model: MirrorModel) -> None:
@@ -191,5 +207,5 @@ def _check_rim(model: MirrorModel) -> None:
     raise InputError(
         f"the mirror camera's model is implausible: with omni.xi {model.xi:g}, omni.focal "
         f"{model.focal[0]:g}{distortion}, the ring's edge at {model.radii[1]:g} pixels {shows}. "
-        f"{CURE}"
+        f"{MODEL_HINT}"
     )

@@ -1,7 +1,7 @@
-"""The rectified stereo head: points to measurements and back.
+"""The rectified stereo camera: points to measurements and back.
 
 The left camera's frame is x forward, y left, z up, like the robot's. A measurement is the column
-and row in the left picture, and the disparity: that column less the one in the right picture.
+and row in the left picture, and the disparity: the left column less the right one.
 """
 
 import math
@@ -20,7 +20,7 @@ NEAREST = 0.05  # metres ahead, within which a point counts as behind the camera
 
 @dataclass(frozen=True, eq=False)
 class StereoCamera:
-    """Kernels take its `optics` and `camera_from_robot`."""
+    """A rectified pinhole pair. Kernels take its `optics` and `camera_from_robot`."""
 
     focal: float
     centre: tuple[float, float]
@@ -43,7 +43,7 @@ class StereoCamera:
         return rays
 
     def measure(self, rays: Matrix) -> Matrix:
-        """The reverse of `rays`, for any homogeneous points. NaN for those behind the camera."""
+        """The inverse of `rays`, for any homogeneous points. NaN for those behind the camera."""
         with np.errstate(divide="ignore", invalid="ignore"):
             scale = np.where(rays[:, 0] > NEAREST * rays[:, 3], self.focal / rays[:, 0], np.nan)
         pixels = self.centre - scale[:, None] * rays[:, 1:3]
@@ -52,41 +52,40 @@ class StereoCamera:
     def triangulate(self, measurements: Matrix) -> tuple[Matrix, Matrix]:
         """Points in the robot's frame, and the Jacobian of each in its measurement."""
         rays = self.rays(measurements)
-        points, slopes = rays[:, :3] / rays[:, 3:], np.zeros((len(rays), 3, 3))
-        slopes[:, 1, 0] = slopes[:, 2, 1] = -points[:, 0] / self.focal
-        slopes[:, :, 2] = -points / measurements[:, 2:]
-        rotation, shift = self.robot_from_camera[:3, :3], self.robot_from_camera[:3, 3]
-        return points @ rotation.T + shift, rotation @ slopes
+        points = rays[:, :3] / rays[:, 3:]
+        jacobian = np.zeros((len(rays), 3, 3))
+        jacobian[:, 1, 0] = jacobian[:, 2, 1] = -points[:, 0] / self.focal
+        jacobian[:, :, 2] = -points / measurements[:, 2:]
+        rotation, translation = self.robot_from_camera[:3, :3], self.robot_from_camera[:3, 3]
+        return points @ rotation.T + translation, rotation @ jacobian
 
 
 @inlined
 def project_from_plane(
     optics: Vector, camera_from_robot: Matrix, pose: Triple, point: Triple, measurement: Vector,
-    slopes: Matrix,
+    jacobian: Matrix,
 ) -> bool:  # fmt: skip
-    """How a robot at a planar `pose` sees a point of the map, unless it is behind the camera.
+    """Project a map point for a robot at a planar `pose`. False if it is behind the camera.
 
-    `slopes` is 3 by 6: the Jacobian in the pose, then in the point.
+    Fills `measurement`, and the 3 by 6 `jacobian`: in the pose, then in the point.
     """
-    cos, sin, mount = math.cos(pose[2]), math.sin(pose[2]), camera_from_robot
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
     east, north = point[0] - pose[0], point[1] - pose[1]
     ahead, aside = cos * east + sin * north, cos * north - sin * east
-    x, y, z = transform_point(mount, (ahead, aside, point[2]))
+    x, y, z = transform_point(camera_from_robot, (ahead, aside, point[2]))
     if not x > NEAREST:
         return False
     scale = optics[FOCAL] / x
     measurement[0], measurement[1] = optics[COLUMN] - scale * y, optics[ROW] - scale * z
     measurement[2] = scale * optics[BASELINE]
-    for c in range(3):  # in the robot's frame first
-        slopes[0, 3 + c] = scale * (y / x * mount[0, c] - mount[1, c])
-        slopes[1, 3 + c] = scale * (z / x * mount[0, c] - mount[2, c])
-        slopes[2, 3 + c] = -measurement[2] / x * mount[0, c]
+    for c in range(3):  # in the point's position in the robot's frame
+        jacobian[0, 3 + c] = scale * (y / x * camera_from_robot[0, c] - camera_from_robot[1, c])
+        jacobian[1, 3 + c] = scale * (z / x * camera_from_robot[0, c] - camera_from_robot[2, c])
+        jacobian[2, 3 + c] = -measurement[2] / x * camera_from_robot[0, c]
     for r in range(3):
-        by_ahead, by_aside = slopes[r, 3], slopes[r, 4]
-        slopes[r, 3], slopes[r, 4] = (
-            cos * by_ahead - sin * by_aside,
-            sin * by_ahead + cos * by_aside,
-        )
-        slopes[r, 0], slopes[r, 1] = -slopes[r, 3], -slopes[r, 4]
-        slopes[r, 2] = by_ahead * aside - by_aside * ahead
+        by_ahead, by_aside = jacobian[r, 3], jacobian[r, 4]
+        jacobian[r, 3] = cos * by_ahead - sin * by_aside
+        jacobian[r, 4] = sin * by_ahead + cos * by_aside
+        jacobian[r, 0], jacobian[r, 1] = -jacobian[r, 3], -jacobian[r, 4]
+        jacobian[r, 2] = by_ahead * aside - by_aside * ahead
     return True

@@ -1,4 +1,4 @@
-"""Checks a detector's delay by how its bearings swing, with no help from the filter."""
+"""Checks a detector's delay by how its bearings change in turns, with no help from the filter."""
 
 import math
 import statistics
@@ -9,54 +9,62 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.turn_match import BLUR, MEMORY, TurnMatch, TurnMatcher
-from robot_runtime.pipelines.diagnostics.setup import PAUSE, SetupDiagnostics
-
-FEW, MOST = 5, 40  # bearings in a set; no more are compared
-FARTHEST_SWING, PARALLAX = 0.5, 0.03  # radians from one set to the next
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.motion.turn_match import SEEN_VARIANCE, TurnMatch, TurnMatcher
+from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
+from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 
 
 class BearingDiagnostics:
-    """Tells `watch` what it finds."""
+    """Matches the bearings' turns with the wheels', and reports the delay to `diagnostics`."""
 
     def __init__(
-        self, settings: BearingsSettings, path: OdometryBuffer, watch: SetupDiagnostics
+        self, settings: BearingsSettings, odometry: OdometryBuffer, diagnostics: SetupDiagnostics
     ) -> None:
-        self._delay, self._path, self._watch = settings.delay, path, watch
-        self._sigma, self._matcher = math.radians(settings.sigma_deg), TurnMatcher(MEMORY)
+        self._delay = settings.delay
+        self._sigma = math.radians(settings.sigma_deg)
+        self._odometry = odometry
+        self._diagnostics = diagnostics
+        self._matcher = TurnMatcher(MOTION.match_memory)
         self._match: TurnMatch | None = None
         self._stamp = -math.inf
         self._earlier: BearingObservations | None = None
 
     def observe(self, stamp: float, observations: BearingObservations) -> None:
-        if stamp - self._stamp < PAUSE or not len(observations.bearings):
+        if stamp - self._stamp < PARAMETERS.frame_period_s or not len(observations.bearings):
             return
         if self._earlier is not None:
-            swing, count = self._swing(self._earlier, observations)
-            blur = BLUR + 2 * self._sigma**2 / count
-            self._matcher.add_turn(self._stamp - self._delay, stamp - self._delay, -swing, blur)
+            change, count = self._median_change(self._earlier, observations)
+            variance = SEEN_VARIANCE + 2 * self._sigma**2 / count
+            self._matcher.add_turn(
+                self._stamp - self._delay, stamp - self._delay, -change, variance
+            )
         self._stamp, self._earlier = stamp, observations
-        if self._matcher.learn(self._path.rows):
+        if self._matcher.learn(self._odometry.rows):
             self._match = self._matcher.match()
-        self._watch.check_match(stamp, self._match)
+        self._diagnostics.check_match(stamp, self._match)
 
-    def _swing(self, earlier: BearingObservations, later: BearingObservations) -> tuple[float, int]:
-        """The middle change of bearing, or NaN, and of how many."""
-        before, after = earlier.bearings[:MOST, None], later.bearings[:MOST]
+    def _median_change(
+        self, earlier: BearingObservations, later: BearingObservations
+    ) -> tuple[float, int]:
+        """The median change of bearing, or NaN, and the number of pairs."""
+        most = PARAMETERS.max_bearings
+        before, after = earlier.bearings[:most, None], later.bearings[:most]
         changes = (after - before + math.pi) % math.tau - math.pi
         if earlier.ids is not None and later.ids is not None:
-            paired = changes[earlier.ids[:MOST, None] == later.ids[:MOST]]
+            paired = changes[earlier.ids[:most, None] == later.ids[:most]]
         else:
             paired = self._paired(changes)
         return (statistics.median(paired.tolist()), len(paired)) if len(paired) else (math.nan, 1)
 
     def _paired(self, changes: Matrix) -> Vector:
-        """Each earlier bearing's change that is nearest to the one which most of them share."""
-        possible = np.sort(changes[np.abs(changes) < FARTHEST_SWING])
-        # Among few, one that comes into view would be taken for its neighbour.
-        if not len(possible) or (min(changes.shape) < FEW and len(set(changes.shape)) > 1):
+        """The changes of mutual nearest neighbours, once the commonest change is taken out."""
+        possible = np.sort(changes[np.abs(changes) < PARAMETERS.max_bearing_change_rad])
+        before, after = changes.shape
+        ambiguous = before != after and min(before, after) < PARAMETERS.few_bearings
+        if ambiguous or not len(possible):
             return possible[:0]
-        ends = possible.searchsorted(possible + 5 * self._sigma + PARALLAX)
+        ends = possible.searchsorted(possible + 5 * self._sigma + PARAMETERS.parallax_rad)
         first = int((ends - np.arange(len(ends))).argmax())
         apart = np.abs(changes - possible[first : ends[first]].mean())
         mutual = (apart == apart.min(axis=0)) & (apart == apart.min(axis=1)[:, None])

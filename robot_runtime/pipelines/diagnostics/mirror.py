@@ -1,4 +1,4 @@
-"""Checks a mirror camera's hand, centre and delay against its pictures, whatever the pipeline."""
+"""Checks a mirror camera's handedness, centre and delay against its pictures."""
 
 import math
 from typing import NamedTuple
@@ -8,17 +8,17 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.turn_match import MEMORY, TurnMatch, TurnMatcher
-from robot_runtime.pipelines.diagnostics.setup import CALIBRATE, PAUSE, TOLERATED, SetupDiagnostics
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.motion.turn_match import TurnMatch, TurnMatcher
+from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
+from robot_runtime.pipelines.diagnostics.setup import CALIBRATE, SetupDiagnostics
 from robot_runtime.vision.mirror.compass import VisualCompass
 from robot_runtime.vision.mirror.panorama import Ring
-from robot_runtime.vision.mirror.vanishing_point import VanishingPointVotes, rim_sharpness
-
-JUDGE_EVERY = 8  # looks
-SPOT_CHECK, REST = 16, 6.0  # looks in a row, and seconds between, while all is proven sound
-MISPLACED, MISPLACED_SHARE = 6.0, 0.014  # pixels, or of the outer radius if that is more
-CLEARLY = 1.25  # times the support of one centre, for another to be better
-UPRIGHT, LEVEL = math.cos(math.radians(20)), math.cos(math.radians(2))
+from robot_runtime.vision.mirror.vanishing_point import (
+    VanishingPoint,
+    VanishingPointVotes,
+    rim_sharpness,
+)
 
 
 class RingImage(NamedTuple):
@@ -30,90 +30,93 @@ class RingImage(NamedTuple):
 
 
 class MirrorDiagnostics:
-    """Tells `watch` what it finds."""
+    """Runs the checks, and reports to `diagnostics`. Once all is right, it only spot-checks."""
 
     def __init__(
-        self, configuration: Configuration, path: OdometryBuffer, watch: SetupDiagnostics
+        self, configuration: Configuration, odometry: OdometryBuffer, diagnostics: SetupDiagnostics
     ) -> None:
-        self._settings, self._path, self._watch = configuration.omni, path, watch
+        self._settings = configuration.omni
+        self._odometry = odometry
+        self._diagnostics = diagnostics
         roll, pitch, _ = map(math.radians, self._settings.rotation_deg)
-        self._upright = math.cos(roll) * math.cos(pitch)
-        self._parts: tuple[VisualCompass, VanishingPointVotes] | None = None
-        self._matcher = TurnMatcher(MEMORY)
+        cosine = math.cos(roll) * math.cos(pitch)
+        tilt_deg = math.degrees(math.acos(abs(cosine)))
+        self._upside_down = cosine < 0
+        self._checks_turns = tilt_deg <= PARAMETERS.max_turn_tilt_deg
+        is_mirror = self._settings.projection == "mirror"
+        self._checks_centre = is_mirror and tilt_deg < PARAMETERS.max_centre_tilt_deg
+        self._centred = not self._checks_centre
+        self._compass: VisualCompass | None = None
+        self._votes: VanishingPointVotes | None = None
+        self._matcher = TurnMatcher(MOTION.match_memory)
         self._match: TurnMatch | None = None
-        self._looked_at, self._looks = -math.inf, 0
-        self._rests_until, self._centred = -math.inf, False
+        self._stamp = self._rests_until = -math.inf
+        self._frames = 0
 
-    def observe(self, stamp: float, shown: RingImage) -> None:
+    def observe(self, stamp: float, image: RingImage) -> None:
         """Every picture has the same size, ring and mask."""
-        pixels, ring, mask = shown
-        if stamp - self._looked_at < PAUSE or abs(self._upright) < UPRIGHT:
+        too_soon = stamp - self._stamp < PARAMETERS.frame_period_s or stamp < self._rests_until
+        if too_soon or not self._checks_turns:
             return
-        if stamp < self._rests_until:
-            return
-        if self._parts is None:
-            self._parts = VisualCompass(ring, pixels.shape, mask), VanishingPointVotes(ring)
-        compass, plumb = self._parts
-        self._judge_turn(stamp, compass.measure_turn(pixels))
-        self._looked_at, self._looks = stamp, self._looks + 1
-        if abs(self._upright) > LEVEL and self._settings.projection == "mirror":
-            plumb.add_votes(pixels, compass)
-            if self._looks % JUDGE_EVERY == 0:
-                self._judge_centre(stamp, pixels, ring, plumb)
-        else:
-            self._centred = True
-        if self._looks % SPOT_CHECK == 0 and self._sound():
-            self._rests_until = stamp + REST
-            self._parts = (
-                compass,
-                VanishingPointVotes(ring),
-            )  # old votes would hide a knock for many checks
+        self._compass = self._compass or VisualCompass(image.ring, image.pixels.shape, image.mask)
+        self._check_turn(stamp, self._compass.measure_turn(image.pixels))
+        self._stamp = stamp
+        self._frames += 1
+        if self._checks_centre:
+            self._votes = self._votes or VanishingPointVotes(image.ring)
+            self._votes.add_votes(image.pixels, self._compass)
+            if self._frames % PARAMETERS.centre_period_frames == 0:
+                self._check_centre(stamp, image, self._votes.estimate())
+        if self._frames % PARAMETERS.spot_check_frames == 0 and self._all_right():
+            self._rests_until = stamp + PARAMETERS.rest_s
+            self._votes = None  # old votes would hide a knock for many checks
 
-    def _sound(self) -> bool:
-        if (match := self._match) is None or self._watch.problems or not self._centred:
+    def _all_right(self) -> bool:
+        match = self._match
+        if match is None or self._diagnostics.problems or not self._centred:
             return False
-        return match.scale > 0 and abs(match.delay) + match.sigma < TOLERATED
+        return match.scale > 0 and abs(match.delay) + match.sigma < PARAMETERS.tolerated_delay_s
 
-    def _judge_turn(self, stamp: float, on_screen: float) -> None:
-        settings, watch = self._settings, self._watch
+    def _check_turn(self, stamp: float, on_screen: float) -> None:
+        settings, diagnostics = self._settings, self._diagnostics
         # The view turns against the robot.
-        turn = -on_screen if settings.left_is_clockwise == (self._upright > 0) else on_screen
-        self._matcher.add_turn(self._looked_at - settings.delay, stamp - settings.delay, turn)
-        if self._matcher.learn(self._path.rows):
+        turn = on_screen if settings.left_is_clockwise == self._upside_down else -on_screen
+        self._matcher.add_turn(self._stamp - settings.delay, stamp - settings.delay, turn)
+        if self._matcher.learn(self._odometry.rows):
             self._match = self._matcher.match()
-        if (match := self._match) is None:
-            watch.pause("hand")
-        elif match.scale > 0:
-            watch.clear("hand")
+        if self._match is None:
+            diagnostics.pause("handedness")
+        elif self._match.scale > 0:
+            diagnostics.clear("handedness")
         else:
-            words = (
+            message = (
                 "the image is mirrored: it turns the other way from the wheels. Set "
                 f"omni.left_is_clockwise = {str(not settings.left_is_clockwise).lower()}, or "
                 f"{CALIBRATE}"
             )
-            watch.suspect("hand", stamp, 1.0, words)
-        watch.check_match(stamp, match)
+            diagnostics.suspect("handedness", stamp, 1.0, message)
+        diagnostics.check_match(stamp, self._match)
 
-    def _judge_centre(
-        self, stamp: float, pixels: NDArray[np.uint8], ring: Ring, plumb: VanishingPointVotes
-    ) -> None:
-        self._centred = False
-        if (meeting := plumb.estimate()) is None:
-            return
-        error, outer = math.dist(meeting.point, ring.centre), ring.radii[1]
-        # On a slope the edges meet elsewhere too, but the rim stays where it was.
-        if (
-            error < max(MISPLACED, MISPLACED_SHARE * outer)
-            or meeting.gain < CLEARLY
-            or rim_sharpness(pixels, ring.centre, outer)
-            > CLEARLY * rim_sharpness(pixels, meeting.point, outer)
-        ):
-            self._centred = True
-            self._watch.clear("centre")
-            return
-        column, row = meeting.point
-        words = (
-            f"the image's centre is about {error:.0f} px off: upright edges meet at "
-            f"[{column:.0f}, {row:.0f}]. Set omni.centre to that, or {CALIBRATE}"
-        )
-        self._watch.suspect("centre", stamp, error, words)
+    def _check_centre(self, stamp: float, image: RingImage, found: VanishingPoint | None) -> None:
+        self._centred = found is not None and not _is_better_centre(found, image)
+        if self._centred:
+            self._diagnostics.clear("centre")
+        elif found is not None:
+            column, row = found.point
+            error = math.dist(found.point, image.ring.centre)
+            message = (
+                f"the image's centre is about {error:.0f} px off: upright edges meet at "
+                f"[{column:.0f}, {row:.0f}]. Set omni.centre to that, or {CALIBRATE}"
+            )
+            self._diagnostics.suspect("centre", stamp, error, message)
+
+
+def _is_better_centre(found: VanishingPoint, image: RingImage) -> bool:
+    """On a slope the edges meet off centre too, but the rim stays where it was."""
+    centre, outer = image.ring.centre, image.ring.radii[1]
+    tolerance = max(PARAMETERS.centre_tolerance_px, PARAMETERS.centre_tolerance_share * outer)
+    ratio = PARAMETERS.better_centre_ratio
+    if math.dist(found.point, centre) < tolerance or found.gain < ratio:
+        return False
+    configured = rim_sharpness(image.pixels, centre, outer)
+    return configured <= ratio * rim_sharpness(image.pixels, found.point, outer)

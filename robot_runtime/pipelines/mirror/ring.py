@@ -9,26 +9,21 @@ from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
 from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
+from robot_runtime.vision.mirror.parameters import PARAMETERS
 from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
-
-# Frames between searches for the mirror, at first and at most: one takes hundreds of steps' time.
-FIRST_PAUSE, LONGEST_PAUSE = 10, 160
-# A configured centre's offset from the middle, as a share of the frame. Within the first it is
-# believed; beyond the second it cannot be, since a mirror's axis is near the lens's.
-CENTRED, OFF_CENTRE = 0.03, 0.2
-MISPLACED = 0.1  # of the radius, between the configured centre and the one that shows
 
 
 class RingSearch:
-    """Asks `ring_for` ever more rarely. `settings` and `mask` are those of `as_ring`'s pictures."""
+    """Searches for the ring, ever more rarely. `settings` and `mask` fit `as_ring`'s pictures."""
 
     def __init__(self, settings: OmniSettings, mask: NDArray[np.uint8] | None) -> None:
         self.settings, self.mask = settings, mask
-        self._until_search, self._pause = 0, FIRST_PAUSE
+        self._until_search = 0
+        self._pause = PARAMETERS.first_search_pause_frames
         self.wrapper: PanoramaWrapper | None = None
 
     def as_ring(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8] | None:
-        """A mirror's picture as it is, and a panorama wrapped. None if that has changed size."""
+        """A mirror's picture as it is, and a panorama wrapped. None if a panorama changes size."""
         if self.settings.projection != "mirror":
             self.wrapper = PanoramaWrapper(self.settings, pixels.shape, self.mask)
             self.settings, self.mask = self.wrapper.settings, self.wrapper.mask
@@ -40,8 +35,10 @@ class RingSearch:
         self._until_search -= 1
         if self._until_search > 0:
             return None
-        if (ring := ring_for(pixels, self.settings, self.mask)) is None:
-            self._until_search, self._pause = self._pause, min(2 * self._pause, LONGEST_PAUSE)
+        ring = ring_for(pixels, self.settings, self.mask)
+        if ring is None:
+            self._until_search = self._pause
+            self._pause = min(2 * self._pause, PARAMETERS.longest_search_pause_frames)
         return ring
 
 
@@ -51,19 +48,29 @@ def ring_for(
     """The configured ring, checked against the picture; what is not configured is searched for."""
     centre, radii = settings.centre, settings.radii
     wrong = f"the image has the size {pixels.shape[1]}x{pixels.shape[0]}, but"
-    cure = "Set the camera to the size that it was set up for, or mend"
+    hint = "Set the camera to the size that it was set up for, or mend"
     if mask is not None and mask.shape != pixels.shape:
-        raise InputError(f"{wrong} the mask is {mask.shape[1]}x{mask.shape[0]}. {cure} omni.mask.")
-    if centre is not None and not _holds_centre(pixels.shape, centre, OFF_CENTRE):
-        raise InputError(f"{wrong} the mirror's centre is {list(centre)}. {cure} omni.centre.")
+        raise InputError(f"{wrong} the mask is {mask.shape[1]}x{mask.shape[0]}. {hint} omni.mask.")
+    if centre is not None and not _holds_centre(
+        pixels.shape, centre, PARAMETERS.possible_centre_share
+    ):
+        raise InputError(f"{wrong} the mirror's centre is {list(centre)}. {hint} omni.centre.")
     if radii is not None and not _holds_ring(pixels.shape, radii):
-        raise InputError(f"{wrong} the ring is {list(radii)}. {cure} omni.radii.")
-    if centre is not None and radii is not None and _holds_centre(pixels.shape, centre, CENTRED):
+        raise InputError(f"{wrong} the ring is {list(radii)}. {hint} omni.radii.")
+    if (
+        centre is not None
+        and radii is not None
+        and _holds_centre(pixels.shape, centre, PARAMETERS.trusted_centre_share)
+    ):
         return Ring(centre, radii)
     found = find_mirror(pixels)
-    if centre and found and math.dist(centre, found.centre) > MISPLACED * found.radii[1]:
+    if (
+        centre
+        and found
+        and math.dist(centre, found.centre) > PARAMETERS.wrong_centre_share * found.radii[1]
+    ):
         raise InputError(
-            f"{wrong} its mirror is {list(found.centre)}, not {list(centre)}. {cure} omni.centre."
+            f"{wrong} its mirror is {list(found.centre)}, not {list(centre)}. {hint} omni.centre."
         )
     if centre is not None and radii is not None:
         return Ring(centre, radii)

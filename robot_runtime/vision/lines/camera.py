@@ -10,12 +10,8 @@ from robot_runtime.compiled import Vector
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.vision.lines.extractor import LineExtractor, Lines
 from robot_runtime.vision.lines.levelling import Levelling
+from robot_runtime.vision.lines.parameters import PARAMETERS
 from robot_runtime.vision.mirror.panorama import Ring
-
-LEAN_MEMORY = 500  # pictures
-LARGEST_PULL = 0.02  # radians that one picture counts for, so that a ramp is hardly a lean
-SETTLING = 5  # pictures before which the lean is their median
-RELEVELLED = 0.07  # radians of lean beyond which the panorama is laid out afresh
 
 
 class Attitude(NamedTuple):
@@ -29,36 +25,39 @@ class LineCamera:
     """Learns the lean of the mast, and keeps its extractor's panorama about upright."""
 
     def __init__(
-        self, settings: OmniSettings, ring: Ring, shape: tuple[int, int],
-        mask: NDArray[np.uint8] | None = None, as_published: bool = False,
-    ) -> None:  # fmt: skip
-        self._view, self._as_published = (ring, shape, mask), as_published
+        self,
+        settings: OmniSettings,
+        ring: Ring,
+        shape: tuple[int, int],
+        mask: NDArray[np.uint8] | None = None,
+        as_published: bool = False,
+    ) -> None:
+        self._ring, self._shape, self._mask = ring, shape, mask
+        self._as_published = as_published
         self._configured = Levelling.of(settings, ring)
-        self._first: list[Vector] = []
-        self._relevel: Vector | None = None  # the tilt to lay the panorama out for next
-        self.attitude, self.pictures = Attitude(np.zeros(2), np.zeros(2)), 0
+        self.attitude = Attitude(np.zeros(2), np.zeros(2))
+        self.pictures = 0  # whose tilt was measured
+        self._next_tilt: Vector | None = None  # for which to lay the panorama out again
+        self._first_ups: list[Vector] = []
         radii = np.linspace(1.0, 2 * ring.radii[1], 400)
-        self._horizon = radii[np.nanargmin(np.abs(self._configured.heights(radii)))]
-        robot_from_upright = self._configured.robot_from_upright
-        # 1 if image angles grow with the bearing, and the image angle of straight ahead.
-        self.handedness = 1 if np.linalg.det(robot_from_upright) > 0 else -1
-        self._forward = math.atan2(robot_from_upright[0, 1], robot_from_upright[0, 0])
+        self._horizon_radius = radii[np.nanargmin(np.abs(self._configured.heights(radii)))]
+        self.handedness, self._forward = self._configured.handedness, self._configured.forward
         self._lay_out(self._configured)
 
     def extract(self, pixels: NDArray[np.uint8], heading: float | None = None) -> Lines:
         """See `LineExtractor.extract`."""
-        if self._relevel is not None:
-            self._lay_out(self.extractor.levelling.tilted(self._relevel))
+        if self._next_tilt is not None:
+            self._lay_out(self.extractor.levelling.tilted(self._next_tilt))
         lines = self.extractor.extract(pixels, heading)
         x, y = lines.tilt.tolist()
         up = self._robot_from_upright[:2] @ (x, y, 1.0) / math.sqrt(1 + x * x + y * y)
-        self.attitude = Attitude(
-            up, self._learn(up) if lines.tilt_measured else self.attitude.usual
-        )
-        if self.pictures >= SETTLING and math.dist(self.attitude.usual, self._level) > RELEVELLED:
-            x, y = self.attitude.usual.tolist()
+        usual = self._learn_lean(up) if lines.tilt_measured else self.attitude.usual
+        self.attitude = Attitude(up, usual)
+        settled = self.pictures >= PARAMETERS.lean_settling_frames
+        if settled and math.dist(usual, self._laid_out_up) > PARAMETERS.relevel_rad:
+            x, y = usual.tolist()
             axis = np.array([x, y, math.sqrt(1 - x * x - y * y)]) @ self._robot_from_upright
-            self._relevel = axis[:2] / axis[2]
+            self._next_tilt = axis[:2] / axis[2]
         return lines
 
     def bearings(self, lines: Lines) -> Vector:
@@ -68,31 +67,39 @@ class LineCamera:
     def centre_jacobians(self, lines: Lines) -> Vector:
         """Radians of bearing for each pixel of error in the centre.
 
-        Such an error also looks like a tilt, and this is what levelling leaves of it.
+        Such an error also looks like a tilt. This is the part that remains after levelling.
         """
-        return np.asarray(np.hypot(1.0, lines.heights) / self._horizon)
+        return np.asarray(np.hypot(1.0, lines.heights) / self._horizon_radius)
 
     def lean_deg(self) -> tuple[float, float]:
         """The roll and the pitch that the camera has beyond its configured rotation."""
         x, y = self.attitude.usual.tolist()
-        roll, pitch = math.atan2(y, math.sqrt(1 - x * x - y * y)), -math.asin(x)
+        roll = math.atan2(y, math.sqrt(1 - x * x - y * y))
+        pitch = -math.asin(x)
         return math.degrees(roll), math.degrees(pitch)
 
-    def _learn(self, up: Vector) -> Vector:
+    def _learn_lean(self, up: Vector) -> Vector:
+        """The running mean of `up`, with clipped innovations."""
         self.pictures += 1
-        if self.pictures <= SETTLING:
-            self._first.append(up)
-            return np.asarray(np.median(self._first, axis=0))
-        pull = up - self.attitude.usual
-        share = min(LARGEST_PULL / max(math.hypot(*pull.tolist()), 1e-9), 1.0)
-        return self.attitude.usual + pull * (share / min(self.pictures, LEAN_MEMORY))
+        if self.pictures <= PARAMETERS.lean_settling_frames:
+            self._first_ups.append(up)
+            return np.asarray(np.median(self._first_ups, axis=0))
+        innovation = up - self.attitude.usual
+        share = min(
+            PARAMETERS.max_lean_innovation_rad / max(math.hypot(*innovation.tolist()), 1e-9), 1.0
+        )
+        return self.attitude.usual + innovation * (
+            share / min(self.pictures, PARAMETERS.lean_memory_frames)
+        )
 
     def _lay_out(self, levelling: Levelling) -> None:
-        self.extractor = LineExtractor(*self._view, levelling, self._as_published)
+        self.extractor = LineExtractor(
+            self._ring, self._shape, self._mask, levelling, self._as_published
+        )
         real_from_robot = self._configured.model.mirror_from_robot
-        # Its sign is such that the axis becomes the direction up.
+        # The sign makes the upright camera's axis point up.
         self._robot_from_upright = (
             levelling.axis_sign * real_from_robot.T @ levelling.real_from_upright
         )
-        self._level = self._robot_from_upright[:2, 2].tolist()
-        self._relevel = None
+        self._laid_out_up = self._robot_from_upright[:2, 2].tolist()
+        self._next_tilt = None

@@ -12,30 +12,33 @@ from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, Picture, array_of, inlined, kernel, summing_kernel
 from robot_runtime.lanes import GATHERED, gather, prefetch
+from robot_runtime.vision.lines.parameters import PARAMETERS
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, WEDGE
 
 Offsets = Annotated[NDArray[np.uint32], array_of(np.uint32, 2)]
-Places = Annotated[NDArray[np.uint32], array_of(np.uint32, 1)]
+OffsetList = Annotated[NDArray[np.uint32], array_of(np.uint32, 1)]
 Shorts = Annotated[NDArray[np.int16], array_of(np.int16, 2)]
 
 STEP_RESPONSE = 80  # the gradient at a sharp step of one grey level
-LEAST_CONTRAST = 4  # grey levels: below this the image's own statistics would only pick noise
+MIN_THRESHOLD = PARAMETERS.min_contrast_grey * STEP_RESPONSE
 
 
 @kernel
-def unwrap(image: Picture, wedges: Offsets, needed: Places, panorama: Canvas) -> None:
+def unwrap(image: Picture, wedges: Offsets, needed: OffsetList, panorama: Canvas) -> None:
     """Gather the nearest pixel for each cell."""
-    source, (rows, width) = image.ravel(), panorama.shape
+    source = image.ravel()
+    rows, width = panorama.shape
     # A new frame is not in the cache, and no processor foresees reading in circles.
-    asked, each = min(needed.size, 256), needed.size // (wedges.shape[0] * rows) + 1
-    for k in range(asked):
+    prefetched = min(needed.size, 256)
+    per_row = needed.size // (wedges.shape[0] * rows) + 1
+    for k in range(prefetched):
         prefetch(source, needed[k])
     for wedge in range(wedges.shape[0]):
         first = min(wedge * WEDGE, width - WEDGE)
         for row in range(rows):
-            for _ in range(min(each, needed.size - asked)):
-                prefetch(source, needed[np.uint64(asked)])
-                asked += 1
+            for _ in range(min(per_row, needed.size - prefetched)):
+                prefetch(source, needed[np.uint64(prefetched)])
+                prefetched += 1
             at, to = (wedge * rows + row) * WEDGE, row * width + first
             for i in range(0, WEDGE, GATHERED):
                 gather(source, wedges, at + i, panorama, to + i)
@@ -50,7 +53,7 @@ def differentiate(panorama: Canvas, usable: Canvas, gradient: Shorts) -> tuple[f
     """
     rows, columns = usable.shape
     smooth = np.empty(columns + 2 * MARGIN, np.int16)
-    count = total = light = 0
+    count = total = brightness = 0
     squares = 0.0
     for row in range(rows):
         at, last = THINNING * row, panorama.shape[0] - 1
@@ -66,20 +69,20 @@ def differentiate(panorama: Canvas, usable: Canvas, gradient: Shorts) -> tuple[f
             out[i] = far + 4 * middle + 5 * (smooth[i + 4] - smooth[i + 2])
         if row % 2 == 0:  # plenty for a mean and a deviation
             allowed = usable[row]
-            row_count = row_total = row_light = row_squares = np.float32(0)
+            row_count = row_total = row_brightness = row_squares = np.float32(0)
             for i in range(columns):
                 weight = np.float32(allowed[i])
                 magnitude = weight * abs(np.float32(out[i + 1]))
                 row_count += weight
                 row_total += magnitude
                 row_squares += magnitude * magnitude
-                row_light += weight * np.float32(d[i + MARGIN])
+                row_brightness += weight * np.float32(d[i + MARGIN])
             count, total = count + int(row_count), total + int(row_total)
-            light, squares = light + int(row_light), squares + float(row_squares)
+            brightness, squares = brightness + int(row_brightness), squares + float(row_squares)
     count = max(count, 1)
     mean = total / count
     deviation = math.sqrt(max(squares / count - mean * mean, 0.0))
-    return max(mean + deviation, LEAST_CONTRAST * STEP_RESPONSE), light / count
+    return max(mean + deviation, MIN_THRESHOLD), brightness / count
 
 
 @inlined
@@ -109,8 +112,8 @@ def count_edges(gradient: Shorts, usable: Canvas, threshold: float, histogram: S
 def edge_width(gradient: Shorts, usable: Canvas, threshold: float) -> float:
     """The deviation, in columns, of the Gaussian that best matches the strong edges' profile.
 
-    It is read from how much of the gradient is left three columns from each peak, in the outer
-    rows, where a column is widest. Zero if there is no edge.
+    The profile is the share of the gradient that is left three columns from each peak, in the
+    outer rows, where a column is widest. Zero if there is no edge.
     """
     rows, columns = usable.shape
     level = np.int16(math.ceil(threshold))

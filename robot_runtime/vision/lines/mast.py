@@ -4,20 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, kernel
-from robot_runtime.geometry.se2 import wrap
 from robot_runtime.vision.lines.edges import Shorts
-
-TURN_BETWEEN_LOOKS = 0.15  # radians; far more than an edge is wide
-HEADINGS_REMEMBERED = 4  # weaving between two headings shows the same far edges again and again
-MASKED_FROM = 6  # evidence: one up for a look that has the edge, one down for one that has not
-MOST_EVIDENCE = 16  # so that a mast that is taken off is forgotten within two turns' worth
-SPREAD = 2  # columns masked on each side, for a mast that shakes
+from robot_runtime.vision.lines.parameters import PARAMETERS
+from robot_runtime.vision.mirror.headings import RecentHeadings
 
 
 @kernel
 def _find_edges(gradient: Shorts, threshold: float, previous: Canvas, present: Canvas) -> float:
     """Mark the strong pixels. Returns the share of them that were strong last time too."""
-    level, strong, repeated = np.int16(threshold), 0, 0
+    level = np.int16(threshold)
+    strong = repeated = 0
     for row in range(present.shape[0]):
         values, before, now = gradient[row], previous[row], present[row]
         for i in range(now.size):
@@ -31,19 +27,22 @@ def _find_edges(gradient: Shorts, threshold: float, previous: Canvas, present: C
 
 
 @kernel
-def _weigh(present: Canvas, evidence: Canvas, allowed: Canvas, usable: Canvas) -> None:
-    columns = present.shape[1]
-    clear = np.empty(columns + 2 * SPREAD, np.uint8)
+def _update_mask(present: Canvas, evidence: Canvas, allowed: Canvas, usable: Canvas) -> None:
+    """Add `present` to the `evidence`. `usable` becomes the `allowed` cells clear of the mast."""
+    columns, margin = present.shape[1], PARAMETERS.mast_margin_columns
+    clear = np.empty(columns + 2 * margin, np.uint8)
     for row in range(present.shape[0]):
         now, votes, given, out = present[row], evidence[row], allowed[row], usable[row]
         for i in range(columns):
-            votes[i] = min(max(np.int16(votes[i] + 2 * now[i]) - 1, 0), MOST_EVIDENCE)
+            votes[i] = min(
+                max(np.int16(votes[i] + 2 * now[i]) - 1, 0), PARAMETERS.mast_max_evidence
+            )
         for i in range(columns):
-            clear[i + SPREAD] = votes[i] < MASKED_FROM
-        for i in range(SPREAD):
-            clear[i], clear[columns + SPREAD + i] = clear[columns + i], clear[SPREAD + i]
+            clear[i + margin] = votes[i] < PARAMETERS.mast_masked_evidence
+        for i in range(margin):
+            clear[i], clear[columns + margin + i] = clear[columns + i], clear[margin + i]
         for i in range(columns):
-            out[i] = given[i] & clear[i] & clear[i + SPREAD] & clear[i + 2 * SPREAD]
+            out[i] = given[i] & clear[i] & clear[i + margin] & clear[i + 2 * margin]
 
 
 class MastLearner:
@@ -53,15 +52,14 @@ class MastLearner:
         self._allowed, self._usable = allowed, allowed.copy()
         self._evidence = np.zeros_like(allowed)
         self._previous, self._present = np.zeros_like(allowed), np.zeros_like(allowed)
-        self._headings: list[float] = []
+        self._headings = RecentHeadings()
 
     def observe(self, gradient: Shorts, threshold: float, heading: float) -> NDArray[np.uint8]:
         """The usable cells after this frame."""
-        if all(abs(wrap(heading - earlier)) > TURN_BETWEEN_LOOKS for earlier in self._headings):
-            self._headings = [heading, *self._headings][:HEADINGS_REMEMBERED]
+        if self._headings.add_if_new(heading):
             repeated = _find_edges(gradient, threshold, self._previous, self._present)
             # Wheels that spin under an unchanged picture must not make the world a mast.
-            if repeated < 0.7:
-                _weigh(self._present, self._evidence, self._allowed, self._usable)
+            if repeated < PARAMETERS.mast_max_repeated_share:
+                _update_mask(self._present, self._evidence, self._allowed, self._usable)
             self._previous, self._present = self._present, self._previous
         return self._usable

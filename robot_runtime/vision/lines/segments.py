@@ -1,4 +1,4 @@
-"""Upright edges in a panorama's gradient, to the nearest cell.
+"""Near-vertical edges in a panorama's gradient, to the nearest cell.
 
 A segment is a run of rows of `cells`, each a gradient row and a column. Columns are not wrapped,
 so a segment may cross 360°.
@@ -7,25 +7,27 @@ so a segment may cross 360°.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from robot_runtime.compiled import Canvas, IndexRows, Matrix, borrowing, inlined, kernel
+from robot_runtime.compiled import Canvas, IndexRows, Indices, Matrix, borrowing, inlined, kernel
 from robot_runtime.vision.lines.edges import Shorts
+from robot_runtime.vision.lines.parameters import PARAMETERS
 
 FIRST, COUNT, SIGN = range(3)  # columns of a segment
 ROW, COLUMN = range(2)  # of a cell
+_LAST = 0  # a chain is like a segment, but names its last peak
+_PREVIOUS = 2  # a peak is like a cell, and also names the peak before it in its chain
 # Columns of the table of gradient rows: the cotangent of the angle from the axis, and how many
 # steps wide a column is.
 HEIGHT, COLUMN_WIDTH = range(2)
 
-SHORTEST = 0.075  # of the ring's width
-STRAIGHT = 1.3  # steps that a cell may lie beside its segment
-OVER_MEDIAN = 3.0  # two deviations of Gaussian noise
-MOST_CELLS = 16_000
+MAX_CELLS = 16_000
+_NEVER = -9  # a row that no chain can continue from
 
 
 @inlined
 def fewest_rows(rows: int) -> int:
-    return max(int(SHORTEST * rows), 5)
+    return max(int(PARAMETERS.min_length_share * rows), 5)
 
 
 @borrowing
@@ -35,57 +37,77 @@ def _above_noise(gradient: Shorts, usable: Canvas, threshold: float) -> float:
         balance = 0
         for row in range(0, usable.shape[0], 4):
             for column in range(row % 32, usable.shape[1], 32):
-                noisy = OVER_MEDIAN * abs(gradient[row, column + 1]) > threshold
+                noisy = (
+                    PARAMETERS.threshold_over_median * abs(gradient[row, column + 1]) > threshold
+                )
                 balance += int(usable[row, column]) * (1 if noisy else -1)
         if balance <= 0:
             return threshold
         threshold *= 1.15
 
 
+@borrowing
+def _row_peaks(
+    gradient: Shorts, usable: Canvas, row: int, level: np.int16, words: NDArray[np.uint64],
+    flags: NDArray[np.uint8], found: Indices,
+) -> int:  # fmt: skip
+    """Fill `found` with the columns of a row's peaks of either sign. Returns their number.
+
+    `flags` are the bytes of `words`, so that eight columns with no peak are skipped at once.
+    """
+    values, allowed = gradient[row], usable[row]
+    below = np.int16(-level)
+    for i in range(usable.shape[1]):  # without a branch, to be vectorised
+        before, here, after = values[i], values[i + 1], values[i + 2]
+        rising = (here >= level) & (here >= before) & (here > after)
+        falling = (here <= below) & (here <= before) & (here < after)
+        flags[i] = allowed[i] & (rising | falling)
+    count = 0
+    for word in range(words.size):
+        for i in range(8 * word, 8 * word + 8 if words[word] else 0):
+            found[np.uint64(count)] = i
+            count += int(flags[np.uint64(i)] > 0)
+    return count
+
+
 @inlined
 def _link(gradient: Shorts, usable: Canvas, threshold: float) -> tuple[IndexRows, IndexRows]:
-    """Chains of the gradient's peaks, which may skip one row.
-
-    A peak is its row, its column and the peak before it. A chain is its last peak, its length and
-    its sign.
-    """
+    """The gradient's peaks, and their chains from row to row. A chain may skip one row."""
     rows, columns = usable.shape
     level = np.int16(math.ceil(threshold))
-    below = np.int16(-level)
-    peaks, chains = np.empty((MOST_CELLS, 3), np.int64), np.empty((MOST_CELLS, 3), np.int64)
+    peaks, chains = np.empty((MAX_CELLS, 3), np.int64), np.empty((MAX_CELLS, 3), np.int64)
     # For each sign and column, the chain that passed there last, and in which row.
-    owners, passed = np.empty((2, columns), np.int32), np.full((2, columns), -9, np.int32)
+    owners, passed = np.empty((2, columns), np.int32), np.full((2, columns), _NEVER, np.int32)
     words = np.zeros(columns // 8 + 1, np.uint64)
-    flags, found = words.view(np.uint8), np.empty(columns + 8, np.int64)
+    flags = words.view(np.uint8)
+    found = np.empty(columns + 8, np.int64)
     peak_count = chain_count = 0
     for row in range(rows):
-        values, allowed, count = gradient[row], usable[row], 0
-        for i in range(columns):  # without a branch, to be vectorised
-            before, here, after = values[i], values[i + 1], values[i + 2]
-            rising = (here >= level) & (here >= before) & (here > after)
-            flags[i] = allowed[i] & (rising | ((here <= below) & (here <= before) & (here < after)))
-        for word in range(words.size):
-            for i in range(8 * word, 8 * word + 8 if words[word] else 0):
-                found[np.uint64(count)] = i
-                count += int(flags[np.uint64(i)] > 0)
+        count = _row_peaks(gradient, usable, row, level, words, flags, found)
         # Each row gets its share of the table, so that texture cannot crowd out the later rows.
-        for column in found[: min(count, MOST_CELLS * (row + 1) // rows - peak_count)]:
-            side, chain, offset = int(values[column + 1] < 0), -1, 0
-            for attempt in range(10):
+        for column in found[: min(count, MAX_CELLS * (row + 1) // rows - peak_count)]:
+            side = 1 if gradient[row, column + 1] < 0 else 0
+            chain, offset = -1, 0
+            for attempt in range(10):  # the nearest column first, one row back and then two
                 offset, back = (0, 1, -1, 2, -2)[attempt % 5], 1 + attempt // 5
                 at = column + offset
-                at += columns * ((at < 0) - (at >= columns))
+                at += columns if at < 0 else -columns if at >= columns else 0
                 if passed[side, at] == row - back:
-                    chain, passed[side, at] = owners[side, at], -9
+                    chain = owners[side, at]
+                    passed[side, at] = _NEVER
                     break
             peak = peaks[peak_count]
             if chain < 0:
-                chain, chain_count = chain_count, chain_count + 1
-                chains[chain, 1], chains[chain, 2], peak[1], peak[2] = 0, 1 - 2 * side, column, -1
+                chain = chain_count
+                chain_count += 1
+                chains[chain, COUNT], chains[chain, SIGN] = 0, 1 - 2 * side
+                peak[COLUMN], peak[_PREVIOUS] = column, -1
             else:
-                peak[1], peak[2] = peaks[chains[chain, 0], 1] - offset, chains[chain, 0]
-            peak[0], chains[chain, 0] = row, peak_count
-            chains[chain, 1] += 1
+                peak[_PREVIOUS] = chains[chain, _LAST]
+                peak[COLUMN] = peaks[chains[chain, _LAST], COLUMN] - offset
+            peak[ROW] = row
+            chains[chain, _LAST] = peak_count
+            chains[chain, COUNT] += 1
             owners[side, column], passed[side, column] = chain, row
             peak_count += 1
     return peaks, chains[:chain_count]
@@ -93,10 +115,10 @@ def _link(gradient: Shorts, usable: Canvas, threshold: float) -> tuple[IndexRows
 
 @borrowing
 def _corner(cells: IndexRows, first: int, last: int, table: Matrix) -> int:
-    """The cell farthest from the great circle through these two, or -1 if all are near it."""
+    """The cell farthest from the great circle through `first` and `last`, or -1 if all are near."""
     start, end = table[cells[first, ROW], HEIGHT], table[cells[last, ROW], HEIGHT]
     slope = (cells[last, COLUMN] - cells[first, COLUMN]) / (end - start)
-    corner, farthest = -1, STRAIGHT
+    corner, farthest = -1, PARAMETERS.straightness_steps
     for k in range(first + 1, last):
         row = cells[k, ROW]
         aside = cells[k, COLUMN] - cells[first, COLUMN] - slope * (table[row, HEIGHT] - start)
@@ -115,27 +137,30 @@ def _lean(cells: IndexRows, first: int, last: int, table: Matrix) -> float:
 
 @kernel
 def trace_segments(
-    gradient: Shorts, usable: Canvas, threshold: float, table: Matrix, steepest: float
+    gradient: Shorts, usable: Canvas, threshold: float, table: Matrix, max_lean: float
 ) -> tuple[IndexRows, IndexRows]:
     """Cells and segments: chains of edge pixels, cut at their corners.
 
-    `steepest` is the most radians of azimuth that a segment may gain per unit of HEIGHT.
+    `max_lean` is the most radians of azimuth that a segment may gain per unit of HEIGHT.
     """
     rows, columns = usable.shape
     peaks, chains = _link(gradient, usable, _above_noise(gradient, usable, threshold))
-    least, pitch = fewest_rows(rows), math.tau / columns
-    cells, segments = np.empty((MOST_CELLS, 2), np.int64), np.empty((MOST_CELLS // 4, 3), np.int64)
+    least = fewest_rows(rows)
+    pitch = math.tau / columns
+    cells, segments = np.empty((MAX_CELLS, 2), np.int64), np.empty((MAX_CELLS // 4, 3), np.int64)
     ends = np.empty(rows + 1, np.int64)  # a stack of the pieces that are still to be judged
     used = count = 0
     for chain in range(len(chains)):
-        peak, length = chains[chain, 0], chains[chain, 1]
+        peak, length = chains[chain, _LAST], chains[chain, COUNT]
         if length < least:
             continue
         for k in range(used + length - 1, used - 1, -1):
-            cells[k, ROW], cells[k, COLUMN], peak = peaks[peak, 0], peaks[peak, 1], peaks[peak, 2]
+            cells[k, ROW], cells[k, COLUMN] = peaks[peak, ROW], peaks[peak, COLUMN]
+            peak = peaks[peak, _PREVIOUS]
         first = used
         used += length
-        ends[0], waiting = used - 1, 1
+        ends[0] = used - 1
+        waiting = 1
         while waiting:
             last = ends[waiting - 1]
             long = last - first + 1 >= least
@@ -144,9 +169,9 @@ def trace_segments(
                 ends[waiting] = corner
                 waiting += 1
                 continue
-            if long and _lean(cells, first, last, table) * pitch < steepest:
+            if long and _lean(cells, first, last, table) * pitch < max_lean:
                 segments[count, FIRST], segments[count, COUNT] = first, last - first + 1
-                segments[count, SIGN] = chains[chain, 2]
+                segments[count, SIGN] = chains[chain, SIGN]
                 count += 1
             first = last
             waiting -= 1

@@ -12,15 +12,31 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector, borrowing, inlined, kernel
 from robot_runtime.geometry.se2 import angle_difference
 from robot_runtime.vision.lines.fit import ANGLE, LEAN, LEAN_VARIANCE, MIDDLE, POLARITY, VARIANCE
+from robot_runtime.vision.lines.parameters import PARAMETERS
 
-OUT_OF_PLUMB = 0.005  # radians by which a built edge, or the camera's model, is off
-SEEDS = 8  # the most precise lines, whose pairs propose a tilt
-CLUTTER = 0.3  # the range of leans over which lines that are not vertical are spread
-GATE = 3.0  # deviations of lean
-PLUMB_ENOUGH = 0.025  # radians of lean that are tolerated in any line
-OUT_OF_LINE = 0.02  # the height over which a lean misplaces a line
-MOST_LINES = 64  # the most precise: the rest come and go, and cost time
-SAME_EDGE = 0.011  # radians of azimuth
+# Each line measures the tilt. The columns of a measurement: its Jacobian in the tilt, the lean, the
+# lean's information, and the log likelihood ratio against clutter at a residual of zero.
+_BY_X, _BY_Y, _LEAN, _INFORMATION, _PEAK_SCORE = range(5)
+
+
+@inlined
+def _measurements(lines: Matrix) -> Matrix:
+    rows = np.empty((len(lines), 5))
+    for k in range(len(lines)):
+        turn = lines[k, LEAN] * lines[k, MIDDLE]  # of the azimuth, from the height zero
+        azimuth = lines[k, ANGLE] - turn
+        variance = lines[k, LEAN_VARIANCE] + PARAMETERS.out_of_plumb_rad**2
+        rows[k, _BY_X], rows[k, _BY_Y] = -math.sin(azimuth), math.cos(azimuth)
+        rows[k, _LEAN] = lines[k, LEAN] * math.cos(turn)
+        rows[k, _INFORMATION] = 1 / variance
+        odds = PARAMETERS.clutter_range_rad / math.sqrt(math.tau * variance)
+        rows[k, _PEAK_SCORE] = math.log(odds)
+    return rows
+
+
+@borrowing
+def _residual(rows: Matrix, k: int, x: float, y: float) -> float:
+    return float(rows[k, _LEAN] - rows[k, _BY_X] * x - rows[k, _BY_Y] * y)
 
 
 @borrowing
@@ -28,69 +44,71 @@ def _support(rows: Matrix, x: float, y: float) -> float:
     """The log likelihood ratio of this tilt against clutter."""
     total = 0.0
     for k in range(len(rows)):
-        residual = rows[k, 2] - rows[k, 0] * x - rows[k, 1] * y
-        total += max(rows[k, 4] - residual * residual * rows[k, 3] / 2, 0.0)
+        residual = _residual(rows, k, x, y)
+        total += max(rows[k, _PEAK_SCORE] - residual * residual * rows[k, _INFORMATION] / 2, 0.0)
     return total
 
 
 @inlined
-def _rows(lines: Matrix) -> Matrix:
-    """For each line its Jacobian in the tilt, its lean, their information and its best score."""
-    rows = np.empty((len(lines), 5))
-    for k in range(len(lines)):
-        swing = lines[k, LEAN] * lines[k, MIDDLE]
-        azimuth, variance = lines[k, ANGLE] - swing, lines[k, LEAN_VARIANCE] + OUT_OF_PLUMB**2
-        rows[k, 0], rows[k, 1] = -math.sin(azimuth), math.cos(azimuth)
-        rows[k, 2], rows[k, 3] = lines[k, LEAN] * math.cos(swing), 1 / variance
-        rows[k, 4] = math.log(CLUTTER / math.sqrt(math.tau * variance))
-    return rows
+def _best_hypothesis(rows: Matrix, expected: Vector, sigma: float) -> tuple[float, float]:
+    """The likeliest among the expected tilt and those that pairs of precise lines give."""
+    x, y = expected[0], expected[1]
+    best = _support(rows, x, y)
+    seeds = np.empty(min(PARAMETERS.tilt_seeds, len(rows)), np.int64)
+    unused = rows[:, _INFORMATION].copy()
+    for i in range(seeds.size):
+        seeds[i] = np.argmax(unused)
+        unused[seeds[i]] = -1.0
+        one = rows[seeds[i]]
+        for j in range(i):
+            other = rows[seeds[j]]
+            sine = one[_BY_X] * other[_BY_Y] - one[_BY_Y] * other[_BY_X]
+            if abs(sine) > PARAMETERS.min_seed_sine:
+                u = (one[_LEAN] * other[_BY_Y] - other[_LEAN] * one[_BY_Y]) / sine
+                v = (one[_BY_X] * other[_LEAN] - other[_BY_X] * one[_LEAN]) / sine
+                prior_chi2 = ((u - expected[0]) ** 2 + (v - expected[1]) ** 2) / sigma**2
+                score = _support(rows, u, v) - 3 * math.log1p(prior_chi2)
+                if score > best:
+                    best = score
+                    x, y = u, v
+    return x, y
 
 
 @kernel
 def find_tilt(lines: Matrix, expected: Vector, sigma: float) -> tuple[Vector, Matrix, float]:
-    """The tilt, its covariance, and the log odds that the lines show it.
+    """The tilt, its covariance, and the log odds that the lines measure it.
 
-    The prior has heavy tails: a sill throws the camera far beyond its usual sway.
+    The best hypothesis is refined under a Geman-McClure kernel. The prior has heavy tails, since a
+    sill throws the camera far beyond its usual sway.
     """
-    rows = _rows(lines)
-    x, y = expected[0], expected[1]
-    best, seeds = _support(rows, x, y), np.empty(min(SEEDS, len(rows)), np.int64)
-    left = rows[:, 3].copy()
-    for i in range(seeds.size):
-        seeds[i] = np.argmax(left)
-        left[seeds[i]], one = -1.0, rows[seeds[i]]
-        for j in range(i):
-            other = rows[seeds[j]]
-            area = one[0] * other[1] - one[1] * other[0]
-            if abs(area) > 0.2:
-                u = (one[2] * other[1] - other[2] * one[1]) / area
-                v = (one[0] * other[2] - other[0] * one[2]) / area
-                away = ((u - expected[0]) ** 2 + (v - expected[1]) ** 2) / sigma**2
-                score = _support(rows, u, v) - 3 * math.log1p(away)
-                if score > best:
-                    best, x, y = score, u, v
+    rows = _measurements(lines)
+    x, y = _best_hypothesis(rows, expected, sigma)
     prior = 1 / max(sigma**2, (x - expected[0]) ** 2 + (y - expected[1]) ** 2)
     tilt, covariance = np.empty(2), np.empty((2, 2))
     for _ in range(4):
-        xx, xy, yy, pull_x, pull_y = prior, 0.0, prior, prior * expected[0], prior * expected[1]
+        xx, xy, yy = prior, 0.0, prior
+        right_x, right_y = prior * expected[0], prior * expected[1]
         for k in range(len(rows)):
-            a, b, lean, weight = rows[k, 0], rows[k, 1], rows[k, 2], rows[k, 3]
-            weight /= (1 + (lean - a * x - b * y) ** 2 * weight / GATE**2) ** 2
+            a, b, lean = rows[k, _BY_X], rows[k, _BY_Y], rows[k, _LEAN]
+            chi2 = _residual(rows, k, x, y) ** 2 * rows[k, _INFORMATION]
+            weight = rows[k, _INFORMATION] / (1 + chi2 / PARAMETERS.lean_gate_sigmas**2) ** 2
             xx, xy, yy = xx + weight * a * a, xy + weight * a * b, yy + weight * b * b
-            pull_x, pull_y = pull_x + weight * a * lean, pull_y + weight * b * lean
-        area = xx * yy - xy * xy
-        x, y = (yy * pull_x - xy * pull_y) / area, (xx * pull_y - xy * pull_x) / area
-        covariance[0, 0], covariance[1, 1] = yy / area, xx / area
-        covariance[0, 1] = covariance[1, 0] = -xy / area
+            right_x, right_y = right_x + weight * a * lean, right_y + weight * b * lean
+        determinant = xx * yy - xy * xy
+        x = (yy * right_x - xy * right_y) / determinant
+        y = (xx * right_y - xy * right_x) / determinant
+        covariance[0, 0], covariance[1, 1] = yy / determinant, xx / determinant
+        covariance[0, 1] = covariance[1, 0] = -xy / determinant
     tilt[0], tilt[1] = x, y
     return tilt, covariance, _support(rows, x, y)
 
 
 @inlined
 def levelled(azimuth: float, height: float, tilt: Vector) -> float:
-    """A ray's azimuth after the least turn that makes the vertical the axis."""
+    """A ray's azimuth after the smallest rotation that makes the vertical the axis."""
     x, y = math.cos(azimuth), math.sin(azimuth)
-    length, along = math.sqrt(1 + tilt[0] ** 2 + tilt[1] ** 2), tilt[0] * x + tilt[1] * y
+    length = math.sqrt(1 + tilt[0] ** 2 + tilt[1] ** 2)
+    along = tilt[0] * x + tilt[1] * y
     shift = (along / (1 + length) + height) / length
     x, y = x - shift * tilt[0], y - shift * tilt[1]
     return math.atan2(y, x) % math.tau
@@ -104,33 +122,37 @@ def keep_vertical(
 
     `tolerance` is the lean that any line may have.
     """
-    rows, kept, count = _rows(lines), np.empty(len(lines), np.int64), 0
+    rows = _measurements(lines)
+    kept = np.empty(len(lines), np.int64)
     azimuths, variances = np.empty(len(lines)), np.empty(len(lines))
+    xx, xy, yy = covariance[0, 0], covariance[0, 1], covariance[1, 1]
+    count = 0
     for k in range(len(lines)):
-        a, b, line = rows[k, 0], rows[k, 1], lines[k]
-        unsure = a * a * covariance[0, 0] + 2 * a * b * covariance[0, 1] + b * b * covariance[1, 1]
-        residual = rows[k, 2] - a * tilt[0] - b * tilt[1]
-        if residual**2 > max(GATE**2 * (1 / rows[k, 3] + unsure), tolerance**2):
+        a, b = rows[k, _BY_X], rows[k, _BY_Y]
+        tilt_variance = a * a * xx + 2 * a * b * xy + b * b * yy
+        gate = PARAMETERS.lean_gate_sigmas**2 * (1 / rows[k, _INFORMATION] + tilt_variance)
+        residual = _residual(rows, k, tilt[0], tilt[1])
+        if residual**2 > max(gate, tolerance**2):
             continue
+        line = lines[k]
         azimuth = levelled(line[ANGLE], line[MIDDLE], tilt)
-        # Where a line that is out of plumb seems to stand depends on which part of it shows.
-        variance = line[VARIANCE] + unsure * line[MIDDLE] ** 2 + (OUT_OF_LINE * residual) ** 2
-        place = count
+        # The azimuth of a line that is not quite vertical depends on which part of it shows.
+        misplacement = PARAMETERS.misplacement_height * residual
+        variance = line[VARIANCE] + tilt_variance * line[MIDDLE] ** 2 + misplacement**2
+        slot = count
         for other in range(count):
-            if lines[kept[other], POLARITY] == line[POLARITY]:
-                place = (
-                    other if abs(angle_difference(azimuths[other], azimuth)) < SAME_EDGE else place
-                )
-        if place == count or variance < variances[place]:
-            kept[place], azimuths[place], variances[place] = k, azimuth, variance
-            count = max(count, place + 1)
-    while count > MOST_LINES:
-        worst, count = np.argmax(variances[:count]), count - 1
-        kept[worst], azimuths[worst], variances[worst] = (
-            kept[count],
-            azimuths[count],
-            variances[count],
-        )
+            if lines[kept[other], POLARITY] != line[POLARITY]:
+                continue
+            if abs(angle_difference(azimuths[other], azimuth)) < PARAMETERS.same_edge_rad:
+                slot = other
+        if slot == count or variance < variances[slot]:
+            kept[slot], azimuths[slot], variances[slot] = k, azimuth, variance
+            count = max(count, slot + 1)
+    while count > PARAMETERS.max_lines:
+        worst = np.argmax(variances[:count])
+        count -= 1
+        kept[worst] = kept[count]
+        azimuths[worst], variances[worst] = azimuths[count], variances[count]
     chosen = np.empty((count, lines.shape[1]))
     for k in range(count):
         for column in range(lines.shape[1]):

@@ -1,1 +1,1 @@
-"""The mirror picture as a whole: its ring, its centre, its turn and its look."""
+"""The mirror picture as a whole: its ring, its centre, its turn and its panorama."""

@@ -9,21 +9,22 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import IndexRows, Matrix, Picture, Vector, kernel
-from robot_runtime.vision.mirror.panorama import Placing, Ring
+from robot_runtime.compiled import IndexRows, Matrix, Picture, Vector, inlined, kernel
+from robot_runtime.vision.mirror.panorama import PixelLookup, Ring, nearest_offsets
+from robot_runtime.vision.mirror.parameters import PARAMETERS
 
 BANDS, COLUMNS, SECTORS = 4, 360, 24
-SPAN = (0.25, 0.95)  # of the ring's width: further in is the floor, and the robot itself
 RINGS, STEPS = 3, 2  # samples in a cell, outwards and round
-REACH = 45  # columns that the picture may have turned
-PARALLAX = 10  # columns by which a sector's shift may differ from the whole's
-CONTRAST = 0.06  # an edge with this much counts half as much as the strongest
-LEAST_ENERGY, LEAST_LIKENESS, FEWEST_PAIRS = 0.3, 0.45, 3
+_SHIFTS = 2 * PARAMETERS.max_turn_columns + 1
 
 
 @kernel
-def _slopes(pixels: Picture, cells: IndexRows, usable: Matrix, slopes: Matrix) -> None:
-    flat, greys = pixels.ravel(), np.empty(COLUMNS + 4)
+def _normalised_gradients(
+    pixels: Picture, cells: IndexRows, usable: Matrix, gradients: Matrix
+) -> None:
+    """Round each band. They saturate at ±1, so that exposure and strong edges matter little."""
+    flat = pixels.ravel()
+    greys = np.empty(COLUMNS + 4)
     for band in range(BANDS):
         for column in range(COLUMNS):
             total = 0
@@ -36,52 +37,74 @@ def _slopes(pixels: Picture, cells: IndexRows, usable: Matrix, slopes: Matrix) -
             before = greys[column] + 2 * greys[column + 1]
             after = greys[column + 4] + 2 * greys[column + 3]
             rise = after - before
-            slopes[band, column] = (
-                usable[band, column] * rise / (abs(rise) + CONTRAST * (after + before))
+            gradients[band, column] = (
+                usable[band, column]
+                * rise
+                / (abs(rise) + PARAMETERS.half_contrast * (after + before))
             )
+
+
+@inlined
+def _correlate(earlier: Matrix, later: Matrix) -> tuple[NDArray[np.float32], Vector]:
+    """Each sector's correlation at every shift, and its energy in the earlier picture."""
+    width, most = COLUMNS // SECTORS, PARAMETERS.max_turn_columns
+    scores, energies = np.zeros((SECTORS, _SHIFTS), np.float32), np.zeros(SECTORS)
+    wrapped = np.empty(COLUMNS + _SHIFTS, np.float32)
+    for band in range(BANDS):
+        for index in range(wrapped.size):
+            wrapped[index] = later[band, (index + COLUMNS - most) % COLUMNS]
+        for column in range(COLUMNS):
+            gradient = earlier[band, column]
+            row, ahead = scores[column // width], wrapped[column:]
+            energies[column // width] += gradient * gradient
+            for shift in range(_SHIFTS):
+                row[shift] += np.float32(gradient) * ahead[shift]
+    return scores, energies
+
+
+@inlined
+def _common_shift(scores: NDArray[np.float32], energies: Vector) -> int:
+    """The index of the shift near which most sectors correlate well."""
+    total = np.zeros(_SHIFTS)
+    for sector in range(SECTORS):
+        for shift in range(_SHIFTS):
+            total[shift] += max(scores[sector, shift], 0.0) ** 2 / (energies[sector] + 1) ** 2
+    best, best_score = PARAMETERS.max_turn_columns, 0.0
+    for shift in range(2, _SHIFTS - 2):
+        near = total[shift - 2] + total[shift - 1] + total[shift + 1] + total[shift + 2]
+        if near + 2 * total[shift] > best_score:
+            best, best_score = shift, near + 2 * total[shift]
+    return best
 
 
 @kernel
 def _sector_shifts(earlier: Matrix, later: Matrix) -> Vector:
-    """In columns; NaN for a sector that shows nothing, or something else."""
-    width, places = COLUMNS // SECTORS, 2 * REACH + 1
-    scores, energies = np.zeros((SECTORS, places), np.float32), np.zeros(SECTORS)
-    wrapped = np.empty(COLUMNS + places, np.float32)
-    for band in range(BANDS):
-        for index in range(wrapped.size):
-            wrapped[index] = later[band, (index + COLUMNS - REACH) % COLUMNS]
-        for column in range(COLUMNS):
-            slope, row, ahead = earlier[band, column], scores[column // width], wrapped[column:]
-            energies[column // width] += slope * slope
-            for place in range(places):
-                row[place] += np.float32(slope) * ahead[place]
-    whole = np.zeros(places)
-    for sector in range(SECTORS):
-        for place in range(places):
-            whole[place] += max(scores[sector, place], 0.0) ** 2 / (energies[sector] + 1) ** 2
-    middle, most = REACH, 0.0
-    for place in range(2, places - 2):
-        near = whole[place - 2] + whole[place - 1] + whole[place + 1] + whole[place + 2]
-        if near + 2 * whole[place] > most:
-            middle, most = place, near + 2 * whole[place]
-    shifts = np.full(SECTORS, math.nan)
+    """In columns; NaN for a sector that is plain, or whose content has changed."""
+    scores, energies = _correlate(earlier, later)
+    common = _common_shift(scores, energies)
+    first = max(common - PARAMETERS.parallax_columns, 1)
+    last = min(common + PARAMETERS.parallax_columns, _SHIFTS - 2)
+    shifts, pair = np.full(SECTORS, math.nan), np.empty(_SHIFTS)
     for sector in range(SECTORS):
         other = (sector + 1) % SECTORS  # two together, so that no edge falls between
-        for place in range(places):
-            whole[place] = scores[sector, place] + scores[other, place]
-        energy, best = energies[sector] + energies[other], middle
-        for place in range(max(middle - PARALLAX, 1), min(middle + PARALLAX + 1, places - 1)):
-            best = place if whole[place] > whole[best] else best
-        left, peak, right = whole[best - 1], whole[best], whole[best + 1]
-        if energy > LEAST_ENERGY and peak > max(left, right, LEAST_LIKENESS * energy):
-            shifts[sector] = best - REACH + (left - right) / (2 * (left + right - 2 * peak))
+        for shift in range(_SHIFTS):
+            pair[shift] = scores[sector, shift] + scores[other, shift]
+        best = common
+        for shift in range(first, last + 1):
+            best = shift if pair[shift] > pair[best] else best
+        left, peak, right = pair[best - 1], pair[best], pair[best + 1]
+        energy = energies[sector] + energies[other]
+        is_peak = peak > max(left, right, PARAMETERS.min_sector_correlation * energy)
+        if is_peak and energy > PARAMETERS.min_sector_energy:
+            vertex = (left - right) / (2 * (left + right - 2 * peak))
+            shifts[sector] = best - PARAMETERS.max_turn_columns + vertex
     return shifts
 
 
 class VisualCompass:
-    """`slopes` is the last picture's contrast round each of the circles at `radii`.
+    """Measures the turn between consecutive pictures. `pixels_at` is as in `Panorama`.
 
-    `place` is as in `Panorama`.
+    `gradients` are the last picture's, round each of the circles at `radii`.
     """
 
     def __init__(
@@ -89,36 +112,47 @@ class VisualCompass:
         ring: Ring,
         shape: tuple[int, ...],
         mask: NDArray[np.uint8] | None,
-        place: Placing | None = None,
+        pixels_at: PixelLookup | None = None,
     ) -> None:
         inner, outer = ring.radii
-        radii = (inner + (outer - inner) * np.linspace(*SPAN, BANDS * RINGS)).reshape(BANDS, RINGS)
+        shares = np.linspace(*PARAMETERS.compass_span, BANDS * RINGS).reshape(BANDS, RINGS)
+        radii = inner + (outer - inner) * shares
         angles = (np.arange(COLUMNS * STEPS) - (STEPS - 1) / 2) * math.tau / (COLUMNS * STEPS)
-        places = (place or ring.place)(radii[:, None, :, None], angles.reshape(COLUMNS, 1, STEPS))
-        places = np.nan_to_num(places, nan=-1.0).reshape(BANDS * COLUMNS, RINGS * STEPS)
-        columns, rows = np.rint([places.real, places.imag]).astype(np.int64)
-        self._cells = rows.clip(0, shape[0] - 1) * shape[1] + columns.clip(0, shape[1] - 1)
-        shows = (columns >= 0) & (columns < shape[1]) & (rows >= 0) & (rows < shape[0])
-        shows &= (
-            np.abs(np.abs(places - complex(*ring.centre)) - (inner + outer) / 2)
-            < (outer - inner) / 2
-        )
-        if mask is not None:
-            shows &= mask.ravel()[self._cells] > 127
-        usable = shows.all(axis=1).reshape(BANDS, COLUMNS)
-        self._usable = np.prod([np.roll(usable, by, axis=1) for by in range(-2, 3)], 0, np.float64)
-        self._shape, self.radii = shape, radii.mean(axis=1)
-        self.slopes, self._earlier = np.zeros((BANDS, COLUMNS)), np.zeros((BANDS, COLUMNS))
+        pixels_at = pixels_at or ring.pixels_at
+        pixels = pixels_at(radii[:, None, :, None], angles.reshape(COLUMNS, 1, STEPS))
+        pixels = np.nan_to_num(pixels, nan=-1.0).reshape(BANDS * COLUMNS, RINGS * STEPS)
+        self._shape = shape
+        self._cells = nearest_offsets(pixels, shape)
+        self._usable = self._usable_cells(pixels, ring, mask)
+        self.radii = radii.mean(axis=1)
+        self.gradients, self._earlier = np.zeros((BANDS, COLUMNS)), np.zeros((BANDS, COLUMNS))
 
     def measure_turn(self, pixels: NDArray[np.uint8]) -> float:
-        """The turn since the last look, clockwise on screen, or NaN if the two are not alike."""
+        """The turn since the last picture, clockwise on screen, or NaN if the two are not alike."""
         if pixels.shape != self._shape:  # the kernels do not check their bounds
             raise ValueError(f"expected an image of shape {self._shape}, not {pixels.shape}")
-        self.slopes, self._earlier = self._earlier, self.slopes
-        _slopes(np.ascontiguousarray(pixels), self._cells, self._usable, self.slopes)
-        shifts, half = _sector_shifts(self._earlier, self.slopes).tolist(), SECTORS // 2
-        pairs = zip(shifts[:half], shifts[half:], strict=True)
-        both = sorted(shift for pair in pairs if not math.isnan(sum(pair)) for shift in pair)
-        if (count := len(both) // 2) < FEWEST_PAIRS:
+        self.gradients, self._earlier = self._earlier, self.gradients
+        pixels = np.ascontiguousarray(pixels)
+        _normalised_gradients(pixels, self._cells, self._usable, self.gradients)
+        shifts = _sector_shifts(self._earlier, self.gradients).tolist()
+        pairs = zip(shifts[: SECTORS // 2], shifts[SECTORS // 2 :], strict=True)
+        paired = sorted(shift for pair in pairs if not math.isnan(sum(pair)) for shift in pair)
+        count = len(paired) // 2
+        if count < PARAMETERS.min_sector_pairs:
             return math.nan
-        return float(both[count - 1] + both[count]) / 2 * math.tau / COLUMNS
+        return float(paired[count - 1] + paired[count]) / 2 * math.tau / COLUMNS
+
+    def _usable_cells(
+        self, pixels: NDArray[np.complex128], ring: Ring, mask: NDArray[np.uint8] | None
+    ) -> Matrix:
+        """1 where every sample under the gradient's five taps shows the world, and else 0."""
+        height, width = self._shape
+        columns, rows = np.rint([pixels.real, pixels.imag])
+        radii = np.abs(pixels - complex(*ring.centre))
+        visible = (columns >= 0) & (columns < width) & (rows >= 0) & (rows < height)
+        visible &= (ring.radii[0] < radii) & (radii < ring.radii[1])
+        if mask is not None:
+            visible &= mask.ravel()[self._cells] > 127
+        usable = visible.all(axis=1).reshape(BANDS, COLUMNS)
+        taps = [np.roll(usable, by, axis=1) for by in range(-2, 3)]
+        return np.asarray(np.prod(taps, 0, np.float64))

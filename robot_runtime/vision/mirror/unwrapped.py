@@ -1,6 +1,6 @@
 """Wraps a panorama into the ring of a parabolic mirror, which every front end can read.
 
-That mirror keeps angles, so corners stay corners, and a column stays a straight line.
+A parabolic mirror is conformal, so corners stay corners, and a column stays a straight line.
 """
 
 import math
@@ -11,20 +11,17 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.errors import InputError
+from robot_runtime.vision.mirror.parameters import PARAMETERS
 
 Grey = NDArray[np.uint8]
 Floats = NDArray[np.float64]
+Coordinates = NDArray[np.float32]
 
-# Degrees from the horizon. Lower is mostly robot, and higher costs many pixels for little.
-LOWEST, HIGHEST = -50.0, 35.0
-LEAST_SPAN = 15.0
-FOCALS = (100.0, 180.0)  # pixels from the centre to the horizon: enough detail, and no more work
-BORDER = 16  # pixels round the ring, since the front ends distrust a picture's edge
-ELEVATIONS = np.arange(-89.9, 90, 0.05)
+ELEVATIONS = np.arange(-89.9, 90, 0.05)  # degrees
 
 
 class PanoramaWrapper:
-    """`settings` and `mask` are those of the ring. Straight ahead keeps its `forward_deg`."""
+    """Turns one camera's panoramas into rings. `settings` and `mask` describe the ring."""
 
     def __init__(self, settings: OmniSettings, shape: tuple[int, ...], mask: Grey | None) -> None:
         height, width = self.shape = shape
@@ -37,16 +34,16 @@ class PanoramaWrapper:
             )
         shares = _shares(settings, height / width)
         shown = ELEVATIONS[(shares >= 0) & (shares <= 1)]
-        lowest = max(LOWEST, shown.min(initial=90.0))
-        highest = min(HIGHEST, shown.max(initial=-90.0))
-        if highest - lowest < LEAST_SPAN:
+        lowest = max(PARAMETERS.lowest_deg, shown.min(initial=90.0))
+        highest = min(PARAMETERS.highest_deg, shown.max(initial=-90.0))
+        if highest - lowest < PARAMETERS.min_span_deg:
             raise InputError(
-                f"{size} and shows under {LEAST_SPAN:g} degrees near the horizon. Give the "
-                "elevations of its top and bottom as omni.elevation_deg."
+                f"{size} and shows under {PARAMETERS.min_span_deg:g} degrees near the horizon. "
+                "Give the elevations of its top and bottom as omni.elevation_deg."
             )
-        focal = float(np.clip(width / math.tau, *FOCALS))
+        focal = float(np.clip(width / math.tau, *PARAMETERS.focal_range_px))
         radii = focal * np.tan(np.radians(90 + np.array([lowest, highest])) / 2)
-        middle = math.ceil(radii[1]) + BORDER
+        middle = math.ceil(radii[1]) + PARAMETERS.ring_border_px
         ring = {"centre": (float(middle),) * 2, "radii": tuple(radii.round(1).tolist())}
         model = {"xi": 1.0, "focal": focal, "aspect": 1.0, "distortion": (0.0,) * 4}
         self.settings = settings.model_copy(update={"projection": "mirror", **ring, **model})
@@ -54,18 +51,22 @@ class PanoramaWrapper:
 
         # Sampling a much finer panorama would turn its texture into noise.
         self._step = max(1, int(width / (math.tau * focal)))
+        self._size = width // self._step, height // self._step
+        self._maps = self._lookup(middle, focal, shares)
+        self.mask = None if mask is None else self.wrap(mask)
+
+    def _lookup(self, middle: int, focal: float, shares: Floats) -> tuple[Coordinates, Coordinates]:
+        """For each pixel of the ring, its column and its row in the shrunk panorama."""
         down, across = np.indices((2 * middle + 1,) * 2, np.float64) - middle
         elevations = 2 * np.degrees(np.arctan(np.hypot(across, down) / focal)) - 90
         rows = np.interp(elevations, ELEVATIONS, shares)
         columns = (self.degrees_right(np.degrees(np.arctan2(down, across))) + 180) / 360
-        self._size = width // self._step, height // self._step
         # Rows stop at the edge, where a black fill would make contrast; columns go round.
         rows = (rows * self._size[1] - 0.5).clip(0, self._size[1] - 1)
-        self._maps = (columns * self._size[0] - 0.5).astype(np.float32), rows.astype(np.float32)
-        self.mask = None if mask is None else self.wrap(mask)
+        return (columns * self._size[0] - 0.5).astype(np.float32), rows.astype(np.float32)
 
     def degrees_right(self, ring_deg: Floats) -> Floats:
-        """From the panorama's middle column, for angles in the ring."""
+        """How far right of the panorama's middle column these angles of the ring lie."""
         return (2 * self._forward - ring_deg + 180) % 360 - 180
 
     def wrap(self, pixels: Grey) -> Grey:
@@ -79,10 +80,12 @@ class PanoramaWrapper:
 
 def _shares(settings: OmniSettings, height_over_width: float) -> Floats:
     """How far down the picture each of ELEVATIONS lies: 0 at its top edge, 1 at its bottom."""
-    up, half = np.radians(ELEVATIONS), math.pi * height_over_width
+    up = np.radians(ELEVATIONS)
+    half = math.pi * height_over_width
     ends = [half, -half]  # square pixels, with the horizon in the middle
     if settings.projection == "equirectangular":
-        heights, ends = up, [min(half, math.pi / 2), -min(half, math.pi / 2)]
+        heights = up
+        ends = [min(half, math.pi / 2), -min(half, math.pi / 2)]
     elif settings.xi is None:
         heights = np.tan(up)
     else:

@@ -1,49 +1,57 @@
-"""Learns where the robot sees itself in the ring: edges that keep place and slant as it turns."""
+"""Learns where the robot sees itself: edges that keep their place and direction as it turns."""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
-from robot_runtime.geometry.se2 import wrap
+from robot_runtime.vision.mirror.headings import RecentHeadings
+from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.picture import Bytes, RingPicture
 
-TURN_BETWEEN_LOOKS = 0.15  # radians; far more than an edge is wide
-HEADINGS_REMEMBERED = 4  # weaving between two headings shows the same far edges again and again
-EDGE = 2.5  # grey levels per pixel
-PARALLEL = 0.2  # the sine of the angle between two looks at one edge
-HIDDEN_FROM, MOST_EVIDENCE = 5, 14  # one up for a look that repeats the edge, else one down
-SPREAD = 9  # pixels across what is hidden round an edge
+
+class _Edges(NamedTuple):
+    """A picture's unit gradients, and where they are edges."""
+
+    x: NDArray[np.floating]
+    y: NDArray[np.floating]
+    strong: NDArray[np.bool_]
 
 
 class BodyLearner:
-    """It works on every second pixel."""
+    """Gathers evidence of the robot's body, at every second pixel."""
 
     def __init__(self) -> None:
-        self._headings: list[float] = []
-        self._last: tuple[np.ndarray, ...] | None = None
-        self._evidence: np.ndarray | None = None
-        self._hidden = False
+        self._headings = RecentHeadings()
+        self._last: _Edges | None = None
+        self._evidence: NDArray[np.int8] | None = None
+        self._hiding = False
 
-    def look(self, picture: RingPicture, heading: float) -> Bytes | None:
-        """What to hide, if that may have changed. `heading` is as the pictures show it."""
-        if any(abs(wrap(heading - earlier)) <= TURN_BETWEEN_LOOKS for earlier in self._headings):
+    def observe(self, picture: RingPicture, heading: float) -> Bytes | None:
+        """The pixels to hide, or None if they are unchanged. `heading` comes from the pictures."""
+        if not self._headings.add_if_new(heading):
             return None
-        self._headings = [heading, *self._headings][:HEADINGS_REMEMBERED]
-        x, y, round_x, round_y = (
-            part[::2, ::2] for part in (picture.across, picture.down, *picture.layout.round_about)
-        )
-        # The horizon keeps its place too, so an edge must not run round the ring.
+        layout = picture.layout
+        x, y = picture.across[::2, ::2], picture.down[::2, ::2]
+        tangent_x, tangent_y = (part[::2, ::2] for part in layout.tangents)
         length = np.sqrt(x * x + y * y) + 1e-6
-        edges = np.abs(x * round_x + y * round_y) > np.maximum(EDGE, 0.4 * length)
-        last, self._last = self._last, (x / length, y / length, edges)
+        least = np.maximum(PARAMETERS.body_min_gradient, PARAMETERS.body_min_radial_share * length)
+        strong = np.abs(x * tangent_x + y * tangent_y) > least
+        last, self._last = self._last, _Edges(x / length, y / length, strong)
         if last is None or self._evidence is None:
-            self._evidence = np.zeros(edges.shape, np.int8)
+            self._evidence = np.zeros(strong.shape, np.int8)
             return None
-        repeated = edges & last[2] & (np.abs(x * last[1] - y * last[0]) < PARALLEL * length)
-        self._evidence = (self._evidence + 2 * repeated.view(np.int8) - 1).clip(0, MOST_EVIDENCE)
-        body = (self._evidence >= HIDDEN_FROM) & picture.layout.allowed[::2, ::2].view(bool)
-        before, self._hidden = self._hidden, bool(body.any())
-        if not (before or self._hidden):
+
+        parallel = np.abs(x * last.y - y * last.x) < PARAMETERS.body_parallel_sine * length
+        votes = 2 * (strong & last.strong & parallel).view(np.int8) - 1
+        self._evidence = (self._evidence + votes).clip(0, PARAMETERS.body_max_evidence)
+        body = self._evidence >= PARAMETERS.body_masked_evidence
+        body &= layout.allowed[::2, ::2].view(bool)
+        was_hiding, self._hiding = self._hiding, bool(body.any())
+        if not (was_hiding or self._hiding):
             return None
-        whole = np.zeros_like(picture.layout.allowed)
+        whole = np.zeros_like(layout.allowed)
         whole[::2, ::2] = body
-        return np.asarray(cv2.dilate(whole, np.ones((SPREAD, SPREAD), np.uint8)), np.uint8)
+        square = np.ones((PARAMETERS.body_dilation_px,) * 2, np.uint8)
+        return np.asarray(cv2.dilate(whole, square), np.uint8)

@@ -12,59 +12,64 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.two_views import TwoViews, estimate_relative_pose
-from robot_runtime.vision.gradients import SLANTS, slant_of
+from robot_runtime.vision.gradients import ORIENTATIONS, orientation_of
 from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import Patches, Plane, cut
 from robot_runtime.vision.omni_points.picture import Bytes, RingPicture
 
 CELLS, CELL = 4, 4  # across a patch; samples across a cell
-LENGTH = CELLS * CELLS * SLANTS
-STEP = math.radians(0.7)  # between samples
+LENGTH = CELLS * CELLS * ORIENTATIONS
 UNIT = 512  # a descriptor's length, as bytes
-NIBBLE = 10  # the step of a packed one
-FARTHEST, RATIO = 0.6, 0.85  # a match's distance: in lengths, and over that of the next best
+NIBBLE = 10  # the quantisation step of a packed descriptor
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class DescribedPoints:
+    """Points of one picture: unit rays in the robot's axes, and descriptors."""
+
     rays: Matrix
     descriptors: Bytes  # n by LENGTH
 
 
 @kernel
-def _histograms(patches: Patches) -> Plane:
-    """Each gradient is shared between the two nearest slants, rows of cells and columns of cells.
+def gradient_histograms(patches: Patches) -> Plane:
+    """Each gradient is interpolated trilinearly between orientations, rows and columns of cells.
 
-    Those beyond the patch are dropped, so its edge fades out.
+    Shares that fall beyond the patch are dropped, so its edge fades out.
     """
     size = CELLS * CELL
-    result = np.zeros((len(patches), CELLS + 2, CELLS + 2, SLANTS), np.float32)
-    sizes, slants = np.empty(size, np.float32), np.empty(size, np.float32)
+    result = np.zeros((len(patches), CELLS + 2, CELLS + 2, ORIENTATIONS), np.float32)
+    magnitudes, orientations = np.empty(size, np.float32), np.empty(size, np.float32)
     for n in range(len(patches)):
         for r in range(size):
             for c in range(size):
                 x = patches[n, r + 1, c + 2] - patches[n, r + 1, c]
                 y = patches[n, r + 2, c + 1] - patches[n, r, c + 1]
-                sizes[c], slants[c] = np.sqrt(x * x + y * y), slant_of(x, y)
+                magnitudes[c], orientations[c] = np.sqrt(x * x + y * y), orientation_of(x, y)
             for c in range(size):
-                if math.isnan(sizes[c]):
+                if math.isnan(magnitudes[c]):
                     continue
-                whole, row, column = int(slants[c]), (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
-                one, other = np.uint64(whole % SLANTS), np.uint64((whole + 1) % SLANTS)
-                over = slants[c] - whole
+                whole = int(orientations[c])
+                row, column = (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
+                one, other = np.uint64(whole % ORIENTATIONS), np.uint64((whole + 1) % ORIENTATIONS)
+                fraction = orientations[c] - whole
                 for i in (np.uint64(row), np.uint64(row + 1)):
                     for j in (np.uint64(column), np.uint64(column + 1)):
-                        share = sizes[c] * (1 - abs(row - i)) * (1 - abs(column - j))
-                        result[n, i, j, one] += share * (1 - over)
-                        result[n, i, j, other] += share * over
+                        share = magnitudes[c] * (1 - abs(row - i)) * (1 - abs(column - j))
+                        result[n, i, j, one] += share * (1 - fraction)
+                        result[n, i, j, other] += share * fraction
     return result[:, 1:-1, 1:-1].copy().reshape(len(patches), LENGTH)
 
 
 def describe(picture: RingPicture, rays: Matrix) -> DescribedPoints:
+    """RootSIFT descriptors at these rays."""
     layout = picture.layout
     level = layout.levels - 2
-    centres, warps = layout.model.pixels(rays)[0], STEP * layout.upright(rays)
-    counts = _histograms(
+    centres, warps = (
+        layout.model.pixels(rays)[0],
+        PARAMETERS.sample_spacing_rad * layout.upright_warps(rays),
+    )
+    counts = gradient_histograms(
         cut(picture.pyramid[level], centres / 2**level, warps / 2**level, CELLS * CELL + 2)
     )
     # The square root keeps one strong edge from outweighing the rest.
@@ -76,12 +81,12 @@ def describe_corners(picture: RingPicture, most: int) -> DescribedPoints:
     """The strongest corners, whether they are tracked or not. Every sector has its share."""
     ranks = ranks_within(picture.layout.sectors(picture.corners))
     chosen = np.argsort(ranks, kind="stable")[:most]
-    rays, valid = picture.layout.model.rays(picture.apexes(picture.corners[chosen]))
+    rays, valid = picture.layout.model.rays(picture.refine_corners(picture.corners[chosen]))
     return describe(picture, rays[valid])
 
 
 def packed(descriptors: Bytes) -> Bytes:
-    """In half the room. They are most of a large map, and the rounding is lost in their noise."""
+    """Four bits a number: descriptors are most of a large map, and noise hides the rounding."""
     nibbles = np.rint(descriptors / NIBBLE).clip(0, 15).astype(np.uint8)
     return np.asarray(nibbles[:, ::2] << 4 | nibbles[:, 1::2], np.uint8)
 
@@ -91,23 +96,28 @@ def unpacked(stored: Bytes) -> Bytes:
     return np.asarray(NIBBLE * nibbles, np.uint8)
 
 
-def unlikeness(some: Bytes, others: Bytes) -> Matrix:
-    """The distance of each descriptor from each of the others, in lengths."""
+def descriptor_distances(some: Bytes, others: Bytes) -> Matrix:
+    """The distance of each descriptor from each of the others, in descriptor lengths."""
     a, b = some.astype(np.float32), others.astype(np.float32)  # whole numbers: the sums are exact
     squares = (a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T
     return np.asarray(np.sqrt(np.maximum(squares, 0)) / UNIT)
 
 
 def match(first: Bytes, second: Bytes) -> tuple[Indices, Indices]:
-    """The descriptors that are each other's clear best, the clearest first."""
+    """Mutual nearest neighbours that pass the ratio test, the lowest ratio first."""
     if not len(first) or len(second) < 2:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    distances = unlikeness(first, second)
+    distances = descriptor_distances(first, second)
     rows, best = np.arange(len(first)), distances.argmin(axis=1)
-    mutual, least = distances.argmin(axis=0)[best] == rows, distances[rows, best]
+    mutual = distances.argmin(axis=0)[best] == rows
+    least = distances[rows, best]
     distances[rows, best] = np.inf
     ratios = (least + 1e-6) / (distances.min(axis=1) + 1e-6)
-    kept = np.flatnonzero(mutual & (least < FARTHEST) & (ratios < RATIO))
+    kept = np.flatnonzero(
+        mutual
+        & (least < PARAMETERS.max_descriptor_distance)
+        & (ratios < PARAMETERS.max_distance_ratio)
+    )
     kept = kept[np.argsort(ratios[kept], kind="stable")]
     return kept, best[kept]
 
@@ -115,7 +125,7 @@ def match(first: Bytes, second: Bytes) -> tuple[Indices, Indices]:
 def verified_matches(
     first: DescribedPoints, second: DescribedPoints, fewest: int = 12
 ) -> tuple[Indices, Indices, TwoViews] | None:
-    """The matches that one motion explains, and that motion. None if they are under `fewest`."""
+    """The inliers of one relative pose, and that pose. None if the inliers are under `fewest`."""
     ours, theirs = match(first.descriptors, second.descriptors)
     if len(ours) < fewest:
         return None

@@ -11,42 +11,36 @@ from numpy.typing import NDArray
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.cameras.mirror import MirrorModel
 from robot_runtime.geometry.two_views import tangents
+from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import Plane, Warps, cut
 
 Bytes = NDArray[np.uint8]
 
-SMOOTHING = 0.9  # pixels: the Gaussian of the derivatives
-GATHERING = 0.65  # that of their products, after halving: 1.6 whole pixels in all
-WEAKEST = 0.8  # the lower eigenvalue, in squared grey levels per pixel: thrice a camera's noise
-ROUNDEST = 0.06  # the lower eigenvalue over the sum of both: less is an edge
-# Squared steps between neighbours at a quarter of the size, over those at the whole. A scene has
-# about 4, or 0.8 where it barely shows through noise. Noise alone has 0.25, or 0.6 if smoothed.
-COARSENESS = 0.7
-MARGIN = 6  # pixels between a corner and what is hidden
 COLUMNS, ROWS = 320, 72  # of the panorama
-SECTORS, BANDS = 24, 3
+SECTORS, BANDS = 24, 3  # round the ring and across it, over which points are spread
 
 # On a small computer a second thread costs more than it saves, and the drivers need the cores.
 cv2.setNumThreads(1)
 
 
 class RingLayout:
-    """What all of one camera's pictures share. They are cropped to the ring, and `model` is too."""
+    """The tables that all of one camera's pictures share. Pixels are those of the ring's crop."""
 
     def __init__(self, model: MirrorModel, shape: tuple[int, ...], mask: Bytes | None) -> None:
         self.shape = shape
         low = np.maximum(np.floor(model.centre - model.radii[1]) - 4, 0).astype(int)
         high = np.minimum(np.ceil(model.centre + model.radii[1]) + 5, shape[::-1]).astype(int)
-        self.crop, self.origin = np.s_[low[1] : high[1], low[0] : high[0]], low
+        self.crop = np.s_[low[1] : high[1], low[0] : high[0]]
+        self.origin = low
         self.model = model = replace(model, centre=model.centre - low)
         rows, columns = np.indices((high - low)[::-1], np.float32)
         across, down = columns - np.float32(model.centre[0]), rows - np.float32(model.centre[1])
         radius = np.maximum(np.hypot(across, down), 1)
-        self.round_about = -down / radius, across / radius
+        self.tangents = -down / radius, across / radius  # of the circles about the centre
         allowed = (model.radii[0] <= radius) & (radius <= model.radii[1])
         if mask is not None:
             allowed &= mask[self.crop] > 127
-        self.allowed = shrunk(allowed.astype(np.uint8), 2)
+        self.allowed = _eroded(allowed.astype(np.uint8), 2)
         self.hide(np.zeros_like(self.allowed))
         self.levels = max(2, round(math.log2(model.radii[1] / 57)))  # above the picture itself
         self.panorama_map = self._unwrapping() / 2 ** (self.levels - 1)
@@ -54,16 +48,18 @@ class RingLayout:
     def hide(self, body: Bytes) -> None:
         """Leave out these pixels, beside those that are never allowed."""
         usable = self.allowed & (body == 0)
-        self.veil = np.where(usable, np.float32(0), np.float32(np.nan))
-        self.inside = shrunk(usable, MARGIN)[::2, ::2] > 0
+        self.hidden = np.where(usable, np.float32(0), np.float32(np.nan))  # to be added
+        self.inside = _eroded(usable, PARAMETERS.corner_margin_px)[::2, ::2] > 0
 
     def sectors(self, pixels: Matrix) -> NDArray[np.int64]:
-        (across, down), (inner, outer) = (pixels - self.model.centre).T, self.model.radii
+        """The number of each pixel's cell, among SECTORS by BANDS."""
+        across, down = (pixels - self.model.centre).T
+        inner, outer = self.model.radii
         around = (np.arctan2(down, across) % math.tau * SECTORS / math.tau).astype(np.int64)
         band = ((np.hypot(across, down) - inner) * BANDS / (outer - inner)).astype(np.int64)
         return np.asarray(around % SECTORS * BANDS + band.clip(0, BANDS - 1))
 
-    def upright(self, rays: Matrix) -> Warps:
+    def upright_warps(self, rays: Matrix) -> Warps:
         """Pixels for each radian to the left of a ray, and upwards."""
         return np.ascontiguousarray(
             self.model.pixel_jacobians(rays) @ tangents(rays).swapaxes(1, 2)
@@ -82,7 +78,7 @@ class RingLayout:
         return np.where(shown[:, None], pixels, -99).reshape(ROWS, COLUMNS, 2).astype(np.float32)
 
 
-def shrunk(region: Bytes, pixels: int) -> Bytes:
+def _eroded(region: Bytes, pixels: int) -> Bytes:
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * pixels + 1,) * 2)
     return np.asarray(
         cv2.erode(region, disc, borderType=cv2.BORDER_CONSTANT, borderValue=(0,)), np.uint8
@@ -101,16 +97,16 @@ def _roughness(rows: Plane) -> float:
 
 
 class RingPicture:
-    """`pyramid` is NaN where the world does not show; `smooth` is the whole crop."""
+    """A picture's gradients, corners and pyramid, which is NaN where the world is hidden."""
 
     def __init__(self, layout: RingLayout, pixels: Bytes) -> None:
         self.layout = layout
-        self.smooth = _blurred(pixels[layout.crop].astype(np.float32), SMOOTHING)
-        self.pyramid = [self.smooth + layout.veil]
+        smooth = _blurred(pixels[layout.crop].astype(np.float32), PARAMETERS.derivative_sigma_px)
+        self.pyramid = [smooth + layout.hidden]
         for _ in range(layout.levels):
             self.pyramid.append(np.asarray(cv2.pyrDown(self.pyramid[-1]), np.float32))
         self.across, self.down = (
-            np.asarray(cv2.Sobel(self.smooth, cv2.CV_32F, x, 1 - x, scale=1 / 8), np.float32)
+            np.asarray(cv2.Sobel(smooth, cv2.CV_32F, x, 1 - x, scale=1 / 8), np.float32)
             for x in (1, 0)
         )
         self.corners, self._peak = self._harris()
@@ -118,7 +114,7 @@ class RingPicture:
     def is_noise(self) -> bool:
         """A camera that turns its gain up in the dark shows many corners, and none is real."""
         coarse = _roughness(self.pyramid[2][::2])
-        return 0 < coarse < COARSENESS * _roughness(self.pyramid[0][::8])
+        return 0 < coarse < PARAMETERS.min_coarseness * _roughness(self.pyramid[0][::8])
 
     @cached_property
     def panorama(self) -> Plane:
@@ -127,17 +123,19 @@ class RingPicture:
             self.pyramid[-2], self.layout.panorama_map, None, cv2.INTER_LINEAR,
             borderValue=(math.nan,),
         )  # fmt: skip
-        seen = grey[np.isfinite(grey)]
-        return np.asarray(np.log(grey + 0.2 * (seen.mean() if seen.size else 0) + 1), np.float32)
+        finite = grey[np.isfinite(grey)]
+        return np.asarray(
+            np.log(grey + 0.2 * (finite.mean() if finite.size else 0) + 1), np.float32
+        )
 
-    def apexes(self, corners: Matrix) -> Matrix:
+    def refine_corners(self, corners: Matrix) -> Matrix:
         """Where each corner's edges meet (Förstner's point).
 
-        Harris's peak lies inside the corner by so many pixels, and would slide as that comes near.
+        Harris's peak lies some pixels inside the corner, and would slide as the corner comes near.
         """
-        return self._nearer_apexes(self._nearer_apexes(corners))
+        return self._foerstner_step(self._foerstner_step(corners))
 
-    def _nearer_apexes(self, corners: Matrix) -> Matrix:
+    def _foerstner_step(self, corners: Matrix) -> Matrix:
         offsets = np.arange(-4, 5, dtype=np.float32)
         window = np.exp(-(offsets**2 + offsets[:, None] ** 2) / 12)
         plain = np.tile(np.eye(2), (len(corners), 1, 1))
@@ -160,17 +158,19 @@ class RingPicture:
     def _harris(self) -> tuple[Matrix, Plane]:
         """The peaks of the lower eigenvalue, strongest first, and the highest near each pixel.
 
-        The gathered products are smooth, so every second pixel of them is enough.
+        The integrated products are smooth, so every second pixel of them is enough.
         """
         x, y = self.across, self.down
         xx, xy, yy = (
-            _blurred(np.asarray(cv2.pyrDown(a * b), np.float32), GATHERING)
+            _blurred(np.asarray(cv2.pyrDown(a * b), np.float32), PARAMETERS.integration_sigma_px)
             for a, b in ((x, x), (x, y), (y, y))
         )
         both = xx + yy
         lower = both / 2 - np.sqrt((xx - yy) ** 2 / 4 + xy * xy)
-        lower *= lower > ROUNDEST * both
+        lower *= lower > PARAMETERS.min_roundness * both  # zero on an edge
         peak = np.asarray(cv2.dilate(lower, np.ones((3, 3), np.uint8)), np.float32)
-        found = np.flatnonzero((lower >= np.maximum(peak, WEAKEST)) & self.layout.inside)
+        found = np.flatnonzero(
+            (lower >= np.maximum(peak, PARAMETERS.min_eigenvalue)) & self.layout.inside
+        )
         found = found[np.argsort(-lower.flat[found], kind="stable")]
         return 2.0 * np.column_stack(np.divmod(found, lower.shape[1])[::-1]), peak

@@ -12,44 +12,48 @@ from robot_runtime.vision.omni_points.patches import Line, Plane
 
 Signature = Line
 
+# These define a signature, which saved maps hold.
 SCALES = (1.0, 2.5)  # of the Gaussians, in the panorama's pixels
 ORDERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 BANDS, BINS = 4, 7
 LENGTH = len(SCALES) * len(ORDERS) * BANDS * BINS
 FAINT, STRONG = 0.006, 0.15  # of a derivative; the bins widen from the first to the second
-WRAP = 10  # columns
+WRAP = 10  # columns repeated at each end
 
 
 def signature_of(panorama: Plane) -> Signature:
-    """It sums to 1. NaN in the panorama is left out."""
-    seen = np.isfinite(panorama)
+    """The histograms, which sum to 1. NaN in the panorama is left out."""
+    finite = np.isfinite(panorama)
     around = np.pad(
-        np.stack([np.nan_to_num(panorama), seen]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
+        np.stack([np.nan_to_num(panorama), finite]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
     )
-    bands, counts = np.where(seen, np.arange(len(seen))[:, None] * BANDS // len(seen), -1), []
+    bands = np.where(finite, np.arange(len(finite))[:, None] * BANDS // len(finite), -1)
+    counts = []
     for scale in SCALES:
         grey, weight = (cv2.GaussianBlur(part, (0, 0), scale) for part in around)
         smooth = grey / np.maximum(weight, 1e-6)
         for x, y in ORDERS:
             gain = scale ** (x + y) * 2.0 ** (x + y - 4)
-            slopes = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP]
-            shares = np.arcsinh(slopes / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))
-            counts.append(_tally(shares, bands))
+            derivatives = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP]
+            shares = np.arcsinh(derivatives / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))
+            counts.append(band_histograms(shares, bands))
     whole = np.concatenate(counts)
     return np.asarray(whole / max(whole.sum(), 1), np.float32)
 
 
 @kernel
-def _tally(shares: Plane, bands: IndexRows) -> Vector:
-    """Each is shared between two bins of its band, so that noise moves little. Band -1 is none."""
-    counts, one = np.zeros(BANDS * BINS), np.float32(1)
+def band_histograms(shares: Plane, bands: IndexRows) -> Vector:
+    """Values from -1 to 1 are interpolated between two bins of their band. Band -1 is left out."""
+    counts = np.zeros(BANDS * BINS)
+    one = np.float32(1)
     for r in range(shares.shape[0]):
         for c in range(shares.shape[1]):
             if bands[r, c] >= 0:
                 at = (min(max(shares[r, c], -one), one) + one) * np.float32((BINS - 1.001) / 2)
-                low, over = np.uint64(bands[r, c] * BINS + int(at)), at - int(at)
-                counts[low] += 1 - over
-                counts[low + np.uint64(1)] += over
+                low = np.uint64(bands[r, c] * BINS + int(at))
+                fraction = at - int(at)
+                counts[low] += 1 - fraction
+                counts[low + np.uint64(1)] += fraction
     return counts
 
 
@@ -67,7 +71,7 @@ def chi_square(stored: Plane, signature: Signature) -> Vector:
 
 
 class PlaceIndex:
-    """Places are numbered in the order in which they were stored."""
+    """The signatures of places, numbered in the order in which they were added."""
 
     def __init__(self, signatures: Plane | None = None) -> None:
         empty = np.zeros((0, LENGTH), np.float32)
@@ -79,7 +83,7 @@ class PlaceIndex:
     def add(
         self, signature: Signature, duplicate: float = 0.0, among: Indices | None = None
     ) -> int | None:
-        """The new place, or None if one of `among`, or of all, is nearer than `duplicate`."""
+        """The new place, or None if a place (of `among`, if given) is nearer than `duplicate`."""
         rivals = self.signatures if among is None else self.signatures[among]
         if duplicate and (chi_square(rivals, signature) < duplicate).any():
             return None
@@ -87,7 +91,8 @@ class PlaceIndex:
         if count == len(self._storage):
             room = np.zeros((count // 2 + 16, LENGTH), np.float32)
             self._storage = np.concatenate([self.signatures, room])
-        self._storage[count], self.signatures = signature, self._storage[: count + 1]
+        self._storage[count] = signature
+        self.signatures = self._storage[: count + 1]
         return count
 
     def query(

@@ -1,4 +1,4 @@
-"""How a landmark looked, and finding it again from somewhere else."""
+"""A landmark's appearance, and finding the landmark again from another viewpoint."""
 
 from typing import Any
 
@@ -9,8 +9,9 @@ from robot_runtime.compiled import Indices, Matrix, Stack, kernel
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.vision.stereo.corners import BORDER
+from robot_runtime.vision.stereo.disparity import BY_COLUMN
 from robot_runtime.vision.stereo.parameters import PARAMETERS
-from robot_runtime.vision.stereo.patches import SIDE, Field, cut, sample, upright
+from robot_runtime.vision.stereo.patches import PIXEL, SIDE, WARP, Field, cut, sample, upright
 from robot_runtime.vision.stereo.tracks import (
     FEATURE,
     StereoFrame,
@@ -18,46 +19,40 @@ from robot_runtime.vision.stereo.tracks import (
     measurements_of,
 )
 
-Appearances = NDArray[Any]  # rows with the fields of LOOK
-GRID = 7
+Appearances = NDArray[Any]  # rows with the fields of APPEARANCE
+# These define a descriptor, which saved maps hold.
+GRID = 7  # cells across
+SAMPLE_SPACING = 0.15  # pixels per pixel of disparity, which is a fixed size in metres
 APPEARANCE = np.dtype(
     [
         ("template", np.uint8, (SIDE, SIDE)),
-        ("descriptor", np.float32, GRID * GRID),  # its surroundings at a fixed size in metres
-        ("ray", np.float32, 4),  # in the camera that saw it
-        ("disparity_gradient", np.float32, 2),  # of its disparity
+        ("descriptor", np.float32, GRID * GRID),  # the surroundings, coarse and normalised
+        ("ray", np.float32, 4),  # homogeneous, in the camera that observed it
+        ("disparity_gradient", np.float32, 2),
         ("map_from_camera", np.float32, (3, 3)),
     ]
 )
 
-OUTLINE_STEP = 0.15  # pixels between samples per pixel of disparity
-LEAST_OUTLINE_LIKENESS, CANDIDATES = 0.6, 2
-SHAPE_GIVE = 0.15
-MOST_GROWTH, MOST_STRETCH = 2.2, 2.6
-MOST_CHECKED = 60
-SAME_SHAPE = 0.12
-SLANTS = np.radians([-65, -40, 0, 40, 65])  # of the walls that are tried, from facing both views
+_INVERSE_DEPTH = 3  # of a ray
+_DISPARITY = 2  # of a measurement
 
 
 def appearances_of(
-    eyes: StereoFrame, camera: StereoCamera, features: TrackedFeatures, map_from_camera: Matrix
+    frame: StereoFrame, camera: StereoCamera, features: TrackedFeatures, map_from_camera: Matrix
 ) -> Appearances:
-    measurements, looks = measurements_of(features), np.zeros(len(features), APPEARANCE)
-    looks["template"] = cut(eyes.left, measurements).round()
-    looks["descriptor"], looks["ray"] = (
-        _outlines(eyes.left, measurements),
-        camera.rays(measurements),
-    )
-    looks["disparity_gradient"], looks["map_from_camera"] = (
-        features["surface"][:, 1:],
-        map_from_camera[:3, :3],
-    )
-    return looks
+    measurements = measurements_of(features)
+    appearances = np.zeros(len(features), APPEARANCE)
+    appearances["template"] = cut(frame.left, measurements).round()
+    appearances["descriptor"] = _descriptors(frame.left, measurements)
+    appearances["ray"] = camera.rays(measurements)
+    appearances["disparity_gradient"] = features["surface"][:, BY_COLUMN:]
+    appearances["map_from_camera"] = map_from_camera[:3, :3]
+    return appearances
 
 
-def check_appearances(looks: Appearances) -> None:
-    """Refuse those of a saved map that no camera can have given."""
-    if not (looks["ray"][:, 3] > 1e-6).all():
+def check_appearances(appearances: Appearances) -> None:
+    """Refuse a saved map's appearances if a ray has no positive depth."""
+    if not (appearances["ray"][:, _INVERSE_DEPTH] > 1e-6).all():
         raise InputError("its table landmarks.ray makes no sense")
 
 
@@ -68,125 +63,148 @@ def matchable(
     shape: tuple[int, ...],
     margin: float,
 ) -> NDArray[np.bool_]:
-    """Which looks are expected within `margin` of the picture, at a size that KLT can bridge."""
-    then, half = rays[:, 3] * camera.focal * camera.baseline, np.array(shape[::-1]) / 2
-    sized = (expected[:, 2] < MOST_GROWTH * then) & (then < MOST_GROWTH * expected[:, 2])
-    return np.asarray(sized & (np.abs(expected[:, :2] - half) < half + margin).all(axis=1))
+    """Which landmarks are expected within `margin` of the picture, at a size KLT can bridge."""
+    then = rays[:, _INVERSE_DEPTH] * camera.focal * camera.baseline  # as a disparity
+    now = expected[:, _DISPARITY]
+    sized = (now < PARAMETERS.max_scale_change * then) & (then < PARAMETERS.max_scale_change * now)
+    half = np.array(shape[::-1]) / 2
+    return np.asarray(sized & (np.abs(expected[:, PIXEL] - half) < half + margin).all(axis=1))
 
 
 def best_for_verification(
     camera: StereoCamera, rays: NDArray[Any], expected: Matrix, shape: tuple[int, ...]
 ) -> Indices:
-    """The looks to put a pose to proof by. One seen at its own size is surely behind no wall."""
-    shown = np.flatnonzero(matchable(camera, rays, expected, shape, -BORDER))
-    growth = expected[shown, 2] / (rays[shown, 3] * camera.focal * camera.baseline)
-    return shown[np.argsort(np.abs(np.log(growth)), kind="stable")[:MOST_CHECKED]]
+    """The landmarks that best verify a pose. One at its stored size is unlikely to be occluded."""
+    visible = np.flatnonzero(matchable(camera, rays, expected, shape, -BORDER))
+    growth = expected[visible, _DISPARITY] / (
+        rays[visible, _INVERSE_DEPTH] * camera.focal * camera.baseline
+    )
+    return visible[
+        np.argsort(np.abs(np.log(growth)), kind="stable")[: PARAMETERS.max_verified_landmarks]
+    ]
 
 
 def candidate_matches(
-    eyes: StereoFrame,
+    frame: StereoFrame,
     features: TrackedFeatures,
-    outlines: NDArray[np.float32],
+    descriptors: NDArray[np.float32],
     allowed: NDArray[np.bool_] | None,
 ) -> tuple[Indices, Indices]:
-    """For each feature, the few outlines most like its own: pairs of feature and outline.
+    """For each feature, the few descriptors most like its own: pairs of feature and descriptor.
 
     `allowed` has a row for each feature.
     """
-    likeness = _outlines(eyes.left, measurements_of(features)) @ outlines.T
+    correlation = _descriptors(frame.left, measurements_of(features)) @ descriptors.T
     if allowed is not None:
-        likeness[~allowed] = -1
-    everyone, pairs = np.arange(len(features)), []
-    for _ in range(CANDIDATES):
-        best = likeness.argmax(axis=1)
-        pairs.append(
-            np.stack([everyone, best])[:, likeness[everyone, best] > LEAST_OUTLINE_LIKENESS]
-        )
-        likeness[everyone, best] = -1
+        correlation[~allowed] = -1
+    indices = np.arange(len(features))
+    pairs = []
+    for _ in range(PARAMETERS.candidates_per_feature):
+        best = correlation.argmax(axis=1)
+        alike = correlation[indices, best] > PARAMETERS.min_descriptor_correlation
+        pairs.append(np.stack([indices, best])[:, alike])
+        correlation[indices, best] = -1
     chosen, rows = np.hstack(pairs)
     return chosen, rows
 
 
 def align_templates(
-    eyes: StereoFrame,
+    frame: StereoFrame,
     camera: StereoCamera,
-    looks: Appearances,
+    appearances: Appearances,
     targets: Matrix,
     map_from_camera: Matrix | None,
 ) -> tuple[TrackedFeatures, Indices]:
-    """Put each look's KLT window at its target measurement. Returns those found, and their rows.
+    """Align each stored template near its target. Returns the features found, and their rows.
 
-    The window is warped for the change of view. That depends on the surface's slant, which a
-    short baseline tells badly, so other slants are tried as well. Without `map_from_camera`
-    each is taken to be seen from the side that it was seen from.
+    The warp for the change of view depends on the surface's slant, which a short baseline
+    measures badly, so other slants are tried too. Without `map_from_camera` the viewing
+    direction is taken to be unchanged.
     """
-    features, growth = np.zeros(len(looks), FEATURE), targets[:, 2] / looks["ray"][:, 3]
+    growth = targets[:, _DISPARITY] / appearances["ray"][:, _INVERSE_DEPTH]
     growth /= camera.focal * camera.baseline
-    features["placement"], features["template"] = upright(targets[:, :2]), looks["template"]
-    features["surface"] = np.column_stack([targets[:, 2], looks["disparity_gradient"]])
+    features = np.zeros(len(appearances), FEATURE)
+    features["placement"] = upright(targets[:, PIXEL])
+    features["template"] = appearances["template"]
+    features["surface"] = np.column_stack(
+        [targets[:, _DISPARITY], appearances["disparity_gradient"]]
+    )
     if map_from_camera is None:
-        shapes = growth[:, None, None] * np.array([[[1.0, 0, 0, 1]]])
+        warps = growth[:, None, None] * np.array([[[1.0, 0, 0, 1]]])
     else:
-        shapes = growth[:, None, None] * _shapes(camera, looks, targets, map_from_camera[:3, :3])
-    sizes = shapes[..., 0] * shapes[..., 3] - shapes[..., 1] * shapes[..., 2]
-    longest = np.abs(shapes).max(axis=2)
-    worth = (longest < MOST_STRETCH) & (sizes * MOST_STRETCH > longest) & (shapes[..., 0] > 0)
-    worth[:, 1:] &= np.abs(shapes[:, 1:] - shapes[:, :1]).max(axis=2) > SAME_SHAPE
-    rows, slants = np.nonzero(worth)
+        warps = growth[:, None, None] * _warps(
+            camera, appearances, targets, map_from_camera[:3, :3]
+        )
+    rows, slants = np.nonzero(_worth_trying(warps))
     features = features[rows]
-    features["placement"][:, 2:] = shapes[rows, slants]
-    unlike = eyes.align(features, SHAPE_GIVE)
-    order = np.argsort(unlike, kind="stable")[
-        : (unlike < PARAMETERS.max_template_dissimilarity).sum()
+    features["placement"][:, WARP] = warps[rows, slants]
+    dissimilarity = frame.align(features, PARAMETERS.stored_warp_sigma)
+    order = np.argsort(dissimilarity, kind="stable")[
+        : (dissimilarity < PARAMETERS.max_template_dissimilarity).sum()
     ]
     best = order[np.unique(rows[order], return_index=True)[1]]
     features, rows = features[best], rows[best]
-    matched = eyes.match(features)
+    matched = frame.match(features)
     return features[matched], rows[matched]
 
 
-def _shapes(
-    camera: StereoCamera, looks: Appearances, targets: Matrix, map_from_camera: Matrix
+def _worth_trying(warps: Stack) -> NDArray[np.bool_]:
+    """Warps that neither mirror nor stretch too far, and that differ from the measured one."""
+    determinants = warps[..., 0] * warps[..., 3] - warps[..., 1] * warps[..., 2]
+    longest = np.abs(warps).max(axis=2)
+    usable = (longest < PARAMETERS.max_stretch) & (determinants * PARAMETERS.max_stretch > longest)
+    usable &= warps[..., 0] > 0
+    usable[:, 1:] &= np.abs(warps[:, 1:] - warps[:, :1]).max(axis=2) > PARAMETERS.same_warp
+    return np.asarray(usable)
+
+
+def _warps(
+    camera: StereoCamera, appearances: Appearances, targets: Matrix, map_from_camera: Matrix
 ) -> Stack:
-    """For each look and each slant, the warp of its window, but for the change of distance."""
-    turns = looks["map_from_camera"].astype(np.float64)
-    old, new = looks["ray"].astype(np.float64), camera.rays(targets)[:, :3]
-    measured = np.column_stack([old[:, 3], -looks["disparity_gradient"] / camera.baseline])
+    """For each landmark and each slant, the template's warp, but for the change of distance."""
+    map_from_old = appearances["map_from_camera"].astype(np.float64)
+    old, new = appearances["ray"].astype(np.float64), camera.rays(targets)[:, :3]
+    measured = np.column_stack(
+        [old[:, _INVERSE_DEPTH], -appearances["disparity_gradient"] / camera.baseline]
+    )
     measured[:, 0] -= (measured[:, 1:] * old[:, 1:3]).sum(axis=1)
-    old_in_map, new_in_map = np.einsum("nij,nj->ni", turns, old[:, :3]), new @ map_from_camera.T
+    old_in_map = np.einsum("nij,nj->ni", map_from_old, old[:, :3])
+    new_in_map = new @ map_from_camera.T
     headings = [np.exp(1j * np.arctan2(ray[:, 1], ray[:, 0])) for ray in (old_in_map, new_in_map)]
-    walls = np.angle(headings[0] + headings[1])[:, None] + SLANTS
-    normals = np.zeros((len(looks), 2 + len(SLANTS), 3))  # as measured, level, then the walls
-    normals[:, 0], normals[:, 1, 2] = np.einsum("nij,nj->ni", turns, measured), 1.0
+    walls = np.angle(headings[0] + headings[1])[:, None] + np.radians(PARAMETERS.wall_slants_deg)
+    normals = np.zeros((len(appearances), 2 + walls.shape[1], 3))  # as measured, level, the walls
+    normals[:, 0] = np.einsum("nij,nj->ni", map_from_old, measured)
+    normals[:, 1, 2] = 1.0
     normals[:, 2:, 0], normals[:, 2:, 1] = np.cos(walls), np.sin(walls)
     facing = normals @ old_in_map[:, :, None]
-    # A step across or down the old picture moves the point along the surface, by this.
-    lean = normals @ turns[:, :, 1:] / np.where(np.abs(facing) < 1e-6, 1e-6, facing)
-    along = turns[:, None, :, 1:] - old_in_map[:, None, :, None] * lean[:, :, None, :]
-    seen = map_from_camera.T @ along
-    shapes = seen[:, :, 1:] - new[:, None, 1:, None] * seen[:, :, :1]
-    return np.asarray(shapes.reshape(len(looks), 2 + len(SLANTS), 4))
+    # `along`: how a step across or down the old picture moves the point on the surface.
+    lean = normals @ map_from_old[:, :, 1:] / np.where(np.abs(facing) < 1e-6, 1e-6, facing)
+    along = map_from_old[:, None, :, 1:] - old_in_map[:, None, :, None] * lean[:, :, None, :]
+    in_camera = map_from_camera.T @ along
+    warps = in_camera[:, :, 1:] - new[:, None, 1:, None] * in_camera[:, :, :1]
+    return np.asarray(warps.reshape(*normals.shape[:2], 4))
 
 
 @kernel
-def _outlines(field: Field, measurements: Matrix) -> Field:
-    """Of unit length, or zero where the picture ends too near."""
+def _descriptors(field: Field, measurements: Matrix) -> Field:
+    """Box-filtered greys with zero mean and unit length, or all zero near the picture's edge."""
     side = 2 * GRID + 1
     results = np.zeros((measurements.shape[0], GRID * GRID), np.float32)
     placement, values = np.zeros(6), np.empty(side * side, np.float32)
     for index in range(measurements.shape[0]):
         placement[0], placement[1] = measurements[index, 0], measurements[index, 1]
-        placement[2] = placement[5] = OUTLINE_STEP * measurements[index, 2]
+        placement[2] = placement[5] = SAMPLE_SPACING * measurements[index, _DISPARITY]
         if not sample(field, placement, GRID, values):
             continue
-        outline, mean, energy = results[index], 0.0, 1e-9
-        for cell in range(outline.size):
+        descriptor = results[index]
+        mean, energy = 0.0, 1e-9
+        for cell in range(descriptor.size):
             corner = 2 * (cell // GRID * side + cell % GRID)
             for near in range(9):
-                outline[cell] += values[corner + near // 3 * side + near % 3]
-            mean += outline[cell] / outline.size
-        for value in outline:
+                descriptor[cell] += values[corner + near // 3 * side + near % 3]
+            mean += descriptor[cell] / descriptor.size
+        for value in descriptor:
             energy += (value - mean) ** 2
-        for cell in range(outline.size):
-            outline[cell] = (outline[cell] - mean) / energy**0.5
+        for cell in range(descriptor.size):
+            descriptor[cell] = (descriptor[cell] - mean) / energy**0.5
     return results

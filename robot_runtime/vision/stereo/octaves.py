@@ -1,4 +1,4 @@
-"""A picture under ever wider Gaussians, halved each time that their width has doubled."""
+"""SIFT's Gaussian scale space: the picture is halved each time that the blur has doubled."""
 
 import math
 from typing import Annotated
@@ -20,17 +20,18 @@ _STEPS = (SIGMA * np.sqrt(np.diff(4 ** (np.arange(LAYERS + 3) / LAYERS)))).tolis
 
 
 class Octaves:
-    """For pictures of one size. The first octave has twice that size."""
+    """The scale space's storage, for pictures of one size. The first octave is twice that size."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape, (height, width) = shape, shape
+        self.shape = shape
+        height, width = shape
         self._octaves = [
             np.empty((LAYERS + 3, 2 * height >> number, 2 * width >> number), np.float32)
             for number in range((2 * min(shape) // SMALLEST).bit_length())
         ]
 
     def of(self, picture: Grey) -> list[Octave]:
-        """They are valid until the next call."""
+        """The picture's octaves, which are valid until the next call."""
         first = self._octaves[0]
         _double(picture.astype(np.float32), first[1])
         cv2.GaussianBlur(first[1], (0, 0), _FIRST, first[0])
@@ -45,8 +46,9 @@ class Octaves:
 
 @kernel
 def _double(picture: Field, result: Field) -> None:
-    """Each pixel keeps its place, and means lie between."""
-    (height, width), half = picture.shape, np.float32(0.5)
+    """Linear upsampling, in which the pixel (r, c) becomes (2r, 2c)."""
+    height, width = picture.shape
+    half = np.float32(0.5)
     for r in range(2 * height):
         above, below, line = picture[r // 2], picture[min((r + 1) // 2, height - 1)], result[r]
         for c in range(width - 1):

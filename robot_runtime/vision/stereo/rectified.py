@@ -14,11 +14,11 @@ Grey = NDArray[np.uint8]
 
 @dataclass(frozen=True, eq=False)
 class RectifiedPair:
-    """Two rectified pictures of one size. What is made from them is made once, for all who ask."""
+    """Two rectified pictures of one size. Derived pictures are computed once and shared."""
 
     left: Grey
     right: Grey
-    mask: Grey | None  # zero where rectifying left nothing; None: nowhere
+    mask: Grey | None  # zero where rectifying left no picture; None if all of it is valid
 
     @cached_property
     def smooth(self) -> tuple[Field, Field]:

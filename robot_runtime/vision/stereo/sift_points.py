@@ -1,7 +1,7 @@
 """Lowe's SIFT points and their upright descriptors.
 
-They are OpenCV's, but for rounding, so stored maps hold either. OpenCV orients every peak, kept or
-not, and must blur the picture a second time to describe points upright.
+The results are OpenCV's but for rounding, and the constants below are too. OpenCV is slower: it
+orients every peak, kept or not, and blurs the picture a second time to describe points upright.
 """
 
 import math
@@ -9,49 +9,51 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, borrowing, kernel
-from robot_runtime.vision.gradients import SLANTS, slant_of
+from robot_runtime.vision.gradients import ORIENTATIONS, orientation_of
 from robot_runtime.vision.stereo.octaves import LAYERS, SIGMA, Octave
+from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.patches import Field, Values
 from robot_runtime.vision.stereo.rectified import Grey
 
-FAINTEST = 0.012 * 255 / LAYERS  # grey levels between two blurs
-EDGE = 10.0  # the largest ratio of a point's two curvatures
-BORDER, MOST_MOVES = 5, 5
-DIRECTIONS, RIVAL = 36, 0.8  # bins of an orientation; the share of the best that a second has
+MIN_CONTRAST = PARAMETERS.sift_contrast * 255 / LAYERS  # grey levels between two blurs
+BORDER, MAX_MOVES = 5, 5
+DIRECTIONS, SECOND_PEAK = 36, 0.8  # orientation bins; the share of the best that also counts
 VECTOR = 16  # numbers in the widest register
 CELLS, CELL = 4, 3.0  # across a descriptor, and the sigmas across each
-LENGTH = CELLS * CELLS * SLANTS
-UNIT, STRONGEST = 512, 0.2  # a descriptor's length, and the most of it in one number
+LENGTH = CELLS * CELLS * ORIENTATIONS
+UNIT, CLIP = 512, 0.2  # a descriptor's length, and the largest share of it in one number
 # A peak's columns: where it is in its octave, the nearest layer, its sigma there and its contrast.
 COLUMN, ROW, LAYER, SCALE, CONTRAST, WIDTH = range(6)
 
 
-def points_in(octaves: list[Octave], seen: Grey | None, most: int) -> tuple[Matrix, Field]:
+def points_in(octaves: list[Octave], mask: Grey | None, most: int) -> tuple[Matrix, Field]:
     """Rows of column, row and size for the strongest, and their descriptors.
 
     As in OpenCV, a point counts towards `most` once for each orientation that it might be given.
     """
     found = [_peaks(octave) for octave in octaves]
-    peaks, numbers = np.vstack(found), np.repeat(range(len(found)), list(map(len, found)))
-    places = peaks[:, [COLUMN, ROW, SCALE]] * (1, 1, 2) * 2.0 ** (numbers[:, None] - 1)
+    peaks = np.vstack(found)
+    octave_numbers = np.repeat(range(len(found)), list(map(len, found)))
+    points = peaks[:, [COLUMN, ROW, SCALE]] * (1, 1, 2) * 2.0 ** (octave_numbers[:, None] - 1)
     # Two candidates may settle on one peak.
-    chosen = np.unique(places[:, 0] + 1j * places[:, 1], return_index=True)[1]
+    chosen = np.unique(points[:, 0] + 1j * points[:, 1], return_index=True)[1]
     strongest = np.argsort(-peaks[chosen, CONTRAST], kind="stable")[:most]
-    shares, ranked = np.empty(len(strongest), np.int64), chosen[strongest]
+    ranked = chosen[strongest]
+    shares = np.empty(len(ranked), np.int64)
     for number, octave in enumerate(octaves):
-        own = numbers[ranked] == number
+        own = octave_numbers[ranked] == number
         shares[own] = _orientations(octave, peaks[ranked[own]])
     chosen = chosen[np.sort(strongest[(shares > 0) & (shares.cumsum() - shares < most)])]
-    if seen is not None:
-        columns, rows = (places[chosen, :2] + 0.5).astype(np.int64).T
-        chosen = chosen[seen[rows, columns] > 0]
+    if mask is not None:
+        columns, rows = (points[chosen, :2] + 0.5).astype(np.int64).T
+        chosen = chosen[mask[rows, columns] > 0]
     counts = np.empty((len(chosen), LENGTH), np.float32)
     for number, octave in enumerate(octaves):
-        own = numbers[chosen] == number
+        own = octave_numbers[chosen] == number
         counts[own] = _histograms(octave, peaks[chosen[own]])
-    counts = np.minimum(counts, STRONGEST * np.linalg.norm(counts, axis=1, keepdims=True))
+    counts = np.minimum(counts, CLIP * np.linalg.norm(counts, axis=1, keepdims=True))
     counts *= UNIT / np.maximum(np.linalg.norm(counts, axis=1, keepdims=True), 1e-6)
-    return places[chosen], np.minimum(counts.round(), 255)
+    return points[chosen], np.minimum(counts.round(), 255)
 
 
 @borrowing
@@ -61,8 +63,8 @@ def _difference(octave: Octave, layer: int, row: int, column: int) -> float:
 
 
 @borrowing
-def _tops_scales(octave: Octave, layer: int, row: int, column: int) -> bool:
-    """Whether it is further from zero than its neighbours in the layers either side."""
+def _is_scale_extremum(octave: Octave, layer: int, row: int, column: int) -> bool:
+    """Whether the difference is further from zero than its neighbours in the adjacent layers."""
     middle = _difference(octave, layer, row, column)
     for down in (0, -1, 1):
         for across in (0, -1, 1):
@@ -74,25 +76,29 @@ def _tops_scales(octave: Octave, layer: int, row: int, column: int) -> bool:
 
 
 @borrowing
-def _settle(octave: Octave, layer: int, row: int, column: int, peak: Matrix, at: int) -> bool:
-    """Fit a parabola in place and scale, and go to its top. Fills `peak[at]` if that is sound."""
-    for _ in range(MOST_MOVES):
+def _interpolate_peak(
+    octave: Octave, layer: int, row: int, column: int, peak: Matrix, at: int
+) -> bool:
+    """Newton's method in position and scale, into `peak[at]`. False for a faint point or edge."""
+    for _ in range(MAX_MOVES):
         middle = _difference(octave, layer, row, column)
-        slopes, curves = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
-        twists = (0.0, 0.0, 0.0)  # of the two axes other than each
+        gradient, curvatures = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
+        mixed = (0.0, 0.0, 0.0)  # second derivatives, each in the two other axes
         for i, j, k in ((0, 0, 1), (0, 1, 0), (1, 0, 0)):  # columns, rows, layers
             more = _difference(octave, layer + i, row + j, column + k)
             less = _difference(octave, layer - i, row - j, column - k)
-            twist = 0.0
+            cross = 0.0
             for one in (-1, 1):
                 for other in (-1, 1):
                     up, down, across = (1 - i) * one, i * one + k * other, (1 - k) * other
                     value = _difference(octave, layer + up, row + down, column + across)
-                    twist += one * other * value / 4
-            slopes = slopes[1], slopes[2], (more - less) / 2
-            curves = curves[1], curves[2], more + less - 2 * middle
-            twists = twists[1], twists[2], twist
-        (dx, dy, ds), (xx, yy, ss), (ys, xs, xy) = slopes, curves, twists
+                    cross += one * other * value / 4
+            gradient = gradient[1], gradient[2], (more - less) / 2
+            curvatures = curvatures[1], curvatures[2], more + less - 2 * middle
+            mixed = mixed[1], mixed[2], cross
+        dx, dy, ds = gradient
+        xx, yy, ss = curvatures
+        ys, xs, xy = mixed
         a, b, c = yy * ss - ys * ys, xs * ys - xy * ss, xy * ys - xs * yy  # cofactors
         d, e, area = xx * ss - xs * xs, xy * xs - xx * ys, xx * yy - xy * xy
         volume = -(xx * a + xy * b + xs * c)
@@ -104,7 +110,8 @@ def _settle(octave: Octave, layer: int, row: int, column: int, peak: Matrix, at:
             peak[at, COLUMN], peak[at, ROW], peak[at, LAYER] = column + x, row + y, layer
             peak[at, SCALE] = SIGMA * 2 ** ((layer + s) / LAYERS)
             peak[at, CONTRAST] = contrast = abs(middle + (dx * x + dy * y + ds * s) / 2)
-            return contrast >= FAINTEST and (xx + yy) ** 2 * EDGE < (EDGE + 1) ** 2 * area
+            ratio = PARAMETERS.sift_edge_ratio
+            return contrast >= MIN_CONTRAST and (xx + yy) ** 2 * ratio < (ratio + 1) ** 2 * area
         column, row, layer = column + round(x), row + round(y), layer + round(s)
         margin = min(row, column, octave.shape[1] - 1 - row, octave.shape[2] - 1 - column)
         if margin < BORDER or not 1 <= layer <= LAYERS:
@@ -116,9 +123,12 @@ def _settle(octave: Octave, layer: int, row: int, column: int, peak: Matrix, at:
 def _peaks(octave: Octave) -> Matrix:
     """Where the difference of two blurs is beyond all its 26 neighbours."""
     height, width = octave.shape[1:]
-    peaks, count = np.empty((height * width // 16, WIDTH)), 0
-    lines, flags = np.empty((3, width), np.float32), np.zeros(width // 8 + 1, np.uint64)
-    flagged, least = flags.view(np.uint8), np.float32(FAINTEST / 2)
+    peaks = np.empty((height * width // 16, WIDTH))
+    count = 0
+    lines = np.empty((3, width), np.float32)
+    flags = np.zeros(width // 8 + 1, np.uint64)
+    flagged = flags.view(np.uint8)  # so that eight columns with no peak are skipped at once
+    least = np.float32(MIN_CONTRAST / 2)
     for layer in range(1, LAYERS + 1):
         for row in range(BORDER - 2, height - BORDER):
             above, here, below = lines[(row - 1) % 3], lines[row % 3], lines[(row + 1) % 3]
@@ -137,102 +147,120 @@ def _peaks(octave: Octave) -> Matrix:
             for eight in range(flags.size):
                 for column in range(8 * eight, 8 * eight + 8 if flags[eight] else 0):
                     inside = BORDER <= column < width - BORDER and count < len(peaks)
-                    if flagged[column] and inside and _tops_scales(octave, layer, row, column):
-                        count += _settle(octave, layer, row, column, peaks, count)
+                    if not (flagged[column] and inside):
+                        continue
+                    extreme = _is_scale_extremum(octave, layer, row, column)
+                    if extreme and _interpolate_peak(octave, layer, row, column, peaks, count):
+                        count += 1
     return peaks[:count].copy()
 
 
 @kernel
 def _orientations(octave: Octave, peaks: Matrix) -> Indices:
     """How many directions stand out among the gradients round each peak."""
-    (height, width), counts = octave.shape[1:], np.zeros(len(peaks), np.int64)
+    height, width = octave.shape[1:]
+    counts = np.zeros(len(peaks), np.int64)
     sums, smooth, window = np.empty(DIRECTIONS), np.empty(DIRECTIONS), np.empty(2 * VECTOR)
     for n in range(len(peaks)):
-        picture, sigma = octave[int(peaks[n, LAYER])], 1.5 * peaks[n, SCALE]
-        column, row, radius = round(peaks[n, COLUMN]), round(peaks[n, ROW]), round(3 * sigma)
+        picture = octave[int(peaks[n, LAYER])]
+        sigma = 1.5 * peaks[n, SCALE]
+        column, row = round(peaks[n, COLUMN]), round(peaks[n, ROW])
+        radius = round(3 * sigma)
         for k in range(radius + 1):
             window[k] = math.exp(-0.5 * (k / sigma) ** 2)
-        sums[:], most = 0.0, 0.0
+        sums[:] = 0.0
         for r in range(max(row - radius, 1), min(row + radius + 1, height - 1)):
             for c in range(max(column - radius, 1), min(column + radius + 1, width - 1)):
                 x, y = picture[r, c + 1] - picture[r, c - 1], picture[r - 1, c] - picture[r + 1, c]
-                way = int(slant_of(x, y) * (DIRECTIONS / SLANTS) + 0.5) % DIRECTIONS
-                sums[way] += np.sqrt(x * x + y * y) * window[abs(r - row)] * window[abs(c - column)]
-        for k in range(DIRECTIONS):  # two places on, which no count notices
+                direction = (
+                    int(orientation_of(x, y) * (DIRECTIONS / ORIENTATIONS) + 0.5) % DIRECTIONS
+                )
+                sums[direction] += (
+                    np.sqrt(x * x + y * y) * window[abs(r - row)] * window[abs(c - column)]
+                )
+        most = 0.0
+        for k in range(DIRECTIONS):  # shifted by two bins, which does not change the count
             smooth[k] = sums[k] + sums[k - 4] + 4 * (sums[k - 1] + sums[k - 3]) + 6 * sums[k - 2]
             most = max(most, smooth[k])
         for k in range(DIRECTIONS):
-            counts[n] += max(smooth[k], smooth[k - 2]) < smooth[k - 1] >= RIVAL * most
+            is_peak = smooth[k - 1] > max(smooth[k], smooth[k - 2])
+            if is_peak and smooth[k - 1] >= SECOND_PEAK * most:
+                counts[n] += 1
     return counts
 
 
 @borrowing
 def _shares(offset: float) -> tuple[int, np.float32, np.float32]:
-    """For so many cells from the middle: the cell before, counted from one outside the descriptor,
-    and the weights of that and the next."""
-    place, weight = offset + (CELLS + 1) / 2, math.exp(-2 * (offset / CELLS) ** 2)
+    """The first of the two cells at `offset` cells from the middle, and the weights of both.
+
+    Cell 0 lies just outside the descriptor.
+    """
+    place = offset + (CELLS + 1) / 2
+    weight = math.exp(-2 * (offset / CELLS) ** 2)
     cell = min(int(place), CELLS)
     return cell, np.float32(weight * (cell + 1 - place)), np.float32(weight * (place - cell))
 
 
 @borrowing
-def _count_slants(picture: Field, row: int, first: int, count: int, work: Field) -> None:
-    """The gradients along part of a row, as SLANTS numbers each, into the zeros of `work[0]`."""
-    line, sizes, slants = work[0], work[1], work[2]
+def _bin_row(picture: Field, row: int, first: int, count: int, work: Field) -> None:
+    """Bin the gradients along part of a row, each into ORIENTATIONS zeros of `work[0]`."""
+    line, magnitudes, orientations = work[0], work[1], work[2]
     above, here, below = (
         picture[row - 1, first:],
         picture[row, first - 1 :],
         picture[row + 1, first:],
     )
-    # Whole vectors are quicker than their parts. What they overrun is still in the octave.
+    # Whole vectors are quicker than their parts. The overrun is still inside the octave.
     for c in range((count + VECTOR - 1) // VECTOR * VECTOR):
         x, y = here[c + 2] - here[c], above[c] - below[c]
-        sizes[c], slants[c] = np.sqrt(x * x + y * y), slant_of(x, y)
+        magnitudes[c], orientations[c] = np.sqrt(x * x + y * y), orientation_of(x, y)
     for c in range(count):
-        whole = np.int32(slants[c])
-        over = sizes[c] * (slants[c] - np.float32(whole))
-        line[np.uint64(c * SLANTS + whole % SLANTS)] = sizes[c] - over
-        line[np.uint64(c * SLANTS + (whole + 1) % SLANTS)] = over
+        whole = np.int32(orientations[c])
+        upper_share = magnitudes[c] * (orientations[c] - np.float32(whole))
+        line[np.uint64(c * ORIENTATIONS + whole % ORIENTATIONS)] = magnitudes[c] - upper_share
+        line[np.uint64(c * ORIENTATIONS + (whole + 1) % ORIENTATIONS)] = upper_share
 
 
 @borrowing
 def _add_line(line: Values, count: int, offset: float, sums: Field) -> None:
-    """Move `line`, which is so many cells below the middle, into its two rows of `sums`."""
-    band, early, late = _shares(offset)
+    """Move `line`, which is `offset` cells below the middle, into its two rows of `sums`."""
+    band, first_weight, second_weight = _shares(offset)
     upper, lower = sums[band], sums[band + 1]
-    for i in range((count + VECTOR - 1) // VECTOR * VECTOR * SLANTS):
-        upper[i] += early * line[i]
-        lower[i] += late * line[i]
+    for i in range((count + VECTOR - 1) // VECTOR * VECTOR * ORIENTATIONS):
+        upper[i] += first_weight * line[i]
+        lower[i] += second_weight * line[i]
         line[i] = 0
 
 
 @kernel
 def _histograms(octave: Octave, peaks: Matrix) -> Field:
-    """Each gradient is shared between the two nearest slants, rows of cells and columns of cells.
+    """Each gradient is interpolated trilinearly between orientations, rows and columns of cells.
 
-    The last is done once for each column of pixels.
+    The interpolation between columns is done last, once for each column of pixels.
     """
-    (height, width), reach = octave.shape[1:], (CELLS + 1) / 2
-    results = np.zeros((len(peaks), CELLS + 2, CELLS + 2, SLANTS), np.float32)
-    widest = int(2 * reach * CELL * SIGMA * 2 ** (1 + 0.5 / LAYERS)) + 2 + VECTOR
-    sums = np.empty((CELLS + 2, widest * SLANTS), np.float32)
-    work = np.zeros((3, widest * SLANTS), np.float32)
+    height, width = octave.shape[1:]
+    half_width = (CELLS + 1) / 2
+    results = np.zeros((len(peaks), CELLS + 2, CELLS + 2, ORIENTATIONS), np.float32)
+    widest = int(2 * half_width * CELL * SIGMA * 2 ** (1 + 0.5 / LAYERS)) + 2 + VECTOR
+    sums = np.empty((CELLS + 2, widest * ORIENTATIONS), np.float32)
+    work = np.zeros((3, widest * ORIENTATIONS), np.float32)
     line = work[0]
     for n in range(len(peaks)):
-        picture, cell = octave[int(peaks[n, LAYER])], CELL * peaks[n, SCALE]
+        picture = octave[int(peaks[n, LAYER])]
+        cell = CELL * peaks[n, SCALE]
         column, row = round(peaks[n, COLUMN]), round(peaks[n, ROW])
-        radius = math.ceil(reach * cell) - 1
+        radius = math.ceil(half_width * cell) - 1
         first = max(column - radius, 1)
         count = min(column + radius + 1, width - 1) - first
         sums[:] = 0
         for r in range(max(row - radius, 1), min(row + radius + 1, height - 1)):
-            _count_slants(picture, r, first, count, work)
+            _bin_row(picture, r, first, count, work)
             _add_line(line, count, (r - row) / cell, sums)
         for c in range(count):
-            band, early, late = _shares((first + c - column) / cell)
+            band, first_weight, second_weight = _shares((first + c - column) / cell)
             for r in range(1, CELLS + 1):
-                for k in range(SLANTS):
-                    value = sums[r, np.uint64(c * SLANTS + k)]
-                    results[n, r, np.uint64(band), k] += early * value
-                    results[n, r, np.uint64(band + 1), k] += late * value
+                for k in range(ORIENTATIONS):
+                    value = sums[r, np.uint64(c * ORIENTATIONS + k)]
+                    results[n, r, np.uint64(band), k] += first_weight * value
+                    results[n, r, np.uint64(band + 1), k] += second_weight * value
     return results[:, 1:-1, 1:-1].copy().reshape(len(peaks), LENGTH)

@@ -8,16 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
-from robot_runtime.vision.stereo.corners import LARGE, find_corners
+from robot_runtime.vision.stereo.corners import find_corners, search_scale
 from robot_runtime.vision.stereo.disparity import (
+    DISPARITY,
     refine_disparities,
     search_disparities,
     surroundings,
 )
+from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.patches import (
+    DISSIMILARITY,
     FAILED,
+    PIXEL,
     RADIUS,
     SIDE,
+    VARIANCE,
+    WARP,
     Templates,
     align,
     cut,
@@ -30,25 +36,16 @@ FEATURE = np.dtype(
     [
         ("id", np.int64),
         ("age", np.int64),  # frames since it was found
-        ("placement", np.float64, 6),
-        ("growth", np.float64),  # its logarithm, since the template was cut
-        ("surface", np.float64, 3),
-        ("variances", np.float64, 2),  # of the pixel and of the disparity, as the fit shows them
+        ("placement", np.float64, 6),  # see `patches`
+        ("growth", np.float64),  # the logarithm of the scale change since the template was cut
+        ("surface", np.float64, 3),  # see `disparity`
+        ("variances", np.float64, 2),  # from the alignment's residuals
         ("template", np.float32, (SIDE, SIDE)),
     ]
 )
 
-ROUNDNESS = 0.08  # about the least ratio of the two eigenvalues of a template
-MOST_UNLIKE = 0.2
-SHAPE_GIVE = 0.04  # by which a template's shape changes unforeseen between two frames
-RENEWED_AT = 1.45  # stretch or shrinkage of a template
-FARTHEST = -0.5  # pixels of disparity; the far distance is at zero, give or take
-WIDEST_SHARE = 0.16  # of the picture's width that a disparity may be
-COARSE_WINDOW, COARSEST_WIDTH = 8, 40  # pixels
-STRAYS = 2.5  # pixels between the coarse and the fine position
-DEPTH_SPREAD = 0.2  # metres: Herath's bound round a feature
-DISPARITY_SPREAD = 0.3  # pixels; far away, less than this is noise whatever its metres
-_SPREAD = RADIUS * (RADIUS + 1) / 3  # the mean square of an offset in a window
+OF_PIXEL, OF_DISPARITY = range(2)  # a feature's `variances`
+_MEAN_SQUARE_OFFSET = RADIUS * (RADIUS + 1) / 3  # in a window
 
 
 def measurements_of(features: TrackedFeatures) -> Matrix:
@@ -60,15 +57,16 @@ def measurements_of(features: TrackedFeatures) -> Matrix:
 
 @kernel
 def _centres(placements: Matrix, surfaces: Matrix, growths: Vector) -> Matrix:
-    """Perspective makes the near side of a slanted window grow more than the far side.
+    """The windows' centres, corrected for perspective.
 
-    An affine warp cannot, and so leans to the near side: on a floor, enough to bias the scale.
+    The near side of a slanted window grows more than the far side. An affine warp cannot follow
+    that, and shifts towards the near side: on a floor, enough to bias the scale.
     """
     results = np.empty((growths.size, 3))
     for index in range(growths.size):
         column, row, a, b, c, d = placements[index]
         disparity, by_column, by_row = surfaces[index]
-        share = _SPREAD * -math.expm1(-growths[index]) / max(disparity, 3.0)
+        share = _MEAN_SQUARE_OFFSET * -math.expm1(-growths[index]) / max(disparity, 3.0)
         across, down = share * (a * by_column + c * by_row), share * (b * by_column + d * by_row)
         across, down = a * across + b * down, c * across + d * down
         results[index, 0], results[index, 1] = column - across, row - down
@@ -77,59 +75,66 @@ def _centres(placements: Matrix, surfaces: Matrix, growths: Vector) -> Matrix:
 
 
 class StereoFrame:
-    """One view, smoothed, with what can be measured in it."""
+    """A rectified pair, smoothed, and the measurements that can be made in it."""
 
     def __init__(self, view: RectifiedPair) -> None:
-        self.view, (self.left, self.right) = view, view.smooth
+        self.view = view
+        self.left, self.right = view.smooth
 
     def corners(self, cells: int, taken: Matrix) -> Matrix:
         """Columns and rows, the strongest first. See `find_corners`."""
         return find_corners(self.view.corner_strength, self.left.shape, cells, taken)[:, :2].copy()
 
     def holds(self, pixels: Matrix) -> NDArray[np.bool_]:
-        """Whether there is room for a window round each."""
+        """Whether there is room for a window round each pixel."""
         half = np.array(self.left.shape[::-1]) / 2
         return np.asarray((np.abs(pixels - half) < half - RADIUS).all(axis=1))
 
     def disparities(self, pixels: Matrix, both_ways: bool = False) -> Matrix:
-        """Whole pixels, or NaN."""
-        widest = round(WIDEST_SHARE * self.left.shape[1])
+        """In whole pixels, or NaN. `both_ways` also searches the negative ones."""
+        widest = round(PARAMETERS.max_disparity_share * self.left.shape[1])
         least = -widest if both_ways else -2
         return search_disparities(self.left, self.right, pixels, least, widest)
 
     def features_at(self, pixels: Matrix) -> TrackedFeatures:
-        """New features, without ids, at those of the pixels that the right eye sees too."""
+        """New features, without ids, at those of the pixels that match in the right picture."""
         features = np.zeros(len(pixels), FEATURE)
-        features["placement"], features["template"] = upright(pixels), cut(self.left, pixels)
+        features["placement"] = upright(pixels)
+        features["template"] = cut(self.left, pixels)
         features = features[_are_corners(features["template"])]
-        features["surface"][:, 0] = self.disparities(features["placement"][:, :2].copy())
+        features["surface"][:, DISPARITY] = self.disparities(features["placement"][:, PIXEL].copy())
         matched = self.match(features)
-        features["variances"][:, 0] = features["variances"][:, 1]  # until it has been tracked
+        # Until a feature has been tracked, its pixel is taken to be as precise as its disparity.
+        features["variances"][:, OF_PIXEL] = features["variances"][:, OF_DISPARITY]
         return np.asarray(features[matched])
 
-    def align(self, features: TrackedFeatures, give: float) -> Matrix:
-        """Align the templates from where they lie. Returns their dissimilarities."""
+    def align(self, features: TrackedFeatures, warp_sigma: float) -> Matrix:
+        """Improve the features' placements. Returns their dissimilarities."""
         placements = features["placement"].copy()
-        fits = align(self.left, features["template"].copy(), placements, give)
-        sound = np.isfinite(placements).all(axis=1)
-        features["placement"][sound], features["variances"][:, 0] = placements[sound], fits[:, 1]
-        return np.where(sound, fits[:, 0], FAILED)
+        results = align(self.left, features["template"].copy(), placements, warp_sigma)
+        valid = np.isfinite(placements).all(axis=1)
+        features["placement"][valid] = placements[valid]
+        features["variances"][:, OF_PIXEL] = results[:, VARIANCE]
+        return np.where(valid, results[:, DISSIMILARITY], FAILED)
 
     def match(self, features: TrackedFeatures) -> NDArray[np.bool_]:
-        """Refine the surfaces, and tell which are sound."""
-        pixels, surfaces = features["placement"][:, :2].copy(), features["surface"].copy()
-        fits = refine_disparities(self.left, self.right, pixels, surfaces)
-        features["surface"], features["variances"][:, 1] = surfaces, fits[:, 1]
-        sound = (fits[:, 0] < MOST_UNLIKE) & (surfaces[:, 0] > FARTHEST)
-        if (seen := self.view.mask) is not None:
-            columns, rows = pixels[sound].astype(np.int64).T
-            sound[sound] = seen[rows, columns] > 0
-        return np.asarray(sound)
+        """Refine the features' disparities. Returns which of them are valid."""
+        pixels, surfaces = features["placement"][:, PIXEL].copy(), features["surface"].copy()
+        results = refine_disparities(self.left, self.right, pixels, surfaces)
+        features["surface"] = surfaces
+        features["variances"][:, OF_DISPARITY] = results[:, VARIANCE]
+        valid = results[:, DISSIMILARITY] < PARAMETERS.max_track_dissimilarity
+        valid &= surfaces[:, DISPARITY] > PARAMETERS.min_disparity_px
+        if (mask := self.view.mask) is not None:
+            columns, rows = pixels[valid].astype(np.int64).T
+            valid[valid] = mask[rows, columns] > 0
+        return np.asarray(valid)
 
     def in_right(self, pixels: Matrix, guesses: Matrix) -> tuple[Matrix, Vector]:
-        """The pixels that the right eye sees near these guesses, on any row, and those rows."""
+        """The pixels that match near their `guesses` in the right picture, and their rows there."""
         templates, placements = cut(self.left, pixels), upright(guesses)
-        found = align(self.right, templates, placements, SHAPE_GIVE)[:, 0] < MOST_UNLIKE
+        results = align(self.right, templates, placements, PARAMETERS.warp_sigma)
+        found = results[:, DISSIMILARITY] < PARAMETERS.max_track_dissimilarity
         found &= _are_corners(templates)
         return pixels[found], placements[found, 1]
 
@@ -137,17 +142,18 @@ class StereoFrame:
         self, features: TrackedFeatures, disparity_at_a_metre: float
     ) -> NDArray[np.bool_]:
         """Herath's filter. Where a near edge crosses a far one, the corner is no fixed point."""
-        own = features["surface"][:, :1]
+        own = features["surface"][:, [DISPARITY]]
         around = surroundings(self.left, self.right, measurements_of(features))
         around = np.where(np.isnan(around), own, around)
         depths = disparity_at_a_metre / np.maximum(around, 0.01)
-        return np.asarray((depths.std(1) < DEPTH_SPREAD) | (around.std(1) < DISPARITY_SPREAD))
+        flat = depths.std(1) < PARAMETERS.max_depth_deviation_m
+        return np.asarray(flat | (around.std(1) < PARAMETERS.noise_disparity_px))
 
 
 class StereoTracker:
-    """Pyramidal KLT finds each feature roughly, and its template, warped, then exactly.
+    """Tracks features: roughly by pyramidal KLT, and then exactly by their warped templates.
 
-    The template is the first view of the feature, so the position does not creep.
+    The template is the first view of the feature, so the position does not drift.
     """
 
     def __init__(self) -> None:
@@ -155,47 +161,38 @@ class StereoTracker:
         self.next_id = 0
         self._previous: Grey | None = None
 
-    def follow(self, eyes: StereoFrame, guesses: Matrix) -> None:
-        """`guesses` has each feature's expected column, row and growth; NaN if out of sight."""
-        picture, shrunk = eyes.view.left, 1 + (eyes.left.size > LARGE)
-        picture = np.asarray(cv2.pyrDown(picture), np.uint8) if shrunk > 1 else picture
+    def follow(self, frame: StereoFrame, guesses: Matrix) -> None:
+        """`guesses` has each feature's predicted column, row and scale change; NaN if behind."""
+        scale = search_scale(frame.left)
+        picture = frame.view.left
+        if scale > 1:
+            picture = np.asarray(cv2.pyrDown(picture), np.uint8)
         previous, self._previous = self._previous, picture
-        height, width = eyes.left.shape
-        near = (np.abs(guesses[:, :2] - (width / 2, height / 2)) < (width, height)).all(axis=1)
-        features, guesses = self.features[near], guesses[near]
-        self.features = features
+        height, width = frame.left.shape
+        near = (np.abs(guesses[:, PIXEL] - (width / 2, height / 2)) < (width, height)).all(axis=1)
+        self.features = features = self.features[near]
         if previous is None or not len(features):
             return
-        ends = guesses[:, :2]
-        rough = track_roughly(
-            previous, picture, features["placement"][:, :2] / shrunk, ends / shrunk
-        )
-        growth = guesses[:, 2:].clip(0.5, 2.0)
-        features["placement"][:, 2:] *= growth
-        features["surface"][:, :1] *= growth
+        predicted, growth = guesses[near, PIXEL], guesses[near, 2:].clip(0.5, 2.0)
+        starts = features["placement"][:, PIXEL]
+        rough = scale * track_roughly(previous, picture, starts / scale, predicted / scale)
+        features["placement"][:, WARP] *= growth
+        features["surface"][:, DISPARITY] *= growth[:, 0]
         features["growth"] += np.log(growth[:, 0])
         features["age"] += 1
         spare = features.copy()
-        kept = _settle(eyes, features, shrunk * rough)
-        # A coarse level is easily dragged off by a neighbour, where the guess itself may be good.
-        retried = ~kept & (np.abs(shrunk * rough - ends).max(axis=1) > 1) & eyes.holds(ends)
+        kept = _refine(frame, features, rough)
+        # A coarse level is easily dragged off by a neighbour, where the prediction may be good.
+        retried = ~kept & (np.abs(rough - predicted).max(axis=1) > 1) & frame.holds(predicted)
         if retried.any():
             spare = spare[retried]
-            kept[retried], features[retried] = _settle(eyes, spare, ends[retried]), spare
-        self.features = features = features[kept]
-        shapes = features["placement"][:, 2:].reshape(-1, 2, 2)
-        stretches = np.abs(np.log(np.maximum(np.linalg.norm(shapes, axis=1), 1e-9))).max(
-            1, initial=0
-        )
-        if (worn := stretches > np.log(RENEWED_AT)).any():
-            measurements = measurements_of(features[worn])
-            pixels, features["surface"][worn, 0] = measurements[:, :2].copy(), measurements[:, 2]
-            features["growth"][worn] = 0.0
-            features["placement"][worn] = upright(pixels)
-            features["template"][worn] = cut(eyes.left, pixels)
+            kept[retried] = _refine(frame, spare, predicted[retried])
+            features[retried] = spare
+        self.features = features[kept]
+        _renew_templates(frame, self.features)
 
     def add(self, features: TrackedFeatures) -> Indices:
-        """Follow these too, from the view that was last followed into. Returns their ids."""
+        """Start to track these features of the newest frame. Returns their ids."""
         ids = features["id"] = self.next_id + np.arange(len(features))
         self.next_id += len(features)
         self.features = np.concatenate([self.features, features])
@@ -206,28 +203,47 @@ class StereoTracker:
 
 
 def track_roughly(previous: Grey, picture: Grey, starts: Matrix, guesses: Matrix) -> Matrix:
+    """OpenCV's pyramidal KLT. A point that it loses keeps its guess."""
     ends, found, _ = cv2.calcOpticalFlowPyrLK(
-        previous, picture, starts.astype(np.float32), guesses.astype(np.float32),
-        winSize=(COARSE_WINDOW, COARSE_WINDOW),
-        maxLevel=max(int(np.log2(picture.shape[1] / COARSEST_WIDTH)), 1),
+        previous,
+        picture,
+        starts.astype(np.float32),
+        guesses.astype(np.float32),
+        winSize=(PARAMETERS.coarse_window_px, PARAMETERS.coarse_window_px),
+        maxLevel=max(int(np.log2(picture.shape[1] / PARAMETERS.coarsest_width_px)), 1),
         criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.1),
         flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
-    )  # fmt: skip
+    )
     return np.where(found > 0, ends, guesses)
 
 
 def _are_corners(templates: Templates) -> NDArray[np.bool_]:
-    """A template that is ruled by one edge would slide along it."""
+    """A template that is dominated by one edge would slide along the edge."""
     across = (templates[:, 1:-1, 2:] - templates[:, 1:-1, :-2]).reshape(-1, (SIDE - 2) ** 2)
     down = (templates[:, 2:, 1:-1] - templates[:, :-2, 1:-1]).reshape(across.shape)
     xx, xy, yy = (
         np.einsum("ij,ij->i", *pair) for pair in ((across,) * 2, (across, down), (down,) * 2)
     )
-    return np.asarray(xx * yy - xy**2 > ROUNDNESS * (xx + yy) ** 2)
+    return np.asarray(xx * yy - xy**2 > PARAMETERS.min_roundness * (xx + yy) ** 2)
 
 
-def _settle(eyes: StereoFrame, features: TrackedFeatures, starts: Matrix) -> NDArray[np.bool_]:
-    features["placement"][:, :2] = starts
-    kept = eyes.align(features, SHAPE_GIVE) < MOST_UNLIKE
-    kept &= np.abs(features["placement"][:, :2] - starts).max(axis=1, initial=0) < STRAYS
-    return np.asarray(kept & eyes.match(features))
+def _refine(frame: StereoFrame, features: TrackedFeatures, starts: Matrix) -> NDArray[np.bool_]:
+    """Align the features from `starts`, in both pictures. Returns which of them are found."""
+    features["placement"][:, PIXEL] = starts
+    kept = frame.align(features, PARAMETERS.warp_sigma) < PARAMETERS.max_track_dissimilarity
+    corrections = np.abs(features["placement"][:, PIXEL] - starts).max(axis=1, initial=0)
+    return np.asarray(kept & (corrections < PARAMETERS.max_correction_px) & frame.match(features))
+
+
+def _renew_templates(frame: StereoFrame, features: TrackedFeatures) -> None:
+    """Cut afresh the templates whose warps have stretched too far."""
+    lengths = np.linalg.norm(features["placement"][:, WARP].reshape(-1, 2, 2), axis=1)
+    stretches = np.abs(np.log(np.maximum(lengths, 1e-9))).max(1, initial=0)
+    stale = stretches > np.log(PARAMETERS.renewal_stretch)
+    if stale.any():
+        measurements = measurements_of(features[stale])
+        pixels = measurements[:, PIXEL].copy()
+        features["surface"][stale, DISPARITY] = measurements[:, 2]
+        features["growth"][stale] = 0.0
+        features["placement"][stale] = upright(pixels)
+        features["template"][stale] = cut(frame.left, pixels)

@@ -10,7 +10,7 @@ from robot_runtime.compiled import IndexRows, Indices, Vector, kernel
 
 
 @kernel
-def add_products(
+def form_normal_matrix(
     starts: Indices,
     above: Indices,
     values: Vector,
@@ -21,7 +21,8 @@ def add_products(
     entries: Vector,
 ) -> None:
     """Set `values` to JᵀJ. J's `entries` are in order of rows; `by_column` sorts them."""
-    sums, next_entry = np.zeros(starts.size - 1), 0
+    sums = np.zeros(starts.size - 1)
+    next_entry = 0
     for column in range(starts.size - 1):
         while next_entry < by_column.size and columns[by_column[next_entry]] == column:
             entry = by_column[next_entry]
@@ -30,43 +31,50 @@ def add_products(
                 if columns[other] <= column:
                     sums[np.uint64(columns[other])] += weight * entries[other]
             next_entry += 1
-        for place in range(starts[column], starts[column + 1]):
-            values[place], sums[above[place]] = sums[above[place]], 0.0
+        for at in range(starts[column], starts[column + 1]):
+            values[at] = sums[above[at]]
+            sums[above[at]] = 0.0
 
 
 @kernel
 def eliminate(starts: Indices, above: Indices, values: Vector, kept: int) -> None:
     """Leave in the first `kept` columns the Schur complement of the others, last first."""
-    spread = np.zeros(starts.size - 1)
+    dense = np.zeros(starts.size - 1)
     for column in range(starts.size - 2, kept - 1, -1):
         diagonal = starts[column + 1] - 1
-        for place in range(starts[column], diagonal):
-            spread[above[place]] = values[place]
-        for place in range(starts[column], diagonal):
-            neighbour, weight = above[place], values[place] / values[diagonal]
+        for at in range(starts[column], diagonal):
+            dense[above[at]] = values[at]
+        for at in range(starts[column], diagonal):
+            neighbour = above[at]
+            weight = values[at] / values[diagonal]
             for target in range(starts[neighbour], starts[neighbour + 1]):
-                values[target] -= weight * spread[np.uint64(above[target])]
-        for place in range(starts[column], diagonal):
-            spread[above[place]] = 0.0
+                values[target] -= weight * dense[np.uint64(above[target])]
+        for at in range(starts[column], diagonal):
+            dense[above[at]] = 0.0
 
 
 @kernel
-def push_down(starts: Indices, above: Indices, values: Vector, kept: int, vector: Vector) -> None:
+def forward_substitute(
+    starts: Indices, above: Indices, values: Vector, kept: int, vector: Vector
+) -> None:
     """Do to a right-hand side what `eliminate` did to the matrix."""
     for column in range(starts.size - 2, kept - 1, -1):
         diagonal = starts[column + 1] - 1
         vector[column] /= values[diagonal]
-        for place in range(starts[column], diagonal):
-            vector[above[place]] -= values[place] * vector[column]
+        for at in range(starts[column], diagonal):
+            vector[above[at]] -= values[at] * vector[column]
 
 
 @kernel
-def substitute(starts: Indices, above: Indices, values: Vector, kept: int, vector: Vector) -> None:
+def back_substitute(
+    starts: Indices, above: Indices, values: Vector, kept: int, vector: Vector
+) -> None:
     """Solve for the eliminated columns, once the first `kept` of `vector` are solved."""
     for column in range(kept, starts.size - 1):
-        diagonal, total = starts[column + 1] - 1, 0.0
-        for place in range(starts[column], diagonal):
-            total += values[place] * vector[above[place]]
+        diagonal = starts[column + 1] - 1
+        total = 0.0
+        for at in range(starts[column], diagonal):
+            total += values[at] * vector[above[at]]
         vector[column] -= total / values[diagonal]
 
 
@@ -77,17 +85,18 @@ def invert_selected(
     """Blocks of the inverse of L D Lᵀ, flattened. L's unit diagonal is not stored.
 
     Takahashi's recurrence gives the inverse on L's pattern from that pattern alone, last column
-    first. Each row of `blocks` lists columns that are all joined in it.
+    first. Each row of `blocks` lists columns whose products all lie in L's pattern.
     """
     size = pivots.size
     inverse, diagonal = np.zeros(values.size), np.zeros(size)
     weights, sums = np.zeros(size), np.zeros(size)
     for column in range(size - 1, -1, -1):
         first, end = starts[column], starts[column + 1]
-        for place in range(first, end):
-            weights[below[place]], sums[below[place]] = values[place], 0.0
-        for place in range(first, end):
-            row, weight = below[place], values[place]
+        for at in range(first, end):
+            weights[below[at]] = values[at]
+            sums[below[at]] = 0.0
+        for at in range(first, end):
+            row, weight = below[at], values[at]
             total = diagonal[row] * weight
             for other in range(starts[row], starts[row + 1]):
                 lower = np.uint64(below[other])
@@ -95,17 +104,19 @@ def invert_selected(
                 sums[lower] += inverse[other] * weight
             sums[row] += total
         diagonal[column] = 1 / pivots[column]
-        for place in range(first, end):
-            inverse[place], weights[below[place]] = -sums[below[place]], 0.0
-            diagonal[column] -= values[place] * inverse[place]
-    result, count = np.empty(blocks.size * blocks.shape[1]), 0
+        for at in range(first, end):
+            inverse[at] = -sums[below[at]]
+            weights[below[at]] = 0.0
+            diagonal[column] -= values[at] * inverse[at]
+    result = np.empty(blocks.size * blocks.shape[1])
+    count = 0
     for block in range(blocks.shape[0]):
         for one in blocks[block]:
             for another in blocks[block]:
                 column, row = min(one, another), max(one, another)
-                place = starts[column]
-                while row != column and below[place] != row:
-                    place += 1
-                result[count] = diagonal[row] if row == column else inverse[place]
+                at = starts[column]
+                while row != column and below[at] != row:
+                    at += 1
+                result[count] = diagonal[row] if row == column else inverse[at]
                 count += 1
     return result

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt, for any problem that gives whitened rows."""
+"""Levenberg-Marquardt, for any problem that gives whitened residuals and Jacobians."""
 
 import math
 from collections.abc import Sequence
@@ -6,18 +6,15 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.core.least_squares.parameters import PARAMETERS
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 
 Estimate = TypeVar("Estimate")
 
-FIRST_DAMPING, MOST_DAMPING = 1e-5, 1e8
-LEAST_DAMPING = 1e-10
-SHARES = (1.0, 0.5, 0.2)  # of a step
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Linearisation:
-    """A problem at one estimate. A robust loss scales its rows by the root of its weight."""
+    """A problem at one estimate. A robust kernel scales its rows by the root of its weight."""
 
     cost: float
     jacobians: Sequence[Matrix]
@@ -25,40 +22,43 @@ class Linearisation:
 
 
 class Problem(Protocol, Generic[Estimate]):
-    """`equations` has the pattern of the rows' Jacobians."""
+    """A least-squares problem on a manifold. `equations` has the pattern of its Jacobians."""
 
     equations: NormalEquations
 
     def linearise(self, estimate: Estimate) -> Linearisation: ...
 
     def retract(self, estimate: Estimate, step: Vector) -> Estimate:
-        """A new estimate; the old one stays as it is."""
+        """A new estimate, a tangent `step` from the given one."""
 
 
 def minimise(
     problem: Problem[Estimate], estimate: Estimate, rounds: int = 100, tolerance: float = 1e-5
 ) -> tuple[Estimate, Linearisation]:
     """Stops when a step gains less than `tolerance` of the cost, or after `rounds` steps."""
-    equations, rows, damping = problem.equations, problem.linearise(estimate), FIRST_DAMPING
+    equations = problem.equations
+    linearisation = problem.linearise(estimate)
+    damping = PARAMETERS.initial_damping
     gradient = None
     for _ in range(rounds):
         if gradient is None:
-            equations.factor(rows.jacobians, damping)
-            gradient = equations.gradient(rows.residuals)
+            equations.factor(linearisation.jacobians, damping)
+            gradient = equations.gradient(linearisation.residuals)
         else:
             equations.damp(damping)
         step = -equations.solve(gradient)
-        for share in SHARES:  # a shorter step costs less to try than a new factorisation
-            trial = problem.retract(estimate, share * step)
-            trial_rows = problem.linearise(trial)
-            if (gain := rows.cost - trial_rows.cost) > 0:
+        for length in PARAMETERS.step_lengths:
+            trial = problem.retract(estimate, length * step)
+            at_trial = problem.linearise(trial)
+            gain = linearisation.cost - at_trial.cost
+            if gain > 0:
+                estimate, linearisation = trial, at_trial
+                gradient = None
                 break
-        if gain > 0:
-            estimate, rows, gradient = trial, trial_rows, None
-        if gain > 0 and share == 1:
-            damping = max(damping / 10, LEAST_DAMPING)
+        if gain > 0 and length == 1:
+            damping = max(damping / 10, PARAMETERS.min_damping)
         else:
-            damping = max(damping * (10 if gain > 0 else 1000), FIRST_DAMPING)
-        if math.fabs(gain) <= tolerance * rows.cost or damping > MOST_DAMPING:
+            damping = max(damping * (10 if gain > 0 else 1000), PARAMETERS.initial_damping)
+        if math.fabs(gain) <= tolerance * linearisation.cost or damping > PARAMETERS.max_damping:
             break
-    return estimate, rows
+    return estimate, linearisation

@@ -18,11 +18,13 @@ def sort_by_column(
         starts[column + 1] += 1
     for column in range(size):
         starts[column + 1] += starts[column]
-    free, entries, rows = starts.copy(), np.empty_like(columns), np.empty_like(columns)
+    free = starts.copy()
+    entries, rows = np.empty_like(columns), np.empty_like(columns)
     for row in range(row_starts.size - 1):
         for entry in range(row_starts[row], row_starts[row + 1]):
-            place = free[columns[entry]]
-            entries[place], rows[place], free[columns[entry]] = entry, row, place + 1
+            at = free[columns[entry]]
+            entries[at], rows[at] = entry, row
+            free[columns[entry]] = at + 1
     return starts, entries, rows
 
 
@@ -32,31 +34,37 @@ def small_cliques(
 ) -> tuple[Indices, Indices]:
     """For each block from the column `first` on, all the columns that eliminating it would join.
 
-    They are laid out like rows. A block gets none if it has over `most` neighbours, or shares a
-    row with another block.
+    The cliques are laid out like J's rows. A block gets none if it has over `most` neighbours,
+    or shares a row with another block.
     """
     starts, _, rows = sort_by_column(row_starts, columns, size)
-    blocks, marks = (size - first) // width, np.full(size, -1)
+    blocks = (size - first) // width
+    marks = np.full(size, -1)  # the last block whose clique holds each column
     ends, members = np.zeros(blocks + 1, np.int64), np.empty(blocks * (most + width), np.int64)
     for block in range(blocks):
-        own, count = first + block * width, ends[block]
+        own = first + block * width
+        count = ends[block]
         for column in range(own, own + width):
-            members[count], marks[column], count = column, block, count + 1
-        cheap, limit = True, count + most
+            members[count] = column
+            marks[column] = block
+            count += 1
+        cheap = True
+        limit = count + most
         for row in rows[starts[own] : starts[own + width]]:
             for column in columns[row_starts[row] : row_starts[row + 1]]:
                 if marks[column] != block:
                     cheap = cheap and column < first and count < limit
                     if cheap:
-                        members[count], marks[column], count = column, block, count + 1
+                        members[count] = column
+                        marks[column] = block
+                        count += 1
         ends[block + 1] = count if cheap else ends[block]
     return ends, members[: ends[blocks]].copy()
 
 
 @kernel
 def upper_triangle(row_starts: Indices, columns: Indices, size: int) -> tuple[Indices, Indices]:
-    """Where each column of JᵀJ's upper triangle starts, and its rows, which always end with the
-    diagonal."""
+    """Where each column of JᵀJ's upper triangle starts, and its rows, diagonal included."""
     column_starts, _, rows = sort_by_column(row_starts, columns, size)
     starts, above = np.zeros(size + 1, np.int64), np.empty(0, np.int64)
     for filling in (False, True):  # first count, then fill: row by row, so that they ascend
@@ -68,7 +76,8 @@ def upper_triangle(row_starts: Indices, columns: Indices, size: int) -> tuple[In
                     if column > upper and marks[column] != upper:
                         if filling:
                             above[free[column]] = upper
-                        marks[column], free[column] = upper, free[column] + 1
+                        marks[column] = upper
+                        free[column] += 1
             if filling:
                 above[free[upper]] = upper
             else:

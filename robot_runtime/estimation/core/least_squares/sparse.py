@@ -1,4 +1,4 @@
-"""The normal equations of a sparse least-squares problem. It knows no model.
+"""The normal equations of a sparse least-squares problem, whatever its model.
 
 Rows come in groups of one width: row r has the whitened values `jacobian[r]` in the columns
 `indices[r]`. An index of -1 is a constant, and the values of a repeated index add up.
@@ -13,28 +13,24 @@ from scipy import sparse
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
 from robot_runtime.estimation.core.least_squares.elimination import (
-    add_products,
+    back_substitute,
     eliminate,
+    form_normal_matrix,
+    forward_substitute,
     invert_selected,
-    push_down,
-    substitute,
 )
+from robot_runtime.estimation.core.least_squares.parameters import PARAMETERS
 from robot_runtime.estimation.core.least_squares.pattern import (
     small_cliques,
     sort_by_column,
     upper_triangle,
 )
 
-# Eliminating a landmark joins all the columns that share a row with it. Beyond this many, the
-# factorisation's own ordering does better: it takes the poses first.
-MOST_NEIGHBOURS = 48
-CROWDED = 1000  # rows, beyond which a column is numbered early, so that it is stored short
-
 
 class NormalEquations:
     """JᵀJ for one pattern of J, analysed once and factored as often as its values change.
 
-    The columns from `landmarks` on are blocks of `width`. Those for which it is cheap are
+    The columns from `landmarks` on are blocks of `width`. Blocks with few neighbours are
     eliminated by Schur complement. A column that no row constrains gets a step of zero.
     """
 
@@ -49,17 +45,21 @@ class NormalEquations:
         self._rows = np.repeat(np.arange(len(widths)), widths)[self._variable]
         row_starts = self._row_starts = self._rows.searchsorted(np.arange(len(widths) + 1))
         first = size if landmarks is None else landmarks
-        ends, cliques = small_cliques(row_starts, columns, size, first, width, MOST_NEIGHBOURS)
+        ends, cliques = small_cliques(
+            row_starts, columns, size, first, width, PARAMETERS.max_schur_neighbours
+        )
         cheap = np.append(np.zeros(first, bool), (np.diff(ends) > 0).repeat(width))
         self.kept = size - int(cheap.sum())  # columns left to the factorisation
         uses = np.bincount(columns, minlength=size)
-        self._order = np.argsort(np.where(cheap, 2, uses <= CROWDED), kind="stable")
-        self._place = np.argsort(self._order)
+        # Dense columns come first, then the other kept ones, then those that are eliminated.
+        groups = np.select([cheap, uses <= PARAMETERS.dense_column_rows], [2, 1], 0)
+        self._order = np.argsort(groups, kind="stable")
+        self._rank = np.argsort(self._order)
 
-        self._placed = self._place[columns]
+        self._ranked_columns = self._rank[columns]
         self._starts, self._above = upper_triangle(
             np.append(row_starts, len(columns) + ends[1:]),
-            np.append(self._placed, self._place[cliques]),
+            np.append(self._ranked_columns, self._rank[cliques]),
             size,
         )
         self._values = np.zeros(len(self._above))
@@ -68,7 +68,7 @@ class NormalEquations:
             (self._values[:count], self._above[:count], self._starts[: self.kept + 1]),
             shape=(self.kept, self.kept),
         )
-        self._by_column = sort_by_column(row_starts, self._placed, size)[1]
+        self._by_column = sort_by_column(row_starts, self._ranked_columns, size)[1]
         self._entries = np.zeros(len(columns))
         self._products = self._values.copy()
         self._damping: float | Vector = 0.0
@@ -77,15 +77,16 @@ class NormalEquations:
     def factor(self, jacobians: Sequence[Matrix], damping: float | Vector = 0.0) -> None:
         """Factor JᵀJ plus the diagonal `damping`."""
         self._entries = np.concatenate([group.ravel() for group in jacobians])[self._variable]
-        add_products(
+        form_normal_matrix(
             self._starts, self._above, self._products,
-            self._row_starts, self._rows, self._placed, self._by_column, self._entries,
+            self._row_starts, self._rows, self._ranked_columns, self._by_column, self._entries,
         )  # fmt: skip
         self.damp(damping)
 
     def damp(self, damping: float | Vector) -> None:
         """Factor the same JᵀJ with another damping."""
-        self._damping, self._values[:] = damping, self._products
+        self._damping = damping
+        self._values[:] = self._products
         diagonal = self._starts[1:] - 1
         damped = self._values[diagonal] + np.broadcast_to(damping, self.size)[self._order]
         self._values[diagonal] = np.where(damped == 0, 1.0, damped)
@@ -107,27 +108,28 @@ class NormalEquations:
     def solve(self, right: Vector) -> Vector:
         """(JᵀJ)⁻¹ times `right`. The Gauss-Newton step is `-solve(gradient(residuals))`."""
         vector = right[self._order]
-        push_down(self._starts, self._above, self._values, self.kept, vector)
+        forward_substitute(self._starts, self._above, self._values, self.kept, vector)
         if self.kept:
             vector[: self.kept] = self._solver.solve(vector[: self.kept])
-        substitute(self._starts, self._above, self._values, self.kept, vector)
-        return vector[self._place]
+        back_substitute(self._starts, self._above, self._values, self.kept, vector)
+        return vector[self._rank]
 
     def covariance(self, columns: Indices, sums: Matrix | None = None) -> Matrix:
-        """The joint covariance of a few columns, at one solve each. That of -1 is zero.
+        """The joint covariance of a few columns, at one solve each. A constant (-1) has none.
 
-        Each row of `sums` weighs all the columns, and is appended as one more.
+        Each row of `sums` is a linear combination of all the columns, appended as one more.
         """
         sums = np.zeros((0, self.size)) if sums is None else sums
         count = len(columns)
+        variable = columns >= 0
         result = np.zeros((count + len(sums), count + len(sums)))
-        for row in np.flatnonzero(columns >= 0).tolist():
+        for row in np.flatnonzero(variable).tolist():
             unit = np.zeros(self.size)
             unit[columns[row]] = 1.0
-            result[row, :count] = self.solve(unit)[columns] * (columns >= 0)
+            result[row, :count] = self.solve(unit)[columns] * variable
         for row, weights in enumerate(sums, count):
             solved = self.solve(weights)
-            result[row, :count] = result[:count, row] = solved[columns] * (columns >= 0)
+            result[row, :count] = result[:count, row] = solved[columns] * variable
             result[row, count:] = (sums * solved).sum(axis=1)
         return (result + result.T) / 2
 
@@ -143,7 +145,7 @@ class NormalEquations:
         if not (pivots > 0).all():
             raise np.linalg.LinAlgError("the rows leave some direction free")
         lower.sort_indices()
-        wanted = np.argsort(order)[whole._place[blocks]]
+        wanted = np.argsort(order)[whole._rank[blocks]]
         starts, below = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
         inverse = invert_selected(starts, below, lower.data, pivots, wanted)
         return inverse.reshape(-1, width, width)

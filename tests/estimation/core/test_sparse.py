@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numerics import dense
 
-from robot_runtime.estimation.core.least_squares.sparse import MOST_NEIGHBOURS, NormalEquations
+from robot_runtime.estimation.core.least_squares.parameters import PARAMETERS
+from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 
 POSES = 60
 
@@ -12,7 +13,7 @@ def problem(width, seed=0):
     random, first = np.random.default_rng(seed), 3 * POSES
     chain = (3 * np.arange(-1, POSES - 1)[:, None] + np.arange(6)).clip(-1).repeat(3, axis=0)
     views = [range(start, start + 8) for start in range(0, POSES - 8, 3)] + [range(POSES)]
-    sights = np.array(
+    observations = np.array(
         [
             [*range(3 * pose, 3 * pose + 3), *range(first + width * k, first + width * (k + 1))]
             for k, view in enumerate(views)
@@ -20,7 +21,7 @@ def problem(width, seed=0):
         ]
     )
     shared = np.array([[first, first + width, 5, 5]])
-    indices, size = [chain, sights, shared], first + width * len(views)
+    indices, size = [chain, observations, shared], first + width * len(views)
     jacobians = [random.normal(size=group.shape) for group in indices]
     full = np.vstack([dense(*group, size + 1) for group in zip(indices, jacobians, strict=True)])
     return indices, jacobians, full[:, :size], len(views)
@@ -32,7 +33,7 @@ def test_steps_and_covariances_match_the_dense_ones(width, schur):
     indices, jacobians, full, landmarks = problem(width)
     size = full.shape[1]
     equations = NormalEquations(size, indices, 3 * POSES if schur else None, width)
-    assert MOST_NEIGHBOURS < 3 * POSES
+    assert PARAMETERS.max_schur_neighbours < 3 * POSES
     assert equations.kept == size - schur * width * (landmarks - 3)
     residuals = [np.cos(np.arange(len(group))) for group in indices]
     equations.factor([2 * group for group in jacobians], 3.0)

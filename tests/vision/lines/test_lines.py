@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from mirror_pictures import RING, SHAPE, apart, sectors
 
-from robot_runtime.vision.lines.extractor import LineExtractor
-from robot_runtime.vision.mirror.panorama import Ring
+from robot_runtime.vision.lines.extractor import BANDS, SECTORS, LineExtractor
+from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Ring
 
 EDGES = np.array([10.13, 31.4, 45.0, 77.77, 90.05, 150.6, 181.2, 222.22, 269.9, 333.3])
 
@@ -113,3 +113,22 @@ def test_spinning_wheels_under_a_still_picture_mask_nothing():
 def test_a_picture_of_another_size_never_reaches_the_kernels():
     with pytest.raises(ValueError, match="shape"):
         LineExtractor(RING, SHAPE).extract(np.zeros((240, 320), np.uint8))
+
+
+@pytest.mark.parametrize("outer", [RING.radii[1], 150])
+def test_the_place_descriptor_is_the_panorama_shrunk_by_area(outer):
+    """Saved maps hold descriptors that were made in this way."""
+    picture = sectors(np.array([10.0, 31.0, 150.0, 222.0]), noise=4, seed=0)
+    mask = np.full(picture.shape, 255, np.uint8)
+    mask[:200, :300] = 0
+    extractor = LineExtractor(Ring(RING.centre, (RING.radii[0], outer)), picture.shape, mask)
+    extractor.extract(picture)
+    usable = extractor.usable[:, ::2]
+    pixels = picture.ravel()[extractor.layout.offsets][::THINNING, MARGIN:-MARGIN:2]
+    sums, weights = (
+        cv2.resize(each.astype(np.float32), (SECTORS, BANDS), interpolation=cv2.INTER_AREA)
+        for each in (pixels * usable, usable)
+    )
+    shades = np.log(sums / (weights + 1e-6) + 4)
+    shades -= np.average(shades, axis=1, weights=weights, keepdims=True)
+    assert extractor.place_descriptor() == pytest.approx(shades * weights, abs=1e-4)

@@ -1,4 +1,4 @@
-"""The warnings of wrong settings, and the settings that cure them."""
+"""The warnings of wrong settings, and the settings that mend them."""
 
 import dataclasses
 import functools
@@ -14,7 +14,8 @@ from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Odometry, Velocity
 from robot_runtime.pipelines.common.timeline import Timeline
-from robot_runtime.pipelines.diagnostics.mirror import REST, MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -59,7 +60,7 @@ def run(pipeline, *overrides, late=0.0, change=lambda sample: sample):
 
 @pytest.mark.long
 @pytest.mark.parametrize("pipeline", ["omni-lines", "omni-points", "omni-sam"])
-def test_each_fault_of_a_mirror_is_named_with_its_cure(pipeline):
+def test_each_fault_of_a_mirror_is_named_with_a_hint(pipeline):
     column, row = slalom("omni-lines")[0].configuration.omni.centre
     status = run(pipeline, "omni.left_is_clockwise=false").status
     assert named(status.past_problems) == named(status.problems) == ["mirrored"]
@@ -73,12 +74,12 @@ def test_each_fault_of_a_mirror_is_named_with_its_cure(pipeline):
 @pytest.mark.parametrize(
     "pipeline", ["omni-lines", "omni-points", "omni-sam", "bearings", "stereo-klt"]
 )
-def test_a_time_offset_is_named_and_its_setting_cures_it(pipeline):
+def test_a_time_offset_is_named_and_its_setting_mends_it(pipeline):
     setting = f"{pipeline.partition('-')[0]}.delay"
     problems = run(pipeline, late=0.3).status.past_problems
     assert named(problems) == ["time offset"]
-    told = next(problem for problem in problems if "time offset" in problem)
-    assert abs(float(told.partition("Add ")[2].partition(f" to {setting}")[0]) - 0.3) < 0.08
+    reported = next(problem for problem in problems if "time offset" in problem)
+    assert abs(float(reported.partition("Add ")[2].partition(f" to {setting}")[0]) - 0.3) < 0.08
 
 
 def overturning(sample):
@@ -147,8 +148,8 @@ def test_a_delay_in_milliseconds_is_refused():
 
 
 @pytest.mark.long
-def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(monkeypatch):
-    rig, looks, look = (
+def test_the_check_rests_while_all_is_right_and_still_finds_a_knocked_camera(monkeypatch):
+    rig, checks, measure_turn = (
         Rig(4, twists(*SLALOM, *SLALOM[2:-1] * 2, (8, 0.1, 0.3))),
         [],
         VisualCompass.measure_turn,
@@ -156,19 +157,19 @@ def test_the_check_rests_while_all_is_sound_and_still_finds_a_knocked_camera(mon
     centre, knock = rig.omni.centre, 16
     moved = functools.partial(warped, centre=centre, to=(centre[0] + 10, centre[1]))
     monkeypatch.setattr(
-        VisualCompass, "measure_turn", lambda *given: looks.append(stamp) or look(*given)
+        VisualCompass, "measure_turn", lambda *given: checks.append(stamp) or measure_turn(*given)
     )
-    pipeline, frames, told = build_pipeline(rig.scenario.configuration), [], math.inf
+    pipeline, frames, reported = build_pipeline(rig.scenario.configuration), [], math.inf
     for sample in rig.samples():
         if isinstance(sample, Image) and sample.time > knock:
             sample = dataclasses.replace(sample, pixels=moved(sample.pixels))
         stamp = sample.time
         frames += [stamp for pose in pipeline.step(sample) if not pose.predicted]
         if named(pipeline.status().problems) == ["centre is"]:
-            told = min(told, stamp)
-    assert np.diff(looks).max() == pytest.approx(REST, abs=0.3)
-    assert knock < told < knock + REST + 3
-    assert {stamp for stamp in frames if stamp > told} <= set(looks)
+            reported = min(reported, stamp)
+    assert np.diff(checks).max() == pytest.approx(PARAMETERS.rest_s, abs=0.3)
+    assert knock < reported < knock + PARAMETERS.rest_s + 3
+    assert {stamp for stamp in frames if stamp > reported} <= set(checks)
 
 
 @pytest.mark.long
@@ -204,14 +205,14 @@ def test_robots_that_follow_commands_late_raise_no_alarm(data):
         assert named(status.past_problems) == expected
 
 
-def watched(pictures, centre, radii):
+def warnings_for(pictures, centre, radii):
     configuration = build_configuration({})
     path = Timeline(configuration, {}).path
-    watch = SetupDiagnostics(configuration, path)
-    mirror = MirrorDiagnostics(configuration, path, watch)
+    diagnostics = SetupDiagnostics(configuration, path)
+    mirror = MirrorDiagnostics(configuration, path, diagnostics)
     for number in range(60):
         mirror.observe(number / 5, RingImage(pictures[number % len(pictures)], Ring(centre, radii)))
-    return named(watch.past_problems)
+    return named(diagnostics.past_problems)
 
 
 @pytest.mark.parametrize(
@@ -221,9 +222,9 @@ def watched(pictures, centre, radii):
 )  # fmt: skip
 def test_real_mirrors_raise_no_false_alarm(data, pattern, centre, radii, has_uprights):
     pictures = [cv2.imread(str(path), 0) for path in sorted((data / "mirror").glob(pattern))[:6]]
-    assert not watched(pictures, centre, radii)
+    assert not warnings_for(pictures, centre, radii)
     if has_uprights:
-        assert watched(pictures, (centre[0] + 12, centre[1]), radii) == ["centre is"]
+        assert warnings_for(pictures, (centre[0] + 12, centre[1]), radii) == ["centre is"]
 
 
 def test_a_slope_is_not_a_wrong_centre():
@@ -233,7 +234,7 @@ def test_a_slope_is_not_a_wrong_centre():
     cv2.circle(hood, np.rint(centre).astype(int).tolist(), 215, 1, -1)
     frames = [sample.pixels for sample in samples if isinstance(sample, Image)][::4]
     pictures = [hood * warped(each, centre, to=(centre[0] + 10, centre[1])) for each in frames]
-    assert not watched(pictures, centre, (62, 212))
+    assert not warnings_for(pictures, centre, (62, 212))
 
 
 @pytest.mark.parametrize("degrees", [-31.4, 0.0, 2.3])

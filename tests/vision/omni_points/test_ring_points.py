@@ -14,9 +14,9 @@ from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.omni_points import features, places, tracker
+from robot_runtime.vision.omni_points import features, places, spacing
 from robot_runtime.vision.omni_points.features import verified_matches
-from robot_runtime.vision.omni_points.patches import AFFINE, LIKENESS, align, cut
+from robot_runtime.vision.omni_points.patches import AFFINE, CORRELATION, align, cut
 from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex, chi_square
 
 LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
@@ -127,8 +127,8 @@ def test_patches_are_cut_as_opencv_does_and_found_again_beside_a_hole():
     assert np.allclose(template[0], plain, atol=0.01)
     picture[:, 35:] = np.nan
     guess = centre + np.array([1.0, -0.8])
-    fits = align(0.7 * picture + 9, template, guess, warp * 1.03, AFFINE, 1e-3)
-    assert np.abs(guess - centre).max() < 0.05 and fits[0, LIKENESS] > 0.99
+    results = align(0.7 * picture + 9, template, guess, warp * 1.03, AFFINE, 1e-3)
+    assert np.abs(guess - centre).max() < 0.05 and results[0, CORRELATION] > 0.99
 
 
 def test_chi_square_against_a_plain_version():
@@ -161,10 +161,10 @@ def test_descriptors_against_a_plain_version():
     x = patches[:, 1:-1, 2:] - patches[:, 1:-1, :-2]
     y = patches[:, 2:, 1:-1] - patches[:, :-2, 1:-1]
     off = (np.arctan2(y, x)[..., None] * 8 / math.tau - np.arange(8) + 4) % 8 - 4
-    slants = np.nan_to_num(np.hypot(x, y)[..., None] * np.maximum(1 - np.abs(off), 0))
+    orientations = np.nan_to_num(np.hypot(x, y)[..., None] * np.maximum(1 - np.abs(off), 0))
     cells = np.maximum(1 - np.abs((np.arange(16)[:, None] - 1.5) / 4 - np.arange(4)), 0)
-    plain = np.einsum("nrck,ri,cj->nijk", slants, cells, cells).reshape(3, -1)
-    assert np.allclose(features._histograms(patches), plain, atol=0.02)
+    plain = np.einsum("nrck,ri,cj->nijk", orientations, cells, cells).reshape(3, -1)
+    assert np.allclose(features.gradient_histograms(patches), plain, atol=0.02)
 
 
 def test_a_signatures_bins_against_a_plain_version():
@@ -174,12 +174,12 @@ def test_a_signatures_bins_against_a_plain_version():
     at = (shares.clip(-1, 1)[..., None] + 1) * (places.BINS - 1.001) / 2
     weights = np.maximum(1 - np.abs(at - np.arange(places.BINS)), 0)
     plain = [weights[bands == band].sum(axis=0) for band in range(places.BANDS)]
-    assert np.allclose(places._tally(shares, bands), np.ravel(plain), atol=1e-4)
+    assert np.allclose(places.band_histograms(shares, bands), np.ravel(plain), atol=1e-4)
 
 
 def test_gaps_between_points_against_a_plain_version():
     pixels = np.random.default_rng(0).integers(0, 80, (60, 2)).astype(np.float64)
     near = np.linalg.norm(pixels[:, None] - pixels, axis=2) <= 5
-    assert np.array_equal(tracker._stand_apart(pixels, 5.0), ~np.tril(near, -1).any(axis=1))
-    clear = tracker._are_clear(pixels[:20], pixels[20:], 5.0, False)
+    assert np.array_equal(spacing.clear_of_earlier(pixels, 5.0), ~np.tril(near, -1).any(axis=1))
+    clear = spacing.clear_of(pixels[:20], pixels[20:], 5.0)
     assert np.array_equal(clear, ~near[:20, 20:].any(axis=1)) and 0 < clear.sum() < 20

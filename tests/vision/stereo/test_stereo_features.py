@@ -7,7 +7,7 @@ from stereo_walls import refound
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.geometry.se3 import inverse
 from robot_runtime.vision.stereo import corners, patches
-from robot_runtime.vision.stereo.disparity import SEARCH_RADIUS
+from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL, Rectifier
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import StereoFrame, StereoTracker, measurements_of
@@ -27,11 +27,11 @@ def picture(columns=COLUMNS, rows=ROWS, seed=0):
     return values.round().clip(0, 255).astype(np.uint8)
 
 
-def eyes_of(left, right):
+def frame_of(left, right):
     return StereoFrame(RectifiedPair(left, right, None))
 
 
-def test_sampling_and_corner_strength_agree_with_the_libraries():
+def test_sampling_and_corner_strength_match_the_libraries():
     field, values = patches.smoothed(picture()), np.empty(121, np.float32)
     placement, (down, across) = (
         np.array([50.3, 60.7, 1.2, 0.1, -0.2, 0.9]),
@@ -48,19 +48,19 @@ def test_sampling_and_corner_strength_agree_with_the_libraries():
         [ndimage.uniform_filter(each, 5) for each in (x * x, x * y, x * y, y * y)], -1
     )
     small, large = np.linalg.eigvalsh(tensors.reshape(240, 320, 2, 2)).transpose(2, 0, 1)
-    plain = small - corners.EDGE_SHARE * large
+    plain = small - PARAMETERS.edge_share * large
     assert corners.corner_strength(field, None)[4:-4, 4:-4] == pytest.approx(
         plain[4:-4, 4:-4], abs=0.01
     )
 
 
 def test_corners_keep_away_from_each_other_and_from_what_is_taken():
-    eyes = eyes_of(picture(), picture())
-    first = eyes.corners(48, NOWHERE)
-    second = eyes.corners(48, first[::2])
+    frame = frame_of(picture(), picture())
+    first = frame.corners(48, NOWHERE)
+    second = frame.corners(48, first[::2])
     gaps = np.abs(second[:, None] - first[::2]).max(axis=2)
     assert 35 < len(first) <= 48 and 10 < len(second) <= len(first) // 2 + 6 and gaps.min() > 10
-    assert not len(eyes_of(*[np.full((240, 320), 90, np.uint8)] * 2).corners(48, NOWHERE))
+    assert not len(frame_of(*[np.full((240, 320), 90, np.uint8)] * 2).corners(48, NOWHERE))
 
 
 def test_a_template_is_aligned_under_a_warp_and_another_exposure():
@@ -74,57 +74,59 @@ def test_a_template_is_aligned_under_a_warp_and_another_exposure():
         patches.cut(patches.smoothed(picture()), pixels),
         patches.upright(pixels),
     )
-    fits = patches.align(patches.smoothed(later), templates, placements, 0.3)
+    results = patches.align(patches.smoothed(later), templates, placements, 0.3)
     assert placements[0] == pytest.approx([161.2, 119.3, *shape.ravel()], abs=0.05)
-    assert fits[0, 0] < 0.02 and fits[1, 0] > 0.2
+    assert results[0, 0] < 0.02 and results[1, 0] > 0.2
 
 
-def test_the_search_agrees_with_opencv():
-    eyes = eyes_of(picture(), picture(COLUMNS + 7.2))
-    pixels, reach = eyes.corners(30, NOWHERE), SEARCH_RADIUS
+def test_the_search_matches_opencv():
+    frame = frame_of(picture(), picture(COLUMNS + 7.2))
+    pixels, reach = frame.corners(30, NOWHERE), PARAMETERS.search_radius_px
     pixels = pixels[(pixels[:, 0] > 60) & (pixels[:, 0] < 300)]
-    for (column, row), found in zip(pixels.astype(int), eyes.disparities(pixels), strict=True):
+    for (column, row), found in zip(pixels.astype(int), frame.disparities(pixels), strict=True):
         rows = slice(row - reach, row + reach + 1)
-        window, strip = eyes.left[rows, column - reach : column + reach + 1], eyes.right[rows]
-        likeness = cv2.matchTemplate(strip, window, cv2.TM_CCOEFF_NORMED)[0]
-        assert found == column - reach - likeness.argmax() == 7
+        window, strip = frame.left[rows, column - reach : column + reach + 1], frame.right[rows]
+        correlation = cv2.matchTemplate(strip, window, cv2.TM_CCOEFF_NORMED)[0]
+        assert found == column - reach - correlation.argmax() == 7
 
 
 @pytest.mark.parametrize("fraction", [0.0, 0.25, 0.5])
 def test_the_disparity_of_a_floor_has_no_bias(fraction):
-    eyes = eyes_of(picture(), picture(COLUMNS + fraction + ROWS / 8))
-    column, row, disparity = measurements_of(eyes.features_at(eyes.corners(150, NOWHERE))).T
+    frame = frame_of(picture(), picture(COLUMNS + fraction + ROWS / 8))
+    column, row, disparity = measurements_of(frame.features_at(frame.corners(150, NOWHERE))).T
     errors = (disparity - fraction - row / 8)[column > 45]
     assert len(errors) > 90 and abs(errors.mean()) < 0.01 and errors.std() < 0.04
 
 
 def test_a_fence_of_equal_bars_gives_no_disparity():
     bars = (128 + 60 * np.sin(COLUMNS * np.pi / 5) * np.sin(ROWS / 2)).astype(np.uint8)
-    assert np.isnan(eyes_of(bars, np.roll(bars, -3, 1)).disparities(np.array([[200.0, 100]]))).all()
+    assert np.isnan(
+        frame_of(bars, np.roll(bars, -3, 1)).disparities(np.array([[200.0, 100]]))
+    ).all()
 
 
 def test_the_depth_filter_refuses_the_edge_of_a_near_thing_only():
-    def eye(side):
+    def picture_from(side):
         near, far = picture(COLUMNS + 5.0 * side), picture(COLUMNS + 3.0 * side, seed=1)
         return np.where(ROWS < 120, near, far)
 
-    eyes, columns = eyes_of(eye(0), eye(1)), np.arange(40.0, 300, 10)
+    frame, columns = frame_of(picture_from(0), picture_from(1)), np.arange(40.0, 300, 10)
     for row, least, most in ((60, 1, 1), (120, 0, 0.2), (180, 1, 1)):
-        features = eyes.features_at(np.column_stack([columns, np.full(len(columns), row)]))
-        assert len(features) > 5 and least <= eyes.on_one_surface(features, 14.08).mean() <= most
+        features = frame.features_at(np.column_stack([columns, np.full(len(columns), row)]))
+        assert len(features) > 5 and least <= frame.on_one_surface(features, 14.08).mean() <= most
 
 
-def test_tracks_do_not_creep_as_the_camera_closes_in():
+def test_tracks_do_not_drift_as_the_camera_closes_in():
     tracker, starts = StereoTracker(), None
     for size in 1.04 ** np.arange(18):
         at = 160 + (COLUMNS - 160) / size, 120 + (ROWS - 120) / size
-        eyes, last = (
-            eyes_of(picture(*at), picture(at[0] + 4, at[1])),
+        frame, last = (
+            frame_of(picture(*at), picture(at[0] + 4, at[1])),
             measurements_of(tracker.features),
         )
-        tracker.follow(eyes, np.column_stack([last[:, :2], np.full(len(last), 1.04)]))
+        tracker.follow(frame, np.column_stack([last[:, :2], np.full(len(last), 1.04)]))
         if starts is None:
-            tracker.add(eyes.features_at(eyes.corners(200, NOWHERE)))
+            tracker.add(frame.features_at(frame.corners(200, NOWHERE)))
             starts = measurements_of(tracker.features)
     true = (starts[tracker.features["id"]] - (160, 120, 0)) * size + (160, 120, 0)
     assert len(true) > 25 and np.abs(measurements_of(tracker.features) - true).mean() < 0.08

@@ -48,14 +48,14 @@ def mirror_row(elevation):
         ),
     ],
 )
-@pytest.mark.parametrize("hand", [1, -1])
-def test_a_spot_keeps_its_ray(settings, shape, share, hand):
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_a_spot_keeps_its_ray(settings, shape, share, handedness):
     bearing, up = np.radians([50, -20])
-    column = (0.5 + (30 - hand * 50) / 360) * shape[1] - 0.5
+    column = (0.5 + (30 - handedness * 50) / 360) * shape[1] - 0.5
     rows, columns = np.indices(shape)
     spot = 250 * np.exp(-((columns - column) ** 2 + (rows - share(up) * shape[0] + 0.5) ** 2) / 30)
     wrapper = PanoramaWrapper(
-        omni(**settings, forward_deg=30, left_is_clockwise=hand > 0), shape, None
+        omni(**settings, forward_deg=30, left_is_clockwise=handedness > 0), shape, None
     )
     moments = cv2.moments(wrapper.wrap(spot.astype(np.uint8)))
     pixel = np.array([[moments["m10"], moments["m01"]]]) / moments["m00"]

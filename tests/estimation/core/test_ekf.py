@@ -12,6 +12,8 @@ from robot_runtime.estimation.core.ekf import (
     YAW,
     Gaussian,
     projected_covariance,
+    variance_of,
+    whitener,
 )
 
 # The robot, two anchored landmarks that share an anchor, and points.
@@ -39,8 +41,8 @@ def used(state):
     return state.mean[: state.size].copy(), state.covariance[: state.size, : state.size].copy()
 
 
-def blind_directions(state):
-    """Shifting, turning and stretching the whole map."""
+def unobservable_directions(state):
+    """Translating, rotating and scaling the whole map."""
     directions = np.zeros((state.size, 4))
     directions[YAW, 2] = 1
     for cell, kind in enumerate(KINDS):
@@ -88,9 +90,9 @@ def test_prediction_touches_only_the_robots_rows(state, random):
 
 
 @pytest.mark.parametrize(("invariant", "rounds"), [(True, 0), (True, 4), (False, 0)])
-def test_bearings_never_tell_the_place_turn_or_size_of_the_map(state, random, invariant, rounds):
+def test_bearings_give_no_information_on_the_maps_pose_or_scale(state, random, invariant, rounds):
     def information():
-        kept, directions = np.arange(state.size) != STRETCH, blind_directions(state)
+        kept, directions = np.arange(state.size) != STRETCH, unobservable_directions(state)
         return directions[kept].T @ np.linalg.solve(used(state)[1][kept][:, kept], directions[kept])
 
     before, mount, noise = information(), np.zeros(2), np.full(5, 0.01**2)
@@ -116,3 +118,43 @@ def test_released_cells_are_empty_and_reused(state):
     state.release(size - 4)
     state.release(size - 2)
     assert state.size == size - 4
+
+
+def full_state(cells, random):
+    state = Gaussian(cells)
+    for _ in range(cells):
+        state.allocate(POINT)
+    state.covariance[: state.size, : state.size] = prior = random_covariance(random, state.size)
+    return state, prior
+
+
+@pytest.mark.parametrize("cells", [2, 3, 4, 5, 8, 9, 51])
+@pytest.mark.parametrize("count", [1, 3, 4, 5, 25])
+def test_an_update_of_any_size_is_right_up_to_the_edges_of_its_tiles(cells, count):
+    random = np.random.default_rng(cells * count)
+    state, prior = full_state(cells, random)
+    indices, jacobian = random.integers(0, 2 * cells, (count, 6)), random.normal(size=(count, 6))
+    full, noise = dense(indices, jacobian, state.size), random.uniform(0.1, 1, count)
+    projected = full @ prior @ full.T
+    assert projected_covariance(state.covariance, indices, jacobian) == pytest.approx(projected)
+    assert variance_of(state.covariance, indices, jacobian, 0) == pytest.approx(projected[0, 0])
+    factor = np.linalg.cholesky(projected + np.diag(noise))
+    assert whitener(projected, noise) == pytest.approx(np.linalg.inv(factor))
+
+    state.update(indices, jacobian, np.zeros(count), noise, invariant=False)
+    gain, expected = np.linalg.solve(factor, full @ prior), np.zeros_like(state.covariance)
+    expected[: state.size, : state.size] = prior - gain.T @ gain
+    np.testing.assert_allclose(state.covariance, expected, atol=1e-10)
+    assert not state.covariance[state.size :].any()
+    assert np.array_equal(state.covariance, state.covariance.T)
+
+
+@pytest.mark.parametrize("cells", [2, 4, 13])
+def test_products_are_added_with_their_transpose(cells):
+    random = np.random.default_rng(cells)
+    state, prior = full_state(cells, random)
+    one, other = random.normal(size=(2, 3, state.size))
+    state.add_products(one, other)
+    expected = prior + one.T @ other + other.T @ one
+    assert state.covariance[: state.size, : state.size] == pytest.approx(expected)
+    assert np.array_equal(state.covariance, state.covariance.T)

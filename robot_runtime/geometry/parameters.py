@@ -1,0 +1,20 @@
+"""The tuned numbers of two-view geometry."""
+
+from dataclasses import dataclass
+
+from robot_runtime.compiled import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class TwoViewParameters(Parameters):
+    """For the relative pose of two views."""
+
+    gate_sigmas: float = 3.0  # of an inlier's epipolar error
+    min_inliers: int = 10  # five matches always fit, and a few more do by chance
+    min_samples: int = 12  # of RANSAC
+    max_samples: int = 80
+    failure_probability: float = 0.01  # that no sample was all inliers, at which RANSAC stops
+    pure_rotation_share: float = 0.85  # of the inliers: if a rotation explains so many, no parallax
+
+
+PARAMETERS = TwoViewParameters()
