@@ -61,8 +61,6 @@ def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) 
     kind = {
         "omni-points": "OmniPointsPipeline",
         "omni-sam": "OmniSamPipeline",
-        "stereo-klt": "KltPipeline",
-        "stereo-odometry": "OdometryPipeline",
         "stereo-particles": "ParticlePipeline",
     }[name]
     masks = (mask,) if configuration.sensor == "omni" else ()

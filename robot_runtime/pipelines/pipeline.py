@@ -132,7 +132,8 @@ class Pipeline(Generic[Frame, Observations]):
         """Without frames the estimate must still move on, since old odometry is forgotten."""
         if self._last_frame_at is None:
             self._last_frame_at = now
-        if now - self.system.time > PARAMETERS.silence_s:
+        reached = self.system.time if self.system.time > -math.inf else self._last_frame_at
+        if now - reached > PARAMETERS.silence_s:
             self.system.advance(now - PARAMETERS.max_frame_lag_s)
             self._apply_compass([])
         if now - self._last_frame_at > PARAMETERS.silence_s:

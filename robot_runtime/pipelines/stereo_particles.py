@@ -10,9 +10,11 @@ from robot_runtime.estimation.fastslam.association import SiftObservations
 from robot_runtime.estimation.fastslam.filter import FastSlamUpdate
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.fastslam.slam import ParticleSlam
-from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.estimation.stereo.history import StereoRunHistory
+from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
+from robot_runtime.estimation.stereo_odometry.motion_prior import FrameMotionPrior
 from robot_runtime.geometry.covariance import scale_covariance
+from robot_runtime.geometry.se3 import pose_from_planar
 from robot_runtime.messages import Map, Pose
 from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
 from robot_runtime.pipelines.common.verdicts import Verdicts
@@ -21,6 +23,7 @@ from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
 from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
+from robot_runtime.vision.stereo.tracks import StereoFrame
 
 TEXTURED = 40  # points in each eye, of which some should match
 
@@ -34,7 +37,7 @@ class ParticlePipeline(StereoPipeline):
         self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
         # The particles are too coarse to show an offset in the disparities, and this is not.
         self._odometer = StereoVisualOdometry(self._head.camera, Counter())
-        self._expectation = Expectation(self._timeline.path, configuration.wheels.noise)
+        self._prior = FrameMotionPrior(self._timeline.path, configuration.wheels.noise)
         self._history: StereoRunHistory | None = None
         self._step: FastSlamUpdate | None = None  # of the frame just used
         self._measurements = np.zeros((0, 3))  # of the last view
@@ -58,9 +61,8 @@ class ParticlePipeline(StereoPipeline):
         return Refined(*self._history.refine())
 
     def _observe(self, time: float, view: RectifiedPair) -> str | None:
-        expected = self._expectation.until(time)
-        self._odometer.measure(view, expected.step, expected.sigmas)
-        self._expectation.reach(time)
+        self._odometer.measure(StereoFrame(view), self._prior.until(time))
+        self._prior.advance(time)
         features = self._sift.extract(view)
         features.measurements[:, 2] -= self._odometer.disparity_offset
         return self._use_features(time, features)
@@ -118,12 +120,13 @@ class ParticlePipeline(StereoPipeline):
         odom = self._timeline.wheels_at(time)
         pose = planar_pose(time, estimate, covariance, SCALE_SIGMA**2, state, odom, predicted)
         if self._history and not predicted:
+            observations = NO_OBSERVATIONS
             if step := self._step:
                 ids = slam.landmarks.ids(np.append(step.used.rows, step.added.rows))
                 seen = self._sight[np.append(step.used.features, step.added.features)]
-                self._history.note(pose, ids, seen.measurements, seen.variances)
-            else:
-                self._history.note(pose, np.zeros(0, np.int64), np.zeros((0, 3)))
+                observations = StereoObservations(ids, seen.measurements, seen.variances)
+            poses = pose_from_planar(tuple(estimate)), pose_from_planar(odom)
+            self._history.record(time, *poses, slam.lost, observations)
         return pose
 
     def _landmark_count(self) -> int:

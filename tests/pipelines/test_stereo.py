@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.stereo_klt import KltPipeline
+from robot_runtime.pipelines.pipeline import Pipeline
+from robot_runtime.pipelines.stereo_klt import StereoKlt
+from robot_runtime.pipelines.system import Context
 from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import truth_at
@@ -85,7 +87,9 @@ def test_a_walker_who_keeps_ahead_does_not_carry_the_pose_along(name):
 
 def test_validation_is_what_keeps_the_walker_out():
     drive = rendered(3, 18, walker="ahead")
-    plain = run_offline(KltPipeline(drive[0], validates=False, sifts=False), drive[1])
+    context = Context(drive[0])
+    system = StereoKlt(context, validates=False, filters_depth=False)
+    plain = run_offline(Pipeline(context, system), drive[1])
     assert errors(plain, drive).max() > 2 * errors(run("stereo-klt", drive), drive).max()
 
 
@@ -249,6 +253,32 @@ def test_carried_in_the_dark_it_finds_itself_again():
     saved = unpack_map(mapped("stereo-klt"), "stereo-klt")
     result = run("stereo-klt", rendered(), lambda s: with_carry(s, 4, 8, blind=True), saved=saved)
     assert result.status.relocalisations == 2 and errors(result, rendered())[-15:].max() < 0.1
+
+
+def test_carried_in_the_dark_to_unmapped_ground_it_is_lost():
+    result = run("stereo-klt", rendered(), lambda s: with_carry(s, 1, 9, blind=True))
+    assert [event.kind for event in result.events] == ["lost"]
+    assert result.covariances[-1, 0, 0] > 1e5
+
+
+def test_blind_for_long_it_loses_its_heading_and_says_so():
+    def blinded(samples):
+        return [sample for sample in samples if sample.time < 2 or isinstance(sample, Odometry)]
+
+    configuration, samples, truth = rendered()
+    circling = [
+        Odometry(12 + 0.1 * k, *truth[-1, 1:3], truth[-1, 3] + 0.1 * k) for k in range(1500)
+    ]
+    result = run("stereo-klt", (configuration, samples + circling, None), blinded)
+    assert [event.kind for event in result.events] == ["lost"]
+
+
+def test_covered_while_it_stands_it_is_not_lost():
+    scenario = Scenario(0, "stereo-klt", twists=twists((2, 0.4, 0), (9, 0, 0)))
+    for fault in ("left eye is blank", "blank wall"):
+        samples = spoilt(fault, scenario.samples())
+        result = run("stereo-klt", (scenario.configuration, samples, None))
+        assert not result.events and result.covariances[-1, 0, 0] < 0.01
 
 
 @both

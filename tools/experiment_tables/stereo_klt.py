@@ -12,7 +12,9 @@ from harness import (
 from stereo_walls import refound
 
 from robot_runtime.messages import Image, Odometry
-from robot_runtime.pipelines.stereo_klt import KltPipeline
+from robot_runtime.pipelines.pipeline import Pipeline
+from robot_runtime.pipelines.stereo_klt import StereoKlt
+from robot_runtime.pipelines.system import Context
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
@@ -76,9 +78,9 @@ def validation():
         for way, switches in ways.items():
             figures = []
             for drive in drives:
-                result = run_offline(
-                    KltPipeline(drive.configuration, None, *switches), drive.samples()
-                )
+                context = Context(drive.configuration)
+                pipeline = Pipeline(context, StereoKlt(context, *switches))
+                result = run_offline(pipeline, drive.samples())
                 score = result.score(drive.truth)
                 figures.append(
                     (score["error_m"], score["nees"], *inside_two_sigma(result, drive.truth))

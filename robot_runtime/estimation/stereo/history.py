@@ -17,13 +17,10 @@ from robot_runtime.geometry.se3 import (
     inverse,
     local,
     planar_from_pose,
-    pose_from_parts,
     pose_from_planar,
     stamped_rows,
 )
-from robot_runtime.messages import Map, Pose
-
-_LOST_VARIANCE = 1e5  # m²: a pose with more has no place on the map
+from robot_runtime.messages import Map
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,23 +55,19 @@ class StereoRunHistory:
         self._keyframes: list[int] = []  # indices of frames
         self._observations: list[StereoObservations] = []  # of each keyframe
 
-    def note(
-        self, pose: Pose, ids: Indices, measurements: Matrix, variances: Matrix | None = None
+    def record(
+        self,
+        time: float,
+        map_from_robot: Matrix,
+        odom_from_robot: Matrix,
+        lost: bool,
+        observations: StereoObservations,
     ) -> None:
-        """Call once for each frame, with the landmarks that the frame observed."""
-        frame = _RecordedFrame(
-            pose.time,
-            pose_from_parts(pose.position, pose.orientation),
-            pose_from_parts(pose.odom_position, pose.odom_orientation),
-            lost=bool(pose.covariance[0, 0] > _LOST_VARIANCE),
-        )
-        if not frame.lost and self._is_keyframe(frame.map_from_robot, len(ids)):
-            if variances is None:
-                variances = np.tile(np.square(PARAMETERS.default_sigmas_px), (len(ids), 1))
+        """Call once for each frame. The poses are kept, and must not be changed afterwards."""
+        if not lost and self._is_keyframe(map_from_robot, len(observations.ids)):
             self._keyframes.append(len(self._frames))
-            observations = StereoObservations(ids.copy(), measurements.copy(), variances.copy())
-            self._observations.append(observations)
-        self._frames.append(frame)
+            self._observations.append(concatenate_observations(observations))  # a copy
+        self._frames.append(_RecordedFrame(time, map_from_robot, odom_from_robot, lost))
 
     def refine(self, disparity_offset: float = 0.0) -> tuple[Matrix, Indices, Matrix]:
         """Rows of time, position and quaternion; the landmarks' ids; and their positions."""

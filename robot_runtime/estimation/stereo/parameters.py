@@ -9,6 +9,8 @@ from robot_runtime.compiled import Parameters
 class StereoParameters(Parameters):
     """A triple in pixels is of column, row and disparity."""
 
+    scale_sigma: float = 0.01  # the relative error that a calibrated baseline still has
+
     # Measurement noise
     # The alignment's own variance leaves out that a patch is neither flat nor a point.
     unmodelled_sigmas_px: tuple[float, ...] = (0.12, 0.12, 0.06)
@@ -30,7 +32,6 @@ class StereoParameters(Parameters):
     # The history of a run
     keyframe_distance_m: float = 0.05  # a frame that has moved less follows its keyframe
     keyframe_turn_rad: float = 0.02
-    default_sigmas_px: tuple[float, ...] = (0.4, 0.4, 0.25)  # where a front end gives none
     loop_gap_keyframes: int = 20  # a landmark that was unobserved for longer closes a loop
     max_track_keyframes: int = 16  # a longer track creeps, so it is split
 

@@ -42,12 +42,11 @@ from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99, rotations
 from robot_runtime.geometry.se3 import pose_from_planar, retract
 
-QUIETEST, NOISIEST = 0.03, 25.0
 _BEHIND_CAMERA_PX = 1e4  # an innovation that no gate lets through
 
 
 class StereoEkf:
-    """`capacity` is the most points and keyframes. A slot is the index of one in the state.
+    """A slot is the index in the state of a point or a keyframe.
 
     Without `validates`, observations pass a plain gate, as in the paper's comparison.
     """
@@ -57,13 +56,15 @@ class StereoEkf:
         camera: StereoCamera,
         path: OdometryBuffer,
         wheel_noise: float,
-        capacity: int,
+        max_keyframes: int,
         rejected: Counter[str],
         validates: bool = True,
     ) -> None:
         self.camera = camera
         self.noise = StereoNoiseModel()
-        self.state = Gaussian(ROBOT_CELLS + 2 * capacity)
+        # A point whose track has ended stays in the state for a few frames, beside its successor.
+        max_points = 2 * (PARAMETERS.max_tracked + PARAMETERS.max_reactivated)
+        self.state = Gaussian(ROBOT_CELLS + 2 * (max_keyframes + max_points))
         self.robot = WheelPredictor(self.state, path, wheel_noise)
         self.robot.learn_calibration()
         self.state.allocate(OTHER)
@@ -79,7 +80,6 @@ class StereoEkf:
         self._validates = validates
         self._random = np.random.default_rng(0)
         self._delay = DelayEstimator(path.delay)
-        self._configured_slip = self.robot.slip.copy()
         self._offset_prior_is_wide = False
         self._visual_travel = 0.0  # which the wheels did not report
         self._updated_at = -math.inf
@@ -280,10 +280,8 @@ class StereoEkf:
         heading = float(self.state.mean[YAW])
         distance, turn = np.subtract((robot.odometer, robot.turned), self._wheels_at_update)
         equivalent_distances = distance + METRES_PER_RADIAN * turn
-        variances = robot.slip * equivalent_distances
+        variances = robot.wheel_slip.variances * equivalent_distances
         self._delay.add_heading(stamp, heading, self.camera.focal**-2 / 10, variances[YAW])
         if equivalent_distances[0] > PARAMETERS.min_learning_distance_m:
-            chi2 = (rotations(-heading) @ correction) ** 2 / variances
-            slip = robot.slip * (1 + PARAMETERS.wheel_learning_rate * (np.minimum(chi2, 16) - 1))
-            configured = self._configured_slip
-            robot.slip[:] = slip.clip(QUIETEST * configured, NOISIEST * configured)
+            nis = (rotations(-heading) @ correction) ** 2 / variances
+            robot.wheel_slip.learn(nis, PARAMETERS.wheel_learning_rate)

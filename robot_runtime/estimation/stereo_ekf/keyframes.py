@@ -47,6 +47,13 @@ class KeyframeConstraint(NamedTuple):
         return np.append(self.pose[:2] - pose[:2], wrap(self.pose[2] - pose[2]))
 
 
+def keyframe_capacity(max_landmarks: int, saved: Mapping[str, Rows] | None) -> int:
+    """As configured, or more for a saved map that needs more."""
+    stored = saved["keyframes.pose"].size // 3 if saved and "keyframes.pose" in saved else 0
+    configured = max_landmarks // PARAMETERS.landmarks_per_keyframe
+    return max(configured, min(stored, PARAMETERS.max_saved_keyframes))
+
+
 class EkfKeyframeMap:
     """Shares the filter's state. `appearance` has the front end's fields of a landmark."""
 
@@ -57,6 +64,7 @@ class EkfKeyframeMap:
         self._slots: Indices = np.zeros(0, np.int64)  # of the keyframes, the oldest first
         self._table = Table(np.zeros(0, np.dtype(_LANDMARK + appearance)))
         self._seen_at_travel: Vector = np.zeros(0)  # of each landmark
+        self._frozen_covariance: Matrix | None = None  # of all keyframes, kept out of the state
         self.reference: int | None = None  # the keyframe that anchors newly stored landmarks
 
     @property
@@ -80,6 +88,13 @@ class EkfKeyframeMap:
     def robot_covariances(self) -> Stack:
         """The covariance of the robot's pose relative to each keyframe."""
         return self._relative_covariances(self._slots, np.zeros_like(self._slots))
+
+    def frozen_covariance(self, row: int) -> Matrix:
+        """Of this landmark's keyframe, if the map is frozen. Otherwise the state includes it."""
+        if self._frozen_covariance is None:
+            return np.zeros((3, 3))
+        indices = 3 * self.landmarks["keyframe"][row] + _THREE
+        return self._frozen_covariance[np.ix_(indices, indices)]
 
     def choose_reference(self) -> None:
         """Take the nearest keyframe, or add one at the robot's pose if none is near."""
@@ -199,6 +214,7 @@ class EkfKeyframeMap:
         indices = (self._slots[:, None] + _THREE).ravel()
         self._state.mean[indices] = poses.ravel()
         self._state.covariance[np.ix_(indices, indices)] = 0.0 if frozen else covariance
+        self._frozen_covariance = covariance if frozen else None
         self._table = Table(landmarks)
         self._seen_at_travel = np.full(len(landmarks), -np.inf)
 

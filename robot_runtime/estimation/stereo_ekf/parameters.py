@@ -55,7 +55,8 @@ class StereoEkfParameters(Parameters):
     # The map
     keyframe_spacing_m: float = 2.5  # until the state is full and keyframes are merged
     metres_per_sigma: float = 20.0  # uncertainty between two poses counts as distance
-    max_saved_keyframes: int = 500
+    landmarks_per_keyframe: int = 5  # divides `filter.max_landmarks` into the most keyframes
+    max_saved_keyframes: int = 500  # a larger saved map is refused, as each update would be slow
     min_landmark_sigma_m: float = 0.005  # in the frame of its keyframe
     landmark_spacing_m: float = 0.2  # of two that are closer, the map keeps one
     stale_after_searches: int = 4  # failed in a row, after which a new landmark may replace one
@@ -73,6 +74,12 @@ class StereoEkfParameters(Parameters):
     loop_gate_chi2: float = 30.0  # of a recognised pose against the filter's
     recognition_inflation: float = 4.0  # of the fit's variance
     min_recognition_sigmas: tuple[float, ...] = (0.02, 0.02, 0.005)
+
+    # Loops and kidnapping
+    contact_landmarks: int = 3  # of the map, that show the robot's pose in it
+    loop_travel: float = 15.0  # since those landmarks were last seen, for a loop
+    loop_gap_travel: float = 5.0  # without such landmarks, after which the next begin a new loop
+    kidnap_search_travel: float = 8.0  # after which the search ends, and mapping goes on
 
 
 PARAMETERS = StereoEkfParameters()

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix
+from robot_runtime.compiled import Matrix, kernel
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import (
     adjoint,
@@ -33,27 +34,13 @@ class IntegratedPose:
     def covariance(self) -> Matrix:
         return self.random_covariance + self.d_systematic @ self.d_systematic.T
 
-    def after(self, increment: Matrix, covariance: Matrix, by_wheels: bool) -> "IntegratedPose":
-        transport = adjoint(inverse(increment))
+    def after(self, increment: Increment) -> "IntegratedPose":
+        transport = adjoint(inverse(increment.pose))
         d_systematic = transport @ self.d_systematic
-        if by_wheels:
-            scale, turn_scale, direction, yaw_per_metre = PARAMETERS.wheel_systematic_sigmas
-            columns = d_systematic[:, _PER_SENSOR:]
-        else:
-            scale, turn_scale, direction, yaw_per_metre = PARAMETERS.camera_systematic_sigmas
-            columns = d_systematic[:, :_PER_SENSOR]
-        # The wheels' own error is in yaw alone. In roll and pitch only the floor curves.
-        *_, tilt_per_metre = PARAMETERS.camera_systematic_sigmas
-        turn_per_metre = np.diag([tilt_per_metre, tilt_per_metre, yaw_per_metre])
-        forward = increment[0, 3]
-        columns[:3, _SCALE] += scale * increment[:3, 3]
-        columns[3:, _TURN_SCALE] += turn_scale * vector_from_rotation(increment)
-        columns[1, _DIRECTION] += direction * forward
-        columns[2, _DIRECTION + 1] += direction * forward
-        columns[3:, _TURN_PER_METRE:] += turn_per_metre * forward
+        _add_systematic_errors(d_systematic, increment.pose, increment.source == "wheels")
         return IntegratedPose(
-            normalised(self.pose @ increment),
-            transport @ self.random_covariance @ transport.T + covariance,
+            normalised(self.pose @ increment.pose),
+            transport @ self.random_covariance @ transport.T + increment.covariance,
             d_systematic,
         )
 
@@ -69,3 +56,25 @@ class IntegratedPose:
         posterior = prior - gain @ prior
         mean = retract(self.pose, gain @ local(self.pose, pose))
         return IntegratedPose(mean, (posterior + posterior.T) / 2)
+
+
+@kernel
+def _add_systematic_errors(d_systematic: Matrix, motion: Matrix, by_wheels: bool) -> None:
+    """Add what one motion contributes, in the columns of the sensor that measured it."""
+    if by_wheels:
+        scale, turn_scale, direction, yaw_per_metre = PARAMETERS.wheel_systematic_sigmas
+        columns = d_systematic[:, _PER_SENSOR:]
+    else:
+        scale, turn_scale, direction, yaw_per_metre = PARAMETERS.camera_systematic_sigmas
+        columns = d_systematic[:, :_PER_SENSOR]
+    # The wheels' own error is in yaw alone. In roll and pitch only the floor curves.
+    _, _, _, tilt_per_metre = PARAMETERS.camera_systematic_sigmas
+    turn_per_metre = (tilt_per_metre, tilt_per_metre, yaw_per_metre)
+    forward = motion[0, 3]
+    rotation = vector_from_rotation(motion)
+    for axis in range(3):
+        columns[axis, _SCALE] += scale * motion[axis, 3]
+        columns[3 + axis, _TURN_SCALE] += turn_scale * rotation[axis]
+        columns[3 + axis, _TURN_PER_METRE + axis] += turn_per_metre[axis] * forward
+    columns[1, _DIRECTION] += direction * forward
+    columns[2, _DIRECTION + 1] += direction * forward

@@ -15,7 +15,11 @@ class StereoOdometryParameters(Parameters):
     min_features: int = 10  # that give a motion
     mature_age_frames: int = 3  # a track that has been an inlier for so long is probably static
     mature_votes: float = 2.0
-    # Added to the motion prior, for shake and for stamps that are slightly off.
+
+    # The motion prior
+    unknown_speed_sigma_m_s: float = 10.0  # without wheels, until the first motion is measured
+    moving_speed: float = 0.1  # m/s or rad/s, from which no robot stops within a frame
+    # Added to its sigmas, for shake and for stamps that are slightly off.
     jitter_sigmas: tuple[float, ...] = (0.01, 0.01, 0.01, 0.02, 0.02, 0.02)
 
     # RANSAC for the motion between two frames

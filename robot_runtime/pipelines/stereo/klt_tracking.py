@@ -19,6 +19,8 @@ from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.se3 import inverse
+from robot_runtime.pipelines.common.verdicts import Verdicts
+from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
 from robot_runtime.pipelines.stereo.klt_recognition import KltLocalMap
 from robot_runtime.vision.stereo.appearance import APPEARANCE, appearances_of
 from robot_runtime.vision.stereo.tracks import (
@@ -39,7 +41,7 @@ _ACTIVE = [
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class KltUpdate:
+class _KltUpdate:
     """What became of the features that were tracked into one frame."""
 
     # One row for each feature
@@ -50,8 +52,6 @@ class KltUpdate:
     # One row for each landmark among them
     ids: Indices
     in_camera: Matrix  # positions after the update
-
-    observations: StereoObservations  # of the landmarks that are inliers
 
 
 class KltLandmarkTracker:
@@ -78,6 +78,9 @@ class KltLandmarkTracker:
         self._next_id = int(keyframe_map.landmarks["id"].max(initial=-1)) + 1
         self._map_from_last_camera = ekf.map_from_camera()
         self._in_last_camera = np.zeros((0, 4))  # the features' homogeneous points
+        self._last_update: _KltUpdate | None = None
+        self._has_tracked = False
+        self._corners = 0  # that were detected in the last frame
 
     @property
     def features(self) -> TrackedFeatures:
@@ -94,8 +97,28 @@ class KltLandmarkTracker:
         mature = _worth_storing(np.concatenate([self._ended, self._active]))
         return self._map.anchored(mature["slot"], mature["landmark"])
 
-    def update(self, stamp: float, frame: StereoFrame) -> KltUpdate:
-        """Track the features into this frame, update the filter, and drop the outliers."""
+    def failure_reason(self) -> str:
+        """Why the last frame had too few inliers, in the front end's words."""
+        if len(self.features) >= PARAMETERS.min_inliers:
+            return "untracked" if self._has_tracked else "starting"
+        return "unmatched" if self._corners > PARAMETERS.max_tracked else "featureless"
+
+    def outcomes(self, front_end: StereoFrontEnd) -> Verdicts:
+        """What became of each feature of the last frame."""
+        update = self._last_update
+        assert update is not None
+        new = measurements_of(self.features[~np.isin(self.features["id"], update.tracks)])
+        outcomes = front_end.new_outcomes(np.vstack([update.measurements, new]))
+        rows = np.flatnonzero(update.is_landmark)
+        used = update.inliers[rows]
+        outcomes.reject(np.flatnonzero(~update.inliers))
+        outcomes.reject(rows, update.ids)
+        measured = self._camera.rays(update.measurements[rows[used]])[:, :3]
+        outcomes.match(rows[used], update.ids[used], measured, update.in_camera[used])
+        return outcomes
+
+    def update(self, stamp: float, frame: StereoFrame) -> StereoObservations:
+        """Track the features into this frame and update the filter. Returns the inliers."""
         in_last_camera = self._track(frame)
         features = self.features
         measurements = measurements_of(features)
@@ -120,9 +143,12 @@ class KltLandmarkTracker:
             inliers &= is_landmark | static
         self._keep(inliers)
         in_camera = self._ekf.means(slots) @ camera_from_map[:3, :3].T + camera_from_map[:3, 3]
-        return KltUpdate(
-            features["id"], measurements, is_landmark, inliers, ids, in_camera, observations
+        self._last_update = _KltUpdate(
+            features["id"], measurements, is_landmark, inliers, ids, in_camera
         )
+        self._has_tracked |= len(observations.ids) >= PARAMETERS.min_inliers
+        self._corners = 0
+        return observations
 
     def marginalise_ended(self, local: KltLocalMap | None) -> None:
         """Take the points whose tracks ended out of the filter. Store them, if given `local`."""
@@ -162,13 +188,14 @@ class KltLandmarkTracker:
         self._next_id += len(slots)
         self._activate(features["id"], slots, landmarks, _NOT_IN_MAP)
 
-    def detect_candidates(self, frame: StereoFrame) -> int:
-        """Start new tracks, if enough are missing. Returns the number of corners."""
+    def detect_candidates(self, frame: StereoFrame) -> None:
+        """Start new tracks, if enough are missing."""
         camera, tracked = self._camera, self.features
         wanted = PARAMETERS.max_tracked + PARAMETERS.max_candidates - len(tracked)
         if wanted <= PARAMETERS.max_candidates // 3:
-            return 0
+            return
         corners = frame.corners(PARAMETERS.corner_cells, measurements_of(tracked))
+        self._corners = len(corners)
         new = frame.features_at(corners)
         disparity_sigmas = np.sqrt(self._ekf.noise.variances(new["variances"])[:, 2])
         new = new[disparity_sigmas < PARAMETERS.max_relative_depth_sigma * new["surface"][:, 0]]
@@ -183,7 +210,6 @@ class KltLandmarkTracker:
             self._rejected["feature.depth_edge"] += int((~on_surface).sum())
             new = new[on_surface]
         self._tracker.add(new)
-        return len(corners)
 
     def end_frame(self) -> None:
         """Keep the camera's pose and the features' points, to predict the next frame's pixels."""

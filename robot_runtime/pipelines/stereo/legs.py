@@ -14,6 +14,7 @@ from robot_runtime.estimation.gaussian_sum_ekf.legs import (
     EkfIncrement,
     plain_increment,
 )
+from robot_runtime.estimation.motion import model
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.stereo.expectation import Expectation
 from robot_runtime.geometry.se3 import inverse, local, normalised
@@ -24,6 +25,7 @@ from robot_runtime.pipelines.common.timeline import LATEST
 from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoPair, StereoRig
 from robot_runtime.pipelines.stereo.pipeline import REASONS
 from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
+from robot_runtime.vision.stereo.tracks import StereoFrame
 
 TOGETHER = 0.005  # s between a pair and a mirror frame that count as one instant
 SILENT_AFTER = 0.7  # s
@@ -113,11 +115,14 @@ class StereoLegs:
         if not isinstance(view, str) and self._repeats.is_frozen(view.samples, None, moving=True):
             view = "frozen"
         sigmas = np.sqrt(guess.noise.diagonal() + SHAKE)
-        step = self._odometer.measure(None if isinstance(view, str) else view, guess.step, sigmas)
-        failure = view if isinstance(view, str) else step.failure
+        frame = None if isinstance(view, str) else StereoFrame(view)
+        step, failure = self._odometer.measure(
+            frame, model.Increment(guess.step, np.diag(sigmas**2))
+        )
+        failure = view if isinstance(view, str) else failure
         if failure is None:
-            size = math.hypot(*local(np.eye(4), step.motion))
-            guess = plain_increment(step.motion, step.covariance + np.diag(UNMODELLED * size))
+            size = math.hypot(*local(np.eye(4), step.pose))
+            guess = plain_increment(step.pose, step.covariance + np.diag(UNMODELLED * size))
         self._follow(pair.time, guess, failure)
 
     def _follow(self, time: float, leg: EkfIncrement, failure: str | None) -> None:

@@ -10,7 +10,10 @@ from robot_runtime.geometry.se3 import planar_from_pose, pose_from_parts
 from robot_runtime.messages import Fault, Image, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Status
 from robot_runtime.pipelines.parameters import PARAMETERS
-from robot_runtime.pipelines.stereo_odometry import OdometryPipeline
+from robot_runtime.pipelines.pipeline import Pipeline
+from robot_runtime.pipelines.stereo.pairs import StereoRig
+from robot_runtime.pipelines.stereo_odometry import StereoOdometry
+from robot_runtime.pipelines.system import Context
 
 
 class StereoMotionSource:
@@ -18,8 +21,13 @@ class StereoMotionSource:
     as planar `Odometry` samples, and in six degrees of freedom in `poses`."""
 
     def __init__(self, configuration: Configuration) -> None:
-        self._pipeline = OdometryPipeline(configuration, maps=False)
-        self.rig = self._pipeline._head
+        no_compass = configuration.laser.model_copy(update={"compass": False})
+        own = configuration.model_copy(update={"pipeline": "stereo-odometry", "laser": no_compass})
+        context = Context(own)
+        self._tracking = context.tracking
+        self._system = StereoOdometry(context, maps=False)
+        self._pipeline = Pipeline(context, self._system)
+        self.rig: StereoRig = self._system.front_end.rig
         self.poses = PoseBuffer()
         self._shares_pairs = configuration.sensor == "stereo"
         if self._shares_pairs:
@@ -32,7 +40,7 @@ class StereoMotionSource:
     @property
     def disparity_offset(self) -> float:
         """In pixels, as the visual odometry has learnt it."""
-        return self._pipeline.disparity_offset
+        return self._system.disparity_offset
 
     def convert(self, sample: Sample) -> list[Sample]:
         """The samples that the main pipeline takes in the place of this one."""
@@ -62,9 +70,10 @@ class StereoMotionSource:
 
     def _as_odometry(self, poses: list[Pose]) -> list[Sample]:
         """A pose that is only a guess is withheld, so that the estimator knows it has none."""
+        self._pipeline.events()  # dropped, since the main pipeline reports its own
         samples: list[Sample] = []
         for pose in poses:
-            measured = not pose.predicted and self._pipeline.measured
+            measured = not pose.predicted and self._tracking.failures == 0
             if pose.predicted:
                 self._last_wheels_at = pose.time
                 wanted = pose.time - self._last_pair_at > PARAMETERS.stereo_silence_s

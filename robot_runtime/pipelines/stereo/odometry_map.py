@@ -8,6 +8,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Stack
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.stereo.observations import StereoObservations
+from robot_runtime.estimation.stereo_odometry.integrator import IntegratedPose
 from robot_runtime.estimation.stereo_odometry.motion_fit import FrameMatches, fit_motion
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.stereo import StereoCamera
@@ -82,12 +83,11 @@ class OdometryMap:
         frame: StereoFrame,
         features: TrackedFeatures,
         in_camera: Matrix,
-        map_from_robot: Matrix,
-        covariance: Matrix,
+        robot: IntegratedPose,
     ) -> None:
-        """`in_camera` has the features' homogeneous points, and `covariance` is the robot's."""
+        """`in_camera` has the features' homogeneous points."""
         camera = self._camera
-        map_from_camera = map_from_robot @ camera.robot_from_camera
+        map_from_camera = robot.pose @ camera.robot_from_camera
         homogeneous = in_camera @ map_from_camera.T
         finite = homogeneous[:, 3] * camera.focal * camera.baseline > 1
         points = homogeneous[finite, :3] / homogeneous[finite, 3:]
@@ -97,7 +97,7 @@ class OdometryMap:
             return
         features, points = features[finite][rows], points[rows]
         to_camera = adjoint(camera.camera_from_robot)
-        of_camera = to_camera @ covariance @ to_camera.T
+        of_camera = to_camera @ robot.covariance @ to_camera.T
         new = np.zeros(len(rows), _LANDMARK)
         new[list(APPEARANCE.names or ())] = appearances_of(frame, camera, features, map_from_camera)
         new["id"] = self.first_new_id + features["id"]

@@ -1,11 +1,12 @@
 """Stereo visual odometry: rectified pairs in, increments of the robot's pose out."""
 
 from collections import Counter
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
 from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo.regions import region_votes
@@ -19,8 +20,7 @@ from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
-from robot_runtime.geometry.se3 import adjoint, inverse, local
-from robot_runtime.vision.stereo.rectified import RectifiedPair
+from robot_runtime.geometry.se3 import inverse, local
 from robot_runtime.vision.stereo.tracks import (
     StereoFrame,
     StereoTracker,
@@ -29,13 +29,11 @@ from robot_runtime.vision.stereo.tracks import (
 )
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class VisualIncrement:
+class VisualOdometryResult(NamedTuple):
     """The robot's motion from the previous frame to this one."""
 
-    motion: Matrix
-    covariance: Matrix  # in the tangent space of the new pose
-    failure: str | None  # why `motion` is only the prediction
+    increment: Increment
+    failure: str | None  # why the increment is only the prediction
 
 
 class StereoVisualOdometry:
@@ -54,8 +52,8 @@ class StereoVisualOdometry:
         self._prior_motion = np.eye(4)  # of the camera, since the last keyframe
         self._prior_variances = np.zeros(6)
         self._keyframe_features = 0
-        self.frame: StereoFrame | None = None  # of the last `measure`
-        self.outliers = self._tracker.features  # the features that were dropped in that frame
+        self.had_pictures = False  # in the last `measure`
+        self.outliers = self._tracker.features  # the features that were dropped then
 
     @property
     def features(self) -> TrackedFeatures:
@@ -75,27 +73,28 @@ class StereoVisualOdometry:
         points = self._window.homogeneous_points(features["id"])
         return points @ inverse(self._odom_from_last_view).T
 
-    def measure(
-        self, view: RectifiedPair | None, predicted: Matrix, sigmas: Vector
-    ) -> VisualIncrement:
+    def newly_mature_features(self) -> TrackedFeatures:
+        """Those that have just proved to be static, and are near enough to have a good depth."""
+        features = self.features
+        near = features["surface"][:, 0] > PARAMETERS.min_landmark_disparity_px
+        return np.asarray(features[near & (features["age"] == PARAMETERS.mature_age_frames)])
+
+    def measure(self, frame: StereoFrame | None, predicted: Increment) -> VisualOdometryResult:
         """`predicted` is the robot's motion by the wheels or at constant velocity."""
         camera, before = self._camera, self._odom_from_camera
-        self._predict(predicted, sigmas)
-        self.frame = StereoFrame(view) if view else None
-        outcome = self._update(self.frame) if self.frame else "missing"
+        self._predict(predicted.of_sensor(camera.robot_from_camera))
+        self.had_pictures = frame is not None
+        outcome = self._update(frame) if frame else "missing"
         if isinstance(outcome, str):
-            return VisualIncrement(predicted, np.diag(sigmas**2), outcome)
-        robot_from_odom = camera.robot_from_camera @ inverse(before)
-        motion = robot_from_odom @ self._odom_from_camera @ camera.camera_from_robot
-        to_robot = adjoint(camera.robot_from_camera)
-        return VisualIncrement(motion, to_robot @ outcome @ to_robot.T, None)
+            return VisualOdometryResult(predicted, outcome)
+        covariance = PARAMETERS.increment_inflation * outcome
+        measured = Increment(inverse(before) @ self._odom_from_camera, covariance, source="visual")
+        return VisualOdometryResult(measured.of_sensor(camera.camera_from_robot), None)
 
-    def _predict(self, robot_motion: Matrix, sigmas: Vector) -> None:
-        camera = self._camera
-        motion = camera.camera_from_robot @ robot_motion @ camera.robot_from_camera
-        self._odom_from_camera = self._odom_from_camera @ motion
-        self._prior_motion = self._prior_motion @ motion
-        self._prior_variances += adjoint(camera.camera_from_robot) ** 2 @ sigmas**2
+    def _predict(self, of_camera: Increment) -> None:
+        self._odom_from_camera = self._odom_from_camera @ of_camera.pose
+        self._prior_motion = self._prior_motion @ of_camera.pose
+        self._prior_variances += of_camera.covariance.diagonal()
 
     def _update(self, frame: StereoFrame) -> Matrix | str:
         """The covariance of the camera's increment, or the reason why there is none."""

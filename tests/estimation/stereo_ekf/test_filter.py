@@ -15,11 +15,11 @@ from robot_runtime.geometry.se3 import pose_from_planar as planar
 from robot_runtime.messages import Odometry
 
 
-def new_filter(capacity=40):
+def new_filter():
     path = OdometryBuffer(Counter())
     for time in np.arange(0, 5, 0.1):
         path.add(Odometry(time, time, 0.0, 0.0))
-    return StereoEkf(CAMERA, path, 1.0, capacity, Counter())
+    return StereoEkf(CAMERA, path, 1.0, 10, Counter())
 
 
 def test_the_filter_jacobians():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from stereo_points import CAMERA, SIGMA, STEP, measured, scattered
 
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo_odometry.integrator import IntegratedPose
 from robot_runtime.estimation.stereo_odometry.motion_fit import CameraMotionPrior
@@ -52,7 +53,7 @@ def test_the_integrated_pose_is_consistent_over_random_steps():
     random, noise = np.random.default_rng(5), np.diag([0.01, 0.01, 0.01, 0.02, 0.02, 0.02]) ** 2
     integrated, squares = IntegratedPose(), []
     for _ in range(20):
-        integrated = integrated.after(STEP, noise, by_wheels=False)
+        integrated = integrated.after(Increment(STEP, noise, source="visual"))
     for _ in range(150):
         pose = np.eye(4)
         for change in random.normal(0, np.sqrt(noise.diagonal()), (20, 6)):
