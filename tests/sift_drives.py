@@ -4,14 +4,18 @@ import heapq
 from dataclasses import dataclass
 
 import numpy as np
+from driving import changed
 from scipy.spatial import KDTree
 
-from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import inverse
 from robot_runtime.messages import Image, Odometry
+from robot_runtime.pipelines.pipeline import Pipeline
 from robot_runtime.pipelines.stereo.pairs import StereoPair, StereoRig
-from robot_runtime.pipelines.stereo_particles import ParticlePipeline
+from robot_runtime.pipelines.stereo.sift_front_end import SiftFrontEnd
+from robot_runtime.pipelines.stereo_particles import StereoParticles
+from robot_runtime.pipelines.system import Context
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
 
@@ -26,23 +30,28 @@ class FeatureDrive:
     truth: np.ndarray
 
     def pipeline(self, *overrides, saved=None):
-        configuration = build_configuration(as_table(self.configuration), overrides)
-        return Extracted(configuration, self.features, saved)
+        context = Context(changed(self.configuration, *overrides), saved=saved)
+        return Pipeline(
+            context, StereoParticles(context, ExtractedFeatures(context, self.features))
+        )
 
     def run(self, *overrides, saved=None, samples=None, refine=False):
         return run_offline(self.pipeline(*overrides, saved=saved), samples or self.samples, refine)
 
 
-class Extracted(ParticlePipeline):
-    def __init__(self, configuration, features, saved):
-        super().__init__(configuration, saved)
+class ExtractedFeatures(SiftFrontEnd):
+    """Looks each frame's features up by its stamp."""
+
+    def __init__(self, context, features):
+        super().__init__(context)
         self._features = features
 
-    def _use(self, frame):
-        if isinstance(features := self._features[frame.time], str):
-            self._advance(frame.time)
-            return features
-        return self._use_features(frame.time, features)
+    def process(self, frame, odom):
+        features = self._features[frame.time]
+        too_few = (
+            not isinstance(features, str) and len(features.measurements) < PARAMETERS.min_inliers
+        )
+        return "featureless" if too_few else features
 
 
 def extract(configuration, samples, truth):

@@ -61,7 +61,6 @@ def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) 
     kind = {
         "omni-points": "OmniPointsPipeline",
         "omni-sam": "OmniSamPipeline",
-        "stereo-particles": "ParticlePipeline",
     }[name]
     masks = (mask,) if configuration.sensor == "omni" else ()
     built: Pipeline = getattr(wiring, kind)(configuration, *masks, saved)

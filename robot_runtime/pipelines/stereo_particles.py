@@ -1,140 +1,159 @@
-"""Stereo SIFT and wheels, fed to the particle filter of Gil and others."""
+"""`stereo-particles`: FastSLAM on stereo SIFT landmarks, after Gil, Reinoso and others.
 
-import math
-from collections import Counter
+One frame:
+1. Move the particles by the wheels.
+2. Match the features to landmarks by their descriptor classes, once for all particles.
+3. Resample, draw each particle's pose, weigh it and update its landmarks' EKFs. Features that
+   have lasted become landmarks.
+4. Calibrate the wheels against the camera.
+5. Beyond the paper: sum the drift in a pose graph, and close loops there.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.fastslam.association import SiftObservations
-from robot_runtime.estimation.fastslam.filter import FastSlamUpdate
-from robot_runtime.estimation.fastslam.parameters import PARAMETERS
-from robot_runtime.estimation.fastslam.slam import ParticleSlam
+from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.fastslam.filter import FastSlamFilter, FastSlamUpdate
+from robot_runtime.estimation.fastslam.keyframes import load_map
+from robot_runtime.estimation.fastslam.localisation import FastSlamLocaliser
+from robot_runtime.estimation.fastslam.loop_closing import FastSlamLoopCloser
+from robot_runtime.estimation.fastslam.mapping import FastSlamMap
+from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecognizer
+from robot_runtime.estimation.fastslam.wheels import CalibratedWheels
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
-from robot_runtime.estimation.stereo_odometry.motion_prior import FrameMotionPrior
+from robot_runtime.estimation.stereo.parameters import PARAMETERS as STEREO
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import pose_from_planar
-from robot_runtime.messages import Map, Pose
-from robot_runtime.pipelines.common.planar_pose import ANYWHERE, planar_pose, tracking_state
-from robot_runtime.pipelines.common.verdicts import Verdicts
-from robot_runtime.pipelines.interface import Refined, SavedMap
-from robot_runtime.pipelines.stereo.pipeline import SCALE_SIGMA, StereoPipeline
-from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
-from robot_runtime.vision.stereo.rectified import RectifiedPair
-from robot_runtime.vision.stereo.sift import SiftFeatures, StereoSift
-from robot_runtime.vision.stereo.tracks import StereoFrame
+from robot_runtime.messages import Map
+from robot_runtime.pipelines.estimate import Estimate, planar_estimate
+from robot_runtime.pipelines.interface import FrameObservations, Refined
+from robot_runtime.pipelines.stereo.pairs import StereoPair
+from robot_runtime.pipelines.stereo.sift_front_end import SiftFrontEnd
+from robot_runtime.pipelines.system import (
+    NO_EVIDENCE,
+    TRACKED,
+    Context,
+    FrameResult,
+    System,
+    failed,
+)
+from robot_runtime.vision.stereo.sift import SiftFeatures
 
-TEXTURED = 40  # points in each eye, of which some should match
+if TYPE_CHECKING:
+    from robot_runtime.pipelines.laser.compass import LaserCompass
 
 
-class ParticlePipeline(StereoPipeline):
-    """See `Pipeline`."""
+def build(context: Context) -> "StereoParticles":
+    return StereoParticles(context, SiftFrontEnd(context))
 
-    def __init__(self, configuration: Configuration, saved: SavedMap | None = None) -> None:
-        super().__init__(configuration)
-        self._sift, tables = StereoSift(), saved.tables if saved else None
-        self._slam = ParticleSlam(configuration, self._head.camera, self._timeline.path, tables)
-        # The particles are too coarse to show an offset in the disparities, and this is not.
-        self._odometer = StereoVisualOdometry(self._head.camera, Counter())
-        self._prior = FrameMotionPrior(self._timeline.path, configuration.wheels.noise)
+
+class StereoParticles(System[StereoPair, SiftFeatures]):
+    """While the robot is off its map it follows the wheels, and adds nothing to the map."""
+
+    front_end: SiftFrontEnd
+
+    def __init__(self, context: Context, front_end: SiftFrontEnd) -> None:
+        self._context = context
+        self.front_end = front_end
+        camera, odometry, tracking = front_end.camera, context.odometry, context.tracking
+        settings, frozen = context.configuration.particles, context.configuration.map.frozen
+        random = np.random.default_rng(settings.seed)
+        self._graph, landmarks = load_map(context.saved_tables)
+        self._wheels = CalibratedWheels(odometry, context.configuration.wheels.noise)
+        self._filter = FastSlamFilter(camera, settings, landmarks, frozen, random)
+        self._map = FastSlamMap(self._filter, self._graph, frozen)
+
+        def recognizer() -> SiftPlaceRecognizer:
+            return SiftPlaceRecognizer(camera, self._filter.landmarks, self._filter.tilt, random)
+
+        self._localiser = FastSlamLocaliser(
+            self._filter, self._graph, recognizer(), odometry, tracking
+        )
+        self._loops = FastSlamLoopCloser(self._filter, self._graph, recognizer(), tracking, frozen)
+        self._update: FastSlamUpdate | None = None  # of the last frame
         self._history: StereoRunHistory | None = None
-        self._step: FastSlamUpdate | None = None  # of the frame just used
-        self._measurements = np.zeros((0, 3))  # of the last view
+
+    def update(self, stamp: float, features: SiftFeatures) -> FrameResult:
+        self.advance(stamp)
+        observations = self._filter.begin_frame(
+            features.measurements, features.variances, features.descriptors
+        )
+        association = self._localiser.associate(stamp, observations)
+        if association is None:
+            return NO_EVIDENCE if self._context.tracking.off_map else failed("untracked")
+        self._update = update = self._filter.update(observations, association, self._graph.current)
+        self._localiser.note_update(stamp, update)
+        self._calibrate_wheels(stamp, update)
+        self._map.update_keyframes(update)
+        self._loops.step(stamp, observations)
+        defines_map = self._filter.landmarks.frame == 1
+        return TRACKED if update.fit or defines_map else failed("untracked")
+
+    def _calibrate_wheels(self, stamp: float, update: FastSlamUpdate) -> None:
+        fit, previous_pose = update.fit, update.previous_pose
+        if fit and not fit.slipped and previous_pose is not None:
+            self._wheels.learn(stamp, previous_pose, fit.pose, fit.pose_covariance)
+        self._context.diagnostics.check_delay(stamp, *self._wheels.delay)
+
+    @property
+    def time(self) -> float:
+        return self._wheels.time
+
+    def advance(self, time: float) -> None:
+        self._filter.predict(*self._wheels.advance(time))
+        self._update = None
+
+    def correct_heading(self, compass: "LaserCompass") -> None:
+        stride = self._loops.heading_stride()
+        correction = stride and compass.correction(self._wheels.row, self._loops.heading(), stride)
+        if correction:
+            self._loops.correct_heading(correction)
+
+    def heading_variance(self) -> float:
+        return self._loops.heading().variance
+
+    def finish_frame(self, stamp: float) -> None:
+        if self._history is None:
+            return
+        observations = NO_OBSERVATIONS
+        if update := self._update:
+            used = update.observations
+            observations = StereoObservations(update.ids, used.measurements, used.variances)
+        pose = pose_from_planar(tuple(self._forecast(stamp)[0]))
+        odom = pose_from_planar(self._context.odometry.pose_at(stamp))
+        self._history.record(stamp, pose, odom, self._context.tracking.off_map, observations)
+
+    def estimate(self, time: float) -> Estimate:
+        odom = self._context.odometry.pose_at(time)
+        return planar_estimate(*self._forecast(time), odom, STEREO.scale_sigma)
+
+    def _forecast(self, time: float) -> tuple[Vector, Matrix]:
+        return self._wheels.forecast(self._filter.pose, self._map.pose_covariance(), time)
 
     def map(self) -> Map:
-        ids, points, covariances = self._slam.map()
-        covariances += scale_covariance(points, SCALE_SIGMA)
-        path = self._timeline.path
-        return Map(path.last[0] if len(path.rows) else 0.0, ids, points, covariances)
+        ids, points, covariances = self._map.points()
+        covariances += scale_covariance(points, STEREO.scale_sigma)
+        return Map(max(self._context.odometry.time, 0.0), ids, points, covariances)
 
-    def snapshot(self) -> SavedMap:
-        return SavedMap(self._configuration.pipeline, self.map(), self._slam.tables())
+    def landmark_count(self) -> int:
+        return len(self._filter.landmarks.published())
 
-    def remember(self) -> None:
-        self._history = StereoRunHistory(
-            self._head.camera, True, self.map() if self._slam.lost else None
-        )
+    def tables(self) -> dict[str, Rows]:
+        return self._map.tables()
+
+    def calibration(self) -> dict[str, float]:
+        return self._wheels.calibration() | self._filter.calibration()
+
+    def last_observations(self) -> FrameObservations | None:
+        return self.front_end.last_observations(self._update)
+
+    def keep_history(self) -> None:
+        loaded = self.map() if self._context.saved else None
+        self._history = StereoRunHistory(self.front_end.camera, planar=True, loaded=loaded)
 
     def refine(self) -> Refined:
-        assert self._history is not None, "call remember first"
+        assert self._history is not None, "call keep_history first"
         return Refined(*self._history.refine())
-
-    def _observe(self, time: float, view: RectifiedPair) -> str | None:
-        self._odometer.measure(StereoFrame(view), self._prior.until(time))
-        self._prior.advance(time)
-        features = self._sift.extract(view)
-        features.measurements[:, 2] -= self._odometer.disparity_offset
-        return self._use_features(time, features)
-
-    def _use_features(self, time: float, features: SiftFeatures) -> str | None:
-        self._measurements = features.measurements
-        if len(features.measurements) < PARAMETERS.min_inliers:
-            self._advance(time)
-            return "unmatched" if features.found >= TEXTURED else "featureless"
-        slam = self._slam
-        variances = slam.filter.noise_scales * features.variances
-        sight = SiftObservations(features.measurements, variances, features.descriptors)
-        self._sight = sight
-        self._step = step = slam.observe(time, sight)
-        self._watch.check_delay(time, *slam.wheels.delay)
-        while slam.events:
-            self._announce(event := slam.events.pop(0))
-            if self._compass:
-                self._compass.note(event.kind, slam.heading().variance)
-        # Nothing is wrong with a first view, nor with those of a robot that is lost.
-        return (
-            None if slam.lost or slam.landmarks.frame == 1 or (step and step.fit) else "untracked"
-        )
-
-    def _verdicts(self) -> Verdicts:
-        verdicts, rays = self._all_new(self._measurements), self._head.camera.rays
-        if (step := self._step) is not None:
-            measured = self._measurements[step.used.features]
-            verdicts.reject(step.outliers)
-            verdicts.match(
-                step.used.features, self._slam.landmarks.ids(step.used.rows), rays(measured)[:, :3],
-                rays(measured - step.residuals)[:, :3],
-            )  # fmt: skip
-        return verdicts
-
-    def _advance(self, time: float) -> None:
-        self._step = None
-        self._slam.advance(time)
-
-    def _steer(self) -> None:
-        slam = self._slam
-        if self._compass and (stride := slam.steering_stride()):
-            correction = self._compass.correction(slam.wheels.row, slam.heading(), stride)
-            if correction:
-                slam.steer(correction)
-
-    def _pose(self, time: float, predicted: bool) -> Pose:
-        slam, ever_held = self._slam, self._has_begun()
-        estimate, covariance = slam.forecast(time)
-        if self._compass:
-            covariance = self._compass.widened(covariance)
-        state = tracking_state(self._holds(time), ever_held, covariance[2, 2])
-        if slam.lost:
-            state, covariance = "lost", ANYWHERE
-        odom = self._timeline.wheels_at(time)
-        pose = planar_pose(time, estimate, covariance, SCALE_SIGMA**2, state, odom, predicted)
-        if self._history and not predicted:
-            observations = NO_OBSERVATIONS
-            if step := self._step:
-                ids = slam.landmarks.ids(np.append(step.used.rows, step.added.rows))
-                seen = self._sight[np.append(step.used.features, step.added.features)]
-                observations = StereoObservations(ids, seen.measurements, seen.variances)
-            poses = pose_from_planar(tuple(estimate)), pose_from_planar(odom)
-            self._history.record(time, *poses, slam.lost, observations)
-        return pose
-
-    def _landmark_count(self) -> int:
-        return len(self._slam.landmarks.published())
-
-    def _calibration(self) -> dict[str, float]:
-        return self._slam.wheels.calibration() | {
-            "disparity_offset_px": self._odometer.disparity_offset,
-            "feature_noise": math.sqrt(self._slam.filter.noise_scales.mean()),
-            "rocking_deg": math.degrees(math.sqrt(self._slam.filter.tilt.variances.mean())),
-        }

@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from driving import twists
+from driving import pipeline_for, twists
 from sift_drives import extract, synthesise
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
+from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
+from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import pose_nees, read_truth, truth_at
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.extras import Extras
@@ -120,6 +122,22 @@ def test_a_walker_who_keeps_pace_is_not_taken_for_the_world():
     assert errors(result, drive).max() < 0.05
 
 
+@pytest.mark.parametrize("motion", ["wheels", "stereo"])
+def test_one_visual_odometer_learns_the_offset_in_the_disparities(motion, monkeypatch):
+    measuring, measure = set(), StereoVisualOdometry.measure
+
+    def counted(odometer, *arguments):
+        measuring.add(odometer)
+        return measure(odometer, *arguments)
+
+    monkeypatch.setattr(StereoVisualOdometry, "measure", counted)
+    driven = scenario(seconds=3)
+    result = run_offline(pipeline_for(driven, FEW, f"motion={motion}"), driven.samples())
+    (odometer,) = measuring
+    assert result.status.calibration["disparity_offset_px"] == odometer.disparity_offset != 0
+    assert errors(result, driven).max() < 0.05
+
+
 def test_a_robot_that_is_carried_back_in_the_dark_finds_itself():
     legs = twists((6, 0.6, 0), (2, 0, 1.57), (3, -0.3, 0), (2, 0, -1.57), (4, -0.6, 0), (3, 0.3, 0))
     drive = synthesise(scenario(twists=legs))
@@ -168,12 +186,12 @@ def test_damaged_tables_are_refused(short, saved):
         short.pipeline(saved=replace(saved, tables={}))
 
 
-def test_a_full_map_is_thinned_and_keeps_every_place():
+def test_a_full_map_is_thinned_and_keeps_every_keyframe():
     drive = synthesise(scenario(seconds=25))
     result = drive.run(FEW, "particles.max_landmarks=250")
-    places = result.saved.tables["landmarks.keyframe"]
-    assert 200 < len(places) < 270
-    assert len(set(places)) >= len(result.saved.tables["places.pose"]) - 1
+    owners = result.saved.tables["landmarks.keyframe"]
+    assert 200 < len(owners) < 270
+    assert len(set(owners)) >= len(result.saved.tables["keyframes.pose"]) - 1
     assert errors(result, drive).max() < 0.08
 
 

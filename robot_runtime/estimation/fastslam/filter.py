@@ -1,5 +1,6 @@
 """One step of FastSLAM: associate, resample, sample poses, update landmarks, add landmarks."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from robot_runtime.estimation.fastslam.association import (
     SiftMatches,
     SiftObservations,
 )
+from robot_runtime.estimation.fastslam.descriptors import Descriptors
 from robot_runtime.estimation.fastslam.inverse_depth import back_project, rays_for_particles
 from robot_runtime.estimation.fastslam.landmarks import SharedLandmarks
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
@@ -44,10 +46,13 @@ class FastSlamUpdate:
     """What became of a frame's features."""
 
     fit: TiltedPose | None  # None if the pose is the wheels'
+    previous_pose: Vector | None  # the fit of the frame before, if that had one
     used: SiftMatches  # the landmarks that updated the particles
     residuals: Matrix  # of those: measured less predicted
     added: SiftMatches  # the new landmarks
     outliers: Indices  # the features that resemble a landmark near them, but fail its gate
+    ids: Indices  # of the used landmarks, and then the added ones
+    observations: SiftObservations  # of the same, as they were measured
 
 
 class FastSlamFilter:
@@ -79,13 +84,34 @@ class FastSlamFilter:
         self.pending_noise = np.zeros((3, 3))
         self.fit_covariance = np.zeros((3, 3))  # of the last pose that was fitted to landmarks
         self._noise_since_frame = np.zeros((3, 3))
+        self._fitted_pose: Vector | None = None
+        self._previous_pose: Vector | None = None
 
     @property
     def pose(self) -> Vector:
         return self._particles.mean_pose
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the pose is that of a frame's fit, and has not been moved since."""
+        return self._fitted_pose is not None
+
+    @property
+    def local_covariance(self) -> Matrix:
+        """Of the pose, relative to the landmarks around it."""
+        return PARAMETERS.fit_scale * self.fit_covariance + self.pending_noise
+
+    def begin_frame(
+        self, measurements: Matrix, variances: Matrix, descriptors: Descriptors
+    ) -> SiftObservations:
+        """Age the landmarks. Returns a new frame's features, with the noise that is learnt."""
+        self.landmarks.next_frame()
+        return SiftObservations(measurements, self.noise_scales * variances, descriptors)
+
     def predict(self, increment: Vector, covariance: Matrix) -> None:
         """Both are in the robot's frame."""
+        self._previous_pose = self._fitted_pose
+        self._fitted_pose = None
         before = self.pose
         self._particles.move(increment)
         offset = (self.pose - before)[:2]
@@ -133,13 +159,23 @@ class FastSlamFilter:
             self.pending_noise = self.pending_noise - self._noise_since_frame + fit.pose_covariance
         if association.fit:
             self._learn_noise(fit)
+            self._fitted_pose = fit.pose
         self._noise_since_frame = np.zeros((3, 3))
 
         self._update_candidates(candidates, levelled, gated.matches.features)
         added = candidates[self._choose_new_landmarks(candidates, levelled, used.matches)]
         if len(added):
             self._add_landmarks(added.rows, levelled[added.features], keyframe)
-        return FastSlamUpdate(association.fit, used.matches, used.residuals, added, outliers)
+        return FastSlamUpdate(
+            fit=association.fit,
+            previous_pose=self._previous_pose,
+            used=used.matches,
+            residuals=used.residuals,
+            added=added,
+            outliers=outliers,
+            ids=landmarks.ids(np.append(used.matches.rows, added.rows)),
+            observations=observations[np.append(used.matches.features, added.features)],
+        )
 
     def update_heading(self, residual: float, variance: float) -> None:
         """A Kalman update of the pending noise by a compass, while no landmark is observed."""
@@ -160,8 +196,15 @@ class FastSlamFilter:
         """Start again from one pose and the mean map."""
         self.landmarks.collapse()
         self._particles.reset(pose)
+        self._fitted_pose = None
         self.pending_noise = covariance.copy()
         self._noise_since_frame = covariance.copy()
+
+    def calibration(self) -> dict[str, float]:
+        return {
+            "feature_noise": math.sqrt(self.noise_scales.mean()),
+            "rocking_deg": math.degrees(math.sqrt(self.tilt.variances.mean())),
+        }
 
     def _outliers(self, possible: SiftMatches, accepted: SiftMatches) -> Indices:
         resembling = possible.features[self.landmarks.is_mapped(possible.rows)]

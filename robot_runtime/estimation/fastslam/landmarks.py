@@ -1,19 +1,12 @@
 """The table of landmarks that all particles share, and of candidates that may become landmarks."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix
-from robot_runtime.estimation.core.table import (
-    Rows,
-    columns_of,
-    require,
-    require_covariances,
-    rows_from,
-)
+from robot_runtime.estimation.core.table import Rows, columns_of, require
 from robot_runtime.estimation.fastslam.descriptors import (
     SIFT_LENGTH,
     DescriptorClasses,
@@ -239,16 +232,11 @@ class SharedLandmarks:
         self.active = self.active[self._stages[self.active] != FREE]
 
 
-def saved_landmarks(columns: Mapping[str, Rows], keyframes: int) -> Rows:
-    """The reverse of `SharedLandmarks.columns`. Raises InputError for tables that make no sense."""
-    saved = rows_from("landmarks", SAVED, columns)
+def check_saved_landmarks(saved: Rows) -> None:
+    """Raises `TableError` for the damage that a `KeyframeMap` cannot know of."""
     ids, rays, counts = saved["id"], saved["ray"], saved["observations"]
     require(len(np.unique(ids)) == len(ids) and ((ids >= 0) & (ids < 2**62)).all(), "landmarks.id")
-    owners = saved["keyframe"]
-    require(((owners >= 0) & (owners < keyframes)).all(), "landmarks.keyframe")
     confirmed = counts >= PARAMETERS.observations_to_confirm
     require((confirmed & (counts < 2**62)).all(), "landmarks.observations")
     in_front = rays[:, INVERSE_DEPTH] > 0.1 / PARAMETERS.max_depth_m
     require(in_front.all() and (np.abs(rays) < 1e4).all(), "landmarks.ray")
-    require_covariances(saved["covariance"], "landmarks.covariance")
-    return saved

@@ -21,6 +21,7 @@ class FastSlamParameters(Parameters):
     descriptor_memory_views: int = 20  # after which old views fade
 
     # Association
+    textured_features: int = 40  # in each image, of which some should match in the other
     search_sigmas: float = 3.5  # from a predicted measurement to the edge of its search window
     search_margin: float = 0.25  # of the features' extent: landmarks further outside are skipped
     min_inliers: int = 8  # for a pose to be accepted
@@ -77,6 +78,36 @@ class FastSlamParameters(Parameters):
     min_ransac_inliers: int = 10
     min_verified_inliers: int = 20  # among all landmarks near their predictions at the found pose
     revisit_noise_scale: float = 2.0  # on a measurement's variance, as the viewpoint has changed
+    loop_search_period_frames: int = 3
+    recognition_range_m: float = 3.0  # from a keyframe, within which its landmarks may match
+    loop_search_sigmas: float = 4.0  # of the drift, by which that range is widened
+    loop_gate_chi2: float = 60.0  # wide, as a loop is how an error beyond the covariance is mended
+    loop_views: int = 2  # that must find the same pose
+    relocalisation_views: int = 3  # the same, where no gate helps
+    confirmation_patience: int = 2  # searches in a row that may find nothing between those views
+
+    # Keyframes
+    keyframe_spacing_m: float = 1.5
+    local_map_m: float = 12.0  # along the graph, within which landmarks are predicted and matched
+    same_view_rad: float = 1.0  # between two headings with much the same view
+    min_revisit_landmarks: int = 6  # of an earlier visit, for its keyframe to be used again
+
+    # Kidnapping. A failure to match is evidence only between two views that have enough to match.
+    min_familiar_landmarks: int = 15  # confirmed, in the view before
+    min_kidnap_features: int = 30  # in the view after
+    max_unseen_slip_m: float = 0.5  # a larger jump after blind frames is a relocalisation
+
+    # Wheels
+    distance_scale_sigma: float = 0.05
+    distance_scale_walk: float = 5e-4  # per √m
+    min_increment_sigmas: tuple[float, ...] = (3e-4, 3e-4, 1e-4)  # m, m and rad, even at rest
+    slip_rate_per_m: float = 0.5  # at which their noise is learnt
+    outlier_slip_rate_per_m: float = 0.01  # the same, from an increment that fails its gate
+    max_slip_learning_m: float = 0.5  # for which one increment counts
+
+    # Compass: metres and radians of travel between two headings. The graph's cost more.
+    filter_heading_stride: float = 0.25
+    graph_heading_stride: float = 3.0
 
     @cached_property
     def slip_covariance(self) -> Matrix:

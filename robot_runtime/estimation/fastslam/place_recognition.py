@@ -13,14 +13,11 @@ from robot_runtime.estimation.fastslam.association import (
 from robot_runtime.estimation.fastslam.inverse_depth import clamp_disparities, to_points
 from robot_runtime.estimation.fastslam.landmarks import SharedLandmarks
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
-from robot_runtime.estimation.fastslam.places import as_triple
 from robot_runtime.estimation.fastslam.tilt import TiltModel
+from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
 from robot_runtime.estimation.stereo.planar_ransac import StereoCorrespondences, ransac_planar_pose
 from robot_runtime.geometry.cameras.stereo import StereoCamera
-from robot_runtime.geometry.se2 import between, compose, wrap
-
-PATIENCE = 2  # views in a row that may find nothing
-SAME_PLACE = (0.2, 0.06)  # metres and radians between two views that find the same
+from robot_runtime.geometry.se2 import wrap
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,6 +27,10 @@ class SiftLocation:
     pose: Vector
     covariance: Matrix
     keyframe: int  # of most of the inliers
+
+    def residual(self, predicted: Vector) -> Vector:
+        x, y, turn = self.pose - predicted
+        return np.array([x, y, wrap(turn)])
 
 
 class SiftPlaceRecognizer:
@@ -47,9 +48,13 @@ class SiftPlaceRecognizer:
         self._tilt = tilt
         self._random = random
         self._association = SiftAssociation(camera, landmarks, tilt)
-        self._turn = self._missed = 0
-        self._last = np.zeros(3), np.zeros(3)  # what was found, and the pose at that time
-        self.streak = 0
+        self._confirmer = LoopConfirmer(PARAMETERS.confirmation_patience)
+        self._part = 0  # of a large map; the search stays on one while it has a candidate
+
+    @property
+    def has_candidate(self) -> bool:
+        """Whether a location waits for later views to confirm it."""
+        return self._confirmer.views > 0
 
     def query(self, rows: Indices, observations: SiftObservations) -> SiftLocation | None:
         """Among these landmarks, or among the current part of them if they are many."""
@@ -79,12 +84,24 @@ class SiftPlaceRecognizer:
         keyframe = np.bincount(self._landmarks.keyframes(matches.rows[guess.inliers])).argmax()
         return SiftLocation(fit.pose, fit.pose_covariance, int(keyframe))
 
+    def confirm(self, location: SiftLocation | None, pose: Vector, views: int) -> bool:
+        """Take a query's result at the filter's `pose`. Returns whether so many views agree."""
+        if location is None:
+            self._confirmer.miss()
+            if not self.has_candidate:
+                self._part += 1
+            return False
+        confirmed = self._confirmer.confirm(location.pose, pose, views)
+        if confirmed:
+            self._confirmer.reset()
+        return confirmed
+
     def _current_part(self, rows: Indices) -> Indices:
         size = PARAMETERS.landmarks_per_query
         if len(rows) <= size:
             return rows
         rows = rows[np.argsort(self._landmarks.keyframes(rows), kind="stable")]
-        start = self._turn * (size * 3 // 4)  # the parts overlap, so each view is whole in one
+        start = self._part * (size * 3 // 4)  # the parts overlap, so each view is whole in one
         return rows.take(np.arange(start, start + size), mode="wrap")
 
     def _mutual_matches(self, rows: Indices, observations: SiftObservations) -> SiftMatches:
@@ -96,16 +113,3 @@ class SiftPlaceRecognizer:
         features = features[np.argsort(distances[features], kind="stable")]
         features = features[: PARAMETERS.max_ransac_matches]
         return SiftMatches(rows[nearest[features]], features, distances[features])
-
-    def note(self, found: SiftLocation | None, pose: Vector) -> None:
-        """Count the views that agree. `pose` is the robot's own belief."""
-        if found is None:
-            self._missed += 1
-            if not self.streak or self._missed > PATIENCE:
-                self.streak, self._turn = 0, self._turn + 1
-            return
-        self._missed = 0
-        earlier, then = (as_triple(each) for each in self._last)
-        x, y, yaw = found.pose - compose(earlier, between(then, as_triple(pose)))
-        same = np.hypot(x, y) < SAME_PLACE[0] and abs(wrap(yaw)) < SAME_PLACE[1]
-        self.streak, self._last = self.streak + 1 if same else 1, (found.pose, pose)

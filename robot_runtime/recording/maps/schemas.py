@@ -103,8 +103,8 @@ SCHEMAS = {
             place="keyframe",
             sightings="observations",
         )
-        | _table("places", "pose covariance")
-        | _table("links", "ends step covariance")
+        | _table("places", "pose covariance", "keyframes")
+        | _table("links", "ends step covariance", "edges", step="pose")
     ),
 }
 
