@@ -22,6 +22,10 @@ class SensorModel:
     # A scale-free prior on a new inverse depth stretches with the map, so it says nothing of scale.
     scale_free_prior: bool
     landmarks_per_loop: int  # old landmarks that must be found again for a loop to count
+    # For the smoother
+    min_inverse_depth: float  # times the sensor's range
+    smoother_inverse_depth_sigma: float | None  # per metre; None for the filter's prior
+    reweighting_stages: int  # of a refinement, in which the weights of lasting errors settle
 
 
 # Edges look alike, hide behind walls and may be at any distance. One alone may only have been
@@ -33,6 +37,9 @@ EDGES = SensorModel(
     extra_variance_rad2=math.radians(0.2) ** 2,
     scale_free_prior=True,
     landmarks_per_loop=3,
+    min_inverse_depth=0.0,
+    smoother_inverse_depth_sigma=2.5,  # a room may be small, so the prior must not hold the scale
+    reweighting_stages=2,
 )
 # Points have no descriptor, so more of them match by chance. A detector's range bounds their depth.
 POINTS = SensorModel(
@@ -42,6 +49,9 @@ POINTS = SensorModel(
     extra_variance_rad2=0.0,
     scale_free_prior=False,
     landmarks_per_loop=1,
+    min_inverse_depth=0.9,
+    smoother_inverse_depth_sigma=None,
+    reweighting_stages=0,
 )
 
 

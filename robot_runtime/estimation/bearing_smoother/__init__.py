@@ -1,1 +1,1 @@
-"""Sparse nonlinear least squares, and the planar smoother that is built on it."""
+"""The planar smoother: it relinearises the bearing filter as it runs, and refines a whole run."""

@@ -1,4 +1,4 @@
-"""Planar bundle adjustment: key poses, the robot's calibration and landmarks.
+"""Planar bundle adjustment: keyframe poses, the robot's calibration and landmarks.
 
 The columns are three for each pose, then the calibration, then two for each landmark.
 """
@@ -10,14 +10,23 @@ from typing import Protocol
 import numpy as np
 
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector
-from robot_runtime.estimation.bearing_smoother.factors import BASIS, leg_rows, sight_rows
+from robot_runtime.estimation.bearing_smoother.factors import (
+    BIAS_JACOBIAN,
+    bearing_factors,
+    odometry_factors,
+)
 from robot_runtime.estimation.bearing_smoother.increments import CALIBRATION, WHEEL_TERMS
-from robot_runtime.estimation.bearing_smoother.inverse_depth import sensor_poses, step_rays
+from robot_runtime.estimation.bearing_smoother.inverse_depth import (
+    KEYFRAME,
+    LANDMARK,
+    retract_rays,
+    sensor_poses,
+)
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import Linearisation
 from robot_runtime.estimation.core.least_squares.sparse import NormalEquations
 
-# Deviations at which a residual has half its weight.
-LEG_SCALE, SIGHT_SCALE = 5.0, 2.5
+ODOMETRY, BEARINGS = range(2)  # the first groups of rows in a linearisation; the priors' follow
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,7 +40,7 @@ class PlanarEstimate:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PlanarColumns:
-    """Where the unknowns are. A constant's column is -1."""
+    """The column of each unknown in the normal equations. A constant's is -1."""
 
     poses: IndexRows
     calibration: Indices
@@ -39,65 +48,68 @@ class PlanarColumns:
 
     @staticmethod
     def of(poses: int, landmarks: int, first_is_fixed: bool = True) -> "PlanarColumns":
-        numbers = np.arange(3 * poses + CALIBRATION + 2 * landmarks)
-        numbers[: 3 * first_is_fixed] = -1
-        moving, calibration, fixed = np.split(numbers, [3 * poses, 3 * poses + CALIBRATION])
-        return PlanarColumns(moving.reshape(-1, 3), calibration, fixed.reshape(-1, 2))
+        columns = np.arange(3 * poses + CALIBRATION + 2 * landmarks)
+        if first_is_fixed:
+            columns[:3] = -1
+        of_poses, calibration, of_rays = np.split(columns, [3 * poses, 3 * poses + CALIBRATION])
+        return PlanarColumns(of_poses.reshape(-1, 3), calibration, of_rays.reshape(-1, 2))
 
 
 class PlanarPrior(Protocol):
-    """Further rows, with the columns `indices`."""
+    """Further rows of a bundle, whose Jacobian has the columns `indices`."""
 
     indices: IndexRows
 
-    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
+    def linearise(self, estimate: PlanarEstimate) -> tuple[float, Matrix, Vector]:
         """The cost, the Jacobian and the residuals."""
 
 
+@dataclass(eq=False)
 class PlanarBundle:
-    """Each of `pairs` is a pose and a landmark, for one row of `bearings`.
+    """The least-squares problem. Its measurements and kernels may change between two solutions."""
 
-    A landmark's anchor moves with the sensor at its pose in `hosts`.
-    """
+    columns: PlanarColumns
+    increments: Matrix
+    pairs: IndexRows  # a keyframe and a landmark, for each row of `bearings`
+    bearings: Matrix
+    mount: Vector  # the sensor's x and y on the robot: once, or for each keyframe
+    hosts: Indices  # the keyframe with which each landmark's anchor moves
+    priors: Sequence[PlanarPrior]
+    odometry_kernel_scale: float = PARAMETERS.odometry_kernel_scale
+    bearing_kernel_scale: float = PARAMETERS.bearing_kernel_scale
 
-    def __init__(
-        self, columns: PlanarColumns, legs: Matrix, pairs: IndexRows, bearings: Matrix,
-        mount: Vector,
-        hosts: Indices, priors: Sequence[PlanarPrior],
-    ) -> None:  # fmt: skip
-        self.columns, self.increments, self.pairs, self.bearings = columns, legs, pairs, bearings
-        self.mount, self.hosts, self.priors = mount, hosts, priors
-        self.odometry_kernel_scale, self.bearing_kernel_scale = LEG_SCALE, SIGHT_SCALE
-        poses, calibration = columns.poses, columns.calibration
-        self._mounts = np.broadcast_to(mount, (len(poses), 2)).copy()
-        wheels = np.tile(calibration[:WHEEL_TERMS], (len(poses) - 1, 1))
-        lens = np.tile(calibration[WHEEL_TERMS:][: bearings.shape[1] - BASIS], (len(pairs), 1))
-        indices = [
+    def __post_init__(self) -> None:
+        poses, landmarks, pairs = self.columns.poses, self.columns.landmarks, self.pairs
+        self._mounts = np.broadcast_to(self.mount, (len(poses), 2)).copy()
+        wheels, bias = np.split(self.columns.calibration, [WHEEL_TERMS])
+        wheels = np.tile(wheels, (len(poses) - 1, 1))
+        bias = np.tile(bias[: self.bearings.shape[1] - BIAS_JACOBIAN], (len(pairs), 1))
+        self.indices = [  # the Jacobian's columns, for each group of rows
             np.hstack([poses[:-1], poses[1:], wheels]).repeat(3, axis=0),
-            np.hstack([poses[pairs[:, 0]], columns.landmarks[pairs[:, 1]], lens]),
-            *(prior.indices for prior in priors),
+            np.hstack([poses[pairs[:, KEYFRAME]], landmarks[pairs[:, LANDMARK]], bias]),
+            *(prior.indices for prior in self.priors),
         ]
         first = poses.size + CALIBRATION
-        self.equations = NormalEquations(first + columns.landmarks.size, indices, first)
+        self.equations = NormalEquations(first + landmarks.size, self.indices, first)
 
-    def linearise(self, scene: PlanarEstimate) -> Linearisation:
-        poses, calibration = scene.poses, scene.calibration
-        costs, jacobians, residuals = zip(
-            leg_rows(poses, calibration, self.increments, self.odometry_kernel_scale),
-            sight_rows(
-                poses, calibration, scene.landmarks, self._mounts, self.pairs, self.bearings,
-                self.bearing_kernel_scale,
-            ),
-            *(prior.rows(scene) for prior in self.priors),
-            strict=True,
+    def linearise(self, estimate: PlanarEstimate) -> Linearisation:
+        poses, calibration = estimate.poses, estimate.calibration
+        odometry = odometry_factors(poses, calibration, self.increments, self.odometry_kernel_scale)
+        bearings = bearing_factors(
+            poses, calibration, estimate.landmarks, self._mounts, self.pairs, self.bearings,
+            self.bearing_kernel_scale,
         )  # fmt: skip
+        priors = (prior.linearise(estimate) for prior in self.priors)
+        costs, jacobians, residuals = zip(odometry, bearings, *priors, strict=True)
         return Linearisation(sum(costs), jacobians, residuals)
 
-    def retract(self, scene: PlanarEstimate, step: Vector) -> PlanarEstimate:
-        first = scene.poses.size
-        poses = scene.poses + step[:first].reshape(-1, 3)
+    def retract(self, estimate: PlanarEstimate, step: Vector) -> PlanarEstimate:
+        first = estimate.poses.size
+        poses = estimate.poses + step[:first].reshape(-1, 3)
+        calibration = estimate.calibration + step[first : first + CALIBRATION]
         mounts = self._mounts[self.hosts]
-        before, after = (sensor_poses(at[self.hosts], mounts) for at in (scene.poses, poses))
-        steps = step[first + CALIBRATION :].reshape(-1, 2)
-        calibration = scene.calibration + step[first : first + CALIBRATION]
-        return PlanarEstimate(poses, calibration, step_rays(scene.landmarks, steps, after - before))
+        shifts = sensor_poses(poses[self.hosts], mounts)
+        shifts -= sensor_poses(estimate.poses[self.hosts], mounts)
+        ray_steps = step[first + CALIBRATION :].reshape(-1, 2)
+        landmarks = retract_rays(estimate.landmarks, ray_steps, shifts)
+        return PlanarEstimate(poses, calibration, landmarks)

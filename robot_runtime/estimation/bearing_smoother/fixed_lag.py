@@ -1,4 +1,4 @@
-"""Remembers what a filter was given, in order to weigh it again."""
+"""Records what a filter was given, and relinearises the last frames for it from time to time."""
 
 import contextlib
 import math
@@ -14,14 +14,10 @@ from robot_runtime.estimation.bearing_ekf.observations import BearingObservation
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
 from robot_runtime.estimation.bearing_smoother.checkpoint import Checkpoint
 from robot_runtime.estimation.bearing_smoother.gauge import moved_rigidly
-from robot_runtime.estimation.bearing_smoother.history import (
-    JOLT,
-    POSE,
-    SKIPPED,
-    STAMP,
-    BearingHistory,
-)
+from robot_runtime.estimation.bearing_smoother.history import POSE, BearingHistory
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_smoother.refinement import (
+    NO_LANDMARKS,
     PlanarLandmarks,
     PlanarRefinement,
     refine,
@@ -29,31 +25,29 @@ from robot_runtime.estimation.bearing_smoother.refinement import (
 )
 from robot_runtime.estimation.bearing_smoother.reinitialisation import reinitialise
 from robot_runtime.estimation.bearing_smoother.window import SolvedWindow
+from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.geometry.covariance import rotations
 
-# Bounds on a window, and so on the memory and on the time of one repair.
-MOST_FRAMES, MOST_OBSERVATIONS, MOST_WHEELS, MOST_LANDMARKS = 600, 5000, 30_000, 64
-CHECKPOINTS = 6  # in a full window
-# The filter fuses points as well as any smoother, so only a frame that shows a landmark of unsure
-# depth is news. A repair waits for this many, and for this share of the frames in its window.
-FEWEST_NEWS, NEWS_SHARE = 15, 0.1
-ROBOT_CELLS = (BIAS_START + CAMERA_TERMS) // 2
-HELD = np.diag([0.003, 0.003, 0.003]) ** 2  # motion in a frame whose wheels are not believed
-CARRIED = np.diag([30.0, 30.0, 10.0]) ** 2
-LONGEST_LIE = 100  # frames of false motion that the filter may take back
+_ROBOT_CELLS = (BIAS_START + CAMERA_TERMS) // 2
 
 
 class FixedLagSmoother:
-    """Call `note` after every frame, and `follow` at least every few seconds between frames."""
+    """A smoother beside a planar filter.
+
+    Call `add_frame` after every frame, and `add_odometry` every few seconds between frames.
+    """
 
     def __init__(self, estimator: PlanarFilter) -> None:
         self.keeps_all_frames = False  # set it before the first frame, for `refine`
-        self._filter, self._history = estimator, BearingHistory()
-        self._first_pose = np.zeros(3)
-        self._interrupted = math.inf
-        self._checkpoints: deque[Checkpoint] = deque()
-        self._news = 0  # since the last repair
+        # Among dozens of lines the filter alone is as good.
+        self.relinearises = not estimator.sensor.sees_edges
         self.relinearisations = 0
+        self.history = BearingHistory()
+        self.checkpoints: deque[Checkpoint] = deque()  # the window starts at the first
+        self._filter = estimator
+        self._first_pose = np.zeros(3)
+        self._odometry_broken_at = math.inf
+        self._nonlinear_frames = 0  # since the last relinearisation
 
     def attach(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter."""
@@ -62,53 +56,34 @@ class FixedLagSmoother:
         self.restart_window()
 
     def add_frame(self, stamp: float, association: AssociationResult | None) -> None:
-        """The filter has moved to this frame."""
-        robot, can_repair = self._filter.robot, self._can_repair()
-        if self.keeps_all_frames or can_repair or len(self._history.frames) or self._checkpoints:
-            self._keep(stamp, association.used_observations() if association else None, can_repair)
-        robot.jolted, robot.skipped, self._interrupted = None, False, math.inf
+        """Record the frame to which the filter has just moved, and relinearise if that is due."""
+        active = self.relinearises and self._filter_is_self_contained()
+        if self.keeps_all_frames or active or len(self.history.frames) or self.checkpoints:
+            used = association.used_observations() if association else None
+            if self._record(stamp, used) and active:
+                with np.errstate(all="ignore"):  # a result that is not finite is dropped
+                    self._advance_window(used)
+            else:
+                self.restart_window()
+            self._forget()
+        self._filter.robot.jolted = None
+        self._filter.robot.skipped = False
         self._filter.landmarks.merged.clear()
-
-    def _keep(self, stamp: float, used: BearingObservations | None, can_repair: bool) -> None:
-        history, robot, merged = self._history, self._filter.robot, self._filter.landmarks.merged
-        history.add_wheels(robot.path.rows)
-        pose = self._filter.state.mean[:3]
-        finite = math.isfinite(pose.sum())
-        if not finite:  # the filter has broken down, and will be replaced
-            pose, used = np.zeros(3), None
-        if not len(history.frames):
-            self._first_pose = pose.copy()
-        frame = history.add_frame(stamp, pose, used)
-        for ended, kept in merged:
-            history.rename(ended, kept)
-        if robot.jolted is not None:
-            map_from_robot = rotations(pose[2])
-            frame[JOLT:] = (map_from_robot.T @ robot.jolted @ map_from_robot).ravel()
-        if robot.skipped:
-            self._disown_wheels()
-        if self._interrupted <= stamp:
-            frames = history.frames.rows
-            frames[np.searchsorted(frames[:, STAMP], self._interrupted), JOLT:] += CARRIED.ravel()
-        if finite and can_repair:
-            with np.errstate(all="ignore"):  # a result that is not finite is dropped
-                self._look_back(used)
-        else:
-            self.restart_window()
-        self._forget()
+        self._odometry_broken_at = math.inf
 
     def add_odometry(self) -> None:
-        """Take the wheels' path before it forgets."""
-        self._history.add_wheels(self._filter.robot.path.rows)
+        """Copy the odometry before its buffer drops it."""
+        self.history.add_odometry(self._filter.robot.path.rows)
         self._forget()
 
     def break_odometry(self, stamp: float) -> None:
         """The wheels do not connect the frame of this stamp, now or past, to the one before."""
-        self._interrupted = stamp
+        self._odometry_broken_at = stamp
         self.restart_window()
 
     def restart_window(self) -> None:
-        """The filter has been changed by more than frames and wheels."""
-        self._checkpoints.clear()
+        """The filter has been changed by something other than frames and odometry."""
+        self.checkpoints.clear()
 
     def refine(
         self, start: Matrix | None = None, priors: PlanarLandmarks | None = None
@@ -118,13 +93,12 @@ class FixedLagSmoother:
         `start` has a first guess at each frame's x, y and yaw, in place of the live one. `priors`
         are the landmarks of a loaded map, whose frame the result then has.
         """
-        history = self._history
-        history.add_wheels(self._filter.robot.path.rows)
-        nothing = np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros((0, 2, 2))
+        history = self.history
+        history.add_odometry(self._filter.robot.path.rows)
         if not len(history.frames):
-            return PlanarRefinement(np.zeros((0, 4)), nothing)
-        if start is None:  # repairs may have moved the first pose, which is to hold the frame
-            poses = history.frames.rows[:, POSE:JOLT]
+            return PlanarRefinement(np.zeros((0, 4)), NO_LANDMARKS)
+        if start is None:  # relinearising may have moved the first pose, which defines the frame
+            poses = history.frames.rows[:, POSE]
             start = moved_rigidly(poses, poses[0], self._first_pose)
         with np.errstate(all="ignore"):
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -133,64 +107,82 @@ class FixedLagSmoother:
                     return refinement
             return unrefined(history, self._filter, start, "absurd stamps or speeds overflowed it")
 
-    def _can_repair(self) -> bool:
-        """Whether the filter holds the robot and a few landmarks of its own, and nothing else."""
-        state, records = self._filter.state, self._filter.landmarks.records
-        if self._filter.sensor.sees_edges:  # among dozens of lines the filter is as good
+    def _filter_is_self_contained(self) -> bool:
+        """Whether the state holds the robot and a few landmarks of its own, and nothing else."""
+        landmarks = self._filter.landmarks
+        count = len(landmarks.records)
+        if count > PARAMETERS.max_window_landmarks:
             return False
-        if len(records) > MOST_LANDMARKS or (records["map_row"] != NOT_IN_MAP).any():
+        if (landmarks.records["map_row"] != NOT_IN_MAP).any():
             return False
-        anchors = {*self._filter.landmarks.anchors.tolist()} - {NO_ANCHOR}
-        return bool(np.count_nonzero(state.kinds) == ROBOT_CELLS + len(records) + len(anchors))
+        anchors = {*landmarks.anchors.tolist()} - {NO_ANCHOR}
+        cells = np.count_nonzero(self._filter.state.kinds)
+        return bool(cells == _ROBOT_CELLS + count + len(anchors))
 
-    def _look_back(self, used: BearingObservations | None) -> None:
-        history, checkpoints, landmarks = self._history, self._checkpoints, self._filter.landmarks
+    def _record(self, stamp: float, used: BearingObservations | None) -> bool:
+        """Add a frame to the history. Returns false if the filter has broken down."""
+        history, robot = self.history, self._filter.robot
+        pose = self._filter.state.mean[:3]
+        finite = math.isfinite(pose.sum())
+        if not finite:
+            pose = np.zeros(3)
+        if not len(history.frames):
+            self._first_pose = pose.copy()
+        history.add_odometry(robot.path.rows)
+        history.add_frame(stamp, pose, used if finite else None)
+        for merged_id, kept_id in self._filter.landmarks.merged:
+            history.merge(merged_id, kept_id)
+        if robot.jolted is not None:
+            map_from_robot = rotations(pose[YAW])
+            history.add_noise(map_from_robot.T @ robot.jolted @ map_from_robot)
+        if robot.skipped:
+            history.skip_odometry()
+        if self._odometry_broken_at <= stamp:
+            history.add_noise(np.diag(PARAMETERS.kidnap_sigmas) ** 2, self._odometry_broken_at)
+        return finite
+
+    def _advance_window(self, used: BearingObservations | None) -> None:
+        checkpoints, landmarks = self.checkpoints, self._filter.landmarks
         if used is not None and len(used.bearings):
-            self._news += not landmarks.records["frames_unseen"][
-                landmarks.anchors != NO_ANCHOR
-            ].all()
-        frames = history.count - checkpoints[0].frame if checkpoints else 0
-        if checkpoints and self._news >= max(FEWEST_NEWS, NEWS_SHARE * frames):
-            self._news = 0
-            self._repair()
-        if not checkpoints or self._fill(checkpoints[-1]) > 1 / CHECKPOINTS:
-            checkpoints.append(Checkpoint.of(self._filter, history.count - 1, history.sizes()))
+            rays_unseen = landmarks.records["frames_unseen"][landmarks.anchors != NO_ANCHOR]
+            if not rays_unseen.all():
+                self._nonlinear_frames += 1
+        if checkpoints:
+            share = PARAMETERS.min_nonlinear_share * (self.history.count - checkpoints[0].frame)
+            if self._nonlinear_frames >= max(PARAMETERS.min_nonlinear_frames, share):
+                self._nonlinear_frames = 0
+                self._relinearise()
+        spacing = 1 / PARAMETERS.checkpoints_per_window
+        if not checkpoints or self._fullness(checkpoints[-1]) > spacing:
+            checkpoints.append(Checkpoint.of(self._filter, self.history.totals()))
 
-    def _repair(self) -> None:
+    def _relinearise(self) -> None:
         ids = self._filter.landmarks.records["id"]
         try:
-            window = SolvedWindow(self._filter, self._history, self._checkpoints[0])
-            belief = window.conclude(ids) if window.explains(ids) else None
+            window = SolvedWindow(self._filter, self.history, self.checkpoints[0])
+            marginal = window.marginalise(ids) if window.explains(ids) else None
         except np.linalg.LinAlgError:
-            belief = None
-        if belief is None or not np.isfinite(belief.joint).all():
+            marginal = None
+        if marginal is None or not np.isfinite(marginal.covariance).all():
             self._filter.rejected["smoother.refuted"] += 1
             self.restart_window()
             return
-        reinitialise(self._filter, belief)
+        reinitialise(self._filter, marginal)
         self.relinearisations += 1
 
-    def _fill(self, checkpoint: Checkpoint) -> float:
-        """How full the window from this checkpoint is."""
-        now, then = self._history.sizes(), checkpoint.sizes
+    def _fullness(self, checkpoint: Checkpoint) -> float:
+        """The size of the window from this checkpoint, as a share of the largest."""
+        history, then = self.history, checkpoint.totals
         return max(
-            (now[0] - then[0]) / MOST_FRAMES,
-            (now[1] - then[1]) / MOST_OBSERVATIONS,
-            (now[2] - then[2]) / MOST_WHEELS,
+            (history.frames.added - then.frames) / PARAMETERS.max_window_frames,
+            (history.observations.added - then.observations) / PARAMETERS.max_window_observations,
+            (history.odometry.added - then.odometry) / PARAMETERS.max_window_odometry_rows,
         )
 
     def _forget(self) -> None:
-        history, checkpoints = self._history, self._checkpoints
-        while checkpoints and self._fill(checkpoints[0]) > 1:
+        history, checkpoints = self.history, self.checkpoints
+        while checkpoints and self._fullness(checkpoints[0]) > 1:
             checkpoints.popleft()
         needed = checkpoints[0].frame if checkpoints else history.count
-        if not self.keeps_all_frames and (needed > history.dropped or not checkpoints):
+        if not self.keeps_all_frames and (needed > history.first_frame or not checkpoints):
             history.forget_before(needed)
-
-    def _disown_wheels(self) -> None:
-        """A filter that starts to hold its pose may go back to an earlier one: find which."""
-        frames = self._history.frames.rows[-LONGEST_LIE:]
-        gaps = np.abs(frames[:-1, POSE:JOLT] - frames[-1, POSE:JOLT]).sum(axis=1)[::-1]
-        false = frames[-1 - (int(gaps.argmin()) if len(gaps) else 0) :]
-        false[:, SKIPPED], false[:, POSE:JOLT] = 1.0, frames[-1, POSE:JOLT].copy()
-        false[:, JOLT:] += HELD.ravel()

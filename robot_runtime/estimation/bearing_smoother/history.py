@@ -1,27 +1,33 @@
-"""What the wheels and the sensor have reported, kept so that it can be weighed again."""
+"""What the wheels and the sensor have reported, kept so that it can be linearised again."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
+from robot_runtime.estimation.motion.odometry_buffer import BEFORE_START, TIME
 
-# Columns of a frame. SKIPPED is 1 where the wheels since the frame before are not believed. POSE
-# is the latest estimate. JOLT is a flat 3 by 3 covariance of other motion, in the robot's frame.
-# TILT and SWAY are as in `BearingObservations`.
-STAMP, SKIPPED, TILT, SWAY, POSE, JOLT, FRAME = 0, 1, 2, 4, 6, 9, 18
-# Columns of an observation. SEEN_IN counts frames from the first that was ever noted.
-SEEN_IN, LANDMARK, BEARING, VARIANCE, LEVER, OBSERVATION = range(6)
-WHEELS_BEFORE = 2.0  # s of the path that a frame may need: the longest delay and a rate's window
+# Columns of a frame
+STAMP = 0
+SKIPPED = 1  # 1 if the wheels since the frame before are not believed
+TILT, SWAY = slice(2, 4), slice(4, 6)  # as in `BearingObservations`
+POSE = slice(6, 9)  # the latest estimate
+NOISE_START, FRAME_COLUMNS = 9, 18
+NOISE = slice(NOISE_START, FRAME_COLUMNS)  # of unreported motion: 3 by 3, in the robot's frame
+# Columns of an observation
+FRAME, LANDMARK, BEARING, VARIANCE, INVERSE_RADIUS, OBSERVATION_COLUMNS = range(6)
 
 
 class RowBuffer:
     """Rows that are added at the end and dropped from the start."""
 
     def __init__(self, width: int) -> None:
-        self._store, self._first, self._end = np.zeros((256, width)), 0, 0
-        self.added = 0
+        self._store = np.zeros((256, width))
+        self._first = self._end = 0
+        self.added = 0  # ever
 
     def __len__(self) -> int:
         return self._end - self._first
@@ -31,86 +37,115 @@ class RowBuffer:
         return self._store[self._first : self._end]
 
     def add(self, count: int) -> Matrix:
-        """That many new rows of zeros, to be filled."""
+        """New rows of zeros, for the caller to fill."""
         if self._end + count > len(self._store):
             rows = self.rows
             self._store = np.zeros((3 * (len(rows) + count) // 2 + 256, rows.shape[1]))
-            self._store[: len(rows)], self._first, self._end = rows, 0, len(rows)
-        self._end, self.added = self._end + count, self.added + count
+            self._store[: len(rows)] = rows
+            self._first, self._end = 0, len(rows)
+        self._end += count
+        self.added += count
         return self._store[self._end - count : self._end]
 
     def drop(self, count: int) -> None:
         self._first += count
 
 
+class HistoryTotals(NamedTuple):
+    """How many rows of each kind a history has ever been given."""
+
+    frames: int
+    observations: int
+    odometry: int
+
+
 class BearingHistory:
-    """Frames, their observations, and the wheels' path. Frames are numbered from the first ever."""
+    """Frames, their observations, and the odometry. Frames are numbered from the first ever."""
 
     def __init__(self) -> None:
-        self.frames, self.observations, self.wheels = (
-            RowBuffer(FRAME),
-            RowBuffer(OBSERVATION),
-            RowBuffer(5),
-        )
-        self.dropped = 0  # frames
-        self._wheels_until = -math.inf
-        self._renamed: dict[int, tuple[int, int]] = {}
+        self.frames = RowBuffer(FRAME_COLUMNS)
+        self.observations = RowBuffer(OBSERVATION_COLUMNS)
+        self.odometry = RowBuffer(len(BEFORE_START))
+        self.first_frame = 0  # the number of the oldest that is kept
+        self._odometry_until = -math.inf
+        self._merges: dict[int, tuple[int, int]] = {}  # by id: the id it became, and the frame
 
     @property
     def count(self) -> int:
         return self.frames.added
 
-    def sizes(self) -> tuple[int, int, int]:
-        """How many frames, observations and rows of the wheels' path there have ever been."""
-        return self.frames.added, self.observations.added, self.wheels.added
+    def totals(self) -> HistoryTotals:
+        return HistoryTotals(self.frames.added, self.observations.added, self.odometry.added)
 
-    def add_wheels(self, rows: Matrix) -> None:
-        """Takes those of the path's rows that are new."""
-        rows = rows[rows[:, 0].searchsorted(self._wheels_until, side="right") :]
+    def add_odometry(self, rows: Matrix) -> None:
+        """Take those of an odometry buffer's rows that are new."""
+        rows = rows[rows[:, TIME].searchsorted(self._odometry_until, side="right") :]
         if len(rows):
-            self.wheels.add(len(rows))[:], self._wheels_until = rows, rows[-1, 0]
+            self.odometry.add(len(rows))[:] = rows
+            self._odometry_until = rows[-1, TIME]
 
-    def add_frame(self, stamp: float, pose: Vector, used: BearingObservations | None) -> Vector:
-        """Returns the frame's row, for the rest to be filled in."""
+    def add_frame(self, stamp: float, pose: Vector, used: BearingObservations | None) -> None:
         if used is not None and used.ids is not None:
             rows = self.observations.add(len(used.ids))
-            rows[:, SEEN_IN], rows[:, BEARING] = self.count, used.bearings
-            rows[:, VARIANCE], rows[:, LEVER] = used.variances, used.inverse_radii
+            rows[:, FRAME] = self.count
+            rows[:, BEARING] = used.bearings
+            rows[:, VARIANCE] = used.variances
+            rows[:, INVERSE_RADIUS] = used.inverse_radii
             rows.view(np.int64)[:, LANDMARK] = used.ids  # a float cannot hold every id
-        frame: Vector = self.frames.add(1)[0]
-        frame[STAMP], frame[POSE:JOLT] = stamp, pose
+        frame = self.frames.add(1)[0]
+        frame[STAMP] = stamp
+        frame[POSE] = pose
         if used is not None:
-            frame[TILT:SWAY], frame[SWAY:POSE] = used.tilt, used.sway
-        return frame
+            frame[TILT], frame[SWAY] = used.tilt, used.sway
 
-    def rename(self, ended: int, kept: int) -> None:
+    def add_noise(self, covariance: Matrix, stamp: float | None = None) -> None:
+        """Allow for unreported motion before the frame of this stamp, or else before the last."""
+        frames = self.frames.rows
+        row = -1 if stamp is None else np.searchsorted(frames[:, STAMP], stamp)
+        frames[row, NOISE] += covariance.ravel()
+
+    def skip_odometry(self) -> None:
+        """Disbelieve the wheels since the earlier pose to which the filter has gone back."""
+        frames = self.frames.rows[-PARAMETERS.max_undone_frames :]
+        pose = frames[-1, POSE].copy()
+        gaps = np.abs(frames[:-1, POSE] - pose).sum(axis=1)[::-1]
+        undone = 1 + int(gaps.argmin()) if len(gaps) else 1
+        frames[-undone:, SKIPPED] = 1.0
+        frames[-undone:, POSE] = pose
+        frames[-undone:, NOISE] += ((PARAMETERS.held_sigma * np.eye(3)) ** 2).ravel()
+
+    def merge(self, merged_id: int, kept_id: int) -> None:
         """Two landmarks have turned out to be one."""
-        self._renamed[ended] = kept, self.count
+        self._merges[merged_id] = kept_id, self.count
 
     def frames_from(self, number: int) -> Matrix:
-        return self.frames.rows[number - self.dropped :]
+        return self.frames.rows[number - self.first_frame :]
 
     def observations_from(self, number: int) -> tuple[Matrix, Indices]:
         """Those of this frame and all later ones, and the ids that their landmarks now have."""
         rows = self.observations.rows[self._first_observation(number) :]
         ids = rows.view(np.int64)[:, LANDMARK].copy()
-        if not self._renamed:
+        if not self._merges:
             return rows, ids
-        names, inverse = np.unique(ids, return_inverse=True)
-        heirs: dict[int, int] = {}
-        for ended, (kept, _) in reversed(self._renamed.items()):
-            heirs[ended] = heirs.get(kept, kept)
-        return rows, np.array([heirs.get(name, name) for name in names.tolist()], np.int64)[inverse]
+        final: dict[int, int] = {}
+        for merged_id, (kept_id, _) in reversed(self._merges.items()):
+            final[merged_id] = final.get(kept_id, kept_id)
+        distinct, inverse = np.unique(ids, return_inverse=True)
+        current = np.array([final.get(old, old) for old in distinct.tolist()], np.int64)
+        return rows, current[inverse]
 
     def forget_before(self, number: int) -> None:
         self.observations.drop(self._first_observation(number))
-        self.frames.drop(number - self.dropped)
-        self.dropped = number
-        self._renamed = {ended: to for ended, to in self._renamed.items() if to[1] >= number}
-        needed = self.frames.rows[0, STAMP] if len(self.frames) else self._wheels_until
-        self.wheels.drop(
-            max(int(self.wheels.rows[:, 0].searchsorted(needed - WHEELS_BEFORE)) - 1, 0)
-        )
+        self.frames.drop(number - self.first_frame)
+        self.first_frame = number
+        self._merges = {
+            merged_id: (kept_id, frame)
+            for merged_id, (kept_id, frame) in self._merges.items()
+            if frame >= number
+        }
+        oldest = self.frames.rows[0, STAMP] if len(self.frames) else self._odometry_until
+        needed = self.odometry.rows[:, TIME].searchsorted(oldest - PARAMETERS.odometry_margin_s)
+        self.odometry.drop(max(int(needed) - 1, 0))
 
     def _first_observation(self, number: int) -> int:
-        return int(self.observations.rows[:, SEEN_IN].searchsorted(number))
+        return int(self.observations.rows[:, FRAME].searchsorted(number))

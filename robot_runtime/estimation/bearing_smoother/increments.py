@@ -1,163 +1,174 @@
-"""The wheels' motion from each key frame to the next, as one measurement."""
+"""Preintegrates the odometry from each keyframe to the next, as one measurement."""
 
 import math
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
-from robot_runtime.estimation.bearing_smoother.history import JOLT, SKIPPED, STAMP
-from robot_runtime.estimation.motion.odometry_buffer import row_at
-from robot_runtime.estimation.motion.wheels import (
-    GENTLE,
-    ROBOT_SIZE,
-    SHARPEST,
-    TURN_SCALE,
-    integrate,
-)
+from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS
+from robot_runtime.estimation.bearing_smoother.history import NOISE_START, SKIPPED, STAMP
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
+from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, pose_in, row_at
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION_PARAMETERS
+from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, TURN_SCALE, integrate, slowing_rate
 from robot_runtime.geometry.se2 import Triple, between, compose
 
-# The smoother's calibration: the filter's four terms for the wheels, the delay, and the lens.
-DELAY, WHEEL_TERMS, CALIBRATION = 4, 5, 10
-# A leg has three rows, for x, y and yaw. Its columns are the motion at a calibration of zero, its
-# Jacobian in the wheels' terms, and the whitener of its noise.
+# The smoother's calibration: the filter's four terms for the wheels, the delay, and the bias.
+TURN_SCALE_TERM, DELAY, WHEEL_TERMS = 0, 4, 5
+CALIBRATION = WHEEL_TERMS + BIAS_TERMS
+# An increment has three rows. Its columns are the motion at a calibration of zero, its Jacobian in
+# the wheels' terms, and the whitener of its noise.
+X, Y, YAW = range(3)
 MOTION, JACOBIAN, WHITENER, INCREMENT_COLUMNS = 0, 1, 6, 9
-STILL = 1e-4**2  # variance of a leg without motion
-HALF_RATE_WINDOW = 0.1  # s
-RUNS, CLEAR_RUN = (8, 24), 5.0  # legs, and deviations of their sum
-LOOSENING = 0.05  # of the weight along x that a spinning leg keeps
+_BY_TURN_SCALE, _BY_DELAY = JACOBIAN + TURN_SCALE_TERM, JACOBIAN + DELAY
+_HALF_WINDOW = MOTION_PARAMETERS.rate_window_s / 2
+_SIGMAS_PER_MEDIAN = 1.48  # of a Gaussian's absolute values
 
 
 @inlined
-def _rate(wheels: Matrix, time: float, calibration: Vector) -> Triple:
-    """Centred, so that its noise is not correlated with that of the legs on either side."""
-    before, after = row_at(wheels, time - HALF_RATE_WINDOW), row_at(wheels, time + HALF_RATE_WINDOW)
-    forward, sideways, turn = between(before[1:4], after[1:4])
-    span = 2 * HALF_RATE_WINDOW
+def _rates(odometry: Matrix, time: float, calibration: Vector) -> Triple:
+    """The calibrated twist per second. It is centred on `time`, so that its noise is not correlated
+    with the increments on either side."""
+    before, after = row_at(odometry, time - _HALF_WINDOW), row_at(odometry, time + _HALF_WINDOW)
+    forward, sideways, turn = between(pose_in(before), pose_in(after))
+    span = 2 * _HALF_WINDOW
     forward, sideways = forward / span, sideways / span
-    # As the robot drives it: slowed by the turn, and at an angle to its forward.
-    scale, drift, crab, slowing = calibration[:DELAY]
-    kept = math.exp(-slowing * (min(abs(turn) / span, SHARPEST) - GENTLE))
+    turn_scale, drift, crab, slowing = calibration[:DELAY]
+    slowed = math.exp(-slowing * slowing_rate(abs(turn) / span))
     ahead, aside, _ = compose((0.0, 0.0, crab - turn / 2), (forward, sideways, 0.0))
-    return kept * ahead, kept * aside, (1 + scale) * turn / span + drift * forward
+    return slowed * ahead, slowed * aside, (1 + turn_scale) * turn / span + drift * forward
 
 
 @inlined
-def _extend(leg: Matrix, pose: Triple, step: Triple, slopes: Matrix, noise: Matrix) -> Triple:
-    """Add a step, given in the robot's frame. The leg's covariance stands in its WHITENER."""
-    end, cos, sin = compose(pose, step), math.cos(pose[2]), math.sin(pose[2])
-    lever = (pose[1] - end[1], end[0] - pose[0], 0.0)
-    turned = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
+def _extend(
+    increment: Matrix, pose: Triple, step: Triple, jacobian: Matrix, noise: Matrix
+) -> Triple:
+    """Append a step, given in the robot's frame. The WHITENER columns still hold a covariance."""
+    end = compose(pose, step)
+    cos, sin = math.cos(pose[YAW]), math.sin(pose[YAW])
+    by_yaw = (pose[Y] - end[Y], end[X] - pose[X], 0.0)
+    rotation = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
     for r in range(2):
         for c in range(JACOBIAN, INCREMENT_COLUMNS):
-            leg[r, c] += lever[r] * leg[2, c]
+            increment[r, c] += by_yaw[r] * increment[YAW, c]
     for r in range(3):
         for c in range(3):
-            leg[r, WHITENER + c] += lever[c] * leg[r, WHITENER + 2]
+            increment[r, WHITENER + c] += by_yaw[c] * increment[r, WHITENER + YAW]
             for a in range(3):
                 for b in range(3):
-                    leg[r, WHITENER + c] += turned[r][a] * noise[a, b] * turned[c][b]
+                    increment[r, WHITENER + c] += rotation[r][a] * noise[a, b] * rotation[c][b]
         for c in range(DELAY):
             for a in range(3):
-                leg[r, JACOBIAN + c] += turned[r][a] * slopes[a, TURN_SCALE + c]
+                increment[r, JACOBIAN + c] += rotation[r][a] * jacobian[a, TURN_SCALE + c]
     return end
 
 
 @inlined
-def _whiten(leg: Matrix) -> None:
-    """Replace the covariance by the inverse of its Cholesky factor."""
-    w = WHITENER
-    xx = math.sqrt(leg[0, w] + STILL)
-    yx, tx = leg[1, w] / xx, leg[2, w] / xx
-    yy = math.sqrt(leg[1, w + 1] + STILL - yx * yx)
-    ty = (leg[2, w + 1] - tx * yx) / yy
-    tt = math.sqrt(leg[2, w + 2] + STILL - tx * tx - ty * ty)
-    leg[0, w], leg[0, w + 1], leg[0, w + 2] = 1 / xx, 0.0, 0.0
-    leg[1, w], leg[1, w + 1], leg[1, w + 2] = -yx / (xx * yy), 1 / yy, 0.0
-    leg[2, w] = (yx * ty - yy * tx) / (xx * yy * tt)
-    leg[2, w + 1], leg[2, w + 2] = -ty / (yy * tt), 1 / tt
+def _integrate_frames(
+    increment: Matrix, frames: Matrix, odometry: Matrix, robot: Vector, slip: Vector, delay: float,
+    start: Vector,
+) -> Triple:  # fmt: skip
+    """The motion from the first of `frames` to the last. `start` is scratch for an odometry row."""
+    pose = (0.0, 0.0, 0.0)
+    for index in range(1, len(frames)):
+        frame = frames[index]
+        for column, value in enumerate(row_at(odometry, frames[index - 1, STAMP] - delay)):
+            start[column] = value
+        until = start[TIME] if frame[SKIPPED] else frame[STAMP] - delay
+        step, jacobian, noise, _ = integrate(robot, slip, odometry, start, until)
+        for r in range(3):
+            for c in range(3):
+                noise[r, c] += frame[NOISE_START + 3 * r + c]
+        pose = _extend(increment, pose, (step[X], step[Y], step[YAW]), jacobian, noise)
+    return pose
+
+
+@inlined
+def _whiten(block: Matrix) -> None:
+    """Replace a 3 by 3 covariance by the inverse of its Cholesky factor."""
+    floor = PARAMETERS.min_increment_variance
+    xx = math.sqrt(block[X, X] + floor)
+    yx, tx = block[Y, X] / xx, block[YAW, X] / xx
+    yy = math.sqrt(block[Y, Y] + floor - yx * yx)
+    ty = (block[YAW, Y] - tx * yx) / yy
+    tt = math.sqrt(block[YAW, YAW] + floor - tx * tx - ty * ty)
+    block[X, X], block[X, Y], block[X, YAW] = 1 / xx, 0.0, 0.0
+    block[Y, X], block[Y, Y], block[Y, YAW] = -yx / (xx * yy), 1 / yy, 0.0
+    block[YAW, X] = (yx * ty - yy * tx) / (xx * yy * tt)
+    block[YAW, Y], block[YAW, YAW] = -ty / (yy * tt), 1 / tt
 
 
 @kernel
 def integrate_increments(
-    frames: Matrix, keys: Indices, wheels: Matrix, calibration: Vector, slip: Vector,
+    frames: Matrix, keyframes: Indices, odometry: Matrix, calibration: Vector, slip: Vector,
     delay_sigma: float,
 ) -> Matrix:  # fmt: skip
-    """The legs between these frames, linearised at `calibration`."""
-    legs, head, start = (
-        np.zeros((3 * (keys.size - 1), INCREMENT_COLUMNS)),
-        np.zeros(ROBOT_SIZE),
-        np.empty(5),
-    )
+    """The increments between the `keyframes` among these frames, linearised at `calibration`."""
+    increments = np.zeros((3 * (keyframes.size - 1), INCREMENT_COLUMNS))
+    scratch = np.empty(GUESSED + 1)
+    robot = np.zeros(ROBOT_SIZE)
     for term in range(DELAY):
-        head[TURN_SCALE + term] = calibration[term]
+        robot[TURN_SCALE + term] = calibration[term]
     delay = calibration[DELAY]
-    last_rate = _rate(wheels, frames[keys[0], STAMP] - delay, calibration)
-    for k in range(keys.size - 1):
-        leg, pose = legs[3 * k : 3 * k + 3], (0.0, 0.0, 0.0)
-        for index in range(keys[k] + 1, keys[k + 1] + 1):
-            frame = frames[index]
-            for column, value in enumerate(row_at(wheels, frames[index - 1, STAMP] - delay)):
-                start[column] = value
-            until = start[0] if frame[SKIPPED] else frame[STAMP] - delay
-            step, slopes, noise, _ = integrate(head, slip, wheels, start, until)
-            for r in range(3):
-                for c in range(3):
-                    noise[r, c] += frame[JOLT + 3 * r + c]
-            pose = _extend(leg, pose, (step[0], step[1], step[2]), slopes, noise)
-        # A longer delay takes both ends of the leg from earlier on the wheels' path.
-        rate = _rate(wheels, frames[keys[k + 1], STAMP] - delay, calibration)
-        east, north, _ = compose((0.0, 0.0, pose[2]), rate)
-        leg[0, JACOBIAN + DELAY] = last_rate[0] - last_rate[2] * pose[1] - east
-        leg[1, JACOBIAN + DELAY] = last_rate[1] + last_rate[2] * pose[0] - north
-        leg[2, JACOBIAN + DELAY] = last_rate[2] - rate[2]
-        leg[2, WHITENER + 2] += (delay_sigma * leg[2, JACOBIAN + DELAY]) ** 2
-        last_rate, began = rate, frames[keys[k], STAMP] - delay
-        elapsed = frames[keys[k + 1], STAMP] - delay - began
-        if leg[2, JACOBIAN] ** 2 < 9 * leg[2, WHITENER + 2] and elapsed < 4 * HALF_RATE_WINDOW:
-            # A reported turn that is mostly noise would teach that the robot never turns.
-            # The turn just before it is as large, and has other noise.
-            leg[2, JACOBIAN] = _rate(wheels, began - HALF_RATE_WINDOW, 0 * calibration)[2] * elapsed
-        if frames[keys[k + 1], SKIPPED]:
-            leg[:, JACOBIAN:WHITENER] = 0.0
-        _whiten(leg)
+    end_rates = _rates(odometry, frames[keyframes[0], STAMP] - delay, calibration)
+    for k in range(keyframes.size - 1):
+        increment = increments[3 * k : 3 * k + 3]
+        span = frames[keyframes[k] : keyframes[k + 1] + 1]
+        pose = _integrate_frames(increment, span, odometry, robot, slip, delay, scratch)
+
+        # A longer delay takes both ends of the increment from earlier in the odometry.
+        start, end = span[0, STAMP] - delay, span[-1, STAMP] - delay
+        start_rates, end_rates = end_rates, _rates(odometry, end, calibration)
+        east, north, _ = compose((0.0, 0.0, pose[YAW]), end_rates)
+        increment[X, _BY_DELAY] = start_rates[X] - start_rates[YAW] * pose[Y] - east
+        increment[Y, _BY_DELAY] = start_rates[Y] + start_rates[YAW] * pose[X] - north
+        increment[YAW, _BY_DELAY] = start_rates[YAW] - end_rates[YAW]
+        increment[YAW, WHITENER + YAW] += (delay_sigma * increment[YAW, _BY_DELAY]) ** 2
+
+        # A reported turn that is mostly noise would bias the turn scale towards no turn at all.
+        # The turn just before is as large, and its noise is independent.
+        mostly_noise = increment[YAW, _BY_TURN_SCALE] ** 2 < 9 * increment[YAW, WHITENER + YAW]
+        if mostly_noise and end - start < 4 * _HALF_WINDOW:
+            turn_rate = _rates(odometry, start - _HALF_WINDOW, 0 * calibration)[YAW]
+            increment[YAW, _BY_TURN_SCALE] = turn_rate * (end - start)
+        if span[-1, SKIPPED]:
+            increment[:, JACOBIAN:WHITENER] = 0.0
+        _whiten(increment[:, WHITENER:])
         for r in range(3):
-            leg[r, MOTION] = pose[r]
+            increment[r, MOTION] = pose[r]
             for term in range(WHEEL_TERMS):
-                leg[r, MOTION] -= leg[r, JACOBIAN + term] * calibration[term]
-    return legs
+                increment[r, MOTION] -= increment[r, JACOBIAN + term] * calibration[term]
+    return increments
 
 
-def motions(legs: Matrix, calibration: Vector) -> Matrix:
-    """Each leg's x, y and yaw."""
-    moved = legs[:, MOTION] + legs[:, JACOBIAN:WHITENER] @ calibration[:WHEEL_TERMS]
-    return np.asarray(moved.reshape(-1, 3))
+def motions(increments: Matrix, calibration: Vector) -> Matrix:
+    """Each increment's x, y and yaw at this calibration."""
+    change = increments[:, JACOBIAN:WHITENER] @ calibration[:WHEEL_TERMS]
+    return np.asarray((increments[:, MOTION] + change).reshape(-1, 3))
 
 
-def lengthened(legs: Matrix, share: float) -> Matrix:
-    longer = legs.reshape(-1, 3, INCREMENT_COLUMNS).copy()
-    longer[:, :2, :WHITENER] *= 1 + share
-    return longer.reshape(-1, INCREMENT_COLUMNS)
+def adjusted(increments: Matrix, shrinkage: float, spinning: Vector) -> Matrix:
+    """Longer by the share `shrinkage`, and with less forward weight where the wheels spin."""
+    result = increments.reshape(-1, 3, INCREMENT_COLUMNS).copy()
+    result[:, :YAW, :WHITENER] *= 1 + shrinkage
+    result[spinning > 0, :, WHITENER + X] *= PARAMETERS.wheelspin_weight
+    return result.reshape(-1, INCREMENT_COLUMNS)
 
 
-def find_wheelspin(residuals: Vector, loose: Vector, largest: float) -> Vector:
-    """One for each leg in a run that errs the same way along x, given all the legs' residuals.
+def find_wheelspin(residuals: Vector, spinning: Vector) -> Vector:
+    """One for each increment in a run whose forward residuals have the same sign, or else zero.
 
-    Each of those legs may be too mild for the robust loss, while together they stretch the map.
-    Those that were `loose` are judged afresh, and none counts for more than `largest`.
+    Each may be too mild for the robust kernel, while together they stretch the map. Those that
+    were taken to be `spinning` are judged afresh, at their full weight.
     """
-    forward = (residuals[::3] / np.where(loose > 0, LOOSENING, 1.0)).clip(-largest, largest)
+    forward = residuals[X::3] / np.where(spinning > 0, PARAMETERS.wheelspin_weight, 1.0)
+    forward = forward.clip(-PARAMETERS.odometry_kernel_scale, PARAMETERS.odometry_kernel_scale)
     found = np.zeros(len(forward))
-    for length in RUNS:
+    for length in PARAMETERS.wheelspin_runs:
         if length <= len(forward):
             sums = np.convolve(forward, np.ones(length), "valid")
-            # What all legs share is an error of scale, and only the wheels can mend that.
+            # What all increments share is an error of scale, and only the wheels can mend that.
             sums = np.abs(sums - np.median(sums))
-            deviation = max(math.sqrt(length), 1.48 * float(np.median(sums)))
-            found += np.convolve(sums > CLEAR_RUN * deviation, np.ones(length))
+            sigma = max(math.sqrt(length), _SIGMAS_PER_MEDIAN * float(np.median(sums)))
+            found += np.convolve(sums > PARAMETERS.wheelspin_sigmas * sigma, np.ones(length))
     return found.clip(0, 1)
-
-
-def loosened(legs: Matrix, chosen: Vector) -> Matrix:
-    looser = legs.reshape(-1, 3, INCREMENT_COLUMNS).copy()
-    looser[chosen > 0, :, WHITENER] *= LOOSENING
-    return looser.reshape(-1, INCREMENT_COLUMNS)

@@ -1,4 +1,4 @@
-"""What is known of a scene besides its legs and observations."""
+"""The prior factors of the planar bundle."""
 
 import numpy as np
 
@@ -7,91 +7,99 @@ from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
 from robot_runtime.estimation.bearing_ekf.tracks import inverse_depth_prior
 from robot_runtime.estimation.bearing_smoother.bundle import PlanarColumns, PlanarEstimate
 from robot_runtime.estimation.bearing_smoother.inverse_depth import (
-    DIRECTION,
+    ANCHOR_X,
+    ANCHOR_Y,
     INVERSE_DEPTH,
-    anchor_slopes,
+    RAY,
+    anchor_jacobians,
     points_from_rays,
 )
-
-# The least inverse depth, and the deviation below it, in units of the sensor's range.
-FARTHEST_DETECTED, FARTHEST_EDGE, FIRMNESS = 0.9, 0.0, 0.1
-EDGE_SIGMA = 2.5  # per metre: a room may be small, so the prior on an edge must not hold the scale
-MAP_SCALE = 3.0  # deviations at which a mapped position has half its weight
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 
 
-def whitening(covariance: Matrix) -> Matrix:
+def _whitener(covariance: Matrix) -> Matrix:
     """The inverse of the Cholesky factor, of one matrix or of a stack."""
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance)), np.float64)
 
 
 class GaussianPrior:
-    """A joint belief in the calibration and the first landmarks, whose anchors do not move."""
+    """A joint prior on the calibration and the first landmarks, whose anchors do not move."""
 
     def __init__(self, columns: PlanarColumns, mean: Vector, covariance: Matrix) -> None:
+        self._mean = mean
         self._count = (len(mean) - len(columns.calibration)) // 2
-        self.columns = np.append(columns.calibration, columns.landmarks[: self._count])
-        self.indices = np.tile(self.columns, (len(mean), 1))
-        self._mean, self.whitener = mean, whitening(covariance)
+        self.whitener = _whitener(covariance)
+        row = np.append(columns.calibration, columns.landmarks[: self._count])
+        self.indices = np.tile(row, (len(mean), 1))
 
-    def deviation(self, scene: PlanarEstimate) -> Vector:
-        return np.append(scene.calibration, scene.landmarks[: self._count, DIRECTION:]) - self._mean
+    def error(self, estimate: PlanarEstimate) -> Vector:
+        return np.append(estimate.calibration, estimate.landmarks[: self._count, RAY]) - self._mean
 
-    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
-        residuals = self.whitener @ self.deviation(scene)
+    def linearise(self, estimate: PlanarEstimate) -> tuple[float, Matrix, Vector]:
+        residuals = self.whitener @ self.error(estimate)
         return float(residuals @ residuals) / 2, self.whitener, residuals
 
 
 @kernel
-def _depth_rows(
-    poses: Matrix, landmarks: Matrix, hosts: Indices, belief: Vector
-) -> tuple[float, Matrix, Vector]:
-    mean, sigma, least, firmness = belief[0], belief[1], belief[2], belief[3]
+def _depth_factors(
+    poses: Matrix, landmarks: Matrix, hosts: Indices, mean: float, sigma: float, least: float,
+    beyond_sigma: float,
+) -> tuple[float, Matrix, Vector]:  # fmt: skip
+    """Each row of the Jacobian is in the host's pose and the inverse depth."""
     jacobian, residuals = np.empty((hosts.size, 4)), np.empty(hosts.size)
-    slopes, cost = anchor_slopes(landmarks), 0.0
+    by_anchor = anchor_jacobians(landmarks)
+    cost = 0.0
     for k, host in enumerate(hosts):
-        nearness = landmarks[k, INVERSE_DEPTH]
-        beyond = nearness < least
-        weight = 1 / sigma + beyond / firmness
-        residuals[k] = (nearness - mean) / sigma + beyond * (nearness - least) / firmness
-        east, north = weight * slopes[k, 2], weight * slopes[k, 3]
-        turn = north * (landmarks[k, 0] - poses[host, 0]) - east * (
-            landmarks[k, 1] - poses[host, 1]
-        )
-        jacobian[k, 0], jacobian[k, 1], jacobian[k, 2], jacobian[k, 3] = east, north, turn, weight
+        inverse_depth = landmarks[k, INVERSE_DEPTH]
+        weight = 1 / sigma
+        residuals[k] = (inverse_depth - mean) / sigma
+        if inverse_depth < least:
+            weight += 1 / beyond_sigma
+            residuals[k] += (inverse_depth - least) / beyond_sigma
         cost += residuals[k] ** 2 / 2
+        by_x, by_y = weight * by_anchor[k, 1, 0], weight * by_anchor[k, 1, 1]
+        east = landmarks[k, ANCHOR_X] - poses[host, 0]
+        north = landmarks[k, ANCHOR_Y] - poses[host, 1]
+        for column, value in enumerate((by_x, by_y, by_y * east - by_x * north, weight)):
+            jacobian[k, column] = value
     return cost, jacobian, residuals
 
 
 class DepthPrior:
-    """Each landmark from `first` on is within the sensor's range of its host, more or less."""
+    """A weak prior that each landmark from `first` on is within the sensor's range of its host."""
 
     def __init__(
         self, columns: PlanarColumns, hosts: Indices, sensor: BearingSensor, first: int = 0
     ) -> None:
-        self._hosts, self._first = hosts[first:], first
+        self._first = first
+        self._hosts = hosts[first:]
         self.indices = np.hstack([columns.poses[self._hosts], columns.landmarks[first:, 1:]])
         mean, variance = inverse_depth_prior(sensor.max_range)
-        least = FARTHEST_EDGE if sensor.sees_edges else FARTHEST_DETECTED
-        reach = sensor.max_range
-        sigma = EDGE_SIGMA if sensor.sees_edges else variance**0.5
-        self._belief = np.array([mean, sigma, least / reach, FIRMNESS / reach])
+        sigma = sensor.model.smoother_inverse_depth_sigma or variance**0.5
+        least = sensor.model.min_inverse_depth / sensor.max_range
+        self._prior = mean, sigma, least, PARAMETERS.beyond_range_sigma / sensor.max_range
 
-    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
-        return _depth_rows(scene.poses, scene.landmarks[self._first :], self._hosts, self._belief)
+    def linearise(self, estimate: PlanarEstimate) -> tuple[float, Matrix, Vector]:
+        landmarks = estimate.landmarks[self._first :]
+        return _depth_factors(estimate.poses, landmarks, self._hosts, *self._prior)
 
 
 class MapPrior:
-    """The `chosen` landmarks are where a map has them, unless they have been moved since."""
+    """The `chosen` landmarks' positions in a loaded map. It is robust, since things get moved."""
 
     def __init__(
         self, columns: PlanarColumns, chosen: Indices, positions: Matrix, covariances: Matrix
     ) -> None:
-        self._chosen, self._positions, self._whiteners = chosen, positions, whitening(covariances)
+        self._chosen = chosen
+        self._positions = positions
+        self._whiteners = _whitener(covariances)
         self.indices = columns.landmarks[chosen].repeat(2, axis=0)
 
-    def rows(self, scene: PlanarEstimate) -> tuple[float, Matrix, Vector]:
-        points, slopes = points_from_rays(scene.landmarks[self._chosen])
+    def linearise(self, estimate: PlanarEstimate) -> tuple[float, Matrix, Vector]:
+        points, jacobians = points_from_rays(estimate.landmarks[self._chosen])
         errors = self._whiteners @ (points - self._positions)[:, :, None]
-        ratios = (errors**2).sum(axis=1, keepdims=True) / MAP_SCALE**2
-        cost, roots = MAP_SCALE**2 * np.log1p(ratios).sum() / 2, (1 + ratios) ** -0.5
-        return cost, (roots * self._whiteners @ slopes).reshape(-1, 2), (roots * errors).ravel()
+        squared_scale = PARAMETERS.map_kernel_scale**2
+        ratios = (errors**2).sum(axis=1, keepdims=True) / squared_scale
+        cost = squared_scale * np.log1p(ratios).sum() / 2
+        roots = (1 + ratios) ** -0.5
+        return cost, (roots * self._whiteners @ jacobians).reshape(-1, 2), (roots * errors).ravel()
