@@ -1,6 +1,6 @@
 """The smoother's problems as GTSAM sees them: the tests' oracle, and the benchmark's peer.
 
-GTSAM's bearing factor has no lever arm, so its poses are the sensor's. It holds the calibration.
+GTSAM's bearing factor has no mounting offset, so its poses are the sensor's. It holds the calibration.
 """
 
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from gtsam import noiseModel
 from gtsam.symbol_shorthand import L, X
 
-from robot_runtime.estimation.bearing_smoother.factors import BASIS, MEASURED, WEIGHT
+from robot_runtime.estimation.bearing_smoother.factors import BIAS_JACOBIAN, MEASURED, WEIGHT
 from robot_runtime.estimation.bearing_smoother.history import STAMP
 from robot_runtime.estimation.bearing_smoother.increments import WHEEL_TERMS, WHITENER, motions
 from robot_runtime.estimation.bearing_smoother.inverse_depth import points_from_rays, sensor_poses
@@ -18,17 +18,14 @@ from robot_runtime.estimation.bearing_smoother.measurements import WindowMeasure
 from robot_runtime.estimation.bearing_smoother.refinement import assemble
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 
-PARALLAX = np.radians(15)  # at which iSAM2 is given a landmark
-SLACK = 1e-3**2 * np.eye(3)  # in each leg, without which iSAM2 finds its system indeterminate
-
 
 def problem(pipeline, result):
     """What `--refine` starts from."""
     estimator = pipeline.system.filter
-    evidence = WindowMeasurements(pipeline.system.smoother._history, estimator.sensor, 0)
-    poses = result.track[evidence.keys, 1:]
+    measured = WindowMeasurements(pipeline.system.smoother.history, estimator.sensor, 0)
+    poses = result.track[measured.keyframes, 1:]
     poses[:, 2] = np.unwrap(poses[:, 2])
-    return evidence.frames[evidence.keys, STAMP], *assemble(evidence, estimator, poses)
+    return measured.frames[measured.keyframes, STAMP], *assemble(measured, estimator, poses)
 
 
 def _robust(model, scale):
@@ -39,42 +36,44 @@ def _held(pose):
     return gtsam.PriorFactorPose2(X(0), pose, noiseModel.Isotropic.Sigma(3, 1e-5))
 
 
-def _legs(bundle, calibration):
-    """Each leg of the sensor, and its noise in the frame of its end."""
+def _increments(bundle, calibration):
+    """Each increment of the sensor, and its noise in the frame of its end."""
     mount = gtsam.Pose2(*bundle.mount, 0.0)
     whiteners = bundle.increments[:, WHITENER:].reshape(-1, 3, 3)
     for motion, whitener in zip(motions(bundle.increments, calibration), whiteners, strict=True):
         turn = gtsam.Pose2(0.0, 0.0, motion[2]).matrix()
         root = whitener @ turn @ mount.AdjointMap()
-        leg = mount.between(gtsam.Pose2(*motion).compose(mount))
-        yield leg, noiseModel.Gaussian.Information(root.T @ root)
+        increment = mount.between(gtsam.Pose2(*motion).compose(mount))
+        yield increment, noiseModel.Gaussian.Information(root.T @ root)
 
 
 def _bearings(bundle, calibration):
-    basis = bundle.bearings[:, BASIS:]
-    corrected = bundle.bearings[:, MEASURED] - basis @ calibration[WHEEL_TERMS:][: basis.shape[1]]
+    by_bias = bundle.bearings[:, BIAS_JACOBIAN:]
+    corrected = (
+        bundle.bearings[:, MEASURED] - by_bias @ calibration[WHEEL_TERMS:][: by_bias.shape[1]]
+    )
     for (pose, landmark), bearing, weight in zip(
         bundle.pairs.tolist(), corrected, bundle.bearings[:, WEIGHT], strict=True
     ):
         yield pose, landmark, bearing, noiseModel.Isotropic.Sigma(1, 1 / weight)
 
 
-def batch(bundle, scene):
-    """The graph of a bundle's legs and observations, and the scene as its start."""
+def batch(bundle, estimate):
+    """The graph of a bundle's increments and observations, and the estimate as its start."""
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    for k, pose in enumerate(sensor_poses(scene.poses, bundle.mount)):
+    for k, pose in enumerate(sensor_poses(estimate.poses, bundle.mount)):
         values.insert(X(k), gtsam.Pose2(*pose))
     graph.add(_held(values.atPose2(X(0))))
-    for k, point in enumerate(points_from_rays(scene.landmarks)[0]):
+    for k, point in enumerate(points_from_rays(estimate.landmarks)[0]):
         values.insert(L(k), point)
         graph.add(gtsam.PriorFactorPoint2(L(k), point, noiseModel.Isotropic.Sigma(2, 100.0)))
-    for k, (leg, noise) in enumerate(_legs(bundle, scene.calibration)):
+    for k, (increment, noise) in enumerate(_increments(bundle, estimate.calibration)):
         graph.add(
             gtsam.BetweenFactorPose2(
-                X(k), X(k + 1), leg, _robust(noise, bundle.odometry_kernel_scale)
+                X(k), X(k + 1), increment, _robust(noise, bundle.odometry_kernel_scale)
             )
         )
-    for k, landmark, bearing, noise in _bearings(bundle, scene.calibration):
+    for k, landmark, bearing, noise in _bearings(bundle, estimate.calibration):
         robust = _robust(noise, bundle.bearing_kernel_scale)
         graph.add(gtsam.BearingFactor2D(X(k), L(landmark), gtsam.Rot2(bearing), robust))
     return graph, values
@@ -88,9 +87,9 @@ def robot_poses(values, bundle):
 def race(pipeline, result):
     """Solve `problem` both ways. Returns the bundle, and our and GTSAM's CPU seconds and tracks."""
     began = time.process_time()
-    stamps, bundle, scene = problem(pipeline, result)
-    ours, own = minimise(bundle, scene)[0].poses, time.process_time() - began
-    graph, values = batch(bundle, scene)
+    stamps, bundle, estimate = problem(pipeline, result)
+    ours, own = minimise(bundle, estimate)[0].poses, time.process_time() - began
+    graph, values = batch(bundle, estimate)
     began = time.process_time()
     values = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
     other = time.process_time() - began

@@ -1,6 +1,7 @@
 """The whole run, smoothed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from driving import is_frame, pipeline_for, samples_from, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from robot_runtime.estimation.bearing_smoother import measurements
+from robot_runtime.estimation.bearing_smoother import fixed_lag, measurements
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import between, compose
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -28,7 +30,7 @@ def in_wheel_metres(scenario):
     return scenario.truth / [1, *[scenario.wheels.distance_scale] * 2, 1]
 
 
-def misses(scenario, poses):
+def position_errors(scenario, poses):
     """With nothing fitted."""
     truth = in_wheel_metres(scenario)
     true = [np.interp(poses[:, 0], truth[:, 0], truth[:, axis]) for axis in (1, 2)]
@@ -74,9 +76,10 @@ def test_a_start_that_drifts_and_jumps_back_leads_to_the_same_path(lap):
     assert track[:, 1:3] / size == pytest.approx(result.refined.poses[:, 1:3], abs=0.01)
 
 
-def test_frames_between_the_keys_follow_the_wheels(lap, monkeypatch):
+def test_frames_between_the_keyframes_follow_the_wheels(lap, monkeypatch):
     scenario, pipeline, result = lap
-    monkeypatch.setattr(measurements, "MOST_KEYS", len(result.poses) // 5)
+    fewer = replace(PARAMETERS, max_keyframes=len(result.poses) // 5)
+    monkeypatch.setattr(measurements, "PARAMETERS", fewer)
     poses = pipeline.refine().poses
     assert 0 < np.abs(poses - result.refined.poses)[:, :3].max() < 0.15
     assert position_error(poses, in_wheel_metres(scenario)) < 0.03
@@ -109,7 +112,9 @@ def test_misread_ids_are_mostly_weighed_down():
 def test_wheels_that_spin_under_a_still_view():
     scenario = Scenario(1, "bearings", twists=twists((0.5, 0, 0), (5, 0.6, 0), (10, 0, 0)))
     scenario.odometry[:, 1] += 0.5 * (scenario.odometry[:, 0] - 6.5).clip(0)
-    assert misses(scenario, refined(scenario).refined.poses).max() < 0.15  # the wheels claim 4.5
+    assert (
+        position_errors(scenario, refined(scenario).refined.poses).max() < 0.15
+    )  # the wheels claim 4.5
 
 
 def test_wheels_that_spin_on_the_move_do_not_stretch_the_map():
@@ -130,16 +135,18 @@ def test_a_carry():
     start, end = scenario.odometry[[lifted, put_down], 0]
     samples = [s for s in scenario.samples() if not (is_frame(s) and start < s.time < end + 0.1)]
     result = refined(scenario, samples)
-    assert misses(scenario, result.poses).max() > 2
-    assert np.median(misses(scenario, result.refined.poses)[result.poses[:, 0] > end]) < 0.1
+    assert position_errors(scenario, result.poses).max() > 2
+    assert (
+        np.median(position_errors(scenario, result.refined.poses)[result.poses[:, 0] > end]) < 0.1
+    )
 
 
 def test_on_a_loaded_map_even_the_frames_before_it_was_found_are_placed(lap):
     scenario, _, mapped = lap
     later = [sample for sample in scenario.samples(named=False) if 20 < sample.time < 45]
     result = refined(scenario, later, build_pipeline(scenario.configuration, None, mapped.saved))
-    assert misses(scenario, result.poses)[0] > 2
-    assert misses(scenario, result.refined.poses).max() < 0.15
+    assert position_errors(scenario, result.poses)[0] > 2
+    assert position_errors(scenario, result.refined.poses).max() < 0.15
 
 
 def test_a_filter_that_breaks_down():
@@ -154,7 +161,7 @@ def test_a_filter_that_breaks_down():
 
     result = refined(scenario, spoilt(), pipeline)
     assert result.status.rejected["filter.reset"] == 1
-    assert misses(scenario, result.refined.poses).max() < 0.15
+    assert position_errors(scenario, result.refined.poses).max() < 0.15
 
 
 numbers = st.floats(-3, 3) | st.sampled_from([math.nan, 1e300, 0.0])
@@ -164,10 +171,10 @@ events = st.tuples(st.floats(-0.1, 0.4) | numbers, st.integers(0, 3), numbers, n
 
 @settings(max_examples=100)
 @given(st.lists(events, max_size=60))
-def test_any_stream_is_repaired_and_refined_to_finite_poses(stream):
+def test_any_stream_is_relinearised_and_refined_to_finite_poses(stream):
     samples = samples_from(stream)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("robot_runtime.estimation.bearing_smoother.fixed_lag.FEWEST_NEWS", 1)
+        patch.setattr(fixed_lag, "PARAMETERS", replace(PARAMETERS, min_nonlinear_frames=1))
         result = refined(Scenario(0, "bearings", seconds=1), samples)
     assert result.refined.poses.shape == result.poses.shape
     assert np.isfinite([result.poses, result.refined.poses]).all()

@@ -12,7 +12,7 @@ from robot_runtime.simulation.scenario import Scenario
 
 def without_smoother(drive):
     pipeline = drive.pipeline()
-    pipeline.system.smoother._can_repair = lambda: False
+    pipeline.system.smoother.relinearises = False
     return run_offline(pipeline, drive.samples()).score(drive.truth)
 
 

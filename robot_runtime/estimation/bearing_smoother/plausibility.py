@@ -28,11 +28,11 @@ def scale_to_keep(refined: Matrix, live: Matrix, increments: Matrix) -> float:
     """The factor that gives the `refined` poses the `live` ones' scale, if the wheels cannot tell
     the two scales apart; or else one. Within their noise, a change is as likely to do harm."""
     ours, theirs = centred(refined), centred(live)
-    factor = float(abs(np.vdot(ours, theirs)) / max(np.vdot(ours, ours).real, 1e-12))
+    factor = float(abs(np.vdot(ours, theirs))) / max(float(np.vdot(ours, ours).real), 1e-12)
     forward = increments[X::3]
-    inverse_sigma = max(float(np.linalg.norm(forward[:, MOTION] * forward[:, WHITENER + X])), 1.0)
-    limit = min(PARAMETERS.scale_gate_sigmas / inverse_sigma, PARAMETERS.max_kept_scale_change)
-    return factor if abs(factor - 1) < limit else 1.0
+    inverse_sigma = float(np.linalg.norm(forward[:, MOTION] * forward[:, WHITENER + X]))
+    gate = PARAMETERS.scale_gate_sigmas / max(inverse_sigma, 1.0)
+    return factor if abs(factor - 1) < min(gate, PARAMETERS.max_kept_scale_change) else 1.0
 
 
 def rejection_reason(

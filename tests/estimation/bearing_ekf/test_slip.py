@@ -9,7 +9,7 @@ from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_ekf.slip import slip_log_odds
 
 
-def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
+def test_the_odds_of_a_slip_are_a_ratio_of_two_gaussians():
     random = np.random.default_rng(0)
     covariance, jacobian = random_covariance(random, 13, 0.02), random.normal(size=(5, 5))
     indices = np.array([[0, 1, 2, 3 + 2 * row, 4 + 2 * row] for row in range(5)])
@@ -18,9 +18,9 @@ def test_the_odds_of_a_jolt_are_a_ratio_of_two_gaussians():
         np.full(5, 1e-4),
         dense(indices, jacobian, 13),
     )
-    calm = full @ covariance @ full.T + np.diag(noise)
-    jolted = calm + full[:, :3] @ PARAMETERS.slip_covariance @ full[:, :3].T
-    odds, misfit, _ = slip_log_odds(covariance, indices, jacobian, residual, noise)
-    likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (jolted, calm)]
+    nominal = full @ covariance @ full.T + np.diag(noise)
+    slipped = nominal + full[:, :3] @ PARAMETERS.slip_covariance @ full[:, :3].T
+    odds, chi2, _ = slip_log_odds(covariance, indices, jacobian, residual, noise)
+    likelihoods = [multivariate_normal(cov=each).logpdf(residual) for each in (slipped, nominal)]
     assert odds == pytest.approx(likelihoods[0] - likelihoods[1])
-    assert misfit == pytest.approx(residual @ np.linalg.solve(jolted, residual))
+    assert chi2 == pytest.approx(residual @ np.linalg.solve(slipped, residual))

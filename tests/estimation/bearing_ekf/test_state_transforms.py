@@ -49,7 +49,7 @@ def test_no_bearing_sees_a_change_of_frame(change):
     assert not np.allclose(state.covariance, covariance)
 
 
-def test_a_rebased_pose_has_the_error_of_its_step_from_the_base():
+def test_a_relative_pose_has_the_error_of_its_step_from_the_base():
     state = some_state()
     base = tuple(state.mean[CLONE])
 
@@ -63,7 +63,7 @@ def test_a_rebased_pose_has_the_error_of_its_step_from_the_base():
 
 
 @pytest.mark.parametrize("from_robot", [False, True])
-def test_locating_matches_numerical_propagation(from_robot):
+def test_a_landmarks_covariance_matches_numerical_propagation(from_robot):
     state = some_state()
     robot = tuple(state.mean[:3])
 
@@ -73,9 +73,9 @@ def test_locating_matches_numerical_propagation(from_robot):
         return np.array(seen) if from_robot else position
 
     jacobian = numerical_jacobian(point, state.mean)
-    positions, spreads = landmark_positions(
+    positions, covariances = landmark_positions(
         state.mean, state.covariance, SLOTS, ANCHORS, from_robot
     )
     assert positions == pytest.approx(np.array([state.mean[12:14], point(state.mean)]))
     expected = jacobian @ state.covariance[:22, :22] @ jacobian.T
-    assert spreads[1] == pytest.approx(expected.ravel(), abs=1e-7)
+    assert covariances[1] == pytest.approx(expected.ravel(), abs=1e-7)

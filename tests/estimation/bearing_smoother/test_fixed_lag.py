@@ -1,25 +1,33 @@
-"""Repairs of the live filter."""
+"""The fixed-lag smoother, which relinearises the live filter."""
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from driving import is_frame, pipeline_for, twists
 
+from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE, BearingObservations
 from robot_runtime.estimation.bearing_smoother import fixed_lag, gauge
 from robot_runtime.estimation.bearing_smoother.checkpoint import Checkpoint
-from robot_runtime.estimation.bearing_smoother.history import POSE, BearingHistory
+from robot_runtime.estimation.bearing_smoother.history import POSE, STAMP, BearingHistory
+from robot_runtime.estimation.bearing_smoother.increments import CALIBRATION
+from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_smoother.reinitialisation import reinitialise
 from robot_runtime.estimation.bearing_smoother.window import SolvedWindow
-from robot_runtime.messages import Bearings, Odometry
+from robot_runtime.messages import Odometry
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
 
+def tune(monkeypatch, module, **changes):
+    monkeypatch.setattr(module, "PARAMETERS", replace(PARAMETERS, **changes))
+
+
 @pytest.fixture
-def no_repairs(monkeypatch):
-    monkeypatch.setattr(fixed_lag, "FEWEST_NEWS", math.inf)
+def no_relinearisation(monkeypatch):
+    tune(monkeypatch, fixed_lag, min_nonlinear_frames=math.inf)
 
 
 def sparse(seed, seconds):
@@ -35,37 +43,37 @@ def driven(scenario, samples=None):
     return pipeline
 
 
-def repair(pipeline, checkpoint):
+def relinearise(pipeline, checkpoint):
     estimator = pipeline.system.filter
-    window = SolvedWindow(estimator, pipeline.system.smoother._history, checkpoint)
-    reinitialise(estimator, window.conclude(estimator.landmarks.records["id"]))
+    window = SolvedWindow(estimator, pipeline.system.smoother.history, checkpoint)
+    reinitialise(estimator, window.marginalise(estimator.landmarks.records["id"]))
 
 
-def belief(pipeline):
+def estimates(pipeline):
     """The pose, the wheels' terms and the landmarks that have a depth, with their covariances."""
     estimator = pipeline.system.filter
-    points, spreads = estimator.landmarks.estimates(
+    points, covariances = estimator.landmarks.estimates(
         np.flatnonzero(estimator.landmarks.records["hits"] > 30)
     )
-    head = [0, 1, 2, 4, 5, 6]
-    variances = np.append(estimator.state.covariance[head, head], spreads.diagonal(0, 1, 2))
-    return np.append(estimator.state.mean[head], points), variances
+    robot = [0, 1, 2, 4, 5, 6]
+    variances = np.append(estimator.state.covariance[robot, robot], covariances.diagonal(0, 1, 2))
+    return np.append(estimator.state.mean[robot], points), variances
 
 
-def test_a_window_without_news_gives_the_filter_back(no_repairs):
+def test_a_window_without_observations_gives_the_filter_back(no_relinearisation):
     scenario = Scenario(0, "bearings", seconds=12)
     pipeline = driven(scenario)
-    estimator, history = pipeline.system.filter, pipeline.system.smoother._history
+    estimator, history = pipeline.system.filter, pipeline.system.smoother.history
     assert 0 < np.count_nonzero(estimator.landmarks.anchors >= 0) < len(estimator.landmarks.anchors)
-    checkpoint = Checkpoint.of(estimator, history.count - 1, history.sizes())
-    before = belief(pipeline)
-    history.add_frame(history.frames.rows[-1, 0], checkpoint.pose, None)
-    repair(pipeline, checkpoint)
-    for old, new in zip(before, belief(pipeline), strict=True):
+    checkpoint = Checkpoint.of(estimator, history.totals())
+    before = estimates(pipeline)
+    history.add_frame(history.frames.rows[-1, STAMP], checkpoint.pose, None)
+    relinearise(pipeline, checkpoint)
+    for old, new in zip(before, estimates(pipeline), strict=True):
         assert new == pytest.approx(old, rel=0.01, abs=1e-9)
-    again = Checkpoint.of(estimator, 0, history.sizes())
-    rays = 12 + 2 * np.flatnonzero(estimator.landmarks.anchors >= 0)  # also how they are correlated
-    chosen = np.ix_(*[[0, 1, 2, *(rays + 1)]] * 2)
+    again = Checkpoint.of(estimator, history.totals())
+    directions = 3 + CALIBRATION + 2 * np.flatnonzero(estimator.landmarks.anchors >= 0)
+    chosen = np.ix_(*[[0, 1, 2, *directions]] * 2)  # also how they are correlated
     assert again.covariance[chosen] == pytest.approx(
         checkpoint.covariance[chosen], rel=0.1, abs=2e-5
     )
@@ -73,28 +81,28 @@ def test_a_window_without_news_gives_the_filter_back(no_repairs):
 
 @pytest.mark.long
 @pytest.mark.parametrize("first", [0, -2])
-def test_no_observation_counts_twice(no_repairs, monkeypatch, first):
-    """Where the filter is good, a repair from any checkpoint finds what it did, however often."""
-    monkeypatch.setattr(gauge, "PLAUSIBLE", 1e-9)
+def test_no_observation_counts_twice(no_relinearisation, monkeypatch, first):
+    """Where the filter is good, a window from any checkpoint finds the same, however often."""
+    tune(monkeypatch, gauge, max_held_sigmas=1e-9)
     monkeypatch.setattr("robot_runtime.estimation.bearing_ekf.update.learn_slip", lambda *_: None)
     pipeline = driven(sparse(1, 30))
-    mean, variances = belief(pipeline)
+    mean, variances = estimates(pipeline)
     for _ in range(4):
-        repair(pipeline, pipeline.system.smoother._checkpoints[first])
-    new_mean, new_variances = belief(pipeline)
+        relinearise(pipeline, pipeline.system.smoother.checkpoints[first])
+    new_mean, new_variances = estimates(pipeline)
     assert 0 < np.median((new_mean - mean) ** 2 / variances) < 0.5
     assert np.median(new_variances / variances) == pytest.approx(1, abs=0.25)
 
 
-def test_a_spoilt_filter_is_mended(no_repairs):
+def test_a_spoilt_filter_is_mended(no_relinearisation):
     scenario = Scenario(1, "bearings", seconds=20)
     pipeline = driven(scenario)
-    good, state = belief(pipeline)[0], pipeline.system.filter.state
+    good, state = estimates(pipeline)[0], pipeline.system.filter.state
     state.mean[pipeline.system.filter.landmarks.slots + 1] *= 1.3
     state.mean[:3] += 0.2
     state.covariance *= 1e-3
-    repair(pipeline, pipeline.system.smoother._checkpoints[0])
-    mean, variances = belief(pipeline)
+    relinearise(pipeline, pipeline.system.smoother.checkpoints[0])
+    mean, variances = estimates(pipeline)
     assert np.abs(mean - good).max() < 0.15
     assert np.mean((mean - good) ** 2 / variances) < 1
 
@@ -106,21 +114,21 @@ def test_the_map_is_held_as_far_as_is_plausible():
     assert gauge.held_back(best, earlier, np.eye(3)) == pytest.approx(shift)
     held = gauge.held_back(best, earlier, 0.05**2 * np.eye(3))
     assert not gauge.held_back(best, earlier, np.diag([1, 1, 1e-12])).round(6).any()
-    assert held == pytest.approx(0.05 * gauge.PLAUSIBLE * shift / np.linalg.norm(shift))
+    assert held == pytest.approx(0.05 * PARAMETERS.max_held_sigmas * shift / np.linalg.norm(shift))
 
 
 @pytest.mark.long
-def test_what_is_held_back_is_in_the_covariance(no_repairs, monkeypatch):
+def test_what_is_held_back_is_in_the_covariance(no_relinearisation, monkeypatch):
     pipeline = driven(Scenario(1, "bearings", seconds=20))
-    twin, states = copy.deepcopy((pipeline.system.filter, pipeline.system.smoother._history)), []
-    checkpoint = pipeline.system.smoother._checkpoints[0]
+    twin, states = copy.deepcopy((pipeline.system.filter, pipeline.system.smoother.history)), []
+    checkpoint = pipeline.system.smoother.checkpoints[0]
     for plausible in (1e-9, 1e9):
-        monkeypatch.setattr(gauge, "PLAUSIBLE", plausible)
+        tune(monkeypatch, gauge, max_held_sigmas=plausible)
         estimator, history = copy.deepcopy(twin)
-        history.frames.rows[1:, POSE + 1] += 0.03
+        history.frames.rows[1:, POSE.start + 1] += 0.03
         window = SolvedWindow(estimator, history, checkpoint)
-        found = window.conclude(estimator.landmarks.records["id"])
-        states.append((found.pose[0], found.pose[1] @ found.joint @ found.pose[1].T))
+        found = window.marginalise(estimator.landmarks.records["id"])
+        states.append((found.pose, found.pose_jacobian @ found.covariance @ found.pose_jacobian.T))
     offset = states[1][0] - states[0][0]
     assert offset[1] > 0.02
     assert states[1][1] - states[0][1] == pytest.approx(np.outer(offset, offset), abs=1e-4)
@@ -155,27 +163,24 @@ def test_a_robot_that_slows_down_in_turns_is_told_from_one_that_does_not():
 
 @pytest.mark.long
 def test_the_history_is_bounded_with_frames_and_without(monkeypatch):
-    monkeypatch.setattr(fixed_lag, "MOST_FRAMES", 60)
-    monkeypatch.setattr(fixed_lag, "MOST_WHEELS", 500)
+    tune(monkeypatch, fixed_lag, max_window_frames=60, max_window_odometry_rows=500)
     scenario = sparse(0, 30)
     pipeline = driven(scenario)
-    history = pipeline.system.smoother._history
+    history = pipeline.system.smoother.history
     assert pipeline.system.smoother.relinearisations > 5
     assert 40 < len(history.frames) <= 61 < history.count
     assert len(history.observations) < history.observations.added / 3
     time, *pose = scenario.odometry[-1].tolist()
     run_offline(pipeline, (Odometry(time + n / 25, *pose) for n in range(1, 3000)))
     assert len(history.frames) == 0
-    assert len(history.wheels) < 100
+    assert len(history.odometry) < 100
 
 
 def test_ids_of_any_size_follow_their_merges():
     history, ids = BearingHistory(), np.array([2**62 + 1, 2**62 + 2, -5])
-    scenario = Scenario(0, "bearings", seconds=1)
-    observations = pipeline_for(scenario).system.front_end.process(
-        Bearings(0, np.zeros(3), ids), None
-    )
+    ones = np.ones(3)
+    observations = BearingObservations(ones, ones, np.zeros((3, DESCRIPTOR_SIZE)), ones, ids)
     history.add_frame(0.0, np.zeros(3), observations)
-    history.rename(2**62 + 1, 7)
-    history.rename(7, -5)
+    history.merge(2**62 + 1, 7)
+    history.merge(7, -5)
     assert history.observations_from(0)[1].tolist() == [-5, 2**62 + 2, -5]

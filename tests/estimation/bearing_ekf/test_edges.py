@@ -1,4 +1,4 @@
-"""The error model of vertical edges, in the filter and in the smoother."""
+"""The error model of vertical edges."""
 
 import numpy as np
 import pytest
@@ -9,18 +9,6 @@ from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS, bias_j
 from robot_runtime.estimation.bearing_ekf.landmarks import RECORD
 from robot_runtime.estimation.bearing_ekf.measurement import CAMERA, NO_ANCHOR, linearise
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.bearing_smoother.increments import (
-    INCREMENT_COLUMNS,
-    MOTION,
-    WHITENER,
-    find_wheelspin,
-)
-from robot_runtime.estimation.bearing_smoother.plausibility import rejection_reason, size_to_keep
-from robot_runtime.estimation.bearing_smoother.reweighting import (
-    BATCH,
-    long_run_variances,
-    weights_of,
-)
 from robot_runtime.estimation.core.ekf import whitener
 from robot_runtime.vision.lines.vertical import levelled
 
@@ -43,11 +31,11 @@ def test_the_jacobian_in_the_horizon(azimuth):
     left = numerical_jacobian(
         lambda error: np.array([levelled(azimuth, 0.4 - error[0], tilt)]), np.zeros(1)
     )
-    basis = bias_jacobians(np.array([azimuth]), np.ones(1), tilt[None])
-    assert basis[0, -1] == pytest.approx(left.item(), rel=0.01)
+    by_bias = bias_jacobians(np.array([azimuth]), np.ones(1), tilt[None])
+    assert by_bias[0, -1] == pytest.approx(left.item(), rel=0.01)
 
 
-def test_left_out_residuals_are_the_plain_conditionals():
+def test_leave_one_out_residuals_are_the_plain_conditionals():
     covariance, residual = random_covariance(random(1), 6), random(2).normal(0, 0.1, 6)
     noise, expected = np.full(6, 0.01), []
     total = covariance + np.diag(noise)
@@ -73,39 +61,3 @@ def test_a_dense_shelf_does_not_crowd_out_the_rest_of_the_room():
     variances, candidates = np.linspace(1, 2, 62), np.arange(62.0)[:, None].repeat(3, axis=1)
     chosen = edges.worth_adding(candidates, np.full(62, -1), bearings, variances)[:, 0]
     assert chosen.tolist() == [*range(PARAMETERS.enough_edges), 60, 61]
-
-
-def test_an_error_that_lasts_has_a_large_long_run_variance():
-    residuals, landmarks = random(3).normal(size=(4000, 5)), np.tile(np.arange(5), 4000)
-    residuals[:, 4] = 1.0
-    variances = long_run_variances(residuals.ravel(), landmarks)[:5]
-    assert variances == pytest.approx([1, 1, 1, 1, BATCH], rel=0.25)
-    assert weights_of(residuals.ravel(), landmarks)[:5] == pytest.approx([1, 1, 1, 1, 0], abs=0.2)
-
-
-def test_an_error_of_scale_is_no_wheelspin():
-    residuals, none = random(4).normal(size=(300, 3)) + np.array([2.0, 0, 0]), np.zeros(300)
-    assert not find_wheelspin(residuals.ravel(), none, 5.0).any()
-    residuals[100:130, 0] -= 4
-    found = find_wheelspin(residuals.ravel(), none, 5.0)
-    assert found[100:130].all() and not found[:70].any() and not found[160:].any()
-
-
-def test_the_live_size_is_kept_only_within_the_wheels_noise():
-    poses, legs = np.arange(101)[:, None] * [0.1, 0.0, 0.0], np.zeros((300, INCREMENT_COLUMNS))
-    legs[::3, MOTION], legs[::3, WHITENER] = 0.1, 1 / 0.002  # 2 cm in 10 m
-    assert size_to_keep(poses, 1.005 * poses, legs) == pytest.approx(1.005)
-    assert size_to_keep(poses, 1.007 * poses, legs) == 1
-
-
-def test_each_objection_to_a_refinement():
-    steps, fine, lens = np.tile([0.1, 0.0, 0.0], (50, 1)), random(5).normal(size=100), np.zeros(5)
-    live = np.vstack([np.zeros(3), steps.cumsum(axis=0)])
-    assert rejection_reason(1.01 * live, live, steps, fine, lens) == ""
-    assert (
-        rejection_reason(1.2 * live, 1.2 * live, steps, fine, lens) == ""
-    )  # the wheels spun all along
-    assert "0.90 times" in rejection_reason(0.9 * live, live, steps, fine, lens)
-    assert "contradict" in rejection_reason(live, live, steps, 10 * fine, lens)
-    assert "lens" in rejection_reason(live, live, steps, fine, lens + 7)
-    assert "overflowed" in rejection_reason(live * np.nan, live, steps, fine, lens)

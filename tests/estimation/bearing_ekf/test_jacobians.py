@@ -1,3 +1,5 @@
+"""The measurement model's Jacobians, against numerical ones."""
+
 import numpy as np
 import pytest
 from numerics import dense, numerical_jacobian
@@ -5,8 +7,6 @@ from numerics import dense, numerical_jacobian
 from robot_runtime.estimation.bearing_ekf.bearing_bias import bias_jacobians
 from robot_runtime.estimation.bearing_ekf.measurement import linearise, point_from_ray, sensor_pose
 from robot_runtime.estimation.bearing_ekf.triangulation import confirmed_triples, intersect
-from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, SLIP, integrate
-from robot_runtime.geometry.se2 import compose, exp
 
 pytestmark = pytest.mark.parametrize("seed", range(5))
 MOUNT = np.array([0.3, -0.1])
@@ -23,7 +23,7 @@ def test_bearing_and_sensor_pose(seed):
     assert sensor_pose(mean, MOUNT)[1] == pytest.approx(expected, abs=1e-6)
 
 
-def test_the_lens_basis_is_what_a_wrong_centre_does_to_a_bearing(seed):
+def test_the_bias_jacobian_is_what_a_wrong_centre_does_to_a_bearing(seed):
     random = np.random.default_rng(seed)
     bearings, radii = random.uniform(-3, 3, 6), random.uniform(80, 220, 6)
 
@@ -46,33 +46,6 @@ def test_a_ray_and_its_point_have_one_bearing(seed):
         mean, MOUNT, np.array([10, 12]), np.array([8, -1])
     )
     assert (bearings[0], inverse_distances[0]) == pytest.approx((bearings[1], inverse_distances[1]))
-
-
-def wheel_rows(twists):
-    poses = [(0.0, 0.0, 0.0)]
-    for twist in twists:
-        poses.append(compose(poses[-1], exp(tuple(twist))))
-    return np.column_stack([0.04 * np.arange(len(poses)), poses, np.zeros(len(poses))])
-
-
-def test_motion(seed):
-    random = np.random.default_rng(seed)
-    rows = wheel_rows(random.normal([0.03, 0, 0.02], [0.01, 0.002, 0.01], (30, 3)))
-    head = np.append(random.uniform(-3, 3, 3), random.normal(0, 0.05, ROBOT_SIZE - 3))
-    expected = numerical_jacobian(lambda at: integrate(at, SLIP, rows, rows[2], 1.01)[0], head)
-    # The chord of one step shortens with its turn, by less than the Jacobian bothers with.
-    assert integrate(head, SLIP, rows, rows[2], 1.01)[1] == pytest.approx(expected, abs=2e-4)
-
-
-def test_motion_noise_is_that_of_slipping_wheels(seed):
-    random, twists = np.random.default_rng(seed), np.tile([0.05, 0.0, 0.04], (20, 1))
-    sigmas = np.sqrt(SLIP * (0.05 + np.array([1, 1, 3]) * 0.04))
-    ends = [wheel_rows(random.normal(twists, sigmas))[-1, 1:4] for _ in range(1500)]
-    rows = wheel_rows(twists)
-    noise = integrate(np.zeros(ROBOT_SIZE), SLIP, rows, rows[0], rows[-1, 0])[2]
-    assert np.linalg.eigvals(
-        np.linalg.solve(noise, np.cov(np.transpose(ends)))
-    ).real == pytest.approx(np.ones(3), abs=0.2)
 
 
 def bearings_to(point, poses):

@@ -1,3 +1,5 @@
+"""The search for the jointly most likely pairs."""
+
 import itertools
 
 import numpy as np
@@ -27,14 +29,14 @@ def pair_up(predicted, measured, shared_sigma):
 
 def test_a_shared_error_does_not_pair_each_door_with_its_neighbour():
     predicted = [0.0, 0.1, 0.2, 0.55, 0.9]
-    taken, _, total, rival = pair_up(predicted, [angle + 0.09 for angle in predicted], 0.1)
-    assert taken == [[index, index] for index in range(5)]
+    accepted, _, total, rival = pair_up(predicted, [angle + 0.09 for angle in predicted], 0.1)
+    assert accepted == [[index, index] for index in range(5)]
     assert total > rival + 5
 
 
 def test_two_observations_that_fit_equally_are_both_left_alone():
-    taken, doubtful, _, _ = pair_up([0.0, 1.0], [0.001, -0.001, 1.0], 0.001)
-    assert (taken, doubtful) == ([[1, 2]], 1)
+    accepted, ambiguous, _, _ = pair_up([0.0, 1.0], [0.001, -0.001, 1.0], 0.001)
+    assert (accepted, ambiguous) == ([[1, 2]], 1)
 
 
 @pytest.mark.parametrize("width", [1, 2])
