@@ -1,6 +1,6 @@
 """The smoother's problems as GTSAM sees them: the tests' oracle, and the benchmark's peer.
 
-GTSAM's bearing factor has no mounting offset, so its poses are the sensor's. It holds the calibration.
+GTSAM's bearing factor has no mounting offset, so its poses are the sensor's. Calibration is fixed.
 """
 
 import time

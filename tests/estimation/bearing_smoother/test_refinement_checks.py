@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_smoother.increments import (
     INCREMENT_COLUMNS,
     MOTION,
