@@ -1,226 +1,174 @@
-"""The `omni-sam` pipeline: smoothing and mapping with a mirror camera, with or without wheels."""
+"""`omni-sam`: Joly and Rives, "Bearing-only SAM using a minimal inverse depth parametrization".
 
-import math
-from dataclasses import replace
+It needs no odometry. For each frame:
+1. Predict the camera's motion. If all tracks are new, match the frame with the last one.
+2. Locate the frame against the window's landmarks.
+3. At a keyframe, smooth the window, add a landmark for each new track, and marginalise.
+4. Search for an old place, close the loop in the Sim(3) graph, or store a new place.
+"""
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.motion.wheels import SLIP
-from robot_runtime.estimation.omni.measurements import corrected_rays, measure
-from robot_runtime.estimation.omni_smoother.atlas import WindowAnchor
+from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.omni.camera_motion import CameraMotion
 from robot_runtime.estimation.omni_smoother.history import SmootherHistory
-from robot_runtime.estimation.omni_smoother.movement import SmootherMotion
+from robot_runtime.estimation.omni_smoother.mapper import WindowMapper
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
-from robot_runtime.estimation.omni_smoother.points import confirmed, in_map
-from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother
-from robot_runtime.estimation.omni_smoother.storage import (
-    atlas_from,
-    give_scale,
-    new_atlas,
-    tables_of,
-)
+from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
+from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother, SmootherKeyframe
 from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
+from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.covariance import scale_covariance
-from robot_runtime.geometry.se3 import (
-    in_map_axes,
-    parts_of,
-    stamped_rows,
-)
-from robot_runtime.geometry.sim3 import IDENTITY, adjoints, rigid, scales, with_covariance
-from robot_runtime.messages import Event, EventKind, Map, Pose, TrackingState
-from robot_runtime.pipelines.common.jumps import jump
-from robot_runtime.pipelines.common.planar_pose import ANYWHERE_IN_SPACE, LOST_SIGMA
-from robot_runtime.pipelines.common.verdicts import Verdicts
-from robot_runtime.pipelines.interface import Refined, SavedMap, Status
-from robot_runtime.pipelines.mirror.front_end import MirrorFrame
-from robot_runtime.pipelines.mirror.pipeline import FLOOR, MirrorPointsPipeline
-from robot_runtime.pipelines.mirror.sam_mapper import SamMapper
+from robot_runtime.geometry.se3 import stamped_rows
+from robot_runtime.geometry.sim3 import rigid, with_covariance
+from robot_runtime.messages import Image, Map
+from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck
+from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
+from robot_runtime.pipelines.interface import FrameObservations, Refined
+from robot_runtime.pipelines.mirror.corrections import report_correction
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame, MirrorPointsFrontEnd
+from robot_runtime.pipelines.mirror.sam_blackouts import BlackoutBridge
+from robot_runtime.pipelines.mirror.sam_loops import SamLoopCloser
 from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser
-from robot_runtime.vision.omni_points.picture import Bytes
-from robot_runtime.vision.omni_points.tracker import Tracks
-
-UNIT_SIGMA = 0.15  # how far from a metre the unit of a scale-free map is
-SLIP_OVER = 2.0  # s without slip, after which the next is announced
-NOTABLE = 0.1  # metres or radians: a correction that is announced, whatever its cause
+from robot_runtime.pipelines.system import TRACKED, Context, FrameResult, System, failed
 
 
-class OmniSamPipeline(MirrorPointsPipeline):
-    def __init__(
-        self, configuration: Configuration, mask: Bytes | None, saved: SavedMap | None
-    ) -> None:
-        super().__init__(configuration, mask, needs_wheels=False)
-        noise = configuration.wheels.noise
-        self._movement = SmootherMotion(self._timeline.path, self._viewpoint, noise)
-        origin, scale_noise = self._movement.robot_from_camera, float(SLIP[0]) * noise**2
-        atlas = atlas_from(saved.tables, scale_noise) if saved else new_atlas(origin, scale_noise)
-        self._atlas, self._gallery = (
-            atlas,
-            SamPlaceRecogniser(atlas, saved.tables if saved else None),
-        )
-        first_id = int(atlas.points.rows["id"].max(initial=-1)) + 1
-        self._smoother = OmniSmoother(self._movement, self._rejected, first_id)
-        if saved is None:
-            atlas.tie(self._smoother.window, WindowAnchor(0, 0, IDENTITY))
-        self._mapper = SamMapper(atlas, self._gallery, self._smoother, not configuration.map.frozen)
-        self._slipped_at, self._easing = -math.inf, CorrectionSmoother()
+def build(context: Context) -> "OmniSam":
+    return OmniSam(context)
 
-    def _advance(self, time: float) -> None:
-        atlas = self._atlas
-        if atlas.scale_free and self._movement.has_wheels and len(atlas.graph.places) == 1:
-            give_scale(atlas)
-        self._smoother.advance(time - self._movement.delay)
-        if not self._mapper.lost and self._is_astray():
-            self._mapper.lost = True
-            self._announce(Event(time, "lost"))
 
-    def _observe(self, time: float, frame: MirrorFrame) -> str | None:
-        self._advance(time)
-        tracks, smoother, atlas = frame.tracks, self._smoother, self._atlas
-        if len(tracks.ids) < PARAMETERS.min_inliers:
-            return "featureless"
-        first, mapper = smoother.window.newest == 0, self._mapper
-        before, expected, lost = self._robot(), smoother.offset.pose, mapper.lost
-        if spanned := mapper.look(frame):
-            self._tell_of(time, before, "relocalisation", always=lost and not mapper.lost)
-        measurements = measure(frame.model, tracks.rays, tracks.variances)
-        held, keyframe = smoother.observe(tracks.ids, measurements)
+class OmniSam(System[Image, MirrorFrame]):
+    """A sliding-window smoother, on a Sim(3) pose graph of places."""
+
+    front_end: MirrorPointsFrontEnd
+
+    def __init__(self, context: Context) -> None:
+        settings, tracking, rejected = context.configuration, context.tracking, context.rejected
+        saved = context.saved_tables
+        self.front_end = MirrorPointsFrontEnd(context)
+        origin = self.front_end.robot_from_camera
+        motion = CameraMotion(context.odometry, settings.wheels.noise, context.visual_poses, origin)
+        places = PlaceMap(origin, saved)
+        smoother = OmniSmoother(motion, rejected, places.next_id())
+        distance_variance = motion.model.slip.configured.item(0)
+        mapper = WindowMapper(places, smoother, saved is not None, distance_variance, rejected)
+        self._motion, self._places, self._smoother, self._mapper = motion, places, smoother, mapper
+        self._recogniser = SamPlaceRecogniser(places, mapper, smoother, motion, saved)
+        mapping = not settings.map.frozen
+        self._loops = SamLoopCloser(places, mapper, smoother, self._recogniser, tracking, mapping)
+        self._bridge = BlackoutBridge(smoother, tracking)
+        self._context = context
+        self._smoothing = CorrectionSmoother()
+        self._model_check = MirrorModelCheck(context.diagnostics, rejected)
+        self._history: SmootherHistory | None = None
+
+    @property
+    def time(self) -> float:
+        return self._motion.time
+
+    def advance(self, time: float) -> None:
+        if self._motion.model.has_odometry:
+            self._places.make_metric()
+        self._smoother.advance(time)
+        self._loops.check_heading(time)
+
+    def update(self, stamp: float, frame: MirrorFrame) -> FrameResult:
+        smoother, tracking = self._smoother, self._context.tracking
+        self.advance(stamp)
+        first = smoother.window.newest == 0
+        predicted, predicted_offset = self._robot(), smoother.offset.pose
+        bridged = self._bridge.cross(frame)
+        if bridged and tracking.off_map and self._bridge.was_on_map:
+            tracking.relocalise(stamp, Jump.between(predicted, self._robot()))
+        keyframe = smoother.update(stamp, frame.measured)
+        if smoother.location is None and keyframe is None:
+            return failed("featureless")
+        self._bridge.keep(frame)
+        tracked = smoother.location is not None or bridged
+        if tracked and tracking.failures and self._history:
+            found = keyframe.estimated if keyframe else smoother.offset
+            self._history.correct_blackout(tracking.tracked_at, stamp, predicted_offset, found.pose)
         if keyframe:
-            self._judge_model(time, len(tracks.ids))
-        lost, sees_again = mapper.lost, self._failures and (held or spanned)
-        if sees_again and mapper.history:
-            found = keyframe.seen if keyframe else smoother.offset
-            mapper.history.mend(self._tracked_at, time, expected, found.pose)
-        mapper.take(frame, held, spanned, keyframe)
-        if sees_again:
-            self._easing.hold(time, before, self._robot())
-        if mapper.lost and not lost:
-            self._announce(Event(time, "lost"))
-        if smoother.slipping and held:
-            if time - self._slipped_at > SLIP_OVER:
-                self._announce(Event(time, "wheel_slip"))
-            self._slipped_at = time
-        before = self._robot()
-        if not atlas.work(smoother.window):
-            self._rejected["map.unsolved"] += 1
-        kind = mapper.visit(time, frame, keyframe)
-        self._tell_of(time, before, kind or "loop_closure", always=kind is not None)
-        return None if held or first or spanned else "untracked"
+            self._add_keyframe(stamp, keyframe, bridged)
+        located = self._robot()
+        if tracked and tracking.failures:
+            self._smoothing.hold(stamp, predicted, located)
+        if smoother.location and smoother.slipping and self._motion.has_wheels:
+            tracking.note_slip(stamp, Jump.between(predicted, located))
+        correction = self._loops.update(stamp, frame, keyframe, self._history)
+        report_correction(tracking, stamp, correction, located, self._robot())
+        return TRACKED if tracked or first else failed("untracked")
 
-    def _judge(self, tracks: Tracks, verdicts: Verdicts) -> None:
-        if len(tracks.ids) < PARAMETERS.min_inliers or (match := self._smoother.match) is None:
-            return
-        verdicts.reject(match.known, match.ids)
-        inliers = match.found.inliers
-        rows, measured = (
-            match.tried[inliers],
-            corrected_rays(match.measurements[match.tried[inliers]], match.centre),
-        )
-        ids = match.ids[np.searchsorted(match.known, rows)]
-        verdicts.match(rows, ids, measured, match.found.predicted_rays()[inliers])
-
-    def _tell_of(self, time: float, before: Matrix, kind: EventKind, always: bool) -> None:
-        """Of the correction since the robot was at `before`."""
-        event = jump(time, kind, before, self._robot())
-        if always or max(math.hypot(*event.jump), abs(event.turn)) > NOTABLE:
-            self._announce(event)
-
-    def _is_astray(self) -> bool:
-        """Whether the heading is in doubt, by what has gone unseen since the last place."""
-        ways = self._atlas.place_from_keyframe, self._smoother.offset
-        mapped = len(self._atlas.graph.places) > 1  # or there is nothing to be lost on
-        return mapped and bool(sum(way.covariance[5, 5] for way in ways) > LOST_SIGMA**2)
+    def _add_keyframe(self, stamp: float, keyframe: SmootherKeyframe, bridged: bool) -> None:
+        self._model_check.note_update(stamp, len(keyframe.landmark_ids))
+        self._mapper.add_keyframe(keyframe)
+        if keyframe.new_window:
+            self._loops.note_new_window(stamp, keyframe, bridged)
+        if self._history:
+            self._history.add_keyframe(keyframe)
 
     def _robot(self) -> Matrix:
-        placed, smoother = self._atlas.map_from_keyframe, self._smoother
-        camera = rigid(placed.pose @ smoother.offset.pose) if placed else smoother.odom
-        return camera @ self._movement.camera_from_robot
+        """map_from_robot at the last frame, or the odom pose until the robot is on the map."""
+        camera = self._smoother.odom_from_camera
+        if keyframe := self._mapper.map_from_keyframe:
+            camera = rigid(keyframe.pose @ self._smoother.offset.pose)
+        return camera @ self._motion.camera_from_robot
 
-    def _pose(self, time: float, predicted: bool) -> Pose:
-        smoother, placed, lever = (
-            self._smoother,
-            self._atlas.map_from_keyframe,
-            self._movement.camera_from_robot,
-        )
-        offset, odom = smoother.offset, smoother.odom
-        if (step := self._movement.step_to(time).motion) is not IDENTITY:
-            offset, odom = offset @ step, odom @ step.pose
-        if self._mapper.history and not predicted:
-            self._mapper.history.add_frame(time, offset.pose, self._atlas)
-        robot, covariance = odom @ lever, ANYWHERE_IN_SPACE.copy()
-        if placed:
-            camera = placed @ offset
-            robot, carry = (
-                rigid(camera.pose) @ lever,
-                adjoints(self._movement.robot_from_camera)[:6, :6],
-            )
-            carry[:, :3] *= scales(camera.pose)
-            own = carry @ camera.covariance[:6, :6] @ carry.T + self._movement.untimely(time)
-            shown = self._easing.shown(time, with_covariance(robot, own))
-            robot, own = shown.pose, shown.covariance[:6, :6].copy()
-            covariance = self._widened(robot, in_map_axes(robot, own))
-        return Pose(
-            time, *parts_of(robot), (covariance + covariance.T) / 2, self._state(time),
-            *parts_of(odom @ lever), predicted, self._atlas.scale_free,
-        )  # fmt: skip
+    def finish_frame(self, stamp: float) -> None:
+        if self._history:
+            offset = self._smoother.offset.pose @ self._motion.forecast(stamp).pose
+            self._history.add_frame(stamp, offset)
 
-    def _widened(self, robot: Matrix, covariance: Matrix) -> Matrix:
-        """By what the estimate's own covariance does not know of."""
-        position = covariance[:3, :3]
-        position += self._stretch(robot[:3, 3])
-        if self._atlas.scale_free:  # the camera's place on the robot is given in metres
-            swing = robot[:3, :3] @ self._viewpoint - self._viewpoint
-            position += UNIT_SIGMA**2 * np.outer(swing, swing)
-        if self._mapper.lost:  # a heading that is far out bends the errors out of any thin ellipse
-            position += position.trace() * np.eye(3)
-            covariance[3:, 3:] += LOST_SIGMA**2 * np.eye(3)
-        return np.asarray(covariance + (ANYWHERE_IN_SPACE if self._mapper.anywhere else FLOOR))
+    def estimate(self, time: float) -> Estimate:
+        smoother, motion = self._smoother, self._motion
+        forecast = smoother.forecast(time)
+        odom = smoother.odom_from_camera @ forecast.pose @ motion.camera_from_robot
+        robot = with_covariance(odom)
+        if keyframe := self._mapper.map_from_keyframe:
+            camera = keyframe @ smoother.offset @ forecast
+            robot = motion.robot_pose(camera, smoother.calibrator.delay_variance)
+            robot = self._smoothing.shown(time, robot)
+        covariance = robot.covariance[:6, :6]
+        if self.scale_free:  # the camera's position on the robot is in metres, and the map is not
+            viewpoint = motion.robot_from_camera[:3, 3]
+            error = PARAMETERS.unit_sigma * (viewpoint - viewpoint @ robot.pose[:3, :3])
+            covariance[:3, :3] += np.outer(error, error)
+        return spatial_estimate(robot.pose, covariance, odom, self._scale_sigma)
 
-    def _stretch(self, positions: Matrix) -> Matrix:
-        """By the doubt in the wheels' own scale, which nothing shows."""
-        sigma = 0.0 if self._atlas.scale_free else self._configuration.wheels.distance_sigma
-        return scale_covariance(positions, sigma)
+    @property
+    def scale_free(self) -> bool:
+        return self._places.scale_free
 
-    def _state(self, time: float) -> TrackingState:
-        if self._mapper.lost:
-            return "lost"
-        if self._holds(time):
-            return "tracking"
-        begun = self._smoother.window.newest or (self._movement.has_wheels and self._has_begun())
-        return "dead_reckoning" if begun else "starting"
-
-    def _landmark_count(self) -> int:
-        return len(confirmed(self._atlas.points.rows))
-
-    def _calibration(self) -> dict[str, float]:
-        column, row = self._smoother.window.centre.tolist()
-        return {**self._movement.calibration(), "centre_column_px": column, "centre_row_px": row}
-
-    def status(self) -> Status:
-        return replace(super().status(), scale_free=self._atlas.scale_free)
+    @property
+    def _scale_sigma(self) -> float:
+        return 0.0 if self.scale_free else self._context.configuration.wheels.distance_sigma
 
     def map(self) -> Map:
-        points, places = self._atlas.points.rows, self._atlas.graph.places.rows
-        rows = confirmed(points)
-        rows = rows[np.unique(points["id"][rows], return_index=True)[1]]
-        owners = np.searchsorted(places["points_end"], rows, side="right")
-        positions, spreads = in_map(
-            points[rows], places["pose"][owners], places["covariance"][owners]
-        )
-        spreads += self._stretch(positions)
-        time = self._movement.time if math.isfinite(self._movement.time) else 0.0
-        return Map(time, points["id"][rows], positions, spreads)
+        ids, positions, covariances = self._places.landmarks()
+        covariances += scale_covariance(positions, self._scale_sigma)
+        return Map(self._context.map_time, ids, positions, covariances)
 
-    def snapshot(self) -> SavedMap:
-        tables = tables_of(self._atlas) | self._gallery.tables()
-        return SavedMap(self._configuration.pipeline, self.map(), tables)
+    def landmark_count(self) -> int:
+        return len(self._places.confirmed())
 
-    def remember(self) -> None:
-        self._mapper.history = SmootherHistory(self._movement.robot_from_camera)
+    def tables(self) -> dict[str, Rows]:
+        return self._places.columns() | self._recogniser.columns()
+
+    def calibration(self) -> dict[str, float]:
+        wheels = self._motion.wheel_calibration()
+        wheels.pop("crab_deg", None)  # which is not learnt
+        column, row = self._smoother.window.centre.tolist()
+        return wheels | {"centre_column_px": column, "centre_row_px": row}
+
+    def last_observations(self) -> FrameObservations | None:
+        return self.front_end.last_observations(self._smoother.location)
+
+    def keep_history(self) -> None:
+        self._history = SmootherHistory(self._places, self._mapper, self._motion.robot_from_camera)
 
     def refine(self) -> Refined:
-        assert self._mapper.history is not None
-        times, cameras, adjusted = self._mapper.history.smooth(self._atlas)
-        robots = cameras @ self._movement.camera_from_robot
-        return Refined(stamped_rows(times, robots), adjusted.ids, adjusted.positions)
+        assert self._history is not None
+        cameras, bundle = self._history.refine()
+        poses = stamped_rows(self._history.stamps, cameras @ self._motion.camera_from_robot)
+        return Refined(poses, bundle.ids, bundle.positions)

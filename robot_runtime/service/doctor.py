@@ -256,9 +256,9 @@ def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[F
 
 def _points(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
     # A front end compiles kernels, which the other checks need not wait for.
-    from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+    from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 
-    seen = PointsFrontEnd(configuration.omni, sources.mask).see(picture.pixels)
+    seen = MirrorPointTracker(configuration.omni, sources.mask).track(picture.pixels)
     if isinstance(seen, str):
         yield from _useless(seen)
     elif (count := len(seen.tracks.ids)) < FEWEST_POINTS:

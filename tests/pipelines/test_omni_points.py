@@ -20,6 +20,7 @@ from robot_runtime.geometry.se3 import inverse, local, pose_from_parts
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.simulation.extras import Extras
+from robot_runtime.simulation.mishaps import with_carry
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.simulation.writer import write_scenario
 
@@ -139,9 +140,15 @@ def test_it_stays_lost_in_another_world(mapped):
 def test_damaged_tables_are_refused(lap, mapped):
     saved = mapped.pipeline.snapshot()
     damages = [(key, table[:-1]) for key, table in saved.tables.items()]
-    for key in ("links.ends", "places.submap", "places.end", "landmarks.submap", "submaps.pose"):
+    for key in (
+        "edges.ends",
+        "places.keyframe",
+        "places.end",
+        "landmarks.keyframe",
+        "keyframes.pose",
+    ):
         damages += [(key, saved.tables[key] + 99), (key, saved.tables[key] - 99)]
-    for key in ("links.ends", "links.covariance", "points.ray"):
+    for key in ("edges.ends", "edges.covariance", "points.ray"):
         damages.append((key, saved.tables[key] * 0))
     for key, table in damages:
         broken = dataclasses.replace(saved, tables={**saved.tables, key: table})
@@ -193,6 +200,19 @@ def test_a_robot_that_is_carried_back_finds_itself(lap):
     assert math.dist(run.poses[-1].position, true[:3, 3]) < 0.15
 
 
+def test_a_robot_that_is_carried_in_the_dark_is_lost_until_it_finds_itself(lap):
+    run = Run(lap, list(with_carry(lap.samples, 12, LAP + 1, blind=True)))
+    assert run.events == ["lost", "relocalisation"]
+    assert "lost" in run.states and run.states[-1] == "tracking"
+    assert np.abs(run.errors[-1, :3]).max() < 0.15
+
+
+def test_a_long_blackout_without_wheels_loses_the_heading(lap):
+    samples = [each for each in until(lap, 9) if isinstance(each, Image) or each.time < 4]
+    run = Run(lap, changed(samples, (4, 9), lambda pixels: pixels * 0))
+    assert run.events == ["lost"] and run.states[-1] == "lost"
+
+
 def test_wheels_that_spin_are_overruled(lap):
     samples, last, pose = [], None, (0.0, 0.0, 0.0)
     for each in until(lap, 8):
@@ -208,7 +228,7 @@ def test_wheels_that_spin_are_overruled(lap):
 
 @pytest.mark.parametrize("wrong", ["omni.forward_deg=90", "omni.left_is_clockwise=false"])
 def test_a_camera_that_is_described_the_wrong_way_round_is_told(lap, mapped, wrong):
-    assert "omni.forward_deg" in Run(lap, until(lap, 5), wrong).status.past_problems[-1]
+    assert "omni.forward_deg" in " ".join(Run(lap, until(lap, 5), wrong).status.past_problems)
     assert not mapped.status.past_problems
 
 

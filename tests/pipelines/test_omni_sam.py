@@ -47,7 +47,7 @@ def kinds(result):
     return [event.kind for event in result.events]
 
 
-def misses(scenario, poses):
+def errors_of(scenario, poses):
     return np.linalg.norm(poses[:, 1:4] - scenario.spatial_poses(poses[:, 0])[:, :3, 3], axis=1)
 
 
@@ -93,12 +93,12 @@ def test_it_finds_itself_on_a_saved_map_which_gives_it_metres(lap, mapped, froze
     result = run_offline(pipeline, rest)
     assert kinds(result) == ["relocalisation"]
     assert not result.status.scale_free
-    assert misses(scenario, result.poses[5:]).max() < 0.25
-    assert misses(scenario, pipeline.refine().poses).max() < 0.25
+    assert errors_of(scenario, result.poses[5:]).max() < 0.25
+    assert errors_of(scenario, pipeline.refine().poses).max() < 0.25
     before, after = mapped.saved.tables, result.saved.tables
     if frozen:
         assert all(np.array_equal(before[name], after[name]) for name in before)
-    assert len(after["places.pose"]) <= len(before["places.pose"]) + 1
+    assert len(after["keyframes.pose"]) <= len(before["keyframes.pose"]) + 1
 
 
 def test_damaged_tables_are_refused(lap, mapped):
@@ -126,10 +126,10 @@ def test_a_blackout_is_spanned_and_no_pose_jumps(lap, wheels):
     )
     assert result.status.scale_free is not wheels
     assert result.status.rejected["image.dark"] > 5
-    assert kinds(result) in ([], ["relocalisation"], ["lost", "relocalisation"])
+    assert kinds(result) in ([], ["lost", "relocalisation"])
     for track in (result.odom, result.poses[:, 1:4], result.refined.poses[:, 1:4]):
         assert np.linalg.norm(np.diff(track, axis=0), axis=1).max() < 0.3
-    assert misses(lap[0], result.poses)[-1] < (0.2 if wheels else 0.6)
+    assert errors_of(lap[0], result.poses)[-1] < (0.2 if wheels else 0.6)
     # In the unit that the map had before the blackout.
     last_seen, true = (
         np.searchsorted(result.poses[:, 0], 6) - 1,
@@ -163,15 +163,15 @@ def test_spinning_wheels_are_told_of_and_overruled(lap):
     samples = with_wheelspin(between(lap[1], 0, 11), 6, 9, speed=1.0)
     result = run_offline(build_pipeline(lap[0].configuration), samples)
     assert kinds(result) == ["wheel_slip"]
-    assert misses(lap[0], result.poses).max() < 0.2
+    assert errors_of(lap[0], result.poses).max() < 0.2
 
 
 def test_a_robot_that_is_carried_away_is_lost_until_it_sees_a_place_that_it_knows(lap):
     samples = with_carry(lap[1], 10, 44, blind=True)
     result = run_offline(build_pipeline(lap[0].configuration), samples, refine=True)
     assert kinds(result)[:2] == ["lost", "relocalisation"]
-    assert misses(lap[0], result.poses)[-1] < 0.15
-    assert misses(lap[0], result.refined.poses).max() < 0.4
+    assert errors_of(lap[0], result.poses)[-1] < 0.15
+    assert errors_of(lap[0], result.refined.poses).max() < 0.4
     build_pipeline(lap[0].configuration, saved=result.saved)
 
 
@@ -184,7 +184,7 @@ def test_standing_and_turning_on_the_spot_give_no_depth_and_no_shift(turn_rate, 
     result = run_offline(build_pipeline(scenario.configuration), scenario.samples(), refine=True)
     assert (len(result.map.ids), len(result.refined.ids), result.events) == (0, 0, [])
     assert "image.untracked" not in result.status.rejected
-    assert misses(scenario, result.poses).max() < 0.015  # turning wheels slip a little
+    assert errors_of(scenario, result.poses).max() < 0.015  # turning wheels slip a little
     turned = np.unwrap(result.track[:, 3])[-1]
     assert turned == pytest.approx(turn_rate * np.ptp(result.poses[:, 0]), abs=0.005)
 
@@ -211,6 +211,20 @@ def test_the_commands_measure_a_ramp_without_wheels(tmp_path):
         x, z = track[(track[:, 0] > 6.8) & (track[:, 0] < 10.2)][:, [1, 3]].T
         assert math.degrees(math.atan(np.polyfit(x, z, 1)[0])) == pytest.approx(11.2, abs=0.5)
     assert_refused(run_command("replay", drive, "--out", out, "--set", "omni.focal=4"), "calibrate")
+
+
+def test_stereo_odometry_gives_all_six_degrees_of_freedom_while_the_mirror_is_dark():
+    scenario = Scenario(0, "omni-sam", 9, floor="ramp", extras=Extras(stereo=True, wheels=False))
+    samples = [
+        replace(each, pixels=each.pixels * 0) if each.camera == "omni" and each.time > 4 else each
+        for each in pictures(scenario.samples())
+    ]
+    configuration = build_configuration(as_table(scenario.configuration), ["motion=stereo"])
+    result = run_offline(build_pipeline(configuration), samples)
+    height = scenario.spatial_poses(result.poses[-1:, 0])[0, 2, 3]
+    assert not result.status.scale_free
+    assert height > 0.3
+    assert result.poses[-1, 3] == pytest.approx(height, abs=0.05)
 
 
 def test_the_office_recording(data):

@@ -4,6 +4,7 @@ Each is the `map.msgpack` of the drive below, under the default settings. That o
 of its first 4.4 s. Those of `omni-lines` and `bearings` are of 30 s, since they need a longer way.
 """
 
+from dataclasses import replace
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 from driving import changed, twists
 
+from robot_runtime.errors import InputError
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.maps.map_file import MapError, pack_map, unpack_map
 from robot_runtime.recording.maps.schemas import SCHEMAS, Schema
@@ -75,8 +77,24 @@ def test_the_stored_columns_are_those_of_the_schema(name):
     snapshot = opened(name)[1].snapshot()
     after = msgpack.unpackb(pack_map(snapshot))
     assert set(snapshot.tables) == set(SCHEMAS[name].columns.values())
-    assert set(after["tables"]) == set(SCHEMAS[name].columns) == set(before["tables"])
-    assert after["schema"] == 1
+    assert set(after["tables"]) == set(SCHEMAS[name].columns)
+    assert after["schema"] == (2 if name == "omni-sam" else 1)
+    assert after["schema"] > 1 or set(after["tables"]) == set(before["tables"])
+
+
+@pytest.mark.parametrize("key", ["edges.first", "places.points_end"])
+def test_a_damaged_column_of_omni_sams_first_version_is_refused(key):
+    saved = opened("omni-sam")[0]
+    stored = msgpack.unpackb((FOLDER / "omni-sam.msgpack").read_bytes())["tables"]
+    tables = {
+        name: np.frombuffer(each["bytes"], each["dtype"]).reshape(each["shape"])
+        for name, each in stored.items()
+    }
+    configuration = changed(drive("omni-sam")[0].configuration, "pipeline=omni-sam")
+    for damaged in (tables[key][:-1], ~tables[key], tables[key][None], tables[key] + 0.5):
+        migrated = SCHEMAS["omni-sam"].loaded(tables | {key: damaged}, 1)
+        with pytest.raises(InputError, match="makes no sense"):
+            build_pipeline(configuration, None, replace(saved, tables=migrated))
 
 
 def test_a_renamed_column_and_a_migration_leave_old_maps_readable(monkeypatch):

@@ -13,9 +13,8 @@ from harness import (
 )
 from sift_drives import extract
 
-from robot_runtime.estimation.core.table import Table
-from robot_runtime.estimation.omni_smoother.graph import EDGE, PLACE, PlaceGraph
-from robot_runtime.geometry.sim3 import from_tangents
+from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
+from robot_runtime.geometry.sim3 import from_tangents, with_covariance
 from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex
 
 
@@ -61,14 +60,19 @@ def omni_sam(sources):
 
 def longest_stage_ms(count):
     step = from_tangents(np.array([1.5, 0, 0, 0, 0, 2 * np.pi / count]))
-    places, edges = np.zeros(count, PLACE), np.zeros(count, EDGE)
-    places["pose"] = [np.linalg.matrix_power(step, power) for power in range(count)]
-    places["scale_weight"], edges["covariance"] = 1e3, 1e-5 * np.eye(7)
-    edges["first"], edges["second"] = np.arange(count), (np.arange(count) + 1) % count
-    edges["step"] = step @ from_tangents(np.random.default_rng(0).normal(0, 1e-3, (count, 7)))
+    places, none = PlaceMap(np.eye(4), None), np.zeros(0, np.int64)
+    noise = from_tangents(np.random.default_rng(0).normal(0, 1e-3, (count, 7)))
+    for place in range(1, count):
+        places.add_place(none, np.zeros((0, 128), np.uint8), none)
+        places.set_leaf(place, with_covariance(places.pose(place - 1).pose @ step), 1e3)
+    for place in range(count):
+        places.graph.add_edge(place, (place + 1) % count, step @ noise[place], 1e-5 * np.eye(7))
     marks = [time.thread_time()]
-    marks += [time.thread_time() for _ in PlaceGraph(Table(places), Table(edges)).optimise()]
-    return 1e3 * np.diff([*marks, time.thread_time()]).max()
+    optimisation, solution = places.optimisation(), None
+    while solution is None:
+        solution = optimisation.advance()
+        marks.append(time.thread_time())
+    return 1e3 * np.diff(marks).max()
 
 
 def stereo_particles(sources):

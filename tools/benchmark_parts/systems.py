@@ -24,7 +24,7 @@ from inverse_depth_ekf import InverseDepthFilter
 from support import DATA
 
 from benchmark_parts.kernels import OpenCvChain, ring_of
-from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error, spatial_error
 from robot_runtime.vision.mirror.panorama import Panorama
@@ -85,10 +85,10 @@ def point_filter(drive):
     """Civera's filter on our own tracks. It takes no wheels, so its scale is fitted."""
     images = pictures_of(drive)
     omni, rows = drive.configuration.omni, []
-    front_end, baseline = PointsFrontEnd(omni, None), InverseDepthFilter(omni.position)
+    front_end, baseline = MirrorPointTracker(omni, None), InverseDepthFilter(omni.position)
     began = time.process_time()
     for image in images:
-        if not isinstance(sight := front_end.see(image.pixels), str):
+        if not isinstance(sight := front_end.track(image.pixels), str):
             rows.append((image.time, *baseline.step(image.time, sight.tracks)[0][:3, 3]))
     cpu_ms = 1e3 * (time.process_time() - began) / len(images)
     error = spatial_error(np.array(rows), drive.truth, scaled=True)

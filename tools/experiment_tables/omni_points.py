@@ -15,7 +15,7 @@ from support import DATA
 
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import vector_from_rotation
-from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.vision.omni_points.features import verified_matches
 from robot_runtime.vision.omni_points.places import chi_square
 
@@ -27,7 +27,7 @@ ACCURACY = "Live (m)", "Refined (m)", "Loops", "Frames inside 3σ"
 
 def lab():
     pictures = [cv2.imread(str(DATA / f"mirror/lab/Im_{name}.png"), 0) for name in VIEWS]
-    sights = [PointsFrontEnd(LAB, None).see(picture) for picture in pictures]
+    sights = [MirrorPointTracker(LAB, None).track(picture) for picture in pictures]
     heading("Views", "Verified matches", "Turn (°)", "χ² × 1000")
     for (first, a), (second, b) in itertools.combinations(zip(VIEWS, sights, strict=True), 2):
         ours, _, views = verified_matches(a.corners, b.corners)

@@ -11,7 +11,7 @@ from harness import (
 )
 from inverse_depth_ekf import InverseDepthFilter
 
-from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.simulation.outdoors import RAMP_DEG, RAMP_END, RAMP_START
 
 RAMP_SEEDS = range(1, 7)
@@ -21,9 +21,9 @@ OUTDOOR_SEEDS = range(2)
 def baseline_errors(drive):
     """Of the paper's inverse-depth EKF, on the tracks of the same front end."""
     omni, rows = drive.configuration.omni, []
-    front_end, ekf = PointsFrontEnd(omni, drive.mask), InverseDepthFilter(omni.position)
+    front_end, ekf = MirrorPointTracker(omni, drive.mask), InverseDepthFilter(omni.position)
     for image in drive.images():
-        if not isinstance(sight := front_end.see(image.pixels), str):
+        if not isinstance(sight := front_end.track(image.pixels), str):
             rows.append((image.time, *ekf.step(image.time, sight.tracks)))
     return SpatialErrors(drive, *map(np.array, zip(*rows, strict=True)), scale_free=True)
 

@@ -47,6 +47,7 @@ class Paths(NamedTuple):
 
     lengths: Vector  # infinite to other components
     covariances: Stack  # of the start's pose relative to each node, summed along the path
+    distances: Vector  # as `lengths`, in plain metres; zero to other components
 
 
 class GraphSolution(NamedTuple):
@@ -120,12 +121,16 @@ class PoseGraph:
             edges["covariance"], poses[firsts], poses[seconds], poses[node]
         )
         covariances = np.zeros_like(self.covariances)
+        edge_metres = np.hypot.reduce(self.group.positions(edges["pose"]), axis=1)
+        distances = np.zeros(len(self))
         for near_end, far_end in ((firsts, seconds), (seconds, firsts)):
             on_path = parents[far_end] == near_end
             covariances[far_end[on_path]] = added[on_path]
+            distances[far_end[on_path]] = edge_metres[on_path]
         order = np.argsort(lengths, kind="stable")
-        _sum_along_tree(covariances.reshape(len(self), -1), order, parents.astype(np.int64))
-        return Paths(lengths, covariances)
+        for values in (covariances, distances):
+            _sum_along_tree(values.reshape(len(self), -1), order, parents.astype(np.int64))
+        return Paths(lengths, covariances, distances)
 
     def apply(self, solution: GraphSolution) -> None:
         count = len(solution.poses)

@@ -15,9 +15,9 @@ from robot_runtime.estimation.gaussian_sum_ekf.gaussian_sum import (
     new_candidates,
     update_candidates,
 )
-from robot_runtime.estimation.gaussian_sum_ekf.legs import WANDER, EkfIncrement
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
+    CALIBRATION_WALK,
     POSE_SLOTS,
     RHO,
     OmniEkfState,
@@ -25,13 +25,14 @@ from robot_runtime.estimation.gaussian_sum_ekf.state import (
     pose_columns,
 )
 from robot_runtime.estimation.gaussian_sum_ekf.update import update
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.omni.landmarks import RayObservations, new_landmarks
 from robot_runtime.estimation.omni.measurements import (
     PIXEL_SIGMA,
     TrackMeasurements,
     corrected_rays,
 )
-from robot_runtime.estimation.omni.pose_solver import RayPoseSolution, solve_pose
+from robot_runtime.estimation.omni.pose_solver import LocatedTracks, solve_pose
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import local
@@ -44,13 +45,14 @@ POINT = np.dtype(
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class EkfLocation:
-    """A frame's pose from the filter's newest, by the landmarks that its tracks observe."""
+class EkfLocation(LocatedTracks):
+    """A frame's pose from the filter's newest."""
 
-    solution: RayPoseSolution
-    track_rows: Indices
-    landmark_ids: Indices
     knows_length: bool  # enough inliers have a depth to judge the odometry
+
+    @property
+    def contradicts_odometry(self) -> bool:
+        return self.knows_length and self.solution.prior_chi2 > PARAMETERS.slip_chi2
 
 
 class GaussianSumFilter:
@@ -92,7 +94,7 @@ class GaussianSumFilter:
         points["sigma"] = state.inverse_depth_sigmas()[slots] / length**2
         return points
 
-    def locate(self, increment: EkfIncrement, tracks: TrackMeasurements) -> EkfLocation | None:
+    def locate(self, increment: Increment, tracks: TrackMeasurements) -> EkfLocation | None:
         """The camera's motion since the newest pose, with the landmarks held. Nothing changes."""
         state = self.state
         rows = tracks.rows_of(state.landmarks["track"])
@@ -101,18 +103,21 @@ class GaussianSumFilter:
             return None
         points = self.points(slots, self.steps)
         table = new_landmarks(np.eye(4), points["ray"], points["inverse_depth"])
-        prior = with_covariance(increment.step, increment.covariance(state))
+        prior = with_covariance(increment.pose, state.increment_covariance(increment))
         measurements = tracks.measurements[rows[slots]]
         solution = solve_pose(table, points["sigma"], measurements, state.centre, prior)
         if solution.inliers.sum() < max(PARAMETERS.min_inliers, len(slots) / 3):
             return None
         known = points["sigma"] < PARAMETERS.depth_relative_sigma * points["inverse_depth"]
         knows_length = (known & solution.inliers).sum() >= PARAMETERS.slip_min_depths
-        return EkfLocation(solution, rows[slots], points["id"], bool(knows_length))
+        inliers = np.flatnonzero(solution.inliers)
+        return EkfLocation(
+            solution, rows[slots], points["id"], inliers, state.centre, bool(knows_length)
+        )
 
     def step(
         self,
-        increment: EkfIncrement,
+        increment: Increment,
         located: Matrix | None,
         tracks: TrackMeasurements,
         descriptors: Descriptors,
@@ -121,7 +126,7 @@ class GaussianSumFilter:
         self.fused = []
         self._predict(increment)
         self._end_tracks(tracks)
-        correction = np.zeros(6) if located is None else local(increment.step, located)
+        correction = np.zeros(6) if located is None else local(increment.pose, located)
         self._update_landmarks(tracks, descriptors, correction)
         self._update_candidates(tracks, descriptors)
         self._start_candidates(tracks, descriptors)
@@ -149,13 +154,13 @@ class GaussianSumFilter:
         landmarks = self.state.landmarks
         return np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))
 
-    def _predict(self, increment: EkfIncrement) -> None:
+    def _predict(self, increment: Increment) -> None:
         state = self.state
-        metres = lengths(increment.step[:3, 3])
+        metres = lengths(increment.pose[:3, 3])
         by_scale = gauge.nullspace(state, state.mean, state.pose[:3, 3])[:, gauge.SCALE]
         state.covariance += np.outer(PARAMETERS.scale_drift**2 * metres * by_scale, by_scale)
-        state.calibration_covariance[:] += np.diag(WANDER * metres)
-        state.predict(increment.step, increment.jacobian, increment.noise)
+        state.calibration_covariance[:] += np.diag(CALIBRATION_WALK**2 * metres)
+        state.predict(increment)
         self.steps += 1
 
     def _end_tracks(self, tracks: TrackMeasurements) -> None:

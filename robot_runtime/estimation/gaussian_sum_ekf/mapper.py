@@ -1,201 +1,205 @@
-"""Ties the filter to the atlas: ends submaps, and takes the places that are recognised.
+"""Joins the filter to the submaps: renews the filter's base, and applies recognised places.
 
-The filter's errors are relative to a base, which is renewed every few metres. The base hangs on a
-submap, and becomes a submap of its own only when a place is stored. So the graph grows with the
-ground that is new, and not with the distance driven.
+The filter's errors are relative to a base, which is renewed every few metres. The base has a pose
+in some submap, and becomes a submap of its own only when a place or a loop needs one. So the graph
+grows with new ground, and not with the distance driven.
 """
 
 import math
 from collections import Counter
-from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix
+from robot_runtime.estimation.core.pose_graph import GraphOptimisation, Paths
 from robot_runtime.estimation.core.table import Rows
-from robot_runtime.estimation.gaussian_sum_ekf.atlas import STORED, SubmapStore, placed
 from robot_runtime.estimation.gaussian_sum_ekf.filter import Descriptors, GaussianSumFilter
-from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes, held
-from robot_runtime.estimation.gaussian_sum_ekf.legs import EkfIncrement, plain_increment
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.gaussian_sum_ekf.submaps import (
+    MAP_LANDMARK,
+    Submaps,
+    transform_points,
+)
+from robot_runtime.estimation.motion.model import NO_MOTION, Increment
 from robot_runtime.estimation.omni.measurements import TrackMeasurements
+from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import inverse, local, normalised, retract
 from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose, with_covariance
-from robot_runtime.messages import EventKind
-
-SUBMAP_LENGTH = 6.0  # metres
-LOOP_LENGTH = 14.0  # metres of route, beyond which a recognised place gets a link of its own
-LINKS_A_LOOP = 3  # the first is made from as far as a place shows, and is the least sure
-VAGUE = 0.15  # metres or radians of deviation in one leg
-EXPLORING = 4.0  # metres after a new place, in which landmarks are new too
-# The filter takes each observation's error as independent, but a track's error lasts.
-DOUBT = 2.0
-RELAXED_AT_ONCE = 1000  # rounds times submaps, in one frame
-NOTABLE = 1.0  # metres of correction that count as a loop, whatever the route
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SubmapConstraint:
-    """The filter's newest pose in the frame of a submap, from one of its places."""
+    """The filter's newest pose in the frame of a submap, as a recognised place gives it."""
 
     submap: int
     pose: UncertainPose
 
 
 class SubmapMapper:
-    """`submap` is None while the robot has not found itself on a loaded map."""
+    """Owns the filter. "The camera" is the filter's newest pose.
+
+    Until the robot has been found on a loaded map, `submap` is the first, and means nothing.
+    """
 
     def __init__(
-        self, origin: Matrix, saved: Mapping[str, Rows] | None, frozen: bool, rejected: Counter[str]
+        self,
+        submaps: Submaps,
+        origin: Matrix,
+        frozen: bool,
+        tracking: TrackingStateMachine,
+        rejected: Counter[str],
     ) -> None:
-        self.atlas, self._frozen, self._rejected = SubmapStore(origin, saved), frozen, rejected
-        self.filter = GaussianSumFilter(origin, rejected, self._retire, self.atlas.next_id())
-        self.submap = 0 if saved is None else None
-        self._base, self._founded = IDENTITY, saved is None  # the base in the submap's frame
+        self.filter = GaussianSumFilter(origin, rejected, self._store, submaps.next_id())
+        self.submap = 0
+        self.distance_m = 0.0  # driven so far
+        self._submaps = submaps
+        self._frozen = frozen
+        self._tracking = tracking
+        self._rejected = rejected
+        self._submap_from_base = IDENTITY
         self._base_from_filter = inverse(origin)
-        self.odometer = self._began_at = 0.0
-        self._explored_at = -math.inf
-        self._relaxing: Generator[None, None, None] | None = None
-        self._links_owed = self.corrections = 0
-        self.moves: list[tuple[EventKind, Matrix, Matrix]] = []  # the camera before, and after
+        self._base_is_submap = not tracking.off_map
+        self._rebased_at_m = 0.0
+        self._last_place_at_m = -math.inf
+        self._optimisation: GraphOptimisation | None = None
+        self.map_from_camera = self._camera_in_map()
 
     @property
-    def maps(self) -> bool:
-        return self.submap is not None and not self._frozen
+    def mapping(self) -> bool:
+        return not (self._frozen or self._tracking.off_map)
 
     @property
-    def busy(self) -> bool:
-        return self._relaxing is not None
+    def optimising(self) -> bool:
+        return self._optimisation is not None
 
-    def in_submap(self) -> UncertainPose:
-        """The filter's newest pose."""
+    def submap_from_camera(self) -> UncertainPose:
         state = self.filter.state
-        own = DOUBT * state.pose_covariance()
-        return self._base @ with_covariance(self._base_from_filter @ state.pose, own)
+        covariance = PARAMETERS.covariance_inflation * state.pose_covariance()
+        base_from_camera = with_covariance(self._base_from_filter @ state.pose, covariance)
+        return self._submap_from_base @ base_from_camera
 
-    def in_map(self) -> UncertainPose:
-        """The same. While it is lost, in the frame of the run's first pose."""
-        return self.atlas.graph.submap(self.submap or 0) @ self.in_submap()
+    def paths(self) -> Paths:
+        """Through the graph, from the camera's submap."""
+        return self._submaps.graph.paths_from(self.submap)
+
+    def predicted_in(self, submap: int, paths: Paths) -> UncertainPose:
+        """The camera in the frame of any submap."""
+        return self._submaps.relative(paths, self.submap, submap) @ self.submap_from_camera()
 
     def step(
         self,
-        increment: EkfIncrement,
+        increment: Increment,
         located: Matrix | None,
-        tracked: TrackMeasurements,
+        tracks: TrackMeasurements,
         descriptors: Descriptors,
     ) -> None:
-        if self.odometer - self._began_at > SUBMAP_LENGTH:
-            self._rebase(self.submap, self.in_submap())
-        metres = float(lengths((increment.step if located is None else located)[:3, 3]))
-        reached = self.in_submap() @ with_covariance(
-            increment.step, increment.covariance(self.filter.state)
-        )
-        pose = normalised(self.filter.state.pose @ increment.step)
-        if located is None and increment.noise.trace() > VAGUE**2:  # too far to linearise across
-            self.filter.restart(pose, diverged=False)
-            self._rebase(self.submap, reached)
-            increment = plain_increment(np.eye(4))
+        """One step of the filter, which begins again if it cannot take the step."""
+        if self.distance_m - self._rebased_at_m > PARAMETERS.submap_length_m:
+            self._rebase(self.submap, self.submap_from_camera())
+        state = self.filter.state
+        metres = float(lengths((increment.pose if located is None else located)[:3, 3]))
+        motion = with_covariance(increment.pose, state.increment_covariance(increment))
+        in_submap = self.submap_from_camera() @ motion
+        in_filter = normalised(state.pose @ increment.pose)
+        if located is None and increment.covariance.trace() > PARAMETERS.max_increment_sigma**2:
+            self.filter.restart(in_filter, diverged=False)
+            self._rebase(self.submap, in_submap)
+            increment = NO_MOTION
         try:
-            self.filter.step(increment, located, tracked, descriptors)
-            state = self.filter.state
-            variances = state.covariance.diagonal()
-            broken = not (np.isfinite(state.mean.poses).all() and (variances > -1e-6).all())
+            self.filter.step(increment, located, tracks, descriptors)
+            diverged = not self.filter.state.is_valid()
         except np.linalg.LinAlgError:
-            broken = True
-        if broken:
+            diverged = True
+        if diverged:
             self._rejected["filter.reset"] += 1
-            self.filter.restart(pose, diverged=True)
-            self._rebase(self.submap, reached)
-        self.odometer += metres
+            self.filter.restart(in_filter, diverged=True)
+            self._rebase(self.submap, in_submap)
+        self.distance_m += metres
+        self.map_from_camera = self._camera_in_map()
 
-    def add_place(self, points: Rows) -> None:
-        """At the filter's newest pose."""
-        self.atlas.add_place(self._found(), self.in_submap(), points)
-        self._explored_at = self.odometer
+    def add_place(self, points: Rows) -> int:
+        """At the camera."""
+        self._make_submap()
+        self._last_place_at_m = self.distance_m
+        return self._submaps.add_place(self.submap, self.submap_from_camera(), points)
 
-    def fix_from(self, place: int, pose: UncertainPose) -> SubmapConstraint:
-        row = self.atlas.places.rows[place]
-        return SubmapConstraint(int(row["submap"]), held(row) @ pose)
+    def relocalise(self, constraint: SubmapConstraint) -> None:
+        self._last_place_at_m = -math.inf
+        self._rebase(constraint.submap, constraint.pose)
 
-    def expected(self, routes: Routes, submap: int) -> UncertainPose:
-        """The filter's newest pose in the frame of any submap."""
-        assert self.submap is not None
-        return self.atlas.graph.relative(routes, self.submap, submap) @ self.in_submap()
+    def fuse(self, constraint: SubmapConstraint, paths: Paths) -> None:
+        """A Kalman update of the camera's pose, which leaves the map as it is."""
+        prior = self.predicted_in(constraint.submap, paths)
+        covariance = prior.covariance[:6, :6]
+        gain = covariance @ np.linalg.inv(covariance + constraint.pose.covariance[:6, :6])
+        pose = retract(prior.pose, gain @ local(prior.pose, constraint.pose.pose))
+        self._rebase(constraint.submap, with_covariance(pose, covariance - gain @ covariance))
 
-    def relocalise(self, fix: SubmapConstraint) -> None:
-        before = self.in_map().pose
-        self._explored_at, self._links_owed = -math.inf, 0
-        self._rebase(fix.submap, fix.pose)
-        self.moves.append(("relocalisation", before, self.in_map().pose))
+    def add_loop(self, constraint: SubmapConstraint) -> None:
+        """Add an edge to a new submap at the camera, and begin to optimise the graph."""
+        self._rebase(self.submap, self.submap_from_camera())
+        self._make_submap()
+        self._submaps.add_edge(constraint.submap, self.submap, constraint.pose)
+        self._optimisation = GraphOptimisation(self._submaps.graph)
 
-    def correct(self, fix: SubmapConstraint, routes: Routes) -> None:
-        """A place from long ago closes a loop. Any other only corrects the pose."""
-        graph, before = self.atlas.graph, self.in_map().pose
-        long_ago = routes.lengths[fix.submap] + lengths(self.in_submap().pose[:3, 3]) > LOOP_LENGTH
-        if self.maps and (long_ago or self._links_owed):
-            self._links_owed = LINKS_A_LOOP - 1 if long_ago else self._links_owed - 1
-            self._rebase(self.submap, self.in_submap())
-            graph.link(fix.submap, self._found(), fix.pose)
-            self._relaxing = graph.relax()
-            return
-        prior = self.expected(routes, fix.submap)
-        spread = prior.covariance[:6, :6]
-        gain = spread @ np.linalg.inv(spread + fix.pose.covariance[:6, :6])
-        pose = retract(prior.pose, gain @ local(prior.pose, fix.pose.pose))
-        self._rebase(fix.submap, with_covariance(pose, spread - gain @ spread))
-        self._note_move(before, False)
-
-    def work(self) -> None:
-        """One frame's share of relaxing the graph."""
-        if self._relaxing is None:
-            return
-        before = self.in_map().pose
+    def optimise(self) -> bool:
+        """One frame's share of the optimisation. Returns whether the map has moved."""
+        if self._optimisation is None:
+            return False
+        stages = max(PARAMETERS.optimised_nodes_per_frame // len(self._submaps.graph), 1)
         try:
-            for _ in range(max(RELAXED_AT_ONCE // len(self.atlas.graph.submaps), 1)):
-                next(self._relaxing)
-        except StopIteration:
-            self._relaxing = None
-            self._note_move(before, self._links_owed == LINKS_A_LOOP - 1)
+            solution = self._optimisation.advance(stages)
         except np.linalg.LinAlgError:
-            self._relaxing = None
+            self._optimisation = None
             self._rejected["loop.unsolved"] += 1
+            return False
+        if solution is None:
+            return False
+        self._optimisation = None
+        self._submaps.apply(solution)
+        self.map_from_camera = self._camera_in_map()
+        return True
 
     def unstored(self, slots: Indices | None = None) -> Rows:
-        """The filter's landmarks as the atlas would keep them. None on known ground."""
+        """The filter's landmarks, or those in `slots`, as the map would keep them. There are none
+        on known ground."""
+        if not self.mapping or self.distance_m - self._last_place_at_m > PARAMETERS.new_ground_m:
+            return np.zeros(0, MAP_LANDMARK)
         state = self.filter.state
-        if not self.maps or self.odometer - self._explored_at > EXPLORING:
-            return np.zeros(0, STORED)
         slots = state.with_depth() if slots is None else slots
-        positions, spreads = state.positions(slots)
-        back, rows = self._base_from_filter, np.zeros(len(slots), STORED)
-        rows["id"], rows["submap"] = state.landmarks["id"][slots], self.submap
-        from_base = placed(back, np.zeros((6, 6)), positions, DOUBT * spreads + 1e-6 * np.eye(3))
-        base = self._base
-        rows["position"], rows["covariance"] = placed(
-            base.pose, base.covariance[:6, :6], *from_base
-        )
-        return rows
+        positions, covariances = state.positions(slots)
+        covariances = PARAMETERS.covariance_inflation * covariances + 1e-6 * np.eye(3)
+        in_base = transform_points(self._base_from_filter, np.zeros((6, 6)), positions, covariances)
+        base = self._submap_from_base
+        in_submap = transform_points(base.pose, base.covariance[:6, :6], *in_base)
+        landmarks = np.zeros(len(slots), MAP_LANDMARK)
+        landmarks["id"] = state.landmarks["id"][slots]
+        landmarks["keyframe"] = self.submap
+        landmarks["position"], landmarks["covariance"] = in_submap
+        return landmarks
 
-    def _note_move(self, before: Matrix, closed: bool) -> None:
-        after, self.corrections = self.in_map().pose, self.corrections + 1
-        if closed or lengths(after[:3, 3] - before[:3, 3]) > NOTABLE:
-            self.moves.append(("loop_closure", before, after))
+    def _store(self, slots: Indices) -> None:
+        self._submaps.landmarks.extend(self.unstored(slots))
 
-    def _retire(self, slots: Indices) -> None:
-        self.atlas.landmarks.extend(self.unstored(slots))
+    def _camera_in_map(self) -> UncertainPose:
+        return self._submaps.pose(self.submap) @ self.submap_from_camera()
 
-    def _found(self) -> int:
-        """Make the base a submap."""
-        assert self.submap is not None
-        if not self._founded:
-            self.submap = self.atlas.graph.add(self.submap, self._base)
-            self._base, self._founded = IDENTITY, True
-        return self.submap
+    def _make_submap(self) -> None:
+        """Make the base a submap, unless it is one."""
+        if not self._base_is_submap:
+            self.submap = self._submaps.add_submap(self.submap, self._submap_from_base)
+            self._submap_from_base = IDENTITY
+            self._base_is_submap = True
 
-    def _rebase(self, submap: int | None, pose: UncertainPose) -> None:
-        """The filter's newest pose becomes the base. The landmarks in view stay in the filter."""
+    def _rebase(self, submap: int, submap_from_camera: UncertainPose) -> None:
+        """The camera becomes the base. The landmarks in view stay in the filter."""
         self.filter.rebase()
-        self.submap, self._founded, self._began_at = submap, False, self.odometer
-        self._base = UncertainPose(normalised(pose.pose), pose.covariance)
+        self.submap = submap
+        pose = normalised(submap_from_camera.pose)
+        self._submap_from_base = UncertainPose(pose, submap_from_camera.covariance)
         self._base_from_filter = inverse(self.filter.state.pose)
+        self._base_is_submap = False
+        self._rebased_at_m = self.distance_m
+        self.map_from_camera = self._camera_in_map()

@@ -51,6 +51,43 @@ class GaussianSumParameters(Parameters):
     # Wheel slip
     slip_chi2: float = 40.0  # between the wheels' increment and the camera's
     slip_min_depths: int = 15  # inliers with a depth, for the camera to overrule the wheels
+    slip_memory_steps: int = 60  # over which the wheels' noise is learnt
+
+    # Steps. Six sigmas are a translation's in metres, then a rotation's.
+    step_m: float = 0.2
+    step_rad: float = 0.17
+    # A robot that seems to stand still shakes by so much.
+    min_increment_sigmas: tuple[float, ...] = (3e-4, 3e-4, 3e-4, 3e-3, 3e-3, 5e-4)
+    max_increment_sigma: float = 0.15  # a less certain step without landmarks cannot be linearised
+
+    # Submaps
+    submap_length_m: float = 6.0
+    covariance_inflation: float = 2.0  # the filter takes a track's errors as independent
+    new_ground_m: float = 4.0  # after a new place, within which landmarks are new too
+    optimised_nodes_per_frame: int = 1000  # stages times submaps, which bounds a frame's time
+
+    # Places
+    place_spacing_m: float = 1.2
+    duplicate_signature_chi2: float = 2e-4  # a place that is so like its neighbour is not stored
+    place_range_m: float = 2.0  # from which a place is still recognised
+    place_min_inliers: int = 16
+    recent_places_m: float = 10.0  # of driving, within which a place tells nothing new
+    unmodelled_drift: float = 0.01  # per metre along the graph, which widens the search
+
+    # Loops
+    search_spacing_m: float = 1.0  # and a third of that while a candidate waits for a second view
+    gate_chi2: float = 40.0  # of a recognised pose against the map's, which is widened by:
+    gate_sigmas: tuple[float, ...] = (0.03,) * 3 + (0.005,) * 3
+    gate_sigmas_per_m: tuple[float, ...] = (2e-3,) * 3 + (1e-4,) * 3
+    single_view_sigma_m: float = 0.3  # a less certain robot needs a second view
+    loop_length_m: float = 14.0  # along the graph, beyond which a recognised place gets an edge
+    edges_per_loop: int = 3  # the first is made from the greatest range, and is the least certain
+
+    # Relocalisation. After all tracks have broken, the whole map is searched so often and so far.
+    global_searches: int = 10
+    global_search_m: float = 3.0
+    global_search_period_s: float = 0.4
+    relocalisation_inlier_share: float = 0.25  # of a place's points, since nothing else supports it
 
     @cached_property
     def depths_m(self) -> Vector:

@@ -15,20 +15,27 @@ from scipy.linalg import blas
 from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.motion.model import DELAY, Increment
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
 from robot_runtime.estimation.omni.measurements import (
     corrected_rays,
     pixel_variances,
     ray_jacobians,
     reproject,
 )
+from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
 from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.se3 import in_map_axes, normalised
 from robot_runtime.geometry.sim3 import from_tangents, skews
 from robot_runtime.geometry.two_views import tangents
 
-# The calibration: the wheels' turn scale, drift and crab; the stamps' delay; the mirror's centre.
-WHEELS, DELAY, CENTRE, CALIBRATION_SIZE = slice(0, 3), 3, slice(4, 6), 6
-CALIBRATION_SIGMAS = np.array([0.1, 0.02, 0.05, 0.05, 1.5, 1.5])
+# The calibration is the motion model's, and then the mirror's centre.
+MOTION_CALIBRATION, CENTRE, CALIBRATION_SIZE = slice(0, 4), slice(4, 6), 6
+CALIBRATION_SIGMAS = np.array(
+    [MOTION.turn_scale_sigma, MOTION.drift_sigma_rad_m, MOTION.crab_sigma_rad, OMNI.delay_sigma_s]
+    + [OMNI.centre_sigma_px] * 2
+)
+CALIBRATION_WALK = np.array([*MOTION.calibration_walk, OMNI.delay_walk_s, 0.0, 0.0])  # per √m
 POSE_SLOTS = 8
 FIRST_LANDMARK = CALIBRATION_SIZE + 6 * POSE_SLOTS
 U, V, RHO = range(3)  # a landmark's variables: RHO is the inverse depth
@@ -111,6 +118,24 @@ class OmniEkfState:
     def calibration_covariance(self) -> Matrix:
         return self.covariance[:CALIBRATION_SIZE, :CALIBRATION_SIZE]
 
+    @property
+    def motion_calibration(self) -> Vector:
+        return self.mean.calibration[MOTION_CALIBRATION]
+
+    @property
+    def delay_variance(self) -> float:
+        return float(self.covariance[DELAY, DELAY])
+
+    def is_valid(self) -> bool:
+        return bool(
+            np.isfinite(self.mean.poses).all() and (self.covariance.diagonal() > -1e-6).all()
+        )
+
+    def increment_covariance(self, increment: Increment) -> Matrix:
+        """With what the uncertain calibration adds."""
+        calibration = self.covariance[MOTION_CALIBRATION, MOTION_CALIBRATION]
+        return increment.covariance + increment.jacobian @ calibration @ increment.jacobian.T
+
     def marginals(self, columns: IndexRows) -> Matrix:
         """The covariance of each row of columns."""
         return np.asarray(self.covariance[columns[..., None], columns[..., None, :]])
@@ -165,16 +190,19 @@ class OmniEkfState:
         columns = np.hstack([pose_columns(observations.poses), landmark_columns(slots)])
         return residuals, self._sparse(_with_centre(columns), blocks)
 
-    def predict(self, motion: Matrix, by_calibration: Matrix, noise: Matrix) -> None:
-        """A new pose replaces the oldest. The Jacobian and the noise are in the new pose's axes."""
+    def predict(self, increment: Increment) -> None:
+        """A new pose replaces the oldest."""
         before = self.pose.copy()
-        sources = np.append(np.arange(CALIBRATION_SIZE), pose_columns(self.newest))
+        sources = np.append(
+            np.arange(CALIBRATION_SIZE)[MOTION_CALIBRATION], pose_columns(self.newest)
+        )
         self.newest = (self.newest + 1) % POSE_SLOTS
-        self.mean.poses[self.newest] = after = normalised(before @ motion)
+        self.mean.poses[self.newest] = after = normalised(before @ increment.pose)
         rotation = np.kron(np.eye(2), after[:3, :3])
-        block = np.hstack([rotation @ by_calibration, rigid_jacobians((after - before)[:3, 3])])
+        block = np.hstack([rotation @ increment.jacobian, rigid_jacobians((after - before)[:3, 3])])
         jacobian = self._sparse(sources[None], block[None])
-        self._augment(pose_columns(self.newest), jacobian, (rotation @ noise @ rotation.T)[None])
+        noise = rotation @ increment.covariance @ rotation.T
+        self._augment(pose_columns(self.newest), jacobian, noise[None])
 
     def add(self, first: SlotObservations, inverse_depths: Vector, sigmas: Vector) -> None:
         """Landmarks along the rays of their first observations, with all their correlations."""

@@ -9,13 +9,19 @@ A camera's pose has the viewpoint as its origin, and the robot's axes.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector, borrowing, kernel
-from robot_runtime.estimation.omni.measurements import PIXEL_JACOBIAN, PIXEL_SIGMA, RAY
+from robot_runtime.estimation.omni.measurements import (
+    MEASUREMENT_WIDTH,
+    PIXEL_JACOBIAN,
+    PIXEL_SIGMA,
+    RAY,
+)
 from robot_runtime.estimation.omni.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se2 import Triple
@@ -42,6 +48,15 @@ class RayObservations:
 
     def __getitem__(self, rows: Indices | Flags) -> "RayObservations":
         return RayObservations(self.poses[rows], self.landmarks[rows], self.measurements[rows])
+
+    @staticmethod
+    def joined(parts: Sequence["RayObservations"]) -> "RayObservations":
+        none = np.zeros(0, np.int64)
+        return RayObservations(
+            np.concatenate([none, *(part.poses for part in parts)]),
+            np.concatenate([none, *(part.landmarks for part in parts)]),
+            np.vstack([np.zeros((0, MEASUREMENT_WIDTH)), *(part.measurements for part in parts)]),
+        )
 
 
 class FactorRows(NamedTuple):

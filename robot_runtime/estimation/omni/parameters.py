@@ -1,4 +1,4 @@
-"""The tuned numbers of the solvers that both mirror systems use."""
+"""The tuned numbers that both mirror systems share."""
 
 from dataclasses import dataclass
 
@@ -38,6 +38,21 @@ class OmniParameters(Parameters):
     place_inlier_share: float = 0.7  # of the matches, and of the near ones
     place_covariance_inflation: float = 3.0  # a place's points do not err independently
     place_baseline_error: float = 0.02  # relative: from further away, a corner is found elsewhere
+
+    # The frames' delay against the odometry
+    delay_sigma_s: float = 0.05
+    delay_walk_s: float = 2e-4  # per √m
+
+    # The front end, and the checks of the camera's set-up
+    dark_level: int = 20  # the ring's mean grey, below which a picture without corners is dark
+    described_corners: int = 600  # in a frame that is matched with a place
+    # A true model gives 0.01 outliers an observation, and a focal length that is a fifth out 0.15.
+    wrong_model_outlier_share: float = 0.25
+    model_check_updates: int = 15  # over which that share is averaged
+    wrong_mounting_share: float = 0.6  # of the steps, which contradict the odometry
+    mounting_check_steps: int = 8  # over which that share is averaged
+    clear_turn_rad: float = 0.03  # a smaller turn has no clear direction
+    max_wheel_calibration: tuple[float, ...] = (0.7, 0.2, 0.25)  # turn scale less one, drift, crab
 
 
 PARAMETERS = OmniParameters()

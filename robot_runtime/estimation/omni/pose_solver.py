@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.omni.landmarks import (
     BY_LANDMARK,
     BY_ROTATION,
@@ -41,6 +41,17 @@ class RayPoseSolution:
         """The direction of each landmark, in the camera's axes."""
         pose = self.camera.pose
         return seen_from(self.table, pose[:3, 3])[0] @ pose[:3, :3]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LocatedTracks:
+    """A frame's pose, with the tracks that have a landmark."""
+
+    solution: RayPoseSolution
+    track_rows: Indices
+    landmark_ids: Indices
+    inliers: Indices  # into those two, in the order of the solution's inliers
+    centre: Vector
 
 
 def solve_pose(

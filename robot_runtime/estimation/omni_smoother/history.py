@@ -1,14 +1,17 @@
-"""A whole run, kept so that it can be smoothed at once."""
+"""A whole run of `omni-sam`, kept for the bundle adjustment of `--refine`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.core.groups import SIM3
 from robot_runtime.estimation.omni.bundle import AdjustedBundle, BundleEdges, adjust_bundle
 from robot_runtime.estimation.omni.landmarks import RayObservations
-from robot_runtime.estimation.omni_smoother.atlas import LOOSE, PlaceMap
-from robot_runtime.estimation.omni_smoother.graph import FLOOR
+from robot_runtime.estimation.omni_smoother.mapper import WindowMapper
+from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
+from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
 from robot_runtime.estimation.omni_smoother.smoother import SmootherKeyframe
 from robot_runtime.geometry.sim3 import (
     UncertainPose,
@@ -19,139 +22,167 @@ from robot_runtime.geometry.sim3 import (
     to_tangents,
 )
 
-WEAKER = 25.0  # a fix's variance as a link, where its observations are there too
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PlaceConstraint:
-    """An old place, found again."""
+    """The newest keyframe's pose from an old place that has been recognised."""
 
     place: int
-    offset: UncertainPose  # place_from_keyframe
-    ids: Indices  # of the landmarks that it was found by, if that was in the keyframe itself
+    place_from_keyframe: UncertainPose
+    scale_known: bool
+    landmark_ids: Indices  # of the inliers, if the keyframe itself has recognised the place
     measurements: Matrix
 
 
-class SmootherHistory:
-    """Keyframe n is the smoother's key n. The first sees nothing, and is not given."""
+class _ScaledEdge(NamedTuple):
+    """An edge of the bundle, whose translation is in a `unit` of its own."""
 
-    def __init__(self, origin: Matrix) -> None:
+    first: int
+    second: int
+    pose: Matrix
+    covariance: Matrix
+    unit: float = 1.0
+
+
+class SmootherHistory:
+    """Keyframes have the smoother's keys. Key 0 is at `origin`, and observes nothing.
+
+    In the bundle, pose 0 is the map's frame, and key n is pose n + 1.
+    """
+
+    def __init__(self, places: PlaceMap, mapper: WindowMapper, origin: Matrix) -> None:
+        self._places = places
+        self._mapper = mapper
         self._origin = origin
         self._keyframes: list[SmootherKeyframe] = []
-        self._ties: dict[int, tuple[int, Matrix]] = {}  # by key: a place, and place_from_keyframe
-        self._made: dict[int, int] = {}  # the key of each place of this run
-        self._fixes: list[tuple[int, PlaceConstraint]] = []
-        self._cuts: set[int] = set()
-        self._frames: list[tuple[float, int, Matrix]] = []
+        self._anchors: dict[int, tuple[int, Matrix]] = {}  # by key: a place, place_from_keyframe
+        self._place_keys: dict[int, int] = {}  # of the places of this run
+        self._constraints: list[tuple[int, PlaceConstraint]] = []
+        self._kidnapped_keys: set[int] = set()
+        self._frame_keys: list[int] = []
+        self._frame_offsets: list[Matrix] = []  # keyframe_from_camera
+        self.stamps: list[float] = []  # of the frames
+
+    @property
+    def _newest(self) -> int:
+        return len(self._keyframes)
 
     def add_keyframe(self, keyframe: SmootherKeyframe) -> None:
         self._keyframes.append(keyframe)
 
     def add_place(self, place: int) -> None:
-        self._made[place] = len(self._keyframes)
+        self._place_keys[place] = self._newest
 
-    def add_fix(self, fix: PlaceConstraint) -> None:
-        self._fixes.append((len(self._keyframes), fix))
+    def add_constraint(self, constraint: PlaceConstraint) -> None:
+        self._constraints.append((self._newest, constraint))
 
-    def cut(self, key: int, first_place: int) -> None:
-        """The step to this keyframe is not what it seemed, nor are its ties to earlier places."""
-        self._cuts.add(key)
-        self._ties = {k: tie for k, tie in self._ties.items() if k < key or tie[0] >= first_place}
+    def add_frame(self, stamp: float, keyframe_from_camera: Matrix) -> None:
+        self.stamps.append(stamp)
+        self._frame_keys.append(self._newest)
+        self._frame_offsets.append(keyframe_from_camera)
+        if self._mapper.place is not None:
+            self._anchors[self._newest] = self._mapper.place, self._mapper.place_from_keyframe.pose
 
-    def add_frame(self, time: float, keyframe_from_camera: Matrix, atlas: PlaceMap) -> None:
-        self._frames.append((time, len(self._keyframes), keyframe_from_camera))
-        if atlas.ties:
-            self._ties[len(self._keyframes)] = atlas.ties[-1].place, atlas.place_from_keyframe.pose
+    def detach(self, key: int, first_place: int) -> None:
+        """The robot was carried before `key`, so later anchors at earlier places are false."""
+        self._kidnapped_keys.add(key)
+        self._anchors = {
+            each: (place, pose)
+            for each, (place, pose) in self._anchors.items()
+            if each < key or place >= first_place
+        }
 
-    def mend(self, seen_at: float, time: float, expected: Matrix, found: Matrix) -> None:
-        """The frames after `seen_at` were guessed, and led to `expected` where the camera is now
-        `found`, from the last keyframe. A wrong velocity errs by the square of the time."""
-        shift, turn = (found - expected)[:3, 3], to_tangents(between(expected, found))[3:6]
-        for index in reversed(range(len(self._frames))):
-            then, key, guess = self._frames[index]
-            if then <= seen_at or key < len(self._keyframes):
+    def correct_blackout(self, start: float, end: float, predicted: Matrix, found: Matrix) -> None:
+        """Share out the error of a prediction from the newest keyframe among the frames that it
+        spans. The error of a wrong velocity grows with the square of the time."""
+        translation = (found - predicted)[:3, 3]
+        rotation = to_tangents(between(predicted, found))[3:6]
+        for index in reversed(range(len(self.stamps))):
+            if self.stamps[index] <= start or self._frame_keys[index] < self._newest:
                 break
-            share = ((then - seen_at) / (time - seen_at)) ** 2
-            pose = guess @ from_tangents(np.append(np.zeros(3), share * turn))
-            pose[:3, 3] += share * shift
-            self._frames[index] = then, key, pose
+            share = ((self.stamps[index] - start) / (end - start)) ** 2
+            pose = self._frame_offsets[index] @ from_tangents(np.r_[0, 0, 0, share * rotation])
+            pose[:3, 3] += share * translation
+            self._frame_offsets[index] = pose
 
-    def smooth(self, atlas: PlaceMap) -> tuple[Vector, Matrix, AdjustedBundle]:
-        """The time and map_from_camera of each frame, and the adjusted keyframes and landmarks."""
-        guesses = self._guesses(atlas)
-        units, poses = scales(guesses), rigid(guesses)
-        # Pose 0 is the map's frame, and keyframe n is pose n + 1.
-        start = UncertainPose(poses[0], FLOOR)
-        links = [(0, 1, start, 1.0)]
-        seen = [(0, np.zeros(0, np.int64), np.zeros((0, 10)))]
+    def refine(self) -> tuple[Matrix, AdjustedBundle]:
+        """Each frame's map_from_camera, and the bundle."""
+        initial = self._initial_poses()
+        units, poses = scales(initial), rigid(initial)
+        edges = [_ScaledEdge(0, 1, poses[0], SIM3.covariance_floor)]
+        observations = []
         for key, keyframe in enumerate(self._keyframes, 1):
-            metres = keyframe.expected.by_wheels and not atlas.scale_free
-            step = keyframe.expected.motion
-            step = UncertainPose(step.pose, LOOSE) if key in self._cuts else step
-            links.append((key, key + 1, step, 1.0 if metres else units[key - 1]))
-            seen.append((key + 1, keyframe.ids, keyframe.measurements))
-        for key, fix in self._fixes:
-            place = atlas.graph.places.rows["pose"][fix.place]
-            if fix.place in self._made:
-                step = UncertainPose(
-                    fix.offset.pose, fix.offset.covariance * (WEAKER if len(fix.ids) else 1)
-                )
-                links.append((self._made[fix.place] + 1, key + 1, step, float(scales(place))))
-                seen.append((key + 1, fix.ids, fix.measurements))
-            else:  # a loaded map is taken as it is
-                links.append(
-                    (0, key + 1, UncertainPose(place @ fix.offset.pose, fix.offset.covariance), 1.0)
-                )
-        observations = RayObservations(
-            np.concatenate([np.full(len(ids), pose) for pose, ids, _ in seen]),
-            np.concatenate([ids for _, ids, _ in seen]),
-            np.vstack([measurements for _, _, measurements in seen]),
-        )
-        adjusted = adjust_bundle(
-            np.concatenate([np.eye(4)[None], poses]), observations, _links(links), 1.0
-        )
-        times = np.array([time for time, _, _ in self._frames])
-        return times, self._between_keyframes(adjusted.poses[1:], units), adjusted
+            edges.append(self._motion_edge(key, keyframe, units[key - 1]))
+            observations.append(_observed_from(key, keyframe))
+        for key, constraint in self._constraints:
+            edges.append(self._loop_edge(key, constraint))
+            if constraint.place in self._place_keys:
+                observations.append(_observed_from(key, constraint))
+        poses = np.concatenate([np.eye(4)[None], poses])
+        bundle = adjust_bundle(poses, RayObservations.joined(observations), _rigid(edges), 1.0)
+        return self._frame_poses(bundle.poses[1:], units), bundle
 
-    def _guesses(self, atlas: PlaceMap) -> Matrix:
-        """Where the graph now has each keyframe. Those of a robot that was lost follow backwards
-        from where it was found."""
-        steps, places = (
-            [each.seen.pose for each in self._keyframes],
-            atlas.graph.places.rows["pose"],
-        )
-        poses = np.tile(self._origin, (len(steps) + 1, 1, 1))
+    def _motion_edge(self, key: int, keyframe: SmootherKeyframe, unit: float) -> _ScaledEdge:
+        increment = keyframe.predicted
+        kidnapped = key in self._kidnapped_keys
+        covariance = PARAMETERS.kidnap_covariance if kidnapped else increment.covariance
+        in_metres = increment.metric and not self._places.scale_free
+        return _ScaledEdge(key, key + 1, increment.pose, covariance, 1.0 if in_metres else unit)
+
+    def _loop_edge(self, key: int, constraint: PlaceConstraint) -> _ScaledEdge:
+        map_from_place = self._places.graph.poses[constraint.place]
+        measured = constraint.place_from_keyframe
+        if constraint.place not in self._place_keys:  # a loaded map is taken as it is
+            return _ScaledEdge(0, key + 1, map_from_place @ measured.pose, measured.covariance)
+        covariance = measured.covariance
+        if len(constraint.landmark_ids):
+            covariance = PARAMETERS.redundant_edge_inflation * covariance
+        first = self._place_keys[constraint.place] + 1
+        return _ScaledEdge(first, key + 1, measured.pose, covariance, float(scales(map_from_place)))
+
+    def _initial_poses(self) -> Matrix:
+        """By the optimised graph. Keyframes off the map follow back from the next one on it."""
+        motions = [keyframe.estimated.pose for keyframe in self._keyframes]
+        poses = np.tile(self._origin, (len(motions) + 1, 1, 1))
         for key in range(len(poses)):
-            if key in self._ties:
-                poses[key] = places[self._ties[key][0]] @ self._ties[key][1]
+            if key in self._anchors:
+                place, place_from_keyframe = self._anchors[key]
+                poses[key] = self._places.graph.poses[place] @ place_from_keyframe
             elif key:
-                poses[key] = poses[key - 1] @ steps[key - 1]
-        for key in reversed(range(max(self._ties, default=0))):
-            if key not in self._ties and key + 1 not in self._cuts:
-                poses[key] = poses[key + 1] @ between(steps[key], np.eye(4))
+                poses[key] = poses[key - 1] @ motions[key - 1]
+        for key in reversed(range(max(self._anchors, default=0))):
+            if key not in self._anchors and key + 1 not in self._kidnapped_keys:
+                poses[key] = poses[key + 1] @ np.linalg.inv(motions[key])
         return poses
 
-    def _between_keyframes(self, poses: Matrix, units: Vector) -> Matrix:
-        """Each frame keeps its way from its keyframe, bent so that it leads on to the next."""
-        keys = np.array([key for _, key, _ in self._frames], np.int64)
-        offsets = np.array([offset for _, _, offset in self._frames]).reshape(-1, 4, 4)
-        steps = np.array([*(each.seen.pose for each in self._keyframes), np.eye(4)])
+    def _frame_poses(self, keyframes: Matrix, units: Vector) -> Matrix:
+        """Each frame keeps its pose from its keyframe, plus a share of the correction of the motion
+        to the next keyframe."""
+        keys = np.array(self._frame_keys, np.int64)
+        offsets = np.array(self._frame_offsets).reshape(-1, 4, 4)
         offsets[:, :3, 3] *= units[keys, None]
-        steps[:, :3, 3] *= units[:, None]
-        misses = to_tangents(
-            between(steps, between(poses, np.concatenate([poses[1:], poses[-1:]])))
-        )
-        done, whole = (np.linalg.norm(to_tangents(ways), axis=1) for ways in (offsets, steps))
-        shares = np.minimum(done / (whole[keys] + 1e-3), 1.0)
-        return np.asarray(poses[keys] @ offsets @ from_tangents(misses[keys, :6] * shares[:, None]))
+        motions = np.array([*(each.estimated.pose for each in self._keyframes), np.eye(4)])
+        motions[:, :3, 3] *= units[:, None]
+        adjusted = between(keyframes, np.concatenate([keyframes[1:], keyframes[-1:]]))
+        corrections = to_tangents(between(motions, adjusted))[keys, :6]
+        done = np.linalg.norm(to_tangents(offsets), axis=1)
+        whole = np.linalg.norm(to_tangents(motions), axis=1)[keys]
+        shares = np.minimum(done / (whole + 1e-3), 1.0)
+        return np.asarray(keyframes[keys] @ offsets @ from_tangents(corrections * shares[:, None]))
 
 
-def _links(links: list[tuple[int, int, UncertainPose, float]]) -> BundleEdges:
-    """Each is two poses, the step between them, and the unit of its shift."""
-    firsts, seconds, motions, units = zip(*links, strict=True)
-    steps = np.array([motion.pose for motion in motions])
-    steps[:, :3, :] *= np.array(units)[:, None, None]
-    sizes = np.where(np.arange(6) < 3, scales(steps)[:, None], 1.0)
-    spreads = np.array([motion.covariance[:6, :6] for motion in motions])
-    spreads = spreads * sizes[:, :, None] * sizes[:, None] + 1e-8 * np.eye(6)
-    return BundleEdges(np.array(firsts), np.array(seconds), rigid(steps), spreads)
+def _observed_from(key: int, seen: SmootherKeyframe | PlaceConstraint) -> RayObservations:
+    ids = seen.landmark_ids
+    return RayObservations(np.full(len(ids), key + 1), ids, seen.measurements)
+
+
+def _rigid(edges: list[_ScaledEdge]) -> BundleEdges:
+    """The edges in SE(3), in the map's unit."""
+    poses = np.array([edge.pose for edge in edges])
+    poses[:, :3, :] *= np.array([edge.unit for edge in edges])[:, None, None]
+    factors = np.where(np.arange(6) < 3, scales(poses)[:, None], 1.0)
+    covariances = np.array([edge.covariance[:6, :6] for edge in edges])
+    covariances = covariances * factors[:, :, None] * factors[:, None] + 1e-8 * np.eye(6)
+    firsts = np.array([edge.first for edge in edges])
+    seconds = np.array([edge.second for edge in edges])
+    return BundleEdges(firsts, seconds, rigid(poses), covariances)

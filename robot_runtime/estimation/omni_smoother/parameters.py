@@ -1,8 +1,11 @@
 """The tuned numbers of `omni-sam`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from robot_runtime.compiled import Parameters
+import numpy as np
+
+from robot_runtime.compiled import Matrix, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,54 @@ class OmniSmootherParameters(Parameters):
     two_view_sigma_rad: float = 0.15  # of the rotation, times the root of the number of matches
     two_view_sigma_m: float = 0.05
     two_view_length_error: float = 0.15  # relative
+    two_view_chi2: float = 5.0**2  # against the predicted motion
+    same_spot_match_share: float = 0.2  # of the corners, which match between views from one spot
+
+    # The odom pose follows the camera by at most so much a second, over at most so long a frame.
+    odom_correction_rates: tuple[float, ...] = (0.5,) * 3 + (1.5,) * 3
+    odom_correction_s: float = 0.25
+
+    # Wheel calibration
+    calibration_chi2: float = 16.0  # a larger error of heading is a skid
+    slip_memory_keyframes: int = 20  # over which the noise of the wheels' heading is learnt
+    max_delay_s: float = 0.3
+
+    # Scale, as sigmas of its logarithm
+    first_scale_sigma: float = 0.03  # that the wheels give in their first metre
+    metric_scale_sigma: float = 0.02  # between two windows or drives that both have odometry
+    unknown_scale_sigma: float = 0.3  # between any others
+    unit_sigma: float = 0.15  # of a scale-free map's unit against a metre
+
+    # Places. Lengths are in spacings, which follow the scene's depth and so need no metres.
+    spacing_per_depth: float = 0.7  # of the nearer landmarks
+    max_spacing_depth: float = 10.0
+    same_place_spacings: float = 0.8  # within which a recognised place makes a new one needless
+    matching_spacings: float = 0.6  # within which two views surely match
+    search_spacings: float = 1.5  # beyond three sigmas of the position
+    broken_search_spacings: float = 2.0  # more, for a recent place from before the tracks broke
+    recent_places: int = 8
+    alike_places: int = 2  # that are verified, beside the nearest
+    place_min_inliers: int = 12
+    stored_ray_sigma_rad: float = 0.003
+
+    # Loops
+    gate_chi2: float = 40.0  # of a recognised pose against the map's
+    optimise_chi2: float = 20.0  # a new edge that the graph fits better starts no optimisation
+    max_parallel_edges: int = 3  # so that driving round known ground does not grow the graph
+    places_between_loops: int = 5  # new ones, after which a return counts as another loop
+    optimised_nodes_per_frame: int = 1200  # stages times places, which bounds a frame's time
+    redundant_edge_inflation: float = 25.0  # of a loop's edge, if the bundle has its rays too
+
+    # After the tracks have broken
+    break_keyframe_searches: int = 4  # keyframes in a row that search for an earlier place
+    break_spacings: int = 10  # after which the robot is taken to be on new ground
+    lost_search_period_s: float = 0.35
+    kidnap_sigmas: tuple[float, ...] = (30.0, 30.0, 3.0, 0.5, 0.5, 3.0, 1.0)  # and the scale's
+
+    @cached_property
+    def kidnap_covariance(self) -> Matrix:
+        """Of the edge across which the robot was carried."""
+        return np.diag(self.kidnap_sigmas) ** 2
 
 
 PARAMETERS = OmniSmootherParameters()

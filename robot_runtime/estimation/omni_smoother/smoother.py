@@ -1,4 +1,4 @@
-"""Follows the camera from frame to frame, and gives some of the frames to the window."""
+"""Locates each frame against the window's landmarks, and gives the keyframes to the window."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -6,235 +6,244 @@ from dataclasses import dataclass
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.motion.model import NO_MOTION, Increment
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.omni.camera_motion import CameraMotion
 from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, new_landmarks
+from robot_runtime.estimation.omni.measurements import RAY, TrackMeasurements
 from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
-from robot_runtime.estimation.omni.pose_solver import RayPoseSolution, solve_pose
-from robot_runtime.estimation.omni_smoother.movement import (
-    NO_STEP,
-    UNSTEADY,
-    CameraIncrement,
-    SmootherMotion,
-)
+from robot_runtime.estimation.omni.pose_solver import LocatedTracks, solve_pose
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.standstill import rotation_inliers
+from robot_runtime.estimation.omni_smoother.wheel_calibration import HeadingCalibrator
 from robot_runtime.estimation.omni_smoother.wide_baseline import two_view_motion
 from robot_runtime.estimation.omni_smoother.window import OmniWindow
+from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import (
     IDENTITY,
     UncertainPose,
     between,
     chi_square,
-    from_tangents,
     fused,
     rigid,
-    to_tangents,
     with_covariance,
 )
 from robot_runtime.geometry.two_views import TwoViews
 
-PLAUSIBLE = 5.0**2
-NUDGE = np.array([0.5] * 3 + [1.5] * 3)  # per second: the most by which the view corrects `odom`
-
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SmootherKeyframe:
-    """`expected` and `seen` are its step from the keyframe before."""
+    """A keyframe, with its pose from the keyframe before."""
 
-    expected: CameraIncrement
-    seen: UncertainPose
-    new_window: bool  # it shares no landmark with those before, and begins a new window
-    ids: Indices
+    predicted: Increment
+    estimated: UncertainPose
+    new_window: bool  # it shares no landmark with the keyframes before
+    landmark_ids: Indices
     measurements: Matrix
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Match:
-    """How one frame's tracks held its pose."""
+class SmootherLocation(LocatedTracks):
+    """A frame's pose in the window."""
 
-    known: Indices  # the tracks that are landmarks'
-    ids: Indices  # of those
-    tried: Indices  # the tracks among them that were given to the resection
-    measurements: Matrix  # of all tracks
-    centre: Vector
-    found: RayPoseSolution
+    landmark_rows: Indices  # of the inliers, in the window
+    standstill: bool  # the camera has only rotated since the newest keyframe
 
 
 class OmniSmoother:
-    """It begins with a keyframe that sees nothing. Landmarks are named from `first_id` on."""
+    """The first keyframe is the start, and observes nothing. Landmark ids rise from `first_id`."""
 
-    def __init__(self, movement: SmootherMotion, rejected: Counter[str], first_id: int = 0) -> None:
-        self.movement, self._rejected, self._next_name = movement, rejected, first_id
-        self.odom = movement.robot_from_camera  # the camera's pose that never jumps
-        self.window = OmniWindow(0, self.odom, np.zeros(2), OMNI.centre_sigma_px**2 * np.eye(2))
-        self._slips = 0  # frames in a row that contradict the wheels
-        self._expected = NO_STEP  # since the newest keyframe
-        self._seen = IDENTITY  # from there to the last frame that was seen
-        self._unseen = IDENTITY  # from there on
-        self._seconds = 0.0  # of the last advance
-        self.match: Match | None = None  # of the last view, if that held the pose
+    def __init__(self, motion: CameraMotion, rejected: Counter[str], first_id: int = 0) -> None:
+        self.odom_from_camera = motion.robot_from_camera  # never jumps
+        centre_covariance = OMNI.centre_sigma_px**2 * np.eye(2)
+        self.window = OmniWindow(0, motion.robot_from_camera, np.zeros(2), centre_covariance)
+        self.calibrator = HeadingCalibrator(motion.model.slip)
+        self.location: SmootherLocation | None = None  # of the last frame with tracks
+        self._motion = motion
+        self._rejected = rejected
+        self._next_id = first_id
+        self._located = IDENTITY  # the last located frame, from the newest keyframe
+        self._predicted = IDENTITY  # the camera now, from that frame
+        self._frame_period_s = 0.0
+        self._contradictions = 0  # frames in a row that contradict the odometry
 
     @property
     def offset(self) -> UncertainPose:
-        """The camera now, from the newest keyframe."""
-        return self._seen if self._unseen is IDENTITY else self._seen @ self._unseen
+        """The camera now, from the newest keyframe. It is IDENTITY at a keyframe."""
+        return self._located if self._predicted is IDENTITY else self._located @ self._predicted
 
     @property
     def slipping(self) -> bool:
-        """One frame may contradict the wheels only because its stamp is late."""
-        return self._slips > 1
+        """A single frame may contradict the odometry only because its stamp is late."""
+        return self._contradictions > 1
 
-    def advance(self, time: float) -> None:
-        self._seconds = min(max(time - self.movement.time, 0.0), 0.25)
-        if (step := self.movement.advance(time)) is not NO_STEP:
-            self._expected @= step
-            self._unseen = step.motion if self._unseen is IDENTITY else self._unseen @ step.motion
-            self.odom = rigid(self.odom @ step.motion.pose)
+    def forecast(self, time: float) -> UncertainPose:
+        """The camera's motion from the last frame on."""
+        return self._uncertain(self._motion.forecast(time))
 
-    def knows(self, tracks: Indices) -> bool:
-        """Whether they are the window's. A few that outlast a blackout are more likely on
-        something that has kept pace with the robot."""
-        shared = int(np.isin(tracks, self.window.landmarks["track"]).sum())
-        return shared >= max(
-            PARAMETERS.min_inliers,
-            PARAMETERS.keyframe_landmark_share
-            / 2
-            * len(tracks)
-            * (self.movement.blind > PARAMETERS.blackout_s),
-        )
+    def advance(self, stamp: float) -> None:
+        before = self._motion.time
+        step = self._uncertain(self._motion.advance(stamp))
+        self._frame_period_s = min(self._motion.time - before, PARAMETERS.odom_correction_s)
+        if step is not IDENTITY:
+            self._predicted = step if self._predicted is IDENTITY else self._predicted @ step
+            self.odom_from_camera = rigid(self.odom_from_camera @ step.pose)
 
-    def span(self, two: TwoViews, before: Matrix, after: Matrix, least: float) -> bool:
-        """The tracks have broken off, but these rays match the last frame that held the pose with
-        this one. False if no robot could have moved so, or if the step is under `least`."""
-        camera, expected = self.window.poses[-1] @ self._seen.pose, self._unseen
-        length = float(np.linalg.norm(expected.pose[:3, 3]))
-        seen = two_view_motion(two, before, after, self.window, camera, length)
-        both = fused(expected, seen)
-        if chi_square(expected, seen) > PLAUSIBLE or np.linalg.norm(both.pose[:3, 3]) < least:
+    def continues(self, tracks: TrackMeasurements) -> bool:
+        """Whether enough of the tracks are the window's."""
+        needed: float = PARAMETERS.min_inliers
+        if self._motion.blind_s > PARAMETERS.blackout_s:
+            needed = max(needed, PARAMETERS.keyframe_landmark_share / 2 * len(tracks.ids))
+        return bool(np.isin(tracks.ids, self.window.landmarks["track"]).sum() >= needed)
+
+    def bridge(self, views: TwoViews, before: Matrix, after: Matrix, min_length: float) -> bool:
+        """The tracks have broken, but these rays match the last located frame with this one.
+        Their motion is fused with the prediction, unless it is implausible or too short."""
+        predicted = self._predicted
+        window_from_first = self.window.poses[-1] @ self._located.pose
+        length = float(np.linalg.norm(predicted.pose[:3, 3]))
+        measured = two_view_motion(views, before, after, self.window, window_from_first, length)
+        motion = fused(predicted, measured)
+        plausible = chi_square(predicted, measured) <= PARAMETERS.two_view_chi2
+        if not plausible or np.linalg.norm(motion.pose[:3, 3]) < min_length:
             return False
-        self._unseen = both
+        self._predicted = motion
         return True
 
-    def observe(
-        self, tracks: Indices, measurements: Matrix
-    ) -> tuple[bool, SmootherKeyframe | None]:
-        """Whether the view holds the pose, and the keyframe that it has become, if any."""
-        self.match = None
-        if not self.knows(tracks):
-            return False, self._begin(tracks, measurements)
-        window, marks, newest = self.window, self.window.landmarks, self.window.poses[-1]
-        _, rows, own = np.intersect1d(marks["track"], tracks, return_indices=True)
-        depths = window.table[rows, INVERSE_DEPTH]
-        known, ids = own, marks["id"][rows]
-        stayed = rotation_inliers(
-            marks["ray"][rows], measurements[own], depths, marks["sigma"][rows]
-        )
-        if stayed is not None:
-            rows, own = rows[stayed], own[stayed]
-        guess = with_covariance(
-            newest @ self.offset.pose,
-            self._unseen.covariance[:6, :6] + np.diag(PARAMETERS.prediction_sigmas) ** 2,
-        )
-        table = window.table[rows]
-        found = solve_pose(table, marks["sigma"][rows], measurements[own], window.centre, guess)
-        if found.inliers.sum() < max(PARAMETERS.min_inliers, len(rows) / 3):
-            return False, self._begin(tracks, measurements)
-        self.match = Match(known, ids, own, measurements, window.centre, found)
-        self._follow(UncertainPose(between(newest, found.camera.pose), found.camera.covariance))
-        rows, own = rows[found.inliers], own[found.inliers]
-        turned = measurements[own, :3] @ self._seen.pose[:3, :3].T
-        wide = (
-            (marks["ray"][rows] * turned).sum(axis=1) < np.cos(PARAMETERS.keyframe_parallax_rad)
-        ).mean() >= PARAMETERS.keyframe_parallax_share
-        if not wide and len(rows) >= (
-            PARAMETERS.keyframe_landmark_share
-            if stayed is None
-            else PARAMETERS.keyframe_landmark_share / 2
-        ) * len(tracks):
-            return True, None
-        self._rejected.update(["points.outlier"] * int((~found.inliers).sum()))
-        window.set_inverse_depths(rows, found.table[found.inliers, INVERSE_DEPTH])
-        step = self._expected
-        if self.slipping or (stayed is not None and not step.by_wheels):
-            spread = np.diag(
-                UNSTEADY if stayed is None else np.square(PARAMETERS.standstill_sigmas)
-            )
-            step = CameraIncrement(
-                with_covariance(self._seen.pose, spread), False, step.turn_jacobian
-            )
-        return True, self._extend(step, rows, own, tracks, measurements)
-
-    def _follow(self, seen: UncertainPose) -> None:
-        correction = to_tangents(between(self.offset.pose, seen.pose))[:6]
-        most = NUDGE * self._seconds
-        self.odom = self.odom @ from_tangents(correction.clip(-most, most))
-        self.movement.measure(between(self._seen.pose, seen.pose))
-        self._seen, self._unseen, wheels = seen, IDENTITY, self._expected.motion
-        slips, self._slips = self._slips, 0
-        # Until the wheels have given the scale, the view cannot contradict them.
-        if self._expected.by_wheels and self.window.metric:
-            self._slips = slips + 1 if chi_square(wheels, seen) > PARAMETERS.slip_chi2 else 0
-            self._rejected.update(["odometry.slipping"] * self.slipping)
-
-    def _extend(
-        self,
-        step: CameraIncrement,
-        rows: Indices,
-        own: Indices,
-        tracks: Indices,
-        measurements: Matrix,
-    ) -> SmootherKeyframe | None:
-        window, pose = self.window, self.window.poses[-1] @ self._seen.pose
-        wrong = window.add_keyframe(pose, step, rows, measurements[own])
-        if wrong is None:
-            self._rejected["filter.reset"] += 1
-            return self._begin(tracks, measurements)
-        self._rejected.update(["points.outlier"] * wrong)
-        seen = window.relative(window.newest - 1, window.newest)
-        if step.by_wheels:
-            self.movement.learn(step, seen.pose)
-        return self._keyframe(step, seen, False, tracks, measurements)
-
-    def _begin(self, tracks: Indices, measurements: Matrix) -> SmootherKeyframe | None:
-        if len(tracks) < PARAMETERS.min_inliers:
+    def update(self, stamp: float, tracks: TrackMeasurements) -> SmootherKeyframe | None:
+        """Locate a frame, which sets `location`. Returns the keyframe that it becomes, if any."""
+        self.location = None
+        if len(tracks.ids) < PARAMETERS.min_inliers:
             return None
-        old, offset = self.window, self.offset
-        self.window = old.successor(offset.pose)
-        self.movement.measure(None)
-        return self._keyframe(
-            CameraIncrement(offset, self._expected.by_wheels, np.zeros(3)),
-            offset,
-            True,
-            tracks,
-            measurements,
+        if self.continues(tracks):
+            self.location = self._locate(tracks)
+        if self.location is None:
+            return self._start_window(stamp, tracks)
+        self._accept(self.location.solution.camera)
+        if not self._needs_keyframe(self.location, tracks):
+            return None
+        return self._extend_window(stamp, self.location, tracks)
+
+    def _uncertain(self, increment: Increment) -> UncertainPose:
+        if increment is NO_MOTION:
+            return IDENTITY
+        return with_covariance(increment.pose, self.calibrator.widened(increment).covariance)
+
+    def _locate(self, tracks: TrackMeasurements) -> SmootherLocation | None:
+        window = self.window
+        _, rows, track_rows = np.intersect1d(window.landmarks["track"], tracks.ids, False, True)
+        landmarks, table = window.landmarks[rows], window.table[rows]
+        measurements = tracks.measurements[track_rows]
+        sigmas = landmarks["sigma"]
+        static = rotation_inliers(landmarks["ray"], measurements, table[:, INVERSE_DEPTH], sigmas)
+        used = np.arange(len(rows)) if static is None else np.flatnonzero(static)
+        covariance = self._predicted.covariance[:6, :6] + np.diag(PARAMETERS.prediction_sigmas) ** 2
+        prior = with_covariance(window.poses[-1] @ self.offset.pose, covariance)
+        solution = solve_pose(table[used], sigmas[used], measurements[used], window.centre, prior)
+        inliers = used[solution.inliers]
+        if len(inliers) < max(PARAMETERS.min_inliers, len(used) / 3):
+            return None
+        return SmootherLocation(
+            solution,
+            track_rows,
+            landmarks["id"],
+            inliers,
+            window.centre,
+            rows[inliers],
+            static is not None,
         )
 
-    def _keyframe(
-        self,
-        expected: CameraIncrement,
-        seen: UncertainPose,
-        new_window: bool,
-        tracks: Indices,
-        measurements: Matrix,
+    def _accept(self, window_from_camera: UncertainPose) -> None:
+        """Replace the prediction by the located pose, and compare that with the odometry."""
+        pose = between(self.window.poses[-1], window_from_camera.pose)
+        limits = np.multiply(PARAMETERS.odom_correction_rates, self._frame_period_s)
+        correction = local(self.offset.pose, pose).clip(-limits, limits)
+        self.odom_from_camera = retract(self.odom_from_camera, correction)
+        self._motion.measure(between(self._located.pose, pose))
+        self._located = UncertainPose(pose, window_from_camera.covariance)
+        self._predicted = IDENTITY
+        odometry = self._motion.since_keyframe()
+        # Until odometry has given the window its scale, the camera cannot contradict it.
+        comparable = odometry.metric and self.window.metric
+        if (
+            comparable
+            and chi_square(self._uncertain(odometry), self._located) > PARAMETERS.slip_chi2
+        ):
+            self._contradictions += 1
+        else:
+            self._contradictions = 0
+        if self.slipping:
+            self._rejected["odometry.slipping"] += 1
+
+    def _needs_keyframe(self, location: SmootherLocation, tracks: TrackMeasurements) -> bool:
+        rays = tracks.measurements[location.track_rows[location.inliers], RAY]
+        keyframe_rays = self.window.landmarks["ray"][location.landmark_rows]
+        cosines = (keyframe_rays * (rays @ self._located.pose[:3, :3].T)).sum(axis=1)
+        parallax_share = (cosines < np.cos(PARAMETERS.keyframe_parallax_rad)).mean()
+        needed = PARAMETERS.keyframe_landmark_share * len(tracks.ids)
+        if location.standstill:
+            needed /= 2
+        return bool(parallax_share >= PARAMETERS.keyframe_parallax_share or len(rays) < needed)
+
+    def _edge(self, odometry: Increment, standstill: bool) -> Increment:
+        """The edge to a new keyframe: the motion model's, unless the camera overrules it."""
+        if not (self.slipping or (standstill and not odometry.metric)):
+            return self.calibrator.widened(odometry)
+        sigmas = PARAMETERS.standstill_sigmas if standstill else MOTION.velocity_sigmas
+        return Increment(self._located.pose, np.diag(sigmas) ** 2, source="velocity")
+
+    def _extend_window(
+        self, stamp: float, location: SmootherLocation, tracks: TrackMeasurements
     ) -> SmootherKeyframe:
-        window, height = self.window, self.movement.robot_from_camera[2, 3]
-        new = ~np.isin(tracks, window.landmarks["track"])
-        rays, ids = measurements[new, :3], self._next_name + np.arange(new.sum())
-        table = new_landmarks(window.poses[-1], rays, *inverse_depth_priors(rays, height))
-        window.add_landmarks(table, ids, tracks[new], measurements[new])
-        self._next_name += len(ids)
-        self._expected, self._seen, self._unseen = NO_STEP, IDENTITY, IDENTITY
-        rows = np.intersect1d(window.landmarks["track"], tracks, return_indices=True)[1]
-        return SmootherKeyframe(
-            expected, seen, new_window, window.landmarks["id"][rows], measurements
-        )
+        window, solution = self.window, location.solution
+        self._count_outliers(int((~solution.inliers).sum()))
+        rows = location.landmark_rows
+        window.set_inverse_depths(rows, solution.table[solution.inliers, INVERSE_DEPTH])
+        odometry = self._motion.since_keyframe()
+        edge = self._edge(odometry, location.standstill)
+        measurements = tracks.measurements[location.track_rows[location.inliers]]
+        outliers = window.add_keyframe(solution.camera.pose, edge, rows, measurements)
+        if outliers is None:
+            self._rejected["filter.reset"] += 1
+            return self._start_window(stamp, tracks)
+        self._count_outliers(outliers)
+        estimated = window.relative(window.newest - 1, window.newest)
+        if edge.source == "wheels":
+            self.calibrator.update(odometry, estimated.pose)
+        ids = self._finish_keyframe(stamp, tracks)
+        return SmootherKeyframe(edge, estimated, False, ids, tracks.measurements)
+
+    def _start_window(self, stamp: float, tracks: TrackMeasurements) -> SmootherKeyframe:
+        offset = self.offset
+        source = self._motion.since_keyframe().source
+        predicted = Increment(offset.pose, offset.covariance[:6, :6], source=source)
+        self.window = self.window.successor(offset.pose)
+        ids = self._finish_keyframe(stamp, tracks)
+        return SmootherKeyframe(predicted, offset, True, ids, tracks.measurements)
+
+    def _finish_keyframe(self, stamp: float, tracks: TrackMeasurements) -> Indices:
+        """Give each free track a landmark. Returns the landmark ids of all tracks."""
+        window = self.window
+        new = tracks[~np.isin(tracks.ids, window.landmarks["track"])]
+        rays = new.measurements[:, RAY]
+        priors = inverse_depth_priors(rays, self._motion.robot_from_camera[2, 3])
+        ids = self._next_id + np.arange(len(rays))
+        window.add_landmarks(new_landmarks(window.poses[-1], rays, *priors), ids, new)
+        self._next_id += len(ids)
+        self._motion.restart(stamp, self.calibrator.applied)
+        self._located = self._predicted = IDENTITY
+        rows = np.intersect1d(window.landmarks["track"], tracks.ids, return_indices=True)[1]
+        return np.asarray(window.landmarks["id"][rows])
+
+    def _count_outliers(self, count: int) -> None:
+        if count:
+            self._rejected["points.outlier"] += count
 
 
-def inverse_depth_priors(rays: Matrix, height: float) -> tuple[Vector, Vector]:
-    """The inverse depths of new landmarks and their deviations, for a camera so high."""
-    below = (rays[:, 2] < PARAMETERS.ground_ray_z) & (height >= PARAMETERS.min_camera_height_m)
-    guesses = np.where(
-        below, -rays[:, 2] / max(height, PARAMETERS.min_camera_height_m), PARAMETERS.inverse_depth
-    )
-    return guesses, np.where(
-        below, PARAMETERS.ground_relative_sigma * guesses, PARAMETERS.inverse_depth_sigma
-    )
+def inverse_depth_priors(rays: Matrix, camera_height: float) -> tuple[Vector, Vector]:
+    """The means and sigmas for new landmarks along these rays."""
+    lowest = PARAMETERS.min_camera_height_m
+    on_ground = (rays[:, 2] < PARAMETERS.ground_ray_z) & (camera_height >= lowest)
+    means = np.where(on_ground, -rays[:, 2] / max(camera_height, lowest), PARAMETERS.inverse_depth)
+    ground_sigmas = PARAMETERS.ground_relative_sigma * means
+    return means, np.where(on_ground, ground_sigmas, PARAMETERS.inverse_depth_sigma)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack, Vector
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.omni.bundle import BundleEdges
 from robot_runtime.estimation.omni.landmarks import (
     EUCLIDEAN,
@@ -16,9 +17,8 @@ from robot_runtime.estimation.omni.landmarks import (
     move_anchors,
     retract_landmarks,
 )
-from robot_runtime.estimation.omni.measurements import MEASUREMENT_WIDTH, RAY
+from robot_runtime.estimation.omni.measurements import RAY, TrackMeasurements
 from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
-from robot_runtime.estimation.omni_smoother.movement import CameraIncrement
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.prior import (
     SECOND_POSE,
@@ -59,9 +59,8 @@ class OmniWindow:
         self.centre = centre
         self.table = np.zeros((0, LANDMARK_WIDTH))
         self.landmarks = np.zeros(0, LANDMARK)
-        none = np.zeros(0, np.int64)
-        self.observations = RayObservations(none, none, np.zeros((0, MEASUREMENT_WIDTH)))
-        self._increments: list[CameraIncrement] = []
+        self.observations = RayObservations.joined([])
+        self._increments: list[Increment] = []
         self._prior = centre_prior(pose, centre, centre_covariance)
         self._covariance = np.zeros((SECOND_POSE, SECOND_POSE))  # with the scale held
         self._covariance[:FIRST_POSE, :FIRST_POSE] = centre_covariance
@@ -77,7 +76,7 @@ class OmniWindow:
     @property
     def metric(self) -> bool:
         """Whether odometry gives the scale. Otherwise the scale is held."""
-        return any(increment.by_wheels for increment in self._increments)
+        return any(increment.metric for increment in self._increments)
 
     def successor(self, newest_from_camera: Matrix) -> "OmniWindow":
         """A new window for the next keyframe, which keeps only the mirror's centre."""
@@ -86,7 +85,7 @@ class OmniWindow:
         return OmniWindow(self.newest + 1, pose, self.centre, covariance)
 
     def add_keyframe(
-        self, pose: Matrix, increment: CameraIncrement, rows: Indices, measurements: Matrix
+        self, pose: Matrix, increment: Increment, rows: Indices, measurements: Matrix
     ) -> int | None:
         """Add a keyframe that observes the landmarks in `rows`, and optimise. The other tracks end.
 
@@ -111,18 +110,16 @@ class OmniWindow:
         self._update_depth_priors(system.roots)
         return self._reject_outliers(system.chi2)
 
-    def add_landmarks(
-        self, table: Matrix, ids: Indices, tracks: Indices, measurements: Matrix
-    ) -> None:
+    def add_landmarks(self, table: Matrix, ids: Indices, tracks: TrackMeasurements) -> None:
         """Undelayed initialisation: the first observations are the newest keyframe's."""
         new = np.zeros(len(table), LANDMARK)
         new["id"] = ids
-        new["track"] = tracks
+        new["track"] = tracks.ids
         new["sigma"] = 1 / table[:, PRIOR_WEIGHT]
         rows = len(self.table) + np.arange(len(table))
         self.table = np.vstack([self.table, table])
         self.landmarks = np.append(self.landmarks, new)
-        self._observe(rows, measurements)
+        self._observe(rows, tracks.measurements)
 
     def set_inverse_depths(self, rows: Indices, inverse_depths: Vector) -> None:
         """Give the next optimisation a better starting point."""
@@ -161,6 +158,12 @@ class OmniWindow:
     def pose(self, key: int) -> Matrix:
         return np.asarray(self.poses[key - self.oldest])
 
+    def place_spacing(self) -> float:
+        """How far apart places should be here, in the window's unit."""
+        tracked = np.sort(self.table[self.landmarks["track"] >= 0, INVERSE_DEPTH])
+        upper_quartile = float(tracked[3 * len(tracked) // 4]) if len(tracked) else 0.0
+        return PARAMETERS.spacing_per_depth / max(upper_quartile, 1 / PARAMETERS.max_spacing_depth)
+
     def relative(self, first: int, second: int) -> UncertainPose:
         """first_from_second, by the keyframes' keys."""
         if first == second:
@@ -178,11 +181,8 @@ class OmniWindow:
         return with_covariance(pose, covariance, min(drift, PARAMETERS.max_scale_sigma**2) + 1e-10)
 
     def _observe(self, rows: Indices, measurements: Matrix) -> None:
-        self.observations = RayObservations(
-            np.append(self.observations.poses, np.full(len(rows), len(self.poses) - 1)),
-            np.append(self.observations.landmarks, rows),
-            np.vstack([self.observations.measurements, measurements]),
-        )
+        new = RayObservations(np.full(len(rows), len(self.poses) - 1), rows, measurements)
+        self.observations = RayObservations.joined([self.observations, new])
         self.landmarks["ray"][rows] = measurements[:, RAY]
 
     def _remove(self, observations: Flags) -> None:
@@ -198,9 +198,9 @@ class OmniWindow:
 
     def _edges(self, count: int) -> BundleEdges:
         """The motion model's edges between the oldest keyframes."""
-        motions = [increment.motion for increment in self._increments[:count]]
+        motions = self._increments[:count]
         poses = np.array([motion.pose for motion in motions])
-        covariances = np.array([motion.covariance[:6, :6] for motion in motions]) + 1e-8 * np.eye(6)
+        covariances = np.array([motion.covariance for motion in motions]) + 1e-8 * np.eye(6)
         return BundleEdges(np.arange(count), np.arange(count) + 1, poses, covariances)
 
     def _optimise(self) -> ReducedSystem:

@@ -15,6 +15,9 @@ from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.vision.omni_points.features import DescribedPoints, verified_matches
 from robot_runtime.vision.omni_points.parameters import PARAMETERS as FEATURES
 from robot_runtime.vision.omni_points.picture import Bytes
+from robot_runtime.vision.omni_points.places import LENGTH
+
+SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])  # a column of the stored places
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -1,222 +1,169 @@
-"""The places of `omni-points`: which pictures are stored, and how they are recognised."""
+"""The places of `omni-points`: which frames are stored, and which of them a frame shows."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.estimation.core.pose_graph import Paths
 from robot_runtime.estimation.core.table import Rows, require, rows_from
-from robot_runtime.estimation.gaussian_sum_ekf.atlas import PLACE_POINT
-from robot_runtime.estimation.gaussian_sum_ekf.graph import Routes
-from robot_runtime.estimation.gaussian_sum_ekf.mapper import (
-    LOOP_LENGTH,
-    SubmapConstraint,
-    SubmapMapper,
-)
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapConstraint, SubmapMapper
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.gaussian_sum_ekf.state import CENTRE
-from robot_runtime.estimation.omni.measurements import (
-    TrackMeasurements,
-    corrected_rays,
-    measurements_of,
-)
+from robot_runtime.estimation.gaussian_sum_ekf.submaps import PLACE_POINT, Submaps
+from robot_runtime.estimation.omni.measurements import TrackMeasurements, corrected_rays, measure
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.se3 import inverse, local
-from robot_runtime.geometry.sim3 import UncertainPose
+from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
-from robot_runtime.pipelines.mirror.place_verification import verify_place
-from robot_runtime.vision.omni_points.features import (
-    packed,
-    unpacked,
-)
-from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex
-
-SIGNATURE = np.dtype([("signature", np.float32, LENGTH)])
-SPACING, DUPLICATE = 1.2, 2e-4  # between places: in metres, and by χ²
-RECENT = 10.0  # metres of driving in which a place is no news
-REACH, DRIFT = 2.0, 0.01  # metres at which a place is still known, and more for each of the route
-FEWEST = 16  # matches that one pose explains
-STRONG = 0.25  # of a place's points, for a fix that nothing else supports
-GATE, SURE = 40.0, 0.3  # a squared distance; metres of deviation below which one fix is enough
-AGREEMENT = np.array([0.3] * 3 + [0.05] * 3)  # between two fixes
+from robot_runtime.pipelines.mirror.place_verification import SIGNATURE, verify_place
+from robot_runtime.vision.omni_points.features import packed, unpacked
+from robot_runtime.vision.omni_points.places import PlaceIndex
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Recognition:
+class RecognisedPlace:
+    """A place that a frame shows, with the frame's observations of that place's landmarks."""
+
     place: int
-    fix: SubmapConstraint
-    share: float  # of the place's points that were found
-    ids: Indices  # those of them that are landmarks, and how they were seen
+    constraint: SubmapConstraint
+    inlier_share: float  # of the place's points
+    landmark_ids: Indices
     measurements: Matrix
 
 
+class _NewPlace(NamedTuple):
+    """A place whose pose is still in the filter, so that its points' depths still improve."""
+
+    place: int
+    step: int
+    tracks: TrackMeasurements
+
+
 class PointPlaceRecogniser:
+    """Keeps an index of signatures, row for row with the places of `submaps`."""
+
     def __init__(
-        self, mapper: SubmapMapper, saved: Mapping[str, Rows] | None, rejected: Counter[str]
+        self, submaps: Submaps, mapper: SubmapMapper, saved: Mapping[str, Rows] | None
     ) -> None:
-        self._mapper, self._rejected, self.index = mapper, rejected, PlaceIndex()
+        self._submaps = submaps
+        self._mapper = mapper
+        self._filter = mapper.filter
+        self._index = PlaceIndex()
         if saved is not None:
             signatures = rows_from("places", SIGNATURE, saved)["signature"]
-            sound = len(signatures) == len(mapper.atlas.places) and (signatures >= 0).all()
-            require(sound, "places.signature")
-            self.index = PlaceIndex(signatures)
-        self._stored_at = np.full(len(self.index), -math.inf)  # by the odometer
-        self._loaded, self._centres = len(self.index), list[Vector]()  # by which rays were made
-        self._open: list[
-            tuple[int, int, TrackMeasurements]
-        ] = []  # places whose pose the filter still has
-        self._unconfirmed: Matrix | None = None  # map_from_filter
-        self._searches = 0
+            valid = len(signatures) == len(submaps.places) and (signatures >= 0).all()
+            require(valid, "places.signature")
+            self._index = PlaceIndex(signatures)
+        self._loaded = len(self._index)
+        self._stored_at_m = np.full(self._loaded, -math.inf)
+        self._centres: dict[int, Vector] = {}  # to which the rays of this run's places belong
+        self._new: list[_NewPlace] = []
 
-    @property
-    def confirming(self) -> bool:
-        return self._unconfirmed is not None
+    def columns(self) -> dict[str, Rows]:
+        return {"places.signature": self._index.signatures.copy()}
 
-    def keep(self, frame: MirrorFrame, tracked: TrackMeasurements, storing: bool) -> None:
-        """After each step of the filter. A place learns its points' depths in the next few."""
-        mapper = self._mapper
-        if storing and mapper.maps and len(tracked.ids) >= FEWEST and self._is_new(frame):
-            points = np.zeros(len(tracked.ids), PLACE_POINT)
-            points["id"], points["inverse_depth"], points["sigma"] = (
-                -1,
-                PARAMETERS.wide_inverse_depth,
-                PARAMETERS.wide_inverse_depth_sigma,
-            )
-            points["descriptor"] = packed(frame.features.descriptors)
-            self._open.append((len(mapper.atlas.places), mapper.filter.steps, tracked))
-            points["ray"] = tracked.measurements[:, :3]
-            mapper.add_place(points)
-            self._centres.append(np.zeros(2))
-            self._stored_at = np.append(self._stored_at, mapper.odometer)
-        estimator, state = mapper.filter, mapper.filter.state
-        self._open = [entry for entry in self._open if estimator.has_pose(entry[1])]
-        for place, step, then in self._open:
-            points, rows = mapper.atlas.points_of(place), then.rows_of(state.landmarks["track"])
-            known = estimator.points(np.flatnonzero(rows >= 0), step)
-            for name in ("id", "inverse_depth", "sigma"):
-                points[name][rows[rows >= 0]] = known[name]
-        if self._centres:  # in turn, so that a saved map has them right
-            self._recentred(self._loaded + estimator.steps % len(self._centres), frame)
+    def store(self, frame: MirrorFrame) -> None:
+        """Make the frame of the filter's last step a place, if it is on new ground."""
+        tracks = frame.measured
+        if len(tracks.ids) < PARAMETERS.place_min_inliers or not self._mapper.mapping:
+            return
+        rivals = self._neighbours()
+        duplicate = PARAMETERS.duplicate_signature_chi2
+        if rivals is None or self._index.add(frame.signature, duplicate, rivals) is None:
+            return
+        points = np.zeros(len(tracks.ids), PLACE_POINT)
+        points["id"] = -1
+        points["ray"] = frame.tracks.rays
+        points["inverse_depth"] = PARAMETERS.wide_inverse_depth
+        points["sigma"] = PARAMETERS.wide_inverse_depth_sigma
+        points["descriptor"] = packed(frame.features.descriptors)
+        place = self._mapper.add_place(points)
+        self._new.append(_NewPlace(place, self._filter.steps, tracks))
+        self._centres[place] = np.zeros(2)
+        self._stored_at_m = np.append(self._stored_at_m, self._mapper.distance_m)
 
-    def recognise(
-        self, frame: MirrorFrame, since: UncertainPose, adrift: bool
-    ) -> Recognition | None:
-        """Look for the sight among the places, and move the robot if that is beyond doubt.
+    def refresh(self, frame: MirrorFrame) -> None:
+        """After each step: give new places the filter's depths, and in turn one place its centre,
+        so that a saved map has true rays."""
+        ekf = self._filter
+        self._new = [new for new in self._new if ekf.has_pose(new.step)]
+        for place, step, tracks in self._new:
+            rows = tracks.rows_of(ekf.state.landmarks["track"])
+            slots = np.flatnonzero(rows >= 0)
+            points = self._submaps.points_of(place)
+            estimated = ekf.points(slots, step)
+            for field in ("id", "inverse_depth", "sigma"):
+                points[field][rows[slots]] = estimated[field]
+        if self._centres:
+            self._recentre(self._loaded + ekf.steps % len(self._centres), frame)
 
-        `since` is from the filter's newest pose. `adrift`: the robot may have been carried.
-        """
-        mapper = self._mapper
-        routes = None if mapper.submap is None else mapper.atlas.graph.routes(mapper.submap)
-        found = None
-        for place in [] if routes is None else self._within_reach(frame, routes, adrift):
-            if found := self._verify(place, frame, since):
-                break
-        if found is None and (routes is None or adrift):
-            tried = (self._verify(place, frame, since) for place in self._anywhere(frame))
-            found = max(filter(None, tried), key=lambda one: one.share, default=None)
-        if found is None:
-            self._unconfirmed = None
-            return None
-        if routes is not None and (doubt := self._doubt(found.fix, routes)) is not None:
-            if doubt > SURE and not self._confirms(found.fix):
-                return None
-            mapper.correct(found.fix, routes)
-        elif (routes is None or adrift) and found.share >= STRONG:
-            if not self._confirms(found.fix):
-                return None
-            mapper.relocalise(found.fix)
-        else:
-            self._rejected["loop.implausible"] += 1
-            self._unconfirmed = None
-            return None
-        self._unconfirmed = None
-        return found
-
-    def _recentred(self, place: int, frame: MirrorFrame) -> Rows:
-        """The place's points, with their rays moved to the centre that the filter now has."""
-        points = self._mapper.atlas.points_of(place)
-        if (own := place - self._loaded) >= 0:
-            rays, centre = (
-                points["ray"].astype(np.float64),
-                self._mapper.filter.state.mean.calibration[CENTRE],
-            )
-            measurements = measurements_of(rays, frame.model.pixel_jacobians(rays), 1.0)
-            points["ray"], self._centres[own] = (
-                corrected_rays(measurements, centre - self._centres[own]),
-                centre,
-            )
-        return points
-
-    def _is_new(self, frame: MirrorFrame) -> bool:
-        """If it is, the index has taken it. A place across an open loop is no rival."""
-        mapper, atlas = self._mapper, self._mapper.atlas
-        assert mapper.submap is not None
-        apart = lengths(atlas.place_positions() - mapper.in_map().pose[:3, 3])
-        if len(apart) and apart[-1] < SPACING:
-            return False
-        joined = atlas.graph.routes(mapper.submap).lengths[atlas.places.rows["submap"]]
-        rivals = np.flatnonzero((joined <= LOOP_LENGTH) & (apart < REACH))
-        if (apart[rivals] < SPACING).any():
-            return False
-        return self.index.add(frame.signature, DUPLICATE, rivals) is not None
-
-    def _within_reach(self, frame: MirrorFrame, routes: Routes, adrift: bool) -> list[int]:
+    def nearby(self, frame: MirrorFrame, paths: Paths, recent_too: bool) -> list[int]:
         """Of the places where the robot may be, the nearest and the most alike."""
-        mapper, atlas = self._mapper, self._mapper.atlas
-        here, submaps = mapper.in_map(), atlas.places.rows["submap"]
-        apart = lengths(atlas.place_positions() - here.pose[:3, 3])
-        spreads = atlas.graph.submaps.rows["covariance"][:, :3, :3] + here.covariance[:3, :3]
-        reach = REACH + DRIFT * routes.lengths + 3 * np.sqrt(np.trace(spreads, 0, 1, 2))
-        old = adrift | (mapper.odometer - self._stored_at > RECENT)
-        near = np.flatnonzero(old & (apart < reach[submaps]))
+        submaps = self._submaps.places.rows["keyframe"]
+        distances = self._distances()
+        own_covariance = self._mapper.map_from_camera.covariance
+        covariances = (self._submaps.graph.covariances + own_covariance[:6, :6])[:, :3, :3]
+        radii = PARAMETERS.place_range_m + PARAMETERS.unmodelled_drift * paths.distances
+        radii += 3 * np.sqrt(np.trace(covariances, 0, 1, 2))
+        old = self._mapper.distance_m - self._stored_at_m > PARAMETERS.recent_places_m
+        near = np.flatnonzero((old | recent_too) & (distances < radii[submaps]))
         if not len(near):
             return []
-        nearest = int(near[apart[near].argmin()])
-        alike = int(self.index.query(frame.signature, 1, among=near)[0][0])
-        tied = routes.lengths[submaps[nearest]] <= LOOP_LENGTH and apart[nearest] < REACH
-        return list(dict.fromkeys([nearest, alike] if tied else [alike, nearest]))
+        nearest = int(near[distances[near].argmin()])
+        alike = int(self._index.query(frame.signature, 1, among=near)[0][0])
+        connected = paths.distances[submaps[nearest]] <= PARAMETERS.loop_length_m
+        expected = connected and distances[nearest] < PARAMETERS.place_range_m
+        return list(dict.fromkeys([nearest, alike] if expected else [alike, nearest]))
 
-    def _anywhere(self, frame: MirrorFrame) -> list[int]:
-        """The most alike, and in turn two of the next."""
-        ranked = self.index.query(frame.signature, 9)[0].tolist()
-        self._searches += not self.confirming
-        start = 1 + 2 * ((self._searches - 1) % 4)
+    def anywhere(self, frame: MirrorFrame, attempt: int) -> list[int]:
+        """The most alike of all places, and two of the next eight, which differ by the attempt."""
+        ranked = self._index.query(frame.signature, 9)[0].tolist()
+        start = 1 + 2 * (attempt % 4)
         return [*ranked[:1], *ranked[start : start + 2]]
 
-    def _verify(self, place: int, frame: MirrorFrame, since: UncertainPose) -> Recognition | None:
-        mapper, points = self._mapper, self._recentred(place, frame)
-        verified = verify_place(
-            points,
-            unpacked(points["descriptor"]),
-            frame,
-            mapper.filter.state.centre,
-            FEWEST,
-            PARAMETERS.depth_relative_sigma,
-        )
-        if verified is None or lengths(verified.place_from_camera.pose[:3, 3]) > 2 * REACH:
+    def verify(
+        self, place: int, frame: MirrorFrame, newest_from_camera: UncertainPose
+    ) -> RecognisedPlace | None:
+        """`newest_from_camera` is the frame's pose from the filter's newest."""
+        self._recentre(place, frame)
+        points = self._submaps.points_of(place)
+        limits = PARAMETERS.place_min_inliers, PARAMETERS.depth_relative_sigma
+        descriptors = unpacked(points["descriptor"])
+        verified = verify_place(points, descriptors, frame, self._filter.state.centre, *limits)
+        if verified is None:
             return None
-        fix = mapper.fix_from(place, verified.place_from_camera @ since.inverse())
+        if lengths(verified.place_from_camera.pose[:3, 3]) > 2 * PARAMETERS.place_range_m:
+            return None
+        row = self._submaps.places.rows[place]
+        submap_from_place = with_covariance(row["pose"], row["covariance"])
+        pose = submap_from_place @ verified.place_from_camera @ newest_from_camera.inverse()
+        constraint = SubmapConstraint(int(row["keyframe"]), pose)
         ids = verified.points["id"]
-        return Recognition(
-            place, fix, len(ids) / len(points), ids[ids >= 0], verified.measurements[ids >= 0]
-        )
+        observations = ids[ids >= 0], verified.measurements[ids >= 0]
+        return RecognisedPlace(place, constraint, len(ids) / len(points), *observations)
 
-    def _doubt(self, fix: SubmapConstraint, routes: Routes) -> float | None:
-        """How unsure the robot was of its position there, or None if it cannot be there."""
-        expected = self._mapper.expected(routes, fix.submap)
-        spread = (expected.covariance + fix.pose.covariance)[:6, :6]
-        drift = DRIFT * routes.lengths[fix.submap] * np.array([0.2] * 3 + [0.01] * 3)
-        off = local(expected.pose, fix.pose.pose)
-        if off @ np.linalg.solve(spread + np.diag((drift + AGREEMENT / 10) ** 2), off) > GATE:
+    def _distances(self) -> Vector:
+        """From the camera to each place."""
+        return lengths(self._submaps.place_positions() - self._mapper.map_from_camera.pose[:3, 3])
+
+    def _neighbours(self) -> Indices | None:
+        """The places in range, or None if one is too near for another. A place across a loop that
+        is still open does not count."""
+        distances = self._distances()
+        if len(distances) and distances[-1] < PARAMETERS.place_spacing_m:
             return None
-        return math.sqrt(spread[:3, :3].trace()) + float(drift[0])
+        along_graph = self._mapper.paths().distances[self._submaps.places.rows["keyframe"]]
+        connected = along_graph <= PARAMETERS.loop_length_m
+        neighbours = np.flatnonzero(connected & (distances < PARAMETERS.place_range_m))
+        return None if (distances[neighbours] < PARAMETERS.place_spacing_m).any() else neighbours
 
-    def _confirms(self, fix: SubmapConstraint) -> bool:
-        """Whether the last picture said the same."""
-        in_filter = self._mapper.filter.state.pose
-        pose = self._mapper.atlas.graph.poses[fix.submap] @ fix.pose.pose
-        last, self._unconfirmed = self._unconfirmed, pose @ inverse(in_filter)
-        return last is not None and bool((np.abs(local(last @ in_filter, pose)) < AGREEMENT).all())
+    def _recentre(self, place: int, frame: MirrorFrame) -> None:
+        """Correct a place's rays to the mirror centre that the filter now has."""
+        if place in self._centres:
+            points = self._submaps.points_of(place)
+            centre = self._filter.state.centre
+            measurements = measure(frame.model, points["ray"].astype(np.float64), 0.0)
+            points["ray"] = corrected_rays(measurements, centre - self._centres[place])
+            self._centres[place] = centre

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Tables = dict[str, NDArray[Any]]
@@ -43,6 +44,22 @@ def _table(name: str, columns: str, in_memory: str = "", /, **renamed: str) -> d
     return {f"{name}.{each}": f"{own}.{renamed.get(each, each)}" for each in columns.split()}
 
 
+def _omni_sam_ends_and_owners(tables: Tables) -> Tables:
+    """Version 1 had an edge's ends in two columns, and the row at which each place's points end.
+    Columns that make no sense are left out, so that the pipeline refuses the map."""
+    migrated = dict(tables)
+    none = np.zeros((0, 0))
+    first, second, ends = (
+        migrated.pop(key, none) for key in ("edges.first", "edges.second", "places.points_end")
+    )
+    if first.ndim == 1 and first.shape == second.shape:
+        migrated["edges.ends"] = np.column_stack([first, second])
+    count = tables.get("points.name", none).size
+    if ends.ndim == 1 and (ends[1:] >= ends[:-1]).all() and ends[-1:].tolist() == [count]:
+        migrated["points.place"] = np.searchsorted(ends, np.arange(count), side="right")
+    return migrated
+
+
 _APPEARANCE = {"outline": "descriptor", "slopes": "disparity_gradient"}
 _BEARING_ONLY = Schema(
     _table("places", "pose covariance", "keyframes")
@@ -65,19 +82,30 @@ SCHEMAS = {
     "omni-lines": _BEARING_ONLY,
     "bearings": _BEARING_ONLY,
     "omni-points": Schema(
-        _table("submaps", "pose covariance")
-        | _table("links", "ends pose covariance")
-        | _table("places", "submap end pose covariance signature")
+        _table("submaps", "pose covariance", "keyframes")
+        | _table("links", "ends pose covariance", "edges")
+        | _table("places", "submap end pose covariance signature", submap="keyframe")
         | _table(
             "points", "id ray nearness sigma looks", nearness="inverse_depth", looks="descriptor"
         )
-        | _table("landmarks", "id submap position covariance")
+        | _table("landmarks", "id submap position covariance", submap="keyframe")
     ),
     "omni-sam": Schema(
-        _table("places", "pose covariance scale_weight points_end signature")
-        | _table("edges", "first second step covariance")
-        | _table("points", "name ray inverse_depth sigma repeated descriptor", name="id")
-        | {"scale_free": "scale_free"}
+        _table(
+            "places",
+            "pose covariance scale_weight signature",
+            "keyframes",
+            scale_weight="scale_information",
+        )
+        | _table("edges", "ends step covariance", step="pose")
+        | _table(
+            "points",
+            "place name ray inverse_depth sigma repeated descriptor",
+            place="keyframe",
+            name="id",
+        )
+        | {"scale_free": "scale_free"},
+        (_omni_sam_ends_and_owners,),
     ),
     "stereo-odometry": Schema(
         _table(

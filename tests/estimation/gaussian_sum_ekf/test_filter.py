@@ -7,26 +7,21 @@ import numpy as np
 import pytest
 from numerics import numerical_jacobian
 
-from robot_runtime.estimation.gaussian_sum_ekf import filter as point_filter
-from robot_runtime.estimation.gaussian_sum_ekf.atlas import SubmapStore
+from robot_runtime.estimation.gaussian_sum_ekf import filter as ekf
 from robot_runtime.estimation.gaussian_sum_ekf.gauge import gauge_coordinates, nullspace, rebase
-from robot_runtime.estimation.gaussian_sum_ekf.legs import WheelLegs, plain_increment
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
-    CALIBRATION_SIZE,
     POSE_SLOTS,
     OmniEkfState,
     SlotObservations,
     landmark_columns,
     pose_columns,
 )
-from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.omni.measurements import TrackMeasurements, measurements_of
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.se3 import local, retract
-from robot_runtime.geometry.sim3 import with_covariance
 from robot_runtime.geometry.two_views import tangents
-from robot_runtime.messages import Velocity
 
 FOCAL, NOISE = 140.0, 0.3
 STRIDE = np.array([0.2, 0, 0, 0.005, -0.004, 0.03])
@@ -42,12 +37,10 @@ class World:
         self.points = rays / lengths(rays)[:, None] * random.uniform(2, 9, (count, 1)) + [2, 0, 0]
         self.since = np.append(np.zeros(20), random.integers(1, 10, count - 20))
         self.pose, self.rejected = np.eye(4), Counter()
-        self.filter = point_filter.GaussianSumFilter(
-            np.eye(4), self.rejected, lambda slots: None, 0
-        )
+        self.filter = ekf.GaussianSumFilter(np.eye(4), self.rejected, lambda slots: None, 0)
         self.step(np.zeros(6), 0)
 
-    def see(self):
+    def measure(self):
         ids = np.flatnonzero(self.since <= self.filter.steps)
         rays = (self.points[ids] - self.pose[:3, 3]) @ self.pose[:3, :3]
         rays = rays / lengths(rays)[:, None] + self.random.normal(0, NOISE / FOCAL, rays.shape)
@@ -55,10 +48,10 @@ class World:
         return TrackMeasurements(ids, measurements_of(rays, FOCAL * tangents(rays), NOISE))
 
     def step(self, stride=STRIDE, slip=1):
-        told = retract(np.eye(4), stride)
-        self.pose = retract(self.pose @ told, slip * self.random.normal(0, SLIP))
-        increment, tracked = plain_increment(told, slip * np.diag(SLIP**2)), self.see()
-        descriptors = np.repeat(tracked.ids[:, None] * 0, 128, axis=1).astype(np.uint8)
+        reported = retract(np.eye(4), stride)
+        self.pose = retract(self.pose @ reported, slip * self.random.normal(0, SLIP))
+        increment, tracked = Increment(reported, slip * np.diag(SLIP**2)), self.measure()
+        descriptors = np.zeros((len(tracked.ids), 128), np.uint8)
         location = self.filter.locate(increment, tracked)
         self.filter.step(
             increment, location and location.solution.camera.pose, tracked, descriptors
@@ -73,10 +66,13 @@ class World:
         return np.flatnonzero(self.filter.state.landmarks["track"] == track)
 
 
-def test_the_jacobian_of_a_observation_and_its_blindness_to_the_gauge():
+def test_the_jacobian_of_an_observation_and_its_blindness_to_the_gauge():
     world = World(0)
     state, slots = world.drive(5), world.filter.tracked()[:6]
-    poses, measurements = np.arange(6), world.see().measurements[state.landmarks["track"][slots]]
+    poses, measurements = (
+        np.arange(6),
+        world.measure().measurements[state.landmarks["track"][slots]],
+    )
     observations = SlotObservations(poses, slots, measurements)
     jacobian = state.linearise(state.mean, observations)[1].toarray()
     numerical = numerical_jacobian(
@@ -89,11 +85,11 @@ def test_the_jacobian_of_a_observation_and_its_blindness_to_the_gauge():
     assert np.allclose(gauge_coordinates(state) @ gauge, np.eye(7))
 
 
-def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
+def test_a_new_landmark_is_as_certain_as_its_ray_from_the_pose_that_saw_it():
     world = World(1)
     state, slot, pose = world.drive(4), np.array([120]), np.array([2])
-    view = world.see().measurements[:1]
-    first = SlotObservations(pose, slot, view)
+    measurement = world.measure().measurements[:1]
+    first = SlotObservations(pose, slot, measurement)
     state.add(first, np.array([0.4]), np.array([0.1]))
     errors, jacobian = state.linearise(state.mean, first)
     assert np.allclose(errors, 0, atol=1e-4)
@@ -104,7 +100,7 @@ def test_a_new_landmark_is_as_sure_as_its_ray_from_the_pose_that_saw_it():
 def test_rebasing_changes_nothing_that_can_be_seen():
     world = World(2)
     state, slots = world.drive(6), world.filter.tracked()
-    tracked = world.see()
+    tracked = world.measure()
     measurements = tracked.measurements[tracked.rows_of(state.landmarks["track"][slots])]
     jacobian = state.linearise(
         state.mean, SlotObservations(slots % POSE_SLOTS, slots, measurements)
@@ -118,16 +114,16 @@ def test_rebasing_changes_nothing_that_can_be_seen():
 @pytest.mark.long
 def test_the_filter_is_consistent(monkeypatch):
     monkeypatch.setattr(
-        point_filter, "PARAMETERS", replace(PARAMETERS, scale_drift=0.0)
+        ekf, "PARAMETERS", replace(PARAMETERS, scale_drift=0.0)
     )  # these tracks do not creep
-    squares = []
+    nees = []
     for seed in range(16):
         world = World(seed)
         state = world.drive(18)
         error = local(state.pose, world.pose)
-        squares.append(error @ np.linalg.solve(state.pose_covariance(), error) / 6)
+        nees.append(error @ np.linalg.solve(state.pose_covariance(), error) / 6)
         assert len(world.filter.tracked()) >= 35
-    assert 0.6 < np.mean(squares) < 1.5
+    assert 0.6 < np.mean(nees) < 1.5
 
 
 def test_the_sum_is_the_papers_series_and_is_pruned_to_the_true_depth():
@@ -167,7 +163,7 @@ def test_a_wrong_observation_is_skipped_and_a_very_wrong_one_ends_its_landmark(p
     ]
 
 
-def test_of_two_lost_landmarks_together_the_better_stays_and_is_seen_again():
+def test_of_two_untracked_landmarks_together_the_better_stays_and_is_seen_again():
     world = World(6)
     world.points[[0, -1]], world.since[-1] = [[2, 2, 0], [2.2, 2, 0.1]], 3
     state = world.drive(12)
@@ -187,47 +183,11 @@ def test_a_pure_turn_gives_no_depth():
     assert np.abs(local(world.filter.state.pose, world.pose)).max() < 0.005
 
 
-def test_the_jacobian_of_a_leg():
-    path = OdometryBuffer(Counter())
-    for time in np.arange(0, 2, 0.02):
-        path.add(Velocity(time, 0.5, 0.8 * (time > 0.8)))
-
-    def increment(calibration):
-        legs = WheelLegs(path, 1.0)
-        legs.restart(0.5, calibration)
-        legs.advance(0.9, calibration)
-        return legs.advance(1.3, calibration)
-
-    at = increment(np.zeros(CALIBRATION_SIZE))
-    numerical = numerical_jacobian(
-        lambda calibration: local(at.step, increment(calibration).step), np.zeros(CALIBRATION_SIZE)
-    )
-    assert (
-        np.allclose(at.jacobian, numerical, atol=0.04)
-        and np.abs(numerical[:, :4]).max(0).min() > 0.3
-    )
-
-
-def test_a_loop_is_shared_out_among_the_links():
-    graph, side = SubmapStore(np.eye(4), None).graph, np.array([5, 0, 0, 0, 0, np.pi / 2])
-    spread = np.diag([0.05] * 3 + [0.001] * 3) ** 2
-    for parent in range(4):
-        graph.add(parent, with_covariance(retract(np.eye(4), side + 0.1 * np.eye(6)[2]), spread))
-    assert graph.relative(graph.routes(4), 4, 0).covariance[2, 2] > 4 * 0.05**2
-    graph.link(0, 4, with_covariance(np.eye(4), spread))
-    work = graph.relax()
-    next(work)
-    graph.add(4, with_covariance(np.eye(4), spread))
-    list(work)
-    assert np.allclose(graph.poses[:, 2, 3], [0, 0.02, 0.04, 0.06, 0.08, 0.08], atol=0.005)
-    assert graph.submap(4).covariance[2, 2] == pytest.approx(0.8 * 0.05**2, rel=0.05)
-
-
 def test_the_update_on_one_triangle_against_a_plain_version():
     random, state = np.random.default_rng(0), OmniEkfState(5, np.eye(4))
-    gains, reader, change = (random.normal(size=(rows, state.size)) for rows in (4, 7, 7))
+    gains, right, left = (random.normal(size=(rows, state.size)) for rows in (4, 7, 7))
     state.covariance = gains.T @ gains + np.diag(random.random(state.size))
-    carry = np.eye(state.size) + change.T @ reader
-    plain = carry @ (state.covariance - gains.T @ gains) @ carry.T
-    state.transform_covariance(change.T, reader, gains)
+    transform = np.eye(state.size) + left.T @ right
+    plain = transform @ (state.covariance - gains.T @ gains) @ transform.T
+    state.transform_covariance(left.T, right, gains)
     assert np.allclose(state.covariance, plain)

@@ -9,7 +9,7 @@ from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image
-from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd
 from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 
@@ -77,8 +77,8 @@ def test_lines_have_their_bearings_and_the_mask_hides_its_columns():
 def test_points_turn_with_the_panorama():
     blocks = np.random.default_rng(1).integers(0, 255, (36, 72), np.uint8)
     picture = cv2.resize(blocks, (1080, 540), interpolation=cv2.INTER_NEAREST)
-    front_end = PointsFrontEnd(omni(projection="equirectangular"), None)
-    first, second = (front_end.see(np.roll(picture, by, axis=1)).tracks for by in (0, 6))
+    front_end = MirrorPointTracker(omni(projection="equirectangular"), None)
+    first, second = (front_end.track(np.roll(picture, by, axis=1)).tracks for by in (0, 6))
     _, before, after = np.intersect1d(first.ids, second.ids, return_indices=True)
     turns = np.angle(
         (second.rays[after] @ (1, 1j, 0)) / (first.rays[before] @ (1, 1j, 0)), deg=True

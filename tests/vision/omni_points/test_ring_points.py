@@ -10,7 +10,7 @@ import pytest
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.geometry.se3 import mounting, vector_from_rotation
 from robot_runtime.geometry.two_views import estimate_relative_pose
-from robot_runtime.pipelines.mirror.front_end import PointsFrontEnd
+from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
@@ -27,7 +27,7 @@ OMNI = OmniSettings(centre=(320, 240), radii=(62, 228), xi=1, focal=140, positio
 def lab(data):
     names = ("R0_T0", "R45_T0", "R90_T30", "R90_T60")
     pictures = [cv2.imread(str(data / f"mirror/lab/Im_{name}.png"), 0) for name in names]
-    return [PointsFrontEnd(LAB, None).see(picture) for picture in pictures]
+    return [MirrorPointTracker(LAB, None).track(picture) for picture in pictures]
 
 
 def photographer(settings=OMNI):
@@ -60,7 +60,7 @@ def test_the_index_ranks_the_lab_by_distance(lab):
 def test_a_half_turn_and_a_metre_away_still_match():
     shoot = photographer()
     here, back, far = (
-        PointsFrontEnd(OMNI, None).see(shoot(*pose)) for pose in ((0, 0), (1, 180), (-6, 0))
+        MirrorPointTracker(OMNI, None).track(shoot(*pose)) for pose in ((0, 0), (1, 180), (-6, 0))
     )
     ours, _, views = verified_matches(here.features, back.corners)
     assert len(ours) > 20 and views.direction[0] > 0.99
@@ -72,10 +72,10 @@ def test_a_half_turn_and_a_metre_away_still_match():
 @pytest.mark.parametrize("rotation", [(0, 0, 0), (25, -70, 10)])
 def test_tracks_do_not_drift_in_a_turn_with_no_wheels(rotation):
     settings = OMNI.model_copy(update={"rotation_deg": rotation})
-    shoot, front_end = photographer(settings), PointsFrontEnd(settings, None)
-    first = front_end.see(shoot(0, 0)).tracks
+    shoot, front_end = photographer(settings), MirrorPointTracker(settings, None)
+    first = front_end.track(shoot(0, 0)).tracks
     for yaw in (2, 5, 9, 14, 40, 45, 47):  # with a leap that nothing foretells
-        last = front_end.see(shoot(0, yaw)).tracks
+        last = front_end.track(shoot(0, yaw)).tracks
     _, old, new = np.intersect1d(first.ids, last.ids, return_indices=True)
     errors = first.rays[old] - last.rays[new] @ mounting((0, 0, 0), (0, 0, 47))[:3, :3].T
     squares = (errors**2).sum(axis=1) / 2
@@ -90,11 +90,11 @@ def test_the_robots_own_body_yields_no_tracks(step, masked):
     chequers = np.kron(np.indices((10, 6)).sum(axis=0) % 2, np.full((10, 10), 200))
     mask = np.full(SHAPE, 255, np.uint8)
     mask[body] = 0
-    front_end, on_body = PointsFrontEnd(OMNI, mask if masked else None), []
+    front_end, on_body = MirrorPointTracker(OMNI, mask if masked else None), []
     for frame in range(12):
         picture = shoot(*np.multiply(step, frame))
         picture[body] = chequers
-        tracks = front_end.see(picture).tracks
+        tracks = front_end.track(picture).tracks
         columns, rows = np.rint(tracks.pixels).astype(int).T
         on_body.append(set(tracks.ids[mask[rows, columns] == 0]))
     assert bool(on_body[0]) != masked
@@ -103,18 +103,18 @@ def test_the_robots_own_body_yields_no_tracks(step, masked):
 
 
 def test_useless_pictures_are_named():
-    picture, front_end = photographer()(0, 0), PointsFrontEnd(OMNI, None)
-    ids = front_end.see(picture, (0, 0, 0)).tracks.ids
-    assert front_end.see(picture, (0.1, 0, 0)) == "frozen"
-    assert front_end.see(picture[1:]) == "wrong_size"
-    assert front_end.see(None) == "corrupt"
-    assert front_end.see(picture // 40) == "dark"
-    assert front_end.see(picture * 0 + 120) == "featureless"
+    picture, front_end = photographer()(0, 0), MirrorPointTracker(OMNI, None)
+    ids = front_end.track(picture, (0, 0, 0)).tracks.ids
+    assert front_end.track(picture, (0.1, 0, 0)) == "frozen"
+    assert front_end.track(picture[1:]) == "wrong_size"
+    assert front_end.track(None) == "corrupt"
+    assert front_end.track(picture // 40) == "dark"
+    assert front_end.track(picture * 0 + 120) == "featureless"
     noise = np.random.default_rng(0).normal(0, 8, SHAPE)
-    assert front_end.see((noise + 40).clip(0, 255).astype(np.uint8)) == "featureless"
+    assert front_end.track((noise + 40).clip(0, 255).astype(np.uint8)) == "featureless"
     grainy = (noise + picture / 3).clip(0, 255).astype(np.uint8)
-    assert len(PointsFrontEnd(OMNI, None).see(grainy).tracks.ids) > 60
-    assert np.isin(ids, front_end.see(picture // 2).tracks.ids).mean() > 0.7
+    assert len(MirrorPointTracker(OMNI, None).track(grainy).tracks.ids) > 60
+    assert np.isin(ids, front_end.track(picture // 2).tracks.ids).mean() > 0.7
 
 
 def test_patches_are_cut_as_opencv_does_and_found_again_beside_a_hole():

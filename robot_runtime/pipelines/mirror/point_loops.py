@@ -1,0 +1,168 @@
+"""When `omni-points` searches for a known place, and what it does with one."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from robot_runtime.estimation.core.pose_graph import Paths
+from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
+from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapConstraint, SubmapMapper
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
+from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
+from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
+from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
+from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.se3 import local
+from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose
+from robot_runtime.pipelines.mirror.corrections import MapCorrection
+from robot_runtime.pipelines.mirror.front_end import MirrorFrame
+from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser, RecognisedPlace
+
+
+class PointLoopCloser:
+    """Each search is left to the next frame, which seldom has a step of the filter too."""
+
+    def __init__(
+        self,
+        submaps: Submaps,
+        mapper: SubmapMapper,
+        places: PointPlaceRecogniser,
+        tracking: TrackingStateMachine,
+        rejected: Counter[str],
+    ) -> None:
+        self._submaps = submaps
+        self._mapper = mapper
+        self._places = places
+        self._tracking = tracking
+        self._rejected = rejected
+        self._confirmer = LoopConfirmer()
+        self._queued: tuple[MirrorFrame, UncertainPose] | None = None
+        self._searched_at_m = self._searched_at_s = -math.inf
+        self._broke_at_m = -math.inf  # where all tracks last broke
+        self._global_searches_left = 0
+        self._global_attempt = -1
+        self._loop_edges_left = 0
+
+    @property
+    def may_have_moved(self) -> bool:
+        """All tracks have broken lately, and no place has been recognised since."""
+        near_break = self._mapper.distance_m - self._broke_at_m < PARAMETERS.global_search_m
+        return near_break or self._global_searches_left > 0
+
+    def note_broken_tracks(self, stamp: float, travel: float) -> None:
+        self._broke_at_m = self._mapper.distance_m
+        self._global_searches_left = PARAMETERS.global_searches
+        if len(self._submaps.places) and self._tracking.could_be_kidnapped(stamp, travel):
+            self._tracking.suspect_kidnap(stamp)
+
+    def queue(self, stamp: float, frame: MirrorFrame, newest_from_camera: UncertainPose) -> None:
+        """Keep the frame for a search, if one is due. The pose is IDENTITY after a step."""
+        spacing = PARAMETERS.search_spacing_m / (3 if self._confirmer.views else 1)
+        driven = self._mapper.distance_m - self._searched_at_m > spacing
+        anywhere = self._tracking.off_map or self._global_searches_left > 0
+        waited = stamp - self._searched_at_s > PARAMETERS.global_search_period_s
+        due = (driven and newest_from_camera is IDENTITY) or (anywhere and waited)
+        if due and not self._mapper.optimising:
+            self._searched_at_m = self._mapper.distance_m
+            self._searched_at_s = stamp
+            self._queued = frame, newest_from_camera
+
+    def work(self, stamp: float, history: GaussianSumHistory | None) -> MapCorrection | None:
+        """Search for the queued frame, and go on optimising. Returns how the pose has moved."""
+        correction = None
+        if self._queued is not None:
+            correction = self._search(stamp, *self._queued, history)
+            self._queued = None
+        if not self.may_have_moved:
+            self._tracking.clear_suspicion()
+        if self._mapper.optimise():
+            first_edge = self._loop_edges_left == PARAMETERS.edges_per_loop - 1
+            return "loop" if first_edge else "drift"
+        return correction
+
+    def _search(
+        self,
+        stamp: float,
+        frame: MirrorFrame,
+        newest_from_camera: UncertainPose,
+        history: GaussianSumHistory | None,
+    ) -> MapCorrection | None:
+        """A place where the map has the robot corrects the pose. Any other needs a robot that may
+        be anywhere, a strong match and a second view."""
+        paths = None if self._tracking.off_map else self._mapper.paths()
+        anywhere = paths is None or self.may_have_moved
+        found = self._recognise(frame, newest_from_camera, paths, anywhere)
+        self._global_searches_left = max(self._global_searches_left - 1, 0)
+        if found is None:
+            self._confirmer.miss()
+            return None
+        constraint = found.constraint
+        correction: MapCorrection | None
+        if paths is not None and (sigma := self._prior_sigma(constraint, paths)) is not None:
+            if sigma > PARAMETERS.single_view_sigma_m and not self._is_confirmed(constraint):
+                return None
+            correction = self._correct(constraint, paths)
+        elif anywhere and found.inlier_share >= PARAMETERS.relocalisation_inlier_share:
+            if self._tracking.kidnap_suspected:
+                self._tracking.lose_map(stamp)
+            if not self._is_confirmed(constraint):
+                return None
+            self._mapper.relocalise(constraint)
+            self._loop_edges_left = 0
+            correction = "relocalisation"
+        else:
+            self._rejected["loop.implausible"] += 1
+            self._confirmer.miss()
+            return None
+        self._confirmer.reset()
+        self._broke_at_m = -math.inf
+        self._global_searches_left = 0
+        if history:  # the bundle has only the filter's poses, so other frames' rays are left out
+            count = len(found.landmark_ids) if newest_from_camera is IDENTITY else 0
+            observations = found.landmark_ids[:count], found.measurements[:count]
+            history.add_recognition(found.place, constraint, *observations)
+        return correction
+
+    def _recognise(
+        self, frame: MirrorFrame, offset: UncertainPose, paths: Paths | None, anywhere: bool
+    ) -> RecognisedPlace | None:
+        places = self._places
+        for place in [] if paths is None else places.nearby(frame, paths, recent_too=anywhere):
+            if found := places.verify(place, frame, offset):
+                return found
+        if not anywhere:
+            return None
+        if not self._confirmer.views:
+            self._global_attempt += 1
+        candidates = places.anywhere(frame, self._global_attempt)
+        verified = filter(None, (places.verify(place, frame, offset) for place in candidates))
+        return max(verified, key=lambda found: found.inlier_share, default=None)
+
+    def _prior_sigma(self, constraint: SubmapConstraint, paths: Paths) -> float | None:
+        """Of the robot's position relative to the place, or None if the robot cannot be there."""
+        predicted = self._mapper.predicted_in(constraint.submap, paths)
+        covariance = (predicted.covariance + constraint.pose.covariance)[:6, :6]
+        drift = paths.distances[constraint.submap] * np.array(PARAMETERS.gate_sigmas_per_m)
+        widened = covariance + np.diag((drift + PARAMETERS.gate_sigmas) ** 2)
+        innovation = local(predicted.pose, constraint.pose.pose)
+        if innovation @ np.linalg.solve(widened, innovation) > PARAMETERS.gate_chi2:
+            return None
+        return math.sqrt(covariance[:3, :3].trace()) + float(drift[0])
+
+    def _is_confirmed(self, constraint: SubmapConstraint) -> bool:
+        map_from_camera = self._submaps.pose(constraint.submap).pose @ constraint.pose.pose
+        return self._confirmer.confirm(map_from_camera, self._mapper.filter.state.pose)
+
+    def _correct(self, constraint: SubmapConstraint, paths: Paths) -> MapCorrection | None:
+        """A place far away along the graph closes a loop. Any other only corrects the pose."""
+        mapper = self._mapper
+        in_submap = lengths(mapper.submap_from_camera().pose[:3, 3])
+        if paths.distances[constraint.submap] + in_submap > PARAMETERS.loop_length_m:
+            self._loop_edges_left = PARAMETERS.edges_per_loop
+        if not (mapper.mapping and self._loop_edges_left):
+            mapper.fuse(constraint, paths)
+            return "drift"
+        self._loop_edges_left -= 1
+        mapper.add_loop(constraint)
+        return None
