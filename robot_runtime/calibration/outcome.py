@@ -1,4 +1,4 @@
-"""What a calibration from boards hands back, and its picture."""
+"""What a calibration from boards returns, and its picture."""
 
 import math
 from collections.abc import Sequence
@@ -18,31 +18,33 @@ from robot_runtime.recording.pictures import read_picture
 
 POOR_RMS = 1.0  # pixels
 HOPELESS = 0.008  # of the picture's longer side
-MAGNIFIED = 20  # a miss is drawn so many times its length
+MAGNIFIED = 20  # a residual is drawn at this multiple of its length
 PANEL, TILE, TILES_ACROSS, MOST_TILES = 960, 240, 4, 24
 GREEN, RED, YELLOW, WHITE = (80, 255, 80), (60, 60, 255), (0, 200, 255), (255, 255, 255)
 SHIFT = 4  # OpenCV draws at sub-pixel places in fixed point
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Outcome:
+class BoardCalibration:
+    """The settings that a calibration found, with its residuals."""
+
     section: str
     settings: dict[str, Any]  # None removes a setting
     views: Views
-    misses: Floats  # cameras by views by corners by 2: the model's pixel less the measured one
+    residuals: Floats  # cameras by views by corners by 2: the model's pixel less the measured one
     sigmas: dict[str, Any]  # one standard deviation, by setting
     notes: list[str]
 
     @property
     def view_rms(self) -> Floats:
-        return np.asarray(np.sqrt((self.misses**2).sum(axis=3).mean(axis=(0, 2))))
+        return np.asarray(np.sqrt((self.residuals**2).sum(axis=3).mean(axis=(0, 2))))
 
     @property
     def rms(self) -> float:
         return float(np.sqrt((self.view_rms**2).mean()))
 
     def require_sound(self) -> None:
-        """What is this far off must not replace a user's settings."""
+        """A calibration that is far off must not replace a user's settings."""
         if not self.rms < HOPELESS * max(self.views.size[0]):
             raise InputError(
                 f"no model fits: the best is {self.rms:.0f} pixels off. See that the pictures are "
@@ -55,16 +57,16 @@ class Outcome:
         return [poor] * (self.rms > POOR_RMS) + self.notes
 
 
-def draw_boards(outcome: Outcome) -> Grey:
-    """For each camera, all corners with their misses in one picture; below, view after view."""
+def draw_boards(outcome: BoardCalibration) -> Grey:
+    """For each camera, all corners with their residuals in one picture; below, view after view."""
     views, columns = outcome.views, []
-    for camera, misses in enumerate(outcome.misses):
+    for camera, residuals in enumerate(outcome.residuals):
         corners, paths = views.of(camera), [shot[camera] for shot in views.shots]
         dim = read_picture(paths[0]) // 2
         panel, scale = _canvas(dim, PANEL, round(PANEL * dim.shape[0] / dim.shape[1]))
         places = (corners.reshape(-1, 2) + 0.5) * scale - 0.5
-        for place, miss in zip(places, misses.reshape(-1, 2), strict=True):
-            tip = _fixed(place + MAGNIFIED * scale * miss)
+        for place, residual in zip(places, residuals.reshape(-1, 2), strict=True):
+            tip = _fixed(place + MAGNIFIED * scale * residual)
             cv2.line(panel, _fixed(place), tip, RED, 1, cv2.LINE_AA, SHIFT)
             _dot(panel, place, GREEN)
         if outcome.section == "omni" and "xi" in outcome.settings:
@@ -74,27 +76,27 @@ def draw_boards(outcome: Outcome) -> Grey:
                 cv2.circle(panel, centre, size, YELLOW, 1, cv2.LINE_AA, SHIFT)
         _label(panel, f"{outcome.rms:.3f} px RMS; red: each corner's miss, times {MAGNIFIED}")
         worst = np.argsort(-outcome.view_rms, kind="stable")[:MOST_TILES]
-        tiles = [_tile(paths[view], corners[view], misses[view]) for view in worst]
+        tiles = [_tile(paths[view], corners[view], residuals[view]) for view in worst]
         tiles += [np.zeros_like(tiles[0])] * (-len(tiles) % TILES_ACROSS)
         rows = [np.hstack(tiles[i : i + TILES_ACROSS]) for i in range(0, len(tiles), TILES_ACROSS)]
         columns.append(np.vstack([panel, *rows]))
     return _side_by_side(columns)
 
 
-def _tile(path: Path, corners: Floats, misses: Floats) -> Grey:
+def _tile(path: Path, corners: Floats, residuals: Floats) -> Grey:
     """The board alone, with the model's corners on it."""
     margin = 0.15 * np.ptp(corners, axis=0).max()
     low = np.maximum(corners.min(axis=0) - margin, 0).astype(int)
     high = (corners.max(axis=0) + margin).astype(int) + 1
     tile, scale = _canvas(read_picture(path)[low[1] : high[1], low[0] : high[0]], TILE, TILE)
-    for place in (corners + misses - low + 0.5) * scale - 0.5:
+    for place in (corners + residuals - low + 0.5) * scale - 0.5:
         _dot(tile, place, GREEN)
-    _label(tile, f"{math.sqrt((misses**2).sum(axis=1).mean()):.2f} {path.name}")
+    _label(tile, f"{math.sqrt((residuals**2).sum(axis=1).mean()):.2f} {path.name}")
     return tile
 
 
 def draw_conversions(cameras: Sequence[Converted]) -> Grey:
-    """Each camera's frame with its angles from the axis, and where the settings miss its rays."""
+    """Each camera's frame with its angles from the axis, and where the settings err in its rays."""
     panels = []
     for converted in cameras:
         camera, (width, height) = converted.camera, converted.camera.size
@@ -105,8 +107,8 @@ def draw_conversions(cameras: Sequence[Converted]) -> Grey:
             ring = scale * camera.pixels[np.abs(angles - degrees).argmin()]
             cv2.polylines(panel, [ring.astype(np.int32)], True, YELLOW, 1, cv2.LINE_AA)
             _label(panel, str(degrees), (int(ring[0, 0]) + 3, int(ring[0, 1])))
-        for pixel, miss in zip(converted.pixels, converted.misses_deg, strict=True):
-            _dot(panel, scale * pixel, GREEN if miss <= 0.05 else RED)
+        for pixel, residual in zip(converted.pixels, converted.misses_deg, strict=True):
+            _dot(panel, scale * pixel, GREEN if residual <= 0.05 else RED)
         worst = f"at most {converted.worst_deg:.3f} off; red: over 0.05"
         _label(panel, f"Degrees from the axis. The settings are {worst}")
         panels.append(panel)

@@ -14,7 +14,7 @@ from robot_runtime.errors import InputError
 
 if TYPE_CHECKING:
     from robot_runtime.calibration.boards.board import Grey
-    from robot_runtime.calibration.outcome import Outcome
+    from robot_runtime.calibration.outcome import BoardCalibration
 
 Item = TypeVar("Item")
 
@@ -77,7 +77,7 @@ class Report:
         return ring_in(mirror)
 
     def tell_boards(
-        self, outcome: "Outcome", assumed: Sequence[str] = (), replaces: bool = True
+        self, outcome: "BoardCalibration", assumed: Sequence[str] = (), replaces: bool = True
     ) -> None:
         from robot_runtime.calibration.outcome import draw_boards
 

@@ -15,7 +15,7 @@ from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
-from robot_runtime.recording.report.chronicle import Chronicle
+from robot_runtime.recording.report.replay_statistics import ReplayStatistics
 from robot_runtime.recording.scoring import (
     Floats,
     alignment,
@@ -45,7 +45,7 @@ class Result:
     events: list[Event]
     refined: Refined | None = None
     grid: Grid | None = None
-    chronicle: Chronicle | None = None
+    statistics: ReplayStatistics | None = None
 
     @property
     def track(self) -> NDArray[np.float64]:
@@ -79,7 +79,7 @@ def run_offline(
 ) -> Result:
     """`for_report` also notes when faults came, and what each frame saw and took."""
     wheel_faults: Counter[str] = Counter()
-    chronicle = Chronicle(pipeline, wheel_faults) if for_report else None
+    statistics = ReplayStatistics(pipeline, wheel_faults) if for_report else None
     if refine:
         pipeline.remember()
     timer, numbers = StepTimer(), array("d")
@@ -88,8 +88,8 @@ def run_offline(
 
     def keep(sample: Sample | None, poses: list[Pose]) -> None:
         events.extend(pipeline.events())
-        if chronicle:
-            chronicle.note(sample, poses, timer.last_ms)
+        if statistics:
+            statistics.note(sample, poses, timer.last_ms)
         for pose in poses:
             if not pose.predicted:
                 numbers.extend((pose.time, *pose.position, *pose.orientation))
@@ -119,5 +119,5 @@ def run_offline(
         events=events,
         refined=refined,
         grid=pipeline.final_grid(refined) if isinstance(pipeline, Gridded) else None,
-        chronicle=chronicle,
+        statistics=statistics,
     )

@@ -100,7 +100,7 @@ def _report(
 ) -> str:
     """What goes wrong with it joins the summary's `damage`."""
     spared = "The other files are whole. Please report this"
-    if result.chronicle and (failure := result.chronicle.failure):
+    if result.statistics and (failure := result.statistics.failure):
         summary["damage"].append(f"the report's faults and charts end early ({failure}). {spared}")
     try:
         return render_report(name, summary, result, truth)

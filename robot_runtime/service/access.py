@@ -19,7 +19,7 @@ from robot_runtime.telemetry.keys import read_key
 LARGEST_REQUEST = 4096  # bytes; a peer that sends more is disconnected
 GATE = "inproc://zeromq.zap.01"  # where libzmq asks whether to let a peer in
 SOCKETS = Path("/run/robot-runtime")  # the folder that the service shares with its clients
-CURES = {
+HINTS = {
     errno.EADDRINUSE: "Stop the program that uses it, or choose another address",
     errno.EADDRNOTAVAIL: "Use one of this machine's own addresses",
     errno.ENODEV: "Use one of this machine's own addresses, in numbers",
@@ -96,12 +96,12 @@ class Access:
             socket.bind(address)
         except (zmq.ZMQError, OSError) as error:
             number = error.errno or errno.ENAMETOOLONG
-            cure = CURES.get(number, "Choose another address")
+            hint = HINTS.get(number, "Choose another address")
             if path and path.parent == SOCKETS and number in (errno.ENOENT, errno.EACCES):
-                cure = "That folder is the service's: run install-service first, and this as root"
+                hint = "That folder is the service's: run install-service first, and this as root"
             raise InputError(
                 f"{setting or 'control.bind'}: cannot bind {address}: {os.strerror(number)}. "
-                f"{cure}."
+                f"{hint}."
             ) from error
         if path is not None:
             self._files.append(path)

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 class Controlled(Protocol):
-    """The daemon. A reset replaces its recorder and its estimator."""
+    """What commands need of the daemon. A reset replaces its recorder and its estimator."""
 
     phase: str | None
     recorder: Recorder

@@ -25,9 +25,9 @@ from robot_runtime.pipelines import factory
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.maps.starting_map import StartingMap, check_replaceable, start_pipeline
 
-SHIFT_KB = 225_000  # a compiler that has grown this large hands over to a fresh one
-SHIFT_OVER = 75  # its exit code then
-MOST_SHIFTS = 16
+RESTART_KB = 225_000  # a compiler that has grown this large is restarted
+RESTART_CODE = 75  # its exit code then
+MOST_RESTARTS = 16
 
 
 def build(
@@ -41,7 +41,7 @@ def build(
 
     `scans`: a device provides them.
     """
-    with event.install_listener("numba:compile", _FirstMiss(configuration, scans)):
+    with event.install_listener("numba:compile", _CompileOnCacheMiss(configuration, scans)):
         if replaced:
             check_replaceable(configuration, replaced)
         pipeline = start_pipeline(configuration, mask, start)
@@ -66,8 +66,8 @@ def _release_llvm() -> None:
             advise(first, end - first, mmap.MADV_DONTNEED)
 
 
-class _FirstMiss(event.Listener):  # type: ignore[misc]
-    """Has the cache filled as soon as one kernel is not in it."""
+class _CompileOnCacheMiss(event.Listener):  # type: ignore[misc]
+    """Starts the compiling process as soon as one kernel is missing from the cache."""
 
     def __init__(self, configuration: Configuration, scans: bool) -> None:
         self._arguments = [json.dumps(as_table(configuration)), *["scans"] * scans]
@@ -78,11 +78,11 @@ class _FirstMiss(event.Listener):  # type: ignore[misc]
             return
         self._tried = True
         # If this fails, nothing is lost: the daemon compiles for itself, and reports any error.
-        for _ in range(MOST_SHIFTS):
-            if self._compile_a_shift() != SHIFT_OVER:
+        for _ in range(MOST_RESTARTS):
+            if self._run_compiler() != RESTART_CODE:
                 break
 
-    def _compile_a_shift(self) -> int:
+    def _run_compiler(self) -> int:
         with (
             contextlib.suppress(OSError),
             subprocess.Popen(
@@ -99,16 +99,16 @@ class _FirstMiss(event.Listener):  # type: ignore[misc]
         """numba requires it."""
 
 
-class _Shift(event.Listener):  # type: ignore[misc]
+class _RestartWhenLarge(event.Listener):  # type: ignore[misc]
     """Ends the compiling process between two kernels, when the last is safely in the cache."""
 
     def __init__(self) -> None:
         self._depth = self._done = 0
 
     def on_start(self, _: Any) -> None:
-        grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > SHIFT_KB
+        grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > RESTART_KB
         if grown and self._done and not self._depth:
-            os._exit(SHIFT_OVER)
+            os._exit(RESTART_CODE)
         self._depth += 1
 
     def on_end(self, _: Any) -> None:
@@ -122,8 +122,8 @@ def _end_with_the_daemon() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
-    event.register("numba:compile", _Shift())
-    # It has no saved map, so it must not be told to use one.
+    event.register("numba:compile", _RestartWhenLarge())
+    # The compiling process has no saved map, so its settings must not name one.
     settings = build_configuration({**json.loads(sys.argv[1]), "map": {}})
     built = Gridded(settings, factory.build_pipeline(settings))
     if "scans" in sys.argv[2:]:

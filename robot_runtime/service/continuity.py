@@ -10,7 +10,7 @@ Quaternion = tuple[float, float, float, float]  # x, y, z, w
 
 
 class OdomFrame:
-    """Each pipeline starts at its own origin. This puts that where the last one stopped."""
+    """The odometry frame. Each pipeline's own origin is put where the last pipeline stopped."""
 
     def __init__(self) -> None:
         self._origin: Pose | None = None

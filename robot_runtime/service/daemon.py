@@ -19,10 +19,10 @@ from robot_runtime.service import control
 from robot_runtime.service.access import Access, control_address
 from robot_runtime.service.commands import commands_for
 from robot_runtime.service.continuity import OdomFrame
+from robot_runtime.service.debug_publisher import DebugPublisher
 from robot_runtime.service.estimator import Estimator
 from robot_runtime.service.health import Health
 from robot_runtime.service.map_saver import MapSaver
-from robot_runtime.service.onlookers import Onlookers
 from robot_runtime.service.recorder import Recorder, check_directory
 from robot_runtime.service.sources import Sources
 from robot_runtime.service.systemd import Notifier
@@ -44,7 +44,7 @@ logger = logging.getLogger(__name__)
 
 
 class Daemon:
-    """Making one checks the configuration; `run` does the rest."""
+    """The service. The constructor checks the configuration, and `run` does the rest."""
 
     def __init__(self, configuration: Configuration, origin: str) -> None:
         self._configuration = configuration
@@ -101,7 +101,9 @@ class Daemon:
         self._loop = asyncio.get_running_loop()
         pacing = MapPacing(self._configuration.telemetry.max_kb_per_s)
         self._publisher = Publisher(socket, pacing, lambda *sent: self.recorder.add_output(*sent))
-        self._onlookers = Onlookers(self._publisher.audience.wants, self._publish_soon)
+        self._debug_publisher = DebugPublisher(
+            self._publisher.subscriptions.wants, self._publish_soon
+        )
 
     def _begin_run(self, recording: bool) -> None:
         """A run is one pipeline and its log, so that a log always replays from a fresh start."""
@@ -118,7 +120,7 @@ class Daemon:
             self._odom,
             self.saver,
             self._publisher.pacing,
-            self._onlookers,
+            self._debug_publisher,
             self.recorder.add_input,
             self._publish_soon,
         )
@@ -258,7 +260,7 @@ class Daemon:
             **report,
             "refused_clients": self._access.refused,
             "pipeline": self._configuration.pipeline,
-            "previews": self._onlookers.status(),
+            "previews": self._debug_publisher.status(),
         }
 
     async def begin_again(self) -> None:

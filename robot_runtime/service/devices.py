@@ -103,8 +103,8 @@ class Device:
             dismissed.wait(RETRY_SECONDS)
 
     def _stream(self, driver: Driver, dismissed: threading.Event) -> None:
-        heard = time.monotonic()
-        while not dismissed.is_set() and time.monotonic() - heard < REOPEN_SECONDS:
+        last_sample_at = time.monotonic()
+        while not dismissed.is_set() and time.monotonic() - last_sample_at < REOPEN_SECONDS:
             self._expect_return(reading=True)
             samples = driver.read()
             if dismissed.is_set():
@@ -112,10 +112,10 @@ class Device:
             for sample in map(_screened, samples):
                 if stream := stream_of(sample):
                     self._rates.count(stream)
-                    heard, self._error = time.monotonic(), None
+                    last_sample_at, self._error = time.monotonic(), None
                 self._weigh(sample)
                 self._deliver(sample)
-            if time.monotonic() - heard > SILENT_SECONDS:
+            if time.monotonic() - last_sample_at > SILENT_SECONDS:
                 self._error = None  # it is there now, even if it says nothing
             if not samples:
                 dismissed.wait(0.001)  # a driver that never waits must not take a whole core

@@ -27,7 +27,6 @@ from robot_runtime.service.access import Access
 from robot_runtime.service.devices import Device
 from robot_runtime.service.drivers import DevicePlan, exposed
 from robot_runtime.service.finding import Finding
-from robot_runtime.service.head_check import check_head
 from robot_runtime.service.installation import (
     CONFIGURATION,
     STATE,
@@ -37,13 +36,14 @@ from robot_runtime.service.installation import (
 from robot_runtime.service.rates import SLOW_SECONDS
 from robot_runtime.service.sandbox import python_paths
 from robot_runtime.service.sources import Sources
+from robot_runtime.service.stereo_check import check_stereo
 
 LISTEN_SECONDS = SLOW_SECONDS + 0.1
 OPEN_SECONDS = 15.0  # a laser is listened for, and then asked, at each of its rates
 SLOWEST_ODOMETRY, SLOWEST_CAMERA = 5.0, 3.0  # Hz
 LONGEST_DELAY = 0.5  # seconds from capture to arrival
 CENTRE_TOLERANCE = 0.04  # of the ring's outer radius
-FAULT_CURES = {
+FAULT_HINTS = {
     "dirty_window": "Clean the laser's window",
     "disconnected": "A sender ended, or sent a frame of over 8 MiB",
     "future_stamp": "Stamp with time.monotonic",
@@ -70,16 +70,16 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     yield from (Finding("warning", "service", text) for text in obstacles)
     yield from (Finding("problem", "devices", text) for text in sources.problems)
     pictures: list[Image] = []
-    eyes: deque[Image] = deque(maxlen=8)
+    stereo_images: deque[Image] = deque(maxlen=8)
     if sources.recording:
         # A bag's wheels may run for a while before its camera does.
         samples = islice(sources.recording.samples(), 20_000)
         opening = list(islice((each for each in samples if isinstance(each, Image)), 24))
-        eyes.extend(filter(_is_eye, opening))
+        stereo_images.extend(filter(_is_stereo, opening))
         pictures = [sample for sample in opening if _is_picture(sample)]
         yield Finding("ok", "recording", f"{configuration.source.recording} replaces the devices")
     for plan in sources.plans:
-        yield from _device(plan, pictures, eyes)
+        yield from _device(plan, pictures, stereo_images)
         if plan.driving:
             yield Finding("ok", "driving", plan.driving)
         for value in configuration.devices[plan.name].values():
@@ -88,7 +88,7 @@ def examine(configuration: Configuration, origin: str) -> Iterator[Finding]:
     if "omni" in configuration.streams:
         yield from _mirror(configuration, sources, pictures)
     if "left" in configuration.streams:
-        yield check_head(configuration.stereo, list(eyes))
+        yield check_stereo(configuration.stereo, list(stereo_images))
 
 
 def _state(origin: str) -> Path | None:
@@ -114,12 +114,12 @@ def _disk(configuration: Configuration) -> Finding:
     directory = log_directory(settings)
     existing, writable = _nearest(directory)
     if not writable:
-        cure = "Give this user write access, or change log.directory"
-        return Finding("problem", "disk", f"cannot create logs in {existing}. {cure}")
+        hint = "Give this user write access, or change log.directory"
+        return Finding("problem", "disk", f"cannot create logs in {existing}. {hint}")
     free = shutil.disk_usage(existing).free // MEGABYTE
     if free < settings.min_free_mb:
-        cure = "Make room, or lower log.min_free_mb"
-        return Finding("problem", "disk", f"only {free} MB are free for {directory}. {cure}")
+        hint = "Make room, or lower log.min_free_mb"
+        return Finding("problem", "disk", f"only {free} MB are free for {directory}. {hint}")
     return Finding("ok", "disk", f"{free} MB are free for {directory}")
 
 
@@ -136,17 +136,17 @@ def _map(configuration: Configuration, sources: Sources) -> Iterator[Finding]:
         return
     store = MapStore(path, configuration.pipeline)
     if sources.map_is_damaged:
-        cure = "Restore it from a copy, or the service sets it aside and saves a new map"
-        yield Finding("warning", "map", f"{path} is damaged. {cure}")
+        hint = "Restore it from a copy, or the service sets it aside and saves a new map"
+        yield Finding("warning", "map", f"{path} is damaged. {hint}")
     elif not start or start.path != path:
         check_replaceable(configuration, path)
     old = path.exists()
     folder, writable = _nearest(path.resolve().parent)
-    cure = "Give this user write access, or set map.save or map.frozen"
+    hint = "Give this user write access, or set map.save or map.frozen"
     if not writable:
-        yield Finding("problem", "map", f"cannot save {path.name} in {folder}. {cure}")
+        yield Finding("problem", "map", f"cannot save {path.name} in {folder}. {hint}")
     elif old and is_read_only(path):
-        yield Finding("problem", "map", f"{path} is read-only. {cure}")
+        yield Finding("problem", "map", f"{path} is read-only. {hint}")
     elif old and shutil.disk_usage(folder).free < path.stat().st_size:
         yield Finding("problem", "map", f"the disk is too full to save {path}. Make room")
     elif store.is_claimed():
@@ -162,7 +162,9 @@ def _nearest(folder: Path) -> tuple[Path, bool]:
     return existing, existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
 
 
-def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iterator[Finding]:
+def _device(
+    plan: DevicePlan, pictures: list[Image], stereo_images: deque[Image]
+) -> Iterator[Finding]:
     delays: list[float] = []
     faults: Counter[str] = Counter()
 
@@ -175,8 +177,8 @@ def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iter
             delays.append(time.monotonic() - sample.time)
             if _is_picture(sample):
                 pictures[:] = [sample]  # the last, as exposure takes a moment to settle
-            elif _is_eye(sample):
-                eyes.append(sample)
+            elif _is_stereo(sample):
+                stereo_images.append(sample)
 
     device = Device(plan, note)
     deadline = time.monotonic() + OPEN_SECONDS
@@ -189,29 +191,29 @@ def _device(plan: DevicePlan, pictures: list[Image], eyes: deque[Image]) -> Iter
     device.workers[0].join(2.0)
     if faults:
         counts = ", ".join(f"{count} {name}" for name, count in sorted(faults.copy().items()))
-        cures = (cure for kind, cure in FAULT_CURES.items() if f".{kind}" in counts)
-        cure = next(cures, "Check the cable")
-        yield Finding("warning", plan.name, f"{counts}. {cure}")
+        hints = (hint for kind, hint in FAULT_HINTS.items() if f".{kind}" in counts)
+        hint = next(hints, "Check the cable")
+        yield Finding("warning", plan.name, f"{counts}. {hint}")
     if status["state"] != "ok":
         yield Finding("problem", plan.name, f"{status['state']}: {status['detail']}")
         return
     for stream, rate in status["rates"].items():
         slowest = SLOWEST_ODOMETRY if stream == "odometry" else SLOWEST_CAMERA
         if rate < slowest:
-            cure = f"Raise it to {slowest:g} Hz or more; for a camera, add light or shrink its size"
+            hint = f"Raise it to {slowest:g} Hz or more; for a camera, add light or shrink its size"
             if stream == "scan":
-                cure = "Set baud = 38400 or more, or resolution_deg = 1"
-            yield Finding("warning", plan.name, f"{stream} at only {rate} Hz. {cure}")
+                hint = "Set baud = 38400 or more, or resolution_deg = 1"
+            yield Finding("warning", plan.name, f"{stream} at only {rate} Hz. {hint}")
         else:
             yield Finding("ok", plan.name, f"{stream} at {rate} Hz")
     # A scan may spend its whole period on the wire.
     on_the_wire = 1 / max(status["rates"]["scan"], 1.0) if "scan" in status["rates"] else 0.0
     if (delay := statistics.median(delays)) > LONGEST_DELAY + on_the_wire:
-        cure = "Stamps must be capture times on this machine's monotonic clock"
-        yield Finding("problem", plan.name, f"samples arrive {delay:.1f} s late. {cure}")
+        hint = "Stamps must be capture times on this machine's monotonic clock"
+        yield Finding("problem", plan.name, f"samples arrive {delay:.1f} s late. {hint}")
 
 
-def _is_eye(sample: Sample) -> TypeGuard[Image]:
+def _is_stereo(sample: Sample) -> TypeGuard[Image]:
     return isinstance(sample, Image) and sample.camera in EYES
 
 
@@ -239,8 +241,8 @@ def _ring(configuration: Configuration, pixels: NDArray[np.uint8]) -> Iterator[F
 
     found, centre = find_mirror(pixels), configuration.omni.centre
     if found is None:
-        cure = "Check the light, and that the whole mirror is in view"
-        yield Finding("warning" if centre else "problem", "mirror", f"none is found. {cure}")
+        hint = "Check the light, and that the whole mirror is in view"
+        yield Finding("warning" if centre else "problem", "mirror", f"none is found. {hint}")
     else:
         values = (
             f"centre = [{found.centre[0]:.1f}, {found.centre[1]:.1f}], "
@@ -262,16 +264,16 @@ def _points(configuration: Configuration, sources: Sources, picture: Image) -> I
     if isinstance(seen, str):
         yield from _useless(seen)
     elif (count := len(seen.tracks.ids)) < FEWEST_POINTS:
-        cure = "Add light, check the focus, and see that omni.mask leaves the ring free"
-        yield Finding("warning", "picture", f"only {count} points. {cure}")
+        hint = "Add light, check the focus, and see that omni.mask leaves the ring free"
+        yield Finding("warning", "picture", f"only {count} points. {hint}")
     else:
         yield Finding("ok", "picture", f"{count} points")
 
 
 def _useless(reason: str) -> Iterator[Finding]:
     if reason != "no_mirror":
-        cure = "Add light, or take off the cap" if reason == "dark" else "Focus on the mirror"
-        yield Finding("problem", "picture", f"it is {reason}. {cure}")
+        hint = "Add light, or take off the cap" if reason == "dark" else "Focus on the mirror"
+        yield Finding("problem", "picture", f"it is {reason}. {hint}")
 
 
 def _lines(configuration: Configuration, sources: Sources, picture: Image) -> Iterator[Finding]:
@@ -282,7 +284,7 @@ def _lines(configuration: Configuration, sources: Sources, picture: Image) -> It
     if isinstance(seen, str):
         yield from _useless(seen)
     elif len(seen.bearings) < FEWEST_LINES:
-        cure = "Check that the mirror's axis is upright, and try robot-runtime lines"
-        yield Finding("warning", "picture", f"only {len(seen.bearings)} vertical lines. {cure}")
+        hint = "Check that the mirror's axis is upright, and try robot-runtime lines"
+        yield Finding("warning", "picture", f"only {len(seen.bearings)} vertical lines. {hint}")
     else:
         yield Finding("ok", "picture", f"{len(seen.bearings)} vertical lines")

@@ -13,9 +13,9 @@ from robot_runtime.pipelines.interface import Pipeline, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
+from robot_runtime.service.debug_publisher import DebugPublisher
 from robot_runtime.service.inbox import Inbox
 from robot_runtime.service.map_saver import MapSaver
-from robot_runtime.service.onlookers import Onlookers
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import (
     Body,
@@ -44,7 +44,7 @@ class Estimator:
         odom: OdomFrame,
         saver: MapSaver,
         pacing: MapPacing,
-        onlookers: Onlookers,
+        debug_publisher: DebugPublisher,
         on_input: Callable[[Sample], None],
         on_output: Callable[[str, Body], None],
     ) -> None:
@@ -58,13 +58,13 @@ class Estimator:
         self.ready = threading.Event()
         self._build, self._inbox, self._odom, self._saver = build, inbox, odom, saver
         self._on_input, self._on_output = on_input, on_output
-        self._pacing, self._onlookers = pacing, onlookers
+        self._pacing, self._debug_publisher = pacing, debug_publisher
         self._finite = True
         self._finishing = False
         self.worker = Worker("estimator", self._work)
 
     def finish(self) -> None:
-        """End after the sample in hand. What waits in the inbox stays there."""
+        """End after the current sample. What waits in the inbox stays there."""
         self._finishing = True
 
     def state(self) -> str:
@@ -87,7 +87,7 @@ class Estimator:
             if sample is not None:
                 self._on_input(sample)  # first, so that the log holds a sample that proves fatal
                 if frame := self._send(timer.step(pipeline, sample), pipeline.events()):
-                    self._onlookers.after_frame(pipeline, frame, time.monotonic())
+                    self._debug_publisher.after_frame(pipeline, frame, time.monotonic())
             now = time.monotonic()
             if self._finite:
                 self.progress = now
@@ -98,24 +98,24 @@ class Estimator:
             if self._pacing.is_due(now):
                 self._send_map(pipeline)
             elif self.pose:
-                self._onlookers.between_maps(current_map, self.pose, now)
+                self._debug_publisher.between_maps(current_map, self.pose, now)
             if now >= grid_due:
                 self._send_grid(pipeline.piece())
                 grid_due = now + GRID_SECONDS
             if self._finite and self._saver.wanted():
-                self._saver.offer(pipeline.snapshot(), pipeline.grid())
+                self._saver.submit(pipeline.snapshot(), pipeline.grid())
         self._send(pipeline.finish(), pipeline.events())
         if self._finite and self._saver.enabled:
-            self._saver.offer(pipeline.snapshot(), pipeline.grid())
+            self._saver.submit(pipeline.snapshot(), pipeline.grid())
             self.left_its_map = True
         self._send_map(pipeline)
         for _ in range(LAST_PIECES):
             self._send_grid(pipeline.piece(only_news=True))
-        self._onlookers.close()
+        self._debug_publisher.close()
         self.status, self.step_ms = pipeline.status(), timer.summary()
 
     def _send(self, poses: list[Pose], events: list[Event]) -> Pose | None:
-        """Returns the last that is a frame's."""
+        """Publish events and poses. Returns the last pose that is a frame's."""
         frame = None
         for event in events:  # first, so that a client knows of a jump before it sees it
             self._on_output("event", event_body(event))
@@ -141,7 +141,7 @@ class Estimator:
             period = self._pacing.spend(len(packed), now)
             body = {"time": landmarks.time, "period": period, "landmarks": Packed(packed)}
             self._on_output("map", body)
-            self._onlookers.after_map(landmarks, now)
+            self._debug_publisher.after_map(landmarks, now)
         else:
             self._pacing.spend(0, now)
             self.withheld += 1

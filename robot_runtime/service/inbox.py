@@ -26,7 +26,9 @@ def stream_of(sample: Sample) -> str | None:
 
 
 @dataclass(slots=True, eq=False)
-class _Entry:
+class _Queued:
+    """A sample that waits in the inbox."""
+
     sample: Sample
     arrived: float
     size: int  # 0 for what is never dropped
@@ -43,15 +45,15 @@ class Inbox:
         self.dropped = 0
         self._patience, self._strict_for = patience, strict_for
         self._changed = threading.Condition()
-        self._entries: deque[_Entry] = deque()
-        self._frames: deque[_Entry] = deque()
+        self._entries: deque[_Queued] = deque()
+        self._frames: deque[_Queued] = deque()
         self._waiting: Counter[str | None] = Counter()
         self._bytes = 0
         self._behind_until = 0.0
-        self._last_eye = (math.nan, False)  # its stamp, and whether it was dropped
+        self._last_stereo = (math.nan, False)  # its stamp, and whether it was dropped
 
     def put(self, sample: Sample) -> None:
-        entry = _Entry(sample, time.monotonic(), _size(sample))
+        entry = _Queued(sample, time.monotonic(), _size(sample))
         with self._changed:
             self._entries.append(entry)
             if entry.size:
@@ -90,11 +92,11 @@ class Inbox:
         """The two pictures of a stereo pair share one fate, as neither is of use alone."""
         if stream_of(frame) not in EYES:
             return wanted
-        if not abs(frame.time - self._last_eye[0]) <= PAIRED_WITHIN:
-            self._last_eye = frame.time, wanted
-        return self._last_eye[1]
+        if not abs(frame.time - self._last_stereo[0]) <= PAIRED_WITHIN:
+            self._last_stereo = frame.time, wanted
+        return self._last_stereo[1]
 
-    def _release_oldest_frame(self) -> _Entry:
+    def _release_oldest_frame(self) -> _Queued:
         entry = self._frames.popleft()
         self._waiting[stream_of(entry.sample)] -= 1
         self._bytes -= entry.size

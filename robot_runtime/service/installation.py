@@ -150,14 +150,14 @@ def obstacle_for_service(node: Path) -> str | None:
     if not stat.S_ISCHR(status.st_mode):
         return None
     unit = (shipped("systemd") / UNIT.name).read_text()
-    cures = []
+    hints = []
     by_group = group in SERVICE_GROUPS and status.st_mode & 0o060 == 0o060
     if not by_group and status.st_mode & 0o006 != 0o006:
-        cures.append(f"give it to the group {' or '.join(SERVICE_GROUPS)} by a udev rule")
+        hints.append(f"give it to the group {' or '.join(SERVICE_GROUPS)} by a udev rule")
     names = re.findall(rf"(?m)^ *{os.major(status.st_rdev)} (\S+)$", classes)
     if names and not any(f"DeviceAllow=char-{name} " in unit for name in names):
-        cures.append(f"add DeviceAllow=char-{names[-1]} with systemctl edit {NAME}")
-    return f"the service could not open {node}: {', and '.join(cures)}" if cures else None
+        hints.append(f"add DeviceAllow=char-{names[-1]} with systemctl edit {NAME}")
+    return f"the service could not open {node}: {', and '.join(hints)}" if hints else None
 
 
 def _find(config: str) -> Path:

@@ -22,13 +22,13 @@ from robot_runtime.telemetry.codec import Body
 
 RETRY_SECONDS = 5.0
 BEHIND_SECONDS = 2.0
-SHRUNK = 0.5  # a map with less than this share of the landmarks is no heir to the one before
+SHRUNK = 0.5  # a map with less than this share of the landmarks does not continue the last
 
 logger = logging.getLogger(__name__)
 
 
 class MapSaver:
-    """Making one claims the file and checks it. After that, every method returns at once."""
+    """Saves maps in the background. Only the constructor, which claims the file, can block."""
 
     def __init__(
         self,
@@ -66,7 +66,7 @@ class MapSaver:
                 store.claim()
                 if is_damaged:
                     self._note_damage(store.set_damaged_aside())
-            except OSError as error:  # it may pass, and is not worth the poses
+            except OSError as error:  # the fault may pass, and must not stop the poses
                 self._error = _explain(error, path)
         self.worker = Worker("map saver", self._work)
 
@@ -75,25 +75,25 @@ class MapSaver:
         return self._store is not None
 
     def wanted(self) -> bool:
-        """Whether the estimator should `offer` its map now. Snapshots never pile up."""
+        """Whether the estimator should `submit` its map now. Snapshots never pile up."""
         asked = not self._requests.empty() or time.monotonic() >= self._due
         return self.enabled and asked and not self._saving
 
-    def offer(self, saved: SavedMap, grid: Grid | None = None) -> None:
+    def submit(self, saved: SavedMap, grid: Grid | None = None) -> None:
         """From the estimator's thread."""
         requests = [self._requests.get() for _ in range(self._requests.qsize())]
         self._saving = True
         self._jobs.put(partial(self._save, saved, grid, requests))
 
     def request(self) -> Future[bool]:
-        """Save the map as it is next. Gives whether there was one, or raises InputError."""
+        """Save the next snapshot. Gives whether there was a map, or raises InputError."""
         result: Future[bool] = Future()
         result.set_running_or_notify_cancel()
         self._requests.put(result)
         return result
 
     def begin_anew(self) -> None:
-        """Between two pipelines: what is offered from now on is another map."""
+        """Between two pipelines: later snapshots are of another map."""
         self._loaded = self.replaced = None
         self.problems = []
         if self._store:
@@ -144,7 +144,7 @@ class MapSaver:
                 self._note_aside(self._store.save(saved))
                 self._landmarks = count
                 self._saves, self._last = self._saves + 1, (time.monotonic(), count)
-            except Exception as error:  # nothing about the file is worth the poses
+            except Exception as error:  # a fault in the file must not stop the poses
                 failure, period = _explain(error, self._store.path), min(period, RETRY_SECONDS)
             self._error = failure
         # Beside a map of another run, the grid would be taken for that one's.
@@ -168,7 +168,7 @@ class MapSaver:
                 self._continues = True
             if grid:
                 self._note_aside(self._grids.save(grid), "grid")
-        except Exception as error:  # nothing about the file is worth the poses
+        except Exception as error:  # a fault in the file must not stop the poses
             return _explain(error, self._grids.picture)
         return None
 
@@ -207,6 +207,6 @@ def _explain(error: Exception, path: Path) -> str:
     if isinstance(error, InputError):
         return str(error).rstrip(".")
     if isinstance(error, OSError):
-        cure = "Check its folder and disk, or set map.save or map.frozen"
-        return f"cannot write {path}: {error.strerror}. {cure}"
+        hint = "Check its folder and disk, or set map.save or map.frozen"
+        return f"cannot write {path}: {error.strerror}. {hint}"
     return f"the map cannot be encoded: {error!r}"

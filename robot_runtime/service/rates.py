@@ -9,7 +9,7 @@ SILENT_SECONDS = 1.5  # health must tell within two
 RATE_SECONDS = 2.0
 # A stream is slow under the first share of its expected rate, until it is over the second again.
 SLOW_SHARES = (1 / 3, 0.4)
-SLOW_SECONDS = 3.0  # over which that is judged: a gap too short to be silence cannot cause it
+SLOW_SECONDS = 3.0  # the rate's window: a gap too short to be silence cannot make it slow
 
 
 class Rates:

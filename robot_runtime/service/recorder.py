@@ -48,7 +48,7 @@ class Recorder:
         self._overflowed = False
         self._error: str | None = None
         self._retry_at = 0.0
-        self._busy_since = math.inf  # when the job in hand was queued
+        self._busy_since = math.inf  # when the current job was queued
         self._map_due = 0.0
         self._inputs = 0
         self._skipped = False
@@ -165,7 +165,7 @@ class Recorder:
                     if time.monotonic() - flushed >= FLUSH_SECONDS:
                         self._writer.flush()
                         flushed = time.monotonic()
-                except Exception as error:  # nothing about the log is worth the poses
+                except Exception as error:  # a fault in the log must not stop the poses
                     self._error, self._skipped = _explain(error), True
                     self._retry_at = time.monotonic() + RETRY_SECONDS
                 self._busy_since = math.inf

@@ -52,14 +52,14 @@ def setting_obstacles(configuration: Configuration, writable: list[Path]) -> Ite
     for section, address in binds.items():
         if not (isinstance(address, str) and (path := socket_file(address))):
             continue
-        cure = (
+        hint = (
             f'Set {section}.bind = "ipc://{SOCKETS / path.name}", and put the users of its clients '
             "in the group robot-runtime"
         )
         if is_within(path, TEMPORARY):
-            yield f"{_OWN_TEMPORARY}, which hides {address} from clients. {cure}"
+            yield f"{_OWN_TEMPORARY}, which hides {address} from clients. {hint}"
         elif not any(map(path.is_relative_to, (SOCKETS, *writable))):
-            yield f"the service may not create {address}. {cure}"
+            yield f"the service may not create {address}. {hint}"
     for section, setting in FULL_PATHS:
         name = getattr(getattr(configuration, section), setting)
         if name and is_within(Path(name), TEMPORARY):

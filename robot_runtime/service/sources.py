@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 class Sources:
-    """Making one checks the settings and files. Nothing flows until `start`."""
+    """The devices or the player. The constructor checks the settings; `start` starts them."""
 
     def __init__(self, configuration: Configuration, origin: str, state: Path | None) -> None:
         """`state` is the service's own folder."""

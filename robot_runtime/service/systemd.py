@@ -51,6 +51,8 @@ class Notifier:
 
 
 class _Formatter(logging.Formatter):
+    """Log lines for a terminal, or for the journal."""
+
     def __init__(self, journal: bool) -> None:
         super().__init__()
         self._journal = journal

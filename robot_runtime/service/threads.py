@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 
 class Worker(threading.Thread):
-    """Starts at once, and keeps the exception that ended it."""
+    """A thread that starts at once, and keeps the exception that ended it."""
 
     def __init__(self, name: str, work: Callable[[], None]) -> None:
         super().__init__(name=name, daemon=True)

@@ -22,7 +22,9 @@ UNDISTORTING_STEPS = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Camera:
+class SimulatedCamera:
+    """A camera's rays and its mounting on the robot."""
+
     name: str
     bundle: Bundle
     robot_from_camera: Floats
@@ -40,7 +42,7 @@ class Camera:
         return np.asarray(np.rint(noisy).clip(0, 255), np.uint8)
 
 
-def stereo_cameras(settings: StereoSettings, shape: tuple[int, int]) -> list[Camera]:
+def stereo_cameras(settings: StereoSettings, shape: tuple[int, int]) -> list[SimulatedCamera]:
     robot_from_left, right_from_left = mounting(settings.position, settings.rotation_deg), np.eye(4)
     robot_from_left[:3, :3] @= CAMERA_FROM_OPTICAL
     if raw := settings.raw:
@@ -52,12 +54,14 @@ def stereo_cameras(settings: StereoSettings, shape: tuple[int, int]) -> list[Cam
         lens = LensSettings(focal=(settings.focal, settings.focal), centre=settings.centre)
         lenses, right_from_left[0, 3] = (lens, lens), -settings.baseline
     return [
-        Camera("left", _through(lenses[0], shape), robot_from_left),
-        Camera("right", _through(lenses[1], shape), robot_from_left @ inverse(right_from_left)),
+        SimulatedCamera("left", _through(lenses[0], shape), robot_from_left),
+        SimulatedCamera(
+            "right", _through(lenses[1], shape), robot_from_left @ inverse(right_from_left)
+        ),
     ]
 
 
-def mirror_camera(settings: OmniSettings, shape: tuple[int, int]) -> Camera:
+def mirror_camera(settings: OmniSettings, shape: tuple[int, int]) -> SimulatedCamera:
     assert settings.centre and settings.radii
     pixels = _pixels(shape)
     radius = np.linalg.norm(pixels - settings.centre, axis=1)
@@ -66,10 +70,10 @@ def mirror_camera(settings: OmniSettings, shape: tuple[int, int]) -> Camera:
     rays[(radius < inner - 2) | (radius > outer + 2)] = np.nan
     ring = np.minimum(radius - inner, outer - radius).clip(0, 1).astype(np.float32)
     mount = mounting(settings.position, (0.0, 0.0, 0.0))
-    return Camera("omni", bundle_of(rays.reshape(*shape, 3)), mount, ring.reshape(shape))
+    return SimulatedCamera("omni", bundle_of(rays.reshape(*shape, 3)), mount, ring.reshape(shape))
 
 
-def fisheye_camera(settings: OmniSettings, shape: tuple[int, int]) -> Camera:
+def fisheye_camera(settings: OmniSettings, shape: tuple[int, int]) -> SimulatedCamera:
     """Equidistant, which the unified model only comes near. Forward is to the right on screen."""
     assert settings.centre and settings.radii
     offsets, rim = (_pixels(shape) - settings.centre) @ [1, 1j], settings.radii[1] + 3
@@ -80,7 +84,7 @@ def fisheye_camera(settings: OmniSettings, shape: tuple[int, int]) -> Camera:
     rays[np.abs(offsets) > rim + 2] = np.nan
     disc = (rim - np.abs(offsets)).clip(0, 1).astype(np.float32)
     mount = mounting(settings.position, (0.0, 0.0, 0.0))
-    return Camera("omni", bundle_of(rays.reshape(*shape, 3)), mount, disc.reshape(shape))
+    return SimulatedCamera("omni", bundle_of(rays.reshape(*shape, 3)), mount, disc.reshape(shape))
 
 
 def _pixels(shape: tuple[int, int]) -> Floats:

@@ -18,7 +18,7 @@ RESPONSE = 0.3  # s that the motors take to follow
 
 
 @dataclass(frozen=True)
-class Wheels:
+class WheelErrors:
     """How the reported motion differs from the true one."""
 
     distance_scale: float  # true over reported
@@ -28,10 +28,10 @@ class Wheels:
     skid: float = 0.0  # how much the turn scale varies with the floor, as tracks' does
 
 
-def make_wheels(random: np.random.Generator) -> Wheels:
+def make_wheels(random: np.random.Generator) -> WheelErrors:
     """From a good differential drive to a tired skid-steer."""
     forward, sideways, heading = np.array([0.012, 0.006, 0.016]) * 2 ** random.uniform(-1, 1, 3)
-    return Wheels(
+    return WheelErrors(
         distance_scale=random.normal(1, 0.01),
         turn_scale=random.normal(1, 0.05),
         drift=random.normal(0, 0.012),
@@ -89,7 +89,7 @@ def route_twists(world: World, seconds: float | None) -> Floats:
 
 
 def drive(
-    twists: Floats, wheels: Wheels, random: np.random.Generator, ground: Ground | None = None
+    twists: Floats, wheels: WheelErrors, random: np.random.Generator, ground: Ground | None = None
 ) -> tuple[Floats, Floats]:
     """The true path from above and the reported one, as rows of time, x, y and unwrapped yaw."""
     forward, turn = twists.T
@@ -99,8 +99,8 @@ def drive(
         smooth = gaussian_filter1d(random.normal(size=(2, len(turn))), SKID_LASTS / PERIOD)
         slips[:, 1:] += (turn * smooth / smooth.std() * [[SKID_ASIDE], [1.0]]).T * wheels.skid
     true = _path(np.column_stack([forward, slips[:, 1], turn]))
-    if ground:  # the wheels feel the way along the slope, and the turn about their own upright
-        poses = ground.carry(true[:, 1:])
+    if ground:  # wheels measure distance along the slope, and turns about their own vertical
+        poses = ground.poses_on(true[:, 1:])
         steps = np.linalg.solve(poses[:-1], poses[1:])
         forward, turn = steps[:, 0, 3], np.arctan2(steps[:, 1, 0], steps[:, 0, 0])
     reported = np.column_stack(

@@ -19,9 +19,11 @@ CROSSING_EVERY, CROSSING_SPEED = 6.0, 0.8  # s, m/s
 
 @dataclass(frozen=True)
 class Extras:
+    """The optional sensors and disturbances of a scenario."""
+
     wheels: bool = True  # there is odometry
-    stereo: bool = False  # a head beside the mirror, which `motion` is set to
-    raw: bool = False  # the head distorts, and its eyes are not quite parallel
+    stereo: bool = False  # a stereo rig beside the mirror, which `motion` is set to
+    raw: bool = False  # the stereo lenses distort, and are not quite parallel
     walker: Literal["crossing", "ahead", "operator"] | None = None
     blank: tuple[float, float] | None = None  # between these times, plain walls fill every view
     bare: tuple[float, float] | None = None  # between these x, no doors and no posters
@@ -93,8 +95,8 @@ def head_settings(raw: bool, random: np.random.Generator) -> dict[str, Any]:
         for _ in range(2)
     )
     turn, shift = near(np.zeros(3), 0.012), near((-BASELINE, 0.0, 0.0), 0.001)
-    eyes = {"left": left, "right": right, "rotation": turn, "translation": shift}
-    return {"raw": eyes, "position": position}
+    lenses = {"left": left, "right": right, "rotation": turn, "translation": shift}
+    return {"raw": lenses, "position": position}
 
 
 def _beside(pose: Floats, ahead: float, left: float) -> Floats:

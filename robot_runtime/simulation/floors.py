@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from robot_runtime.simulation.crooked import rotunda, wings
 from robot_runtime.simulation.furnished import furnished, split_level
+from robot_runtime.simulation.non_manhattan import rotunda, wings
 from robot_runtime.simulation.outdoors import outdoors, ramp
 from robot_runtime.simulation.world import WALL_SPACING, World, furnish
 

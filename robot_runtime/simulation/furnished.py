@@ -20,7 +20,7 @@ def furnished(random: np.random.Generator) -> World:
     route = [(0.0, 0.0), (length, 0.0), (length, width), (0.0, width)]
     hall = (-margin, -margin, length + margin, width + margin)
     world = furnish([hall], route, (1.5, 4.0), random)
-    trail = np.linspace(route, route[1:] + route[:1], 60).reshape(-1, 2)
+    along_route = np.linspace(route, route[1:] + route[:1], 60).reshape(-1, 2)
     walls, tops, greys, panels = [world.walls], [HEIGHT] * 4, list(world.greys), [world.panels]
     taken: list[tuple[Floats, float]] = []
     for kind in ["shelf"] * 3 + ["round"] * 6 + ["box"] * 14:
@@ -31,7 +31,7 @@ def furnished(random: np.random.Generator) -> World:
             np.add(hall[:2], radius), np.subtract(hall[2:], radius), (30, 2)
         ):
             apart = all(math.dist(centre, other) > radius + size for other, size in taken)
-            if apart and np.hypot(*(trail - centre).T).min() > radius + CLEARANCE:
+            if apart and np.hypot(*(along_route - centre).T).min() > radius + CLEARANCE:
                 break
         else:
             continue

@@ -13,7 +13,7 @@ HALF_BASE = 0.3  # metres from the robot's centre to its wheels, along and acros
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """Bilinear between the heights, and beyond them as at their edge."""
+    """A height map: bilinear between the heights, and beyond them as at their edge."""
 
     heights: Floats  # by y, then x. The origin is in the middle
 
@@ -31,7 +31,7 @@ class Ground:
         slopes = [np.abs(np.diff(self.heights, axis=axis)).max() / CELL for axis in (0, 1)]
         return float(np.hypot(*slopes))
 
-    def carry(self, path: Floats) -> Floats:
+    def poses_on(self, path: Floats) -> Floats:
         """map_from_robot for rows of x, y and yaw: the plane through the robot's wheels."""
         ahead = np.column_stack([np.cos(path[:, 2]), np.sin(path[:, 2])])
         axes, middle = [], np.zeros(len(path))

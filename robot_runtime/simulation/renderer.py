@@ -48,7 +48,7 @@ def render(scenery: Scenery, bundle: Bundle, pose: Matrix, moving: Matrix | None
     greys, surfaces = np.zeros(bundle.shape[:2], np.float32), np.empty(bundle.shape[:2], np.int32)
     _render(
         bundle, np.ascontiguousarray(pose), walls, *_sort_walls(walls, pose[:2, 3]), scenery.panels,
-        scenery.heights, scenery.lie, scenery.atlas, greys, surfaces,
+        scenery.heights, scenery.terrain, scenery.atlas, greys, surfaces,
     )  # fmt: skip
     return greys
 
@@ -89,18 +89,20 @@ def _height(heights: Matrix, x: float, y: float) -> float:
 
 
 @borrowing
-def _to_ground(heights: Matrix, lie: Vector, origin: Triple, ray: Triple, limit: float) -> float:
+def _to_ground(
+    heights: Matrix, terrain: Vector, origin: Triple, ray: Triple, limit: float
+) -> float:
     """How far along the ray the ground is, or at least `limit`."""
     (x, y, z), (east, north, up) = origin, ray
-    closing = lie[STEEPEST] * math.sqrt(east * east + north * north) - up
-    if closing <= 0 or (up >= 0 and z > lie[HIGHEST]):
+    closing = terrain[STEEPEST] * math.sqrt(east * east + north * north) - up
+    if closing <= 0 or (up >= 0 and z > terrain[HIGHEST]):
         return limit
-    far = max((lie[HIGHEST] - z) / up, 0.0) if up < 0 else 0.0
-    if lie[HIGHEST] == lie[LOWEST]:
+    far = max((terrain[HIGHEST] - z) / up, 0.0) if up < 0 else 0.0
+    if terrain[HIGHEST] == terrain[LOWEST]:
         return far
     near, near_gap, gap = far, 0.0, z + far * up - _height(heights, x + far * east, y + far * north)
     while gap > 1e-9:  # by steps that can only just pass through the steepest slope
-        if far > limit or z + far * up > lie[HIGHEST] + 1e-6:
+        if far > limit or z + far * up > terrain[HIGHEST] + 1e-6:
             return limit
         near, near_gap, far = far, gap, far + gap / closing + 0.04 * far
         gap = z + far * up - _height(heights, x + far * east, y + far * north)
@@ -145,10 +147,11 @@ def _on_outline(surfaces: Surfaces, row: int, column: int) -> bool:
 @kernel
 def _render(
     bundle: Bundle, pose: Matrix, walls: Matrix, starts: Indices, lists: Indices, nearest: Vector,
-    panels: Matrix, heights: Matrix, lie: Vector, atlas: Picture, greys: Greys, surfaces: Surfaces,
+    panels: Matrix, heights: Matrix, terrain: Vector, atlas: Picture, greys: Greys,
+    surfaces: Surfaces,
 ) -> None:  # fmt: skip
     origin = x, y, z = pose[0, 3], pose[1, 3], pose[2, 3]
-    outdoors, b = lie[LIGHTS_X] == 0, bundle
+    outdoors, b = terrain[LIGHTS_X] == 0, bundle
     for count in (1, OUTLINE_RAYS):
         for r in range(b.shape[0]):
             for c in range(b.shape[1]):
@@ -190,7 +193,7 @@ def _render(
                             and z + hit * up < walls[wall, TOP]
                         ):
                             surface, distance, along = wall, hit, part
-                    hit = _to_ground(heights, lie, origin, ray, distance)
+                    hit = _to_ground(heights, terrain, origin, ray, distance)
                     if hit < distance:
                         surface, distance = GROUND, hit
                     if count == 1:
@@ -219,5 +222,5 @@ def _render(
                         if surface == GROUND:
                             total += ground_grey(atlas, patch, outdoors)
                         else:
-                            total += ceiling_grey(patch, lie[LIGHTS_X], lie[LIGHTS_Y])
+                            total += ceiling_grey(patch, terrain[LIGHTS_X], terrain[LIGHTS_Y])
                 greys[r, c] = total / count

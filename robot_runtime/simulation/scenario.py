@@ -26,7 +26,7 @@ DETECTED = 0.9  # the share of visible landmarks that the bearing detector repor
 
 
 class Scenario:
-    """`twists` replaces the lap with a drive of the caller's own; see `lap_twists`.
+    """A simulated drive. `twists` replaces the lap with the caller's own; see `lap_twists`.
 
     `truth` is the path seen from above, and `spatial_poses` gives all six degrees. The `extras`
     are for the pipelines that look at textured scenes: all but bearings and wheels, and omni-lines
@@ -119,7 +119,7 @@ class Scenario:
     def spatial_poses(self, times: Floats) -> Floats:
         """map_from_robot at each time, n by 4 by 4."""
         path = np.column_stack([np.interp(times, self.truth[:, 0], a) for a in self.truth.T[1:]])
-        return np.asarray((self.world.ground or FLAT).carry(path) @ self.extras.shakes(times))
+        return np.asarray((self.world.ground or FLAT).poses_on(path) @ self.extras.shakes(times))
 
     def _pictures(self, random: np.random.Generator) -> Iterator[Image]:
         # Importing the renderer compiles it, which the other pipelines need not wait for.

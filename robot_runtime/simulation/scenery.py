@@ -8,14 +8,14 @@ from robot_runtime.simulation.world import HEIGHT, WALL_SPACING, Floats, World
 
 # The columns of `walls`, after x0, y0, x1, y1. A texel is in metres, and a contrast in grey levels.
 TOP, GREY, PATTERN, CONTRAST, TEXEL, SHIFT, FIRST_PANEL, END_PANEL = range(4, 12)
-# The entries of `lie`. Outdoors there are no lights, and their spacing is zero.
+# The entries of `terrain`. Outdoors there are no lights, and their spacing is zero.
 LOWEST, HIGHEST, STEEPEST, LIGHTS_X, LIGHTS_Y = range(5)
 PERSON_TOP = 1.75
 LIGHTS_APART = 3.4  # metres, roughly
 
 
 class Scenery:
-    """`bare` is a range of x in which the walls have no doors and no posters."""
+    """The renderer's tables. `bare` is a range of x in which walls have no doors or posters."""
 
     def __init__(
         self, world: World, random: np.random.Generator, bare: tuple[float, float] | None = None
@@ -40,7 +40,9 @@ class Scenery:
         looks[:, 1] = world.greys
         shifts = random.uniform(0, 1000, count)
         self.walls = np.column_stack([world.walls, looks, shifts, firsts[:-1], firsts[1:]])
-        self.lie = np.array([self.heights.min(), self.heights.max(), ground.steepest(), *lights])
+        self.terrain = np.array(
+            [self.heights.min(), self.heights.max(), ground.steepest(), *lights]
+        )
 
 
 def person(outline: Floats, grey: float) -> Floats:

@@ -18,6 +18,7 @@ from robot_runtime.simulation.scenery import (
     TEXEL,
 )
 from robot_runtime.simulation.textures import (
+    DEVIATION,
     GRAIN,
     GRAVEL,
     LEVELS,
@@ -25,7 +26,6 @@ from robot_runtime.simulation.textures import (
     SHAPES,
     SIZE,
     SKY,
-    SPREAD,
 )
 
 Patch = tuple[float, float, float, float, float, float]
@@ -73,7 +73,7 @@ def sample(
             below = atlas[lower, left] * (1 - x) + atlas[lower, right] * x
             total += weight * (above + (below - above) * y)
         shrink /= 2
-    return (total * apart - MIDDLE) * (1 / SPREAD)
+    return (total * apart - MIDDLE) * (1 / DEVIATION)
 
 
 @borrowing

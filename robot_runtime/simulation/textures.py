@@ -10,7 +10,7 @@ Pattern = NDArray[np.float32]
 
 SIZE, LEVELS = 1024, 11  # texels a side, and halvings down to one
 GRAIN, SHAPES, GRAVEL, SKY = range(4)
-MIDDLE, SPREAD = 128.0, 40.0  # a pattern's mean and deviation, as stored
+MIDDLE, DEVIATION = 128.0, 40.0  # a pattern's mean and deviation, as stored
 
 
 def make_atlas(random: np.random.Generator, outdoors: bool) -> NDArray[np.uint8]:
@@ -25,7 +25,7 @@ def make_atlas(random: np.random.Generator, outdoors: bool) -> NDArray[np.uint8]
             size = SIZE >> level
             copy = cv2.resize(pattern, (size, size), interpolation=cv2.INTER_AREA)
             row = 2 * SIZE * (index + 1) - 2 * size
-            atlas[row : row + size, :size] = np.rint(MIDDLE + SPREAD * copy).clip(0, 255)
+            atlas[row : row + size, :size] = np.rint(MIDDLE + DEVIATION * copy).clip(0, 255)
     atlas.flags.writeable = False
     return atlas
 
@@ -51,7 +51,7 @@ def _shapes(random: np.random.Generator, count: int, least: float, most: float) 
     outlines = np.rint(16 * np.stack([corners.real, corners.imag], 2)).astype(np.int32)
     for outline, grey in zip(outlines, random.uniform(8, 248, count).tolist(), strict=True):
         cv2.fillConvexPoly(canvas, outline, (grey,), cv2.LINE_AA, 4)
-    return np.asarray((canvas - MIDDLE) / SPREAD, np.float32)
+    return np.asarray((canvas - MIDDLE) / DEVIATION, np.float32)
 
 
 def _sky(random: np.random.Generator) -> Pattern:

@@ -15,7 +15,7 @@ WALL_SPACING = 1000.0  # a place on a wall is wall * WALL_SPACING + metres along
 
 @dataclass(frozen=True)
 class World:
-    """Walls reach from floor to ceiling and hide what is behind them."""
+    """A floor plan. Walls reach from floor to ceiling and hide what is behind them."""
 
     walls: Floats  # x0, y0, x1, y1
     greys: Floats  # one per wall

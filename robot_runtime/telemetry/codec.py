@@ -42,7 +42,7 @@ def pack(body: Mapping[str, Any]) -> bytes:
 def pack_pose(body: Mapping[str, Any]) -> bytes:
     """Most numbers of a planar pose are 0.0, which float32 holds exactly.
 
-    Nothing else in a pose looks like one: each number is followed by a tag that is not zero.
+    No other bytes of a pose look like a packed 0.0: a tag that is not zero follows each number.
     """
     return pack(body).replace(_ZERO, _SHORT_ZERO)
 

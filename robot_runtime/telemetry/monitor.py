@@ -15,7 +15,7 @@ from robot_runtime.telemetry.codec import Body
 
 STALE_SECONDS = 2.0
 PATIENCE_SECONDS = 3.0
-Rows = Iterator[tuple[str, str, bool]]  # label, value, whether all is well
+StatusRows = Iterator[tuple[str, str, bool]]  # label, value, whether all is well
 
 
 def printable(value: object) -> str:
@@ -41,7 +41,7 @@ def describe_event(event: Body) -> str:
 
 def watch(client: Client, address: str, console: Console) -> None:
     """Redraw until interrupted. Into a pipe or a file, print one page a second."""
-    view = View(address)
+    view = TerminalPage(address)
     with Live(console=console, auto_refresh=False, transient=True) as live:
         while True:
             time.sleep(0.2 if console.is_terminal else 1.0)
@@ -53,7 +53,7 @@ def watch(client: Client, address: str, console: Console) -> None:
                 console.print(page, "")
 
 
-class View:
+class TerminalPage:
     """The newest message of each topic, and its age."""
 
     def __init__(self, address: str) -> None:
@@ -92,7 +92,7 @@ class View:
         return Group(title, table)
 
 
-def _pose(pose: Body) -> Rows:
+def _pose(pose: Body) -> StatusRows:
     x, y, z, w = pose["orientation"]
     heading = math.degrees(math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z)))
     sigma = [math.sqrt(max(pose["covariance"][index], 0.0)) for index in (0, 7, 35)]
@@ -102,12 +102,12 @@ def _pose(pose: Body) -> Rows:
     yield "  heading", f"{heading:9.2f} ± {math.degrees(sigma[2]):.2f}°", True
 
 
-def _map(body: Body) -> Rows:
+def _map(body: Body) -> StatusRows:
     spaced = f", sent every {body['period']:.0f} s" if body.get("period", 1) >= 1.5 else ""
     yield "map", f"{len(body['landmarks'])} landmarks{spaced}", True
 
 
-def _health(health: Body) -> Rows:
+def _health(health: Body) -> StatusRows:
     yield "health", health["state"], health["state"] == "ok"
     for problem in health["problems"]:
         yield "  problem", problem, False
@@ -127,7 +127,7 @@ def _health(health: Body) -> Rows:
         yield from _map_file(health["map"])
 
 
-def _map_file(kept: Body) -> Rows:
+def _map_file(kept: Body) -> StatusRows:
     text = f"{kept['state']} {kept['file'] or kept['loaded'] or ''}"
     if kept["saved_ago"] is not None:
         text += f", saved {kept['saved_ago']:.0f} s ago"
@@ -136,7 +136,7 @@ def _map_file(kept: Body) -> Rows:
     yield "  map file", text, not kept["detail"]
 
 
-def _event(event: Body) -> Rows:
+def _event(event: Body) -> StatusRows:
     yield "last event", describe_event(event), event["kind"] not in ("lost", "wheel_slip")
 
 
@@ -144,7 +144,7 @@ def _listed(values: dict[str, Any], form: str) -> str:
     return ", ".join(form.format(*item) for item in values.items()) or "none"
 
 
-_DESCRIPTIONS: dict[str, Callable[[Body], Rows]] = {
+_DESCRIPTIONS: dict[str, Callable[[Body], StatusRows]] = {
     "pose": _pose,
     "map": _map,
     "health": _health,

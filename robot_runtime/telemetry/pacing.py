@@ -17,7 +17,7 @@ MEASURED_OVER = 5  # seconds
 
 
 class MapPacing:
-    """The publisher's thread counts and asks, and the estimator's thread sends."""
+    """Decides when a map is due. The publisher's thread counts bytes; the estimator's sends."""
 
     def __init__(self, kilobytes_a_second: float) -> None:
         self._limit = 1000 * kilobytes_a_second * MARGIN

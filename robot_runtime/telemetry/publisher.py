@@ -9,9 +9,9 @@ import zmq
 import zmq.asyncio
 
 from robot_runtime.messages import TOPICS
-from robot_runtime.telemetry.audience import Audience
 from robot_runtime.telemetry.codec import VERSION, Body, pack, pack_pose
 from robot_runtime.telemetry.pacing import MapPacing
+from robot_runtime.telemetry.subscriptions import Subscriptions
 
 BACKLOG = 300  # messages held for one slow client; it loses those that follow
 SEND_BUFFER = 32_768  # bytes; left to itself the kernel would hold minutes of stale poses
@@ -23,7 +23,7 @@ _FIRST_PART, _LAST_PART = int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.DONTWAIT)
 def publishing_socket(context: zmq.asyncio.Context) -> zmq.asyncio.Socket:
     """A socket for `Publisher`, still to be bound."""
     socket = context.socket(zmq.XPUB)
-    socket.xpub_manual = 1  # see `Audience`
+    socket.xpub_manual = 1  # see `Subscriptions`
     socket.sndhwm = BACKLOG
     socket.sndbuf = SEND_BUFFER
     return socket
@@ -35,7 +35,7 @@ class Publisher:
     def __init__(
         self, socket: zmq.asyncio.Socket, pacing: MapPacing, on_sent: Callable[[str, bytes], None]
     ) -> None:
-        self.audience, self.pacing = Audience(socket), pacing
+        self.subscriptions, self.pacing = Subscriptions(socket), pacing
         self._socket = socket
         # A future for each message would cost more than sending it.
         self._sender: zmq.Socket[bytes] = zmq.Socket.shadow(socket.underlying)
@@ -73,7 +73,7 @@ class Publisher:
             # Nothing may touch the socket between this and the grant, so it must not wait: if
             # libzmq sees another client leave, it forgets whose subscription it has handed over.
             frame = (await self._socket.recv_multipart(zmq.DONTWAIT, copy=False))[0]
-            wanted = self.audience.hear(frame) & self._latched.keys()
+            wanted = self.subscriptions.handle(frame) & self._latched.keys()
             if "map" in wanted and self.pacing.hurry(time.monotonic()):
                 wanted.remove("map")
                 if not self._awaited:

@@ -15,8 +15,8 @@ MOST_SIGHTINGS = 400
 PREVIEW_PIXELS = 480 * 360
 JPEG_QUALITY = 55
 MOST_CHANGES = 150
-MOVED = 0.02  # m; less is no news
-SHRUNK = 1.3  # nor is a smaller factor in the variance
+MOVED = 0.02  # m that a landmark must move to count as changed
+SHRUNK = 1.3  # or the factor by which its variance must change
 
 
 def sightings_body(seen: FrameObservations, pose: Pose) -> Body:
@@ -60,13 +60,13 @@ def preview_body(
 
 
 class Changes:
-    """What a client lacks that holds the last whole map and every change since."""
+    """Finds the landmarks that have changed since a client last received them."""
 
     def __init__(self, whole: Map) -> None:
         self._ids, self._rows = whole.ids.copy(), _summary(whole)
 
     def body(self, now: Map, near: tuple[float, float, float]) -> Body | None:
-        """Those nearest the robot go first, and the rest wait for their turn."""
+        """The changed landmarks nearest the robot. The rest wait for a later message."""
         rows, told = _summary(now), np.full((len(now.ids), 4), np.nan)
         _, ours, theirs = np.intersect1d(self._ids, now.ids, return_indices=True)
         told[theirs] = self._rows[ours]

@@ -18,7 +18,7 @@ from robot_runtime.telemetry.client import connect
 from robot_runtime.telemetry.codec import unpack
 from robot_runtime.telemetry.keys import read_key
 from robot_runtime.telemetry.monitor import STALE_SECONDS
-from robot_runtime.web.heard import Heard
+from robot_runtime.web.telemetry_cache import TelemetryCache
 
 POLL_MS = 100
 BACKLOG = 100  # messages
@@ -30,6 +30,8 @@ SIGNS = REFUSALS | zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_CONNECTED | zmq.E
 
 @dataclass(frozen=True, slots=True)
 class Robot:
+    """How to reach one robot's daemon."""
+
     name: str
     address: str
     key: Path | None = None
@@ -37,10 +39,10 @@ class Robot:
 
 
 class Link:
-    """Making one checks the address and the keys. `run` then listens until `stopping` is set."""
+    """One connection. The constructor checks address and keys; `run` listens until stopped."""
 
     def __init__(self, robot: Robot, tell: Callable[[str], None]) -> None:
-        self.robot, self.heard, self._tell = robot, Heard(), tell
+        self.robot, self.cache, self._tell = robot, TelemetryCache(), tell
         self._lock = threading.Lock()
         self._requests: Counter[str] = Counter()
         self._sign = 0  # the last of SIGNS
@@ -61,23 +63,26 @@ class Link:
                 self._requests -= counts
 
     def run(self, stopping: threading.Event) -> None:
-        heard_at = signed_at = time.monotonic()
+        received_at = signed_at = time.monotonic()
         while not stopping.is_set():
             self._subscribe()
             if self._socket.poll(POLL_MS):
                 self._receive()
-                heard_at, self._sign, self.heard.trouble = time.monotonic(), 0, None
+                received_at, self._sign, self.cache.trouble = time.monotonic(), 0, None
                 self._say("receiving")
                 continue
             while self._signs.poll(0):
                 self._sign = recv_monitor_message(self._signs)["event"]
                 signed_at = time.monotonic()
-            # One that has only just been reached has had no time to speak.
-            since = signed_at if self._sign == zmq.EVENT_CONNECTED else heard_at
+            # A robot that has only just been reached has had no time to send.
+            since = signed_at if self._sign == zmq.EVENT_CONNECTED else received_at
             if time.monotonic() - since > STALE_SECONDS:
-                self.heard.trouble = self._trouble()
-                self._say(self.heard.trouble)
-            if time.monotonic() - max(heard_at, self._opened_at) > RETRY_SECONDS * self._slowness:
+                self.cache.trouble = self._trouble()
+                self._say(self.cache.trouble)
+            if (
+                time.monotonic() - max(received_at, self._opened_at)
+                > RETRY_SECONDS * self._slowness
+            ):
                 self._reopen()
         self.close()
 
@@ -127,9 +132,9 @@ class Link:
         try:
             name, packed = self._socket.recv_multipart()
             if (topic := name.decode("ascii")) in TOPICS or topic in ON_REQUEST:
-                self.heard.take(topic, unpack(packed))
+                self.cache.take(topic, unpack(packed))
         except ValueError:
-            self.heard.unreadable += 1
+            self.cache.unreadable += 1
 
     def _say(self, news: str) -> None:
         if news != self._told:

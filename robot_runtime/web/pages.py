@@ -15,6 +15,8 @@ _EXPORT = re.compile(r"^export ", re.MULTILINE)
 
 @dataclass(frozen=True, slots=True)
 class Page:
+    """A page's HTML, and its content security policy."""
+
     html: str
     policy: str  # lets its own script and style run, and nothing else
 

@@ -12,16 +12,16 @@ from http.server import BaseHTTPRequestHandler
 from typing import Any
 
 from robot_runtime.errors import InputError
-from robot_runtime.web.heard import Cursor
 from robot_runtime.web.link import Link, Robot
 from robot_runtime.web.pages import as_json, build_page
+from robot_runtime.web.telemetry_cache import Cursor
 
 USUAL_PORT = 8765
 TICK_SECONDS = 0.08
 STATUS_SECONDS = 0.4
 MOST_STREAMS = 32
 BODY = "<header><h1>robot-runtime</h1><nav></nav></header><main></main><aside></aside>"
-# Any port, since an SSH tunnel may have another. It is the name that a foreign site cannot have.
+# Any port, since an SSH tunnel may have another. A foreign site cannot have these host names.
 OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?", re.IGNORECASE)
 
 
@@ -60,6 +60,8 @@ def _bound(links: list[Link], port: int | None) -> "_Server":
 
 
 class _Server(socketserver.ThreadingTCPServer):
+    """The HTTP server, with the page and the robots' links."""
+
     daemon_threads = True
     allow_reuse_address = sys.platform != "win32"  # where it would let two servers share a port
     request_queue_size = 64
@@ -72,6 +74,8 @@ class _Server(socketserver.ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """Answers one request."""
+
     server: _Server
     timeout = 10  # for a request to arrive, and for a page to take what it is sent
     server_version, sys_version = "robot-runtime", ""
@@ -87,8 +91,8 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
         if not self._is_own(path):
-            cure = f"Open http://127.0.0.1:{self.server.server_address[1]}/ itself."
-            self.send_error(HTTPStatus.FORBIDDEN, explain=cure)
+            hint = f"Open http://127.0.0.1:{self.server.server_address[1]}/ itself."
+            self.send_error(HTTPStatus.FORBIDDEN, explain=hint)
         elif path in ("/", "/index.html"):
             content = self.server.page.html.encode()
             self._begin("text/html; charset=utf-8", len(content))
@@ -149,12 +153,12 @@ def _messages(links: list[Link], stopping: threading.Event) -> Iterator[str]:
         news = [
             (index, *each)
             for index, link in enumerate(links)
-            for each in link.heard.news(cursors[index])
+            for each in link.cache.news(cursors[index])
         ]
         if news or time.monotonic() >= status_due:
             status_due = time.monotonic() + STATUS_SECONDS
             for index, link in enumerate(links):
-                news.append((index, "status", True, [as_json(link.heard.status())]))
+                news.append((index, "status", True, [as_json(link.cache.status())]))
             parts = (
                 f'[{index},"{channel}",{int(anew)},[{",".join(items)}]]'
                 for index, channel, anew, items in news

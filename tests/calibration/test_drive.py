@@ -138,31 +138,36 @@ def test_a_long_drive_keeps_only_its_best_stretches(monkeypatch):
     monkeypatch.setattr(drive_tracks, "MOST_STEADY", 1)
     samples = tour()[1]
     laps = (dataclasses.replace(s, time=s.time + 22 * lap) for lap in range(4) for s in samples)
-    survey = drive_tracks.Survey(find_view(samples), laps, OmniSettings())
+    survey = drive_tracks.LineSurvey(find_view(samples), laps, OmniSettings())
     assert survey.frames > 8 * drive_tracks.FRAMES and len(survey.stretches) == 3
     assert max(np.ptp(stretch.wheels[:, 0]) for stretch in survey.stretches) < 16
 
 
 @pytest.mark.long
-def test_the_jacobians_are_the_slopes_of_the_errors():
+def test_the_jacobians_match_numerical_ones():
     samples = tour()[1]
-    stretch = drive_tracks.Survey(find_view(samples), samples, OmniSettings()).stretches[0]
+    stretch = drive_tracks.LineSurvey(find_view(samples), samples, OmniSettings()).stretches[0]
     values = np.array([-2.0, 0.3, -0.2, 0.001, 0.002, -0.2, 0.1, 1.05, 0.01, 0.25])
-    bundle, random = drive_bundle._Bundle(stretch, -1, values), np.random.default_rng(0)
+    bundle, random = drive_bundle.StretchBundle(stretch, -1, values), np.random.default_rng(0)
     by_poses, by_lines = (1e-7 * random.normal(size=x.shape) for x in (bundle.poses, bundle.lines))
     by_terms = 1e-7 * random.normal(size=len(values))
     by_terms[drive_bundle.DELAY] = 0  # its column is the camera's change of rate, on purpose
-    _, of_pose, of_line, *_ = bundle._of_lines(values, 0.01, 1.0)
-    misses, (of_wheels, errors) = bundle.misses, bundle._of_wheels(values, np.ones(3), math.inf)
+    _, of_pose, of_line, *_ = bundle.linearise_bearings(values, 0.01, 1.0)
+    residuals, (of_wheels, errors) = (
+        bundle.residuals,
+        bundle.linearise_wheels(values, np.ones(3), math.inf),
+    )
     turning = np.repeat(np.abs(np.diff(bundle.poses[:, 2])) > drive_bundle.LEAST_TURN, 3)
     bundle.poses, bundle.lines = bundle.poses + by_poses, bundle.lines + by_lines
-    bundle._of_lines(values + by_terms, 0.01, 1.0)
-    expected = (of_pose * by_poses[bundle._frames]).sum(1) + (
-        of_line * by_lines[bundle._tracks]
-    ).sum(1)
-    assert np.allclose(bundle.misses - misses, expected - bundle._basis @ by_terms[:5], atol=1e-10)
+    bundle.linearise_bearings(values + by_terms, 0.01, 1.0)
+    expected = (of_pose * by_poses[bundle.frames]).sum(1) + (of_line * by_lines[bundle.tracks]).sum(
+        1
+    )
+    assert np.allclose(
+        bundle.residuals - residuals, expected - bundle.basis @ by_terms[:5], atol=1e-10
+    )
     # The weights are held in a step, so their own change, which goes with the error, is let off.
-    change = bundle._of_wheels(values + by_terms, np.ones(3), math.inf)[1] - errors
+    change = bundle.linearise_wheels(values + by_terms, np.ones(3), math.inf)[1] - errors
     wrong = np.abs(change - of_wheels @ np.append(by_poses, by_terms))
     assert turning.any() and (wrong < 1e-10 + 5e-6 * np.abs(errors))[turning].all()
 
@@ -184,11 +189,10 @@ def test_the_rotation_that_is_written_gives_the_camera_that_was_seen(rotation, c
     omni = {"centre": [320, 240], "radii": [60, 220], "xi": 1, "focal": 140}
     real = OmniSettings(**omni, rotation_deg=rotation, left_is_clockwise=clockwise, forward_deg=70)
     levelling = Levelling.of(real, Ring(real.centre, real.radii))
-    (xx, xy), _ = levelled = levelling.robot_from_upright
-    forward, hand = math.degrees(math.atan2(xy, xx)), bool(np.linalg.det(levelled) > 0)
-    found = rotation_for(levelling.model.mirror_from_robot[:, 2], forward, hand, rotation[2])
+    forward, handedness = math.degrees(levelling.forward), levelling.handedness > 0
+    found = rotation_for(levelling.model.mirror_from_robot[:, 2], forward, handedness, rotation[2])
     assert found == pytest.approx(rotation, abs=0.01)
-    seen = {"forward_deg": forward, "left_is_clockwise": hand, "rotation_deg": found}
+    seen = {"forward_deg": forward, "left_is_clockwise": handedness, "rotation_deg": found}
     changes = changes_for(Findings(None, seen), build_configuration({"omni": omni}))
     assert changes["omni.forward_deg"] == pytest.approx(70, abs=0.02)
     assert changes["omni.left_is_clockwise"] == clockwise

@@ -7,7 +7,7 @@ import pytest
 from driving import drive, is_frame
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
+from robot_runtime.simulation.fault_injection import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.long

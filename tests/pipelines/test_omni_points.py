@@ -20,7 +20,7 @@ from robot_runtime.geometry.se3 import inverse, local, pose_from_parts
 from robot_runtime.messages import Image, Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.simulation.extras import Extras
-from robot_runtime.simulation.mishaps import with_carry
+from robot_runtime.simulation.fault_injection import with_carry
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.simulation.writer import write_scenario
 

@@ -18,7 +18,7 @@ from robot_runtime.recording.scoring import read_truth
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.drive import PERIOD
 from robot_runtime.simulation.extras import Extras
-from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
+from robot_runtime.simulation.fault_injection import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.long

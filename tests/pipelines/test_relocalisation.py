@@ -15,7 +15,7 @@ from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import alignment, read_truth, truth_at
 from robot_runtime.recording.source import open_recording
-from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
+from robot_runtime.simulation.fault_injection import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.long

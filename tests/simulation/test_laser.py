@@ -36,7 +36,7 @@ def test_the_robot_keeps_clear_and_its_beams_end_on_walls(floor, seed):
 
 
 @pytest.mark.parametrize("floor", ["wings", "rotunda"])
-def test_crooked_floors_have_no_main_direction_and_show_landmarks(floor):
+def test_non_manhattan_floors_have_no_main_direction_and_show_landmarks(floor):
     scenario = Scenario(1, "bearings", 2, floor=floor)
     along = (scenario.world.walls[:, 2:] - scenario.world.walls[:, :2]) @ [1, 1j]
     assert abs((along**4 / np.abs(along) ** 3).sum()) < 0.4 * np.abs(along).sum()

@@ -12,7 +12,7 @@ from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.recording.folder import FolderReader
-from robot_runtime.simulation.drive import Wheels, drive
+from robot_runtime.simulation.drive import WheelErrors, drive
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.vision.stereo.rectification import Rectifier
@@ -89,7 +89,7 @@ def test_the_wheels_measure_along_the_ramp():
     slope = (poses[:, 0, 3] > 5.5) & (poses[:, 0, 3] < 9.5)
     assert np.degrees(np.arccos(poses[slope, 2, 2])) == pytest.approx(11.2, abs=0.01)
     assert poses[-1, 2, 3] == pytest.approx(5 * math.tan(math.radians(11.2)))
-    twists, exact = np.tile([0.04, 0.0], (375, 1)), Wheels(1.0, 1.0, 0.0, (0.0, 0.0, 0.0))
+    twists, exact = np.tile([0.04, 0.0], (375, 1)), WheelErrors(1.0, 1.0, 0.0, (0.0, 0.0, 0.0))
     truth, odometry = drive(twists, exact, np.random.default_rng(0), scenario.world.ground)
     longer = 5 / math.cos(math.radians(11.2)) - 5
     assert odometry[-1, 1] - truth[-1, 1] == pytest.approx(longer, rel=0.1)

@@ -12,7 +12,7 @@ from support import COMMAND, assert_refused, run_command
 
 from robot_runtime.telemetry import Client
 from robot_runtime.telemetry.codec import pack
-from robot_runtime.telemetry.monitor import View
+from robot_runtime.telemetry.monitor import TerminalPage
 
 POSE = {
     "seq": 0,
@@ -58,7 +58,7 @@ def page(view, now):
 
 
 def test_the_monitor_keeps_text_as_text_and_shows_what_is_stale_or_unreadable():
-    view = View("[red]robot")
+    view = TerminalPage("[red]robot")
     view.update({"pose": {**POSE, "state": "[/bold] :fire: \x1b[2J\x9b"}, "map": {"seq": 0}}, 100.0)
     fresh = page(view, 100.5)
     assert r"[/bold] :fire: \x1b[2J\x9b" in fresh and "[red]robot" in fresh
@@ -68,7 +68,7 @@ def test_the_monitor_keeps_text_as_text_and_shows_what_is_stale_or_unreadable():
 
 
 def test_the_monitor_shows_the_map_file_and_the_last_event_however_old():
-    view = View("robot")
+    view = TerminalPage("robot")
     health = {"state": "ok", "problems": [], "devices": {}, "frames": 1, "dropped_frames": 0}
     health |= {"step_ms": {}, "rejected": {}, "recording": {"state": "stopped", "run": None}}
     event = {"time": 2.0, "kind": "loop_closure", "jump": [3, 4, 0], "turn": 0.0}

@@ -74,11 +74,11 @@ def test_a_client_with_keys_is_counted_until_it_leaves(transport):
             publisher = Publisher(socket, MapPacing(50), lambda *_: None)
             welcome = asyncio.create_task(publisher.welcome())
             try:
-                await until(lambda: publisher.audience.wants("preview") == 1)
+                await until(lambda: publisher.subscriptions.wants("preview") == 1)
                 publisher.publish("preview", {})
                 await until(lambda: client.poll(0))
                 client.close(0)
-                await until(lambda: publisher.audience.wants("preview") == 0)
+                await until(lambda: publisher.subscriptions.wants("preview") == 0)
             finally:
                 welcome.cancel()
                 client.close(0)

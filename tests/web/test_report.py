@@ -17,7 +17,7 @@ from robot_runtime.messages import Bearings, Fault, Image, Odometry
 from robot_runtime.pipelines.interface import FrameObservations, Status
 from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.report import chronicle, faults, lifetimes
+from robot_runtime.recording.report import faults, lifetimes, replay_statistics
 from robot_runtime.recording.results import write_results
 from robot_runtime.recording.scoring import evo_errors, read_truth
 from robot_runtime.recording.source import Recording
@@ -133,7 +133,7 @@ def test_every_fault_has_its_time_and_noting_them_changes_no_pose():
             samples += [Odometry(-100, 0, 0, 0), Bearings(math.nan, np.zeros(1))]
     result = run_offline(pipeline_for(scenario), samples, for_report=True)
     assert np.array_equal(result.poses, run_offline(pipeline_for(scenario), samples).poses)
-    runs = result.chronicle.faults.runs()
+    runs = result.statistics.faults.runs()
     for kind, count in result.status.rejected.items():
         assert sum(run.count for run in runs if run.kind == kind) == count
     spans = {run.kind: (run.first, run.last) for run in reversed(runs)}
@@ -169,11 +169,11 @@ def test_a_grid_with_no_landmarks_and_a_run_of_one_frame_or_none_have_reports(
 def test_a_sensor_that_begins_late_or_stops_after_one_sample_has_a_gap():
     noted = faults.Faults()
     for tenth in range(100):
-        noted.hear(Odometry(tenth / 10, 0, 0, 0))
+        noted.observe(Odometry(tenth / 10, 0, 0, 0))
         if tenth >= 50:
-            noted.hear(Bearings(tenth / 10, None))
+            noted.observe(Bearings(tenth / 10, None))
         if tenth == 10:
-            noted.hear(Image(1.0, "omni", None))
+            noted.observe(Image(1.0, "omni", None))
     noted.finish()
     spans = [(run.kind, run.first, run.last) for run in noted.runs()]
     assert spans == [("bearings.gap", 0, 5), ("image.gap", 1, 9.9)]
@@ -228,16 +228,16 @@ class Endless:
 def test_a_long_run_is_noted_in_bounded_memory_with_nothing_uncounted():
     pipeline = Endless()
     noted, pose = (
-        chronicle.Chronicle(pipeline, Counter()),
+        replay_statistics.ReplayStatistics(pipeline, Counter()),
         dataclasses.make_dataclass("Pose", ["time", "predicted"]),
     )
     for pipeline.frame in range(20_000):
         time = pipeline.frame / 10
         noted.note(Bearings(time, None), [pose(time, False)], 50.0 if time == 777 else 1.0)
     noted.note(None, [], 0.0)
-    assert len(noted.bins) <= chronicle.MOST_BINS
-    assert noted.bins[:, chronicle.MATCHES].sum() == noted.residuals[50] == 200_000
-    assert noted.bins[:, chronicle.LONGEST_STEP].max() == 50
+    assert len(noted.bins) <= replay_statistics.MOST_BINS
+    assert noted.bins[:, replay_statistics.MATCHES].sum() == noted.residuals[50] == 200_000
+    assert noted.bins[:, replay_statistics.LONGEST_STEP].max() == 50
     kept = noted.lifetimes
     assert len(kept.ids) <= lifetimes.MOST_STRETCHES and np.median(kept.stretches[:, 2]) == 5
     assert len(kept.ids) * kept.one_in == pytest.approx(40_000, rel=0.05)

@@ -16,9 +16,9 @@ from web import stand_ins as sent
 
 from robot_runtime.telemetry.codec import pack, unpack
 from robot_runtime.telemetry.keys import create_key
-from robot_runtime.web import server, trail
-from robot_runtime.web.heard import Heard
+from robot_runtime.web import drawn_path, server
 from robot_runtime.web.link import Robot
+from robot_runtime.web.telemetry_cache import TelemetryCache
 
 SOUND = {
     "pose": sent.pose(),
@@ -114,11 +114,11 @@ def test_the_daemon_imports_neither_the_monitor_nor_the_report():
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     unwanted = "robot_runtime.web", "robot_runtime.recording.report", "http.server", "webbrowser"
-    assert "robot_runtime.service.onlookers" in loaded
+    assert "robot_runtime.service.debug_publisher" in loaded
     assert not [name for name in loaded if name.startswith(unwanted)]
 
 
-def held(heard):
+def held(cache):
     """What a new page would be sent."""
 
     def refuse(constant):
@@ -126,16 +126,16 @@ def held(heard):
 
     return {
         channel: [json.loads(item, parse_constant=refuse) for item in items]
-        for channel, _, items in heard.news({})
+        for channel, _, items in cache.news({})
     }
 
 
 @settings(max_examples=250)
 @given(st.sampled_from(sorted(SOUND)), st.data())
 def test_any_value_anywhere_in_a_message_is_shown_or_counted(topic, data):
-    heard, body = Heard(), unpack(pack(SOUND[topic]))
-    heard.take(topic, body)
-    assert not heard.unreadable
+    cache, body = TelemetryCache(), unpack(pack(SOUND[topic]))
+    cache.take(topic, body)
+    assert not cache.unreadable
     inner = body
     while True:
         key = data.draw(st.sampled_from(list(inner if type(inner) is dict else range(len(inner)))))
@@ -143,38 +143,38 @@ def test_any_value_anywhere_in_a_message_is_shown_or_counted(topic, data):
             break
         inner = inner[key]
     inner[key] = data.draw(VALUES)
-    heard.take(topic, body)
-    heard.take("pose", sent.pose(2.5))
-    assert held(heard)["pose"][0]["position"] == [2.5, 0, 0]
-    json.dumps(heard.status(), allow_nan=False)
+    cache.take(topic, body)
+    cache.take("pose", sent.pose(2.5))
+    assert held(cache)["pose"][0]["position"] == [2.5, 0, 0]
+    json.dumps(cache.status(), allow_nan=False)
 
 
 def test_a_small_file_that_claims_a_vast_picture_never_reaches_the_browser():
-    heard, at = Heard(), sent.JPEG.index(b"\xff\xc0") + 5
-    heard.take(
+    cache, at = TelemetryCache(), sent.JPEG.index(b"\xff\xc0") + 5
+    cache.take(
         "preview", {**sent.preview(), "jpeg": sent.JPEG[:at] + b"\xf0" * 4 + sent.JPEG[at + 4 :]}
     )
-    assert (heard.unreadable, held(heard)["preview"]) == (1, [])
+    assert (cache.unreadable, held(cache)["preview"]) == (1, [])
 
 
 def test_a_redrawn_grid_replaces_the_old_one_once_it_is_whole():
-    heard = Heard()
+    cache = TelemetryCache()
     for column, edition, shown in ((0, 1, {0}), (1, 1, {0, 1}), (2, 2, {0, 1, 2}), (1, 2, {1, 2})):
-        heard.take("grid", sent.grid(column, edition, total=2))
-        assert {tile["column"] for tile in held(heard)["grid"]} == shown
-    assert held(heard)["grid"][0]["runs"] == [3 * 512 + 2, 3 * 3584 + 1]
+        cache.take("grid", sent.grid(column, edition, total=2))
+        assert {tile["column"] for tile in held(cache)["grid"]} == shown
+    assert held(cache)["grid"][0]["runs"] == [3 * 512 + 2, 3 * 3584 + 1]
 
 
 def test_dead_reckoning_is_laid_onto_the_found_pose_and_a_long_path_is_thinned(monkeypatch):
-    monkeypatch.setattr(trail, "MOST_POINTS", 200)
-    heard, north = Heard(), [0, 0, math.sqrt(0.5), math.sqrt(0.5)]
-    heard.take("pose", sent.pose(0, time=-1, state="lost"))
+    monkeypatch.setattr(drawn_path, "MOST_POINTS", 200)
+    cache, north = TelemetryCache(), [0, 0, math.sqrt(0.5), math.sqrt(0.5)]
+    cache.take("pose", sent.pose(0, time=-1, state="lost"))
     for step in range(400):
         odom = [7 + 0.11 * step, 0, 0]
-        heard.take(
+        cache.take(
             "pose", sent.pose(5, step / 10, time=step, orientation=north, odom_position=odom)
         )
-    path = held(heard)["path"]
+    path = held(cache)["path"]
     assert 80 < len(path) <= 200 and path[0][1] == 0 and path[-1][1] > 39
     assert max(after[1] - before[1] for before, after in pairwise(path)) < 0.5
     assert path[-1][3:5] == pytest.approx([5, 1.1 * path[-1][1]], abs=0.01)

@@ -17,7 +17,7 @@ from robot_runtime.recording.scoring import (
     position_error,
     truth_at,
 )
-from robot_runtime.simulation.mishaps import with_carry, with_wheelspin
+from robot_runtime.simulation.fault_injection import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
 INPUTS = {

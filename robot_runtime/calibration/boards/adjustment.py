@@ -8,20 +8,24 @@ from scipy.spatial.transform import Rotation
 
 from robot_runtime.configuration.cameras.models import Floats
 
-Misses = Callable[[Floats, Floats], Floats]  # (shared, poses) to views by corners by 2, in pixels
+Residuals = Callable[
+    [Floats, Floats], Floats
+]  # (shared, poses) to views by corners by 2, in pixels
 
 MOST_STEPS = 100
-STRAY = 4.0  # times the median view's RMS, and more than a pixel: a view that is not believed
+OUTLIER_RATIO = (
+    4.0  # times the median view's RMS, and more than a pixel: a view that is not believed
+)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Adjusted:
-    """A pose is a rotation vector and then a shift: camera_from_board."""
+class BoardFit:
+    """An adjustment's result. A pose is camera_from_board: rotation vector and translation."""
 
     shared: Floats
     poses: Floats
-    misses: Floats
-    covariance: Floats  # of `shared`, if the misses were independent
+    residuals: Floats
+    covariance: Floats  # of `shared`, if the residuals were independent
 
     @property
     def rms(self) -> float:
@@ -30,23 +34,25 @@ class Adjusted:
 
     @property
     def view_rms(self) -> Floats:
-        return np.asarray(np.sqrt((self.misses**2).sum(axis=2).mean(axis=1)))
+        return np.asarray(np.sqrt((self.residuals**2).sum(axis=2).mean(axis=1)))
 
     @property
     def sigmas(self) -> Floats:
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
-    def stray(self) -> int | None:
+    def outlier(self) -> int | None:
         """The worst view, if it fits far worse than the others."""
         each = self.view_rms
-        return int(each.argmax()) if each.max() > max(1.0, STRAY * np.median(each)) else None
+        return (
+            int(each.argmax()) if each.max() > max(1.0, OUTLIER_RATIO * np.median(each)) else None
+        )
 
-    def without(self, view: int) -> "Adjusted":
-        poses, misses = (np.delete(each, view, axis=0) for each in (self.poses, self.misses))
-        return replace(self, poses=poses, misses=misses)
+    def without(self, view: int) -> "BoardFit":
+        poses, residuals = (np.delete(each, view, axis=0) for each in (self.poses, self.residuals))
+        return replace(self, poses=poses, residuals=residuals)
 
 
-def placed(poses: Floats, points: Floats) -> Floats:
+def transformed(poses: Floats, points: Floats) -> Floats:
     """Points of any shape in the camera's frame; for several poses, view by view."""
     if poses.ndim == 1:
         return np.asarray(points @ Rotation.from_rotvec(poses[:3]).as_matrix().T + poses[3:])
@@ -69,67 +75,78 @@ def pose_from_rays(points: Floats, rays: Floats) -> Floats:
 
 
 def adjust(
-    misses: Misses,
+    residuals: Residuals,
     shared: Floats,
     poses: Floats,
-    pull: Floats | None = None,
+    prior_weights: Floats | None = None,
     robust: bool = False,
-    home: Floats | None = None,
-) -> Adjusted:
+    prior_mean: Floats | None = None,
+) -> BoardFit:
     """By Levenberg and Marquardt's method, with the poses eliminated view by view.
 
-    `pull` holds each shared number to `home`, or its start, in pixels for each of its units.
-    `robust` lets corners that are over a pixel off count for less.
+    `prior_weights`, in pixels per unit, hold each shared number to `prior_mean` or to its start.
+    `robust` applies a Cauchy kernel with a scale of one pixel.
     """
-    start = shared if home is None else home
-    stiffness = np.zeros(len(shared)) if pull is None else pull**2
+    start = shared if prior_mean is None else prior_mean
+    prior_information = np.zeros(len(shared)) if prior_weights is None else prior_weights**2
 
-    def cost(shared: Floats, off: Floats) -> float:
-        squares = (off**2).sum(axis=2)
+    def cost(shared: Floats, errors: Floats) -> float:
+        squares = (errors**2).sum(axis=2)
         total = np.log1p(squares).sum() if robust else squares.sum()
-        return float(total + stiffness @ (shared - start) ** 2)
+        return float(total + prior_information @ (shared - start) ** 2)
 
-    off, damping = misses(shared, poses), 1e-4
+    errors = residuals(shared, poses)
+    damping = 1e-4
     for _ in range(MOST_STEPS):
-        weights = 1 / np.sqrt(1 + robust * (off**2).sum(axis=2, keepdims=True))
-        slopes = _slopes(misses, shared, poses) * weights[..., None]
-        slopes = slopes.reshape(len(poses), -1, slopes.shape[-1])
-        normal = slopes.swapaxes(1, 2) @ slopes
-        downhill = -np.einsum("vij,vi->vj", slopes, (off * weights).reshape(len(poses), -1))
-        before = cost(shared, off)
+        squares = (errors**2).sum(axis=2, keepdims=True)
+        weights = 1 / np.sqrt(1 + squares) if robust else np.ones_like(squares)
+        jacobian = _numerical_jacobian(residuals, shared, poses) * weights[..., None]
+        jacobian = jacobian.reshape(len(poses), -1, jacobian.shape[-1])
+        hessian = jacobian.swapaxes(1, 2) @ jacobian
+        right_side = -np.einsum("vij,vi->vj", jacobian, (errors * weights).reshape(len(poses), -1))
+        before = cost(shared, errors)
         while damping < 1e8:
-            step, moves, _ = _solve(normal, downhill, stiffness, start - shared, damping)
-            trial = misses(shared + step, poses + moves)
+            step, moves, _ = _solve(hessian, right_side, prior_information, start - shared, damping)
+            trial = residuals(shared + step, poses + moves)
             if cost(shared + step, trial) < before:
-                shared, poses, off, damping = shared + step, poses + moves, trial, damping / 10
+                shared, poses, errors = shared + step, poses + moves, trial
+                damping /= 10
                 break
             damping *= 10
-        if before - cost(shared, off) < 1e-7 * before:
+        if before - cost(shared, errors) < 1e-7 * before:
             break
-    information = _solve(normal, downhill, stiffness, start - shared, 0.0)[2]
-    variance = (off**2).sum() / max(off.size - shared.size - poses.size, 1)
-    return Adjusted(shared, poses, off, variance * np.linalg.inv(information))
+    information = _solve(hessian, right_side, prior_information, start - shared, 0.0)[2]
+    variance = (errors**2).sum() / max(errors.size - shared.size - poses.size, 1)
+    return BoardFit(shared, poses, errors, variance * np.linalg.inv(information))
 
 
-def _slopes(misses: Misses, shared: Floats, poses: Floats) -> Floats:
+def _numerical_jacobian(residuals: Residuals, shared: Floats, poses: Floats) -> Floats:
     """In a view's own pose, and then in `shared`. All poses are nudged at once."""
     columns = []
     for nudge in np.diag(1e-6 * np.concatenate([np.ones(6), np.maximum(np.abs(shared), 1)])):
-        more, less = (misses(shared + s * nudge[6:], poses + s * nudge[:6]) for s in (1, -1))
+        more, less = (residuals(shared + s * nudge[6:], poses + s * nudge[:6]) for s in (1, -1))
         columns.append((more - less) / (2 * nudge.sum()))
     return np.stack(columns, axis=-1)
 
 
 def _solve(
-    normal: Floats, downhill: Floats, stiffness: Floats, home: Floats, damping: float
+    hessian: Floats,
+    right_side: Floats,
+    prior_information: Floats,
+    prior_offset: Floats,
+    damping: float,
 ) -> tuple[Floats, Floats, Floats]:
     """The step of `shared`, those of the poses, and the information on `shared`."""
-    unit = np.eye(normal.shape[1])
-    normal = normal * (1 + damping * unit) + 1e-12 * unit
-    own, cross = np.linalg.inv(normal[:, :6, :6]), normal[:, 6:, :6]
+    unit = np.eye(hessian.shape[1])
+    hessian = hessian * (1 + damping * unit) + 1e-12 * unit
+    own, cross = np.linalg.inv(hessian[:, :6, :6]), hessian[:, 6:, :6]
     gain = cross @ own
-    information = (normal[:, 6:, 6:] - gain @ cross.swapaxes(1, 2)).sum(axis=0) + np.diag(stiffness)
-    force = (downhill[:, 6:] - np.einsum("vij,vj->vi", gain, downhill[:, :6])).sum(axis=0)
-    step = np.linalg.solve(information, force + stiffness * home)
-    moves = np.einsum("vij,vj->vi", own, downhill[:, :6] - step @ cross)
+    information = (hessian[:, 6:, 6:] - gain @ cross.swapaxes(1, 2)).sum(axis=0) + np.diag(
+        prior_information
+    )
+    reduced_side = (right_side[:, 6:] - np.einsum("vij,vj->vi", gain, right_side[:, :6])).sum(
+        axis=0
+    )
+    step = np.linalg.solve(information, reduced_side + prior_information * prior_offset)
+    moves = np.einsum("vij,vj->vi", own, right_side[:, :6] - step @ cross)
     return np.asarray(step, np.float64), moves, information

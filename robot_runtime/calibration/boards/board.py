@@ -23,7 +23,7 @@ EVEN_LIGHT = 4e4  # squared: two grey levels of noise, over light that changes b
 
 @dataclass(frozen=True, slots=True)
 class Board:
-    """Counted in inner corners, where four squares meet."""
+    """A chessboard, counted in inner corners, where four squares meet."""
 
     columns: int
     rows: int

@@ -11,19 +11,24 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from robot_runtime.calibration.boards.adjustment import Adjusted, adjust, placed, pose_from_rays
+from robot_runtime.calibration.boards.adjustment import (
+    BoardFit,
+    adjust,
+    pose_from_rays,
+    transformed,
+)
 from robot_runtime.calibration.boards.board import Board, Grey, find_corners, measure_corners
 from robot_runtime.calibration.boards.views import FEWEST_VIEWS, NO_BOARD, Progress, Views
-from robot_runtime.calibration.outcome import Outcome
+from robot_runtime.calibration.outcome import BoardCalibration
 from robot_runtime.configuration.cameras.fitting import mirror_settings, rounded
 from robot_runtime.configuration.cameras.models import Floats, distorted, flattened, unified
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.vision.mirror.finding import find_mirror
 from robot_runtime.vision.mirror.panorama import Ring
 
-UNDISTORTED = np.array([0, 0, 0, 0, 1e4, 1e5, 1e5, 1e5, 1e5])  # pulls; see `adjust`
-# Xi and the distortion nearly cancel. These pulls decide only what the boards leave open.
-GENTLE = np.array([0, 0, 0.3, 0, 0, 0.3, 0.3, 0.3, 0.3])
+UNDISTORTED = np.array([0, 0, 0, 0, 1e4, 1e5, 1e5, 1e5, 1e5])  # priors; see `adjust`
+# Xi and the distortion nearly cancel. This prior decides only what the boards leave open.
+WEAK_PRIOR = np.array([0, 0, 0.3, 0, 0, 0.3, 0.3, 0.3, 0.3])
 SECTORS = 8
 FLAT_SIZE, FLAT_REACH = 720, 0.75  # a straightened view: pixels, and tan of a quarter of its width
 
@@ -35,10 +40,12 @@ def mirror_pixels(model: Floats, points: Floats) -> Floats:
 
 
 def board_pixels(model: Floats, poses: Floats, points: Floats) -> Floats:
-    return mirror_pixels(model, placed(poses, points))
+    return mirror_pixels(model, transformed(poses, points))
 
 
-def calibrate_mirror(paths: Sequence[Path], board: Board, progress: Progress = iter) -> Outcome:
+def calibrate_mirror(
+    paths: Sequence[Path], board: Board, progress: Progress = iter
+) -> BoardCalibration:
     views = Views(board)
     views.search([(path,) for path in paths], [find_corners], progress)
     if not views.sizes:
@@ -62,15 +69,15 @@ def calibrate_mirror(paths: Sequence[Path], board: Board, progress: Progress = i
         project = partial(board_pixels, fit.shared, pose)
         found[0] = measure_corners(read_picture(shot[0]), board, found[0], project)
     fit = _fit(views, fit, robust=True)
-    while (stray := fit.stray()) is not None:
+    while (outlier := fit.outlier()) is not None:
         views.drop(
-            views.shots[stray], f"it is {fit.view_rms[stray]:.1f} pixels off the others' fit"
+            views.shots[outlier], f"it is {fit.view_rms[outlier]:.1f} pixels off the others' fit"
         )
         views.require_enough()
-        fit = _fit(views, fit.without(stray), robust=True)
+        fit = _fit(views, fit.without(outlier), robust=True)
     # Beyond the boards the distortion may fold back, which would leave the ring's edge no rays.
-    for firmness in 10.0 ** np.arange(6):
-        fit = _fit(views, fit, firmness)
+    for prior_gain in 10.0 ** np.arange(6):
+        fit = _fit(views, fit, prior_gain)
         if ring is None or _reaches(fit.shared, rim, (width, height)):
             break
     return _outcome(views, fit, ring)
@@ -86,11 +93,11 @@ def _ring(views: Views) -> Ring | None:
     return Ring((column, row), (inner, outer))
 
 
-def _first_fit(views: Views, middle: Floats, rim: float) -> Adjusted:
+def _first_fit(views: Views, middle: Floats, rim: float) -> BoardFit:
     """From the parabolic mirror whose focal length makes the boards flattest."""
     points, corners = views.board.points, views.of(0)
 
-    def misses(model: Floats, poses: Floats) -> Floats:
+    def residuals(model: Floats, poses: Floats) -> Floats:
         return board_pixels(model, poses, points) - corners
 
     guesses = []
@@ -100,16 +107,17 @@ def _first_fit(views: Views, middle: Floats, rim: float) -> Adjusted:
         rays = np.dstack([2 * flat, 1 - square]) / (1 + square)
         poses = np.array([pose_from_rays(points, each) for each in rays])
         guesses.append((np.array([*middle, 1, focal, 1, 0, 0, 0, 0]), poses))
-    model, poses = min(guesses, key=lambda guess: float(np.median(np.abs(misses(*guess)))))
-    return adjust(misses, model, poses, UNDISTORTED, robust=True)
+    model, poses = min(guesses, key=lambda guess: float(np.median(np.abs(residuals(*guess)))))
+    return adjust(residuals, model, poses, UNDISTORTED, robust=True)
 
 
-def _fit(views: Views, start: Adjusted, firmness: float = 1.0, robust: bool = False) -> Adjusted:
+def _fit(views: Views, start: BoardFit, prior_gain: float = 1.0, robust: bool = False) -> BoardFit:
     points, corners = views.board.points, views.of(0)
-    pull = GENTLE * np.where(np.arange(9) >= 5, firmness, 1)
+    prior_weights = WEAK_PRIOR * np.where(np.arange(9) >= 5, prior_gain, 1)
     return adjust(
         lambda model, poses: board_pixels(model, poses, points) - corners,
-        start.shared, start.poses, pull, robust, home=np.array([0, 0, 1.0, 0, 1, 0, 0, 0, 0]),
+        start.shared, start.poses, prior_weights, robust,
+        prior_mean=np.array([0, 0, 1.0, 0, 1, 0, 0, 0, 0]),
     )  # fmt: skip
 
 
@@ -140,7 +148,7 @@ def find_straightened(picture: Grey, board: Board, model: Floats) -> Floats | No
     return None
 
 
-def _outcome(views: Views, fit: Adjusted, ring: Ring | None) -> Outcome:
+def _outcome(views: Views, fit: BoardFit, ring: Ring | None) -> BoardCalibration:
     model, sigmas, notes = fit.shared, fit.sigmas, []
     settings = mirror_settings(model[:2], max(model[2], 0.0), model[3], model[4], model[5:])
     offsets = views.of(0).reshape(-1, 2) - model[:2]
@@ -152,6 +160,6 @@ def _outcome(views: Views, fit: Adjusted, ring: Ring | None) -> Outcome:
         notes.append(f"No board shows in {gap:.0f} degrees of the ring. Add views from there.")
     elif sigmas[:2].max() > 2:
         notes.append("The centre is uncertain. Add views in which the board is near and tilted.")
-    spread = {"centre": sigmas[:2], "xi": sigmas[2], "focal": sigmas[3]}
-    spread = {name: rounded(value, 4) for name, value in spread.items()}
-    return Outcome("omni", settings, views, fit.misses[None], spread, notes)
+    by_setting = {"centre": sigmas[:2], "xi": sigmas[2], "focal": sigmas[3]}
+    by_setting = {name: rounded(value, 4) for name, value in by_setting.items()}
+    return BoardCalibration("omni", settings, views, fit.residuals[None], by_setting, notes)

@@ -15,12 +15,17 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.calibration.boards.adjustment import Adjusted, adjust, placed, pose_from_rays
+from robot_runtime.calibration.boards.adjustment import (
+    BoardFit,
+    adjust,
+    pose_from_rays,
+    transformed,
+)
 from robot_runtime.calibration.boards.board import Board, Grey, find_corners, measure_corners
 from robot_runtime.calibration.boards.mirror import board_pixels, find_straightened, mirror_pixels
-from robot_runtime.calibration.boards.stereo import eye_pixels, numbered_like
+from robot_runtime.calibration.boards.stereo import camera_pixels, numbered_like
 from robot_runtime.calibration.boards.views import Progress, Shot, Views
-from robot_runtime.calibration.outcome import Outcome
+from robot_runtime.calibration.outcome import BoardCalibration
 from robot_runtime.configuration.cameras.fitting import rounded
 from robot_runtime.configuration.cameras.models import Floats
 from robot_runtime.configuration.estimator import OmniSettings
@@ -32,7 +37,7 @@ from robot_runtime.geometry.se3 import mounting
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.vision.stereo.rectification import CAMERA_FROM_OPTICAL
 
-CLEAR = 3.0  # the best reading's miss, times this, must be less than any other reading's
+CLEAR = 3.0  # the best reading's residual, times this, must be below any other's
 DISTINCT = 0.5  # between the rotation matrices of two readings
 LEANING_DEG = 3.0
 
@@ -43,17 +48,17 @@ def calibrate_rig(
     configuration: Configuration,
     keep: str,
     progress: Progress = iter,
-) -> Outcome:
+) -> BoardCalibration:
     """Shots are omni, left and perhaps right. The mounting in the table `keep` stays."""
     omni, stereo = configuration.omni, configuration.stereo
     model, head = _mirror_numbers(omni), _head_numbers(stereo)
-    views, eyes = Views(board), range(len(shots[0]) - 1)
+    views, sides = Views(board), range(len(shots[0]) - 1)
 
     def find_in_mirror(picture: Grey, board: Board) -> Floats | None:
         found = find_corners(picture, board)
         return find_straightened(picture, board, model) if found is None else found
 
-    views.search(shots, [find_in_mirror, *[find_corners for _ in eyes]], progress)
+    views.search(shots, [find_in_mirror, *[find_corners for _ in sides]], progress)
     views.require_enough()
     in_mirror, in_left = _poses(views, omni, model, head)
     turn, shift, orders = _best_reading(board, in_mirror, in_left)
@@ -64,25 +69,27 @@ def calibrate_rig(
     def pixels(change: Floats, camera: int, poses: Floats, points: Floats) -> Floats:
         """`change` is a small turn in the left camera's axes, and then the whole shift."""
         if camera:
-            return eye_pixels(head, camera - 1, poses, points)
+            return camera_pixels(head, camera - 1, poses, points)
         turned = turn @ Rotation.from_rotvec(change[:3]).as_matrix()
-        return mirror_pixels(model, placed(poses, points) @ turned.T + change[3:])
+        return mirror_pixels(model, transformed(poses, points) @ turned.T + change[3:])
 
-    def fitted(change: Floats, poses: Floats, robust: bool) -> Adjusted:
-        cameras, points = range(len(eyes) + 1), board.points
+    def fitted(change: Floats, poses: Floats, robust: bool) -> BoardFit:
+        cameras, points = range(len(sides) + 1), board.points
         corners = np.hstack([views.of(camera) for camera in cameras])
 
-        def misses(change: Floats, poses: Floats) -> Floats:
+        def residuals(change: Floats, poses: Floats) -> Floats:
             return np.hstack([pixels(change, each, poses, points) for each in cameras]) - corners
 
-        return adjust(misses, change, poses, robust=robust)
+        return adjust(residuals, change, poses, robust=robust)
 
     fit = fitted(np.concatenate([np.zeros(3), shift]), in_left, robust=True)
-    while (stray := fit.stray()) is not None:
-        reason = f"it is {fit.view_rms[stray]:.1f} pixels off: the board moved between the pictures"
-        views.drop(views.shots[stray], reason)
+    while (outlier := fit.outlier()) is not None:
+        reason = (
+            f"it is {fit.view_rms[outlier]:.1f} pixels off: the board moved between the pictures"
+        )
+        views.drop(views.shots[outlier], reason)
         views.require_enough()
-        fit = fitted(fit.shared, fit.without(stray).poses, robust=True)
+        fit = fitted(fit.shared, fit.without(outlier).poses, robust=True)
     for (shot, found), pose in zip(views.corners.items(), fit.poses, strict=True):
         for camera, path in enumerate(shot):
             project = partial(pixels, fit.shared, camera, pose)
@@ -96,8 +103,10 @@ def calibrate_rig(
         "position": rounded(np.linalg.norm(fit.sigmas[3:]), 5),
         "rotation_deg": rounded(np.degrees(np.linalg.norm(fit.sigmas[:3])), 4),
     }
-    misses = np.array(np.split(fit.misses, len(eyes) + 1, axis=1))
-    return Outcome("omni" if keep == "stereo" else "stereo", settings, views, misses, sigmas, notes)
+    residuals = np.array(np.split(fit.residuals, len(sides) + 1, axis=1))
+    return BoardCalibration(
+        "omni" if keep == "stereo" else "stereo", settings, views, residuals, sigmas, notes
+    )
 
 
 def _mirror_numbers(omni: OmniSettings) -> Floats:
@@ -109,8 +118,8 @@ def _mirror_numbers(omni: OmniSettings) -> Floats:
 def _head_numbers(stereo: StereoSettings) -> Floats:
     if raw := stereo.raw:
         lenses = [
-            (*eye.focal, *eye.centre, *eye.distortion, *[0] * 8)[:12]
-            for eye in (raw.left, raw.right)
+            (*side.focal, *side.centre, *side.distortion, *[0] * 8)[:12]
+            for side in (raw.left, raw.right)
         ]
         return np.concatenate([raw.rotation, raw.translation, *lenses])
     if stereo.focal is None or stereo.centre is None or stereo.baseline is None:
@@ -137,8 +146,8 @@ def _best_reading(
 ) -> tuple[Floats, Floats, list[Any]]:
     """mirror_from_left as a turn and a shift, and how to number each view's mirror corners."""
     numberings = board.numberings
-    left = placed(in_left, board.points)
-    mirror = placed(in_mirror, board.points)[:, numberings]  # views, numberings, corners, 3
+    left = transformed(in_left, board.points)
+    mirror = transformed(in_mirror, board.points)[:, numberings]  # views, numberings, corners, 3
     # Both cameras see the printed face, so a point in front of it is one more that they share.
     front_left, front_mirror = _in_front(board, in_left), _in_front(board, in_mirror)
     sources = np.concatenate([left, front_left[:, None]], axis=1)
@@ -152,13 +161,13 @@ def _best_reading(
             for _ in range(2):
                 moved = sources @ turn.T + shift
                 apart = np.linalg.norm(targets - moved[:, None], axis=3).mean(axis=2)
-                orders, misses = apart.argmin(axis=1), apart.min(axis=1)
-                near = np.flatnonzero(misses <= 3 * np.median(misses))
+                orders, residuals = apart.argmin(axis=1), apart.min(axis=1)
+                near = np.flatnonzero(residuals <= 3 * np.median(residuals))
                 turn, shift = _aligned(sources[near], targets[near, orders[near]])
-            readings.append((float(np.percentile(misses, 70)), turn, shift, orders))
-    miss, turn, shift, orders = min(readings, key=lambda reading: reading[0])
+            readings.append((float(np.percentile(residuals, 70)), turn, shift, orders))
+    residual, turn, shift, orders = min(readings, key=lambda reading: reading[0])
     others = [each[0] for each in readings if np.linalg.norm(each[1] - turn) > DISTINCT]
-    if min(others, default=math.inf) < CLEAR * miss + 0.1 * board.square:
+    if min(others, default=math.inf) < CLEAR * residual + 0.1 * board.square:
         raise InputError(
             "the views do not settle which way round the board is. See that pictures of one number "
             "show one moment, and move the board sideways, up and down, and tilt it between them."
@@ -186,16 +195,16 @@ def _place_mirror(
 ) -> tuple[dict[str, Any], list[str]]:
     robot_from_head = mounting(configuration.stereo.position, configuration.stereo.rotation_deg)
     robot_from_mirror = robot_from_head[:3, :3] @ CAMERA_FROM_OPTICAL @ mirror_from_left.T
-    hand = -round(np.linalg.det(robot_from_mirror))
+    handedness = -round(np.linalg.det(robot_from_mirror))
     # Any yaw is `forward_deg`, which every pipeline reads, so the turn is taken in this order.
-    turn = robot_from_mirror * (1, hand, -1)
+    turn = robot_from_mirror * (1, handedness, -1)
     pitch, roll, spin = Rotation.from_matrix(turn).as_euler("YXZ", degrees=True)
     if abs(pitch) > 90:
         pitch, roll, spin = pitch - math.copysign(180, pitch), 180 - roll, spin + 180
     settings = {
         "position": rounded(robot_from_head[:3, 3] - robot_from_mirror @ shift, 4),
-        "forward_deg": rounded((180 - hand * spin) % 360 - 180, 3),
-        "left_is_clockwise": hand > 0,
+        "forward_deg": rounded((180 - handedness * spin) % 360 - 180, 3),
+        "left_is_clockwise": handedness > 0,
         "rotation_deg": rounded([roll, pitch, 0], 3),
     }
     notes = []

@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from robot_runtime.calibration.boards.adjustment import Adjusted, adjust, placed
+from robot_runtime.calibration.boards.adjustment import BoardFit, adjust, transformed
 from robot_runtime.calibration.boards.board import Board, find_corners, measure_corners
 from robot_runtime.calibration.boards.views import Progress, Shot, Views
-from robot_runtime.calibration.outcome import Outcome
+from robot_runtime.calibration.outcome import BoardCalibration
 from robot_runtime.configuration.cameras.fitting import lens_settings, rounded
 from robot_runtime.configuration.cameras.imported import head_settings
 from robot_runtime.configuration.cameras.models import Floats, distorted, flattened
@@ -23,20 +23,22 @@ WORTH_MORE_TERMS = 0.9  # of the RMS; short of that they only bend the picture's
 UNSURE_FOCAL = 0.01  # of itself
 
 
-def eye_pixels(head: Floats, eye: int, poses: Floats, points: Floats) -> Floats:
+def camera_pixels(head: Floats, side: int, poses: Floats, points: Floats) -> Floats:
     """`poses` are left_from_board."""
-    lens, seen = head[6 + LENS * eye :][:LENS], placed(poses, points)
-    flat = flattened(placed(head[:6], seen) if eye else seen, 0.0)
+    lens, seen = head[6 + LENS * side :][:LENS], transformed(poses, points)
+    flat = flattened(transformed(head[:6], seen) if side else seen, 0.0)
     return np.asarray(lens[2:4] + lens[:2] * distorted(flat, lens[4:]))
 
 
 def numbered_like(left: Floats, right: Floats, board: Board) -> Floats:
-    """The right eye's corners in the left's order: both see the board the same way up."""
+    """The right camera's corners in the left's order: both see the board the same way up."""
     orders = [right[order] for order in board.numberings]
     return max(orders, key=lambda each: float(((each - each.mean(axis=0)) * left).sum()))
 
 
-def calibrate_stereo(shots: Sequence[Shot], board: Board, progress: Progress = iter) -> Outcome:
+def calibrate_stereo(
+    shots: Sequence[Shot], board: Board, progress: Progress = iter
+) -> BoardCalibration:
     views = Views(board)
     views.search(shots, [find_corners] * 2, progress)
     views.require_enough()
@@ -46,15 +48,15 @@ def calibrate_stereo(shots: Sequence[Shot], board: Board, progress: Progress = i
         found[1] = numbered_like(found[0], found[1], board)
     fit = _fit(views, *_first_guess(views), terms=4, robust=True)
     # A pair from two moments must go before it can mislead the measuring.
-    while (stray := fit.stray()) is not None:
-        reason = f"it is {fit.view_rms[stray]:.1f} pixels off: the board moved between the two"
-        views.drop(views.shots[stray], reason)
+    while (outlier := fit.outlier()) is not None:
+        reason = f"it is {fit.view_rms[outlier]:.1f} pixels off: the board moved between the two"
+        views.drop(views.shots[outlier], reason)
         views.require_enough()
         fit = _fit(views, *_first_guess(views), terms=4, robust=True)
     for (shot, found), pose in zip(views.corners.items(), fit.poses, strict=True):
-        for eye, path in enumerate(shot):
-            project = partial(eye_pixels, fit.shared, eye, pose)
-            found[eye] = measure_corners(read_picture(path), board, found[eye], project)
+        for side, path in enumerate(shot):
+            project = partial(camera_pixels, fit.shared, side, pose)
+            found[side] = measure_corners(read_picture(path), board, found[side], project)
     fit, terms = _fit(views, fit.shared, fit.poses, terms=4), 4
     for more in (5, 8):
         richer = _fit(views, fit.shared, fit.poses, more)
@@ -64,12 +66,12 @@ def calibrate_stereo(shots: Sequence[Shot], board: Board, progress: Progress = i
 
 
 def _first_guess(views: Views) -> tuple[Floats, Floats]:
-    """Each eye alone, by OpenCV."""
+    """Each camera alone, by OpenCV."""
     points, lenses, poses = [views.board.points.astype(np.float32)] * len(views.corners), [], []
-    for eye in (0, 1):
+    for side in (0, 1):
         try:
             _, matrix, distortion, turns, shifts = cv2.calibrateCamera(
-                points, list(views.of(eye).astype(np.float32)), views.size[eye], None, None,
+                points, list(views.of(side).astype(np.float32)), views.size[side], None, None,
                 flags=cv2.CALIB_FIX_K3,
             )  # fmt: skip
         except cv2.error as error:
@@ -84,17 +86,19 @@ def _first_guess(views: Views) -> tuple[Floats, Floats]:
     return np.concatenate([np.median(each, axis=0), lenses]), left
 
 
-def _fit(views: Views, head: Floats, poses: Floats, terms: int, robust: bool = False) -> Adjusted:
+def _fit(views: Views, head: Floats, poses: Floats, terms: int, robust: bool = False) -> BoardFit:
     points, corners = views.board.points, np.hstack([views.of(0), views.of(1)])
     lens = [0.0] * 4 + [0.1] * terms + [1e9] * (8 - terms)
 
-    def misses(head: Floats, poses: Floats) -> Floats:
-        return np.hstack([eye_pixels(head, eye, poses, points) for eye in (0, 1)]) - corners
+    def residuals(head: Floats, poses: Floats) -> Floats:
+        return np.hstack([camera_pixels(head, side, poses, points) for side in (0, 1)]) - corners
 
-    return adjust(misses, head, poses, np.array([0.0] * 6 + 2 * lens), robust, home=0 * head)
+    return adjust(
+        residuals, head, poses, np.array([0.0] * 6 + 2 * lens), robust, prior_mean=0 * head
+    )
 
 
-def _outcome(views: Views, fit: Adjusted, terms: int) -> Outcome:
+def _outcome(views: Views, fit: BoardFit, terms: int) -> BoardCalibration:
     head, sigmas, notes = fit.shared, fit.sigmas, []
     if fit.rms > 5:
         raise InputError(
@@ -118,9 +122,11 @@ def _outcome(views: Views, fit: Adjusted, terms: int) -> Outcome:
     reached = np.ptp(np.vstack([views.of(0), views.of(1)]), axis=(0, 1)) / views.size[0]
     if reached.min() < 0.6:
         notes.append("The boards keep to part of the picture. Add views at its edges and corners.")
-    spread = {
+    by_setting = {
         "focal": rounded(sigmas[6], 3),
         "baseline": rounded(sigmas[3], 6),
         "rotation_deg": rounded(np.degrees(sigmas[:3]), 4),
     }
-    return Outcome("stereo", settings, views, np.array(np.split(fit.misses, 2, 1)), spread, notes)
+    return BoardCalibration(
+        "stereo", settings, views, np.array(np.split(fit.residuals, 2, 1)), by_setting, notes
+    )

@@ -23,7 +23,7 @@ NO_BOARD = "the whole board is not found"
 
 @dataclass(eq=False)
 class Views:
-    """Pictures are read again when they are needed, so that many take no more memory than one."""
+    """The corners of each usable shot. Pictures are read again when needed, to save memory."""
 
     board: Board
     corners: dict[Shot, list[Floats]] = field(default_factory=dict)  # camera by camera
@@ -61,7 +61,7 @@ class Views:
 
     @property
     def size(self) -> tuple[Size, ...]:
-        """Each camera's."""
+        """Each camera's picture size."""
         return Counter(self.sizes[shot] for shot in self.corners or self.sizes).most_common(1)[0][0]
 
     @property
@@ -81,17 +81,17 @@ class Views:
             return
         if not self.sizes:
             raise InputError("none of the files is a picture. Give PNG or JPEG files.")
-        cure = "Take 10 or more, with the whole board sharp and in a different place in each"
+        hint = "Take 10 or more, with the whole board sharp and in a different place in each"
         if not self.corners:
-            cure = self._other_count() or "--board counts inner corners, where four squares meet"
+            hint = self._other_count() or "--board counts inner corners, where four squares meet"
         reasons = "".join(f"; in {n}, {why}" for why, n in Counter(self.skipped.values()).items())
         raise InputError(
             f"{len(self.corners)} views of a {self.board} board are of use, and {FEWEST_VIEWS} are "
-            f"needed{reasons}. {cure}."
+            f"needed{reasons}. {hint}."
         )
 
     def _other_count(self) -> str | None:
-        """People count squares."""
+        """A hint, if the user has counted squares in place of inner corners."""
         inner = replace(self.board, columns=self.board.columns - 1, rows=self.board.rows - 1)
         pictures = (read_picture(shot[0]) for shot in list(self.sizes)[:3])
         if min(inner.columns, inner.rows) >= 3 and any(

@@ -1,4 +1,4 @@
-"""A mirror camera's settings from an ordinary drive, and word of what the drive does not show."""
+"""A mirror camera's settings from an ordinary drive, and which of them the drive leaves unknown."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -9,8 +9,8 @@ import numpy as np
 
 from robot_runtime.calibration.drive import bundle
 from robot_runtime.calibration.drive.mounting import keeps_centre, rotation_for
-from robot_runtime.calibration.drive.tracks import Stretch, Survey
-from robot_runtime.calibration.drive.view import View, find_view, recentred
+from robot_runtime.calibration.drive.tracks import LineSurvey, Stretch
+from robot_runtime.calibration.drive.view import MirrorView, find_view, recentred
 from robot_runtime.compiled import Vector
 from robot_runtime.configuration.estimator import LONGEST_DELAY, OmniSettings
 from robot_runtime.errors import InputError
@@ -39,7 +39,7 @@ WORST_FORWARD, WORST_POSITION, WORST_DELAY, WORST_SCALE = math.radians(0.6), 0.0
 LEAST_DRIVEN, LEAST_TURNED = 1.0, 0.5  # m, rad
 STRAIGHT = 0.15  # rad/m
 FARTHEST = 100.0  # m: if the usual line seems further, the wheels ran and the robot did not
-LEAST_AGREEING, WORST_RMS_DEG = 0.6, 1.0
+MIN_INLIER_SHARE, WORST_RMS_DEG = 0.6, 1.0
 CLEARLY = 4.0  # deviations
 LEAST_SHIFT = 0.5  # pixels: by less than this, the rim knows the centre better than the lines
 LINEAR_SHIFT, MOST_PASSES = 1.5, 3  # after a shift of more pixels, the drive is read again
@@ -48,26 +48,26 @@ LEAST_LEAN = math.radians(0.25)  # a smaller change of the rotation is noise
 
 @dataclass
 class Findings:
-    """Each name of MANOEUVRES is in `values` or in `unknown`. `position` is x and y.
+    """A drive's results. Each name of MANOEUVRES is in `values` or in `unknown`.
 
-    `forward_deg` and `left_is_clockwise` are those of the levelled picture.
+    `position` is x and y. `forward_deg` and `left_is_clockwise` are the levelled picture's.
     """
 
-    view: View
+    view: MirrorView
     values: dict[str, Any] = field(default_factory=dict)
     sigmas: dict[str, Any] = field(default_factory=dict)
     unknown: dict[str, str] = field(default_factory=lambda: dict(MANOEUVRES))
     quality: dict[str, float] = field(default_factory=dict)
-    fit: bundle.Fit | None = None
+    fit: bundle.DriveFit | None = None
 
-    def know(self, name: str, value: Any, sigma: Any = None, digits: int | None = None) -> None:
+    def record(self, name: str, value: Any, sigma: Any = None, digits: int | None = None) -> None:
         self.values[name] = value if digits is None else (np.round(value, digits) + 0.0).tolist()
         if sigma is not None and digits is not None:
             self.sigmas[name] = np.maximum(np.round(sigma, digits), 10.0**-digits).tolist()
         self.unknown.pop(name, None)
 
-    def blame(self, reason: str) -> None:
-        """No manoeuvre would help until this is mended."""
+    def set_reason(self, reason: str) -> None:
+        """Give one reason for all that is unknown: no manoeuvre helps until it is mended."""
         self.unknown |= {name: reason for name in self.unknown if name != "mask"}
 
 
@@ -92,7 +92,7 @@ def calibrate(
         )
     rim = view.ring
     for _ in range(MOST_PASSES):
-        survey = Survey(view, samples("following lines"), settings)
+        survey = LineSurvey(view, samples("following lines"), settings)
         findings = _fit(view, survey)
         column, row = findings.values["centre"]
         if ring is not None or math.dist((column, row), view.ring.centre) < LINEAR_SHIFT:
@@ -112,7 +112,7 @@ def _find_lean(findings: Findings, vanishing_point: Vector | None, settings: Omn
     if not keeps_centre(settings, values["centre"], ring.radii[1]):
         settings = settings.model_copy(update={"centre": tuple(values["centre"])})
     up = Levelling.of(settings, ring).up(vanishing_point)
-    findings.know("lean_deg", math.degrees(math.acos(min(abs(up[2]), 1.0))), digits=1)
+    findings.record("lean_deg", math.degrees(math.acos(min(abs(up[2]), 1.0))), digits=1)
     if {"forward_deg", "left_is_clockwise"} <= values.keys():
         seen = values["forward_deg"], values["left_is_clockwise"]
         rotation = rotation_for(up, *seen, settings.rotation_deg[2])
@@ -120,13 +120,13 @@ def _find_lean(findings: Findings, vanishing_point: Vector | None, settings: Omn
             np.abs(wrap(np.radians(rotation) - np.radians(settings.rotation_deg))).max()
             > LEAST_LEAN
         ):
-            findings.know("rotation_deg", rotation, digits=1)
+            findings.record("rotation_deg", rotation, digits=1)
 
 
-def _fit(view: View, survey: Survey) -> Findings:
+def _fit(view: MirrorView, survey: LineSurvey) -> Findings:
     findings = Findings(view)
-    findings.know("centre", view.ring.centre, digits=2)
-    findings.know("radii", [math.ceil(view.ring.radii[0]), math.floor(view.ring.radii[1])])
+    findings.record("centre", view.ring.centre, digits=2)
+    findings.record("radii", [math.ceil(view.ring.radii[0]), math.floor(view.ring.radii[1])])
     if view.mask is not None:
         del findings.unknown["mask"]
     stretches, match = survey.stretches, survey.matcher.match()
@@ -137,37 +137,39 @@ def _fit(view: View, survey: Survey) -> Findings:
         "turned_deg": round(math.degrees(turned)),
     }
     if match and abs(match.delay) > LONGEST_DELAY:
-        findings.blame(MISMATCH)
+        findings.set_reason(MISMATCH)
         return findings
     if match:
-        findings.know("left_is_clockwise", match.scale > 0)
+        findings.record("left_is_clockwise", match.scale > 0)
     if not stretches:
         if match or view.mask is not None:
-            findings.blame(NO_LINES)
+            findings.set_reason(NO_LINES)
         return findings
 
-    start, hand = np.zeros(bundle.TERMS), -1 if match and match.scale < 0 else 1
+    start = np.zeros(bundle.TERMS)
+    handedness = -1 if match and match.scale < 0 else 1
     start[bundle.FORWARD] = bundle.first_forward(stretches)
     if match:
         start[bundle.TURN] = 1 / abs(match.scale)
         start[bundle.DELAY] = match.delay if match.sigma < 0.1 else 0.0
-    fit = bundle.adjust(stretches, hand, start)
+    fit = bundle.adjust(stretches, handedness, start)
     turn, sigma = fit.values[bundle.TURN], fit.sigmas[bundle.TURN]
     # Turns too gentle for the compass alone may still be plain from the lines.
     if not match and 0.5 < abs(turn) < 2.5 and abs(turn) > 2 * CLEARLY * sigma:
-        findings.know("left_is_clockwise", bool(turn > 0))
+        findings.record("left_is_clockwise", bool(turn > 0))
         start[bundle.TURN] = abs(turn)
         fit = bundle.adjust(stretches, 1 if turn > 0 else -1, start)
-    findings.fit, inliers = fit, np.sort(np.abs(fit.misses))[: int(fit.agreeing * len(fit.misses))]
+    findings.fit = fit
+    inliers = np.sort(np.abs(fit.residuals))[: int(fit.inlier_share * len(fit.residuals))]
     findings.quality |= {
-        "sightings": len(fit.misses),
-        "agreeing": round(fit.agreeing, 3),
+        "sightings": len(fit.residuals),
+        "agreeing": round(fit.inlier_share, 3),
         "rms_deg": round(math.degrees(math.sqrt((inliers**2).sum() / max(len(inliers), 1))), 3),
     }
     if "left_is_clockwise" in findings.unknown and turned > 3 * LEAST_TURNED:
-        findings.blame(MISMATCH)
-    elif fit.agreeing < LEAST_AGREEING or findings.quality["rms_deg"] > WORST_RMS_DEG:
-        findings.blame(NO_LINES)
+        findings.set_reason(MISMATCH)
+    elif fit.inlier_share < MIN_INLIER_SHARE or findings.quality["rms_deg"] > WORST_RMS_DEG:
+        findings.set_reason(NO_LINES)
     else:
         _judge(findings, fit, survey, driven, turned)
     return findings
@@ -180,27 +182,28 @@ def _turned(stretch: Stretch) -> float:
 
 
 def _judge(
-    findings: Findings, fit: bundle.Fit, survey: Survey, driven: float, turned: float
+    findings: Findings, fit: bundle.DriveFit, survey: LineSurvey, driven: float, turned: float
 ) -> None:
     """Noise alone makes a deviation small in the end, so each value needs its manoeuvre too."""
     values, sigmas, stretches = fit.values, fit.sigmas, survey.stretches
-    drove = driven > LEAST_DRIVEN and fit.nearness > 1 / FARTHEST
+    drove = driven > LEAST_DRIVEN and fit.inverse_depth > 1 / FARTHEST
     turns = turned > LEAST_TURNED and "left_is_clockwise" in findings.values
     straight = sum(each.driven for each in stretches if _turned(each) < STRAIGHT * each.driven)
 
     centre, mount = [bundle.COLUMN, bundle.ROW], [bundle.AHEAD, bundle.LEFT]
     shift = math.hypot(*values[centre])
-    if placed := drove and turns and sigmas[mount].max() < WORST_POSITION:
-        findings.know("position", values[mount], sigmas[mount], 3)
+    placed = drove and turns and sigmas[mount].max() < WORST_POSITION
+    if placed:
+        findings.record("position", values[mount], sigmas[mount], 3)
     # In a spin alone, a wrong centre looks like a camera off the axle.
     if placed and shift > max(LEAST_SHIFT, survey.centre_ambiguity, CLEARLY * sigmas[centre].max()):
-        findings.know("centre", findings.view.ring.centre + values[centre], sigmas[centre], 2)
+        findings.record("centre", findings.view.ring.centre + values[centre], sigmas[centre], 2)
     if drove and (placed or straight > LEAST_DRIVEN) and sigmas[bundle.FORWARD] < WORST_FORWARD:
         forward = (math.degrees(values[bundle.FORWARD]) + 180) % 360 - 180
-        findings.know("forward_deg", forward, math.degrees(sigmas[bundle.FORWARD]), 2)
+        findings.record("forward_deg", forward, math.degrees(sigmas[bundle.FORWARD]), 2)
     delay, sigma = values[bundle.DELAY], sigmas[bundle.DELAY]
     if (drove or turns) and sigma < WORST_DELAY and abs(delay) <= LONGEST_DELAY:
-        findings.know("delay_ms", 1e3 * delay, 1e3 * sigma, 1)
+        findings.record("delay_ms", 1e3 * delay, 1e3 * sigma, 1)
     if turns and sigmas[bundle.TURN] < WORST_SCALE * values[bundle.TURN]:
         scale = 1 / values[bundle.TURN]
-        findings.know("turn_scale", scale, sigmas[bundle.TURN] * scale**2, 3)
+        findings.record("turn_scale", scale, sigmas[bundle.TURN] * scale**2, 3)

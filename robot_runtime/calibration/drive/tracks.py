@@ -1,6 +1,6 @@
 """Follows vertical lines through a drive, knowing nothing of the camera but its ring.
 
-The drive is cut into stretches of a few seconds, and only the most telling are kept.
+The drive is cut into stretches of a few seconds, and only the most informative are kept.
 """
 
 import math
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robot_runtime.calibration.drive.view import View, is_lit
+from robot_runtime.calibration.drive.view import MirrorView, is_lit
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer, Row
@@ -20,8 +20,10 @@ from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import Lines
 from robot_runtime.vision.mirror.compass import VisualCompass
 
-# Columns of a sighting.
-FRAME, TRACK, ANGLE, VARIANCE, LEVER = range(5)
+# Columns of an observation.
+FRAME, TRACK, ANGLE, VARIANCE, CENTRE_JACOBIAN = range(5)
+# Columns of a track. Its rate is beyond the picture's turn, or NaN while it is new.
+_ID, _ANGLE, _RATE, _MISSED, _DESCRIPTOR = range(5)
 
 PAUSE, LONGEST_PAUSE = 0.095, 1.1  # s between the frames that are used
 FRAMES, FEWEST_FRAMES, SHORTEST_TRACK = 60, 8, 4
@@ -31,15 +33,17 @@ MOST_TILTS = 20_000
 USUAL_HORIZON_ERROR = 0.2  # of its radius
 TURN_CHANGE = 0.15  # rad/s, within a stretch that counts as turning
 NEAREST = 1.5  # m: a line so near moves by one deviation of the first guess
-BLUR, LOOKS_BLUR = math.radians(0.3), 0.12
-GATE, AMBIGUOUS, MOST_MISSED = 14.0, 2.5, 2
+ANGLE_SIGMA, DESCRIPTOR_SIGMA = math.radians(0.3), 0.12
+GATE_CHI2, AMBIGUOUS, MOST_MISSED = 14.0, 2.5, 2
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Stretch:
+    """A few seconds of a drive, which are adjusted together."""
+
     stamps: Vector
     turned: Vector  # the picture since the first frame, clockwise on screen
-    sightings: Matrix  # by frame; the tracks are numbered from 0
+    observations: Matrix  # by frame; the tracks are numbered from 0
     wheels: Matrix  # rows of their path
 
     @property
@@ -55,55 +59,67 @@ class Stretch:
         return float(steps[steps > 0.03 + 0.05 * np.abs(self.rates).mean()].sum())
 
 
-class _Tracker:
-    """A line moves with the picture's turn, and by as much again of its own as it did last."""
+class _LineTracker:
+    """Associates lines from frame to frame, by the picture's turn and each line's last rate."""
 
     def __init__(self) -> None:
-        self._tracks = np.zeros((0, 9))  # name, angle, own rate or NaN, frames missed, then looks
-        self._names = 0
+        self._tracks = np.zeros((0, 9))
+        self._next_id = 0
 
     def follow(self, lines: Lines, turn: float, seconds: float, driven: float) -> Indices:
-        """A name for each line."""
-        tracks, looks = self._tracks, np.column_stack([lines.polarities, lines.descriptors])
-        fresh, own = np.isnan(tracks[:, 2]), np.nan_to_num(tracks[:, 2]) * seconds
-        tracks[:, 1] += turn + own
-        sigmas = BLUR + 0.04 * abs(turn) + 0.25 * np.abs(own) + driven / NEAREST * (0.06 + fresh)
-        sigmas *= 1 + tracks[:, 3] / 2
-        misses = (lines.angles - tracks[:, 1, None] + math.pi) % math.tau - math.pi
-        unlike = ((looks - tracks[:, None, 4:]) ** 2).sum(axis=2) / LOOKS_BLUR**2
-        costs = (misses / sigmas[:, None]) ** 2 + unlike / 2
-        costs = np.where(costs < GATE, costs + 2 * np.log(sigmas / BLUR)[:, None], np.inf)
+        """A track id for each line."""
+        tracks = self._tracks
+        descriptors = np.column_stack([lines.polarities, lines.descriptors])
+        fresh, own = np.isnan(tracks[:, _RATE]), np.nan_to_num(tracks[:, _RATE]) * seconds
+        tracks[:, _ANGLE] += turn + own
+        sigmas = (
+            ANGLE_SIGMA
+            + 0.04 * abs(turn)
+            + 0.25 * np.abs(own)
+            + driven / NEAREST * np.where(fresh, 1.06, 0.06)
+        )
+        sigmas *= 1 + tracks[:, _MISSED] / 2
+        residuals = (lines.angles - tracks[:, _ANGLE, None] + math.pi) % math.tau - math.pi
+        descriptor_chi2 = ((descriptors - tracks[:, None, _DESCRIPTOR:]) ** 2).sum(
+            axis=2
+        ) / DESCRIPTOR_SIGMA**2
+        costs = (residuals / sigmas[:, None]) ** 2 + descriptor_chi2 / 2
+        costs = np.where(
+            costs < GATE_CHI2, costs + 2 * np.log(sigmas / ANGLE_SIGMA)[:, None], np.inf
+        )
         rivals = [
             (costs < costs.min(axis, keepdims=True, initial=np.inf) + AMBIGUOUS) for axis in (0, 1)
         ]
         alone = [near & (near.sum(axis, keepdims=True) == 1) for axis, near in enumerate(rivals)]
         old, new = np.nonzero(alone[0] & alone[1])
 
-        names, rates = self._names + np.arange(len(looks)), np.full(len(looks), np.nan)
-        names[new] = tracks[old, 0]
-        rates[new] = (own[old] + misses[old, new] / (1 + tracks[old, 3])) / seconds
-        self._names += len(looks)
-        tracks[:, 3] += 1
-        waits = ~fresh & (tracks[:, 3] <= MOST_MISSED) & ~rivals[1].any(axis=1)
-        seen = np.column_stack([names, lines.angles, rates, np.zeros(len(looks)), looks])
+        ids, rates = self._next_id + np.arange(len(descriptors)), np.full(len(descriptors), np.nan)
+        ids[new] = tracks[old, _ID]
+        rates[new] = (own[old] + residuals[old, new] / (1 + tracks[old, _MISSED])) / seconds
+        self._next_id += len(descriptors)
+        tracks[:, _MISSED] += 1
+        waits = ~fresh & (tracks[:, _MISSED] <= MOST_MISSED) & ~rivals[1].any(axis=1)
+        seen = np.column_stack([ids, lines.angles, rates, np.zeros(len(descriptors)), descriptors])
         self._tracks = np.vstack([seen, tracks[waits]])
-        return names
+        return ids
 
 
 @dataclass
-class _Frames:
+class _OpenStretch:
+    """The frames of a stretch that has no odometry yet."""
+
     stamps: list[float] = field(default_factory=list)
     turns: list[float] = field(default_factory=list)
-    sightings: list[Matrix] = field(default_factory=list)
+    observations: list[Matrix] = field(default_factory=list)
 
 
-class Survey:
+class LineSurvey:
     """One pass over a drive. `matcher` takes the camera for one whose left is clockwise.
 
     Angles are those of the levelled picture. `settings` give the model, if there is one.
     """
 
-    def __init__(self, view: View, samples: Iterable[Sample], settings: OmniSettings) -> None:
+    def __init__(self, view: MirrorView, samples: Iterable[Sample], settings: OmniSettings) -> None:
         shape = view.picture.shape
         about_ring = {"centre": view.ring.centre, "radii": view.ring.radii}
         self._camera = LineCamera(
@@ -114,26 +130,26 @@ class Survey:
         self._compass = VisualCompass(
             view.ring, shape, view.mask, self._camera.extractor.levelling.pixels_at
         )
-        self._tracker, self._vanishing_points = _Tracker(), deque[Vector](maxlen=MOST_TILTS)
-        self._path, self._rows = OdometryBuffer(Counter()), deque[Row]()
-        self._open, self._waiting = _Frames(), deque[_Frames]()
-        self._stamp, self._place = -math.inf, (0.0, 0.0)
+        self._tracker, self._vanishing_points = _LineTracker(), deque[Vector](maxlen=MOST_TILTS)
+        self._odometry, self._rows = OdometryBuffer(Counter()), deque[Row]()
+        self._open, self._waiting = _OpenStretch(), deque[_OpenStretch]()
+        self._stamp, self._position = -math.inf, (0.0, 0.0)
         self._turning: list[Stretch] = []
         self._steady: list[Stretch] = []
         self.matcher, self.frames = TurnMatcher(), 0
         for sample in samples:
             if isinstance(sample, Odometry | Velocity):
-                self._hear(sample)
+                self._add_odometry(sample)
             elif isinstance(sample, Fault) and (sample.source, sample.kind) == (
                 "odometry",
                 "reset",
             ):
-                self._path.interrupt()
+                self._odometry.interrupt()
             elif sample.time - self._stamp >= PAUSE and is_lit(sample, shape):
                 assert isinstance(sample, Image)
-                self._see(sample)
+                self._add_image(sample)
         self._close()
-        self._settle(math.inf)
+        self._attach_wheels(math.inf)
 
     @property
     def stretches(self) -> list[Stretch]:
@@ -147,26 +163,26 @@ class Survey:
 
     @property
     def centre_ambiguity(self) -> float:
-        """Under a lean, a guessed horizon bends bearings as a centre does that is this far off."""
+        """The error of the centre, in pixels, that a guessed horizon can mimic under a lean."""
         point, levelling = self.vanishing_point, self._camera.extractor.levelling
         if point is None or levelling.measured:
             return 0.0
         # The vanishing point moves about half as far as the horizon.
         return 2 * USUAL_HORIZON_ERROR * math.dist(point, levelling.model.centre)
 
-    def _hear(self, sample: Odometry | Velocity) -> None:
-        path, rows = self._path, self._rows
-        if not path.add(sample) or (rows and sample.time - rows[-1][0] < WHEELS_PAUSE):
+    def _add_odometry(self, sample: Odometry | Velocity) -> None:
+        odometry, rows = self._odometry, self._rows
+        if not odometry.add(sample) or (rows and sample.time - rows[-1][0] < WHEELS_PAUSE):
             return
-        rows.append(path.last)
+        rows.append(odometry.last)
         if sample.time - self._stamp > 2 * LONGEST_PAUSE:
             self._close()
-        self._settle(sample.time)
+        self._attach_wheels(sample.time)
         oldest = (self._waiting[0] if self._waiting else self._open).stamps or [sample.time]
         while len(rows) > 2 and rows[1][0] < oldest[0] - 2 * WHEELS_AROUND:
             rows.popleft()
 
-    def _see(self, image: Image) -> None:
+    def _add_image(self, image: Image) -> None:
         assert image.pixels is not None
         lines = self._camera.extract(image.pixels)
         if lines.quality != "clear":
@@ -177,22 +193,25 @@ class Survey:
             )
         turn, seconds = self._compass.measure_turn(image.pixels), image.time - self._stamp
         self.matcher.add_turn(self._stamp, image.time, -turn)
-        self.matcher.learn(self._path.rows)
-        driven = math.dist(self._place, self._path.last[1:3])
-        self._stamp, self._place, self.frames = image.time, self._path.last[1:3], self.frames + 1
+        self.matcher.learn(self._odometry.rows)
+        driven = math.dist(self._position, self._odometry.last[1:3])
+        self._stamp = image.time
+        self._position = self._odometry.last[1:3]
+        self.frames += 1
         if math.isnan(turn) or seconds > LONGEST_PAUSE:
             self._close()
-            self._tracker, turn, seconds = _Tracker(), 0.0, PAUSE
-        names, frames = self._tracker.follow(lines, turn, seconds, driven), self._open
-        number = np.full(len(names), len(frames.stamps))
+            self._tracker = _LineTracker()
+            turn, seconds = 0.0, PAUSE
+        ids, frames = self._tracker.follow(lines, turn, seconds, driven), self._open
+        number = np.full(len(ids), len(frames.stamps))
         columns = [
             number,
-            names,
+            ids,
             lines.angles,
             lines.variances,
             self._camera.centre_jacobians(lines),
         ]
-        frames.sightings.append(np.column_stack(columns))
+        frames.observations.append(np.column_stack(columns))
         frames.stamps.append(image.time)
         frames.turns.append(turn)
         if len(frames.stamps) == FRAMES:
@@ -201,22 +220,25 @@ class Survey:
     def _close(self) -> None:
         if len(self._open.stamps) >= FEWEST_FRAMES:
             self._waiting.append(self._open)
-        self._open = _Frames()
-        self._settle(self._stamp - 2 * WHEELS_AROUND)  # the wheels may have fallen silent
+        self._open = _OpenStretch()
+        self._attach_wheels(self._stamp - 2 * WHEELS_AROUND)  # the wheels may have fallen silent
 
-    def _settle(self, now: float) -> None:
+    def _attach_wheels(self, now: float) -> None:
         """Give the wheels' rows to the frames that wait for them."""
         while self._waiting and self._waiting[0].stamps[-1] + WHEELS_AROUND < now:
             frames = self._waiting.popleft()
-            sightings, turned = np.vstack(frames.sightings), np.cumsum([0.0, *frames.turns[1:]])
-            _, which, counts = np.unique(
-                sightings[:, TRACK], return_inverse=True, return_counts=True
+            observations, turned = (
+                np.vstack(frames.observations),
+                np.cumsum([0.0, *frames.turns[1:]]),
             )
-            sightings = sightings[counts[which] >= SHORTEST_TRACK]
-            sightings[:, TRACK] = np.unique(sightings[:, TRACK], return_inverse=True)[1]
-            if len(self._rows) > 1 and len(sightings) >= 3 * len(turned):
+            _, which, counts = np.unique(
+                observations[:, TRACK], return_inverse=True, return_counts=True
+            )
+            observations = observations[counts[which] >= SHORTEST_TRACK]
+            observations[:, TRACK] = np.unique(observations[:, TRACK], return_inverse=True)[1]
+            if len(self._rows) > 1 and len(observations) >= 3 * len(turned):
                 self._keep(
-                    Stretch(np.array(frames.stamps), turned, sightings, np.array(self._rows))
+                    Stretch(np.array(frames.stamps), turned, observations, np.array(self._rows))
                 )
 
     def _keep(self, stretch: Stretch) -> None:

@@ -22,12 +22,12 @@ Grey = NDArray[np.uint8]
 Floats = NDArray[np.float32]
 
 WORKING_SIZE = 480  # pixels across the shorter side, at most
-TURN_BETWEEN_LOOKS, HEADINGS_REMEMBERED = 0.15, 6  # weaving shows the same edges again and again
-FEWEST_LOOKS, ENOUGH_LOOKS = 8, 100
+MIN_TURN, HEADINGS_REMEMBERED = 0.15, 6  # weaving shows the same edges again and again
+FEWEST_PICTURES, ENOUGH_PICTURES = 8, 100
 CHANGED, CHANGED_SHARE = 12, 0.02  # grey levels, and of the pixels: wheels may spin on the spot
 KEPT, RIMS = 6, 4  # pictures that are kept at least, and that are searched for the rim
 HUB_GREY, HUB_OUTLINE = 0.6, 0.01  # of the ring's grey, and of the pixels about the centre
-EDGE, LASTING = 1.5, 0.6  # grey levels per pixel, and the share of looks that show such an edge
+EDGE, LASTING = 1.5, 0.6  # grey levels per pixel, and the share of pictures that show such an edge
 QUIET = 0.35  # of the change that is usual at a radius
 OUTLINED = 0.4  # the share of a quiet patch's outline that must be a lasting edge
 LARGEST_HOLE = 0.02  # of the ring
@@ -35,7 +35,9 @@ SMALLEST_PART, MARGIN = 25, 3  # pixels of area, and round each part
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class View:
+class MirrorView:
+    """The ring and the mask that a drive's pictures show."""
+
     pictures: list[Grey]  # a few, from all along the drive
     ring: Ring
     mask: Grey | None  # black on the robot; None if it turned too little to tell
@@ -56,13 +58,13 @@ class View:
         return float((self.mask[inside] == 0).mean())
 
 
-class _Looks:
+class _PictureSums:
     """Sums over pictures at different headings, and a few pictures from the whole drive."""
 
     def __init__(self, first: Grey) -> None:
         self.shape, self.scale = first.shape, min(WORKING_SIZE / min(first.shape), 1.0)
         self._last = self._small(first)
-        self.sums = np.zeros((4, *self._last.shape), np.float32)  # grey, its square, and the edge
+        self.totals = np.zeros((4, *self._last.shape), np.float32)  # grey, its square, and the edge
         self.count, self._headings = 0, list[float]()
         self.kept: list[Grey] = []
         self._seen, self._every = 0, 1
@@ -73,7 +75,7 @@ class _Looks:
             if len(self.kept) == 2 * KEPT:
                 self.kept, self._every = self.kept[::2], 2 * self._every
         self._seen += 1
-        if any(abs(wrap(heading - old)) < TURN_BETWEEN_LOOKS for old in self._headings):
+        if any(abs(wrap(heading - old)) < MIN_TURN for old in self._headings):
             return
         grey = self._small(pixels)
         if (np.abs(grey - self._last) > CHANGED).mean() < CHANGED_SHARE:
@@ -84,7 +86,7 @@ class _Looks:
         square = across**2 + down**2
         # Twice the angle, so that an edge counts alike before a bright and a dark background.
         weight = (square > EDGE**2) / np.maximum(square, EDGE**2)
-        self.sums += [grey, grey**2, (across**2 - down**2) * weight, 2 * across * down * weight]
+        self.totals += [grey, grey**2, (across**2 - down**2) * weight, 2 * across * down * weight]
 
     def _small(self, pixels: Grey) -> Floats:
         small = cv2.resize(pixels, None, fx=self.scale, fy=self.scale, interpolation=cv2.INTER_AREA)
@@ -92,30 +94,30 @@ class _Looks:
 
 
 def is_lit(sample: Sample, shape: tuple[int, ...] | None = None) -> bool:
-    """Whether it is a mirror picture that may show something, and of this shape if one is given."""
+    """Whether a sample is a mirror picture with some contrast, and of `shape` if given."""
     if not (isinstance(sample, Image) and sample.camera == "omni" and sample.pixels is not None):
         return False
     pixels = sample.pixels
     return pixels.shape == (shape or pixels.shape) and pixels[::8, ::8].std() > LINES.dark_grey / 2
 
 
-def find_view(samples: Iterable[Sample], ring: Ring | None = None) -> View | None:
-    """None if no picture shows a mirror. It reads no further than it needs to."""
-    path, looks = OdometryBuffer(Counter()), None
+def find_view(samples: Iterable[Sample], ring: Ring | None = None) -> MirrorView | None:
+    """None if no picture shows a mirror. Reading stops once there are enough pictures."""
+    path, sums = OdometryBuffer(Counter()), None
     for sample in samples:
         if isinstance(sample, Odometry | Velocity):
             path.add(sample)
-        elif is_lit(sample, looks.shape if looks else None):
+        elif is_lit(sample, sums.shape if sums else None):
             assert isinstance(sample, Image) and sample.pixels is not None
-            looks = looks or _Looks(sample.pixels)
-            looks.add(sample.pixels, path.last[3])
-            if looks.count == ENOUGH_LOOKS:
+            sums = sums or _PictureSums(sample.pixels)
+            sums.add(sample.pixels, path.last[3])
+            if sums.count == ENOUGH_PICTURES:
                 break
-    if looks is None or (ring := ring or _ring(looks.kept)) is None:
+    if sums is None or (ring := ring or _ring(sums.kept)) is None:
         return None
-    if looks.count < FEWEST_LOOKS:
-        return View(looks.kept, ring, None, looks_up=False)
-    return View(looks.kept, ring, _mask(looks, ring), _lacks_hub(looks, ring))
+    if sums.count < FEWEST_PICTURES:
+        return MirrorView(sums.kept, ring, None, looks_up=False)
+    return MirrorView(sums.kept, ring, _mask(sums, ring), _lacks_hub(sums, ring))
 
 
 def _ring(pictures: list[Grey]) -> Ring | None:
@@ -129,13 +131,13 @@ def _ring(pictures: list[Grey]) -> Ring | None:
         return Ring((column, row), (inner, outer))
     height, width = pictures[0].shape  # the mirror may fill the picture
     ring = Ring((width / 2, height / 2), (0.15 * min(height, width), min(height, width) / 2))
-    compass, plumb = VisualCompass(ring, pictures[0].shape, None), VanishingPointVotes(ring)
+    compass, votes = VisualCompass(ring, pictures[0].shape, None), VanishingPointVotes(ring)
     for picture in pictures:
         compass.measure_turn(picture)
         for _ in range(BANDS):
-            plumb.add_votes(picture, compass)
-    meeting = plumb.estimate()
-    return None if meeting is None else recentred(ring, meeting.point)
+            votes.add_votes(picture, compass)
+    vanishing = votes.estimate()
+    return None if vanishing is None else recentred(ring, vanishing.point)
 
 
 def recentred(ring: Ring, centre: tuple[float, float]) -> Ring:
@@ -144,23 +146,23 @@ def recentred(ring: Ring, centre: tuple[float, float]) -> Ring:
     return Ring(centre, (ring.radii[0] + apart, ring.radii[1] - apart))
 
 
-def _lacks_hub(looks: _Looks, ring: Ring) -> bool:
+def _lacks_hub(sums: _PictureSums, ring: Ring) -> bool:
     """A mirror's centre shows the camera, which is dark or has an outline that stays put."""
-    mean, _, cos, sin = looks.sums / looks.count
-    rows, columns = np.indices(mean.shape) / looks.scale
+    mean, _, cos, sin = sums.totals / sums.count
+    rows, columns = np.indices(mean.shape) / sums.scale
     radius = np.hypot(columns - ring.centre[0], rows - ring.centre[1]) / ring.radii[1]
     lit = np.median(mean[radius < 0.1]) > HUB_GREY * np.median(mean[np.abs(radius - 0.7) < 0.2])
     return bool(lit and (np.hypot(cos, sin)[radius < 0.4] > LASTING).mean() < HUB_OUTLINE)
 
 
-def _mask(looks: _Looks, ring: Ring) -> Grey:
+def _mask(sums: _PictureSums, ring: Ring) -> Grey:
     """Edges that last, and patches between them that hardly change."""
-    mean, square, cos, sin = looks.sums / looks.count
+    mean, square, cos, sin = sums.totals / sums.count
     change = np.sqrt(np.maximum(square - mean**2, 0))
-    centre = (np.array(ring.centre) + 0.5) * looks.scale - 0.5
+    centre = (np.array(ring.centre) + 0.5) * sums.scale - 0.5
     rows, columns = np.indices(mean.shape)
     radius = np.hypot(columns - centre[0], rows - centre[1])
-    inner, outer = (looks.scale * each for each in ring.radii)
+    inner, outer = (sums.scale * each for each in ring.radii)
     inside = (radius > inner) & (radius < outer)
 
     steps = np.arange(math.floor(inner), outer + 4, 4)
@@ -191,7 +193,7 @@ def _mask(looks: _Looks, ring: Ring) -> Grey:
         (inside & (closed == 0)).astype(np.uint8)
     )
     closed[(labels > 0) & (sizes[:, cv2.CC_STAT_AREA] < LARGEST_HOLE * inside.sum())[labels]] = 1
-    hidden = cv2.resize(255 * cv2.dilate(closed, _disc(MARGIN)), looks.shape[::-1])
+    hidden = cv2.resize(255 * cv2.dilate(closed, _disc(MARGIN)), sums.shape[::-1])
     return np.where(hidden > 127, 0, 255).astype(np.uint8)
 
 

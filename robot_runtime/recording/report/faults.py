@@ -18,7 +18,9 @@ ROUTINE_KINDS += ("no_walls", "curved_walls", "other_direction")  # the compass 
 
 
 @dataclass(slots=True)
-class Run:
+class FaultRun:
+    """Faults of one kind that came close together."""
+
     kind: str
     first: float
     last: float
@@ -31,24 +33,24 @@ def is_routine(kind: str) -> bool:
 
 
 class Faults:
-    """Every count is kept, however many there are: only the runs grow coarser."""
+    """The runs of each kind of fault. Every fault is counted; only the runs grow coarser."""
 
     def __init__(self) -> None:
-        self._runs: defaultdict[str, list[Run]] = defaultdict(list)
+        self._runs: defaultdict[str, list[FaultRun]] = defaultdict(list)
         self._together: defaultdict[str, float] = defaultdict(lambda: TOGETHER)
         self._streams: dict[str, tuple[float, float]] = {}  # the last stamp, and the usual period
         self._began = math.inf
 
     def add(self, kind: str, first: float, last: float, count: int) -> None:
         """With no time yet, give minus infinity."""
-        self._join(Run(kind, first, last, count))
+        self._join(FaultRun(kind, first, last, count))
         while len(self._runs[kind]) > (MOST_ROUTINE_RUNS if is_routine(kind) else MOST_RUNS):
             self._together[kind] *= 2
             for run in self._runs.pop(kind):
                 self._join(run)
 
-    def hear(self, sample: Sample) -> bool:
-        """Call it for samples whose stamps are believed. Returns whether this one's advances."""
+    def observe(self, sample: Sample) -> bool:
+        """Note a sample with a believed stamp. Returns whether its stream's time advances."""
         if (stream := _stream(sample)) is None:
             return False
         self._began = min(self._began, sample.time)
@@ -57,7 +59,7 @@ class Faults:
         last, period = self._streams.get(stream, (sample.time, math.inf))
         if (silence := sample.time - last) > 0:
             self._check(stream, sample.time)
-            # It follows a lasting change of rate, but hardly a single gap.
+            # The period follows a lasting change of rate, but hardly a single gap.
             period = (
                 silence if math.isinf(period) else 0.9 * period + 0.1 * min(silence, 3 * period)
             )
@@ -69,7 +71,7 @@ class Faults:
         for stream in self._streams:
             self._check(stream, max(last for last, _ in self._streams.values()))
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[FaultRun]:
         every = (run for runs in self._runs.values() for run in runs)
         return sorted(every, key=lambda run: (run.first, run.kind))
 
@@ -80,7 +82,7 @@ class Faults:
         if now - last > longest:
             self.add(f"{stream}.{GAP}", last, now, 1)
 
-    def _join(self, run: Run) -> None:
+    def _join(self, run: FaultRun) -> None:
         runs = self._runs[run.kind]
         if runs and (run.first <= runs[-1].last + self._together[run.kind]):
             runs[-1].first, runs[-1].last = (

@@ -10,7 +10,7 @@ FEW_LANDMARKS = 400  # so few are all kept, and their stretches are joined inste
 
 
 class Lifetimes:
-    """A long run keeps one landmark in `one_in`, and ends a stretch only after `pause` seconds."""
+    """The stretches of one landmark in `one_in`. A stretch ends after `pause` seconds."""
 
     def __init__(self) -> None:
         self.ids = np.empty(0, np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 
 from robot_runtime.recording.offline import Result
 from robot_runtime.recording.report.drawing import LOST_VARIANCE, MOST_EVENTS, map_data
-from robot_runtime.recording.report.faults import GAP, Run, is_routine
+from robot_runtime.recording.report.faults import GAP, FaultRun, is_routine
 from robot_runtime.recording.report.markup import (
     Markup,
     card,
@@ -37,14 +37,16 @@ def render_warnings(name: str, warnings: list[str]) -> str:
 
 
 class _Report:
+    """Builds the page's cards."""
+
     def __init__(self, summary: dict[str, Any], result: Result, truth: Floats | None) -> None:
         self._summary, self._result, self._truth = summary, result, truth
         times = result.poses[:, 0] if len(result.poses) else np.zeros(1)
         self._start, self._end = float(times[0]), float(times[-1])
-        self._plots, self._chronicle = Plots(self._start, self._end), result.chronicle
-        self._runs = self._chronicle.faults.runs() if self._chronicle else []
-        if self._chronicle and len(self._chronicle.bins):
-            self._plots.add_chronicle(self._chronicle)
+        self._plots, self._statistics = Plots(self._start, self._end), result.statistics
+        self._runs = self._statistics.faults.runs() if self._statistics else []
+        if self._statistics and len(self._statistics.bins):
+            self._plots.add_statistics(self._statistics)
 
     def render(self, name: str) -> str:
         drawn = map_data(self._result, self._truth, self._start)
@@ -94,7 +96,7 @@ class _Report:
             figure("Step, median", f"{steps['p50']:.2f} ms", f"p99 {steps['p99']:.2f} ms"),
             figure("Input faults", str(faults + gaps), "", "warn" if faults + gaps else ""),
         ]
-        raised = self._chronicle.problems if self._chronicle else {}
+        raised = self._statistics.problems if self._statistics else {}
         warnings = summary["damage"] + [
             f"At {self._since(raised[text]):.1f} s: {text}" if text in raised else text
             for text in summary["problems"]
@@ -124,20 +126,20 @@ class _Report:
             f"These are in the frame of the first true pose, with {fitted} fitted. NEES is per "
             f"degree of freedom: if honest, its mean is 1, with 95 % under {NEES_LIMIT:.1f}."
         )
-        pair, doubts = tag("div", *charts, class_="pair"), self._doubts(truth, int(covered.sum()))
-        return [card("Errors", *doubts, pair, method, *self._as_evo(truth))]
+        pair, caveats = tag("div", *charts, class_="pair"), self._caveats(truth, int(covered.sum()))
+        return [card("Errors", *caveats, pair, method, *self._as_evo(truth))]
 
-    def _doubts(self, truth: Floats, covered: int) -> list[Markup]:
-        doubts, frames = [], len(self._result.poses)
+    def _caveats(self, truth: Floats, covered: int) -> list[Markup]:
+        caveats, frames = [], len(self._result.poses)
         if covered < 0.9 * frames:
-            doubts.append(f"The ground truth covers only {covered} of the {frames} frames.")
+            caveats.append(f"The ground truth covers only {covered} of the {frames} frames.")
         if (late := truth[0, 0] - self._start) > LATE_TRUTH:
-            doubts.append(
+            caveats.append(
                 f"The ground truth begins {late:.1f} s into the run. If the robot had moved by "
                 "then, these charts and NEES mean nothing: trust only the aligned errors, or give "
                 "a truth that begins with the run."
             )
-        return [tag("p", text, class_="notice warn") for text in doubts]
+        return [tag("p", text, class_="notice warn") for text in caveats]
 
     def _as_evo(self, truth: Floats) -> list[Markup]:
         result, rows = self._result, []
@@ -169,11 +171,11 @@ class _Report:
             "Input faults",
             self._run_table(faults)
             if faults
-            else note("None." if self._chronicle else "Not noted."),
+            else note("None." if self._statistics else "Not noted."),
             tag("details", tag("summary", label), self._run_table(routine)) if routine else None,
         )
 
-    def _run_table(self, runs: list[Run]) -> Markup:
+    def _run_table(self, runs: list[FaultRun]) -> Markup:
         rows = []
         for run in runs:
             first, last = self._since(run.first), self._since(run.last)
@@ -201,23 +203,23 @@ class _Report:
         )
 
     def _residuals(self) -> Markup:
-        if not self._chronicle or "residuals" not in self._plots.by_name:
-            return card("Residuals", note("No sighting was matched to a landmark."))
-        median, most = (residual_quantile(self._chronicle, share) for share in (0.5, 0.95))
+        if not self._statistics or "residuals" not in self._plots.by_name:
+            return card("Residuals", note("No observation was matched to a landmark."))
+        median, most = (residual_quantile(self._statistics, share) for share in (0.5, 0.95))
         charts = (
             self._chart("residuals", "RMS by frame, °"),
             self._chart(
                 "residual_sizes", f"Sizes, %: median {median:.3f}°, 95 % under {most:.3f}°"
             ),
         )
-        method = note("A residual is the angle between a matched sighting and its expectation.")
+        method = note("A residual is the angle between a matched observation and its prediction.")
         pair = tag("div", *charts, class_="pair")
-        return card("Residuals", pair, self._chart("sightings", "Sightings a frame"), method)
+        return card("Residuals", pair, self._chart("sightings", "Observations a frame"), method)
 
     def _lifetimes(self) -> Markup:
-        if not self._chronicle or "lifetimes" not in self._plots.by_name:
+        if not self._statistics or "lifetimes" not in self._plots.by_name:
             return card("Landmark lifetimes", note("No landmark was followed."))
-        lifetimes = self._chronicle.lifetimes
+        lifetimes = self._statistics.lifetimes
         first, last, frames = lifetimes.stretches.T
         usual = f"median {np.median(last - first):.1f} s, {np.median(frames):.0f} frames"
         charts = (

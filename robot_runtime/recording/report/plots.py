@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.recording.report import chronicle as columns
-from robot_runtime.recording.report.chronicle import RESIDUAL_STEP_DEG, Chronicle
+from robot_runtime.recording.report import replay_statistics as columns
 from robot_runtime.recording.report.lifetimes import Lifetimes
+from robot_runtime.recording.report.replay_statistics import RESIDUAL_STEP_DEG, ReplayStatistics
 from robot_runtime.recording.scoring import Floats
 from robot_runtime.web.shapes import LARGEST, rounded
 
@@ -19,7 +19,7 @@ Plot = dict[str, Any]
 
 
 class Plots:
-    """Times are counted from `start`."""
+    """The charts by name. Times are counted from `start`."""
 
     def __init__(self, start: float, end: float) -> None:
         self.by_name: dict[str, Plot] = {}
@@ -40,8 +40,8 @@ class Plots:
         self._timed("nees", (0, max(_top(nees[shown], 0.98), 1.2 * NEES_LIMIT)), "", line)
         self.by_name["nees"]["levels"] = [1, NEES_LIMIT]
 
-    def add_chronicle(self, chronicle: Chronicle) -> None:
-        bins = chronicle.bins.T
+    def add_statistics(self, statistics: ReplayStatistics) -> None:
+        bins = statistics.bins.T
         times = bins[columns.TIME] / bins[columns.FRAMES]
         mean, longest = bins[columns.STEP] / bins[columns.FRAMES], bins[columns.LONGEST_STEP]
         steps = [self._series("area", "estimate", "mean", times, mean)]
@@ -55,16 +55,16 @@ class Plots:
                 for name, count in zip(("matched", "new", "rejected"), counts, strict=True)
             )
             self._timed("sightings", (0, _top(counts.ravel(), 1.0)), "", *lines)
-        if chronicle.residuals.any():
+        if statistics.residuals.any():
             rms = np.sqrt(_ratio(bins[columns.SQUARES], bins[columns.RESIDUALS]))
             line = self._series("area", "estimate", "", times, rms)
             self._timed("residuals", (0, _top(rms, 0.99)), "°", line)
-            sizes = (np.arange(len(chronicle.residuals)) + 0.5) * RESIDUAL_STEP_DEG
-            whole_bins = math.ceil(residual_quantile(chronicle, 0.99) / RESIDUAL_STEP_DEG / BARS)
+            sizes = (np.arange(len(statistics.residuals)) + 0.5) * RESIDUAL_STEP_DEG
+            whole_bins = math.ceil(residual_quantile(statistics, 0.99) / RESIDUAL_STEP_DEG / BARS)
             top = whole_bins * BARS * RESIDUAL_STEP_DEG
-            self._histogram("residual_sizes", sizes, top, "°", chronicle.residuals)
-        if len(chronicle.lifetimes.ids):
-            self._add_lifetimes(chronicle.lifetimes)
+            self._histogram("residual_sizes", sizes, top, "°", statistics.residuals)
+        if len(statistics.lifetimes.ids):
+            self._add_lifetimes(statistics.lifetimes)
 
     def _add_lifetimes(self, lifetimes: Lifetimes) -> None:
         first, last, _ = lifetimes.stretches.T
@@ -115,9 +115,9 @@ class Plots:
         self.by_name[name] = {**axes, "series": [bars]}
 
 
-def residual_quantile(chronicle: Chronicle, share: float) -> float:
+def residual_quantile(statistics: ReplayStatistics, share: float) -> float:
     """In degrees."""
-    total = np.cumsum(chronicle.residuals)
+    total = np.cumsum(statistics.residuals)
     return float(np.searchsorted(total, share * total[-1]) + 0.5) * RESIDUAL_STEP_DEG
 
 

@@ -31,7 +31,7 @@ from robot_runtime.geometry.sim3 import (
     with_covariance,
 )
 from robot_runtime.messages import Odometry
-from robot_runtime.simulation.drive import Wheels
+from robot_runtime.simulation.drive import WheelErrors
 from robot_runtime.simulation.drive import drive as wheel_drive
 from robot_runtime.simulation.scenario import Scenario
 
@@ -148,7 +148,7 @@ def test_the_turn_scale_of_the_wheels_and_the_delay_of_the_frames_are_learnt(del
     twists, learnt = Scenario(0, "bearings", 120).truth, []
     twists = np.column_stack([np.hypot(*np.diff(twists[:, 1:3], axis=0).T), np.diff(twists[:, 3])])
     for seed in range(4):
-        wheels = Wheels(1.0, 1.08, 0.0, (0.012, 0.006, 0.016))
+        wheels = WheelErrors(1.0, 1.08, 0.0, (0.012, 0.006, 0.016))
         truth, odometry = wheel_drive(twists, wheels, np.random.default_rng(seed))
         buffer = OdometryBuffer(Counter())
         motion = CameraMotion(buffer, 1.0, None, ROBOT_FROM_CAMERA)

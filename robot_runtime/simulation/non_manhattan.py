@@ -43,15 +43,17 @@ def _corridor(middle: Points, route: Points, random: np.random.Generator) -> Wor
     mitre = ahead + np.roll(ahead, 1)
     left = 2j * mitre / np.abs(mitre) ** 2
     outlines = [middle - half * left, middle + half * left]
-    ends, legs = np.cumsum(np.abs(steps)), np.roll(route, -1) - route
+    ends, sides_of_route = np.cumsum(np.abs(steps)), np.roll(route, -1) - route
     for metres in np.arange(1.0, ends[-1] - 1, CLUTTER_EVERY):
-        leg = np.searchsorted(ends, metres)
+        index = np.searchsorted(ends, metres)
         aside = random.choice([-1, 1]) * (half - 0.35)
-        place = middle[leg] + steps[leg] + ahead[leg] * complex(metres - ends[leg], aside)
+        place = middle[index] + steps[index] + ahead[index] * complex(metres - ends[index], aside)
         sides = random.choice([4, 4, 12])  # crates at any angle, and round bins
         turns = random.uniform(0, math.tau) + math.tau * np.arange(sides) / sides
-        along = ((place - route) / legs).real.clip(0, 1)
-        if np.abs(route + along * legs - place).min() > 1.0:  # at a corner it may be in the way
+        along = ((place - route) / sides_of_route).real.clip(0, 1)
+        if (
+            np.abs(route + along * sides_of_route - place).min() > 1.0
+        ):  # at a corner it may be in the way
             outlines.append(place + random.uniform(0.15, 0.3) * np.exp(1j * turns))
     starts, stops = np.concatenate(outlines), np.concatenate([np.roll(o, -1) for o in outlines])
     walls = np.column_stack([starts.real, starts.imag, stops.real, stops.imag])

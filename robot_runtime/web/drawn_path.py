@@ -11,10 +11,10 @@ MOST_POINTS = 20_000
 FIRST_SPACING, WIDEST_SPACING = 0.04, 0.64  # m
 
 
-class Trail:
+class DrawnPath:
     """Each point is x, y, z, the same by dead reckoning, and 1 where the path begins anew.
 
-    Dead reckoning has a frame of its own, so it is laid onto the first pose that was heard, and
+    Dead reckoning has a frame of its own, so it is laid onto the first pose received, and
     again after the robot has been lost.
     """
 

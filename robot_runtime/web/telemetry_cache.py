@@ -1,4 +1,4 @@
-"""All that the monitor has heard from one robot, kept so that any page can catch up."""
+"""All that the monitor has received from one robot, kept so that any page can catch up."""
 
 import threading
 import time
@@ -10,8 +10,8 @@ from typing import Any
 from robot_runtime.telemetry.codec import Body
 from robot_runtime.telemetry.monitor import STALE_SECONDS, patience
 from robot_runtime.web import readings
+from robot_runtime.web.drawn_path import DrawnPath
 from robot_runtime.web.pages import as_json
-from robot_runtime.web.trail import Trail
 
 CHANNELS = ("pose", "path", "map", "grid", "events", "health", "steps", "sightings", "preview")
 MOST_EVENTS, MOST_STEPS, MOST_CHANGES = 200, 300, 1000
@@ -29,11 +29,11 @@ class _Channel:
     items: list[str] = field(default_factory=list)
 
 
-class Heard:
-    """One thread feeds it, and each page's thread reads. A slow page skips; nothing queues."""
+class TelemetryCache:
+    """One robot's telemetry. One thread writes, and each page's reads; a slow page skips."""
 
     def __init__(self) -> None:
-        self.trouble: str | None = None  # why nothing comes, and the cure
+        self.trouble: str | None = None  # why nothing comes, and the hint
         self.unreadable = 0
         self._lock = threading.Lock()
         self._channels = {name: _Channel() for name in CHANNELS}
@@ -76,7 +76,7 @@ class Heard:
     def _begin_run(self) -> None:
         self._numbers: dict[str, int] = {}
         self._frames = 0.0
-        self._trail = Trail()
+        self._path = DrawnPath()
         self._tiles: dict[tuple[int, int], tuple[Any, str]] = {}  # the edition, and the JSON
         self._tile_bytes = 0
 
@@ -107,10 +107,10 @@ class Heard:
         self._append("events", as_json(stamped), MOST_EVENTS)
 
     def _take_pose(self, body: Body) -> None:
-        pose, point = readings.pose(body), self._trail.add(body)
+        pose, point = readings.pose(body), self._path.add(body)
         self._replace("pose", [as_json(pose)])
-        if self._trail.thin():
-            self._replace("path", map(as_json, self._trail.points))
+        if self._path.thin():
+            self._replace("path", map(as_json, self._path.points))
         elif point:
             self._append("path", as_json(point))
         while self._unplaced:

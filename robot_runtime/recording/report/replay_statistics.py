@@ -17,14 +17,14 @@ BATCH = 128  # frames; numpy's cost for each call is then shared
 RESIDUAL_STEP_DEG, RESIDUAL_BINS = 0.002, 10_000
 NEAR_STAMP = (-2.5, 60.0)  # s from the run's time, within which a sample's own stamp is believed
 SOON = 0.25  # s
-# Columns of `Chronicle.bins`. Each is a sum over the bin's frames, but the last is their maximum.
+# Columns of `bins`. Each is a sum over the bin's frames, but the last is their maximum.
 FRAMES, TIME, SEEN, MATCHES, NEWS, REJECTS, SQUARES, RESIDUALS, STEP, LONGEST_STEP = range(10)
 
 
-class Chronicle:
-    """It only asks the pipeline, so no pose changes.
+class ReplayStatistics:
+    """What the report shows of a replay. Gathering it changes no pose.
 
-    `wheel_faults` are those of any `WheelPath` that is given each sample first.
+    `wheel_faults` are those of any `OdometryBuffer` that is given each sample first.
     """
 
     def __init__(self, pipeline: Pipeline, wheel_faults: Counter[str]) -> None:
@@ -39,7 +39,7 @@ class Chronicle:
         self._counts: dict[str, int] = {}
         self._frames_a_bin = 1
         self._frames: list[tuple[float, float, bool]] = []  # stamp, step time, whether seen
-        self._sightings: list[tuple[int, NDArray[Any], NDArray[Any], NDArray[Any]]] = []
+        self._observations: list[tuple[int, NDArray[Any], NDArray[Any], NDArray[Any]]] = []
 
     def note(self, sample: Sample | None, poses: list[Pose], step_ms: float) -> None:
         """After each step, and with no `sample` after the pipeline has finished."""
@@ -47,7 +47,7 @@ class Chronicle:
             return
         try:
             self._note(sample, poses, step_ms)
-        except Exception as error:  # nothing that is only looked at is worth the poses
+        except Exception as error:  # a fault in the report must not stop the replay
             self.failure = repr(error)
 
     def _note(self, sample: Sample | None, poses: list[Pose], step_ms: float) -> None:
@@ -55,11 +55,11 @@ class Chronicle:
         believed = NEAR_STAMP[0] <= stamp - self._time <= NEAR_STAMP[1]
         # Without wheels, or after a long pause, only a pose shows that time has really moved on.
         believed = believed or any(pose.time == stamp for pose in poses)
-        advances = bool(sample and believed and self.faults.hear(sample))
+        advances = bool(sample and believed and self.faults.observe(sample))
         frames = [pose.time for pose in poses if not pose.predicted]
-        # A pipeline's status is dear, so a sample that looks sound waits for the next frame's.
-        is_sound = advances and stamp > self._time - SOON and stamp < self._counted_at + SOON
-        if frames or not is_sound or self._wheel_faults.total() != self._wheels_counted:
+        # A pipeline's status is costly, so an ordinary sample waits for the next frame's.
+        ordinary = advances and stamp > self._time - SOON and stamp < self._counted_at + SOON
+        if frames or not ordinary or self._wheel_faults.total() != self._wheels_counted:
             first = math.isinf(self._time) and math.isfinite(stamp)
             self._counted_at = stamp if believed or first else self._time
             self._wheels_counted = self._wheel_faults.total()
@@ -91,7 +91,7 @@ class Chronicle:
         if seen := self._pipeline.seen():
             self._frames[-1] = frames[-1], step_ms, True
             copies = seen.outcomes.copy(), seen.ids.copy(), seen.residuals.copy()
-            self._sightings.append((len(self._frames) - 1, *copies))
+            self._observations.append((len(self._frames) - 1, *copies))
         if len(self._frames) >= BATCH:
             self._flush()
 
@@ -101,8 +101,8 @@ class Chronicle:
         rows = np.zeros((len(self._frames), 10))
         rows[:, FRAMES], rows[:, [TIME, STEP, SEEN]] = 1, self._frames
         rows[:, LONGEST_STEP] = rows[:, STEP]
-        if self._sightings:
-            owners, *columns = zip(*self._sightings, strict=True)
+        if self._observations:
+            owners, *columns = zip(*self._observations, strict=True)
             outcomes, ids, residuals = map(np.concatenate, columns)
             frame = np.repeat(owners, [len(each) for each in columns[0]])
             np.add.at(rows, (frame, MATCHES + outcomes.astype(np.int64)), 1)
@@ -114,7 +114,7 @@ class Chronicle:
             self.residuals += np.bincount(places, minlength=RESIDUAL_BINS)
             matched = (outcomes == MATCHED) & (ids != -1)
             self.lifetimes.add(ids[matched].astype(np.int64), rows[frame[matched], TIME])
-        self._frames, self._sightings = [], []
+        self._frames, self._observations = [], []
         self._bin(np.vstack([self.bins, rows]))
 
     def _bin(self, rows: NDArray[np.float64]) -> None:

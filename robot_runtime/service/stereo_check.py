@@ -13,7 +13,7 @@ CELLS, FEWEST_POINTS = 200, 30
 SUBJECT = "stereo"
 
 
-def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
+def check_stereo(settings: StereoSettings, images: list[Image]) -> Finding:
     """Judges the last pair among `images`."""
     # These compile kernels, which the other checks need not wait for.
     from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoRig
@@ -30,13 +30,13 @@ def check_head(settings: StereoSettings, images: list[Image]) -> Finding:
         return Finding("problem", SUBJECT, str(error))
     if isinstance(view, str):
         return Finding("problem", SUBJECT, f"{REASONS[view]}. Check both cameras and their stamps")
-    eyes = StereoFrame(view)
-    corners = eyes.corners(CELLS, np.empty((0, 2)))
-    disparities = eyes.features_at(corners)["surface"][:, 0]
+    frame = StereoFrame(view)
+    corners = frame.corners(CELLS, np.empty((0, 2)))
+    disparities = frame.features_at(corners)["surface"][:, 0]
     if len(disparities) < FEWEST_POINTS:
         plain = len(corners) < 2 * FEWEST_POINTS
-        cure = "Add light, or face more texture" if plain else "Rectify them: see stereo.raw"
-        text = f"only {len(disparities)} of {len(corners)} corners match between the eyes. {cure}"
+        hint = "Add light, or face more texture" if plain else "Rectify them: see stereo.raw"
+        text = f"only {len(disparities)} of {len(corners)} corners match between the eyes. {hint}"
         return Finding("warning", SUBJECT, text)
     depth = head.camera.focal * head.camera.baseline / max(float(np.median(disparities)), 0.01)
     return Finding("ok", SUBJECT, f"{len(disparities)} points, half of them within {depth:.1f} m")

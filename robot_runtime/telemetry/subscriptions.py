@@ -21,7 +21,7 @@ SILENCE_MS = 10_000  # Linux would go on sending to a laptop that has left the W
 Connection = tuple[int, int]  # descriptor and inode: descriptors are reused
 
 
-class Audience:
+class Subscriptions:
     """Follows the subscriptions of an XPUB socket in manual mode. Any thread may ask `wants`."""
 
     def __init__(self, socket: zmq.asyncio.Socket) -> None:
@@ -35,7 +35,7 @@ class Audience:
         """How many clients have asked for a topic on request."""
         return self._requests.get(topic, 0)
 
-    def hear(self, frame: zmq.Frame) -> set[str]:
+    def handle(self, frame: zmq.Frame) -> set[str]:
         """Act on what the socket has just received. Returns the topics that it subscribes to."""
         action, prefix = frame.bytes[:1], frame.bytes[1:]
         topics, connection = _topics({prefix}), _connection(frame)

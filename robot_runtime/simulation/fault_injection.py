@@ -1,4 +1,4 @@
-"""Wheels that lie, laid over any drive."""
+"""Odometry faults to inject into any drive: wheelspin, and a robot that is carried."""
 
 from collections.abc import Callable, Iterable, Iterator
 

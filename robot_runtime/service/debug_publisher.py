@@ -14,8 +14,8 @@ from robot_runtime.telemetry.views import Changes, preview_body, sightings_body
 logger = logging.getLogger(__name__)
 
 
-class Onlookers:
-    """The estimator's thread calls it. Pictures are encoded on a thread of their own."""
+class DebugPublisher:
+    """Publishes the topics on request from the estimator's thread. Another encodes pictures."""
 
     def __init__(self, wants: Callable[[str], int], publish: Callable[[str, Body], None]) -> None:
         self._wants, self._publish = wants, publish
@@ -55,7 +55,7 @@ class Onlookers:
         if not self._wants(topic) or now < self._due[topic]:
             return False
         period = ON_REQUEST[topic].period or 0.0
-        # Counted from when it was due, or frames that just miss it would halve the rate.
+        # Counted from the due time, or frames that come just before it would halve the rate.
         self._due[topic] = max(self._due[topic], now - period / 2) + period
         return True
 
@@ -81,7 +81,7 @@ class Onlookers:
     def _safely(self, work: Callable[[], None]) -> None:
         try:
             work()
-        except Exception:  # nothing that is only looked at is worth the poses
+        except Exception:  # a fault in a debug topic must not stop the poses
             if not self._complained:
                 logger.exception("a frame cannot be shown to the monitor")
             self._complained = True
