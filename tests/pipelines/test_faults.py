@@ -137,7 +137,14 @@ def test_a_filter_that_breaks_down_restarts_and_says_so(scenario, samples, clean
     pipeline = pipeline_for(scenario)
     poses = all_poses(pipeline, samples[:300])
     ids = set(pipeline.map().ids)
-    pipeline.system.filter.state.covariance[:] = np.nan
+    broken, observe = pipeline.system.filter, pipeline.system.filter.observe
+
+    def overflowing(*frame):
+        tracked = observe(*frame)
+        broken.state.covariance[:] = np.nan
+        return tracked
+
+    broken.observe = overflowing
     poses += all_poses(pipeline, samples[300:])
     assert pipeline.status().rejected == {"filter.reset": 1}
     assert all(np.isfinite(pose.covariance).all() for pose in poses)
