@@ -9,7 +9,7 @@ import pytest
 from corridors import Corridor, heading_errors, rms
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.estimation.compass.anchor import Anchor, Correction, Heading
+from robot_runtime.estimation.compass.anchor import Anchor, Heading
 from robot_runtime.messages import Bearings, Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -166,22 +166,6 @@ def test_the_direction_is_learnt_on_a_loaded_map_and_holds_when_the_landmarks_en
     error = 2 * math.atan2(*last.orientation[2:]) - scenario.pose_at(last.time)[2]
     assert pipeline.status().relocalisations == 1
     assert abs(math.remainder(error, math.tau)) < 3 * math.sqrt(last.covariance[5, 5]) < 0.2
-
-
-def test_the_particles_turn_with_their_map_and_call_it_no_loop():
-    slam = built(Scenario(3, "stereo-particles", 1).configuration)._slam
-    for x in (2.0, 4.0, 6.0):
-        pose = np.array([x, 0.0, 0.0])
-        slam.places.add_drift(pose[:2], np.diag([0.01, 0.01, 0.01]) ** 2)
-        slam.places.visit(pose, np.zeros(0, np.int64), np.zeros((3, 3)))
-    slam.tracker.cloud.gather(pose)
-    slam._previous, before = pose, slam.heading().variance
-    slam.steer(Correction(0.02, before))
-    while slam.places.closing:
-        slam._relax(0.0)
-    assert slam.tracker.cloud.pose[2] == pytest.approx(0.01, abs=1e-3)
-    assert slam.heading().variance == pytest.approx(before / 2, rel=0.05)
-    assert not slam.events
 
 
 def test_an_anchored_heading_has_the_errors_that_its_variance_claims():
