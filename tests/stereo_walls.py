@@ -40,15 +40,15 @@ def refound(seed, angle_deg, nearer=1.0):
         on_wall = np.abs(reach * rays[:, 3] - 1) < 0.1
         true = np.column_stack([camera.rays(measurements_of(features))[:, :3], 1 / reach])
         expected = camera.measure(true @ (inverse(now) @ then).T)
-        looks = appearances_of(first, camera, features, then)
-        shown = on_wall & matchable(camera, looks["ray"], expected, STEREO_SHAPE, -15)
-        features, looks, expected = features[shown], looks[shown], expected[shown]
+        appearances = appearances_of(first, camera, features, then)
+        shown = on_wall & matchable(camera, appearances["ray"], expected, STEREO_SHAPE, -15)
+        features, appearances, expected = features[shown], appearances[shown], expected[shown]
         targets = expected + random.normal(size=expected.shape) * (1.0, 1.0, 0.1)
         features["placement"][:, :2] = targets[:, :2]
         alike = second.align(features, 1e-4) < PARAMETERS.max_template_dissimilarity
-        found, rows = align_templates(second, camera, looks, targets, now)
+        found, rows = align_templates(second, camera, appearances, targets, now)
         counts += [
-            len(looks),
+            len(appearances),
             (alike & (np.abs(features["placement"][:, :2] - expected[:, :2]).max(1) < 1.5)).sum(),
             (np.abs(found["placement"][:, :2] - expected[rows, :2]).max(1) < 1.5).sum(),
         ]

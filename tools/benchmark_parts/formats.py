@@ -22,14 +22,16 @@ def formats(sources):
     scratch = sources.scratch
     pixels = cv2.resize(cv2.imread(str(DATA / "office/images/00000.jpg"), 0), (320, 240))
     file = cv2.imencode(".jpg", pixels)[1].tobytes()
-    head = StereoSettings(focal=160, centre=(159.5, 119.5), baseline=0.1)
+    rig = StereoSettings(focal=160, centre=(159.5, 119.5), baseline=0.1)
 
     def write(name, seconds):
         times = [START + n * 2 / 15 for n in range(seconds * 15 // 2)]
         if name in STEREO:
-            pairs = [Image(time, eye, pixels, file) for time in times for eye in ("left", "right")]
+            pairs = [
+                Image(time, side, pixels, file) for time in times for side in ("left", "right")
+            ]
             truth = [[time, 0, 0, 0, 0, 0, 0, 1] for time in times]
-            return STEREO[name](scratch / "one/set", pairs, head, truth)
+            return STEREO[name](scratch / "one/set", pairs, rig, truth)
         samples = [Odometry(START + n / 25, n / 50, 0.0, 0.0) for n in range(seconds * 25)]
         samples += [Image(time, "omni", pixels, file) for time in times]
         samples.sort(key=lambda sample: sample.time)

@@ -88,8 +88,8 @@ def point_filter(drive):
     front_end, baseline = MirrorPointTracker(omni, None), InverseDepthFilter(omni.position)
     began = time.process_time()
     for image in images:
-        if not isinstance(sight := front_end.track(image.pixels), str):
-            rows.append((image.time, *baseline.step(image.time, sight.tracks)[0][:3, 3]))
+        if not isinstance(frame := front_end.track(image.pixels), str):
+            rows.append((image.time, *baseline.step(image.time, frame.tracks)[0][:3, 3]))
     cpu_ms = 1e3 * (time.process_time() - began) / len(images)
     error = spatial_error(np.array(rows), drive.truth, scaled=True)
     yield Figures("NumPy inverse-depth EKF, no wheels", error, cpu_ms)

@@ -24,7 +24,7 @@ from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.vision.mirror.panorama import Ring
 
-NAMES = {"hand": "mirrored", "centre": "centre", "time": "time offset"}
+NAMES = ("mirrored", "centre", "time offset")  # words by which the warnings are known
 
 
 def report(name, samples, centre, forward, clockwise, position, delay, scale=math.nan):
@@ -79,8 +79,8 @@ def warning_times(configuration, samples, *overrides):
         with_overrides(configuration, *overrides),
         OdometryBuffer(Counter()),
     )
-    watch, first = SetupDiagnostics(settings, path), {}
-    mirror = MirrorDiagnostics(settings, path, watch)
+    diagnostics, first = SetupDiagnostics(settings, path), {}
+    mirror = MirrorDiagnostics(settings, path, diagnostics)
     pipeline = None if settings.sensor == "omni" else build_pipeline(settings)
     for sample in samples:
         if pipeline:
@@ -91,8 +91,8 @@ def warning_times(configuration, samples, *overrides):
         else:
             path.add(sample)
         if hasattr(sample, "pixels") or hasattr(sample, "angles"):
-            for problem in (pipeline.status() if pipeline else watch).problems:
-                for name in (name for name in NAMES.values() if name in problem):
+            for problem in (pipeline.status() if pipeline else diagnostics).problems:
+                for name in (name for name in NAMES if name in problem):
                     first.setdefault(name, round(sample.time - samples[0].time))
     return first
 

@@ -27,9 +27,9 @@ ACCURACY = "Live (m)", "Refined (m)", "Loops", "Frames inside 3σ"
 
 def lab():
     pictures = [cv2.imread(str(DATA / f"mirror/lab/Im_{name}.png"), 0) for name in VIEWS]
-    sights = [MirrorPointTracker(LAB, None).track(picture) for picture in pictures]
+    frames = [MirrorPointTracker(LAB, None).track(picture) for picture in pictures]
     heading("Views", "Verified matches", "Turn (°)", "χ² × 1000")
-    for (first, a), (second, b) in itertools.combinations(zip(VIEWS, sights, strict=True), 2):
+    for (first, a), (second, b) in itertools.combinations(zip(VIEWS, frames, strict=True), 2):
         ours, _, views = verified_matches(a.corners, b.corners)
         turn = np.degrees(np.linalg.norm(vector_from_rotation(views.first_from_second)))
         distance = chi_square(a.signature[None], b.signature)[0]

@@ -23,8 +23,8 @@ def baseline_errors(drive):
     omni, rows = drive.configuration.omni, []
     front_end, ekf = MirrorPointTracker(omni, drive.mask), InverseDepthFilter(omni.position)
     for image in drive.images():
-        if not isinstance(sight := front_end.track(image.pixels), str):
-            rows.append((image.time, *ekf.step(image.time, sight.tracks)))
+        if not isinstance(frame := front_end.track(image.pixels), str):
+            rows.append((image.time, *ekf.step(image.time, frame.tracks)))
     return SpatialErrors(drive, *map(np.array, zip(*rows, strict=True)), scale_free=True)
 
 

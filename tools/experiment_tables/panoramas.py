@@ -31,12 +31,12 @@ def unwrap(source: Path, folder: Path, projection: str) -> list[str]:
         up, settings = np.arcsin(model.rays(model.centre + radii * (1, 0))[0][:, 2:]), []
     left = np.pi - (np.arange(WIDTH) + 0.5) * 2 * np.pi / WIDTH
     rays = np.dstack([np.cos(up) * np.cos(left), np.cos(up) * np.sin(left), np.sin(up) + 0 * left])
-    places = model.pixels(rays.reshape(-1, 3))[0].reshape(HEIGHT, WIDTH, 2).astype(np.float32)
+    sources = model.pixels(rays.reshape(-1, 3))[0].reshape(HEIGHT, WIDTH, 2).astype(np.float32)
     shutil.copytree(source, folder, copy_function=shutil.copyfile, ignore=lambda *_: ["images"])
     folder.chmod(0o755)
     (folder / "images").mkdir()
     for path in (source / "images").iterdir():
-        picture = cv2.remap(cv2.imread(str(path), 0), places, None, cv2.INTER_CUBIC)
+        picture = cv2.remap(cv2.imread(str(path), 0), sources, None, cv2.INTER_CUBIC)
         cv2.imwrite(str(folder / "images" / path.name), picture)
     return [f"omni.projection={projection}", *settings]
 
