@@ -135,7 +135,7 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
         landmarks = np.concatenate([self._map.landmarks, self._unstored_landmarks()])
         points, covariances = self._map.marginals(landmarks)
         covariances += scale_covariance(points, STEREO.scale_sigma)
-        return Map(max(self.time, 0.0), landmarks["id"].copy(), points, covariances)
+        return Map(self._context.map_time, landmarks["id"].copy(), points, covariances)
 
     def landmark_count(self) -> int:
         return len(self._map.landmarks) + len(self._unstored_landmarks())

@@ -100,7 +100,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         return estimate
 
     def map(self) -> Map:
-        return self._map.map(max(self.time, 0.0))
+        return self._map.map(self._context.map_time)
 
     def landmark_count(self) -> int:
         return len(self._map)

@@ -17,7 +17,8 @@ from robot_runtime.estimation.stereo.reprojection import (
     whiten_robustly,
 )
 from robot_runtime.geometry.cameras.stereo import StereoCamera
-from robot_runtime.geometry.se3 import adjoint, inverse, retract, vector_from_rotation
+from robot_runtime.geometry.se3 import adjoint, inverse, retract
+from robot_runtime.geometry.sim3 import between, between_factor, to_tangents
 from robot_runtime.messages import Map
 
 _BEHIND_CAMERA_CHI2 = 1e4
@@ -75,10 +76,8 @@ class StereoBundle:
         points = camera.rays(observations.measurements[firsts])[:, 1:].copy()
         self.initial = StereoBundleEstimate(cameras, points)
 
-        self._increments = np.linalg.inv(cameras[:-1]) @ cameras[1:]
-        sizes = np.linalg.norm(_tangents(self._increments).reshape(-1, 2, 3), axis=2)
-        relative = PARAMETERS.increment_relative_sigma * sizes.repeat(3, axis=1)
-        self._increment_weights = 1 / (PARAMETERS.increment_sigmas + relative)
+        self._increments = between(cameras[:-1], cameras[1:])
+        self._increment_whiteners = _whiteners_for(self._increments)
         self._on_floor = slice(None) if planar else slice(0)  # the keyframes with a floor prior
         self._saved_rows, self._saved_points, self._saved_weights = self._priors_from(saved)
 
@@ -141,15 +140,14 @@ class StereoBundle:
         return _Factors(cost, factors[:, :RESIDUAL], factors[:, RESIDUAL])
 
     def _between_factors(self, cameras: Stack) -> _Factors:
-        increments = np.linalg.inv(cameras[:-1]) @ cameras[1:]
-        errors = _tangents(np.linalg.inv(self._increments) @ increments) * self._increment_weights
-        ratios = (errors**2).sum(axis=1) / PARAMETERS.increment_scale_chi2
-        robust = (1 + ratios[:, None]) ** -0.5
-        d_first = np.array([-adjoint(inverse(each)) for each in increments]).reshape(-1, 6, 6)
-        jacobians = np.concatenate([d_first, np.broadcast_to(np.eye(6), d_first.shape)], axis=2)
-        jacobians *= (robust * self._increment_weights)[:, :, None]
-        cost = PARAMETERS.increment_scale_chi2 * np.log1p(ratios).sum()
-        return _Factors(cost, jacobians.reshape(-1, 12), (robust * errors).ravel())
+        residuals, jacobians = between_factor(
+            cameras[:-1], cameras[1:], self._increments, self._increment_whiteners
+        )
+        ratios = (residuals**2).sum(axis=1) / PARAMETERS.increment_scale_chi2
+        weights = (1 + ratios[:, None]) ** -0.5
+        cost = PARAMETERS.increment_scale_chi2 * float(np.log1p(ratios).sum())
+        jacobians *= weights[:, :, None]
+        return _Factors(cost, jacobians.reshape(-1, 12), (weights * residuals).ravel())
 
     def _floor_priors(self, cameras: Stack) -> _Factors:
         """On the height of the robot's origin, and of its left and forward unit vectors."""
@@ -184,9 +182,11 @@ class StereoBundle:
         return rows[ahead], points, depths ** [1, 1, 2] / sigma
 
 
-def _tangents(poses: Stack) -> Matrix:
-    rotations = np.reshape([vector_from_rotation(pose) for pose in poses], (-1, 3))
-    return np.hstack([poses[:, :3, 3], rotations])
+def _whiteners_for(increments: Stack) -> Stack:
+    """The sigmas of translation and of rotation each grow with the size of that part."""
+    sizes = np.linalg.norm(to_tangents(increments)[:, :6].reshape(-1, 2, 3), axis=2)
+    relative = PARAMETERS.increment_relative_sigma * sizes.repeat(3, axis=1)
+    return np.asarray(np.eye(6) / (PARAMETERS.increment_sigmas + relative)[:, :, None])
 
 
 @kernel

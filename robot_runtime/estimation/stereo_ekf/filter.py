@@ -42,6 +42,7 @@ from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99, rotations
 from robot_runtime.geometry.se3 import pose_from_planar, retract
 
+_IDENTITY = np.eye(4)
 _BEHIND_CAMERA_PX = 1e4  # an innovation that no gate lets through
 
 
@@ -115,14 +116,13 @@ class StereoEkf:
 
     def map_from_camera(self, pose: Vector | None = None) -> Matrix:
         """With this frame's tilt, at the filter's pose or at another."""
-        x, y, yaw = (self.pose if pose is None else pose).tolist()
-        tilt = np.array([0, 0, 0, *self.state.mean[TILT : TILT + 2], 0])
-        return retract(pose_from_planar((x, y, yaw)), tilt) @ self.camera.robot_from_camera
+        x, y, yaw = (self.state.mean[:3] if pose is None else pose).tolist()
+        return retract(pose_from_planar((x, y, yaw)), self._tilt()) @ self.camera.robot_from_camera
 
     def tilted_camera(self) -> StereoCamera:
         """The camera with this frame's tilt as part of its mounting."""
         camera = self.camera
-        robot_from_camera = self.map_from_camera(np.zeros(3))
+        robot_from_camera = retract(_IDENTITY, self._tilt()) @ camera.robot_from_camera
         return StereoCamera(camera.focal, camera.centre, camera.baseline, robot_from_camera)
 
     def means(self, slots: Indices) -> Matrix:
@@ -204,6 +204,11 @@ class StereoEkf:
     def marginalise(self, slot: int) -> None:
         self.state.release(slot + 2)
         self.state.release(slot)
+
+    def _tilt(self) -> Vector:
+        """As a tangent vector of the robot's pose."""
+        roll, pitch = self.state.mean[TILT : TILT + 2].tolist()
+        return np.array([0.0, 0.0, 0.0, roll, pitch, 0.0])
 
     def _inliers_allowing_slip(
         self, stamp: float, innovations: Vector, covariance: Matrix, jacobian: Matrix, votes: Vector

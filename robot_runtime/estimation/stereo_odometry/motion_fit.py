@@ -18,7 +18,7 @@ from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.cholesky import factorise, solve_factorised
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
-from robot_runtime.geometry.se3 import inverse, local, nearest_rotation, retract
+from robot_runtime.geometry.se3 import inverse, local, nearest_rotation, retract, transform_point
 
 # The kernels take the fields of `FrameMatches` side by side in one table, the point first.
 _INVERSE_DEPTH_VARIANCE, _MEASUREMENT, _VARIANCES = 3, 4, 7
@@ -57,9 +57,7 @@ class CameraMotionFit:
 
 def fit_rigid(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
     """earlier_from_later, by Arun's least squares on two sets of points."""
-    earlier_centroid = weights @ earlier / weights.sum()
-    later_centroid = weights @ later / weights.sum()
-    correlation = (earlier - earlier_centroid).T * weights @ (later - later_centroid)
+    earlier_centroid, later_centroid, correlation = _moments(earlier, later, weights)
     result = np.eye(4)
     result[:3, :3] = nearest_rotation(correlation)
     result[:3, 3] = earlier_centroid - result[:3, :3] @ later_centroid
@@ -70,9 +68,9 @@ def fit_rejecting(earlier: Matrix, later: Matrix, weights: Vector) -> Matrix:
     """Lemaire and Lacroix's method: fit, drop the worst points, and repeat with a tighter bound."""
     motion = fit_rigid(earlier, later, weights)
     for sigmas in PARAMETERS.rejection_sigmas:
-        squares = weights * ((later @ motion[:3, :3].T + motion[:3, 3] - earlier) ** 2).sum(axis=1)
-        kept = squares <= sigmas**2 * squares.mean() / 3
-        if kept.sum() >= 3 and not kept.all():
+        squares = _weighted_squares(motion, earlier, later, weights)
+        kept = squares <= sigmas**2 * squares.sum() / (3 * len(squares))
+        if 3 <= np.count_nonzero(kept) < len(kept):
             earlier, later, weights = earlier[kept], later[kept], weights[kept]
             motion = fit_rigid(earlier, later, weights)
     return motion
@@ -136,6 +134,35 @@ def _contradiction(prior: CameraMotionPrior, fit: CameraMotionFit) -> float:
     chi2 = ((local(prior.earlier_from_later, fit.earlier_from_later) / prior.sigmas) ** 2).sum()
     scale = PARAMETERS.prior_scale_chi2
     return float(min(max(chi2 - scale, 0) / scale, 1))
+
+
+@kernel
+def _moments(earlier: Matrix, later: Matrix, weights: Vector) -> tuple[Vector, Vector, Matrix]:
+    """The weighted centroids of two sets of points, and the correlation about those."""
+    earlier_centroid, later_centroid = np.zeros(3), np.zeros(3)
+    total = weights.sum()
+    for row in range(weights.size):
+        for r in range(3):
+            earlier_centroid[r] += weights[row] / total * earlier[row, r]
+            later_centroid[r] += weights[row] / total * later[row, r]
+    correlation = np.zeros((3, 3))
+    for row in range(weights.size):
+        for r in range(3):
+            weighted = weights[row] * (earlier[row, r] - earlier_centroid[r])
+            for c in range(3):
+                correlation[r, c] += weighted * (later[row, c] - later_centroid[c])
+    return earlier_centroid, later_centroid, correlation
+
+
+@kernel
+def _weighted_squares(motion: Matrix, earlier: Matrix, later: Matrix, weights: Vector) -> Vector:
+    """Of the distance from each earlier point to the later one, moved by `motion`."""
+    squares = np.zeros(weights.size)
+    for row in range(weights.size):
+        moved = transform_point(motion, (later[row, 0], later[row, 1], later[row, 2]))
+        for r in range(3):
+            squares[row] += weights[row] * (moved[r] - earlier[row, r]) ** 2
+    return squares
 
 
 @kernel

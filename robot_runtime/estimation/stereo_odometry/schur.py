@@ -123,7 +123,10 @@ def reduce_to_poses(
 
 @kernel
 def add_motion_priors(system: Matrix, poses: Stack, priors: Stack, sigmas: Matrix) -> None:
-    """Robust between-factors, which constrain whatever direction the points do not."""
+    """Robust between-factors, which constrain whatever direction the points do not.
+
+    These are the factors of `sim3.between_factor`, which takes ten times as long for so few poses.
+    """
     increment, error = np.eye(4), np.eye(4)
     for k in range(1, poses.shape[0]):
         compose_into(inverse(poses[k - 1]), poses[k], increment)

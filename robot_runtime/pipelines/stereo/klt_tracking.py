@@ -94,7 +94,7 @@ class KltLandmarkTracker:
 
     def unstored_landmarks(self) -> Rows:
         """The points of the filter that belong in the map and are not there yet, as its rows."""
-        mature = _worth_storing(np.concatenate([self._ended, self._active]))
+        mature = _worth_storing(_joined(self._ended, self._active))
         return self._map.anchored(mature["slot"], mature["landmark"])
 
     def failure_reason(self) -> str:
@@ -201,7 +201,7 @@ class KltLandmarkTracker:
         new = new[disparity_sigmas < PARAMETERS.max_relative_depth_sigma * new["surface"][:, 0]]
 
         # The regions with the fewest features are filled first.
-        regions = region_indices(measurements_of(np.concatenate([tracked, new])), camera.focal)
+        regions = region_indices(measurements_of(_joined(tracked, new)), camera.focal)
         ranks = ranks_within(regions)[len(tracked) :]
         count = min(wanted, int((ranks < PARAMETERS.max_per_region).sum()))
         new = new[np.argsort(ranks, kind="stable")[:count]]
@@ -238,7 +238,7 @@ class KltLandmarkTracker:
         new["slot"] = slots
         new["map_row"] = map_rows
         new["landmark"] = landmarks
-        self._active = np.concatenate([self._active, new])
+        self._active = _joined(self._active, new)
 
     def _associate(self) -> tuple[NDArray[np.bool_], Indices]:
         """Which features are landmarks, and the row of each of those among the active points."""
@@ -249,9 +249,16 @@ class KltLandmarkTracker:
         self._tracker.keep(kept)
         _, rows = self._associate()
         if len(rows) < len(self._active):
-            ended = np.delete(self._active, rows)
-            self._active = self._active[np.sort(rows)]
-            self._ended = np.concatenate([self._ended, ended[np.argsort(ended["track"])]])
+            tracked = np.zeros(len(self._active), bool)
+            tracked[rows] = True
+            ended = self._active[~tracked]
+            self._active = self._active[tracked]
+            self._ended = _joined(self._ended, ended[np.argsort(ended["track"])])
+
+
+def _joined(first: Rows, second: Rows) -> Rows:
+    """Naming the dtype spares NumPy a slow comparison of the records' fields."""
+    return np.concatenate([first, second], dtype=first.dtype)
 
 
 def _worth_storing(points: Rows) -> Rows:

@@ -195,7 +195,7 @@ class OdometryMap:
 
 
 def _landmark_covariances(points: Matrix, map_from_camera: Matrix, of_camera: Matrix) -> Stack:
-    """The camera's covariance carried to each point, plus the error along the point's ray."""
+    """The camera's covariance propagated to each point, plus the error along the point's ray."""
     rotation = map_from_camera[:3, :3]
     rays = points - map_from_camera[:3, 3]
     jacobians = np.empty((len(points), 3, 6))
