@@ -72,8 +72,11 @@ def calibrate_import(
     others = (f"camera {n}" for n, each in enumerate(calibration.cameras) if each not in taken)
     account.leave(origin, others)
     if found.section == "stereo" and calibration.format == OPENCV and unit is None:
+        head = found.settings
+        apart = head["baseline"] if "baseline" in head else math.hypot(*head["raw"]["translation"])
         account.assumed.append(
-            "T is in metres: --unit gives the unit that the board was measured in"
+            f"T is in metres, so the eyes are {apart:.4g} m apart. OpenCV gives it in the unit of "
+            "the board, which its sample takes as one square: --unit says how long that is"
         )
     first, worst = taken[0], max(each.worst_deg for each in found.cameras)
     figures = {

@@ -26,11 +26,14 @@ def _checked_baseline(metres: float) -> float:
         )
     if metres > WIDEST:
         raise ValueError(
-            f"{metres:g} metres is too wide: it is probably in millimetres. Give it in metres, "
-            f"such as {metres / 1000:g}"
+            f"{metres:g} metres is too wide, as the limit is {WIDEST:g}: it is probably in "
+            f"millimetres. Give it in metres, such as {metres / 1000:g}"
         )
     if metres < NARROWEST:
-        raise ValueError(f"{metres:g} metres is too narrow. Measure between the eyes, in metres")
+        raise ValueError(
+            f"{metres:g} metres is too narrow, as the limit is {NARROWEST:g}. Measure between the "
+            "eyes, in metres"
+        )
     return metres
 
 
@@ -90,7 +93,7 @@ class RawStereoSettings(Section):
                 "transform is inverted. Give the one that takes left points to the right camera"
             )
         if math.hypot(*self.rotation) > 0.5:
-            raise ValueError("rotation is too large for a stereo head: give it in radians")
+            raise ValueError("rotation is too large, as the limit is 0.5: give it in radians")
         return self
 
 

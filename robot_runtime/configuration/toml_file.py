@@ -82,7 +82,9 @@ def mended(path: Path, text: str) -> str:
         raise InputError(f"{path}: {error}. {cure}.") from error
     except (RecursionError, ValueError) as error:
         cure = "Check that it is the right file"
-        raise InputError(f"{path}: a value is too long or too deeply nested. {cure}.") from error
+        limit = "the limit is 4,300 digits, and some hundreds of levels"
+        problem = f"a value is too long or too deeply nested: {limit}"
+        raise InputError(f"{path}: {problem}. {cure}.") from error
 
 
 def _literal_path(found: re.Match[str]) -> str:

@@ -21,7 +21,6 @@ from robot_runtime.configuration.loader import (
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
-from robot_runtime.configuration.toml_file import LOCATIONS
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
@@ -39,6 +38,7 @@ FORMATS = (
     "a recording folder, one run of a log, a ROS bag, a CARMEN log, a video, a folder of stamped "
     "images, or a KITTI or EuRoC sequence"
 )
+_NAMED_FILES = ("omni", "mask"), ("omni", "calibration"), ("stereo", "calibration"), ("map", "load")
 _DEFAULT_PIPELINE = 'pipeline = "{}", as no setting names one'
 
 
@@ -78,12 +78,13 @@ class _Request:
         chosen = build_configuration(table, self.overrides, str(origin))
         if origin != self.path:
             account.add_read(origin, "the settings")
-        changed = overridden(table, self.overrides)
-        for section, name in (each for each in LOCATIONS if each[0] in ("omni", "stereo", "map")):
-            value = _section(changed, section).get(name) if name != "save" else None
+        # A run holds its own copies of the files that its settings name.
+        given = overridden(table if origin != self.path else {}, self.overrides)
+        for section, name in _NAMED_FILES:
+            value = _section(given, section).get(name)
             for file in filter(None, value if isinstance(value, list) else [value]):
                 account.add_read(Path(file), f"{section}.{name}")
-        if "pipeline" not in changed:
+        if "pipeline" not in table | given:
             account.assumed.append(_DEFAULT_PIPELINE.format(chosen.pipeline))
         return chosen
 

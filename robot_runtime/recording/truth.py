@@ -16,13 +16,14 @@ from robot_runtime.recording.tables.table import TITLE_LINES
 
 Truth = Path | Callable[[], Iterator[Sequence[float]]]  # a TUM file, or another format's poses
 COLUMNS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
+TRUTH_USE = "the ground truth, only to score"
 _DATE_THEN_TIME = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d?:)")
 
 
 def truth_in(folder: Path, account: Account) -> Truth | None:
     """groundtruth.tum, or else the groundtruth.txt of TUM's own data sets."""
     if (own := entry(folder, "groundtruth.tum")).is_file():
-        account.add_read(own, "the ground truth, only to score")
+        account.add_read(own, TRUTH_USE)
         return own
     if not (path := entry(folder, "groundtruth.txt")).is_file():
         return None
@@ -32,7 +33,7 @@ def truth_in(folder: Path, account: Account) -> Truth | None:
         account.files.add(path)
         account.unused.append(str(error).removesuffix("."))
         return None
-    account.add_read(path, "the ground truth, only to score")
+    account.add_read(path, TRUTH_USE)
     x, y, z, w = opening[np.isfinite(opening).all(axis=1), 4:].T
     down_of_y, up_of_z = -2 * (y * z + w * x), w * w - x * x - y * y + z * z
     if down_of_y.sum() <= up_of_z.sum():

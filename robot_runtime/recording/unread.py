@@ -21,12 +21,15 @@ _MOUNTS = {
 
 def note_default_mounts(account: Account, configuration: Configuration, streams: Streams) -> None:
     taken = {"stereo" if name == "left" else name for name in configuration.streams}
-    taken |= {"laser"} if streams.has("scan") else set()
+    if streams.has("scan") and (configuration.laser.grid or configuration.laser.used):
+        taken.add("laser")
+    elif streams.has("scan"):
+        account.unused.append("the scans' ranges, as laser.grid and laser.compass are off")
     for sensor in (name for name in _MOUNTS if name in taken):
         section = getattr(configuration, sensor)
         unset = (name for name in _MOUNTS[sensor] if name not in section.model_fields_set)
         if values := ", ".join(f"{sensor}.{n} = {json.dumps(getattr(section, n))}" for n in unset):
-            account.assumed.append(f"{values}, as neither the settings nor the recording say")
+            account.assumed.append(f"{values}, as no setting says otherwise")
 
 
 def note_unread_files(account: Account, folder: Path) -> None:

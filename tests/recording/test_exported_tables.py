@@ -55,12 +55,13 @@ EXPORTS = {
     ),
     "nested": (
         "rosbagTimestamp,header,seq,stamp,secs,nsecs,pose,pose,position,x,y,z,orientation,x,y,z,w,"
-        "twist,twist,linear,x,y,z,angular,x,y,z",
-        "{whole},,1,,{s},{ns},,,,{x},{y},0,,0,0,{z},{w},,,,9,0,0,,0,0,9",
+        "twist,twist,linear,x,y,z,angular,x,y,z,goal,x,y",
+        "{whole},,1,,{s},{ns},,,,{x},{y},0,,0,0,{z},{w},,,,9,0,0,,0,0,9,,9,9",
     ),
     "ros2 topic echo": ("", f"{{s}},{{ns}},odom,base_link,{CELLS}" + ",0.0" * 78),
     "a script": ("sec,nanosec,pos_x,pos_y,quat_z,quat_w,vel_x", "{s},{ns},{x},{y},{z},{w},9"),
     "two whole stamps": ("stamp_sec,stamp_nanosec,x,y,theta", "{t},{whole},{x},{y},{yaw}"),
+    "tum with no header": ("", f"{{t}} {CELLS.replace(',', ' ')}"),
     "tum": ("# timestamp tx ty tz qx qy qz qw", f"{{t}} {CELLS.replace(',', ' ')}"),
 }  # fmt: skip
 
@@ -81,6 +82,11 @@ def assert_is_the_drive(recording):
 @pytest.mark.parametrize("name", EXPORTS)
 def test_every_export_gives_the_same_drive(tmp_path, name):
     assert_is_the_drive(opened(tmp_path, *EXPORTS[name]))
+
+
+def test_a_row_of_units_under_an_exports_header(tmp_path):
+    header, row = EXPORTS["bagpy"]
+    assert_is_the_drive(opened(tmp_path, f"{header}\ns,-,-,m,m,m,-,-,-,-,-", row))
 
 
 def test_the_unit_of_the_stamps_and_the_other_columns_are_told(tmp_path):

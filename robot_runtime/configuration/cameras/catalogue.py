@@ -71,5 +71,5 @@ def model_named(name: str, among: Sequence[Model] = MODELS) -> Model:
     """Raises ValueError."""
     if (model := find_model(name, among)) is None:
         known = ", ".join(each.names[0] for each in among)
-        raise ValueError(f"the model is {name[:40]}, and not one of {known}")
+        raise ValueError(f"the model is {name[:40] or 'missing'}, and not one of {known}")
     return model

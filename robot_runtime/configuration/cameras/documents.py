@@ -89,7 +89,7 @@ def parse_document(text: str) -> Document:
         mark = getattr(error, "problem_mark", None)
         raise ValueError(f"it is not YAML{f' at line {mark.line + 1}' if mark else ''}") from error
     except RecursionError as error:
-        raise ValueError("it is nested too deeply: the limit is about 200 levels") from error
+        raise ValueError("it is nested too deeply: the limit is some hundreds of levels") from error
     return Document(found)
 
 

@@ -17,6 +17,7 @@ from robot_runtime.configuration.cameras.documents import (
 )
 from robot_runtime.configuration.cameras.models import Camera, Floats, pinhole_numbers
 from robot_runtime.configuration.cameras.reading import Reading, checked_size
+from robot_runtime.configuration.cameras.rigid import transform
 
 # OpenCV has no format of its own. These are the names in its samples and in people's scripts.
 MATRIX = (
@@ -70,7 +71,7 @@ def placed(pair: Sequence[Camera], table: Document) -> list[Camera]:
         rotation = Rotation.from_rotvec(vector).as_matrix().ravel().tolist()
     else:
         rotation = numbers(table, turn, 9)
-    second_from_first = _rigid(rotation, numbers(table, first_of(table, *TRANSLATION), 3))
+    second_from_first = transform(rotation, numbers(table, first_of(table, *TRANSLATION), 3))
     return [
         replace(pair[0], camera_from_rig=np.eye(4)),
         replace(pair[1], camera_from_rig=second_from_first),
@@ -132,15 +133,11 @@ def kitti_camera(table: Document, n: int, reading: Reading) -> Camera:
         if not p[0] > 0:
             raise ValueError(f"camera {n} has no focal length")
         matrix, terms, sides = pinhole_numbers(p), [], f"S_rect_0{n}"
-        camera_from_rig = _rigid(np.eye(3).ravel().tolist(), (p[3] / p[0], 0.0, 0.0))
+        camera_from_rig = transform(np.eye(3), (p[3] / p[0], 0.0, 0.0))
     stated = checked_size(numbers(table, sides)) if sides in table else None
     camera = PINHOLE.camera(matrix, terms, stated or reading.size_of(table, matrix))
     return replace(camera, camera_from_rig=camera_from_rig)
 
 
 def kitti_transform(table: Document, ending: str = "") -> Floats:
-    return _rigid(numbers(table, f"R{ending}", 9), numbers(table, f"T{ending}", 3))
-
-
-def _rigid(rotation: Sequence[float], shift: Sequence[float]) -> Floats:
-    return np.vstack([np.column_stack([np.reshape(rotation, (3, 3)), shift]), [0.0, 0.0, 0.0, 1.0]])
+    return transform(numbers(table, f"R{ending}", 9), numbers(table, f"T{ending}", 3))

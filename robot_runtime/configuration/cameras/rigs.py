@@ -23,6 +23,7 @@ from robot_runtime.configuration.cameras.documents import (
 )
 from robot_runtime.configuration.cameras.models import Camera, Floats
 from robot_runtime.configuration.cameras.reading import Reading, checked_size
+from robot_runtime.configuration.cameras.rigid import inverse, pose_matrix, transform
 
 # Kalibr gives the first, OpenVINS the second, and EuRoC's sensor.yaml the third.
 CAMERA_FROM_RIG, RIG_FROM_CAMERA = ("T_cam_imu",), ("T_imu_cam", "T_BS")
@@ -51,12 +52,11 @@ def kalibr(chain: Sequence[Document], reading: Reading) -> list[Camera]:
 def _kalibr_camera(table: Document, reading: Reading) -> Camera:
     """Its `intrinsics` are the model's own parameters, then the matrix."""
     name = first_of(table, "distortion_coeffs", "distortion_coefficients")
-    projection, lens = word(table, "camera_model", "missing"), word(table, "distortion_model")
+    # Only a pinhole has four intrinsics, so a file that names no model cannot be misread.
+    projection, lens = word(table, "camera_model", "pinhole"), word(table, "distortion_model")
     terms = numbers(table, name) if name in table or lens not in ("", "none") else []
     if lens in ("", "none") and any(terms):
         raise ValueError(f"it has {name}, but no distortion_model says what they are")
-    if "camera_model" not in table:
-        raise ValueError("camera_model is missing")
     model, bending = model_named(projection), model_named(lens or "none", LENSES)
     intrinsics = numbers(table, "intrinsics", len(model.shape) + 4)
     if model is PINHOLE:
@@ -69,21 +69,19 @@ def _kalibr_camera(table: Document, reading: Reading) -> Camera:
 
 def basalt(table: Document) -> list[Camera]:
     """It has three lists, each with an entry for each camera."""
-    from scipy.spatial.transform import Rotation
-
     lenses, poses = table.tables("intrinsics"), table.tables("T_imu_cam")
     sides = numbers(table, "resolution", 2 * len(lenses))
     if not lenses or len(poses) != len(lenses):
         raise ValueError(f"it has {len(lenses)} intrinsics and {len(poses)} of T_imu_cam")
     cameras = []
     for index, (lens, pose) in enumerate(zip(lenses, poses, strict=True)):
-        model, values = model_named(word(lens, "camera_type", "missing")), lens.table("intrinsics")
+        model, values = model_named(word(lens, "camera_type")), lens.table("intrinsics")
         matrix, size = scalars(values, "fx", "fy", "cx", "cy"), sides[2 * index : 2 * index + 2]
         terms = _terms(model, values) if "k1" in values or model is not PINHOLE else []
         camera = model.camera(matrix, scalars(values, *model.shape) + terms, checked_size(size))
-        rig_from_camera = np.eye(4)
-        turn = Rotation.from_quat(scalars(pose, "qx", "qy", "qz", "qw")).as_matrix()
-        rig_from_camera[:3] = np.column_stack([turn, scalars(pose, "px", "py", "pz")])
+        rig_from_camera = pose_matrix(
+            scalars(pose, "px", "py", "pz"), scalars(pose, "qx", "qy", "qz", "qw")
+        )
         cameras.append(replace(camera, camera_from_rig=inverse(rig_from_camera)))
     return cameras
 
@@ -119,13 +117,8 @@ def _terms(model: Model, table: Document) -> list[float]:
 
 def _transform(table: Document, name: str) -> Floats:
     """The last row may be left out."""
-    rows = len(numbers(table, name)) == 12
-    found = numbers(table, name, 12 if rows else 16) + [0.0, 0.0, 0.0, 1.0] * rows
-    transform = np.array(found).reshape(4, 4)
-    if not abs(np.linalg.det(transform) - 1) < 0.01:
-        raise ValueError(f"{name} is not a rigid transform")
-    return transform
-
-
-def inverse(transform: Floats) -> Floats:
-    return np.asarray(np.linalg.inv(transform), np.float64)
+    found = numbers(table, name)
+    rows = np.reshape(found if len(found) == 12 else numbers(table, name, 16), (-1, 4))
+    if not abs(np.linalg.det(rows[:3, :3]) - 1) < 0.01 or rows[3:, :3].any():
+        raise ValueError(f"{name} is not a rigid transform, row after row")
+    return transform(rows[:3, :3], rows[:3, 3])

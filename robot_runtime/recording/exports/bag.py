@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from robot_runtime.configuration.cameras.rigid import pose_matrix, transform
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import CAMERAS, EYES
 from robot_runtime.messages import Image, Odometry, Sample, Scan, Velocity
@@ -110,16 +111,16 @@ class _Export:
             "map": start.content if start else None,
         }
         self._write(exported_run.START, types.BYTES, data=pack(opening))
-        mounts = {"omni": frames.transform(np.eye(3), configuration.omni.position)}
+        mounts = {"omni": transform(np.eye(3), configuration.omni.position)}
         turn = Rotation.from_euler("z", configuration.laser.yaw_deg, degrees=True).as_matrix()
-        mounts["laser"] = frames.transform(turn, configuration.laser.position)
+        mounts["laser"] = transform(turn, configuration.laser.position)
         if (head := self._head).described:
             turn = Rotation.from_euler("xyz", head.rotation_deg, degrees=True).as_matrix()
-            left = frames.transform(turn, head.position) @ frames.OPTICAL_FROM_CAMERA.T
-            right_from_left = frames.transform(np.eye(3), (-(head.baseline or 0.0), 0, 0))
+            left = transform(turn, head.position) @ frames.OPTICAL_FROM_CAMERA.T
+            right_from_left = transform(np.eye(3), (-(head.baseline or 0.0), 0, 0))
             if head.raw:
                 turn = Rotation.from_rotvec(head.raw.rotation).as_matrix()
-                right_from_left = frames.transform(turn, head.raw.translation)
+                right_from_left = transform(turn, head.raw.translation)
             mounts |= {"left": left, "right": left @ np.linalg.inv(right_from_left)}
         self._static = [_link(self._now, "base_link", name, pose) for name, pose in mounts.items()]
         self._write("/tf_static", types.TF, transforms=self._static)
@@ -167,7 +168,7 @@ class _Export:
             link = {"header": header, "child_frame_id": "base_link", "transform": pose}
             self._write("/tf", types.TF, transforms=[link])
         elif self._wheels_at == -math.inf:  # so that the wheels' path begins at the map's origin
-            link = _link(sample.time, "map", "wheels", np.linalg.inv(frames.pose_matrix(*pose)))
+            link = _link(sample.time, "map", "wheels", np.linalg.inv(pose_matrix(*pose)))
             self._write("/tf_static", types.TF, transforms=[*self._static, link])
         self._wheels_at = max(self._wheels_at, sample.time)
 
@@ -188,8 +189,8 @@ class _Export:
             self._write("/pose", types.UNSURE_POSE, header=_header(time, "map"), pose=unsure)
         if time > self._posed_at:  # TF takes each stamp once
             self._posed_at = time
-            odom_from_robot = frames.pose_matrix(body["odom_position"], body["odom_orientation"])
-            map_from_odom = frames.pose_matrix(*pose) @ np.linalg.inv(odom_from_robot)
+            odom_from_robot = pose_matrix(body["odom_position"], body["odom_orientation"])
+            map_from_odom = pose_matrix(*pose) @ np.linalg.inv(odom_from_robot)
             links = [
                 _link(time, "map", "odom", map_from_odom),
                 _link(time, "odom", "base_link", odom_from_robot),

@@ -24,7 +24,7 @@ from robot_runtime.recording.ros.transforms import Mounts, wheel_transforms
 from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.wheel_table import ONLY_SPEEDS, only_speeds
-from robot_runtime.recording.truth import Truth
+from robot_runtime.recording.truth import TRUTH_USE, Truth
 
 # Degrees from level: beyond the first a laser's tilt is told, and beyond the second it is unused.
 LEVEL, STEEPEST = 2.0, 30.0
@@ -60,6 +60,9 @@ class Bag(Layout):
 
     def note_unused(self) -> None:
         used = self._used | self._mounts.used
+        self.account.read += [
+            f"{name} in {self.path}: mounts" for name in sorted(self._mounts.used)
+        ]
         self.account.leave(self.path, (t for t in self._bag.topics.values() if t.name not in used))
 
     def run(self) -> exported_run.ExportedRun | None:
@@ -78,6 +81,10 @@ class Bag(Layout):
         if (mount := self._mounts.robot_from(left.header.frame_id)) is not None:
             # The frame should be an optical one, but many drivers name the camera's body.
             upright = mount[2, 2] > frames.ALIGNED
+            if upright:
+                self.account.assumed.append(
+                    f"the frame {left.header.frame_id} looks along x, as its z points up"
+                )
             head |= frames.mount_settings(mount if upright else mount @ frames.OPTICAL_FROM_CAMERA)
         return head
 
@@ -98,7 +105,7 @@ class Bag(Layout):
         if (own := super().truth()) or topic is None or topic.kind != types.POSE:
             return own
         self._used.add(topic.name)
-        self.account.read.append(f"{self._name(topic)}: the ground truth, only to score")
+        self.account.read.append(f"{self._name(topic)}: {TRUTH_USE}")
 
         def rows() -> Iterator[list[float]]:
             for time, message in self._decoded(topic):

@@ -13,7 +13,8 @@ from robot_runtime.configuration.cameras.documents import parse_document
 from robot_runtime.configuration.cameras.imported import import_head
 from robot_runtime.configuration.cameras.models import Camera
 from robot_runtime.configuration.cameras.reading import Reading
-from robot_runtime.configuration.cameras.rigs import inverse, kalibr
+from robot_runtime.configuration.cameras.rigid import inverse, pose_matrix
+from robot_runtime.configuration.cameras.rigs import kalibr
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import locate, read_text
@@ -24,7 +25,7 @@ from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.streams import Stream
 from robot_runtime.recording.tables.clocks import Clock
 from robot_runtime.recording.tables.table import Table
-from robot_runtime.recording.truth import Truth
+from robot_runtime.recording.truth import TRUTH_USE, Truth
 
 TRUTHS = ("state_groundtruth_estimate0", "mocap0")
 POSE = ("px", "py", "pz", "qw", "qx", "qy", "qz")
@@ -65,7 +66,7 @@ class Euroc(Layout):
         found = next(filter(Path.is_file, (self._root / n / "data.csv" for n in TRUTHS)), None)
         if (own := super().truth()) or found is None:
             return own
-        self.account.add_read(found, "the ground truth, only to score")
+        self.account.add_read(found, TRUTH_USE)
         stamps = (time for time, _ in self._listing(self.cameras()[0]))
         start = next(filter(math.isfinite, stamps), -math.inf)
         return lambda: frames.truth_from(start, self._poses(found))
@@ -100,7 +101,7 @@ class Euroc(Layout):
         for line, (stamp, *cells) in table.rows(("time", *columns)):
             pose = [table.number(cell, line) for cell in cells]
             if len(pose) == len(POSE) and math.isfinite(sum(pose)) and math.hypot(*pose[3:]) > 0.5:
-                body = frames.pose_matrix(pose[:3], [*pose[4:], pose[3]])
+                body = pose_matrix(pose[:3], [*pose[4:], pose[3]])
                 yield table.stamp(stamp, line), body @ body_from_robot
 
 

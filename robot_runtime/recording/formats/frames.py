@@ -1,11 +1,11 @@
 """Other programs' frames and calibrations, in the runtime's terms."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 Floats = NDArray[np.float64]
@@ -13,17 +13,6 @@ Floats = NDArray[np.float64]
 # An optical frame is x right, y down, z forward. A camera's own is x forward, y left, z up.
 OPTICAL_FROM_CAMERA = np.array([[0.0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1]])
 ALIGNED = 0.7  # the cosine within which an axis points the way that it should
-
-
-def transform(rotation: ArrayLike, shift: ArrayLike = (0.0, 0.0, 0.0)) -> Floats:
-    result = np.eye(4)
-    result[:3, :3], result[:3, 3] = np.reshape(rotation, (3, 3)), shift
-    return result
-
-
-def pose_matrix(position: Sequence[float], orientation: Sequence[float]) -> Floats:
-    """Raises ValueError for a quaternion that is none."""
-    return transform(Rotation.from_quat(orientation).as_matrix(), position)
 
 
 def pose_numbers(pose: Floats) -> list[float]:

@@ -19,18 +19,18 @@ from robot_runtime.configuration.cameras.matrices import (
     kitti_transform,
 )
 from robot_runtime.configuration.cameras.reading import Reading
-from robot_runtime.configuration.cameras.rigs import inverse
+from robot_runtime.configuration.cameras.rigid import inverse, transform
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import read_lines, read_text
 from robot_runtime.errors import InputError
 from robot_runtime.recording.formats import frames
-from robot_runtime.recording.formats.frames import OPTICAL_FROM_CAMERA, Floats, transform
+from robot_runtime.recording.formats.frames import OPTICAL_FROM_CAMERA, Floats
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.pictures import read_picture
 from robot_runtime.recording.streams import Stream
 from robot_runtime.recording.tables.table import Table
-from robot_runtime.recording.truth import Truth
+from robot_runtime.recording.truth import TRUTH_USE, Truth
 
 EARTH_RADIUS = 6_378_137.0
 
@@ -102,7 +102,7 @@ class Kitti(Layout):
             return False
         if poses > count:
             self.damage.append(f"{stamps} has {count} stamps for the {poses} poses in {path}")
-        self.account.read.append(f"{path}: the ground truth, only to score")
+        self.account.add_read(path, TRUTH_USE)
         if borrowed and self._is_drive:
             self.account.assumed.append(f"{path} has one pose for each frame, as it has no stamps")
         return True

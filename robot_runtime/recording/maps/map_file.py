@@ -67,7 +67,8 @@ def map_parts(saved: SavedMap) -> list[bytes | memoryview]:
     parts += [packer.pack("schema"), packer.pack(schema.version)]
     parts += [packer.pack("checksum"), b"\xc4" + bytes([CHECKSUM_BYTES])]
     if sum(map(len, parts)) + CHECKSUM_BYTES > LARGEST_FILE or len(saved.tables) > MOST_ENTRIES:
-        raise MapError("would be too large to load. Map a smaller area")
+        limit = f"the limit is {LARGEST_FILE // 10**6} MB and {MOST_ENTRIES} tables"
+        raise MapError(f"would be too large to load: {limit}. Map a smaller area")
     checksum = hashlib.sha256()
     for part in parts:
         checksum.update(part)

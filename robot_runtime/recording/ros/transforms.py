@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.configuration.cameras.rigs import inverse
-from robot_runtime.recording.formats.frames import Floats, pose_matrix
+from robot_runtime.configuration.cameras.rigid import inverse, pose_matrix
+from robot_runtime.recording.formats.frames import Floats
 from robot_runtime.recording.ros import types
 from robot_runtime.recording.ros.bag_files import BagFiles, Topic
 

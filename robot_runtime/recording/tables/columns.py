@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from robot_runtime.recording.tables.clocks import POWERS
 
-MOST_COLUMNS, LONGEST_LABEL = 10_000, 200
+LONGEST_LABEL = 200  # characters
 
 _DEGREE = math.pi / 180
 _LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
@@ -33,7 +33,7 @@ _POSE, _TWIST = "(pose_|transform_)*", "(twist_)*"
 _TURN = "(orientation|rotation)"
 _NANOSECONDS = "(nsec|nanosec|nanosecond)s?"
 ALIASES = {
-    "time": _Alias("t|time|stamp|time_?stamp|rosbag_?timestamp|log_time", "", _TIMES),
+    "time": _Alias("t|time|stamp|time_?stamp|(ros|rosbag|bag|log|unix)_?time(stamp)?", "", _TIMES),
     "seconds": _Alias("((time|stamp|timestamp)_)?(sec|second)s?"),
     "nanoseconds": _Alias(f"((time|stamp|timestamp)_)?{_NANOSECONDS}"),
     "header time": _Alias("", "header_stamp(_secs?)?", _TIMES),
@@ -48,7 +48,7 @@ ALIASES = {
     },
     "yaw": _Alias("((pose|odom|odometry)_)?(yaw|theta)", "", _ANGLES),
     **{
-        f"q{axis}": _Alias(f"(q|quat|quaternion|ori|orient)_?{axis}", f"{_POSE}{_TURN}_{axis}")
+        f"q{axis}": _Alias(f"(q|quat|quaternion|ori|orient|rot)_?{axis}", f"{_POSE}{_TURN}_{axis}")
         for axis in "xyzw"
     },
     "derived yaw": _Alias("", f"{_POSE}{_TURN}_yaw", _ANGLES),  # PlotJuggler's, of the quaternion
@@ -99,6 +99,9 @@ _ESTIMATES = re.compile(
 )
 
 
+_Held = dict[str, dict[str, tuple[int, str]]]  # by topic and name: the column, and its unit
+
+
 class Meaning(NamedTuple):
     name: str
     topic: str
@@ -119,17 +122,15 @@ def wheels_first(topics: Iterable[str]) -> list[str]:
     return sorted(topics, key=rank)
 
 
-@functools.lru_cache(2 * MOST_COLUMNS)
+@functools.lru_cache(20_000)
 def meanings(label: str) -> tuple[Meaning, ...]:
     """Of a label in lower case. `time_sec` has two: a time, and the whole seconds of one."""
     if len(label) > LONGEST_LABEL or not re.match(r"[_./]*[a-z]", label):
         return ()
-    splits = [(label, "")]
+    gaps = [gap.start() for gap in re.finditer("[ _]", label)][-2:]  # as in omega_deg_s
+    splits = [(label, ""), *((label[:gap], label[gap + 1 :]) for gap in gaps)]
     if found := _BRACKETED.fullmatch(label):
         splits.append((found[1], found[2].strip()))
-    splits += [(label[: gap.start()], label[gap.end() :]) for gap in re.finditer("[ _]", label)][
-        -2:
-    ]
     taken = []
     for stem, unit in splits:
         for name, alias in ALIASES.items():
@@ -143,8 +144,10 @@ def _topic(alias: _Alias, stem: str) -> str | None:
     joined = stem.translate(_SEPARATORS)
     if alias.whole and re.fullmatch(f"_*({alias.whole})", joined):
         return ""
-    found = alias.field and re.fullmatch(f"_*(field_|msg_)?(?P<topic>.*?_)??{alias.field}", joined)
-    return stem[: found.end("topic") - 1] if found and found["topic"] else "" if found else None
+    pattern = f"_*(field_|msg_)?((?P<topic>.*?)_)??{alias.field}"
+    if not (alias.field and (found := re.fullmatch(pattern, joined))):
+        return None
+    return stem[: found.end("topic")] if found["topic"] else ""
 
 
 class Columns:
@@ -155,39 +158,41 @@ class Columns:
     ) -> None:
         """Without `headers`, the stamps in the headers of ROS's messages are passed over."""
         self.names = _unnested(labels)
-        self.units: dict[str, float] = {}
-        held: dict[str, dict[str, tuple[int, str]]] = {"": {}}
-        numbered = list(enumerate(self.names[:MOST_COLUMNS]))
-        for index, label in sorted(numbered, key=lambda each: each[1] not in ALIASES):
-            for meaning in meanings(label):
-                held.setdefault(meaning.topic, {}).setdefault(meaning.name, (index, meaning.unit))
+        held = _by_topic(self.names)
         self.topics = _wheel_topics(held)
         """Those that could be the wheels, the likeliest first."""
-        named = (each for each in held if each.strip("/") == (topic or "").lower().strip("/"))
-        self.named = next(named, "")
+        asked = (topic or "").lower().strip("/")
+        self.named = next((each for each in held if each.strip("/") == asked), "")
         self.topic = self.named or next(iter(self.topics), "")
         own = held[self.topic]
         self.own = [index for index, _ in own.values()]
+
         timed = held[""] | own
-        stamps = (
-            s for s in _STAMPS if timed.keys() >= set(s) and (headers or "header" not in s[0])
-        )
-        stamp = next(stamps, ())
+        stamps = (each for each in _STAMPS if headers or "header time" not in each)
+        stamp = next((each for each in stamps if timed.keys() >= set(each)), ())
         self.by_header = "header time" in stamp
         self.fraction = timed[stamp[-1]][0] if stamp[1:] else None
         """The column of the nanoseconds that belong to the time."""
         chosen = {name: own[name] for name in own if not any(name in each for each in _STAMPS)}
-        for name, (index, unit) in (
-            chosen | {"time": timed[stamp[0]]} if stamp else chosen
-        ).items():
-            if name == "time" != self.names[index]:
-                self.names = [f"{each} (other)" if each == name else each for each in self.names]
+        if stamp:
+            chosen["time"] = timed[stamp[0]]
+            if stamp != ("time",):  # a column called time is then that of the arrival
+                self.names = ["" if name == "time" else name for name in self.names]
+        for name, (index, _) in chosen.items():
             self.names[index] = name
-            if unit:
-                self.units[name] = ALIASES[name].units[unit]
+        self.units = {name: ALIASES[name].units[unit] for name, (_, unit) in chosen.items() if unit}
 
 
-def _wheel_topics(held: dict[str, dict[str, tuple[int, str]]]) -> list[str]:
+def _by_topic(labels: Sequence[str]) -> _Held:
+    """Of two labels that mean the same, the plain one counts, or else the first."""
+    held: _Held = {"": {}}
+    for index, label in sorted(enumerate(labels), key=lambda each: each[1] not in ALIASES):
+        for meaning in meanings(label):
+            held.setdefault(meaning.topic, {}).setdefault(meaning.name, (index, meaning.unit))
+    return held
+
+
+def _wheel_topics(held: _Held) -> list[str]:
     for forms in (POSES, (SPEEDS,)):
         if found := [t for t in held if any(held[t].keys() >= set(form) for form in forms)]:
             return [""] if "" in found else wheels_first(found)
@@ -201,4 +206,5 @@ def _unnested(labels: Sequence[str]) -> list[str]:
         if fields and tuple(labels[index + 1 : index + 1 + len(fields)]) == fields:
             parent = "header.stamp" if label == "stamp" else label
             names[index : index + 1 + len(fields)] = ["", *(f"{parent}.{each}" for each in fields)]
-    return names
+    # The bare fields that are left belong to something else.
+    return names if names == [*labels] else ["" if name in ("x", "y") else name for name in names]

@@ -56,14 +56,14 @@ class Table:
                 "columns in its first line."
             )
         self.columns = Columns(self.labels, topic)
-        if self.columns.by_header and not self._has_stamps():
-            arrivals = Columns(self.labels, topic, headers=False)
-            self.columns = arrivals if "time" in arrivals.names else self.columns
-            self._asked.clear()
         if len(self.names) == 1:
             self._delimiter = ";"  # so that a comma can only be a decimal one
         if headers:
             self._take_units_row()
+        if self.columns.by_header and not self._has_stamps():
+            arrivals = Columns(self.labels, topic, headers=False)
+            self.columns = arrivals if "time" in arrivals.names else self.columns
+            self._asked.clear()
 
     @property
     def names(self) -> list[str]:
@@ -127,6 +127,9 @@ class Table:
         """Once its rows have been read."""
         account.files.add(self.path)
         account.assumed += self.clock.assumption(self.path)
+        if not self._header_line and len(self.labels) > 2:
+            names = ", ".join(self.labels[index] for index in sorted(self._asked))
+            account.assumed.append(f"{self.path}, which has no header, gives {names}")
         columns = enumerate(self.labels if self._header_line else ())
         others = (label for index, label in columns if index not in self._asked and label)
         account.leave(f"the columns of {self.path}", others)

@@ -23,12 +23,15 @@ SPEED_COLUMNS = ("time", *SPEEDS)
 FASTEST = 10.0  # m/s that a robot keeps up
 ONLY_SPEEDS = "the speeds in {} give the motion, as its pose stays at zero"
 
-# `ros2 topic echo --csv` prints the fields of an Odometry message with no header above them.
+# The files that have no header, by the shape of their first row.
 _ECHOED = (
     "header.stamp.sec", "header.stamp.nanosec", "frame_id", "child_frame_id", "x", "y", "z",
     "qx", "qy", "qz", "qw", *[""] * 36, "v", "", "", "", "", "omega", *[""] * 36,
 )  # fmt: skip
-_ECHOED_ROW = re.compile(rf"\d+,\d+(,[^,]*){{2}}(,[-+.\w]+){{{len(_ECHOED) - 4}}}")
+_HEADERLESS = {
+    rf"\d+,\d+(,[^,]*){{2}}(,[-+.\w]+){{{len(_ECHOED) - 4}}}": _ECHOED,  # `ros2 topic echo --csv`
+    r"[-+.\de]+( [-+.\de]+){7}": ("time", "x", "y", "z", "qx", "qy", "qz", "qw"),  # TUM's
+}
 
 
 def wheel_table(path: Path, topic: str | None = None) -> Table:
@@ -101,14 +104,16 @@ def add_angles(
             yield usable_time(sample)
         doubts[:] = check.finish(labelled)
 
-    streams.add(Stream(str(table.path), source, lambda: zip(samples()), survey(times)))
+    origin = f"{table.columns.topic} in {table.path}".removeprefix(" in ")
+    streams.add(Stream(origin, source, lambda: zip(samples()), survey(times)))
     streams.damage += table.damage() + doubts
     table.account_for(streams.account)
 
 
 def _opened(path: Path, topic: str | None) -> Table:
-    echoed = _ECHOED_ROW.fullmatch(next(read_lines(path), "").strip())
-    return Table(path, _ECHOED if echoed else (), topic)
+    first = next(read_lines(path), "").strip()
+    shapes = (names for shape, names in _HEADERLESS.items() if re.fullmatch(shape, first))
+    return Table(path, next(shapes, ()), topic)
 
 
 def _forms(table: Table) -> list[tuple[str, ...]]:
