@@ -165,7 +165,7 @@ class OdometryBuffer:
             ):
                 return "impossible_speed"
         elif self._count and sample.time > self.last[TIME] + PARAMETERS.stamp_leap_s:
-            confirmed = 0 < sample.time - self._leapt_to < PARAMETERS.stamp_leap_s
+            confirmed = 0 < sample.time - self._leapt_to < PARAMETERS.longest_period_s
             self._leapt_to = sample.time
             if not confirmed:
                 return "leaping_stamp"

@@ -19,6 +19,7 @@ class MotionParameters(Parameters):
     max_speed_m_s: float = 30.0  # more is not a ground robot's speed
     max_turn_rate_rad_s: float = 12.0
     stamp_leap_s: float = 10.0  # a stamp this far ahead is believed only when the next one agrees
+    longest_period_s: float = 120.0  # to that next one: some logs have no samples during stops
     coast_s: float = 0.5  # for which the last speed is a better guess than rest
     held_velocity_s: float = 2.0  # after which a held velocity counts as a guess
     buffer_s: float = 6.0  # twice as long as any estimate lags behind the odometry

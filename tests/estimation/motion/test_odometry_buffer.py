@@ -131,6 +131,11 @@ def test_motion_that_a_stepped_clock_hides_is_unknown():
     assert path.last[4] > 3.9
 
 
+def test_samples_that_are_all_far_apart_lose_no_motion():
+    path, _ = follow(Odometry(30.0 * i, 1.0 * i, 0, 0) for i in range(9))
+    assert path.last[1] == pytest.approx(8)
+
+
 def test_memory_is_bounded():
     assert len(follow(straight(20_000))[0].rows) < 2000
 
