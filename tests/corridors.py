@@ -10,8 +10,9 @@ from robot_runtime.messages import Odometry
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.drive import PERIOD, drive, make_wheels
-from robot_runtime.simulation.laser import scan_of
+from robot_runtime.simulation.laser import POSITION, scan_of
 from robot_runtime.simulation.world import World
+from robot_runtime.vision.laser.outline import outline_of
 
 SPEED, FACET, HALF_WIDTH = 0.625, 0.5, 1.3
 STEPS = round(FACET / SPEED / PERIOD)
@@ -25,6 +26,12 @@ def closed(points):
 def world_of(walls):
     walls = np.ascontiguousarray(np.vstack(walls), complex).view(float)
     return World(walls, np.zeros(len(walls)), np.zeros((0, 5)), np.zeros((0, 2)))
+
+
+def outline_from(world, pose, seed=0):
+    """Of one noisy scan by a robot at this pose."""
+    scan = scan_of(world, 0.0, np.array(pose), np.random.default_rng(seed), None)
+    return outline_of(scan.ranges, scan.first_angle, scan.angle_step, (*POSITION[:2], 0.0))
 
 
 def crate(place, random):
@@ -57,9 +64,9 @@ class Corridor:
         self.truth, self.odometry = drive(twists, self.wheels, random)
         self.scans = [scan_of(world, row[0], row[1:], random, None) for row in self.truth[::5]]
 
-    def run(self, compass=True, **laser):
+    def run(self, compass=True):
         """The result, and the heading's error in degrees at each scan."""
-        settings = {"pipeline": "wheels", "laser": {"compass": compass, **laser}}
+        settings = {"pipeline": "wheels", "laser": {"compass": compass, "position": POSITION}}
         wheels = [Odometry(*row) for row in self.odometry.tolist()]
         samples = heapq.merge(self.scans, wheels, key=lambda sample: sample.time)
         result = run_offline(build_pipeline(build_configuration(settings)), samples)

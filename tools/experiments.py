@@ -10,7 +10,7 @@ EXPERIMENTS = {
     "omni-sam": ("baseline", "ramp", "outdoors"),
     "stereo-klt": ("accuracy", "views", "validation"),
     "stereo-particles": ("accuracy", "matching", "counts", "endurance"),
-    "compass": ("real", "floors", "speed"),
+    "compass": ("real", "floors"),
     "grid": ("loops", "laps", "speed"),
     "calibration": ("drives", "warnings", "filters"),
     "panoramas": ("projections",),

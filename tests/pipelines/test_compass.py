@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from corridors import Corridor, heading_errors, rms
+from experiment_tables.compass import real_log, scores, stalled
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.estimation.compass.anchor import Anchor, Heading
 from robot_runtime.messages import Bearings, Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
-from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 
@@ -32,48 +32,72 @@ def drive(pipeline, floor="office", seconds=40):
 
 
 @pytest.mark.long
-def test_it_holds_the_heading_in_a_real_building(data):
-    settings = ["pipeline=wheels", "laser.compass=true", "laser.grid=false"]
-    recording = open_recording(data / "carmen" / "fr079.clf.bz2", settings)
-    result = run_offline(build_pipeline(recording.configuration), recording.samples())
-    reference = np.loadtxt(data / "carmen" / "fr079_reference.txt", usecols=(1, 5, 6, 7))
-    reference = reference[reference[:, 0].argsort()]
-    reference[:, 3] = np.unwrap(reference[:, 3])
-    assert len(result.poses) == 4934
-    assert rms(heading_errors(result, reference)) < 2.2
-    ours = np.interp(reference[:, 0], result.poses[:, 0], result.poses[:, 1:3] @ [1, 1j])
-    assert rms(np.abs(ours - reference[:, 1:3] @ [1, 1j])) < 1.2  # or corridors are drawn twice
+@pytest.mark.parametrize(("name", "degrees", "metres"), [("fr079", 1.5, 0.2), ("aces", 0.8, 0.35)])
+def test_it_holds_the_heading_in_a_real_building(data, name, degrees, metres):
+    configuration, samples, reference = real_log(data, name)
+    heading, covered, position = scores(run_offline(built(configuration), samples), reference)
+    assert heading < degrees and covered > 0.97
+    assert position < metres  # or corridors are drawn twice
 
 
-def test_it_learns_the_wheels_and_its_variance_is_honest():
+def test_it_learns_the_wheels_and_its_variance_covers_its_error():
     scenario, samples = drive("wheels", seconds=90)
     result = run_offline(built(scenario.configuration), samples)
     errors, learnt = heading_errors(result, scenario.truth), result.status.calibration
-    assert rms(errors) < 1
-    assert 0.1 < np.mean(np.radians(errors) ** 2 / result.covariances[:, 2, 2]) < 1.5
+    assert rms(errors) < 0.3
+    # The simulated walls are exactly square, and the variance allows for those of real buildings.
+    assert np.mean(np.radians(errors) ** 2 / result.covariances[:, 2, 2]) < 1
+    assert result.covariances[:, 2, 2].max() < math.radians(1.5) ** 2
     assert learnt["turn_scale"] == pytest.approx(scenario.wheels.turn_scale, abs=0.03)
     assert learnt["drift_deg_per_m"] == pytest.approx(math.degrees(scenario.wheels.drift), abs=0.3)
 
 
-@pytest.mark.parametrize("degrees", [10, 30])
+@pytest.mark.parametrize("degrees", [5, 10, 30])
 def test_a_wing_is_not_taken_for_the_building(degrees):
     errors = Corridor(1, STRAIGHT, ("walls", 1, degrees), ("walls", 25, 0)).run()[1]
-    assert np.abs(errors).max() < 3
+    assert np.abs(errors[:-20]).max() < 1
 
 
 @pytest.mark.parametrize(
     ("stretch", "reason"), [(("crates", 20, 30), "no_walls"), (("walls", 25, 25), "curved_walls")]
 )
-def test_it_is_silent_among_clutter_and_in_a_slow_bend(stretch, reason):
+def test_scan_matching_alone_holds_the_heading_among_clutter_and_in_a_bend(stretch, reason):
     corridor = Corridor(0, stretch)
     corridor.scans = corridor.scans[:-40]  # the last metres of a bend are too short to show it
-    (result, errors), unaided = corridor.run(), corridor.run(compass=False)[1]
-    assert np.allclose(errors, unaided)
-    assert result.status.rejected[f"scan.{reason}"] > 0.8 * len(corridor.scans)
+    result, errors = corridor.run()
+    assert np.abs(errors[: len(corridor.scans)]).max() < 1
+    assert result.status.rejected[f"scan.{reason}"] > 0.5 * len(corridor.scans)
+
+
+def test_clutter_is_not_taken_for_the_building():
+    errors = Corridor(0, STRAIGHT, ("crates", 40, 30), STRAIGHT).run()[1]
+    assert np.abs(errors[:-20]).max() < 1.5
+
+
+def last_error(samples):
+    """Of the position and of the heading, at the end of the office drive."""
+    scenario, _ = drive("wheels")
+    time, *pose = run_offline(built(scenario.configuration), samples).track[-1]
+    x, y, yaw = pose - scenario.pose_at(time)
+    return math.hypot(x, y), abs(math.degrees(math.remainder(yaw, math.tau)))
+
+
+def test_wheels_that_stall_and_catch_up_are_not_counted_twice():
+    metres, degrees = last_error(stalled(drive("wheels")[1], every=6.0, seconds=1.8))
+    assert metres < 0.1 and degrees < 0.5
+
+
+@pytest.mark.parametrize("turn", [0.4, 1.05])
+def test_one_scan_from_another_moment_of_a_turn_leaves_no_error(turn):
+    samples = list(drive("wheels")[1])
+    index, scan = next((i, s) for i, s in enumerate(samples) if isinstance(s, Scan) and s.time > 9)
+    samples[index] = replace(scan, first_angle=scan.first_angle + turn)
+    metres, degrees = last_error(samples)
+    assert metres < 0.1 and degrees < 0.5
 
 
 def test_it_recovers_after_a_long_silence():
-    errors = Corridor(2, ("walls", 6, 0), ("nothing", 70, 90), STRAIGHT).run()[1]
+    errors = Corridor(2, STRAIGHT, ("nothing", 70, 90), STRAIGHT).run()[1]
     assert np.abs(errors).max() > 5
     assert np.abs(errors[-60:-20]).max() < 2
 
@@ -169,19 +193,19 @@ def test_the_direction_is_learnt_on_a_loaded_map_and_holds_when_the_landmarks_en
 
 
 def test_an_anchored_heading_has_the_errors_that_its_variance_claims():
-    random, misfits = np.random.default_rng(0), []
+    random, chi_squares = np.random.default_rng(0), []
     for _ in range(300):
         variance = 0.02**2  # which the direction inherits
         yaw = random.normal(0, 0.02)
-        anchor = Anchor.at(Heading(yaw, variance, variance), random.normal(0, 0.0087), 0.0)
+        anchor = Anchor.at(Heading(yaw, variance, variance), random.normal(0, 0.0087), 0.0087**2)
         for _ in range(20):
             yaw, variance = yaw + random.normal(0, 0.02), variance + 0.02**2
             heading = Heading(yaw, variance, variance)
-            if correction := anchor.correct(heading, random.normal(0, 0.0087), 0.0, 1.0):
+            if correction := anchor.correct(heading, random.normal(0, 0.0087), 0.0087**2, 2.0):
                 gain = variance / (variance + correction.variance)
                 yaw, variance = yaw + gain * correction.residual, variance * (1 - gain)
-        misfits.append(yaw**2 / (variance + anchor.hidden))
-    assert 0.7 < np.mean(misfits) < 1.5
+        chi_squares.append(yaw**2 / (variance + anchor.withheld_variance))
+    assert 0.7 < np.mean(chi_squares) < 1.5
 
 
 def test_each_of_sparse_scans_is_a_frame_and_the_wheels_stand_in_when_they_end():

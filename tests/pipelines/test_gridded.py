@@ -9,11 +9,12 @@ from driving import pipeline_for
 from experiment_tables.grid import misplacement, occupied, stray_share, three_ways, with_scans
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.messages import Event, Scan
+from robot_runtime.messages import Event, Odometry, Scan
 from robot_runtime.pipelines.common.planar_pose import planar_pose
+from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.interface import KeyframePoses
 from robot_runtime.pipelines.laser.gridded import Gridded
-from robot_runtime.pipelines.laser.scan_drawing import HELD, ScanDrawing
+from robot_runtime.pipelines.laser.scan_drawing import HELD, UNDRAWN, ScanDrawing
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
@@ -48,7 +49,8 @@ def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
     samples[200:200] = [*bad, Scan(samples[200].time, 0.0, 0.1, np.zeros(0))]
     on, off = run(scenario, samples), run(scenario, samples, "laser.grid=false")
     assert np.array_equal(on.poses, off.poses) and on.events == off.events
-    assert on.status.rejected == {"grid.bad_scan": 2, "grid.no_pose": 2}
+    assert on.status.rejected.keys() == {"grid.bad_scan", "grid.no_pose", "grid.redundant"}
+    assert on.status.rejected["grid.bad_scan"] == 2
     assert off.grid is None and "scan.unused" in off.status.rejected
     assert len(occupied(on.grid)) > 400 and stray_share(on.grid, scenario.world.walls) < 0.02
 
@@ -79,6 +81,36 @@ def test_nothing_is_drawn_while_lost_or_just_before_and_the_return_bends_nothing
         drawing.follow([pose(time, time, state=state)], [events[time]] if time in events else [])
     expected = [*np.arange(0, 4.5, 0.5), 8, 8.5, 9, 9.5]
     assert np.allclose(walls(drawing).real, expected, atol=0.05)
+    assert drawing.rejected == {"grid.lost": 20 - len(expected)} and drawing.problems == {UNDRAWN}
+
+
+@pytest.mark.parametrize("compass", [False, True])
+@pytest.mark.parametrize("pause", [0.0, 60.0])
+def test_dead_reckoning_draws_its_whole_path_however_uncertain(compass, pause):
+    configuration = build_configuration({"pipeline": "wheels", "laser": {"compass": compass}})
+    angles = np.radians(np.arange(-89.5, 90))
+    ranges = np.where(np.abs(angles) > 0.2, 1 / np.abs(np.sin(angles)), np.nan)
+    samples = []
+    for step in range(200):
+        time = 0.5 * step + pause * (step > 0)
+        samples += [Odometry(time, 0.5 * step, 0, 0), Scan(time, angles[0], math.pi / 180, ranges)]
+    result = run_offline(Gridded(configuration, build_pipeline(configuration)), samples)
+    assert set(range(100)) <= set(occupied(result.grid).real.astype(int))
+    undrawn = sum(n for kind, n in result.status.rejected.items() if kind.startswith("grid."))
+    assert undrawn <= (pause > 0)  # the first stamp after a pause is not believed
+    assert compass or "laser.compass" in result.status.past_problems[0]
+
+
+def test_every_scan_is_drawn_or_counted():
+    drawing = drawing_for()
+    for time in np.arange(-1, 12, 0.125).tolist():
+        drawing.take(beam(time, 0.01))
+        if 0 <= time < 4 or 6 <= time < 11:
+            drawing.follow([pose(time, time)], [])
+    drawing.finish()
+    assert drawing.rejected.keys() == {"grid.no_pose", "grid.redundant"}
+    assert drawing.drawn + drawing.rejected.total() == 13 * 8
+    assert len(walls(drawing)) == drawing.drawn == 36
 
 
 def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
@@ -86,7 +118,8 @@ def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
     for step in range(HELD + 10):
         drawing.take(beam(step / 1000))
     drawing.follow([dataclasses.replace(pose(t, t), scale_free=True) for t in (0.0, 1.0)], [])
-    assert drawing.rejected == {"grid.no_pose": 10} and not len(walls(drawing))
+    assert drawing.rejected == {"grid.no_pose": 10, "grid.no_scale": HELD}
+    assert not len(walls(drawing))
 
 
 @pytest.mark.long

@@ -103,7 +103,8 @@ def test_the_wheels_go_on_where_the_scans_stop(tmp_path):
     recording, scans, wheels, _ = read(tmp_path, lines)
     assert np.diff([w.time for w in wheels]).max() < 0.41
     result = run_offline(start_pipeline(recording.configuration, None, None), recording.samples())
-    assert {s.time for s in scans} < set(result.poses[:, 0]) and not result.status.rejected
+    assert {s.time for s in scans} < set(result.poses[:, 0])
+    assert result.status.rejected.keys() == {"grid.redundant"}
 
 
 @pytest.mark.parametrize(
@@ -150,7 +151,8 @@ def test_a_cut_file_gives_what_it_has_and_an_empty_one_is_refused(tmp_path):
 def test_a_real_log_gives_a_pose_at_every_stamp_of_its_reference(tmp_path, data):
     result = run_command("replay", data / "carmen" / "fr079.clf.bz2", "--out", tmp_path)
     assert result.returncode == 0, result.stderr
-    assert len(result.stderr.splitlines()) == 1 and "10.8 m of reversing" in result.stderr
+    reversing, uncertain = result.stderr.splitlines()
+    assert "10.8 m of reversing" in reversing and "laser.compass" in uncertain
     times = np.loadtxt(tmp_path / "trajectory.tum")[:, 0]
     reference = np.loadtxt(data / "carmen" / "fr079_reference.txt")
     assert len(times) == 4934

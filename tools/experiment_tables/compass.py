@@ -1,18 +1,14 @@
-"""The figures in docs/reference/experiments.md#the-compass.
-
-python tools/compass.py [real] [floors] [cameras] [speed]
-"""
+"""The tables of docs/reference/experiments.md#the-compass."""
 
 import math
-import sys
-import time
 from dataclasses import replace
 
 import numpy as np
 from harness import heading, row
 from support import DATA
 
-from robot_runtime.messages import Image, Odometry, Scan
+from robot_runtime.geometry.se2 import between, compose, wrap
+from robot_runtime.messages import Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error
@@ -21,22 +17,49 @@ from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 
 SEEDS = range(4)
+LOGS = {"fr079": "Freiburg 079", "aces": "ACES"}
+REFERENCE_COLUMNS = {"fr079": (1, 5, 6, 7), "aces": (0, 1, 2, 3)}  # time, x, y, yaw
 
 
-def built(configuration, compass):
-    laser = configuration.laser.model_copy(update={"compass": compass, "grid": False})
-    return build_pipeline(configuration.model_copy(update={"laser": laser}))
+def with_compass(configuration, compass):
+    laser = configuration.laser.model_copy(update={"compass": compass})
+    return configuration.model_copy(update={"laser": laser})
 
 
-def heading_rms(track, times, yaws):
-    """In degrees. Nothing is aligned: both begin at zero."""
-    errors = np.angle(np.exp(1j * (track[:, 3] - np.interp(track[:, 0], times, np.unwrap(yaws)))))
-    return math.degrees(np.sqrt(np.mean(errors**2)))
+def run(configuration, compass, samples):
+    return run_offline(build_pipeline(with_compass(configuration, compass)), samples)
 
 
-def freiburg():
-    recording = open_recording(DATA / "carmen" / "fr079.clf.bz2", ["pipeline=wheels"])
-    return recording.configuration, list(recording.samples())
+def rms(values):
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def real_log(data, name):
+    """The settings, the samples and the reference."""
+    recording = open_recording(data / "carmen" / f"{name}.clf.bz2", [])
+    path = data / "carmen" / f"{name}_reference.txt"
+    reference = np.loadtxt(path, usecols=REFERENCE_COLUMNS[name])
+    return recording.configuration, list(recording.samples()), reference[reference[:, 0].argsort()]
+
+
+def scores(result, reference, from_origin=True):
+    """The heading's RMS error in degrees, the share of its errors within three stated deviations,
+    and the position's RMS error after alignment.
+
+    The heading is not aligned. A run that begins elsewhere is turned by its first five errors.
+    """
+    stamps = result.track[:, 0].round(4), reference[:, 0].round(4)
+    _, ours, theirs = np.intersect1d(*stamps, return_indices=True)
+    track, reference = result.track[ours], reference[theirs]
+    errors = wrap(track[:, 3] - reference[:, 3])
+    if not from_origin:
+        errors = wrap(errors - np.median(np.unwrap(errors[:5])))
+    covered = np.mean(errors**2 < 9 * result.covariances[ours, 2, 2])
+    estimated, true = (
+        (rows[:, 1:3] - rows[:, 1:3].mean(0)) @ [1, 1j] for rows in (track, reference)
+    )
+    turn = np.exp(1j * np.angle(np.vdot(estimated, true)))
+    return math.degrees(rms(errors)), covered, rms(estimated * turn - true)
 
 
 def thinned(samples, every, beams):
@@ -49,89 +72,81 @@ def thinned(samples, every, beams):
             yield replace(sample, angle_step=step, ranges=ranges)
 
 
-def spoilt(samples, scale, drift):
+def shortened(samples, metres):
+    for sample in samples:
+        if isinstance(sample, Scan):
+            yield replace(sample, ranges=np.where(sample.ranges < metres, sample.ranges, np.nan))
+        else:
+            yield sample
+
+
+def miscalibrated(samples, scale, drift):
     """The wheels turn too far, and by `drift` more in each metre."""
-    last, place, yaw = None, 0j, 0.0
+    last, pose = None, (0.0, 0.0, 0.0)
     for sample in samples:
         if not isinstance(sample, Odometry):
             yield sample
             continue
-        if last:
-            step = complex(sample.x - last.x, sample.y - last.y) * np.exp(-1j * last.yaw)
-            place += step * np.exp(1j * yaw)
-            yaw += scale * math.remainder(sample.yaw - last.yaw, math.tau) + drift * step.real
-        last = sample
-        yield Odometry(sample.time, place.real, place.imag, yaw)
+        reported = sample.x, sample.y, sample.yaw
+        x, y, turn = between(last or reported, reported)
+        last, pose = reported, compose(pose, (x, y, scale * wrap(turn) + drift * x))
+        yield Odometry(sample.time, *pose)
+
+
+def stalled(samples, every, seconds):
+    """The wheels repeat their pose for the last `seconds` of each period."""
+    shown = None
+    for sample in samples:
+        if not isinstance(sample, Odometry):
+            yield sample
+            continue
+        if shown is None or sample.time % every < every - seconds:
+            shown = sample
+        yield replace(shown, time=sample.time)
+
+
+def real_cases(name):
+    """Each case's title and scores."""
+    configuration, samples, reference = real_log(DATA, name)
+    yield "Wheels alone", scores(run(configuration, False, samples), reference)
+    for title, altered in (
+        ("With the compass", samples),
+        ("Wheels that turn 20 % too far, and 3° a metre", miscalibrated(samples, 1.2, 0.052)),
+        ("Wheels that stall for 2 s in every 20", stalled(samples, 20.0, 2.0)),
+        ("Every fifth scan, every second beam", thinned(samples, 5, 2)),
+        ("Every tenth scan", thinned(samples, 10, 1)),
+        ("No return beyond 4 m", shortened(samples, 4.0)),
+    ):
+        yield title, scores(run(configuration, True, altered), reference)
+    second_half = run(configuration, True, samples[len(samples) // 2 :])
+    yield "The second half alone", scores(second_half, reference, from_origin=False)
+    backwards = [replace(sample, time=-sample.time) for sample in reversed(samples)]
+    result = run(configuration, True, backwards)
+    yield "Played backwards", scores(result, reference * (-1, 1, 1, 1), from_origin=False)
 
 
 def real():
-    configuration, samples = freiburg()
-    reference = np.loadtxt(DATA / "carmen" / "fr079_reference.txt", usecols=(1, 7))
-    times, yaws = reference[reference[:, 0].argsort()].T
-    heading("Freiburg 079", "Heading, RMS")
-    for name, compass, changed in (
-        ("Wheels alone", False, samples),
-        ("With the compass", True, samples),
-        ("Wheels that turn 20 % too far, and 3° a metre", True, spoilt(samples, 1.2, 0.052)),
-        ("Every second scan and beam", True, thinned(samples, 2, 2)),
-        ("Every fifth scan, every second beam", True, thinned(samples, 5, 2)),
-    ):
-        track = run_offline(built(configuration, compass), changed).track
-        track = track[np.isin(track[:, 0].round(4), times.round(4))]
-        row(name, f"{heading_rms(track, times, yaws):.2f}°")
+    heading("Case", *LOGS.values())
+    for cases in zip(*map(real_cases, LOGS), strict=True):
+        row(cases[0][0], *("{:.2f}°, {:.0%}, {:.2f} m".format(*each) for _, each in cases))
 
 
-def compared(pipeline, floor, seeds, seconds=None):
-    cells = []
-    for seed in seeds:
-        scenario = Scenario(seed, pipeline, seconds, floor=floor, extras=Extras(laser=True))
-        samples, (times, x, y, yaws) = list(scenario.samples()), scenario.truth.T
-        truth = np.column_stack([times, x, y, np.zeros((len(x), 3)), np.sin(yaws / 2)])
-        truth = np.column_stack([truth, np.cos(yaws / 2)])
-        off, on = (run_offline(built(scenario.configuration, c), samples) for c in (False, True))
-        metres = [position_error(result.poses, truth) for result in (off, on)]
-        degrees = [heading_rms(result.track, times, yaws) for result in (off, on)]
-        cells.append("{:.3f} → {:.3f} m, {:.2f} → {:.2f}°".format(*metres, *degrees))
-    row(f"`{pipeline}`", f"`{floor}`", *cells)
+def compared(pipeline, floor, seed):
+    scenario = Scenario(seed, pipeline, None, floor=floor, extras=Extras(laser=True))
+    samples, (times, x, y, yaws) = list(scenario.samples()), scenario.truth.T
+    zeros = np.zeros((len(x), 3))
+    truth = np.column_stack([times, x, y, zeros, np.sin(yaws / 2), np.cos(yaws / 2)])
+    metres, degrees = [], []
+    for compass in (False, True):
+        result = run(scenario.configuration, compass, samples)
+        true_yaws = np.interp(result.track[:, 0], times, np.unwrap(yaws))
+        metres.append(position_error(result.poses, truth))
+        degrees.append(math.degrees(rms(wrap(result.track[:, 3] - true_yaws))))
+    return "{:.3f} → {:.3f} m, {:.2f} → {:.2f}°".format(*metres, *degrees)
 
 
 def floors():
     heading("Pipeline", "Floor", *(f"Seed {seed}" for seed in SEEDS))
     for pipeline in ("wheels", "bearings"):
         for floor in ("office", "wings", "rotunda"):
-            compared(pipeline, floor, SEEDS)
-
-
-def cameras():
-    heading("Pipeline", "Floor", "Seed 0")
-    for pipeline in ("omni-lines", "stereo-klt", "stereo-particles"):
-        compared(pipeline, "office", [0], 30)
-
-
-def speed():
-    """Whole steps of the wheels pipeline, in turns with the line extractor, in CPU time."""
-    from robot_runtime.vision.lines.extractor import LineExtractor
-    from robot_runtime.vision.mirror.panorama import Ring
-
-    (configuration, samples), scenario = freiburg(), Scenario(0, seconds=2)
-    pictures = [sample.pixels for sample in scenario.samples() if isinstance(sample, Image)]
-    omni = scenario.configuration.omni
-    extractor = LineExtractor(Ring(omni.centre, omni.radii), pictures[0].shape)
-    pipelines, spent = [built(configuration, on) for on in (False, True)], np.zeros(3)
-    chunks = range(0, len(samples), 400)
-    for start in chunks:
-        work = [(pipeline.step, samples[start : start + 400]) for pipeline in pipelines]
-        for index, (step, items) in enumerate([*work, (extractor.extract, pictures)]):
-            began = time.process_time()
-            for item in items:
-                step(item)
-            spent[index] += time.process_time() - began
-    compass = 1e3 * (spent[1] - spent[0]) / sum(isinstance(sample, Scan) for sample in samples)
-    lines = 1e3 * spent[2] / len(chunks) / len(pictures)
-    print(f"compass {compass:.3f} ms a scan, lines {lines:.3f} ms a frame: {compass / lines:.2f}x")
-
-
-if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, floors, cameras, speed)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+            row(f"`{pipeline}`", f"`{floor}`", *(compared(pipeline, floor, seed) for seed in SEEDS))

@@ -1,30 +1,21 @@
-"""The figures of docs/reference/experiments.md#the-grid.
-
-python tools/grid.py [loops] [laps] [speed]
-"""
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
+"""The tables of docs/reference/experiments.md#the-grid."""
 
 import heapq
-import itertools
 import math
-import sys
 import time
 
 import numpy as np
 from harness import heading, megabytes, row
 from support import DATA
 
-from robot_runtime.messages import TILE, Image, Scan
+from experiment_tables.compass import LOGS, real_log, with_compass
+from robot_runtime.messages import TILE, Scan
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
 from robot_runtime.simulation.scenario import Scenario
 
 BEAMS = np.radians(np.arange(-90.0, 90.5))
 STRAY = 0.15  # m from any real wall
-TURN = 50  # scans, and then pictures, in one turn at the processor
 
 
 def with_scans(scenario, named=True, reach=8.0):
@@ -75,7 +66,7 @@ def stray_share(grid, walls):
 
 
 def three_ways(scenario):
-    """The grid as first drawn, bent by the covariance and carried by the places; and the events."""
+    """The grid uncorrected, corrected by the covariance, and by the keyframes; and the events."""
     drawings, heard = [ScanDrawing(scenario.configuration, None) for _ in range(3)], []
     for sample, poses, events, places in steps_of(scenario.configuration, with_scans(scenario)):
         feed(drawings[0], sample, poses, [])
@@ -90,7 +81,7 @@ def three_ways(scenario):
 def misplacement(drawing, scenario):
     """The RMS error of the kept scans, once turned, shifted and scaled onto the truth; and the
     widest doubling: by how much the errors of two visits differ, within sight of each other."""
-    rows = drawing.occupancy.album.by_time()[::3]
+    rows = drawing.occupancy.store.by_time()[::3]
     terms = np.column_stack([rows["pose"][:, :2] @ [1, 1j], np.ones(len(rows))])
     real = np.array([scenario.pose_at(stamp)[:2] for stamp in rows["time"]]) @ [1, 1j]
     errors = terms @ np.linalg.lstsq(terms, real, rcond=None)[0] - real
@@ -99,7 +90,7 @@ def misplacement(drawing, scenario):
 
 
 def memory(drawing):
-    return f"{megabytes([drawing, *drawing.occupancy.album.pages()[1]]):.1f} MB"
+    return f"{megabytes([drawing, *drawing.occupancy.store.by_time()['scan']]):.1f} MB"
 
 
 def loops():
@@ -121,48 +112,28 @@ def laps():
         feed(drawing, *step)
         scans += isinstance(step[0], Scan)
         if marks and step[0].time > marks[0]:
-            kept, tiles = len(drawing.occupancy.album), drawing.occupancy.whole(0.0).total
+            kept, tiles = len(drawing.occupancy.store), drawing.occupancy.whole(0.0).total
             row(f"{marks.pop(0)} s", scans, kept, tiles, memory(drawing))
 
 
 def speed():
-    """All that the grid does for the real scans, in turns with the extraction of lines."""
-    from robot_runtime.recording.source import open_recording
-    from robot_runtime.vision.lines.extractor import LineExtractor
-    from robot_runtime.vision.mirror.panorama import Ring
-
-    office = open_recording(DATA / "office")
-    images = (sample.pixels for sample in office.samples() if isinstance(sample, Image))
-    pictures, omni = list(itertools.islice(images, TURN)), office.configuration.omni
-    extractor = LineExtractor(Ring(omni.centre, omni.radii), pictures[0].shape)
-    log = open_recording(DATA / "carmen" / "fr079.clf.bz2", ["laser.compass=true"])
-    samples, drawing = list(log.samples()), ScanDrawing(log.configuration, None)
-    off = log.configuration.laser.model_copy(update={"compass": False})
-    aided = steps_of(log.configuration, samples)
-    plain = steps_of(log.configuration.model_copy(update={"laser": off}), samples)
-    spent, turns = np.zeros(4), range(0, len(samples), 6 * TURN)
-    for _ in turns:
-        marks = [time.thread_time()]
-        list(itertools.islice(plain, 6 * TURN))
-        marks.append(time.thread_time())
-        steps = list(itertools.islice(aided, 6 * TURN))
-        marks.append(time.thread_time())
+    """CPU time for each real scan, over that of dead reckoning."""
+    heading("Log", "Compass", "Grid", "Drawn", "Tiles", "Kept", "Memory")
+    for name, title in LOGS.items():
+        configuration, samples, _ = real_log(DATA, name)
+        drawing = ScanDrawing(configuration, None)
+        plain, aided = (steps_of(with_compass(configuration, on), samples) for on in (False, True))
+        marks = [time.process_time()]
+        list(plain)
+        marks.append(time.process_time())
+        steps = list(aided)
+        marks.append(time.process_time())
         for step in steps:
             feed(drawing, *step)
-        marks.append(time.thread_time())
-        for picture in pictures:
-            extractor.extract(picture)
-        spent += np.diff([*marks, time.thread_time()])
-    scans = sum(isinstance(sample, Scan) for sample in samples)
-    wheels, with_compass, grid, lines = 1e3 * spent / [scans, scans, scans, TURN * len(turns)]
-    heading("Grid", "Compass", "Lines", "Grid / lines", "Both / lines", "Tiles", "Kept", "Memory")
-    row(
-        *(f"{each:.3f} ms" for each in (grid, with_compass - wheels, lines)),
-        f"{grid / lines:.2f}", f"{(grid + with_compass - wheels) / lines:.2f}",
-        drawing.occupancy.whole(0.0).total, len(drawing.occupancy.album), memory(drawing),
-    )  # fmt: skip
-
-
-if __name__ == "__main__":
-    for name in sys.argv[1:] or ["loops", "laps", "speed"]:
-        {"loops": loops, "laps": laps, "speed": speed}[name]()
+        marks.append(time.process_time())
+        scans = sum(isinstance(sample, Scan) for sample in samples)
+        wheels, both, grid = 1e3 * np.diff(marks) / scans
+        row(
+            title, f"{both - wheels:.2f} ms", f"{grid:.2f} ms", f"{drawing.drawn} of {scans}",
+            drawing.occupancy.whole(0.0).total, len(drawing.occupancy.store), memory(drawing),
+        )  # fmt: skip

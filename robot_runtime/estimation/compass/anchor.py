@@ -1,7 +1,7 @@
 """Turns the compass's readings into heading updates for a filter that has a camera.
 
 The building's direction in that filter's map is kept here and not in its state, so that the
-filter's smoother, atlas and particles need not know of it. The direction was learnt from the
+filter's smoother, map and particles need not know of it. The direction was learnt from the
 filter's own heading, so the two share an error, which no update can take away.
 """
 
@@ -9,11 +9,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from robot_runtime.estimation.compass.difference import GATE
-from robot_runtime.estimation.compass.directions import ASKEW, folded, lasting_variance
+from robot_runtime.estimation.compass.directions import repeated_variance
+from robot_runtime.estimation.compass.parameters import PARAMETERS
+from robot_runtime.geometry.right_angles import fold
 
-PATIENCE = 5.0  # travel in disagreement, after which the direction is learnt again
-LEAST_GAIN = 1e-3
+MIN_GAIN = 1e-3  # under which an update is not worth making
 
 
 class Heading(NamedTuple):
@@ -21,11 +21,11 @@ class Heading(NamedTuple):
 
     yaw: float
     variance: float
-    movable: float  # the part of that variance which an update can reach
+    correctable: float  # the part of that variance which an update can reduce
 
 
 class Correction(NamedTuple):
-    """A measurement for a plain update of the movable part."""
+    """A measurement for a plain update of the correctable part."""
 
     residual: float
     variance: float
@@ -33,43 +33,52 @@ class Correction(NamedTuple):
 
 @dataclass(slots=True)
 class Anchor:
-    """One direction in one map."""
+    """One direction in one map. Each observation is an angle in the robot frame and its variance,
+    with the travel since the last."""
 
     angle: float
-    shared: float  # the variance that it shares with the heading
-    own: float  # the rest of its variance
-    hidden: float = 0.0  # what plain updates have taken from the heading's variance without right
-    disagreed: float = 0.0  # travel
+    shared_variance: float  # of the error that the direction and the heading have in common
+    own_variance: float  # of the rest of the direction's error
+    withheld_variance: float = 0.0  # shared error that plain updates have taken from the heading's
+    outlier_travel: float = 0.0  # for which the readings have been outside the gate
 
     @staticmethod
     def at(heading: Heading, angle: float, variance: float) -> "Anchor":
-        """From walls at `angle` in the robot frame."""
-        return Anchor(heading.yaw + angle, heading.variance, variance + ASKEW**2)
+        return Anchor(heading.yaw + angle, heading.variance, variance)
 
-    def agrees(self, heading: Heading, angle: float, variance: float, travel: float) -> bool:
-        """`travel` is that since the last reading."""
-        spread = max(heading.variance - self.shared, 0.0) + self.own + variance + ASKEW**2
-        agrees = folded(self.angle - angle - heading.yaw) ** 2 < GATE * spread
-        self.disagreed = 0.0 if agrees else self.disagreed + min(travel, 1.0)
-        return agrees
+    def is_inlier(self, heading: Heading, angle: float, variance: float) -> bool:
+        innovation_variance = self._drift_variance(heading) + self.own_variance + variance
+        return (
+            self._residual(heading, angle) ** 2 < PARAMETERS.gate_chi_square * innovation_variance
+        )
 
     def correct(
         self, heading: Heading, angle: float, variance: float, travel: float
     ) -> Correction | None:
         """Share the residual out between the direction and the heading."""
-        residual = folded(self.angle - angle - heading.yaw)
-        drift, noise = max(heading.variance - self.shared, 0.0), variance + lasting_variance(travel)
-        spread, reached = drift + self.own + noise, min(drift, heading.movable)
-        gain = reached / (reached + self.own + noise)
-        self.angle -= residual * self.own / spread
-        self.shared += drift * self.own / spread
-        self.own *= noise / spread
-        if not (gain > LEAST_GAIN and math.isfinite(residual)):
+        residual, noise = self._residual(heading, angle), repeated_variance(variance, travel)
+        drift = self._drift_variance(heading)
+        correctable_drift = min(drift, heading.correctable)
+        gain = correctable_drift / (correctable_drift + self.own_variance + noise)
+        innovation_variance = drift + self.own_variance + noise
+        self.angle -= residual * self.own_variance / innovation_variance
+        self.shared_variance += drift * self.own_variance / innovation_variance
+        self.own_variance *= noise / innovation_variance
+        if not (gain > MIN_GAIN and math.isfinite(residual)):
             return None
-        taken = gain * (heading.movable - reached)
-        self.shared, self.hidden = self.shared - taken, self.hidden + taken
-        return Correction(residual, heading.movable * (1 - gain) / gain)
+        withheld = gain * (heading.correctable - correctable_drift)
+        self.shared_variance -= withheld
+        self.withheld_variance += withheld
+        return Correction(residual, heading.correctable * (1 - gain) / gain)
 
-    def loosen(self, variance: float) -> None:
-        """A loop has moved the map by about the shared error, and left this in the heading."""
-        self.own, self.shared = self.own + self.shared, min(self.shared, variance)
+    def loosen(self, heading_variance: float) -> None:
+        """A loop closure has moved the map by about the shared error."""
+        self.own_variance += self.shared_variance
+        self.shared_variance = min(self.shared_variance, heading_variance)
+
+    def _residual(self, heading: Heading, angle: float) -> float:
+        return fold(self.angle - angle - heading.yaw)
+
+    def _drift_variance(self, heading: Heading) -> float:
+        """Of the heading against the direction."""
+        return max(heading.variance - self.shared_variance, 0.0)

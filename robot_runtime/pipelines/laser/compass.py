@@ -2,29 +2,25 @@
 
 import math
 from collections import Counter, deque
-from dataclasses import replace
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.compass.anchor import PATIENCE, Anchor, Correction, Heading
-from robot_runtime.estimation.compass.directions import Direction, Reading, Walls
-from robot_runtime.estimation.compass.filter import CompassFilter
+from robot_runtime.estimation.compass.anchor import Anchor, Correction, Heading
+from robot_runtime.estimation.compass.directions import Direction, WallObservation
+from robot_runtime.estimation.compass.filter import CompassFilter, Reading
+from robot_runtime.estimation.compass.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW
-from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
+from robot_runtime.estimation.motion.odometry_buffer import TIME, OdometryBuffer, pose_in
 from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
-from robot_runtime.geometry.se2 import Triple, between, compose
 from robot_runtime.messages import EventKind, Scan
-from robot_runtime.pipelines.common.timeline import LATEST
-from robot_runtime.vision.laser.scan_turn import unreported_turn
+from robot_runtime.pipelines.parameters import PARAMETERS as PIPELINE
+from robot_runtime.vision.laser.outline import outline_of, surface_points
 from robot_runtime.vision.laser.walls import wall_directions
 
-MOST_WAITING = 300  # scans, or readings: four seconds of a fast laser
-NEAR = 0.5  # s between a reading and the instant that it is carried to
-STRIDE = 0.25  # travel, in metres and radians, between two updates
-FINEST = 1e-4  # rad between two beams
-FARTHEST_COMPARED = 1.0  # m between two scans
+MAX_WAITING = 300  # scans, or readings: four seconds of a fast laser
+MIN_ANGLE_STEP = 1e-4  # rad: finer than any laser
 _YAW, _ONE = np.array([[YAW]]), np.ones((1, 1))
 
 
@@ -39,40 +35,39 @@ class LaserCompass:
     ) -> None:
         self._path, self._rejected = path, rejected
         laser = configuration.laser
-        self._mount, self._delay = (*laser.position[:2], math.radians(laser.yaw_deg)), laser.delay
-        self._last: tuple[Scan, Triple] | None = None  # with the laser's pose
+        self._robot_from_laser, self._delay = laser.robot_from_laser, laser.delay
         self._filter = CompassFilter(path, configuration.wheels.noise, rejected)
         self.robot = self._filter.robot
         self._waiting: deque[Scan] = deque()
         self._newest = -math.inf
-        self._readings: deque[Reading] = deque(maxlen=MOST_WAITING)
+        self._readings: deque[Reading] = deque(maxlen=MAX_WAITING)
         self._anchors: dict[Direction, Anchor] = {}
         self._corrected_at = -math.inf  # the travel then
 
     def use(self, scan: Scan) -> None:
         """A scan that the wheels have passed."""
         self.robot.advance(scan.time - self._delay)
-        if not (abs(scan.first_angle) < 1e3 and FINEST < abs(scan.angle_step) < 1):
+        if not (abs(scan.first_angle) < 1e3 and MIN_ANGLE_STEP < abs(scan.angle_step) < 1):
             self._rejected["scan.bad_angles"] += 1
             return
         ranges = np.array(scan.ranges, np.float64).ravel()
-        scan = Scan(scan.time, float(scan.first_angle), float(scan.angle_step), ranges)
-        self._compare(scan)
-        rows = wall_directions(ranges, scan.first_angle + self._mount[2], scan.angle_step)
-        if reading := self._filter.observe([Walls(*row) for row in rows.tolist()]):
+        angles = float(scan.first_angle), float(scan.angle_step)
+        outline = outline_of(ranges, *angles, self._robot_from_laser)
+        walls = [WallObservation(*each) for each in wall_directions(outline)]
+        if reading := self._filter.observe(surface_points(outline), walls):
             self._readings.append(reading)
-        self._last = scan, self._laser_pose()
 
     def add(self, scan: Scan) -> None:
         """A scan as it arrives. It waits for the wheels, and `follow` uses it."""
-        instant, wheels = scan.time - self._delay, self._path.last[0]
+        instant, wheels = scan.time - self._delay, self._path.time
+        far_ahead = -math.inf < wheels < instant - 2 * PIPELINE.max_frame_lag_s
         if not math.isfinite(instant):
             problem = "not_finite"
         elif instant <= self._newest:
             problem = "repeated_stamp" if instant == self._newest else "backward_stamp"
-        elif instant < self.robot.row[0]:
+        elif instant < self.robot.time:
             problem = "late"
-        elif len(self._waiting) == MOST_WAITING or -math.inf < wheels < instant - 2 * LATEST:
+        elif len(self._waiting) == MAX_WAITING or far_ahead:
             problem = "no_odometry"
         else:
             self._newest = instant
@@ -83,11 +78,11 @@ class LaserCompass:
 
     def follow(self) -> None:
         """Call it whenever the wheels' path has grown."""
-        now = self._path.last[0]
+        now = self._path.time
         while self._waiting and self._waiting[0].time - self._delay <= now:
             self.use(self._waiting.popleft())
-        if now - self.robot.row[0] > LATEST + 1:  # the path is soon forgotten
-            self.robot.advance(now - LATEST)
+        if now - self.robot.time > PIPELINE.silence_s:  # old odometry is soon forgotten
+            self.robot.advance(now - PIPELINE.max_frame_lag_s)
 
     def forget(self) -> None:
         """The robot is in another frame now, so the building's direction is learnt again."""
@@ -109,56 +104,50 @@ class LaserCompass:
             state.update(_YAW, _ONE, residual, noise, invariant)
 
     def correction(
-        self, row: Vector, heading: Heading, stride: float = STRIDE
+        self, row: Vector, heading: Heading, stride: float = PARAMETERS.update_travel
     ) -> Correction | None:
         """For a filter that stands at this row of the wheels' path, once in each `stride`."""
         self.follow()
         travel = self.robot.odometer + self.robot.turned
         since = travel - self._corrected_at
-        if (self._anchors and since < stride) or not (reading := self._take(row[0])):
+        if self._anchors and since < stride:
             return None
-        self._corrected_at, turn = travel, row[3] - reading.wheels_yaw
+        reading = self._take_reading(row[TIME])
+        if reading is None:
+            return None
+        self._corrected_at = travel
+        turn = pose_in(row)[YAW] - reading.wheels_yaw
         angle = reading.angle - turn * (1 + self.robot.state.mean[TURN_SCALE])
         variance = reading.variance + self.robot.slip[YAW] * METRES_PER_RADIAN[YAW] * abs(turn)
         anchor = self._anchors.get(reading.direction)
-        if anchor is None or anchor.disagreed > PATIENCE:
-            known, hidden = self._filter.directions, anchor.hidden if anchor else 0.0
-            self._anchors = {key: each for key, each in self._anchors.items() if key in known}
-            self._anchors[reading.direction] = replace(
-                Anchor.at(heading, angle, variance), hidden=hidden
-            )
+        if anchor is None or anchor.outlier_travel > PARAMETERS.max_outlier_travel:
+            self._set_anchor(reading.direction, Anchor.at(heading, angle, variance))
             return None
-        if not anchor.agrees(heading, angle, variance, since):
+        if not anchor.is_inlier(heading, angle, variance):
+            anchor.outlier_travel += min(since, 1.0)  # one reading after a gap proves little
             self._rejected["scan.outlier"] += 1
             return None
+        anchor.outlier_travel = 0.0
         return anchor.correct(heading, angle, variance, since)
 
     def widened(self, covariance: Matrix) -> Matrix:
         """A corrected pose's, with the error that its heading has from the building's direction."""
         widened = covariance.copy()
-        widened[YAW, YAW] += sum(anchor.hidden for anchor in self._anchors.values())
+        widened[YAW, YAW] += sum(anchor.withheld_variance for anchor in self._anchors.values())
         return widened
 
-    def _laser_pose(self) -> Triple:
-        x, y, yaw = self.robot.state.mean[:3].tolist()
-        return compose((x, y, yaw), self._mount)
+    def _set_anchor(self, direction: Direction, anchor: Anchor) -> None:
+        if direction in self._anchors:
+            anchor.withheld_variance = self._anchors[direction].withheld_variance
+        known = self._filter.directions
+        self._anchors = {key: each for key, each in self._anchors.items() if key in known}
+        self._anchors[direction] = anchor
 
-    def _compare(self, scan: Scan) -> None:
-        """With the last scan, for a skid."""
-        if self._last is None:
-            return
-        last, motion = self._last[0], between(self._last[1], self._laser_pose())
-        beams = scan.first_angle, scan.angle_step
-        alike = beams == (last.first_angle, last.angle_step) and scan.time - last.time < LATEST
-        if alike and (distance := math.hypot(*motion[:2])) < FARTHEST_COMPARED:
-            lack = unreported_turn(last.ranges, scan.ranges, *beams, motion)
-            if lack is not None:
-                self._filter.compare(lack, motion[2], distance)
-
-    def _take(self, time: float) -> Reading | None:
-        """The reading nearest to `time`. None is used twice."""
-        readings, nearest = self._readings, None
-        while readings and readings[0].time < time + (time - nearest.time if nearest else NEAR):
-            reading = readings.popleft()
-            nearest = reading if abs(reading.time - time) < NEAR else None
+    def _take_reading(self, time: float) -> Reading | None:
+        """The reading nearest to `time`. It and all older ones are used up."""
+        nearest, age = None, PARAMETERS.max_reading_age_s
+        while self._readings and self._readings[0].time < time + age:
+            reading = self._readings.popleft()
+            if abs(reading.time - time) < age:
+                nearest, age = reading, abs(reading.time - time)
         return nearest

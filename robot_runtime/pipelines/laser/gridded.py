@@ -62,6 +62,7 @@ class Gridded:
     def finish(self) -> list[Pose]:
         poses = self._follow(self._inner.finish())
         if self._drawing:
+            self._drawing.finish()
             self._drawing.occupancy.work(REDRAWN_AT_END)
         return poses
 
@@ -111,7 +112,8 @@ class Gridded:
             return status
         rejected = {**status.rejected, **self._drawing.rejected}
         rejected.pop("scan.unused", None)
-        return replace(status, rejected=dict(sorted(rejected.items())))
+        problems = (*status.past_problems, *sorted(self._drawing.problems))
+        return replace(status, rejected=dict(sorted(rejected.items())), past_problems=problems)
 
     def _follow(self, poses: list[Pose]) -> list[Pose]:
         if self._drawing:

@@ -13,8 +13,13 @@ LATE_START = 2.0  # s after the first sensor; devices take a while to open
 GAP = "gap"
 # What the estimators throw out on any drive. All else is a fault.
 ROUTINE_SOURCES = ("feature", "point", "points", "loop", "smoother")
-ROUTINE_KINDS: tuple[str, ...] = ("outlier", "unused", "beyond_range", "starting")
-ROUTINE_KINDS += ("no_walls", "curved_walls", "other_direction")  # the compass finds none
+ROUTINE_KINDS: tuple[str, ...] = ("outlier", "unused", "beyond_range", "starting", "redundant")
+ROUTINE_KINDS += (
+    "no_walls",
+    "curved_walls",
+    "other_direction",
+    "no_match",
+)  # the compass finds none
 
 
 @dataclass(slots=True)
