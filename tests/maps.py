@@ -3,7 +3,7 @@
 import numpy as np
 
 from robot_runtime.messages import Map
-from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.pipelines.outputs import SavedMap
 
 
 def made_up(count, seed=0, pipeline="bearings", numbers=6):

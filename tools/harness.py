@@ -171,7 +171,7 @@ class SpatialErrors:
 def spatial_run(drive):
     """The live and the refined SpatialErrors of a recorded drive, and the pipeline's status."""
     pipeline = drive.pipeline()
-    pipeline.remember()
+    pipeline.keep_history()
     poses = [pose for pose, _ in timed_frames(pipeline, drive.samples())]
     refined, status = pipeline.refine().poses, pipeline.status()
     times = np.array([pose.time for pose in poses])

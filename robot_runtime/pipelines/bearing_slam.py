@@ -20,7 +20,7 @@ from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.estimate import Estimate, planar_estimate
-from robot_runtime.pipelines.interface import FrameObservations, KeyframePoses, Refined
+from robot_runtime.pipelines.outputs import FrameObservations, KeyframePoses, Refined
 from robot_runtime.pipelines.planar_outputs import bearing_outcomes, planar_map, planar_refined
 from robot_runtime.pipelines.synchroniser import Frame
 from robot_runtime.pipelines.system import Context, FrameResult, FrontEnd, System

@@ -4,38 +4,43 @@ Importing a module compiles its kernels, so only those in use are imported.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.pipelines.interface import Pipeline, SavedMap
+from robot_runtime.messages import Grid
+from robot_runtime.pipelines.outputs import SavedMap
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 Mask = NDArray[np.uint8] | None
 
 
 def build_pipeline(
-    configuration: Configuration, mask: Mask = None, saved: SavedMap | None = None
-) -> Pipeline:
+    configuration: Configuration,
+    mask: Mask = None,
+    saved: SavedMap | None = None,
+    grid: Grid | None = None,
+) -> "Pipeline":
     """Every kernel that it will run is compiled when this returns.
 
     The pipeline `omni-lines` is wired by the function `build` of `omni_lines.py`, and so on.
     """
-    from robot_runtime.pipelines import pipeline
+    from robot_runtime.pipelines.pipeline import Pipeline
     from robot_runtime.pipelines.system import Context
 
     wiring = importlib.import_module(f"{__package__}.{configuration.pipeline.replace('-', '_')}")
-    if not hasattr(wiring, "build"):
-        return _unported(configuration, mask, saved)
     stereo_motion = None
     if configuration.motion == "stereo" and configuration.pipeline != "stereo-odometry":
         from robot_runtime.pipelines.stereo.motion import StereoMotionSource
 
         stereo_motion = StereoMotionSource(configuration)
         configuration = _on_visual_odometry(configuration)
-    context = Context(configuration, mask, saved, stereo_motion)
-    return pipeline.Pipeline(context, wiring.build(context))
+    context = Context(configuration, mask, saved, stereo_motion, grid)
+    return Pipeline(context, wiring.build(context))
 
 
 def _on_visual_odometry(configuration: Configuration) -> Configuration:
@@ -48,20 +53,3 @@ def _on_visual_odometry(configuration: Configuration) -> Configuration:
         own = getattr(configuration, sensor)
         changes[sensor] = own.model_copy(update={"delay": own.delay - configuration.delay})
     return configuration.model_copy(update=changes)
-
-
-def _unported(configuration: Configuration, mask: Mask, saved: SavedMap | None) -> Pipeline:
-    name = configuration.pipeline
-    wiring = importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
-    if configuration.motion == "stereo" and name not in ("omni-points", "stereo-odometry"):
-        from robot_runtime.pipelines.stereo.legacy_motion import StereoMotion
-
-        inner = _unported(_on_visual_odometry(configuration), mask, saved)
-        return StereoMotion(configuration, inner)
-    kind = {
-        "omni-points": "OmniPointsPipeline",
-        "omni-sam": "OmniSamPipeline",
-    }[name]
-    masks = (mask,) if configuration.sensor == "omni" else ()
-    built: Pipeline = getattr(wiring, kind)(configuration, *masks, saved)
-    return built

@@ -20,10 +20,10 @@ from robot_runtime.estimation.bearing_ekf.observations import (
 from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image, Scan
 from robot_runtime.pipelines.bearing_slam import BearingFrontEnd, BearingSlam
-from robot_runtime.pipelines.common.pictures import Repeats, is_grey
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
 from robot_runtime.pipelines.mirror.reasons import MIRROR_REASONS
 from robot_runtime.pipelines.mirror.ring import RingSearch
+from robot_runtime.pipelines.pictures import FrozenPictureDetector, is_grey
 from robot_runtime.pipelines.system import Context
 from robot_runtime.vision.lines.camera import LineCamera
 from robot_runtime.vision.lines.extractor import Lines
@@ -54,7 +54,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
         )
         self._as_published = configuration.filter.variant == "paper"
         self._search = RingSearch(settings, context.mask)
-        self._repeats = Repeats()
+        self._frozen_pictures = FrozenPictureDetector()
         self._diagnostics = MirrorDiagnostics(configuration, context.odometry, context.diagnostics)
         self._camera: LineCamera | None = None
         self._odom_yaw = 0.0  # the last that the odometry measured
@@ -79,7 +79,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
             return lines.quality
         # The lines' ends depend on the sensor's noise, and are far fewer than the pixels.
         fingerprint = np.frombuffer(lines.ends.tobytes(), np.uint8)
-        if len(fingerprint) and self._repeats.is_frozen((fingerprint,), odom):
+        if len(fingerprint) and self._frozen_pictures.check((fingerprint,), odom):
             return "frozen"
         self._last = RingImage(pixels, camera.extractor.layout.ring, self._search.mask), lines
         return _observations(camera, lines)

@@ -26,11 +26,11 @@ from robot_runtime.geometry.sim3 import IDENTITY
 from robot_runtime.messages import Image, Map
 from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck, MountingCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
-from robot_runtime.pipelines.interface import FrameObservations, Refined
 from robot_runtime.pipelines.mirror.corrections import report_correction
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame, MirrorPointsFrontEnd
 from robot_runtime.pipelines.mirror.point_loops import PointLoopCloser
 from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser
+from robot_runtime.pipelines.outputs import FrameObservations, Refined
 from robot_runtime.pipelines.system import TRACKED, Context, FrameResult, System, failed
 
 

@@ -25,12 +25,12 @@ from robot_runtime.geometry.sim3 import rigid, with_covariance
 from robot_runtime.messages import Image, Map
 from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
-from robot_runtime.pipelines.interface import FrameObservations, Refined
 from robot_runtime.pipelines.mirror.corrections import report_correction
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame, MirrorPointsFrontEnd
 from robot_runtime.pipelines.mirror.sam_blackouts import BlackoutBridge
 from robot_runtime.pipelines.mirror.sam_loops import SamLoopCloser
 from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser
+from robot_runtime.pipelines.outputs import FrameObservations, Refined
 from robot_runtime.pipelines.system import TRACKED, Context, FrameResult, System, failed
 
 

@@ -25,6 +25,9 @@ class PipelineParameters(Parameters):
 
     stereo_silence_s: float = 0.4  # without a pair, after which the wheels replace visual odometry
 
+    grid_queue: int = 256  # poses that wait for late scans, and scans for poses: a few seconds
+    scans_redrawn_at_end: int = 2000  # a daemon that is told to stop has little time
+
     # The `wheels` pipeline, whose frames are scans or else odometry samples
     scan_silence_s: float = 1.5  # longer than the slowest laser's period
     scan_wait_s: float = 0.5  # for which such a sample waits, in case a scan is on its way

@@ -1,7 +1,7 @@
 """The step that every pipeline takes: samples in, poses out."""
 
 import math
-from typing import Generic
+from typing import Any
 
 from robot_runtime.configuration.schema import SPATIAL
 from robot_runtime.messages import (
@@ -18,29 +18,30 @@ from robot_runtime.messages import (
 )
 from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
 from robot_runtime.pipelines.estimate import PLANAR_BLOCK, unlocalised_covariance
-from robot_runtime.pipelines.interface import (
+from robot_runtime.pipelines.laser.grid_observer import GridObserver
+from robot_runtime.pipelines.outputs import (
     FrameObservations,
-    KeyframePoses,
     Refined,
     SavedMap,
     Status,
 )
 from robot_runtime.pipelines.parameters import PARAMETERS
-from robot_runtime.pipelines.synchroniser import Frame, Synchroniser
-from robot_runtime.pipelines.system import Context, Observations, System, failed
+from robot_runtime.pipelines.synchroniser import Stamped, Synchroniser
+from robot_runtime.pipelines.system import Context, System, failed
 
 
-class Pipeline(Generic[Frame, Observations]):
+class Pipeline:
     """A plain object: the same samples in the same order always give the same poses."""
 
-    def __init__(self, context: Context, system: System[Frame, Observations]) -> None:
+    def __init__(self, context: Context, system: System[Any, Any]) -> None:
         self.context = context
         self.system = system
+        self.grid = GridObserver(context.configuration, context.saved_grid)
         self._front_end = system.front_end
         self._odometry = context.odometry
         self._tracking = context.tracking
         needs_odometry = context.configuration.needs_wheels or context.stereo_motion is not None
-        self._synchroniser: Synchroniser[Frame] = Synchroniser(
+        self._synchroniser: Synchroniser[Stamped] = Synchroniser(
             context.odometry, context.rejected, self._front_end.source, needs_odometry
         )
         self._camera = CameraDiagnostics(self._front_end.reasons, context.odometry)
@@ -54,16 +55,25 @@ class Pipeline(Generic[Frame, Observations]):
         Bad samples are counted. Only a first image that cannot be the configured camera's raises
         `InputError`.
         """
-        if (stereo_motion := self.context.stereo_motion) is None:
-            return self._dispatch(sample)
-        return [pose for each in stereo_motion.convert(sample) for pose in self._dispatch(each)]
+        stereo_motion = self.context.stereo_motion
+        earlier_events = len(self._tracking.events)
+        poses: list[Pose] = []
+        for each in stereo_motion.convert(sample) if stereo_motion else (sample,):
+            poses += self._dispatch(each)
+        self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
+        return poses
 
     def finish(self) -> list[Pose]:
         """Give poses to the frames that still wait, at the end of the input."""
         stereo_motion = self.context.stereo_motion
-        last_samples = stereo_motion.finish() if stereo_motion else []
-        poses = [pose for sample in last_samples for pose in self._dispatch(sample)]
-        return poses + self._release_overdue(math.inf)
+        earlier_events = len(self._tracking.events)
+        poses: list[Pose] = []
+        for sample in stereo_motion.finish() if stereo_motion else ():
+            poses += self._dispatch(sample)
+        poses += self._release_overdue(math.inf)
+        self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
+        self.grid.finish()
+        return poses
 
     def _dispatch(self, sample: Sample) -> list[Pose]:
         if isinstance(sample, (Odometry, Velocity)):
@@ -73,7 +83,7 @@ class Pipeline(Generic[Frame, Observations]):
             return []
         return self._add_measurement(sample)
 
-    def _process(self, frame: Frame) -> Pose:
+    def _process(self, frame: Stamped) -> Pose:
         """One frame, which the odometry has passed."""
         system, stamp = self.system, frame.time
         odom = self._odometry.pose_at(stamp) if self._odometry.measuring else None
@@ -109,6 +119,8 @@ class Pipeline(Generic[Frame, Observations]):
             self._odometry.interrupt()
 
     def _add_measurement(self, sample: Image | Bearings | Scan) -> list[Pose]:
+        if isinstance(sample, Scan):
+            self.grid.add_scan(sample)
         frames = self._front_end.frames(sample)
         if frames is None:
             if isinstance(sample, Scan) and self.context.compass:
@@ -169,11 +181,9 @@ class Pipeline(Generic[Frame, Observations]):
             estimate.odom_position, estimate.odom_orientation, predicted, self.system.scale_free,
         )  # fmt: skip
 
-    def events(self) -> list[Event]:
+    def take_events(self) -> list[Event]:
         """What has happened since the last call."""
-        events = self._tracking.events.copy()
-        self._tracking.events.clear()
-        return events
+        return self._tracking.take_events()
 
     def map(self) -> Map:
         """The confirmed landmarks."""
@@ -183,14 +193,13 @@ class Pipeline(Generic[Frame, Observations]):
         """The map, to be saved."""
         return SavedMap(self.context.configuration.pipeline, self.map(), self.system.tables())
 
-    def seen(self) -> FrameObservations | None:
+    def last_observations(self) -> FrameObservations | None:
         return self.system.last_observations()
 
-    def places(self) -> KeyframePoses | None:
-        return self.system.keyframe_poses()
-
-    def remember(self) -> None:
+    def keep_history(self) -> None:
+        """Keep the whole run, for `refine`. Call it before the first sample. No pose changes."""
         self.system.keep_history()
+        self.grid.keep_history()
 
     def refine(self) -> Refined:
         return self.system.refine()
@@ -209,4 +218,6 @@ class Pipeline(Generic[Frame, Observations]):
             past_problems=setup.past_problems + self._camera.past_problems,
             scale_free=self.system.scale_free,
         )
-        return context.stereo_motion.merged(status) if context.stereo_motion else status
+        if context.stereo_motion:
+            status = context.stereo_motion.merged(status)
+        return self.grid.merged(status)

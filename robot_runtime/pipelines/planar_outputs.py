@@ -9,7 +9,7 @@ from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se2 import quaternion_from_yaw, wrap
 from robot_runtime.messages import Map
-from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED, Refined
+from robot_runtime.pipelines.outputs import MATCHED, NEW, REJECTED, Refined
 
 HEIGHT_VARIANCE = 1.0  # m²: a vertical line has no one height
 

@@ -24,7 +24,7 @@ from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import pose_from_planar
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.estimate import Estimate, planar_estimate
-from robot_runtime.pipelines.interface import FrameObservations, Refined
+from robot_runtime.pipelines.outputs import FrameObservations, Refined
 from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
 from robot_runtime.pipelines.stereo.klt_loop_closing import KltLoopCloser
 from robot_runtime.pipelines.stereo.klt_tracking import KltLandmarkTracker

@@ -18,9 +18,9 @@ from robot_runtime.estimation.stereo_odometry.motion_prior import FrameMotionPri
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.geometry.se3 import normalised
 from robot_runtime.messages import Map
-from robot_runtime.pipelines.common.verdicts import Verdicts
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
-from robot_runtime.pipelines.interface import FrameObservations, Refined
+from robot_runtime.pipelines.outcomes import PointOutcomes
+from robot_runtime.pipelines.outputs import FrameObservations, Refined
 from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
 from robot_runtime.pipelines.stereo.odometry_localisation import SavedMapLocaliser
 from robot_runtime.pipelines.stereo.odometry_map import OdometryMap
@@ -133,7 +133,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         assert self._history is not None, "call keep_history first"
         return Refined(*self._history.refine(self.disparity_offset))
 
-    def _outcomes(self) -> Verdicts:
+    def _outcomes(self) -> PointOutcomes:
         inliers = self._odometry.features
         features = np.concatenate([inliers, self._odometry.outliers])
         measurements = measurements_of(features)

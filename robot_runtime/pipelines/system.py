@@ -13,10 +13,10 @@ from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple
-from robot_runtime.messages import Bearings, Image, Map, Scan
+from robot_runtime.messages import Bearings, Grid, Image, Map, Scan
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.estimate import Estimate
-from robot_runtime.pipelines.interface import FrameObservations, KeyframePoses, Refined, SavedMap
+from robot_runtime.pipelines.outputs import FrameObservations, KeyframePoses, Refined, SavedMap
 from robot_runtime.pipelines.synchroniser import Frame
 
 if TYPE_CHECKING:  # importing these compiles their kernels
@@ -36,10 +36,12 @@ class Context:
         mask: NDArray[np.uint8] | None = None,
         saved: SavedMap | None = None,
         stereo_motion: "StereoMotionSource | None" = None,
+        saved_grid: Grid | None = None,
     ) -> None:
         self.configuration = configuration
         self.mask = mask  # of the mirror camera
         self.saved = saved  # the map to start from
+        self.saved_grid = saved_grid
         self.stereo_motion = stereo_motion  # with `motion = "stereo"`
         self.rejected: Counter[str] = Counter()  # by "<source>.<kind>"
         turn_scale = configuration.wheels.turn_scale

@@ -13,7 +13,7 @@ from robot_runtime.estimation.motion.wheels import WheelPredictor
 from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image, Map, Scan
 from robot_runtime.pipelines.estimate import Estimate, planar_estimate
-from robot_runtime.pipelines.interface import Refined
+from robot_runtime.pipelines.outputs import Refined
 from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.pipelines.system import NO_EVIDENCE, Context, FrameResult, FrontEnd, System
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
-from robot_runtime.pipelines.interface import Pipeline, Refined, SavedMap, Status
-from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.pipelines.outputs import Refined, SavedMap, Status
+from robot_runtime.pipelines.pipeline import Pipeline
 from robot_runtime.recording.report.replay_statistics import ReplayStatistics
 from robot_runtime.recording.scoring import (
     Floats,
@@ -81,13 +81,13 @@ def run_offline(
     wheel_faults: Counter[str] = Counter()
     statistics = ReplayStatistics(pipeline, wheel_faults) if for_report else None
     if refine:
-        pipeline.remember()
+        pipeline.keep_history()
     timer, numbers = StepTimer(), array("d")
     path, driven = OdometryBuffer(wheel_faults), array("d")
     events: list[Event] = []
 
     def keep(sample: Sample | None, poses: list[Pose]) -> None:
-        events.extend(pipeline.events())
+        events.extend(pipeline.take_events())
         if statistics:
             statistics.note(sample, poses, timer.last_ms)
         for pose in poses:
@@ -118,6 +118,6 @@ def run_offline(
         saved=pipeline.snapshot(),
         events=events,
         refined=refined,
-        grid=pipeline.final_grid(refined) if isinstance(pipeline, Gridded) else None,
+        grid=pipeline.grid.complete(refined),
         statistics=statistics,
     )

@@ -2,11 +2,14 @@
 
 import math
 import time
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robot_runtime.messages import Bearings, Image, Pose, Sample
-from robot_runtime.pipelines.interface import Pipeline
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 SHORTEST_MS = 1e-3
 BIN_RATIO = 1.005  # a histogram keeps memory flat however long the run is
@@ -22,7 +25,7 @@ class StepTimer:
         self._longest_ms = 0.0
         self._unbilled_ms = 0.0  # spent on frames that still wait for odometry
 
-    def step(self, pipeline: Pipeline, sample: Sample) -> list[Pose]:
+    def step(self, pipeline: "Pipeline", sample: Sample) -> list[Pose]:
         start = time.perf_counter()
         poses = pipeline.step(sample)
         spent_ms = (time.perf_counter() - start) * 1e3

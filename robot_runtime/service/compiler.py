@@ -13,7 +13,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numba.core import event
@@ -22,8 +22,10 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.pipelines import factory
-from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.maps.starting_map import StartingMap, check_replaceable, start_pipeline
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 RESTART_KB = 225_000  # a compiler that has grown this large is restarted
 RESTART_CODE = 75  # its exit code then
@@ -36,7 +38,7 @@ def build(
     start: StartingMap | None,
     replaced: Path | None = None,
     scans: bool = False,
-) -> Gridded:
+) -> "Pipeline":
     """`replaced` is another map file, which this pipeline's map will be saved over.
 
     `scans`: a device provides them.
@@ -46,7 +48,7 @@ def build(
             check_replaceable(configuration, replaced)
         pipeline = start_pipeline(configuration, mask, start)
         if scans:
-            pipeline.expect_scans()
+            pipeline.grid.expect_scans()
     with contextlib.suppress(OSError):
         _release_llvm()
     return pipeline
@@ -125,6 +127,6 @@ if __name__ == "__main__":
     event.register("numba:compile", _RestartWhenLarge())
     # The compiling process has no saved map, so its settings must not name one.
     settings = build_configuration({**json.loads(sys.argv[1]), "map": {}})
-    built = Gridded(settings, factory.build_pipeline(settings))
+    built = factory.build_pipeline(settings)
     if "scans" in sys.argv[2:]:
-        built.expect_scans()
+        built.grid.expect_scans()

@@ -5,6 +5,7 @@ import gc
 import logging
 import time
 from collections import deque
+from typing import TYPE_CHECKING
 
 import zmq
 import zmq.asyncio
@@ -12,7 +13,6 @@ import zmq.asyncio
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
-from robot_runtime.pipelines.laser.gridded import Gridded
 from robot_runtime.recording.log.retention import service_state
 from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.service import control
@@ -31,6 +31,9 @@ from robot_runtime.telemetry.codec import Body
 from robot_runtime.telemetry.monitor import describe_event
 from robot_runtime.telemetry.pacing import MapPacing
 from robot_runtime.telemetry.publisher import Publisher, publishing_socket
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 TICK_SECONDS = 0.1
 JOIN_SECONDS = 0.5  # before a recording plays, for clients that were waiting to reconnect
@@ -140,7 +143,7 @@ class Daemon:
             if topic == "event":
                 logger.info("%s", describe_event(body))
 
-    def _build(self) -> Gridded:
+    def _build(self) -> "Pipeline":
         # Even importing numba is slow, so it belongs on the estimator's thread.
         from robot_runtime.service.compiler import build
 

@@ -4,12 +4,15 @@ import logging
 import queue
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from robot_runtime.messages import ON_REQUEST, Map, Pose
-from robot_runtime.pipelines.interface import Pipeline
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
 from robot_runtime.telemetry.views import Changes, preview_body, sightings_body
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +33,7 @@ class DebugPublisher:
     def status(self) -> Body:
         return {"subscribers": self._wants("preview"), "encoded": self._encoded}
 
-    def after_frame(self, pipeline: Pipeline, pose: Pose, now: float) -> None:
+    def after_frame(self, pipeline: "Pipeline", pose: Pose, now: float) -> None:
         rays, picture = self._is_due("sightings", now), self._is_due("preview", now)
         if rays or picture:
             self._safely(partial(self._show, pipeline, pose, rays, picture))
@@ -59,8 +62,8 @@ class DebugPublisher:
         self._due[topic] = max(self._due[topic], now - period / 2) + period
         return True
 
-    def _show(self, pipeline: Pipeline, pose: Pose, rays: bool, picture: bool) -> None:
-        if (seen := pipeline.seen()) is None:
+    def _show(self, pipeline: "Pipeline", pose: Pose, rays: bool, picture: bool) -> None:
+        if (seen := pipeline.last_observations()) is None:
             return
         if rays:
             self._publish("sightings", sightings_body(seen, pose))

@@ -5,12 +5,12 @@ import threading
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robot_runtime.messages import TOPICS, Event, Grid, Map, Pose, Sample
-from robot_runtime.pipelines.interface import Pipeline, Status
-from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.pipelines.outputs import Status
 from robot_runtime.recording.timing import StepTimer
 from robot_runtime.service.continuity import OdomFrame
 from robot_runtime.service.debug_publisher import DebugPublisher
@@ -27,6 +27,9 @@ from robot_runtime.telemetry.codec import (
 )
 from robot_runtime.telemetry.pacing import EXACT_LANDMARKS, MapPacing
 
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
+
 IDLE_SECONDS = 0.05
 STATUS_SECONDS = 0.2
 STUCK_SECONDS = 1.5
@@ -39,7 +42,7 @@ class Estimator:
 
     def __init__(
         self,
-        build: Callable[[], Gridded],
+        build: Callable[[], "Pipeline"],
         inbox: Inbox,
         odom: OdomFrame,
         saver: MapSaver,
@@ -86,7 +89,7 @@ class Estimator:
             sample = self._inbox.take(IDLE_SECONDS)
             if sample is not None:
                 self._on_input(sample)  # first, so that the log holds a sample that proves fatal
-                if frame := self._send(timer.step(pipeline, sample), pipeline.events()):
+                if frame := self._send(timer.step(pipeline, sample), pipeline.take_events()):
                     self._debug_publisher.after_frame(pipeline, frame, time.monotonic())
             now = time.monotonic()
             if self._finite:
@@ -100,17 +103,17 @@ class Estimator:
             elif self.pose:
                 self._debug_publisher.between_maps(current_map, self.pose, now)
             if now >= grid_due:
-                self._send_grid(pipeline.piece())
+                self._send_grid(pipeline.grid.next_piece())
                 grid_due = now + GRID_SECONDS
             if self._finite and self._saver.wanted():
-                self._saver.submit(pipeline.snapshot(), pipeline.grid())
-        self._send(pipeline.finish(), pipeline.events())
+                self._saver.submit(pipeline.snapshot(), pipeline.grid.whole())
+        self._send(pipeline.finish(), pipeline.take_events())
         if self._finite and self._saver.enabled:
-            self._saver.submit(pipeline.snapshot(), pipeline.grid())
+            self._saver.submit(pipeline.snapshot(), pipeline.grid.whole())
             self.left_its_map = True
         self._send_map(pipeline)
         for _ in range(LAST_PIECES):
-            self._send_grid(pipeline.piece(only_news=True))
+            self._send_grid(pipeline.grid.next_piece(only_news=True))
         self._debug_publisher.close()
         self.status, self.step_ms = pipeline.status(), timer.summary()
 
@@ -134,7 +137,7 @@ class Estimator:
         if piece:
             self._on_output("grid", grid_body(piece))
 
-    def _send_map(self, pipeline: Pipeline) -> None:
+    def _send_map(self, pipeline: "Pipeline") -> None:
         now = time.monotonic()
         if landmarks := self._finite_map(pipeline):
             packed = packed_landmarks(landmarks, tight=len(landmarks.ids) > EXACT_LANDMARKS)
@@ -146,7 +149,7 @@ class Estimator:
             self._pacing.spend(0, now)
             self.withheld += 1
 
-    def _finite_map(self, pipeline: Pipeline) -> Map | None:
+    def _finite_map(self, pipeline: "Pipeline") -> Map | None:
         landmarks = pipeline.map()
         finite = np.isfinite(landmarks.positions).all() and np.isfinite(landmarks.covariances).all()
         return landmarks if finite else None

@@ -13,7 +13,7 @@ from queue import SimpleQueue
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Grid
-from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.maps.grid_file import GridStore
 from robot_runtime.recording.maps.map_store import MapStore
 from robot_runtime.recording.maps.starting_map import StartingMap

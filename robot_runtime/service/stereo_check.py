@@ -16,8 +16,8 @@ SUBJECT = "stereo"
 def check_stereo(settings: StereoSettings, images: list[Image]) -> Finding:
     """Judges the last pair among `images`."""
     # These compile kernels, which the other checks need not wait for.
+    from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
     from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoRig
-    from robot_runtime.pipelines.stereo.pipeline import REASONS
     from robot_runtime.vision.stereo.tracks import StereoFrame
 
     pairing, head = PairSynchroniser(Counter()), StereoRig(settings)
@@ -29,7 +29,8 @@ def check_stereo(settings: StereoSettings, images: list[Image]) -> Finding:
     except InputError as error:
         return Finding("problem", SUBJECT, str(error))
     if isinstance(view, str):
-        return Finding("problem", SUBJECT, f"{REASONS[view]}. Check both cameras and their stamps")
+        reason = StereoFrontEnd.reasons[view]
+        return Finding("problem", SUBJECT, f"{reason}. Check both cameras and their stamps")
     frame = StereoFrame(view)
     corners = frame.corners(CELLS, np.empty((0, 2)))
     disparities = frame.features_at(corners)["surface"][:, 0]

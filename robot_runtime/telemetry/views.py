@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.messages import Map, Pose
-from robot_runtime.pipelines.interface import FrameObservations
+from robot_runtime.pipelines.outputs import FrameObservations
 from robot_runtime.telemetry.codec import Body, Packed, packed_landmarks
 
 MOST_SIGHTINGS = 400

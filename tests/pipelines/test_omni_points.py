@@ -46,7 +46,7 @@ class Run:
         self.pipeline = pipeline = build_pipeline(
             build_configuration(table, overrides), None, saved
         )
-        pipeline.remember()
+        pipeline.keep_history()
         self.all = [pose for each in samples or drive.samples for pose in pipeline.step(each)]
         self.poses = [pose for pose in self.all + pipeline.finish() if not pose.predicted]
         self.times = np.array([pose.time for pose in self.poses])
@@ -54,7 +54,10 @@ class Run:
         self.errors = self.errors_of((pose.position, pose.orientation) for pose in self.poses)
         self.sigmas = np.sqrt([pose.covariance.diagonal() for pose in self.poses])
         self.states = np.array([pose.state for pose in self.poses])
-        self.events, self.status = [event.kind for event in pipeline.events()], pipeline.status()
+        self.events, self.status = (
+            [event.kind for event in pipeline.take_events()],
+            pipeline.status(),
+        )
 
     def errors_of(self, parts):
         changes = [
@@ -286,7 +289,7 @@ def test_any_order_of_samples_gives_sound_poses(headed, stream, stereo):
     pictures = [each for each in headed.samples if isinstance(each, Image)][::5]
     table = as_table(headed.scenario.configuration) | {"motion": "stereo" if stereo else "wheels"}
     pipeline, clock, poses = build_pipeline(build_configuration(table)), 0.0, []
-    pipeline.remember()
+    pipeline.keep_history()
     for gap, choice in stream:
         time, clock = clock + gap, clock + (gap if abs(gap) < 10 else 0)
         sample = Odometry(time, choice / 40, 0, choice / 50) if choice < 0 else pictures[choice]

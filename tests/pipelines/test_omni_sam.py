@@ -88,7 +88,7 @@ def test_it_finds_itself_on_a_saved_map_which_gives_it_metres(lap, mapped, froze
     settings = {**as_table(scenario.configuration), "map": {"load": "map", "frozen": frozen}}
     pipeline = build_pipeline(build_configuration(settings), saved=saved)
     first, *rest = pictures(between(lap[1], 32, 42))
-    pipeline.remember()
+    pipeline.keep_history()
     assert pipeline.step(first)[0].state == "lost"
     result = run_offline(pipeline, rest)
     assert kinds(result) == ["relocalisation"]

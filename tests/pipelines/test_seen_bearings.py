@@ -7,18 +7,18 @@ import pytest
 from driving import pipeline_for
 
 from robot_runtime.messages import Bearings
-from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED
+from robot_runtime.pipelines.outputs import MATCHED, NEW, REJECTED
 from robot_runtime.simulation.scenario import Scenario
 
 
 def watched(scenario, *overrides, change=lambda sample: sample, until=12.0):
     pipeline, frames = pipeline_for(scenario, *overrides), []
-    assert pipeline.seen() is None
+    assert pipeline.last_observations() is None
     for sample in scenario.samples():
         if sample.time > scenario.odometry[0, 0] + until:
             break
         if poses := [pose for pose in pipeline.step(change(sample)) if not pose.predicted]:
-            frames.append((poses[-1], pipeline.seen()))
+            frames.append((poses[-1], pipeline.last_observations()))
     return pipeline, frames
 
 

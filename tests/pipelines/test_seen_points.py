@@ -12,7 +12,7 @@ from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.geometry.se3 import pose_from_parts
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED
+from robot_runtime.pipelines.outputs import MATCHED, NEW, REJECTED
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.vision.stereo.rectification import Rectifier
@@ -41,10 +41,10 @@ def built(name):
 def watched(name):
     """All poses; each frame's pose with what was seen in it; and the pipeline."""
     (pipeline, samples), poses, frames = built(name), [], []
-    assert pipeline.seen() is None
+    assert pipeline.last_observations() is None
     for sample in samples:
         poses += (new := pipeline.step(sample))
-        seen = pipeline.seen()
+        seen = pipeline.last_observations()
         frames += [(pose, seen) for pose in new if not pose.predicted]
     return poses, frames, pipeline
 
@@ -107,7 +107,7 @@ def test_asking_changes_nothing(name):
     for one, other in zip(unasked, watched(name)[0], strict=True):
         assert (one.position, one.orientation) == (other.position, other.orientation)
         assert np.array_equal(one.covariance, other.covariance)
-    last, asked = pipeline.seen(), watched(name)[1][-1][1]
+    last, asked = pipeline.last_observations(), watched(name)[1][-1][1]
     assert np.array_equal(last.residuals, asked.residuals, equal_nan=True)
 
 
@@ -120,7 +120,7 @@ def test_a_frame_of_no_use_shows_no_old_points(name, readable):
             sample = dataclasses.replace(sample, pixels=0 * sample.pixels if readable else None)
         if sample.time < 1:
             pipeline.step(sample)
-    seen = pipeline.seen()
+    seen = pipeline.last_observations()
     if readable:
         assert seen.time > 0.5 and not seen.picture.any() and seen.marks.shape == (0, 2)
     else:

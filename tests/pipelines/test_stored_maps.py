@@ -66,7 +66,7 @@ def test_the_robot_finds_itself_on_it(name):
     (scenario, samples), pipeline = drive(name), opened(name)[1]
     poses = [pose for each in samples if each.time > SWITCHED_ON for pose in pipeline.step(each)]
     assert poses[0].state == "lost" and poses[-1].state == "tracking"
-    assert "relocalisation" in [event.kind for event in pipeline.events()]
+    assert "relocalisation" in [event.kind for event in pipeline.take_events()]
     assert np.allclose(poses[-1].position[:2], scenario.pose_at(poses[-1].time)[:2], atol=0.15)
 
 

@@ -23,19 +23,21 @@ def hold(name):
 
 
 class Faulty:
-    def __init__(self, configuration, mask=None, saved=None):
+    def __init__(self, configuration, mask=None, saved=None, grid=None):
         if saved and switched("useless_tables"):
             raise InputError(f"its {', '.join(saved.tables)} are of no use. Map again.")
-        self._pipeline = build(configuration, mask, saved)
-        self.finish, self.seen = self._pipeline.finish, self._pipeline.seen
+        self._pipeline = build(configuration, mask, saved, grid)
+
+    def __getattr__(self, name):
+        return getattr(self._pipeline, name)
         self._resets = {}
 
     def map(self):
         return LARGE if switched("large_map") else self._pipeline.map()
 
-    def events(self):
+    def take_events(self):
         slip = [Event(1.0, "wheel_slip", (3.0, 4.0, 0.0), 0.5)] * switched("slip", once=True)
-        return self._pipeline.events() + slip
+        return self._pipeline.take_events() + slip
 
     def snapshot(self):
         saved = self._pipeline.snapshot()

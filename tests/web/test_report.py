@@ -14,8 +14,7 @@ from support import run_command
 from web.stand_ins import pixels
 
 from robot_runtime.messages import Bearings, Fault, Image, Odometry
-from robot_runtime.pipelines.interface import FrameObservations, Status
-from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.pipelines.outputs import FrameObservations, Status
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.report import faults, lifetimes, replay_statistics
 from robot_runtime.recording.results import write_results
@@ -157,7 +156,7 @@ def test_a_grid_with_no_landmarks_and_a_run_of_one_frame_or_none_have_reports(
 ):
     scenario = Scenario(0, "wheels", seconds=6)
     samples = [sample for sample in scenario.samples() if sample.time < seconds]
-    pipeline = Gridded(scenario.configuration, pipeline_for(scenario))
+    pipeline = pipeline_for(scenario)
     result = run_offline(pipeline, samples, for_report=True)
     recording = Recording(scenario.configuration, None, list, [], None)
     write_results(tmp_path, "laser", recording, result)
@@ -219,7 +218,7 @@ class Endless:
     def status(self):
         return Status(0, 0, 0, 0, {"image.dark": self.frame // 10}, {})
 
-    def seen(self):
+    def last_observations(self):
         ids, tenths = 2 * self.frame + np.arange(10), np.full(10, math.radians(-0.101))
         return FrameObservations(0.0, (0, 0, 0), None, np.zeros(10, int), ids, tenths)
 

@@ -148,7 +148,7 @@ def smoother(sources):
     for name in ("office", "woods", "mrclam-6/robot2"):
         drive = sources.drive(name).in_memory()
         pipeline = drive.pipeline()
-        pipeline.remember()
+        pipeline.keep_history()
         result = run_offline(pipeline, drive.samples())
         with one_core():
             _, (own, other), tracks = gtsam_oracle.race(pipeline, result)

@@ -36,7 +36,7 @@ def steps_of(configuration, samples):
     """Each sample, with the poses and events that it gives, and the places after it."""
     pipeline = build_pipeline(configuration)
     places = getattr(pipeline, "places", lambda: None)
-    return ((sample, pipeline.step(sample), pipeline.events(), places()) for sample in samples)
+    return ((sample, pipeline.step(sample), pipeline.take_events(), places()) for sample in samples)
 
 
 def feed(drawing, sample, *outcome):

@@ -31,7 +31,7 @@ def building():
     heading("Frames", "Landmarks", "Live", "Refined", "Time to refine", "Peak memory")
     scenario = Scenario(0, "bearings", floor="building")
     pipeline = build_pipeline(scenario.configuration)
-    pipeline.remember()
+    pipeline.keep_history()
     result = run_offline(pipeline, scenario.samples(named=False))
     start = time.process_time()
     tracks = result.poses, pipeline.refine().poses

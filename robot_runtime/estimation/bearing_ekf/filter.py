@@ -46,13 +46,13 @@ class BearingFilter(PlanarFilter):
     def __init__(
         self,
         sensor: BearingSensor,
-        path: OdometryBuffer,
-        slip: float,
+        odometry: OdometryBuffer,
+        wheel_noise: float,
         capacity: int,
         rejected: Counter[str],
         tracking: TrackingStateMachine,
     ) -> None:
-        super().__init__(sensor, path, slip, capacity, rejected, tracking)
+        super().__init__(sensor, odometry, wheel_noise, capacity, rejected, tracking)
         self._set_calibration_priors()
         self._zero_velocity = ZeroVelocityDetector(sensor)
         self._slip = SlipDetector(tracking)
@@ -141,7 +141,9 @@ class BearingFilter(PlanarFilter):
         """Hold the pose if the view proves the wheels' motion false. Returns whether it does."""
         detector = self._zero_velocity
         was_holding = detector.holding
-        detector.observe(row_at(self.robot.path.rows, stamp), bearings, variances, self.state.mean)
+        detector.observe(
+            row_at(self.robot.odometry.rows, stamp), bearings, variances, self.state.mean
+        )
         if not detector.holding:
             return False
         if detector.wheels_turn():
@@ -242,11 +244,13 @@ class BearingFilter(PlanarFilter):
     def _apply_verdict(self, stamp: float, verdict: MotionVerdict, motion: _FrameMotion) -> None:
         """Inflate the process noise during a slip, and count unexplained frames."""
         if verdict is MotionVerdict.SLIPPED:
-            self.robot.jolt(PARAMETERS.slip_covariance)
+            self.robot.add_process_noise(PARAMETERS.slip_covariance)
             self.rejected["odometry.jolt"] += 1
             self._frames_at_rest = 0
         elif self.tracking.is_slipping(stamp) and not motion.at_rest:
-            self.robot.jolt(np.diag([motion.driven, motion.driven, motion.turned]) ** 2)
+            self.robot.add_process_noise(
+                np.diag([motion.driven, motion.driven, motion.turned]) ** 2
+            )
         if verdict is MotionVerdict.UNEXPLAINED:
             self.kidnap.note_failure(stamp, self.robot.odometer)
             self.rejected["bearings.strange_view"] += 1

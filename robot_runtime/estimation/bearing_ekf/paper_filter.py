@@ -46,13 +46,13 @@ class PaperFilter(PlanarFilter):
     def __init__(
         self,
         sensor: BearingSensor,
-        path: OdometryBuffer,
-        slip: float,
+        odometry: OdometryBuffer,
+        wheel_noise: float,
         capacity: int,
         rejected: Counter[str],
         tracking: TrackingStateMachine,
     ) -> None:
-        super().__init__(sensor, path, slip, capacity, rejected, tracking)
+        super().__init__(sensor, odometry, wheel_noise, capacity, rejected, tracking)
         self._deferred: list[_DeferredFrame] = []
         self._deferred_at_m = -math.inf
 

@@ -59,8 +59,8 @@ class PlanarFilter(ABC):
     def __init__(
         self,
         sensor: BearingSensor,
-        path: OdometryBuffer,
-        slip: float,
+        odometry: OdometryBuffer,
+        wheel_noise: float,
         capacity: int,
         rejected: Counter[str],
         tracking: TrackingStateMachine,
@@ -69,7 +69,7 @@ class PlanarFilter(ABC):
         self.rejected = rejected
         self.tracking = tracking
         self.state = Gaussian(2 * capacity + _SPARE_CELLS)  # each landmark may have its own anchor
-        self.robot = WheelPredictor(self.state, path, slip)
+        self.robot = WheelPredictor(self.state, odometry, wheel_noise)
         self.state.allocate(OTHER)  # for the last of the camera's terms
         self.landmarks = FilterLandmarks(self.state, capacity)
         self.mount = np.array(sensor.position, np.float64)  # the sensor's x and y on the robot

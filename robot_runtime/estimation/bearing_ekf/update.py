@@ -71,12 +71,12 @@ class BearingUpdater:
         self.extra_variance = sensor.model.extra_variance_rad2  # to add to each observation's own
         self._slip_windows = np.zeros((3, WINDOW_COLUMNS))
         self._travelled = np.zeros(3)  # up to the last update, for each axis of the slip
-        self._delay = DelayEstimator(robot.path.delay)
+        self._delay = DelayEstimator(robot.odometry.delay)
         robot.set_delay(robot.delay, self._delay.sigma)
 
     def revise_delay(self) -> None:
         robot, delay = self._robot, self._delay
-        delay.learn(robot.path.rows, 1 + robot.state.mean.item(TURN_SCALE))
+        delay.learn(robot.odometry.rows, 1 + robot.state.mean.item(TURN_SCALE))
         robot.set_delay(delay.seconds, delay.sigma)
 
     def update(
@@ -136,7 +136,7 @@ class BearingUpdater:
         before = self._travelled
         self._travelled = robot.odometer + METRES_PER_RADIAN * robot.turned
         travelled = self._travelled - before
-        if robot.jolted is None:  # a detected slip says nothing of the wheels' usual noise
+        if robot.added_noise is None:  # a detected slip says nothing of the wheels' usual noise
             learn_slip(
                 robot.slip, robot.wheel_slip.configured, self._slip_windows, travelled,
                 robot.state.mean[YAW], jacobian, whiten, innovation, self._sees_edges,

@@ -66,14 +66,14 @@ class FixedLagSmoother:
             else:
                 self.restart_window()
             self._forget()
-        self._filter.robot.jolted = None
+        self._filter.robot.added_noise = None
         self._filter.robot.skipped = False
         self._filter.landmarks.merged.clear()
         self._odometry_broken_at = math.inf
 
     def add_odometry(self) -> None:
         """Copy the odometry before its buffer drops it."""
-        self.history.add_odometry(self._filter.robot.path.rows)
+        self.history.add_odometry(self._filter.robot.odometry.rows)
         self._forget()
 
     def break_odometry(self, stamp: float) -> None:
@@ -94,7 +94,7 @@ class FixedLagSmoother:
         are the landmarks of a loaded map, whose frame the result then has.
         """
         history = self.history
-        history.add_odometry(self._filter.robot.path.rows)
+        history.add_odometry(self._filter.robot.odometry.rows)
         if not len(history.frames):
             return PlanarRefinement(np.zeros((0, 4)), NO_LANDMARKS)
         if start is None:  # relinearising may have moved the first pose, which defines the frame
@@ -128,13 +128,13 @@ class FixedLagSmoother:
             pose = np.zeros(3)
         if not len(history.frames):
             self._first_pose = pose.copy()
-        history.add_odometry(robot.path.rows)
+        history.add_odometry(robot.odometry.rows)
         history.add_frame(stamp, pose, used if finite else None)
         for merged_id, kept_id in self._filter.landmarks.merged:
             history.merge(merged_id, kept_id)
-        if robot.jolted is not None:
+        if robot.added_noise is not None:
             map_from_robot = rotations(pose[YAW])
-            history.add_noise(map_from_robot.T @ robot.jolted @ map_from_robot)
+            history.add_noise(map_from_robot.T @ robot.added_noise @ map_from_robot)
         if robot.skipped:
             history.skip_odometry()
         if self._odometry_broken_at <= stamp:

@@ -30,7 +30,12 @@ from robot_runtime.estimation.bearing_smoother.priors import DepthPrior, Gaussia
 from robot_runtime.estimation.bearing_smoother.reinitialisation import WindowMarginal
 from robot_runtime.estimation.core.least_squares.levenberg_marquardt import minimise
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION_PARAMETERS
-from robot_runtime.estimation.motion.wheels import SLOWING, TURN_SCALE, WANDER, WheelPredictor
+from robot_runtime.estimation.motion.wheels import (
+    CALIBRATION_WALK,
+    SLOWING,
+    TURN_SCALE,
+    WheelPredictor,
+)
 from robot_runtime.geometry.covariance import rotations, transport_jacobians
 
 _MIN_VARIANCE = 1e-10  # of what the filter holds to be exact
@@ -166,7 +171,7 @@ def _checkpoint_prior(
     noise = np.full(len(mean), _MIN_VARIANCE)
     if robot.slows and not checkpoint.slows:
         noise[SLOWING - TURN_SCALE] += MOTION_PARAMETERS.free_slowing_sigma_s_rad**2
-    for index, variance in WANDER.items():
+    for index, variance in CALIBRATION_WALK.items():
         noise[index - TURN_SCALE] += variance * (robot.odometer - checkpoint.odometer)
     return GaussianPrior(columns, mean, checkpoint.covariance[3:, 3:] + np.diag(noise))
 

@@ -27,9 +27,9 @@ class Reading(NamedTuple):
 class CompassFilter:
     """Advance `robot` to a scan's instant, then `observe`. Scans of no use are counted."""
 
-    def __init__(self, path: OdometryBuffer, noise: float, rejected: Counter[str]) -> None:
+    def __init__(self, odometry: OdometryBuffer, noise: float, rejected: Counter[str]) -> None:
         state = Gaussian(ROBOT_CELLS + CLONE_CELLS + PARAMETERS.max_directions)
-        self.robot = WheelPredictor(state, path, noise)
+        self.robot = WheelPredictor(state, odometry, noise)
         self.robot.learn_calibration()
         self._rejected = rejected
         self._odometry = ScanOdometry(self.robot, rejected)

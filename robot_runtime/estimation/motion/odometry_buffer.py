@@ -21,7 +21,6 @@ from robot_runtime.messages import Odometry, Velocity
 Row = tuple[float, float, float, float, float]
 TIME, X, Y, YAW, GUESSED = range(5)
 BEFORE_START: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
-COAST = PARAMETERS.coast_s
 
 
 @inlined
@@ -45,8 +44,8 @@ def row_at(rows: Matrix, time: float) -> Row:
 class OdometryBuffer:
     """Takes odometry as it comes, and counts in `rejected` what it skips or bridges.
 
-    `turn_scale` and `delay` are as configured. The path's turns are already scaled; the delay is
-    for those who look up a frame's stamp in it. What is learnt comes on top of both.
+    `turn_scale` and `delay` are as configured. The buffer's turns are already scaled. The delay
+    is for those who look up a frame's stamp in it. Learnt values come on top of both.
     """
 
     def __init__(self, rejected: Counter[str], turn_scale: float = 1.0, delay: float = 0.0) -> None:
@@ -88,7 +87,7 @@ class OdometryBuffer:
         return pose_in(self.last if time == self.last[TIME] else row_at(self.rows, time))
 
     def add(self, sample: Odometry | Velocity) -> bool:
-        """Whether the path grew."""
+        """Whether the buffer grew."""
         if isinstance(sample, Velocity):
             values: Triple = (sample.forward, 0.0, self.turn_scale * sample.turn)
         else:
@@ -121,7 +120,7 @@ class OdometryBuffer:
         self._reported = None
 
     def coast(self, time: float) -> None:
-        """Extend the path to `time` with no news from the wheels."""
+        """Extend the buffer to `time` with no news from the wheels."""
         if time <= self.last[TIME]:
             return
         self.coasting = True
@@ -194,7 +193,7 @@ class OdometryBuffer:
             turn *= self.turn_scale
             step = exp((forward, sideways, turn))
         self._rate = (forward / span, sideways / span, turn / span)
-        if self.coasting:  # the guessed part of the step is in the path already
+        if self.coasting:  # the guessed part of the step is in the buffer already
             step = between(pose_in(self.last), compose(pose_in(self._measured), step))
         self._append(time, step, guessed)
 

@@ -32,12 +32,10 @@ CALIBRATION_SIGMAS = {
     CRAB: PARAMETERS.crab_sigma_rad,
     SLOWING: PARAMETERS.slowing_sigma_s_rad,
 }
-WANDER = {TURN_SCALE + term: sigma**2 for term, sigma in enumerate(PARAMETERS.calibration_walk)}
+CALIBRATION_WALK = {
+    TURN_SCALE + term: sigma**2 for term, sigma in enumerate(PARAMETERS.calibration_walk)
+}
 METRES_PER_RADIAN = np.array(PARAMETERS.slip_metres_per_radian)
-SLIP = PARAMETERS.slip_variances
-FREE_SLOWING = PARAMETERS.free_slowing_sigma_s_rad
-GENTLE, SHARPEST = PARAMETERS.unslowed_turn_rate_rad_s, PARAMETERS.most_slowing_turn_rate_rad_s
-RATE_WINDOW = PARAMETERS.rate_window_s
 
 
 @inlined
@@ -184,20 +182,19 @@ def _forecast(
 class WheelPredictor:
     """The prediction step of a planar EKF, whose state begins with the robot's block."""
 
-    def __init__(self, state: Gaussian, path: OdometryBuffer, noise: float) -> None:
+    def __init__(self, state: Gaussian, odometry: OdometryBuffer, noise: float) -> None:
         self.state = state
-        self.path = path
+        self.odometry = odometry
         for kind in (POINT, *[OTHER] * 5):
             state.allocate(kind)
         self.wheel_slip = WheelSlip(noise)
-        self.slip = self.wheel_slip.variances
         self.row = np.array(BEFORE_START)  # the odometry at the state's instant
         self.odometer = 0.0  # metres driven
         self.turned = 0.0  # radians, either way
-        self.delay = path.delay  # by which the sensor's stamps are later than the wheels'
+        self.delay = odometry.delay  # by which the sensor's stamps are later than the wheels'
         self.delay_sigma = 0.0
         # What the odometry does not tell, gathered until the smoother takes it.
-        self.jolted: Matrix | None = None
+        self.added_noise: Matrix | None = None
         self.skipped = False
         self.slows = False  # the prior of SLOWING has been widened
         self._learns_calibration = False
@@ -207,6 +204,11 @@ class WheelPredictor:
         """The state's instant, on the odometry's clock."""
         return float(self.row.item(TIME))
 
+    @property
+    def slip(self) -> Vector:
+        """Forward, sideways and heading variances per metre."""
+        return self.wheel_slip.variances
+
     def learn_calibration(self) -> None:
         """Let the filter estimate the wheels' turn scale, drift and crab from now on."""
         self._learns_calibration = True
@@ -215,7 +217,7 @@ class WheelPredictor:
 
     def advance(self, time: float) -> None:
         """Predict up to `time`, if that is later than now."""
-        rows, start = self.path.rows, self.time
+        rows, start = self.odometry.rows, self.time
         if time <= start:
             return
         pose, jacobian, noise, covered = integrate(self.state.mean, self.slip, rows, self.row, time)
@@ -240,23 +242,23 @@ class WheelPredictor:
     def set_delay(self, delay: float, sigma: float) -> None:
         """The state is the pose at the last frame, whose instant on the wheels' clock moves."""
         if delay != self.delay:
-            self.row[:] = row_at(self.path.rows, self.time + self.delay - delay)
+            self.row[:] = row_at(self.odometry.rows, self.time + self.delay - delay)
         self.delay, self.delay_sigma = delay, sigma
 
-    def jolt(self, covariance: Matrix) -> None:
-        """Add process noise, for motion that the wheels do not report."""
+    def add_process_noise(self, covariance: Matrix) -> None:
+        """For motion that the wheels do not report."""
         self.state.covariance[:3, :3] += covariance
-        self.jolted = covariance if self.jolted is None else self.jolted + covariance
+        self.added_noise = covariance if self.added_noise is None else self.added_noise + covariance
 
     def skip(self, time: float) -> None:
         """Let the wheels' motion up to `time` go unused."""
         self.skipped = True
         if time > self.time:
-            self.row[:] = row_at(self.path.rows, time)
+            self.row[:] = row_at(self.odometry.rows, time)
 
     def forecast(self, time: float) -> tuple[Vector, Matrix]:
         """The pose at `time` and its covariance. The state stays as it is."""
-        state, rows = self.state, self.path.rows
+        state, rows = self.state, self.odometry.rows
         return _forecast(
             state.mean, state.covariance, self.slip, rows, self.row, time, self.delay_sigma
         )
@@ -264,7 +266,7 @@ class WheelPredictor:
     def calibration(self) -> dict[str, float]:
         mean = self.state.mean
         return {
-            "turn_scale": self.path.turn_scale * (1 + float(mean[TURN_SCALE])),
+            "turn_scale": self.odometry.turn_scale * (1 + float(mean[TURN_SCALE])),
             "drift_deg_per_m": math.degrees(mean[DRIFT]),
             "crab_deg": math.degrees(mean[CRAB]),
             "slowing_s_per_rad": float(mean[SLOWING]),

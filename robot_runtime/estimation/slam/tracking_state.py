@@ -50,7 +50,7 @@ class TrackingStateMachine:
         self.tracked_at = -math.inf  # the stamp of the last tracked frame
         self.failures = 0  # frames that have failed since then
         self.counts: Counter[EventKind] = Counter()
-        self.events: list[Event] = []  # in order, until the pipeline takes them
+        self.events: list[Event] = []  # in order, until they are taken
         self._started = False
         self._state: TrackingState = "lost" if on_saved_map else "starting"
         self._tracked_travel = 0.0
@@ -133,6 +133,10 @@ class TrackingStateMachine:
         self._episode_slip = None
         self._report(time, "wheel_slip", total)
         return True
+
+    def take_events(self) -> list[Event]:
+        events, self.events = self.events, []
+        return events
 
     def has_reported(self, kind: EventKind, time: float) -> bool:
         """Within the frame that has this stamp."""

@@ -55,7 +55,7 @@ class StereoEkf:
     def __init__(
         self,
         camera: StereoCamera,
-        path: OdometryBuffer,
+        odometry: OdometryBuffer,
         wheel_noise: float,
         max_keyframes: int,
         rejected: Counter[str],
@@ -66,7 +66,7 @@ class StereoEkf:
         # A point whose track has ended stays in the state for a few frames, beside its successor.
         max_points = 2 * (PARAMETERS.max_tracked + PARAMETERS.max_reactivated)
         self.state = Gaussian(ROBOT_CELLS + 2 * (max_keyframes + max_points))
-        self.robot = WheelPredictor(self.state, path, wheel_noise)
+        self.robot = WheelPredictor(self.state, odometry, wheel_noise)
         self.robot.learn_calibration()
         self.state.allocate(OTHER)
         for index, sigma in (
@@ -80,7 +80,7 @@ class StereoEkf:
         self._rejected = rejected
         self._validates = validates
         self._random = np.random.default_rng(0)
-        self._delay = DelayEstimator(path.delay)
+        self._delay = DelayEstimator(odometry.delay)
         self._offset_prior_is_wide = False
         self._visual_travel = 0.0  # which the wheels did not report
         self._updated_at = -math.inf
@@ -140,7 +140,7 @@ class StereoEkf:
         """Drive by the wheels, scale the distance, and draw a new tilt about the mounting."""
         state = self.state
         start = self.pose[:2]
-        self._delay.learn(self.robot.path.rows, 1 + state.mean[TURN_SCALE])
+        self._delay.learn(self.robot.odometry.rows, 1 + state.mean[TURN_SCALE])
         self.robot.set_delay(self._delay.seconds, self._delay.sigma)
         self.robot.advance_to_stamp(stamp)
         shift = state.mean[:2] - start
@@ -246,7 +246,7 @@ class StereoEkf:
 
     def _after_update(self, stamp: float, slots: Indices, correction: Vector, inliers: int) -> None:
         travel = self.robot.odometer + self.robot.turned - sum(self._wheels_at_update)
-        if self.slipping or self.robot.path.coasting:
+        if self.slipping or self.robot.odometry.coasting:
             unreported = math.hypot(*correction[:2]) + abs(correction[YAW])
             self._visual_travel += unreported
             travel += unreported

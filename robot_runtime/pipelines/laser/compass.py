@@ -31,12 +31,12 @@ class LaserCompass:
     """
 
     def __init__(
-        self, configuration: Configuration, path: OdometryBuffer, rejected: Counter[str]
+        self, configuration: Configuration, odometry: OdometryBuffer, rejected: Counter[str]
     ) -> None:
-        self._path, self._rejected = path, rejected
+        self._odometry, self._rejected = odometry, rejected
         laser = configuration.laser
         self._robot_from_laser, self._delay = laser.robot_from_laser, laser.delay
-        self._filter = CompassFilter(path, configuration.wheels.noise, rejected)
+        self._filter = CompassFilter(odometry, configuration.wheels.noise, rejected)
         self.robot = self._filter.robot
         self._waiting: deque[Scan] = deque()
         self._newest = -math.inf
@@ -59,7 +59,7 @@ class LaserCompass:
 
     def add(self, scan: Scan) -> None:
         """A scan as it arrives. It waits for the wheels, and `follow` uses it."""
-        instant, wheels = scan.time - self._delay, self._path.time
+        instant, wheels = scan.time - self._delay, self._odometry.time
         far_ahead = -math.inf < wheels < instant - 2 * PIPELINE.max_frame_lag_s
         if not math.isfinite(instant):
             problem = "not_finite"
@@ -78,7 +78,7 @@ class LaserCompass:
 
     def follow(self) -> None:
         """Call it whenever the wheels' path has grown."""
-        now = self._path.time
+        now = self._odometry.time
         while self._waiting and self._waiting[0].time - self._delay <= now:
             self.use(self._waiting.popleft())
         if now - self.robot.time > PIPELINE.silence_s:  # old odometry is soon forgotten

@@ -17,9 +17,9 @@ from robot_runtime.estimation.grid.scan_store import MAX_COORDINATE, UNANCHORED,
 from robot_runtime.estimation.grid.tiles import PackedScan
 from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.messages import Event, Grid, Pose, Scan
-from robot_runtime.pipelines.common.planar_pose import PLANAR_AXES
-from robot_runtime.pipelines.interface import KeyframePoses, Refined
-from robot_runtime.pipelines.laser.gridded import HELD
+from robot_runtime.pipelines.estimate import PLANAR_BLOCK
+from robot_runtime.pipelines.outputs import KeyframePoses, Refined
+from robot_runtime.pipelines.parameters import PARAMETERS as PIPELINE
 
 UNDRAWN = "the grid lacks the scans taken while the robot was lost: grid.lost counts them"
 UNCERTAIN = "the heading became too uncertain for a true grid, so its walls may be bent or doubled"
@@ -50,15 +50,17 @@ class ScanDrawing:
         # Dead reckoning has no map to be lost on. Its path is unbroken, however uncertain.
         self._dead_reckoning = configuration.pipeline == "wheels"
         self._uncertain = UNCERTAIN if laser.compass else UNCERTAIN + WITH_COMPASS
-        self._poses: deque[Pose] = deque(maxlen=HELD)  # in order of time, since the last jump
+        self._poses: deque[Pose] = deque(
+            maxlen=PIPELINE.grid_queue
+        )  # in order of time, since the last jump
         self._keyframes: KeyframePoses | None = None
         self._scans: deque[Scan] = deque()
-        self._drawn_times: deque[float] = deque(maxlen=HELD)
+        self._drawn_times: deque[float] = deque(maxlen=PIPELINE.grid_queue)
         self._last_drawn_pose: Triple = (0.0, 0.0, 0.0)
         self._history: list[_DrawnScan] | None = None  # only for `refined`, as is the next
         self._frames = array("d")  # time and odom_from_robot
 
-    def remember(self) -> None:
+    def keep_history(self) -> None:
         """Keep what `refined` needs."""
         self._history = []
 
@@ -67,7 +69,7 @@ class ScanDrawing:
         if not (math.isfinite(scan.time) and span < 100 and scan.ranges.ndim == 1):
             self.rejected["grid.bad_scan"] += 1
             return
-        if len(self._scans) == HELD:
+        if len(self._scans) == PIPELINE.grid_queue:
             self._drop_oldest()
         self._scans.append(replace(scan, time=scan.time - self._delay) if self._delay else scan)
 
@@ -223,7 +225,7 @@ class ScanDrawing:
 
     def _drift(self, pose: Pose) -> Drift:
         """Without the variance of the map's scale, which no loop removes."""
-        covariance, arm = pose.covariance[PLANAR_AXES], np.array([*pose.position[:2], 0.0])
+        covariance, arm = pose.covariance[PLANAR_BLOCK], np.array([*pose.position[:2], 0.0])
         unscaled = covariance - self._scale_variance * arm * arm[:, None]
         (xx, xy, _), (_, yy, _), _ = unscaled.tolist()
         return drift_of(unscaled if xx > 0 and xx * yy > xy * xy else covariance)

@@ -13,12 +13,12 @@ from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.geometry.se2 import Triple
 from robot_runtime.geometry.se3 import mounting, rotation_from_vector
 from robot_runtime.messages import Bearings, Image, Scan
-from robot_runtime.pipelines.common.pictures import Repeats, is_grey
-from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
-from robot_runtime.pipelines.interface import FrameObservations
 from robot_runtime.pipelines.mirror.reasons import MIRROR_REASONS
 from robot_runtime.pipelines.mirror.ring import RingSearch
+from robot_runtime.pipelines.outcomes import PointOutcomes, no_points
+from robot_runtime.pipelines.outputs import FrameObservations
+from robot_runtime.pipelines.pictures import FrozenPictureDetector, is_grey
 from robot_runtime.pipelines.system import Context, FrontEnd
 from robot_runtime.vision.mirror.panorama import Ring
 from robot_runtime.vision.omni_points.features import DescribedPoints, describe, describe_corners
@@ -66,7 +66,7 @@ class MirrorPointTracker:
             mirror_model(settings, centre=(0.0, 0.0))  # refuses bad settings before any picture
         self._search = RingSearch(settings, mask)
         self._parts: tuple[Ring, RingLayout, RingTracker] | None = None
-        self._repeats = Repeats()
+        self._frozen_pictures = FrozenPictureDetector()
         self._odom: Triple | None = None  # at the last tracked picture
         self.pixels: Bytes | None = None  # of the last picture, if it could be read
 
@@ -88,7 +88,7 @@ class MirrorPointTracker:
         picture = RingPicture(layout, pixels)
         if len(picture.corners) < 2 * FEATURES.min_tracks or picture.is_noise():
             return "dark" if sample.sum() < PARAMETERS.dark_level * sample.size else "featureless"
-        if self._repeats.is_frozen((sample,), odom):
+        if self._frozen_pictures.check((sample,), odom):
             return "frozen"
         rotation: Matrix | None = None
         if odom and self._odom:
@@ -134,11 +134,11 @@ class MirrorPointsFrontEnd(FrontEnd[Image, MirrorFrame]):
             return None
         stamp, frame = self._last
         outcomes = no_points() if isinstance(frame, str) else _outcomes(frame, located)
-        return outcomes.seen(stamp, self.robot_from_camera[:3, 3], self._tracker.pixels)
+        return outcomes.for_frame(stamp, self.robot_from_camera[:3, 3], self._tracker.pixels)
 
 
-def _outcomes(frame: MirrorFrame, located: LocatedTracks | None) -> Verdicts:
-    outcomes = Verdicts(frame.tracks.pixels, frame.tracks.rays)
+def _outcomes(frame: MirrorFrame, located: LocatedTracks | None) -> PointOutcomes:
+    outcomes = PointOutcomes(frame.tracks.pixels, frame.tracks.rays)
     if located is not None:
         outcomes.reject(located.track_rows, located.landmark_ids)
         rows = located.track_rows[located.inliers]

@@ -8,9 +8,9 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
 from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image, Scan
-from robot_runtime.pipelines.common.pictures import Repeats, is_grey
-from robot_runtime.pipelines.common.verdicts import Verdicts, no_points
-from robot_runtime.pipelines.interface import FrameObservations
+from robot_runtime.pipelines.outcomes import PointOutcomes, no_points
+from robot_runtime.pipelines.outputs import FrameObservations
+from robot_runtime.pipelines.pictures import FrozenPictureDetector, is_grey
 from robot_runtime.pipelines.stereo.pairs import PairSynchroniser, StereoPair, StereoRig
 from robot_runtime.pipelines.system import Context, FrontEnd
 from robot_runtime.vision.stereo.rectified import RectifiedPair
@@ -43,7 +43,7 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
         self.rig = shared.rig if shared else StereoRig(context.configuration.stereo)
         self.camera = self.rig.camera
         self._pairs = PairSynchroniser(context.rejected)
-        self._repeats = Repeats()
+        self._frozen_pictures = FrozenPictureDetector()
         self._is_moving = is_moving
         self._last: tuple[StereoPair, RectifiedPair | str] | None = None
 
@@ -57,7 +57,7 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
 
     def process(self, frame: StereoPair, odom: Triple | None) -> RectifiedPair | str:
         result = self.rig.view(frame)
-        if not isinstance(result, str) and self._repeats.is_frozen(
+        if not isinstance(result, str) and self._frozen_pictures.check(
             result.samples, odom, self._is_moving()
         ):
             result = "frozen"
@@ -67,18 +67,18 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
     def calibration(self) -> dict[str, float]:
         return {"row_offset_px": self.rig.row_offset}
 
-    def new_outcomes(self, measurements: Matrix) -> Verdicts:
+    def new_outcomes(self, measurements: Matrix) -> PointOutcomes:
         """For rows of column, row and disparity, each marked as new."""
         rays = self.camera.rays(measurements)[:, :3] @ self.camera.robot_from_camera[:3, :3].T
-        return Verdicts(measurements[:, :2].copy(), rays)
+        return PointOutcomes(measurements[:, :2].copy(), rays)
 
-    def last_observations(self, outcomes: Callable[[], Verdicts]) -> FrameObservations | None:
+    def last_observations(self, outcomes: Callable[[], PointOutcomes]) -> FrameObservations | None:
         """`outcomes` is what the system made of the last pair. It is asked only for a good one."""
         if self._last is None:
             return None
         pair, result = self._last
         origin = self.camera.robot_from_camera[:3, 3]
         if not isinstance(result, str):
-            return outcomes().seen(pair.time, origin, result.left)
+            return outcomes().for_frame(pair.time, origin, result.left)
         picture = pair.left.pixels if pair.left else None
-        return no_points().seen(pair.time, origin, picture) if is_grey(picture) else None
+        return no_points().for_frame(pair.time, origin, picture) if is_grey(picture) else None

@@ -19,7 +19,7 @@ from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.geometry.arrays import ranks_within
 from robot_runtime.geometry.se3 import inverse
-from robot_runtime.pipelines.common.verdicts import Verdicts
+from robot_runtime.pipelines.outcomes import PointOutcomes
 from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
 from robot_runtime.pipelines.stereo.klt_recognition import KltLocalMap
 from robot_runtime.vision.stereo.appearance import APPEARANCE, appearances_of
@@ -103,7 +103,7 @@ class KltLandmarkTracker:
             return "untracked" if self._has_tracked else "starting"
         return "unmatched" if self._corners > PARAMETERS.max_tracked else "featureless"
 
-    def outcomes(self, front_end: StereoFrontEnd) -> Verdicts:
+    def outcomes(self, front_end: StereoFrontEnd) -> PointOutcomes:
         """What became of each feature of the last frame."""
         update = self._last_update
         assert update is not None

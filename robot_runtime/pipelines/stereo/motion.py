@@ -8,7 +8,7 @@ from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
 from robot_runtime.geometry.se3 import planar_from_pose, pose_from_parts
 from robot_runtime.messages import Fault, Image, Odometry, Pose, Sample, Velocity
-from robot_runtime.pipelines.interface import Status
+from robot_runtime.pipelines.outputs import Status
 from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.pipelines.pipeline import Pipeline
 from robot_runtime.pipelines.stereo.pairs import StereoRig
@@ -70,7 +70,7 @@ class StereoMotionSource:
 
     def _as_odometry(self, poses: list[Pose]) -> list[Sample]:
         """A pose that is only a guess is withheld, so that the estimator knows it has none."""
-        self._pipeline.events()  # dropped, since the main pipeline reports its own
+        self._pipeline.take_events()  # dropped, since the main pipeline reports its own
         samples: list[Sample] = []
         for pose in poses:
             measured = not pose.predicted and self._tracking.failures == 0

@@ -12,7 +12,7 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN, StereoSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
-from robot_runtime.pipelines.common.pictures import is_grey
+from robot_runtime.pipelines.pictures import is_grey
 from robot_runtime.pipelines.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.rectification import Rectifier
 from robot_runtime.vision.stereo.rectified import Grey, RectifiedPair

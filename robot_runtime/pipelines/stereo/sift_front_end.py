@@ -10,8 +10,8 @@ from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.stereo_odometry.motion_prior import FrameMotionPrior
 from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image, Scan
-from robot_runtime.pipelines.common.verdicts import Verdicts
-from robot_runtime.pipelines.interface import FrameObservations
+from robot_runtime.pipelines.outcomes import PointOutcomes
+from robot_runtime.pipelines.outputs import FrameObservations
 from robot_runtime.pipelines.stereo.front_end import StereoFrontEnd
 from robot_runtime.pipelines.stereo.pairs import StereoPair
 from robot_runtime.pipelines.stereo.visual_odometry import StereoVisualOdometry
@@ -79,7 +79,7 @@ class SiftFrontEnd(FrontEnd[StereoPair, SiftFeatures]):
         """`update` is what the filter made of the last pair, if anything."""
         return self._stereo.last_observations(lambda: self._outcomes(update))
 
-    def _outcomes(self, update: FastSlamUpdate | None) -> Verdicts:
+    def _outcomes(self, update: FastSlamUpdate | None) -> PointOutcomes:
         outcomes = self._stereo.new_outcomes(self._measurements)
         if update:
             used = update.used.features

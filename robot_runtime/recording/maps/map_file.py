@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.messages import Map
-from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.maps.schemas import schema_of
 from robot_runtime.telemetry.codec import packed_landmarks
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from robot_runtime.errors import InputError
-from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.maps.map_file import (
     OPENING_BYTES,
     MapError,

@@ -8,7 +8,7 @@ from pathlib import Path
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Grid
-from robot_runtime.pipelines.interface import SavedMap
+from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.maps.grid_file import GridStore
 from robot_runtime.recording.maps.map_store import MapStore, is_read_only, read_map
 from robot_runtime.recording.maps.starting_map import check_replaceable

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +10,17 @@ from numpy.typing import NDArray
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
 from robot_runtime.estimation.core.table import TableError
+from robot_runtime.messages import Grid
 from robot_runtime.pipelines import factory
-from robot_runtime.pipelines.interface import Pipeline, SavedMap
-from robot_runtime.pipelines.laser.gridded import Gridded
+from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.log.reader import Run
 from robot_runtime.recording.maps.grid_file import picture_beside, read_grid
 from robot_runtime.recording.maps.map_file import unpack_map
 from robot_runtime.recording.maps.map_store import naming, read_map
 from robot_runtime.recording.maps.schemas import schema_of
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,13 +69,13 @@ def choose_map(
 
 def start_pipeline(
     configuration: Configuration, mask: NDArray[np.uint8] | None, start: StartingMap | None
-) -> Gridded:
+) -> "Pipeline":
     if start is None:
-        return Gridded(configuration, factory.build_pipeline(configuration, mask))
+        return factory.build_pipeline(configuration, mask)
     saved = unpack_map(start.content, configuration.pipeline)  # afresh: the pipeline may change it
     laser = configuration.laser
     grid = read_grid(picture_beside(start.path), laser.cell) if laser.grid else None
-    return Gridded(configuration, _built(configuration, mask, start.path, saved), grid)
+    return _built(configuration, mask, start.path, saved, grid)
 
 
 def check_replaceable(configuration: Configuration, path: Path) -> None:
@@ -89,10 +93,14 @@ def check_replaceable(configuration: Configuration, path: Path) -> None:
 
 
 def _built(
-    configuration: Configuration, mask: NDArray[np.uint8] | None, path: Path, saved: SavedMap
-) -> Pipeline:
+    configuration: Configuration,
+    mask: NDArray[np.uint8] | None,
+    path: Path,
+    saved: SavedMap,
+    grid: Grid | None = None,
+) -> "Pipeline":
     try:
-        return factory.build_pipeline(configuration, mask, saved)
+        return factory.build_pipeline(configuration, mask, saved, grid)
     except TableError as error:
         stored = schema_of(saved.pipeline).stored_name(error.key)
         raise InputError(f"{path}: {TableError(stored)}") from error

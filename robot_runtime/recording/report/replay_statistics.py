@@ -2,15 +2,18 @@
 
 import math
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.messages import Fault, Pose, Sample
-from robot_runtime.pipelines.interface import MATCHED, Pipeline
+from robot_runtime.pipelines.outputs import MATCHED
 from robot_runtime.recording.report.faults import Faults
 from robot_runtime.recording.report.lifetimes import Lifetimes
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.pipelines.pipeline import Pipeline
 
 MOST_BINS = 1200
 BATCH = 128  # frames; numpy's cost for each call is then shared
@@ -27,7 +30,7 @@ class ReplayStatistics:
     `wheel_faults` are those of any `OdometryBuffer` that is given each sample first.
     """
 
-    def __init__(self, pipeline: Pipeline, wheel_faults: Counter[str]) -> None:
+    def __init__(self, pipeline: "Pipeline", wheel_faults: Counter[str]) -> None:
         self.faults, self.lifetimes = Faults(), Lifetimes()
         self.problems: dict[str, float] = {}  # and when each was first raised
         self.bins = np.empty((0, 10))
@@ -88,7 +91,7 @@ class ReplayStatistics:
 
     def _note_frames(self, frames: list[float], step_ms: float) -> None:
         self._frames += [(time, step_ms, False) for time in frames]
-        if seen := self._pipeline.seen():
+        if seen := self._pipeline.last_observations():
             self._frames[-1] = frames[-1], step_ms, True
             copies = seen.outcomes.copy(), seen.ids.copy(), seen.residuals.copy()
             self._observations.append((len(self._frames) - 1, *copies))

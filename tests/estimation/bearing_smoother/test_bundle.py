@@ -39,7 +39,7 @@ SLIP = MOTION.slip_variances
 
 def problem(scenario):
     pipeline = pipeline_for(scenario)
-    pipeline.remember()
+    pipeline.keep_history()
     run_offline(pipeline, scenario.samples())
     measured = WindowMeasurements(
         pipeline.system.smoother.history, pipeline.system.filter.sensor, 0

@@ -13,11 +13,11 @@ from rigs import Rig, changed, warped
 from robot_runtime.configuration.loader import build_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image, Odometry, Velocity
-from robot_runtime.pipelines.common.timeline import Timeline
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
 from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.factory import build_pipeline
+from robot_runtime.pipelines.system import Context
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.source import open_recording
 from robot_runtime.simulation.scenario import Scenario
@@ -129,10 +129,10 @@ def test_every_pipeline_starts_from_the_configured_delay_and_turn_scale(pipeline
 
 
 def test_a_scaled_turn_bends_the_path_of_integrated_wheels():
-    timeline = Timeline(build_configuration({"wheels": {"turn_scale": 0.5}}), {})
+    odometry = Context(build_configuration({"wheels": {"turn_scale": 0.5}})).odometry
     for angle in np.linspace(0, 2 * math.pi, 101).tolist():
-        timeline.path.add(Odometry(angle, 5 + math.sin(angle), -math.cos(angle), angle))
-    assert np.allclose(timeline.path.last[1:4], (0, 4, math.pi))
+        odometry.add(Odometry(angle, 5 + math.sin(angle), -math.cos(angle), angle))
+    assert np.allclose(odometry.pose_at(odometry.time), (0, 4, math.pi))
 
 
 def test_frames_that_are_stamped_early_wait_for_the_wheels():
@@ -207,7 +207,7 @@ def test_robots_that_follow_commands_late_raise_no_alarm(data):
 
 def warnings_for(pictures, centre, radii):
     configuration = build_configuration({})
-    path = Timeline(configuration, {}).path
+    path = Context(configuration).odometry
     diagnostics = SetupDiagnostics(configuration, path)
     mirror = MirrorDiagnostics(configuration, path, diagnostics)
     for number in range(60):

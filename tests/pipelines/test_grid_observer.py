@@ -9,23 +9,24 @@ from driving import pipeline_for
 from experiment_tables.grid import misplacement, occupied, stray_share, three_ways, with_scans
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.messages import Event, Odometry, Scan
-from robot_runtime.pipelines.common.planar_pose import planar_pose
+from robot_runtime.messages import Event, Odometry, Pose, Scan
+from robot_runtime.pipelines.estimate import planar_estimate
 from robot_runtime.pipelines.factory import build_pipeline
-from robot_runtime.pipelines.interface import KeyframePoses
-from robot_runtime.pipelines.laser.gridded import Gridded
-from robot_runtime.pipelines.laser.scan_drawing import HELD, UNDRAWN, ScanDrawing
+from robot_runtime.pipelines.laser.scan_drawing import UNDRAWN, ScanDrawing
+from robot_runtime.pipelines.outputs import KeyframePoses
+from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
 
 def run(scenario, samples, *overrides, refine=False):
     configuration = build_configuration(as_table(scenario.configuration), overrides)
-    return run_offline(Gridded(configuration, pipeline_for(scenario)), samples, refine)
+    return run_offline(build_pipeline(configuration), samples, refine)
 
 
 def pose(time, x, yaw=0.0, state="tracking"):
-    return planar_pose(time, np.array([x, 0, yaw]), np.eye(3) / 100, 0, state, (x, 0, yaw), False)
+    estimate = planar_estimate(np.array([x, 0, yaw]), np.eye(3) / 100, (x, 0, yaw), 0.0)
+    return Pose(time, state=state, predicted=False, **estimate._asdict())
 
 
 def beam(time, metres=2.0):
@@ -58,8 +59,10 @@ def test_the_grid_needs_no_setting_changes_no_pose_and_survives_bad_scans():
 @pytest.mark.long
 def test_without_a_laser_nothing_of_the_grid_is_loaded():
     code = (
-        "import sys; from robot_runtime.pipelines.laser.gridded import Gridded, Configuration\n"
-        "assert Gridded(Configuration(), None).piece() is None and 'numba' not in sys.modules"
+        "import sys\n"
+        "from robot_runtime.pipelines.laser.grid_observer import GridObserver, Configuration\n"
+        "assert GridObserver(Configuration(), None).next_piece() is None\n"
+        "assert 'numba' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 
@@ -94,7 +97,7 @@ def test_dead_reckoning_draws_its_whole_path_however_uncertain(compass, pause):
     for step in range(200):
         time = 0.5 * step + pause * (step > 0)
         samples += [Odometry(time, 0.5 * step, 0, 0), Scan(time, angles[0], math.pi / 180, ranges)]
-    result = run_offline(Gridded(configuration, build_pipeline(configuration)), samples)
+    result = run_offline(build_pipeline(configuration), samples)
     assert set(range(100)) <= set(occupied(result.grid).real.astype(int))
     undrawn = sum(n for kind, n in result.status.rejected.items() if kind.startswith("grid."))
     assert undrawn <= (pause > 0)  # the first stamp after a pause is not believed
@@ -115,10 +118,10 @@ def test_every_scan_is_drawn_or_counted():
 
 def test_scans_with_no_pose_or_no_scale_neither_pile_up_nor_are_drawn():
     drawing = drawing_for()
-    for step in range(HELD + 10):
+    for step in range(PARAMETERS.grid_queue + 10):
         drawing.take(beam(step / 1000))
     drawing.follow([dataclasses.replace(pose(t, t), scale_free=True) for t in (0.0, 1.0)], [])
-    assert drawing.rejected == {"grid.no_pose": 10, "grid.no_scale": HELD}
+    assert drawing.rejected == {"grid.no_pose": 10, "grid.no_scale": PARAMETERS.grid_queue}
     assert not len(walls(drawing))
 
 
@@ -149,16 +152,15 @@ def test_scans_follow_their_places_and_the_jump_is_not_applied_twice():
 
 def test_refine_draws_from_the_refined_poses():
     scenario = Scenario(0, "bearings", 8)
-    inner = pipeline_for(scenario)
-    refine = inner.refine
+    pipeline = pipeline_for(scenario)
+    refine = pipeline.refine
 
     def shifted():
         refined = refine()
         refined.poses[:, 1] += 10.0
         return refined
 
-    inner.refine = shifted
-    pipeline = Gridded(scenario.configuration, inner)
+    pipeline.refine = shifted
     result = run_offline(pipeline, with_scans(scenario), refine=True)
-    moved, live = occupied(result.grid), occupied(pipeline.grid())
+    moved, live = occupied(result.grid), occupied(pipeline.grid.whole())
     assert np.percentile(np.abs(moved[:, None] - 10 - live).min(axis=1), 90) < 0.1

@@ -7,27 +7,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.geometry.se2 import Triple
-
-FROZEN_AFTER = 0.01  # metres or radians of motion under one picture
+from robot_runtime.pipelines.parameters import PARAMETERS
 
 
 def is_grey(pixels: NDArray[Any] | None) -> TypeGuard[NDArray[np.uint8]]:
     return pixels is not None and pixels.ndim == 2 and pixels.dtype == np.uint8
 
 
-class Repeats:
+class FrozenPictureDetector:
     """Sensor noise never repeats, so the same pixels after a move are an old picture."""
 
     def __init__(self) -> None:
         self._samples: tuple[NDArray[np.uint8], ...] = ()  # of the last new pictures
-        self._wheels: Triple | None = None  # at those
+        self._odom: Triple | None = None  # at those
 
-    def is_frozen(
-        self, samples: tuple[NDArray[np.uint8], ...], wheels: Triple | None, moving: bool = False
+    def check(
+        self, samples: tuple[NDArray[np.uint8], ...], odom: Triple | None, moving: bool = False
     ) -> bool:
-        """`samples` are some pixels of each eye. `moving` is so whatever the wheels say."""
+        """Whether any camera is frozen, given some pixels of each. The robot may be known to be
+        `moving` without odometry."""
         if not any(map(np.array_equal, samples, self._samples)):
-            self._samples, self._wheels = samples, wheels
+            self._samples, self._odom = samples, odom
             return False
-        moved = wheels and self._wheels and math.dist(wheels, self._wheels) > FROZEN_AFTER
+        moved = odom and self._odom and math.dist(odom, self._odom) > PARAMETERS.frozen_motion
         return moving or bool(moved)

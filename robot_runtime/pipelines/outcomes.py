@@ -4,18 +4,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.pipelines.interface import MATCHED, NEW, REJECTED, FrameObservations
+from robot_runtime.pipelines.outputs import MATCHED, NEW, REJECTED, FrameObservations
 
 Chosen = Indices | NDArray[np.bool_]
 
 
-class Verdicts:
-    """Each point is new until something else is said of it."""
+class PointOutcomes:
+    """Each point of a frame is new, until it is matched or rejected."""
 
     def __init__(self, marks: Matrix, rays: Matrix) -> None:
         """`rays` are in the robot's frame, and of any length."""
-        self._marks, self._rays = marks, rays / np.linalg.norm(rays, axis=1, keepdims=True)
-        self._outcomes, self._ids = np.full(len(rays), NEW), np.full(len(rays), -1)
+        self._marks = marks
+        self._rays = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+        self._outcomes = np.full(len(rays), NEW)
+        self._ids = np.full(len(rays), -1)
         self._residuals = np.full(len(rays), np.nan)
 
     def reject(self, rows: Chosen, ids: Indices | int = -1) -> None:
@@ -27,7 +29,9 @@ class Verdicts:
         self._outcomes[rows], self._ids[rows] = MATCHED, ids
         self._residuals[rows] = np.arctan2(across, (measured * expected).sum(axis=1))
 
-    def seen(self, time: float, origin: Vector, picture: NDArray[np.uint8]) -> FrameObservations:
+    def for_frame(
+        self, time: float, origin: Vector, picture: NDArray[np.uint8]
+    ) -> FrameObservations:
         x, y, z = origin.tolist()
         return FrameObservations(
             time, (x, y, z), self._rays, self._outcomes, self._ids, self._residuals, picture,
@@ -35,5 +39,5 @@ class Verdicts:
         )  # fmt: skip
 
 
-def no_points() -> Verdicts:
-    return Verdicts(np.zeros((0, 2)), np.zeros((0, 3)))
+def no_points() -> PointOutcomes:
+    return PointOutcomes(np.zeros((0, 2)), np.zeros((0, 3)))

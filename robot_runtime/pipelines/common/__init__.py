@@ -1,1 +1,0 @@
-"""What every pipeline shares: the order of time, the step and the pose."""

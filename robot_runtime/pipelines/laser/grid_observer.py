@@ -1,0 +1,98 @@
+"""The occupancy grid, drawn from a pipeline's poses and whatever scans arrive."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from robot_runtime.configuration.schema import Configuration
+from robot_runtime.messages import Event, Grid, Pose, Scan
+from robot_runtime.pipelines.outputs import KeyframePoses, Refined, Status
+from robot_runtime.pipelines.parameters import PARAMETERS
+
+if TYPE_CHECKING:
+    from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
+
+
+class GridObserver:
+    """It changes no pose, and loads no kernel until there is a laser.
+
+    `start` is the grid that was saved with the map that the pipeline starts from.
+    """
+
+    def __init__(self, configuration: Configuration, start: Grid | None) -> None:
+        self._configuration = configuration
+        self._start = start
+        self._drawing: ScanDrawing | None = None
+        # Kept so that the first scan has its pose too.
+        self._early_poses: deque[Pose] = deque(maxlen=PARAMETERS.grid_queue)
+        self._keeps_history = False
+        laser = configuration.laser
+        if start or laser != type(laser)() or configuration.pipeline == "wheels":
+            self.expect_scans()
+
+    def expect_scans(self) -> None:
+        """Compile now, and not when the first one comes."""
+        if self._drawing is None and self._configuration.laser.grid:
+            from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
+
+            self._drawing = ScanDrawing(self._configuration, self._start)
+            if self._keeps_history:
+                self._drawing.keep_history()
+            self._drawing.follow(list(self._early_poses), [])
+            self._early_poses.clear()
+
+    def keep_history(self) -> None:
+        self._keeps_history = True
+        if self._drawing:
+            self._drawing.keep_history()
+
+    def add_scan(self, scan: Scan) -> None:
+        self.expect_scans()
+        if self._drawing:
+            self._drawing.take(scan)
+
+    def observe(
+        self, poses: list[Pose], events: list[Event], keyframes: Callable[[], KeyframePoses | None]
+    ) -> None:
+        """What one step of the pipeline gave."""
+        if self._drawing:
+            self._drawing.follow(poses, events, keyframes())
+        else:
+            self._early_poses += poses
+
+    def finish(self) -> None:
+        if self._drawing:
+            self._drawing.finish()
+            self._drawing.occupancy.work(PARAMETERS.scans_redrawn_at_end)
+
+    def whole(self) -> Grid | None:
+        """The grid, if anything has been drawn."""
+        drawing = self._drawing
+        return _unless_empty(drawing.occupancy.whole(drawing.time)) if drawing else None
+
+    def complete(self, refined: Refined | None) -> Grid | None:
+        """Do all redrawing that is left, however long that takes, and return the grid."""
+        if self._drawing:
+            self._drawing.occupancy.work()
+            if refined is not None:
+                return _unless_empty(self._drawing.refined(refined))
+        return self.whole()
+
+    def next_piece(self, only_news: bool = False) -> Grid | None:
+        """The few tiles whose turn it is to be published."""
+        drawing = self._drawing
+        return drawing.occupancy.piece(drawing.time, only_news) if drawing else None
+
+    def merged(self, status: Status) -> Status:
+        """The pipeline's status, with what the grid has not drawn."""
+        if not self._drawing:
+            return status
+        rejected = {**status.rejected, **self._drawing.rejected}
+        rejected.pop("scan.unused", None)
+        problems = (*status.past_problems, *sorted(self._drawing.problems))
+        return replace(status, rejected=dict(sorted(rejected.items())), past_problems=problems)
+
+
+def _unless_empty(grid: Grid) -> Grid | None:
+    return grid if grid.total else None
