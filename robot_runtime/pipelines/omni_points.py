@@ -15,6 +15,7 @@ from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.gaussian_sum_ekf.filter import EkfLocation
 from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
 from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapMapper
+from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
 from robot_runtime.estimation.gaussian_sum_ekf.tracker import EkfTracker
 from robot_runtime.estimation.omni.camera_motion import CameraMotion
@@ -52,7 +53,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         self._tracking = tracking
         self._scale_sigma = settings.wheels.distance_sigma
         self._motion = CameraMotion(
-            self._odometry, settings.wheels.noise, context.visual_poses, origin
+            self._odometry, settings.wheels.noise, context.visual_poses, origin, PARAMETERS.motion
         )
         self._submaps = Submaps(origin, context.saved_tables)
         self._mapper = SubmapMapper(self._submaps, origin, settings.map.frozen, tracking, rejected)
@@ -113,11 +114,9 @@ class OmniPoints(System[Image, MirrorFrame]):
         )
         self._tracker.learn_wheel_noise()
         if location.contradicts_odometry and predicted.source == "wheels":
-            cameras = self._mapper.map_from_camera.pose @ [
-                predicted.pose,
-                location.solution.camera.pose,
-            ]
-            self._tracking.note_slip(stamp, Jump.between(*cameras @ self._motion.camera_from_robot))
+            before = self._robot_from(predicted.pose)
+            after = self._robot_from(location.solution.camera.pose)
+            self._tracking.note_slip(stamp, Jump.between(before, after))
 
     def _close_loops(self, stamp: float) -> None:
         map_from_newest = self._mapper.map_from_camera.pose
@@ -130,7 +129,11 @@ class OmniPoints(System[Image, MirrorFrame]):
                 self._smoothing.hold(stamp, *poses)
 
     def _robot_at(self, time: float) -> Matrix:
-        map_from_camera = self._mapper.map_from_camera.pose @ self._tracker.offset_at(time).pose
+        return self._robot_from(self._tracker.offset_at(time).pose)
+
+    def _robot_from(self, newest_from_camera: Matrix) -> Matrix:
+        """map_from_robot, for a camera at this pose from the filter's newest."""
+        map_from_camera = self._mapper.map_from_camera.pose @ newest_from_camera
         return map_from_camera @ self._motion.camera_from_robot
 
     def finish_frame(self, stamp: float) -> None:

@@ -74,31 +74,43 @@ class OmniSam(System[Image, MirrorFrame]):
         self._loops.check_heading(time)
 
     def update(self, stamp: float, frame: MirrorFrame) -> FrameResult:
-        smoother, tracking = self._smoother, self._context.tracking
         self.advance(stamp)
-        first = smoother.window.newest == 0
-        predicted, predicted_offset = self._robot(), smoother.offset.pose
-        bridged = self._bridge.cross(frame)
-        if bridged and tracking.off_map and self._bridge.was_on_map:
-            tracking.relocalise(stamp, Jump.between(predicted, self._robot()))
-        keyframe = smoother.update(stamp, frame.measured)
-        if smoother.location is None and keyframe is None:
+        first = self._smoother.window.newest == 0
+        predicted, predicted_offset = self._robot(), self._smoother.offset.pose
+        bridged = self._bridge_blackout(stamp, frame, predicted)
+        keyframe = self._smoother.update(stamp, frame.measured)
+        if self._smoother.location is None and keyframe is None:
             return failed("featureless")
         self._bridge.keep(frame)
-        tracked = smoother.location is not None or bridged
-        if tracked and tracking.failures and self._history:
-            found = keyframe.estimated if keyframe else smoother.offset
-            self._history.correct_blackout(tracking.tracked_at, stamp, predicted_offset, found.pose)
+        tracked = self._smoother.location is not None or bridged
+        resumed = tracked and self._context.tracking.failures > 0
+        if resumed:
+            self._correct_history(stamp, predicted_offset, keyframe)
         if keyframe:
             self._add_keyframe(stamp, keyframe, bridged)
         located = self._robot()
-        if tracked and tracking.failures:
+        if resumed:
             self._smoothing.hold(stamp, predicted, located)
-        if smoother.location and smoother.slipping and self._motion.has_wheels:
-            tracking.note_slip(stamp, Jump.between(predicted, located))
+        if self._smoother.slipping and self._motion.has_wheels:
+            self._context.tracking.note_slip(stamp, Jump.between(predicted, located))
         correction = self._loops.update(stamp, frame, keyframe, self._history)
-        report_correction(tracking, stamp, correction, located, self._robot())
+        report_correction(self._context.tracking, stamp, correction, located, self._robot())
         return TRACKED if tracked or first else failed("untracked")
+
+    def _bridge_blackout(self, stamp: float, frame: MirrorFrame, predicted: Matrix) -> bool:
+        tracking = self._context.tracking
+        bridged = self._bridge.cross(frame)
+        if bridged and tracking.off_map and self._bridge.was_on_map:
+            tracking.relocalise(stamp, Jump.between(predicted, self._robot()))
+        return bridged
+
+    def _correct_history(
+        self, stamp: float, predicted_offset: Matrix, keyframe: SmootherKeyframe | None
+    ) -> None:
+        if self._history:
+            found = keyframe.estimated if keyframe else self._smoother.offset
+            start = self._context.tracking.tracked_at
+            self._history.correct_blackout(start, stamp, predicted_offset, found.pose)
 
     def _add_keyframe(self, stamp: float, keyframe: SmootherKeyframe, bridged: bool) -> None:
         self._model_check.note_update(stamp, len(keyframe.landmark_ids))

@@ -1,11 +1,13 @@
 """The tuned numbers of `omni-points`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from robot_runtime.compiled import Parameters, Vector
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.motion.parameters import MotionParameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,12 @@ class GaussianSumParameters(Parameters):
     global_search_m: float = 3.0
     global_search_period_s: float = 0.4
     relocalisation_inlier_share: float = 0.25  # of a place's points, since nothing else supports it
+
+    @cached_property
+    def motion(self) -> MotionParameters:
+        """Without forward vibration. The wheels alone hold the filter's scale, and with that noise
+        the error on `office` is 0.048 m instead of 0.037."""
+        return replace(MOTION, vibration_sigmas=(0.0, *MOTION.vibration_sigmas[1:]))
 
     @cached_property
     def depths_m(self) -> Vector:

@@ -18,6 +18,7 @@ from robot_runtime.estimation.motion.model import (
 )
 from robot_runtime.estimation.motion.odometry_buffer import TIME, OdometryBuffer
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.motion.parameters import MotionParameters
 from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
 from robot_runtime.geometry.se3 import adjoint, inverse
 from robot_runtime.geometry.sim3 import UncertainPose, rigid, scales, with_covariance
@@ -35,8 +36,9 @@ class CameraMotion:
         wheel_noise: float,
         visual: PoseBuffer | None,
         robot_from_camera: Matrix,
+        parameters: MotionParameters = MOTION,
     ) -> None:
-        self.model = MotionModel(odometry, wheel_noise, visual)
+        self.model = MotionModel(odometry, wheel_noise, visual, parameters)
         self.robot_from_camera = robot_from_camera
         self.camera_from_robot = inverse(robot_from_camera)
         self.time = -math.inf  # that the increment has reached

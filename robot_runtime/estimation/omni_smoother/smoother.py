@@ -75,7 +75,7 @@ class OmniSmoother:
     @property
     def slipping(self) -> bool:
         """A single frame may contradict the odometry only because its stamp is late."""
-        return self._contradictions > 1
+        return self.location is not None and self._contradictions > 1
 
     def forecast(self, time: float) -> UncertainPose:
         """The camera's motion from the last frame on."""
