@@ -21,7 +21,7 @@ from robot_runtime.estimation.gaussian_sum_ekf.state import (
     POSE_SLOTS,
     RHO,
     OmniEkfState,
-    SlotObservations,
+    OmniSlotObservations,
     pose_columns,
 )
 from robot_runtime.estimation.gaussian_sum_ekf.update import update
@@ -191,7 +191,7 @@ class GaussianSumFilter:
         step[pose_columns(state.newest)] = (correction.reshape(2, 3) @ state.pose[:3, :3].T).ravel()
         rows = tracks.rows_of(landmarks["track"][slots])
         poses = np.full(len(slots), state.newest)
-        chi2 = self._fuse(SlotObservations(poses, slots, tracks.measurements[rows]), step)
+        chi2 = self._fuse(OmniSlotObservations(poses, slots, tracks.measurements[rows]), step)
         inliers = chi2 <= PARAMETERS.inlier_chi2
         landmarks["descriptor"][slots[inliers]] = descriptors[rows[inliers]]
         landmarks["outliers"][slots] = np.where(inliers, 0, landmarks["outliers"][slots] + 1)
@@ -249,7 +249,7 @@ class GaussianSumFilter:
             np.arange(POSE_SLOTS) != ready["first"][:, None]
         )
         rows, poses = np.nonzero(later)
-        stored = SlotObservations(poses, slots[rows], measurements[rows, poses])
+        stored = OmniSlotObservations(poses, slots[rows], measurements[rows, poses])
         self._discard(np.unique(stored.slots[self._fuse(stored) > PARAMETERS.inlier_chi2]))
 
     def _initialise_undelayed(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
@@ -278,7 +278,9 @@ class GaussianSumFilter:
         self._release(untracked[np.argsort(landmarks["id"][untracked])][:lacking])
         slots = np.flatnonzero(landmarks["id"] < 0)[:count]
         poses = candidates["first"]
-        first = SlotObservations(poses, slots, candidates["measurements"][np.arange(count), poses])
+        first = OmniSlotObservations(
+            poses, slots, candidates["measurements"][np.arange(count), poses]
+        )
         self.state.add(first, inverse_depths, sigmas)
         landmarks["id"][slots] = self._next_id + np.arange(count)
         landmarks["track"][slots] = candidates["track"]
@@ -288,7 +290,7 @@ class GaussianSumFilter:
         self._record(first, np.ones(count, bool))
         return slots
 
-    def _fuse(self, observations: SlotObservations, first_step: Vector | None = None) -> Vector:
+    def _fuse(self, observations: OmniSlotObservations, first_step: Vector | None = None) -> Vector:
         chi2 = update(self.state, observations, first_step)
         inliers = chi2 <= PARAMETERS.inlier_chi2
         if not inliers.all():
@@ -296,7 +298,7 @@ class GaussianSumFilter:
         self._record(observations, inliers)
         return chi2
 
-    def _record(self, observations: SlotObservations, inliers: Flags) -> None:
+    def _record(self, observations: OmniSlotObservations, inliers: Flags) -> None:
         landmarks = self.state.landmarks
         np.add.at(landmarks["observations"], observations.slots[inliers], 1)
         steps = self.steps - (self.state.newest - observations.poses) % POSE_SLOTS

@@ -71,7 +71,7 @@ class OmniEkfMean:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class SlotObservations:
+class OmniSlotObservations:
     """One row for each observation of a landmark's slot from a pose's slot."""
 
     poses: Indices
@@ -174,7 +174,7 @@ class OmniEkfState:
         return rows.swapaxes(1, 2)
 
     def linearise(
-        self, mean: OmniEkfMean, observations: SlotObservations
+        self, mean: OmniEkfMean, observations: OmniSlotObservations
     ) -> tuple[Matrix, sparse.csr_array]:
         """The residuals at `mean`, in pixels, and their Jacobian."""
         slots = observations.slots
@@ -204,7 +204,7 @@ class OmniEkfState:
         noise = rotation @ increment.covariance @ rotation.T
         self._augment(pose_columns(self.newest), jacobian, noise[None])
 
-    def add(self, first: SlotObservations, inverse_depths: Vector, sigmas: Vector) -> None:
+    def add(self, first: OmniSlotObservations, inverse_depths: Vector, sigmas: Vector) -> None:
         """Landmarks along the rays of their first observations, with all their correlations."""
         slots = first.slots
         cameras = self.mean.poses[first.poses]

@@ -6,13 +6,13 @@ from scipy.linalg import blas, lapack
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.gaussian_sum_ekf.gauge import gauge_coordinates, nullspace
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.gaussian_sum_ekf.state import OmniEkfState, SlotObservations
+from robot_runtime.estimation.gaussian_sum_ekf.state import OmniEkfState, OmniSlotObservations
 from robot_runtime.estimation.omni.measurements import inverses_2x2, pixel_variances
 from robot_runtime.geometry.arrays import times
 
 
 def update(
-    state: OmniEkfState, observations: SlotObservations, first_step: Vector | None = None
+    state: OmniEkfState, observations: OmniSlotObservations, first_step: Vector | None = None
 ) -> Vector:
     """Returns each observation's chi-square. The first linearisation is at `first_step`.
 

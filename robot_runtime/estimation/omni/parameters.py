@@ -33,7 +33,7 @@ class OmniParameters(Parameters):
     pose_iterations: int = 12
 
     # Place verification
-    place_sigmas: tuple[float, ...] = (3.0, 3.0, 1.0, 0.5, 0.5, 0.5)  # m and rad: anywhere in sight
+    place_sigmas: tuple[float, ...] = (3.0, 3.0, 1.0, 0.5, 0.5, 0.5)  # m and rad: anywhere in range
     place_min_depths: int = 10  # inliers with a known depth
     place_inlier_share: float = 0.7  # of the matches, and of the near ones
     place_covariance_inflation: float = 3.0  # a place's points do not err independently

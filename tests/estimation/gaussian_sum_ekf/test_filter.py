@@ -13,7 +13,7 @@ from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
     POSE_SLOTS,
     OmniEkfState,
-    SlotObservations,
+    OmniSlotObservations,
     landmark_columns,
     pose_columns,
 )
@@ -73,7 +73,7 @@ def test_the_jacobian_of_an_observation_and_its_blindness_to_the_gauge():
         np.arange(6),
         world.measure().measurements[state.landmarks["track"][slots]],
     )
-    observations = SlotObservations(poses, slots, measurements)
+    observations = OmniSlotObservations(poses, slots, measurements)
     jacobian = state.linearise(state.mean, observations)[1].toarray()
     numerical = numerical_jacobian(
         lambda step: state.linearise(state.mean.retract(step), observations)[0].ravel(),
@@ -89,7 +89,7 @@ def test_a_new_landmark_is_as_certain_as_its_ray_from_the_pose_that_saw_it():
     world = World(1)
     state, slot, pose = world.drive(4), np.array([120]), np.array([2])
     measurement = world.measure().measurements[:1]
-    first = SlotObservations(pose, slot, measurement)
+    first = OmniSlotObservations(pose, slot, measurement)
     state.add(first, np.array([0.4]), np.array([0.1]))
     errors, jacobian = state.linearise(state.mean, first)
     assert np.allclose(errors, 0, atol=1e-4)
@@ -103,7 +103,7 @@ def test_rebasing_changes_nothing_that_can_be_seen():
     tracked = world.measure()
     measurements = tracked.measurements[tracked.rows_of(state.landmarks["track"][slots])]
     jacobian = state.linearise(
-        state.mean, SlotObservations(slots % POSE_SLOTS, slots, measurements)
+        state.mean, OmniSlotObservations(slots % POSE_SLOTS, slots, measurements)
     )[1]
     before = jacobian @ state.covariance @ jacobian.T
     rebase(state)
@@ -135,7 +135,7 @@ def test_the_sum_is_the_papers_series_and_is_pruned_to_the_true_depth():
     state = world.drive(5)
     near, far = world.slot_of(38), world.slot_of(39)
     assert np.abs(state.positions(near)[0] - world.points[-2]).max() < 0.25
-    assert state.landmarks["observations"][near] == 6, "the stored sightings are fused"
+    assert state.landmarks["observations"][near] == 6, "the stored observations are fused"
     assert len(far) and far not in state.with_depth(), "a point at infinity is used, but not mapped"
     assert abs(state.mean.points[far, 2]) < 0.02
 

@@ -175,12 +175,12 @@ def test_the_jacobian_of_the_baseline():
     rays = random.normal(size=(4, 3))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     baseline.step(0.0, SimpleNamespace(ids=np.arange(4), rays=rays, variances=np.full(4, 1e-5)))
-    baseline.shift(random.normal(0, 0.1, len(baseline.mean)))
+    baseline.retract(random.normal(0, 0.1, len(baseline.mean)))
 
     def residuals(change):
         other = copy.deepcopy(baseline)
-        other.shift(change)
-        return other.sight(rays)[0]
+        other.retract(change)
+        return other.linearise(rays)[0]
 
     expected = numerical_jacobian(residuals, np.zeros(len(baseline.mean)))
-    assert baseline.sight(rays)[1] == pytest.approx(expected, abs=1e-7)
+    assert baseline.linearise(rays)[1] == pytest.approx(expected, abs=1e-7)
