@@ -17,7 +17,7 @@ def without_smoother(drive):
 
 
 def paper():
-    heading("Recording", "Paper", "No repairs", "Its NEES", "Landmarks")
+    heading("Recording", "Paper", "No smoother", "Its NEES", "Landmarks")
     names = "office", "office-hard", "woods", *MRCLAM
     drives = {f"`{name}`": Drive.recorded(name) for name in names}
     drives["`woods`, ids removed"] = drives["`woods`"].without_ids()

@@ -120,11 +120,11 @@ def test_the_map_is_held_as_far_as_is_plausible():
 @pytest.mark.long
 def test_what_is_held_back_is_in_the_covariance(no_relinearisation, monkeypatch):
     pipeline = driven(Scenario(1, "bearings", seconds=20))
-    twin, states = copy.deepcopy((pipeline.system.filter, pipeline.system.smoother.history)), []
+    saved, states = copy.deepcopy((pipeline.system.filter, pipeline.system.smoother.history)), []
     checkpoint = pipeline.system.smoother.checkpoints[0]
     for plausible in (1e-9, 1e9):
         tune(monkeypatch, gauge, max_held_sigmas=plausible)
-        estimator, history = copy.deepcopy(twin)
+        estimator, history = copy.deepcopy(saved)
         history.frames.rows[1:, POSE.start + 1] += 0.03
         window = SolvedWindow(estimator, history, checkpoint)
         found = window.marginalise(estimator.landmarks.records["id"])

@@ -46,13 +46,13 @@ def test_the_live_scale_is_kept_only_within_the_wheels_noise():
 
 
 def test_each_reason_to_reject_a_refinement():
-    steps, fine, lens = np.tile([0.1, 0.0, 0.0], (50, 1)), random(5).normal(size=100), np.zeros(5)
+    steps, fine, bias = np.tile([0.1, 0.0, 0.0], (50, 1)), random(5).normal(size=100), np.zeros(5)
     live = np.vstack([np.zeros(3), steps.cumsum(axis=0)])
-    assert rejection_reason(1.01 * live, live, steps, fine, lens) == ""
+    assert rejection_reason(1.01 * live, live, steps, fine, bias) == ""
     assert (
-        rejection_reason(1.2 * live, 1.2 * live, steps, fine, lens) == ""
+        rejection_reason(1.2 * live, 1.2 * live, steps, fine, bias) == ""
     )  # the wheels spun all along
-    assert "0.90 times" in rejection_reason(0.9 * live, live, steps, fine, lens)
-    assert "contradict" in rejection_reason(live, live, steps, 10 * fine, lens)
-    assert "lens" in rejection_reason(live, live, steps, fine, lens + 7)
-    assert "overflowed" in rejection_reason(live * np.nan, live, steps, fine, lens)
+    assert "0.90 times" in rejection_reason(0.9 * live, live, steps, fine, bias)
+    assert "contradict" in rejection_reason(live, live, steps, 10 * fine, bias)
+    assert "lens" in rejection_reason(live, live, steps, fine, bias + 7)
+    assert "overflowed" in rejection_reason(live * np.nan, live, steps, fine, bias)
