@@ -45,6 +45,25 @@ def _gather_landmarks(
 
 
 @kernel
+def _outlier_variances(
+    records: LandmarkRecords, rows: Indices, innovation: Vector, projected: Matrix, noise: Vector
+) -> Vector:
+    """The variance that brings each outlier back to the gate. Also counts each landmark's outliers.
+
+    A hard gate would shut out for good the very observations that could mend a bad pose.
+    """
+    excess = np.zeros(rows.size)
+    for r, row in enumerate(rows):
+        needed = innovation[r] ** 2 / PARAMETERS.outlier_chi2 - (projected[r, r] + noise[r])
+        if needed > 0:
+            excess[r] = needed
+            records[row].persistence -= 1
+        else:
+            records[row].persistence = PARAMETERS.max_outlier_run
+    return excess
+
+
+@kernel
 def _heading_residual(predicted: Vector, measured: Vector, noise: Vector) -> tuple[float, float]:
     """The turn that these bearings alone would still ask for, and its variance."""
     total = information = 0.0
@@ -111,10 +130,11 @@ class BearingUpdater:
         heading_slip = self._learn_slip(jacobian, whiten, innovation)
 
         outliers = None
-        if records["identified"][rows[0]]:
-            excess = self._outlier_variances(rows, innovation, projected.diagonal() + noise)
-            outliers = fused[excess > 0]
+        if records[rows[0]]["identified"]:
+            excess = _outlier_variances(records, rows, innovation, projected, noise)
+            outliers = fused[excess.nonzero()]
             if len(outliers):
+                self._rejected["bearings.outlier"] += len(outliers)
                 noise = noise + excess
                 whiten = NO_WHITENER
         elif self._sees_edges:
@@ -142,15 +162,3 @@ class BearingUpdater:
                 robot.state.mean[YAW], jacobian, whiten, innovation, self._sees_edges,
             )  # fmt: skip
         return float(robot.slip.item(YAW) * travelled.item(YAW))
-
-    def _outlier_variances(self, rows: Indices, innovation: Vector, variances: Vector) -> Vector:
-        """The variance that brings each outlier back to the gate. Also counts the outliers.
-
-        A hard gate would shut out for good the very observations that could mend a bad pose.
-        """
-        excess = np.maximum(innovation**2 / PARAMETERS.outlier_chi2 - variances, 0.0)
-        persistence = self._landmarks.records["persistence"]
-        persistence[rows] = np.where(excess > 0, persistence[rows] - 1, PARAMETERS.max_outlier_run)
-        if outliers := int(np.count_nonzero(excess)):
-            self._rejected["bearings.outlier"] += outliers
-        return excess
