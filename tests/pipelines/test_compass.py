@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from corridors import Corridor, heading_errors, rms
-from experiment_tables.compass import real_log, scores, stalled
+from laser_logs import real_log, scores, stalled
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.estimation.compass.anchor import Anchor, Heading

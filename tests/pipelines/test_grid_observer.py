@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from driving import pipeline_for
-from experiment_tables.grid import misplacement, occupied, stray_share, three_ways, with_scans
+from scan_drawings import misplacement, occupied, stray_share, three_ways, with_scans
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.messages import Event, Odometry, Pose, Scan

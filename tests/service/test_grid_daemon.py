@@ -3,8 +3,8 @@ import zlib
 
 import numpy as np
 import pytest
-from experiment_tables.grid import occupied
 from mcap.reader import make_reader
+from scan_drawings import occupied
 from service.harness import numbers, replayed, site_package
 from support import run_command
 
