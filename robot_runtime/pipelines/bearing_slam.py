@@ -1,8 +1,14 @@
 """Planar bearing-only SLAM, the system behind `omni-lines` and `bearings`.
 
-An EKF holds the robot, its calibration and the landmarks nearby. The mapper stores the rest in a
-pose graph, closes loops and relocalises. The smoother relinearises the last few metres for a
-detector's bearings, and refines the whole run afterwards.
+For each frame:
+1. An invariant EKF of the robot, its calibration and the landmarks nearby predicts by the wheels,
+   associates the bearings, updates, and adds new landmarks by inverse depth.
+2. The mapper stores landmarks that are left behind in a pose graph, and recognises places: to close
+   a loop, or to relocalise after a kidnapping.
+3. While a detector's landmarks have unsure depths, a fixed-lag smoother relinearises the last
+   frames. It also keeps the history for `--refine`.
+
+`filter.variant = "paper"` is Hesch and Trawny's plain EKF, with neither 2 nor 3.
 """
 
 from abc import abstractmethod
@@ -57,7 +63,7 @@ class BearingSlam(System[Frame, BearingObservations]):
         self._loaded: PlanarLandmarks | None = None  # the map that the run started from
         self._last: tuple[float, BearingObservations] | None = None  # the frame, if it was read
         self._association: AssociationResult | None = None  # of that frame
-        self._sound = self.filter.pose_with_covariance()  # the last that was finite
+        self._last_valid_pose = self.filter.pose_with_covariance()
 
     def update(self, stamp: float, observations: BearingObservations) -> FrameResult:
         """Predict, associate and update in the filter; then recognise and correct in the map."""
@@ -98,7 +104,7 @@ class BearingSlam(System[Frame, BearingObservations]):
 
     def estimate(self, time: float) -> Estimate:
         pose, covariance = self.filter.forecast(time)
-        covariance = covariance + self.mapper.base_covariance(pose)
+        covariance = covariance + self.mapper.keyframe_covariance(pose)
         odom = self._context.odometry.pose_at(time)
         return planar_estimate(
             pose, covariance, odom, self._scale_sigma, self.filter.axes_variance()
@@ -106,7 +112,7 @@ class BearingSlam(System[Frame, BearingObservations]):
 
     def heading_variance(self) -> float:
         pose, covariance = self.filter.pose_with_covariance()
-        return float((covariance + self.mapper.base_covariance(pose))[2, 2])
+        return float((covariance + self.mapper.keyframe_covariance(pose))[2, 2])
 
     def map(self) -> Map:
         return planar_map(self._context.map_time, self.mapper.submap.landmarks(), self._scale_sigma)
@@ -118,7 +124,9 @@ class BearingSlam(System[Frame, BearingObservations]):
         return self.mapper.submap.tables()
 
     def keyframe_poses(self) -> KeyframePoses:
-        return KeyframePoses(self.mapper.map.graph.poses, self.mapper.base, self.mapper.corrections)
+        return KeyframePoses(
+            self.mapper.map.graph.poses, self.mapper.base_keyframe, self.mapper.corrections
+        )
 
     def calibration(self) -> dict[str, float]:
         return self.filter.calibration()
@@ -156,12 +164,12 @@ class BearingSlam(System[Frame, BearingObservations]):
 
     def _recover_from_breakdown(self, time: float) -> None:
         """If the filter's numbers are not finite, a new one starts from the last that were."""
-        if self.filter.is_sound():
-            self._sound = self.filter.pose_with_covariance()
+        if self.filter.is_valid():
+            self._last_valid_pose = self.filter.pose_with_covariance()
             return
         self._context.rejected["filter.reset"] += 1
         broken, self.filter = self.filter, self._new_filter()
-        self.filter.take_over(broken, time, *self._sound)
+        self.filter.take_over(broken, time, *self._last_valid_pose)
         self.smoother.attach(self.filter)
         self.mapper.replace_filter(self.filter)
         if self._context.compass:

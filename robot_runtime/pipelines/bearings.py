@@ -17,6 +17,8 @@ from robot_runtime.pipelines.diagnostics.bearings import BearingDiagnostics
 from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.pipelines.system import Context
 
+LARGEST_ANGLE = 4 * math.pi  # an angle need not be wrapped, but a larger one is in degrees
+
 
 def build(context: Context) -> BearingSlam[Bearings]:
     return BearingSlam(context, DetectorFrontEnd(context))
@@ -46,7 +48,7 @@ class DetectorFrontEnd(BearingFrontEnd[Bearings]):
             return "corrupt"
         if len(angles) > PARAMETERS.max_bearings:
             return "too_many"
-        keep = np.abs(angles) <= 2 * math.tau  # false for NaN too
+        keep = np.abs(angles) <= LARGEST_ANGLE  # false for NaN too
         if not keep.all():
             self._rejected["bearings.not_an_angle"] += int((~keep).sum())
         if ids is not None and len(set(ids.tolist())) < len(ids):
@@ -59,7 +61,7 @@ class DetectorFrontEnd(BearingFrontEnd[Bearings]):
             angles[keep],
             np.full(count, self._variance),
             descriptors=np.zeros((count, DESCRIPTOR_SIZE)),
-            inverse_radii=np.zeros(count),
+            centre_jacobians=np.zeros(count),
             ids=None if ids is None else ids[keep],
         )
 

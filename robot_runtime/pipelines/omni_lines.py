@@ -3,6 +3,9 @@
 A vertical edge in the world is a radial line in the picture, so its angle is a bearing. For each
 picture this front end finds the mirror's ring, levels and unwraps it, fits the lines, and gives
 their bearings and descriptors to `BearingSlam`.
+
+The tilt is the camera's roll and pitch in one picture. Its long-run mean is the mast's lean, and
+the rest is the robot's sway.
 """
 
 import math
@@ -52,7 +55,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
             height=settings.position[2],
             horizon_sigma=0.0 if has_model else LINES.guessed_horizon_sigma,
         )
-        self._as_published = configuration.filter.variant == "paper"
+        self._paper_variant = configuration.filter.variant == "paper"
         self._search = RingSearch(settings, context.mask)
         self._frozen_pictures = FrozenPictureDetector()
         self._diagnostics = MirrorDiagnostics(configuration, context.odometry, context.diagnostics)
@@ -104,7 +107,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
         search = self._search
         if self._camera is None and (ring := search.find(pixels)) is not None:
             shape, mask = pixels.shape, search.mask
-            self._camera = LineCamera(search.settings, ring, shape, mask, self._as_published)
+            self._camera = LineCamera(search.settings, ring, shape, mask, self._paper_variant)
         return self._camera
 
 

@@ -1,6 +1,7 @@
 """`stereo-klt`: Herath, Kodagoda and Dissanayake's EKF on stereo features tracked by KLT.
 
-For each stereo pair:
+The state is the planar pose, the tracked points and the poses of keyframes. A stored landmark is
+relative to a keyframe, so a loop that moves the keyframes moves the map. For each stereo pair:
 1. Predict the planar pose by the wheels.
 2. Track the features, reject outliers by a one-point RANSAC, and update the EKF.
 3. Take one of three slower jobs in turn, which keeps every step short:
@@ -46,23 +47,23 @@ def build(context: Context) -> "StereoKlt":
 
 
 class StereoKlt(System[StereoPair, RectifiedPair]):
-    """`validates` and `filters_depth` switch the paper's two noise filters, for its comparison."""
+    """`uses_ransac` and `filters_depth` switch the paper's two noise filters."""
 
     front_end: StereoFrontEnd
 
     def __init__(
-        self, context: Context, validates: bool = True, filters_depth: bool = True
+        self, context: Context, uses_ransac: bool = True, filters_depth: bool = True
     ) -> None:
         configuration, saved = context.configuration, context.saved
         self._context = context
-        self._frozen = saved if configuration.map.frozen else None
+        self._frozen_map = saved if configuration.map.frozen else None
         self.front_end = StereoFrontEnd(context)
-        keyframes = keyframe_capacity(configuration.filter.max_landmarks, context.saved_tables)
+        max_keyframes = keyframe_capacity(configuration.filter.max_landmarks, context.saved_tables)
         camera, noise = self.front_end.camera, configuration.wheels.noise
         self._ekf = StereoEkf(
-            camera, context.odometry, noise, keyframes, context.rejected, validates
+            camera, context.odometry, noise, max_keyframes, context.rejected, uses_ransac
         )
-        self._map = EkfKeyframeMap(self._ekf, keyframes, APPEARANCE.descr)
+        self._map = EkfKeyframeMap(self._ekf, max_keyframes, APPEARANCE.descr)
         if saved:
             self._map.load(saved.tables, configuration.map.frozen)
             check_appearances(self._map.landmarks)
@@ -91,7 +92,7 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
         if job == "renew_landmarks" or len(inlier_ids) < PARAMETERS.max_tracked // 2:
             self._renew_landmarks(frame)
         search_is_due = job == "search_everywhere" or self._loops.awaits_confirmation
-        if search_is_due and not self._loops.localised:
+        if search_is_due and not self._loops.pose_is_trusted:
             self._loops.search_everywhere(stamp, frame)
         if job == "search_nearby":
             self._loops.search_nearby(stamp, frame)
@@ -100,14 +101,14 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
 
     def _renew_landmarks(self, frame: StereoFrame) -> None:
         if self._is_mapping():
-            self._map.choose_reference()
+            self._map.choose_anchor_keyframe()
         local = None if self._context.tracking.off_map else self._loops.refresh_local_map(frame)
         self._tracker.marginalise_ended(local if self._is_mapping() else None)
         self._tracker.initialise_candidates(frame)
         self._tracker.detect_candidates(frame)
 
     def _is_mapping(self) -> bool:
-        return self._loops.localised and not self._frozen
+        return self._loops.pose_is_trusted and not self._frozen_map
 
     def advance(self, time: float) -> None:
         self._ekf.predict(time)
@@ -130,8 +131,8 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
         return planar_estimate(pose, covariance, odom, STEREO.scale_sigma)
 
     def map(self) -> Map:
-        if self._frozen:
-            return self._frozen.landmarks
+        if self._frozen_map:
+            return self._frozen_map.landmarks
         landmarks = np.concatenate([self._map.landmarks, self._unstored_landmarks()])
         points, covariances = self._map.marginals(landmarks)
         covariances += scale_covariance(points, STEREO.scale_sigma)
@@ -141,8 +142,8 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
         return len(self._map.landmarks) + len(self._unstored_landmarks())
 
     def tables(self) -> dict[str, Rows]:
-        if self._frozen:
-            return dict(self._frozen.tables)
+        if self._frozen_map:
+            return dict(self._frozen_map.tables)
         return self._map.tables(np.concatenate([self._map.landmarks, self._unstored_landmarks()]))
 
     def _unstored_landmarks(self) -> Rows:

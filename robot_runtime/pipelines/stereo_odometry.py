@@ -4,7 +4,8 @@ For each stereo pair:
 1. Predict the motion, by the wheels or at constant velocity.
 2. Track the features, fit the motion by RANSAC, and refine it in a sliding window.
 3. Integrate the increment and its covariance. No loop is closed.
-4. On a saved map, localise on its landmarks and correct the pose.
+4. On a saved map, localise on its landmarks and correct the pose. A notable correction is a
+   `loop_closure`, as in every pipeline.
 5. Add the tracks that have matured to the map.
 """
 
@@ -34,24 +35,24 @@ _COVARIANCE_FLOOR = np.diag(PARAMETERS.min_pose_sigmas) ** 2
 
 
 def build(context: Context) -> "StereoOdometry":
-    return StereoOdometry(context, maps=not context.configuration.map.frozen)
+    return StereoOdometry(context, mapping=not context.configuration.map.frozen)
 
 
 class StereoOdometry(System[StereoPair, RectifiedPair]):
-    """Without `maps` it adds no landmarks."""
+    """Without `mapping` it adds no landmarks."""
 
     front_end: StereoFrontEnd
 
-    def __init__(self, context: Context, maps: bool) -> None:
+    def __init__(self, context: Context, mapping: bool) -> None:
         self._context = context
-        self._maps = maps
+        self._mapping = mapping
         self._prior = FrameMotionPrior(context.odometry, context.configuration.wheels.noise)
         self.front_end = StereoFrontEnd(context, self._prior.is_moving)
         self._camera = self.front_end.camera
-        self._odometry = StereoVisualOdometry(self._camera, context.rejected)
+        self._visual_odometry = StereoVisualOdometry(self._camera, context.rejected)
         self._map = OdometryMap(self._camera, context.saved_tables)
         self._localiser = SavedMapLocaliser(self._map, context.tracking)
-        self._in_map = IntegratedPose()
+        self._map_from_robot = IntegratedPose()
         self._odom_from_robot = np.eye(4)
         self._history: StereoRunHistory | None = None
 
@@ -59,12 +60,21 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         frame = StereoFrame(pair)
         failure = self._move(stamp, frame)
         if self._context.saved:
-            self._in_map = self._localiser.correct(
-                stamp, frame, self._odometry.features, self._in_map, self._odom_from_robot
+            self._map_from_robot = self._localiser.correct(
+                stamp,
+                frame,
+                self._visual_odometry.features,
+                self._map_from_robot,
+                self._odom_from_robot,
             )
-        if self._maps and not self._context.tracking.off_map:
-            features = self._odometry.newly_mature_features()
-            self._map.add(frame, features, self._odometry.points_in_camera(features), self._in_map)
+        if self._mapping and not self._context.tracking.off_map:
+            features = self._visual_odometry.newly_mature_features()
+            self._map.add(
+                frame,
+                features,
+                self._visual_odometry.points_in_camera(features),
+                self._map_from_robot,
+            )
         return failed(failure) if failure else TRACKED
 
     def advance(self, time: float) -> None:
@@ -74,9 +84,9 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
     def _move(self, stamp: float, frame: StereoFrame | None) -> str | None:
         """Integrate the measured increment. Failing that, take the predicted one and say why."""
         predicted = self._prior.until(stamp)
-        measured = self._odometry.measure(frame, predicted)
+        measured = self._visual_odometry.measure(frame, predicted)
         self._prior.advance(stamp, None if measured.failure else measured.increment.pose)
-        self._in_map = self._in_map.after(measured.increment)
+        self._map_from_robot = self._map_from_robot.after(measured.increment)
         self._odom_from_robot = normalised(self._odom_from_robot @ measured.increment.pose)
         return measured.failure
 
@@ -86,16 +96,16 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
 
     @property
     def disparity_offset(self) -> float:
-        return self._odometry.disparity_offset
+        return self._visual_odometry.disparity_offset
 
     def estimate(self, time: float) -> Estimate:
-        in_map, odom = self._in_map, self._odom_from_robot
+        map_from_robot, odom = self._map_from_robot, self._odom_from_robot
         if time > self.time:
             ahead = self._prior.until(time)
-            in_map, odom = in_map.after(ahead), odom @ ahead.pose
+            map_from_robot, odom = map_from_robot.after(ahead), odom @ ahead.pose
         # The error of scale is among the integrator's systematic errors.
-        covariance = in_map.covariance + _COVARIANCE_FLOOR
-        estimate = spatial_estimate(in_map.pose, covariance, odom, scale_sigma=0.0)
+        covariance = map_from_robot.covariance + _COVARIANCE_FLOOR
+        estimate = spatial_estimate(map_from_robot.pose, covariance, odom, scale_sigma=0.0)
         estimate.covariance[:3, :3] += self._localiser.map_covariance
         return estimate
 
@@ -116,32 +126,36 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
 
     def keep_history(self) -> None:
         loaded = self._context.saved.landmarks if self._context.saved else None
-        self._history = StereoRunHistory(self._camera, False, loaded, splits_tracks=True)
+        self._history = StereoRunHistory(
+            self._camera, planar=False, loaded=loaded, splits_tracks=True
+        )
 
     def finish_frame(self, stamp: float) -> None:
         if self._history is None:
             return
         observations = NO_OBSERVATIONS
-        if self._odometry.had_pictures:
-            tracks = self._odometry.observations()
+        if self._visual_odometry.had_pictures:
+            tracks = self._visual_odometry.observations()
             tracks = tracks._replace(ids=self._map.first_new_id + tracks.ids)
             observations = concatenate_observations(tracks, self._localiser.observations)
         lost = self._context.tracking.off_map
-        self._history.record(stamp, self._in_map.pose, self._odom_from_robot, lost, observations)
+        self._history.record(
+            stamp, self._map_from_robot.pose, self._odom_from_robot, lost, observations
+        )
 
     def refine(self) -> Refined:
         assert self._history is not None, "call keep_history first"
         return Refined(*self._history.refine(self.disparity_offset))
 
     def _outcomes(self) -> PointOutcomes:
-        inliers = self._odometry.features
-        features = np.concatenate([inliers, self._odometry.outliers])
+        inliers = self._visual_odometry.features
+        features = np.concatenate([inliers, self._visual_odometry.outliers])
         measurements = measurements_of(features)
         ids = self._map.first_new_id + features["id"]
         outcomes = self.front_end.new_outcomes(measurements)
         outcomes.reject(np.arange(len(inliers), len(ids)), ids[len(inliers) :])
         tracked = np.flatnonzero(inliers["age"] > 0)
         measured = self._camera.rays(measurements[tracked])
-        predicted = self._odometry.points_in_camera(features[tracked])
+        predicted = self._visual_odometry.points_in_camera(features[tracked])
         outcomes.match(tracked, ids[tracked], measured[:, :3], predicted[:, :3])
         return outcomes

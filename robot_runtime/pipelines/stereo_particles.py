@@ -2,7 +2,8 @@
 
 One frame:
 1. Move the particles by the wheels.
-2. Match the features to landmarks by their descriptor classes, once for all particles.
+2. Match the features to landmarks by their descriptor classes, once for all particles. A robot
+   that is lost searches the whole map first, and maps nothing until it is found.
 3. Resample, draw each particle's pose, weigh it and update its landmarks' EKFs. Features that
    have lasted become landmarks.
 4. Calibrate the wheels against the camera.
@@ -20,7 +21,7 @@ from robot_runtime.estimation.fastslam.keyframes import load_map
 from robot_runtime.estimation.fastslam.localisation import FastSlamLocaliser
 from robot_runtime.estimation.fastslam.loop_closing import FastSlamLoopCloser
 from robot_runtime.estimation.fastslam.mapping import FastSlamMap
-from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecognizer
+from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.fastslam.wheels import CalibratedWheels
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
@@ -66,13 +67,13 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
         self._filter = FastSlamFilter(camera, settings, landmarks, frozen, random)
         self._map = FastSlamMap(self._filter, self._graph, frozen)
 
-        def recognizer() -> SiftPlaceRecognizer:
-            return SiftPlaceRecognizer(camera, self._filter.landmarks, self._filter.tilt, random)
+        def recogniser() -> SiftPlaceRecogniser:
+            return SiftPlaceRecogniser(camera, self._filter.landmarks, self._filter.tilt, random)
 
         self._localiser = FastSlamLocaliser(
-            self._filter, self._graph, recognizer(), odometry, tracking
+            self._filter, self._graph, recogniser(), odometry, tracking
         )
-        self._loops = FastSlamLoopCloser(self._filter, self._graph, recognizer(), tracking, frozen)
+        self._loops = FastSlamLoopCloser(self._filter, self._graph, recogniser(), tracking, frozen)
         self._update: FastSlamUpdate | None = None  # of the last frame
         self._history: StereoRunHistory | None = None
 
@@ -81,7 +82,7 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
         observations = self._filter.begin_frame(
             features.measurements, features.variances, features.descriptors
         )
-        association = self._localiser.associate(stamp, observations)
+        association = self._localiser.relocalise_and_associate(stamp, observations)
         if association is None:
             return NO_EVIDENCE if self._context.tracking.off_map else failed("untracked")
         self._update = update = self._filter.update(observations, association, self._graph.current)
@@ -89,7 +90,7 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
         self._calibrate_wheels(stamp, update)
         self._map.update_keyframes(update)
         self._loops.step(stamp, observations)
-        defines_map = self._filter.landmarks.frame == 1
+        defines_map = self._filter.landmarks.frame_count == 1
         return TRACKED if update.fit or defines_map else failed("untracked")
 
     def _calibrate_wheels(self, stamp: float, update: FastSlamUpdate) -> None:
@@ -107,9 +108,9 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
         self._update = None
 
     def correct_heading(self, compass: "LaserCompass") -> None:
-        stride = self._loops.heading_stride()
-        correction = stride and compass.correction(self._wheels.row, self._loops.heading(), stride)
-        if correction:
+        if (spacing := self._loops.heading_spacing()) is None:
+            return
+        if correction := compass.correction(self._wheels.row, self._loops.heading(), spacing):
             self._loops.correct_heading(correction)
 
     def heading_variance(self) -> float:

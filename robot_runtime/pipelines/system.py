@@ -46,7 +46,7 @@ class Context:
         self.rejected: Counter[str] = Counter()  # by "<source>.<kind>"
         turn_scale = configuration.wheels.turn_scale
         self.odometry = OdometryBuffer(self.rejected, turn_scale, configuration.delay)
-        self.tracking = TrackingStateMachine(on_saved_map=saved is not None)
+        self.tracking = TrackingStateMachine(starts_lost=saved is not None)
         self.diagnostics = SetupDiagnostics(configuration, self.odometry)
         self.compass: LaserCompass | None = None
         if configuration.laser.compass:

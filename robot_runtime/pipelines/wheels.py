@@ -1,4 +1,7 @@
-"""`wheels`: dead reckoning, with the laser's compass if that is on. Its map is empty."""
+"""`wheels`: dead reckoning, with no map.
+
+With the laser's compass, scan matching corrects the motion and the walls' directions the heading.
+"""
 
 import math
 from collections import deque
@@ -17,7 +20,7 @@ from robot_runtime.pipelines.outputs import Refined
 from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.pipelines.system import NO_EVIDENCE, Context, FrameResult, FrontEnd, System
 
-STATE_CELLS = 6  # as many as the predictor allocates
+STATE_CELLS = 6  # pairs of numbers in the EKF's state: as many as the predictor allocates
 NO_REFINING = "--refine needs landmarks, and the wheels pipeline has none: remove --refine."
 
 

@@ -10,7 +10,7 @@ from corridors import Corridor, heading_errors, rms
 from laser_logs import real_log, scores, stalled
 
 from robot_runtime.configuration.loader import as_table, build_configuration
-from robot_runtime.estimation.compass.anchor import Anchor, Heading
+from robot_runtime.estimation.compass.anchor import FilterHeading, HeadingAnchor
 from robot_runtime.messages import Bearings, Odometry, Scan
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
@@ -197,10 +197,12 @@ def test_an_anchored_heading_has_the_errors_that_its_variance_claims():
     for _ in range(300):
         variance = 0.02**2  # which the direction inherits
         yaw = random.normal(0, 0.02)
-        anchor = Anchor.at(Heading(yaw, variance, variance), random.normal(0, 0.0087), 0.0087**2)
+        anchor = HeadingAnchor.at(
+            FilterHeading(yaw, variance, variance), random.normal(0, 0.0087), 0.0087**2
+        )
         for _ in range(20):
             yaw, variance = yaw + random.normal(0, 0.02), variance + 0.02**2
-            heading = Heading(yaw, variance, variance)
+            heading = FilterHeading(yaw, variance, variance)
             if correction := anchor.correct(heading, random.normal(0, 0.0087), 0.0087**2, 2.0):
                 gain = variance / (variance + correction.variance)
                 yaw, variance = yaw + gain * correction.residual, variance * (1 - gain)

@@ -88,7 +88,7 @@ def test_a_walker_who_keeps_ahead_does_not_carry_the_pose_along(name):
 def test_validation_is_what_keeps_the_walker_out():
     drive = rendered(3, 18, walker="ahead")
     context = Context(drive[0])
-    system = StereoKlt(context, validates=False, filters_depth=False)
+    system = StereoKlt(context, uses_ransac=False, filters_depth=False)
     plain = run_offline(Pipeline(context, system), drive[1])
     assert errors(plain, drive).max() > 2 * errors(run("stereo-klt", drive), drive).max()
 

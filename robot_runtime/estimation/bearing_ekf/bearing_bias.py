@@ -22,15 +22,15 @@ CAMERA_TERMS = BIAS_TERMS + 1
 
 @inlined
 def bias_jacobian(
-    bearing: float, inverse_radius: float, tilt_x: float, tilt_y: float
+    bearing: float, centre_jacobian: float, tilt_x: float, tilt_y: float
 ) -> tuple[float, float, float, float, float]:
     """A bearing's Jacobian in the five terms. A sensor that is no camera has no inverse radius."""
-    if inverse_radius == 0:
+    if centre_jacobian == 0:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     cos, sin = math.cos(bearing), math.sin(bearing)
     return (
-        inverse_radius * sin,
-        inverse_radius * cos,
+        centre_jacobian * sin,
+        centre_jacobian * cos,
         2 * sin * cos,
         cos * cos - sin * sin,
         cos * tilt_y - sin * tilt_x,
@@ -38,12 +38,12 @@ def bias_jacobian(
 
 
 @kernel
-def bias_jacobians(bearings: Vector, inverse_radii: Vector, tilts: Matrix) -> Matrix:
+def bias_jacobians(bearings: Vector, centre_jacobians: Vector, tilts: Matrix) -> Matrix:
     """`tilts` has a row for each bearing, or one for all."""
     jacobians = np.empty((bearings.size, BIAS_TERMS))
     for r in range(bearings.size):
         tilt = tilts[min(r, len(tilts) - 1)]
-        row = bias_jacobian(bearings[r], inverse_radii[r], tilt[0], tilt[1])
+        row = bias_jacobian(bearings[r], centre_jacobians[r], tilt[0], tilt[1])
         for term, value in enumerate(row):
             jacobians[r, term] = value
     return jacobians
@@ -51,10 +51,10 @@ def bias_jacobians(bearings: Vector, inverse_radii: Vector, tilts: Matrix) -> Ma
 
 @kernel
 def correct_bearings(
-    bearings: Vector, inverse_radii: Vector, tilt: Vector, mean: Vector
+    bearings: Vector, centre_jacobians: Vector, tilt: Vector, mean: Vector
 ) -> tuple[Vector, Matrix]:
     """The bearings less the bias in the state's `mean`, and their `bias_jacobians`."""
-    jacobians = bias_jacobians(bearings, inverse_radii, tilt.reshape(1, 2))
+    jacobians = bias_jacobians(bearings, centre_jacobians, tilt.reshape(1, 2))
     corrected = bearings.copy()
     for r in range(bearings.size):
         for term in range(BIAS_TERMS):

@@ -25,7 +25,7 @@ def add_camera_terms(
 ) -> None:  # fmt: skip
     """Fill in the columns of the bias and of the mast's height in each landmark's Jacobian."""
     for row, bearing in enumerate(predicted):
-        by_bias = bias_jacobian(bearing, records[row].inverse_radius, tilt[0], tilt[1])
+        by_bias = bias_jacobian(bearing, records[row].centre_jacobian, tilt[0], tilt[1])
         for term, value in enumerate(by_bias):
             jacobian[row, CAMERA + term] = value
         across = math.cos(bearing) * sway[1] - math.sin(bearing) * sway[0]

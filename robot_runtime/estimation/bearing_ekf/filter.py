@@ -215,7 +215,7 @@ class BearingFilter(PlanarFilter):
     ) -> tuple[BearingObservations, Matrix]:
         """The observations without the camera's bias, and their Jacobians in that bias."""
         bearings, jacobians = correct_bearings(
-            raw.bearings, raw.inverse_radii, raw.tilt, self.state.mean
+            raw.bearings, raw.centre_jacobians, raw.tilt, self.state.mean
         )
         return raw._replace(bearings=bearings, variances=variances), jacobians
 

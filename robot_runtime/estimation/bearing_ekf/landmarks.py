@@ -37,7 +37,7 @@ RECORD = np.dtype(
         ("view_from", np.float64),  # the arc of directions along which it has been seen
         ("view_to", np.float64),
         ("min_inverse_distance", np.float64),  # from which it has been seen
-        ("inverse_radius", np.float64),  # of its last observation
+        ("centre_jacobian", np.float64),  # of its last observation
         ("mean_residual", np.float64),  # a running mean, in sigmas
         ("descriptor", np.float64, DESCRIPTOR_SIZE),
     ]

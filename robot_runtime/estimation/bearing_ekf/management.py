@@ -114,7 +114,7 @@ class LandmarkManager:
                 self._sensor.model.scale_free_prior,
             )
             record["descriptor"] = observations.descriptors[index]
-            record["inverse_radius"] = observations.inverse_radii[index]
+            record["centre_jacobian"] = observations.centre_jacobians[index]
             record["first_bearing"] = observations.bearings[index]
             record["static_in_image"] = self._sensor.sees_edges
             for field in ("created_at_m", "seen_at_m", "fused_at_m"):

@@ -41,7 +41,7 @@ class BearingObservations(NamedTuple):
     bearings: Vector
     variances: Vector
     descriptors: Matrix  # n by DESCRIPTOR_SIZE; zero where the sensor has none
-    inverse_radii: Vector  # radians of bearing per pixel of error in a mirror's centre
+    centre_jacobians: Vector  # radians of bearing per pixel of error in a mirror's centre
     ids: Indices | None = None
     # Rings of brightness, counter-clockwise from any direction. Valid until the next frame.
     panorama: Callable[[], Matrix] | None = None

@@ -44,7 +44,7 @@ class AssociationResult(NamedTuple):
             self.raw.bearings[used],
             self.corrected.variances[used],
             self.raw.descriptors[used],
-            self.raw.inverse_radii[used],
+            self.raw.centre_jacobians[used],
             np.concatenate([self.ids[self.matches[self.fused]], created_ids]),
             tilt=self.raw.tilt,
             sway=self.raw.sway,
@@ -109,14 +109,14 @@ class PlanarFilter(ABC):
         """From the last frame's predicted pose to the present one."""
         return Jump.between(self.predicted_pose, self.state.mean[:3])
 
-    def is_sound(self) -> bool:
+    def is_valid(self) -> bool:
         """Whether the robot's block of the state is still a Gaussian."""
         block = self.state.covariance[:ROBOT_SIZE, :ROBOT_SIZE]
         finite = math.isfinite(self.state.mean[:ROBOT_SIZE].sum() + block.sum())
         return finite and min(block.item(0, 0), block.item(1, 1), block.item(YAW, YAW)) > -1e-9
 
     def take_over(self, broken: Self, time: float, pose: Vector, covariance: Matrix) -> None:
-        """Start at `time` from the last sound pose of a filter that has broken down."""
+        """Start at `time` from the last valid pose of a filter that has broken down."""
         self.landmarks.next_id = broken.landmarks.next_id
         self.robot.skip(time)
         self.state.mean[:3] = pose

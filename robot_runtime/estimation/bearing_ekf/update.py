@@ -27,16 +27,16 @@ from robot_runtime.geometry.se2 import angle_difference
 
 @kernel
 def _gather_landmarks(
-    records: LandmarkRecords, rows: Indices, inverse_radii: Vector, jacobian: Matrix
+    records: LandmarkRecords, rows: Indices, centre_jacobians: Vector, jacobian: Matrix
 ) -> tuple[Indices, Indices, Indices, Matrix]:
     """These landmarks' slots and anchors, the cells that hold their positions and the robot's, and
-    the camera's columns of their Jacobian. Also records their latest `inverse_radii`."""
+    the camera's columns of their Jacobian. Also records their latest `centre_jacobians`."""
     slots, anchors = np.empty(rows.size, np.int64), np.empty(rows.size, np.int64)
     points = np.zeros(rows.size + 1, np.int64)
     camera_jacobian = np.empty((rows.size, CAMERA_TERMS))
     for r, row in enumerate(rows):
         record = records[row]
-        record.inverse_radius = inverse_radii[r]
+        record.centre_jacobian = centre_jacobians[r]
         slots[r], anchors[r] = record.slot, record.anchor
         points[r] = record.slot if record.anchor == NO_ANCHOR else record.anchor
         for term in range(CAMERA_TERMS):
@@ -116,7 +116,7 @@ class BearingUpdater:
         own_noise = observations.variances[fused]
         noise = own_noise + predictions.linearisation_variances[rows]
         slots, anchors, points, camera_jacobian = _gather_landmarks(
-            records, rows, observations.inverse_radii[fused], predictions.jacobian
+            records, rows, observations.centre_jacobians[fused], predictions.jacobian
         )
         state.define_stretch(points)
         problem = (

@@ -24,7 +24,7 @@ SHARED_FIELDS = np.dtype(
         ("view_from", np.float64),
         ("view_to", np.float64),
         ("min_inverse_distance", np.float64),
-        ("inverse_radius", np.float64),
+        ("centre_jacobian", np.float64),
         ("missed_m", np.float64),
         ("fused_at_m", np.float64),
     ]

@@ -59,7 +59,7 @@ class BearingMapper:
             tracking.start_new_map()
 
     @property
-    def base(self) -> int | None:
+    def base_keyframe(self) -> int | None:
         """The keyframe that the filter's errors are relative to."""
         return self._keyframes.base
 
@@ -99,13 +99,13 @@ class BearingMapper:
 
     def replace_filter(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter, which stands where the old one did."""
-        base = self.base
+        base = self.base_keyframe
         self._attach(estimator)
         self._keyframes.set_base(base)
 
-    def base_covariance(self, position: Vector) -> Matrix | float:
+    def keyframe_covariance(self, position: Vector) -> Matrix | float:
         """What the base's uncertainty adds to the filter's covariance of a pose."""
-        base = self.base
+        base = self.base_keyframe
         return planar_graph.covariance_at(self.map.graph, base, position) if base else 0.0
 
     def keep_trajectory(self) -> None:
@@ -114,7 +114,7 @@ class BearingMapper:
     def extend_trajectory(self) -> None:
         """After every frame, readable or not."""
         if self.trajectory is not None:
-            base = None if self._tracking.kidnap_suspected else self.base
+            base = None if self._tracking.kidnap_suspected else self.base_keyframe
             self.trajectory.add(self._filter.state.mean[:3], base)
 
     def _attach(self, estimator: PlanarFilter) -> None:
@@ -149,7 +149,7 @@ class BearingMapper:
             self._empty_filter()
             if self._frozen:
                 self._keyframes.forget_neighbourhood()
-            elif self.base is not None:
+            elif self.base_keyframe is not None:
                 self._keyframes.clone_robot(self._filter.robot.odometer)
                 self._keyframes.store(self._keyframes.oldest())
 
@@ -197,7 +197,7 @@ class BearingMapper:
         same_component = keyframes.component == self.map.graph.components[match.keyframe]
         kidnapped = same_component and not match.expected
         map_from_filter = match.map_from_filter
-        if self._frozen or self.base is None or kidnapped:
+        if self._frozen or self.base_keyframe is None or kidnapped:
             keyframes.drop_clones()
         elif keyframes.clones or self.submap.anchored:
             odometer = self._filter.robot.odometer

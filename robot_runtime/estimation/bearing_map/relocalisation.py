@@ -204,7 +204,7 @@ class FrameRelocaliser:
         if not PARAMETERS.min_observations <= len(seen.bearings) <= PARAMETERS.max_observations:
             return None
         bearings, by_bias = correct_bearings(
-            seen.bearings, seen.inverse_radii, seen.tilt, state.mean
+            seen.bearings, seen.centre_jacobians, seen.tilt, state.mean
         )
         bias_covariance = state.covariance[BIAS, BIAS].copy()
         return CorrectedFrame(

@@ -90,7 +90,7 @@ class BearingHistory:
             rows[:, FRAME] = self.count
             rows[:, BEARING] = used.bearings
             rows[:, VARIANCE] = used.variances
-            rows[:, INVERSE_RADIUS] = used.inverse_radii
+            rows[:, INVERSE_RADIUS] = used.centre_jacobians
             rows.view(np.int64)[:, LANDMARK] = used.ids  # a float cannot hold every id
         frame = self.frames.add(1)[0]
         frame[STAMP] = stamp

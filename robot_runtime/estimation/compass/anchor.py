@@ -16,7 +16,7 @@ from robot_runtime.geometry.right_angles import fold
 MIN_GAIN = 1e-3  # under which an update is not worth making
 
 
-class Heading(NamedTuple):
+class FilterHeading(NamedTuple):
     """A filter's heading in its map."""
 
     yaw: float
@@ -24,7 +24,7 @@ class Heading(NamedTuple):
     correctable: float  # the part of that variance which an update can reduce
 
 
-class Correction(NamedTuple):
+class HeadingCorrection(NamedTuple):
     """A measurement for a plain update of the correctable part."""
 
     residual: float
@@ -32,7 +32,7 @@ class Correction(NamedTuple):
 
 
 @dataclass(slots=True)
-class Anchor:
+class HeadingAnchor:
     """One direction in one map. Each observation is an angle in the robot frame and its variance,
     with the travel since the last."""
 
@@ -43,18 +43,18 @@ class Anchor:
     outlier_travel: float = 0.0  # for which the readings have been outside the gate
 
     @staticmethod
-    def at(heading: Heading, angle: float, variance: float) -> "Anchor":
-        return Anchor(heading.yaw + angle, heading.variance, variance)
+    def at(heading: FilterHeading, angle: float, variance: float) -> "HeadingAnchor":
+        return HeadingAnchor(heading.yaw + angle, heading.variance, variance)
 
-    def is_inlier(self, heading: Heading, angle: float, variance: float) -> bool:
+    def is_inlier(self, heading: FilterHeading, angle: float, variance: float) -> bool:
         innovation_variance = self._drift_variance(heading) + self.own_variance + variance
         return (
             self._residual(heading, angle) ** 2 < PARAMETERS.gate_chi_square * innovation_variance
         )
 
     def correct(
-        self, heading: Heading, angle: float, variance: float, travel: float
-    ) -> Correction | None:
+        self, heading: FilterHeading, angle: float, variance: float, travel: float
+    ) -> HeadingCorrection | None:
         """Share the residual out between the direction and the heading."""
         residual, noise = self._residual(heading, angle), repeated_variance(variance, travel)
         drift = self._drift_variance(heading)
@@ -69,16 +69,16 @@ class Anchor:
         withheld = gain * (heading.correctable - correctable_drift)
         self.shared_variance -= withheld
         self.withheld_variance += withheld
-        return Correction(residual, heading.correctable * (1 - gain) / gain)
+        return HeadingCorrection(residual, heading.correctable * (1 - gain) / gain)
 
     def loosen(self, heading_variance: float) -> None:
         """A loop closure has moved the map by about the shared error."""
         self.own_variance += self.shared_variance
         self.shared_variance = min(self.shared_variance, heading_variance)
 
-    def _residual(self, heading: Heading, angle: float) -> float:
+    def _residual(self, heading: FilterHeading, angle: float) -> float:
         return fold(self.angle - angle - heading.yaw)
 
-    def _drift_variance(self, heading: Heading) -> float:
+    def _drift_variance(self, heading: FilterHeading) -> float:
         """Of the heading against the direction."""
         return max(heading.variance - self.shared_variance, 0.0)

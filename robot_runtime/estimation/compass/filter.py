@@ -14,7 +14,7 @@ from robot_runtime.estimation.motion.wheels import WheelPredictor
 ROBOT_CELLS = 6
 
 
-class Reading(NamedTuple):
+class WallReading(NamedTuple):
     """The building's direction in the robot frame, at one instant of the wheels' path."""
 
     time: float
@@ -38,7 +38,7 @@ class CompassFilter:
         self._updated_at = 0.0  # the travel then
         self._curved_share = 0.0  # of the recent views
 
-    def observe(self, points: Matrix, observations: list[WallObservation]) -> Reading | None:
+    def observe(self, points: Matrix, observations: list[WallObservation]) -> WallReading | None:
         """One scan's surface points and walls. Returns a reading if the building's are in view."""
         self._odometry.observe(points)
         long_walls = [each for each in observations if each.support >= PARAMETERS.min_support_m]
@@ -57,7 +57,9 @@ class CompassFilter:
             direction = self._map.associate(walls)
             if direction and direction is self.directions[0]:
                 wheels_yaw = pose_in(self.robot.row)[YAW]
-                return Reading(self.robot.time, wheels_yaw, direction, walls.angle, walls.variance)
+                return WallReading(
+                    self.robot.time, wheels_yaw, direction, walls.angle, walls.variance
+                )
         reason = "other_direction" if straight else "curved_walls" if long_walls else "no_walls"
         self._rejected[f"scan.{reason}"] += 1
         return None

@@ -15,7 +15,7 @@ from robot_runtime.geometry.se2 import Triple
 FINE_POINTS, COARSE_POINTS = 200, 36
 
 
-class Constraint(NamedTuple):
+class ScanConstraint(NamedTuple):
     """Independent measurements of a pose: fewer than three in a bare corridor or a round room."""
 
     local_from_robot: Triple
@@ -27,7 +27,7 @@ class Constraint(NamedTuple):
 def match_scan(
     local_map: LocalMap, scan: Matrix, predictions: Sequence[Triple], covariance: Matrix,
     other_starts: Sequence[Triple],
-) -> Constraint | None:  # fmt: skip
+) -> ScanConstraint | None:  # fmt: skip
     """`predictions` are what the wheels may mean, the likeliest first, each with `covariance`."""
     information = np.linalg.inv(covariance + np.diag(np.square(PARAMETERS.step_sigmas)))
 
@@ -59,7 +59,7 @@ def _thinned(scan: Matrix, most: int) -> Matrix:
     return scan if len(scan) <= most else scan[np.arange(most) * len(scan) // most]
 
 
-def constraint_of(alignment: Alignment) -> Constraint:
+def constraint_of(alignment: Alignment) -> ScanConstraint:
     """Leaves out each motion that only slides the points along their surfaces.
 
     With H the Hessian along the normals and T that along the surfaces, an eigenvalue of
@@ -75,4 +75,4 @@ def constraint_of(alignment: Alignment) -> Constraint:
     jacobian = axes @ root.T
     least_variances = np.square(jacobian) @ np.square(PARAMETERS.match_sigmas)
     variances = PARAMETERS.point_sigma_m**2 / shares[observable] + least_variances
-    return Constraint(alignment.local_from_robot, jacobian, variances, axes @ whitener)
+    return ScanConstraint(alignment.local_from_robot, jacobian, variances, axes @ whitener)

@@ -12,7 +12,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.compass.local_map import LocalMap
 from robot_runtime.estimation.compass.parameters import PARAMETERS
-from robot_runtime.estimation.compass.scan_matching import Constraint, match_scan
+from robot_runtime.estimation.compass.scan_matching import ScanConstraint, match_scan
 from robot_runtime.estimation.compass.wheel_calibration import TURN_CALIBRATION, WheelCalibrator
 from robot_runtime.estimation.core.ekf import HEADING, POINT, YAW, projected_covariance
 from robot_runtime.estimation.motion.odometry_buffer import pose_in
@@ -85,7 +85,7 @@ class ScanOdometry:
         mean[:3] = compose(mean[:3].tolist(), between(predicted, caught_up))
         return [caught_up, predicted]
 
-    def _match(self, scan: Matrix, predictions: list[Triple]) -> Constraint | None:
+    def _match(self, scan: Matrix, predictions: list[Triple]) -> ScanConstraint | None:
         constraint = None
         if len(scan) >= PARAMETERS.min_inliers:
             if not len(self._map):
@@ -100,7 +100,7 @@ class ScanOdometry:
             self._rejected["scan.no_match"] += 1
         return constraint
 
-    def _update(self, constraint: Constraint) -> bool:
+    def _update(self, constraint: ScanConstraint) -> bool:
         """Fuse a match. Returns whether it had to overrule the wheels."""
         state, (predicted, pose_jacobian) = self._state, self._local_pose()
         offset = np.subtract(constraint.local_from_robot, predicted)

@@ -61,7 +61,7 @@ class SharedLandmarks:
         self._next_id = 0
         self.classes = DescriptorClasses(capacity, distance)
         self.active = np.zeros(0, np.int64)  # the rows that were observed recently
-        self.frame = 0  # counts the frames
+        self.frame_count = 0
         if saved is not None and len(saved):
             self._load(saved)
 
@@ -76,7 +76,7 @@ class SharedLandmarks:
         return np.asarray(self._table["observations"][rows])
 
     def frames_unobserved(self, rows: Indices) -> Indices:
-        return np.asarray(self.frame - self._table["last_frame"][rows])
+        return np.asarray(self.frame_count - self._table["last_frame"][rows])
 
     def estimates(self, rows: Indices) -> AnchoredRays:
         table = self._table
@@ -107,7 +107,7 @@ class SharedLandmarks:
 
     def next_frame(self) -> None:
         """Drop the candidates and the unconfirmed landmarks that are no longer observed."""
-        self.frame += 1
+        self.frame_count += 1
         rows = self.active
         mapped = self.is_mapped(rows)
         patience = np.where(
@@ -129,7 +129,7 @@ class SharedLandmarks:
         return rows
 
     def mark_observed(self, rows: Indices) -> None:
-        self._table["last_frame"][rows] = self.frame
+        self._table["last_frame"][rows] = self.frame_count
         self.active = np.union1d(self.active, rows)
 
     def add_descriptors(self, rows: Indices, descriptors: Descriptors) -> None:

@@ -14,7 +14,7 @@ from robot_runtime.estimation.fastslam.filter import (
 )
 from robot_runtime.estimation.fastslam.keyframes import DriftGraph
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
-from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecognizer
+from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 
@@ -26,20 +26,22 @@ class FastSlamLocaliser:
         self,
         particle_filter: FastSlamFilter,
         graph: DriftGraph,
-        recognizer: SiftPlaceRecognizer,
+        recogniser: SiftPlaceRecogniser,
         odometry: OdometryBuffer,
         tracking: TrackingStateMachine,
     ) -> None:
         self._filter = particle_filter
         self._landmarks = particle_filter.landmarks
         self._graph = graph
-        self._recognizer = recognizer
+        self._recogniser = recogniser
         self._odometry = odometry
         self._tracking = tracking
         self._predicted = np.zeros(3)  # the pose before this frame's observations
         self._familiar = False  # the last view that gave a pose could be recognised again
 
-    def associate(self, stamp: float, observations: SiftObservations) -> FrameAssociation | None:
+    def relocalise_and_associate(
+        self, stamp: float, observations: SiftObservations
+    ) -> FrameAssociation | None:
         """None while the robot is off its map, or may be."""
         tracking = self._tracking
         if tracking.kidnap_suspected and tracking.is_unlocalised(stamp):
@@ -83,7 +85,7 @@ class FastSlamLocaliser:
         self, observations: SiftObservations, local_map: Indices
     ) -> FrameAssociation | None:
         """Associate from the pose that the descriptors alone give, as the wheels may be far off."""
-        location = self._recognizer.query(local_map, observations)
+        location = self._recogniser.query(local_map, observations)
         if location is None:
             return None
         covariance = self._filter.pending_noise + PARAMETERS.slip_covariance
@@ -102,8 +104,8 @@ class FastSlamLocaliser:
     def _relocalise(self, stamp: float, observations: SiftObservations) -> bool:
         """Search the whole map. Returns whether the robot is found."""
         pose = self._filter.pose
-        location = self._recognizer.query(self._landmarks.confirmed(), observations)
-        confirmed = self._recognizer.confirm(location, pose, PARAMETERS.relocalisation_views)
+        location = self._recogniser.query(self._landmarks.confirmed(), observations)
+        confirmed = self._recogniser.confirm(location, pose, PARAMETERS.relocalisation_views)
         if location is None or not confirmed:
             return False
         self._filter.reset(location.pose, PARAMETERS.fit_scale * location.covariance)

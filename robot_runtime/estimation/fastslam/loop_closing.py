@@ -3,12 +3,12 @@
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.compass.anchor import Correction, Heading
+from robot_runtime.estimation.compass.anchor import FilterHeading, HeadingCorrection
 from robot_runtime.estimation.fastslam.association import SiftObservations
 from robot_runtime.estimation.fastslam.filter import FastSlamFilter
 from robot_runtime.estimation.fastslam.keyframes import DriftGraph
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
-from robot_runtime.estimation.fastslam.place_recognition import SiftLocation, SiftPlaceRecognizer
+from robot_runtime.estimation.fastslam.place_recognition import SiftLocation, SiftPlaceRecogniser
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.se2 import between, compose
 
@@ -25,32 +25,34 @@ class FastSlamLoopCloser:
         self,
         particle_filter: FastSlamFilter,
         graph: DriftGraph,
-        recognizer: SiftPlaceRecognizer,
+        recogniser: SiftPlaceRecogniser,
         tracking: TrackingStateMachine,
         frozen: bool,
     ) -> None:
         self._filter = particle_filter
         self._landmarks = particle_filter.landmarks
         self._graph = graph
-        self._recognizer = recognizer
+        self._recogniser = recogniser
         self._tracking = tracking
         self._frozen = frozen
         self._closes_loop = False  # the last constraint was a loop, and not a heading
 
     def step(self, stamp: float, observations: SiftObservations) -> None:
-        search_due = self._landmarks.frame % PARAMETERS.loop_search_period_frames == 0
+        search_due = self._landmarks.frame_count % PARAMETERS.loop_search_period_frames == 0
         if self._graph.optimising:
             self._optimise(stamp)
-        elif search_due or self._recognizer.has_candidate:
+        elif search_due or self._recogniser.has_candidate:
             self._search(stamp, observations)
 
-    def heading(self) -> Heading:
+    def heading(self) -> FilterHeading:
         """A fitted pose can only turn with its landmarks, and then all its variance is movable."""
         pose, pending = self._filter.pose, float(self._filter.pending_noise[2, 2])
         variance = float(self._graph.covariance_at(pose)[2, 2]) + pending
-        return Heading(float(pose[2]), variance, variance if self._filter.is_fitted else pending)
+        return FilterHeading(
+            float(pose[2]), variance, variance if self._filter.is_fitted else pending
+        )
 
-    def heading_stride(self) -> float | None:
+    def heading_spacing(self) -> float | None:
         """The travel that is wanted between two headings, or None if none can be taken now."""
         if self._graph.optimising:
             return None
@@ -58,11 +60,11 @@ class FastSlamLoopCloser:
             return PARAMETERS.graph_heading_stride
         return PARAMETERS.filter_heading_stride
 
-    def correct_heading(self, correction: Correction) -> None:
+    def correct_heading(self, correction: HeadingCorrection) -> None:
         """In the graph, a heading is an edge from the first keyframe with no position."""
         if not self._filter.is_fitted:
             self._filter.update_heading(correction.residual, correction.variance)
-        elif self._graph.current != 0 and not (self._frozen or self._recognizer.has_candidate):
+        elif self._graph.current != 0 and not (self._frozen or self._recogniser.has_candidate):
             measured = self._filter.pose + np.array([0.0, 0.0, correction.residual])
             covariance = np.diag([ANY_POSITION, ANY_POSITION, correction.variance])
             self._constrain(0, measured, covariance, closes_loop=False)
@@ -71,10 +73,10 @@ class FastSlamLoopCloser:
         pose = self._filter.pose
         keyframes = self._graph.loop_candidates(pose, self._filter.pending_noise)
         rows = np.setdiff1d(self._landmarks.of_keyframes(keyframes), self._landmarks.active)
-        location = self._recognizer.query(rows, observations)
+        location = self._recogniser.query(rows, observations)
         if location and not self._passes_gate(location):
             location = None
-        confirmed = self._recognizer.confirm(location, pose, PARAMETERS.loop_views)
+        confirmed = self._recogniser.confirm(location, pose, PARAMETERS.loop_views)
         if location is None or not confirmed:
             return
         covariance = PARAMETERS.fit_scale * location.covariance

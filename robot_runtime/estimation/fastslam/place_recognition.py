@@ -33,7 +33,7 @@ class SiftLocation:
         return np.array([x, y, wrap(turn)])
 
 
-class SiftPlaceRecognizer:
+class SiftPlaceRecogniser:
     """Matches descriptors, finds a pose by RANSAC, and verifies the pose by guided matching."""
 
     def __init__(

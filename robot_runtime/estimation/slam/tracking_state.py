@@ -45,14 +45,14 @@ class TrackingStateMachine:
     | `lost` | The robot's place on the map is unknown, or its heading is |
     """
 
-    def __init__(self, on_saved_map: bool = False) -> None:
-        self.off_map = on_saved_map  # only a relocalisation can give the pose in the map
+    def __init__(self, starts_lost: bool = False) -> None:
+        self.off_map = starts_lost  # only a relocalisation can give the pose in the map
         self.tracked_at = -math.inf  # the stamp of the last tracked frame
         self.failures = 0  # frames that have failed since then
         self.counts: Counter[EventKind] = Counter()
         self.events: list[Event] = []  # in order, until they are taken
         self._started = False
-        self._state: TrackingState = "lost" if on_saved_map else "starting"
+        self._state: TrackingState = "lost" if starts_lost else "starting"
         self._tracked_travel = 0.0
         self._lost_after = math.inf  # finite while a kidnapping is suspected
         self._slipped_at = -math.inf

@@ -49,7 +49,7 @@ _BEHIND_CAMERA_PX = 1e4  # an innovation that no gate lets through
 class StereoEkf:
     """A slot is the index in the state of a point or a keyframe.
 
-    Without `validates`, observations pass a plain gate, as in the paper's comparison.
+    Without `uses_ransac`, observations pass a plain gate, as in the paper's comparison.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class StereoEkf:
         wheel_noise: float,
         max_keyframes: int,
         rejected: Counter[str],
-        validates: bool = True,
+        uses_ransac: bool = True,
     ) -> None:
         self.camera = camera
         self.noise = StereoNoiseModel()
@@ -78,7 +78,7 @@ class StereoEkf:
             self.state.covariance[index, index] = sigma**2
         self.slipping = False  # the last observations overruled the wheels
         self._rejected = rejected
-        self._validates = validates
+        self._validates = uses_ransac
         self._random = np.random.default_rng(0)
         self._delay = DelayEstimator(odometry.delay)
         self._offset_prior_is_wide = False

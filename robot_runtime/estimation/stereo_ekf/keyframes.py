@@ -96,7 +96,7 @@ class EkfKeyframeMap:
         indices = 3 * self.landmarks["keyframe"][row] + _THREE
         return self._frozen_covariance[np.ix_(indices, indices)]
 
-    def choose_reference(self) -> None:
+    def choose_anchor_keyframe(self) -> None:
         """Take the nearest keyframe, or add one at the robot's pose if none is near."""
         pose = self._ekf.pose
         distances = _effective_distances(self.poses - pose, self.robot_covariances())

@@ -7,9 +7,9 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import Configuration
-from robot_runtime.estimation.compass.anchor import Anchor, Correction, Heading
+from robot_runtime.estimation.compass.anchor import FilterHeading, HeadingAnchor, HeadingCorrection
 from robot_runtime.estimation.compass.directions import Direction, WallObservation
-from robot_runtime.estimation.compass.filter import CompassFilter, Reading
+from robot_runtime.estimation.compass.filter import CompassFilter, WallReading
 from robot_runtime.estimation.compass.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.estimation.motion.odometry_buffer import TIME, OdometryBuffer, pose_in
@@ -40,8 +40,8 @@ class LaserCompass:
         self.robot = self._filter.robot
         self._waiting: deque[Scan] = deque()
         self._newest = -math.inf
-        self._readings: deque[Reading] = deque(maxlen=MAX_WAITING)
-        self._anchors: dict[Direction, Anchor] = {}
+        self._readings: deque[WallReading] = deque(maxlen=MAX_WAITING)
+        self._anchors: dict[Direction, HeadingAnchor] = {}
         self._corrected_at = -math.inf  # the travel then
 
     def use(self, scan: Scan) -> None:
@@ -98,14 +98,14 @@ class LaserCompass:
     def correct(self, robot: WheelPredictor, variance: float, invariant: bool = True) -> None:
         """Update an EKF, whose heading has this variance in the map: its own, or more."""
         state, own = robot.state, float(robot.state.covariance[YAW, YAW])
-        heading = Heading(float(state.mean[YAW]), variance, own)
+        heading = FilterHeading(float(state.mean[YAW]), variance, own)
         if correction := self.correction(robot.row, heading):
             residual, noise = np.array(correction)[:, None]
             state.update(_YAW, _ONE, residual, noise, invariant)
 
     def correction(
-        self, row: Vector, heading: Heading, stride: float = PARAMETERS.update_travel
-    ) -> Correction | None:
+        self, row: Vector, heading: FilterHeading, stride: float = PARAMETERS.update_travel
+    ) -> HeadingCorrection | None:
         """For a filter that stands at this row of the wheels' path, once in each `stride`."""
         self.follow()
         travel = self.robot.odometer + self.robot.turned
@@ -121,7 +121,7 @@ class LaserCompass:
         variance = reading.variance + self.robot.slip[YAW] * METRES_PER_RADIAN[YAW] * abs(turn)
         anchor = self._anchors.get(reading.direction)
         if anchor is None or anchor.outlier_travel > PARAMETERS.max_outlier_travel:
-            self._set_anchor(reading.direction, Anchor.at(heading, angle, variance))
+            self._set_anchor(reading.direction, HeadingAnchor.at(heading, angle, variance))
             return None
         if not anchor.is_inlier(heading, angle, variance):
             anchor.outlier_travel += min(since, 1.0)  # one reading after a gap proves little
@@ -136,14 +136,14 @@ class LaserCompass:
         widened[YAW, YAW] += sum(anchor.withheld_variance for anchor in self._anchors.values())
         return widened
 
-    def _set_anchor(self, direction: Direction, anchor: Anchor) -> None:
+    def _set_anchor(self, direction: Direction, anchor: HeadingAnchor) -> None:
         if direction in self._anchors:
             anchor.withheld_variance = self._anchors[direction].withheld_variance
         known = self._filter.directions
         self._anchors = {key: each for key, each in self._anchors.items() if key in known}
         self._anchors[direction] = anchor
 
-    def _take_reading(self, time: float) -> Reading | None:
+    def _take_reading(self, time: float) -> WallReading | None:
         """The reading nearest to `time`. It and all older ones are used up."""
         nearest, age = None, PARAMETERS.max_reading_age_s
         while self._readings and self._readings[0].time < time + age:

@@ -10,7 +10,7 @@ from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMach
 from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
 from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
-from robot_runtime.pipelines.stereo.klt_recognition import KltLocalMap, KltPlaceRecognizer
+from robot_runtime.pipelines.stereo.klt_recognition import KltLocalMap, KltPlaceRecogniser
 from robot_runtime.pipelines.stereo.klt_tracking import KltLandmarkTracker
 from robot_runtime.vision.stereo.tracks import StereoFrame
 
@@ -29,7 +29,7 @@ class KltLoopCloser:
         self._map = keyframe_map
         self._tracker = tracker
         self._tracking = tracking
-        self._recognizer = KltPlaceRecognizer(ekf, keyframe_map)
+        self._recogniser = KltPlaceRecogniser(ekf, keyframe_map)
         self._confirmer = LoopConfirmer()
         self._map_in_view = False
         self._last_inlier_ids: Indices = np.zeros(0, np.int64)  # of the last tracked frame
@@ -38,7 +38,7 @@ class KltLoopCloser:
         self.map_covariance: Matrix = np.zeros((3, 3))  # of a frozen map, where the robot is
 
     @property
-    def localised(self) -> bool:
+    def pose_is_trusted(self) -> bool:
         """Whether the pose is sure enough for landmarks to be added to the map."""
         return not (self._tracking.off_map or self._tracking.kidnap_suspected)
 
@@ -60,7 +60,7 @@ class KltLoopCloser:
 
     def refresh_local_map(self, frame: StereoFrame) -> KltLocalMap:
         """Predict the map into the frame, and note whether `search_nearby` has anything to seek."""
-        local = self._recognizer.local_map(frame.left.shape)
+        local = self._recogniser.local_map(frame.left.shape)
         self._map_in_view = bool(local.candidates.any())
         return local
 
@@ -69,16 +69,16 @@ class KltLoopCloser:
         if self._tracking.off_map or not self._map_in_view:
             return
         before = self._ekf.pose
-        local = self._recognizer.local_map(frame.left.shape)
+        local = self._recogniser.local_map(frame.left.shape)
         taken = self._tracker.reactivated_pixels()
         in_contact = len(taken) >= PARAMETERS.contact_landmarks
-        loop = None if in_contact else self._recognizer.find_loop(frame, local)
+        loop = None if in_contact else self._recogniser.find_loop(frame, local)
         if loop:
             self._map.close_loop(loop.constraint)
             rows = loop.rows
         else:
             limit = PARAMETERS.max_reactivated - len(taken)
-            features, rows = self._recognizer.search_by_projection(frame, local, taken, limit)
+            features, rows = self._recogniser.search_by_projection(frame, local, taken, limit)
             if len(rows):
                 self._tracker.reactivate(features, rows)
         if len(rows):
@@ -86,7 +86,7 @@ class KltLoopCloser:
 
     def search_everywhere(self, stamp: float, frame: StereoFrame) -> None:
         """Move the robot to a recognised pose, once a second view has confirmed that pose."""
-        found = self._recognizer.find_anywhere(frame)
+        found = self._recogniser.find_anywhere(frame)
         if found is None:
             self._confirmer.miss()
             return

@@ -58,7 +58,7 @@ class KltRecognition(NamedTuple):
     rows: Indices  # of the landmarks that are its inliers
 
 
-class KltPlaceRecognizer:
+class KltPlaceRecogniser:
     """Finds the map's landmarks in a frame by aligning their stored templates."""
 
     def __init__(self, ekf: StereoEkf, keyframe_map: EkfKeyframeMap) -> None:

@@ -25,7 +25,7 @@ class StereoMotionSource:
         own = configuration.model_copy(update={"pipeline": "stereo-odometry", "laser": no_compass})
         context = Context(own)
         self._tracking = context.tracking
-        self._system = StereoOdometry(context, maps=False)
+        self._system = StereoOdometry(context, mapping=False)
         self._pipeline = Pipeline(context, self._system)
         self.rig: StereoRig = self._system.front_end.rig
         self.poses = PoseBuffer()

@@ -72,7 +72,7 @@ _BEARING_ONLY = Schema(
         appearance="descriptor",
         named="identified",
         farthest="min_inverse_distance",
-        lever="inverse_radius",
+        lever="centre_jacobian",
         missed="missed_m",
         fused_at="fused_at_m",
     )

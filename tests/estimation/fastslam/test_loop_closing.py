@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from robot_runtime.configuration.particles import ParticleSettings
-from robot_runtime.estimation.compass.anchor import Correction
+from robot_runtime.estimation.compass.anchor import HeadingCorrection
 from robot_runtime.estimation.fastslam.filter import FastSlamFilter
 from robot_runtime.estimation.fastslam.keyframes import load_map
 from robot_runtime.estimation.fastslam.loop_closing import FastSlamLoopCloser
-from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecognizer
+from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se3 import mounting
@@ -41,14 +41,14 @@ def observe_standing(particle_filter, keyframe, frames):
 def test_a_heading_turns_the_particles_with_their_map_and_is_no_loop():
     graph, tracking, random = straight_graph(), TrackingStateMachine(), np.random.default_rng(0)
     particle_filter = FastSlamFilter(CAMERA, ParticleSettings(), None, False, random)
-    recognizer = SiftPlaceRecognizer(
+    recogniser = SiftPlaceRecogniser(
         CAMERA, particle_filter.landmarks, particle_filter.tilt, random
     )
-    loops = FastSlamLoopCloser(particle_filter, graph, recognizer, tracking, frozen=False)
+    loops = FastSlamLoopCloser(particle_filter, graph, recogniser, tracking, frozen=False)
     particle_filter.reset(END, NO_NOISE)
     observations = observe_standing(particle_filter, graph.current, 8)
     variance = loops.heading().variance
-    loops.correct_heading(Correction(0.02, variance))
+    loops.correct_heading(HeadingCorrection(0.02, variance))
     while graph.optimising:
         loops.step(0.0, observations)
     assert particle_filter.pose[2] == pytest.approx(0.01, abs=1e-3)

@@ -38,7 +38,7 @@ def test_one_failed_frame_does_no_harm():
 
 
 def test_on_a_saved_map_only_a_relocalisation_ends_being_lost():
-    tracking = TrackingStateMachine(on_saved_map=True)
+    tracking = TrackingStateMachine(starts_lost=True)
     tracking.note_frame(1.0, tracked=True, failed=False, travel=0.0)
     assert tracking.advance(1.0, SURE) == "lost"
     tracking.relocalise(1.0, Jump((2.0, 0.0, 0.0)))

@@ -45,7 +45,7 @@ def test_merging_keyframes_moves_no_landmark_and_loses_no_covariance():
         landmarks = np.zeros(3, keyframe_map.landmarks.dtype)
         for time in (0.0, 2.4, 4.8):
             ekf.predict(time)
-            keyframe_map.choose_reference()
+            keyframe_map.choose_anchor_keyframe()
             slots = ekf.add_points(measurements, np.full((3, 3), SIGMA**2))
             keyframe_map.store(slots, landmarks, np.zeros(0, np.int64), np.zeros((0, 3)))
             for slot in slots.tolist():
@@ -60,7 +60,7 @@ def test_a_landmark_replaces_a_stale_neighbour_once_and_a_fresh_one_never():
     ekf = new_filter()
     keyframe_map = EkfKeyframeMap(ekf, 2, [])
     ekf.predict(0.0)
-    keyframe_map.choose_reference()
+    keyframe_map.choose_anchor_keyframe()
     three = np.array([[100.0, 100, 8], [200, 100, 8], [150, 180, 8]])
     slots = ekf.add_points(three[[0, 1, 0, 1, 1, 2]], np.full((6, 3), SIGMA**2))
     landmarks = np.zeros(6, keyframe_map.landmarks.dtype)
