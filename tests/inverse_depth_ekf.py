@@ -29,7 +29,7 @@ def directions(angles):
 
 class InverseDepthFilter:
     def __init__(self, viewpoint):
-        self.viewpoint, self.turn, self.time = np.array(viewpoint), np.eye(3), None
+        self.viewpoint, self.rotation, self.time = np.array(viewpoint), np.eye(3), None
         self.mean = np.append(self.viewpoint, np.zeros(9))
         self.covariance = np.diag([1e-3] * 3 + [1e-4] * 3 + [0.1] * 6) ** 2
         self.ids = np.zeros(0, np.int64)
@@ -45,61 +45,64 @@ class InverseDepthFilter:
             self._keep(self._update(tracks.rays[rows], tracks.variances[rows]))
         new = ~np.isin(tracks.ids, self.ids)
         self._add(tracks.ids[new], tracks.rays[new], tracks.variances[new])
-        pose, carry = np.eye(4), np.eye(6)
-        pose[:3, :3], pose[:3, 3] = self.turn, self.mean[:3] - self.turn @ self.viewpoint
-        carry[:3, 3:], carry[3:, 3:] = self.turn @ skews(self.viewpoint), self.turn
-        return pose, carry @ self.covariance[:6, :6] @ carry.T
+        pose, transport = np.eye(4), np.eye(6)
+        pose[:3, :3], pose[:3, 3] = self.rotation, self.mean[:3] - self.rotation @ self.viewpoint
+        transport[:3, 3:], transport[3:, 3:] = self.rotation @ skews(self.viewpoint), self.rotation
+        return pose, transport @ self.covariance[:6, :6] @ transport.T
 
-    def sight(self, rays):
+    def linearise(self, rays):
         """How far each landmark is predicted from its ray, across it, and the Jacobian of that."""
-        marks, count = self.mean[CAMERA:].reshape(-1, 6), len(rays)
-        units, by_angles = directions(marks[:, 3:5])
-        back, inverse = marks[:, :3] - self.mean[:3], marks[:, 5, None, None]
-        seen = (marks[:, 5:] * back + units) @ self.turn
+        landmarks, count = self.mean[CAMERA:].reshape(-1, 6), len(rays)
+        units, by_angles = directions(landmarks[:, 3:5])
+        back, inverse = landmarks[:, :3] - self.mean[:3], landmarks[:, 5, None, None]
+        seen = (landmarks[:, 5:] * back + units) @ self.rotation
         lengths = np.linalg.norm(seen, axis=1)[:, None, None]
         across = tangents(rays)
-        misses = across @ seen[:, :, None] / lengths
-        by_seen = (across - misses * seen[:, None] / lengths) / lengths
-        by_map = by_seen @ self.turn.T
-        slopes = np.zeros((count, 2, len(self.mean)))
-        slopes[:, :, :3], slopes[:, :, 3:6] = -inverse * by_map, by_seen @ skews(seen)
+        residuals = across @ seen[:, :, None] / lengths
+        by_seen = (across - residuals * seen[:, None] / lengths) / lengths
+        by_map = by_seen @ self.rotation.T
+        jacobian = np.zeros((count, 2, len(self.mean)))
+        jacobian[:, :, :3], jacobian[:, :, 3:6] = -inverse * by_map, by_seen @ skews(seen)
         own = np.concatenate(
             [inverse * by_map, by_map @ by_angles, by_map @ back[:, :, None]], axis=2
         )
         for row in range(count):
-            slopes[row, :, CAMERA + 6 * row : CAMERA + 6 * row + 6] = own[row]
-        return misses.ravel(), slopes.reshape(2 * count, -1)
+            jacobian[row, :, CAMERA + 6 * row : CAMERA + 6 * row + 6] = own[row]
+        return residuals.ravel(), jacobian.reshape(2 * count, -1)
 
-    def shift(self, change):
+    def retract(self, change):
         self.mean = self.mean + change
-        self.turn, self.mean[3:6] = self.turn @ rotation_from_vector(self.mean[3:6].copy()), 0
+        self.rotation, self.mean[3:6] = (
+            self.rotation @ rotation_from_vector(self.mean[3:6].copy()),
+            0,
+        )
 
     def _predict(self, seconds):
-        turn, motion = rotation_from_vector(self.mean[9:12] * seconds), np.eye(CAMERA)
-        motion[3:6, 3:6], motion[:6, 6:] = turn.T, seconds * np.eye(6)
+        rotation, motion = rotation_from_vector(self.mean[9:12] * seconds), np.eye(CAMERA)
+        motion[3:6, 3:6], motion[:6, 6:] = rotation.T, seconds * np.eye(6)
         self.mean[:3] += self.mean[6:9] * seconds
-        self.turn = self.turn @ turn
-        kicks = motion[:, 6:] * seconds * np.repeat([ACCELERATION, ANGULAR_ACCELERATION], 3)
+        self.rotation = self.rotation @ rotation
+        by_noise = motion[:, 6:] * seconds * np.repeat([ACCELERATION, ANGULAR_ACCELERATION], 3)
         self.covariance[:CAMERA] = motion @ self.covariance[:CAMERA]
         self.covariance[:, :CAMERA] = self.covariance[:, :CAMERA] @ motion.T
-        self.covariance[:CAMERA, :CAMERA] += kicks @ kicks.T
+        self.covariance[:CAMERA, :CAMERA] += by_noise @ by_noise.T
 
     def _update(self, rays, variances):
         """Returns which landmarks fit. Each is judged against all the others, since the
         prediction alone is too wide to reject anything."""
-        misses, slopes = self.sight(rays)
-        shared = slopes @ self.covariance
-        spread = shared @ slopes.T + np.diag(variances.repeat(2))
-        firmness, count = np.linalg.inv(spread), len(rays)
-        pulls = (firmness @ misses).reshape(count, 2, 1)
-        blocks = firmness.reshape(count, 2, count, 2)[np.arange(count), :, np.arange(count)]
-        fits = (pulls * np.linalg.solve(blocks, pulls)).sum(axis=(1, 2)) < GATE
-        rows = fits.repeat(2)
-        gains = cho_solve(cho_factor(spread[np.ix_(rows, rows)]), shared[rows]).T
-        self.shift(-gains @ misses[rows])
-        self.covariance -= gains @ shared[rows]
+        residuals, jacobian = self.linearise(rays)
+        cross = jacobian @ self.covariance
+        covariance = cross @ jacobian.T + np.diag(variances.repeat(2))
+        information, count = np.linalg.inv(covariance), len(rays)
+        weighted = (information @ residuals).reshape(count, 2, 1)
+        blocks = information.reshape(count, 2, count, 2)[np.arange(count), :, np.arange(count)]
+        inliers = (weighted * np.linalg.solve(blocks, weighted)).sum(axis=(1, 2)) < GATE
+        rows = inliers.repeat(2)
+        gains = cho_solve(cho_factor(covariance[np.ix_(rows, rows)]), cross[rows]).T
+        self.retract(-gains @ residuals[rows])
+        self.covariance -= gains @ cross[rows]
         self.covariance = (self.covariance + self.covariance.T) / 2
-        return fits
+        return inliers
 
     def _keep(self, kept):
         columns = np.append(np.ones(CAMERA, bool), kept.repeat(6))
@@ -107,17 +110,20 @@ class InverseDepthFilter:
         self.covariance = self.covariance[np.ix_(columns, columns)]
 
     def _add(self, ids, rays, variances):
-        x, y, z = (rays @ self.turn.T).T
+        x, y, z = (rays @ self.rotation.T).T
         angles, count = np.column_stack([np.arctan2(y, x), np.arcsin(z.clip(-1, 1))]), len(ids)
-        guesses, sigmas = inverse_depth_priors(rays, self.viewpoint[2])
+        inverse_depths, sigmas = inverse_depth_priors(rays, self.viewpoint[2])
         to_angles = np.linalg.pinv(directions(angles)[1])
-        slopes = np.zeros((count, 6, 6))
-        slopes[:, :3, :3], slopes[:, 3:5, 3:] = np.eye(3), -to_angles @ self.turn @ skews(rays)
-        slopes = slopes.reshape(-1, 6)
+        jacobian = np.zeros((count, 6, 6))
+        jacobian[:, :3, :3], jacobian[:, 3:5, 3:] = (
+            np.eye(3),
+            -to_angles @ self.rotation @ skews(rays),
+        )
+        jacobian = jacobian.reshape(-1, 6)
         noise = np.zeros((count, 6))
         noise[:, 3], noise[:, 4], noise[:, 5] = variances / (1 - z * z), variances, sigmas**2
-        shared = slopes @ self.covariance[:6]
-        own = shared[:, :6] @ slopes.T + np.diag(noise.ravel())
-        self.covariance = np.block([[self.covariance, shared.T], [shared, own]])
-        marks = np.column_stack([np.tile(self.mean[:3], (count, 1)), angles, guesses])
-        self.mean, self.ids = np.append(self.mean, marks), np.append(self.ids, ids)
+        cross = jacobian @ self.covariance[:6]
+        own = cross[:, :6] @ jacobian.T + np.diag(noise.ravel())
+        self.covariance = np.block([[self.covariance, cross.T], [cross, own]])
+        landmarks = np.column_stack([np.tile(self.mean[:3], (count, 1)), angles, inverse_depths])
+        self.mean, self.ids = np.append(self.mean, landmarks), np.append(self.ids, ids)
