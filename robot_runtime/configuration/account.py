@@ -1,6 +1,7 @@
 """What a command read, what it assumed, and what it did not use."""
 
 import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,6 +26,12 @@ class Account:
         """Note the keys, columns, topics or files in `place` that were not used, if any."""
         if named := some_of(names):
             self.unused.append(f"in {place}: {named}")
+
+    def shorten(self, folder: Path) -> None:
+        """Give paths from `folder` on, so that the account is the same however that was spelt."""
+        spellings = "|".join(re.escape(f"{each}/") for each in (folder.absolute(), folder))
+        for entries in (self.read, self.assumed, self.unused):
+            entries[:] = [re.sub(rf"(?<!\S)({spellings})", "", each) for each in entries]
 
     def as_table(self) -> dict[str, list[str]]:
         parts = {"read": self.read, "assumed": self.assumed, "unused": self.unused}

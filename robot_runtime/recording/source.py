@@ -107,12 +107,14 @@ def open_recording(
         if is_log(path):
             log, account = LogReader(path), Account([f"{path}: the log of one run"])
             chosen = request.configure(lambda: (log.settings, path), account)
-            return dataclasses.replace(_of_run(log, chosen, None, account), log=log)
-        opener = detect(path)
-        return _outside(request, opener) if opener else _folder(request)
+            recording = dataclasses.replace(_of_run(log, chosen, None, account), log=log)
+        else:
+            recording = _outside(request, opener) if (opener := detect(path)) else _folder(request)
     except OSError as error:
         name = error.filename or path
         raise InputError(f"cannot read {name}: {error.strerror}. Check the path.") from error
+    recording.account.shorten(path.parent)
+    return recording
 
 
 def load_for_playing(file: Path, overrides: Sequence[str]) -> Configuration:

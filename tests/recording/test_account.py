@@ -47,6 +47,14 @@ def test_pictures_under_an_unknown_column_are_refused_or_told(tmp_path):
     assert [each.rpartition(": ")[2] for each in unused] == ["depth", "imu.csv"]
 
 
+def test_the_account_is_the_same_however_the_path_is_spelt(tmp_path, monkeypatch):
+    (drive := tmp_path / "fleet/drive").mkdir(parents=True)
+    pictures(drive, TIMES)
+    monkeypatch.chdir(tmp_path)
+    for path in (drive, drive.relative_to(tmp_path)):
+        assert open_recording(path, whole=True).account.read == ["drive/rgb: 4 frames in 0.4 s"]
+
+
 @pytest.mark.parametrize("head", ["", "# color images\n# timestamp filename\n"])
 def test_tums_list_names_the_pictures(tmp_path, head):
     write_rows(tmp_path / "rgb.txt", pictures(tmp_path, [7, 3, 9, 1, 5]), head)
