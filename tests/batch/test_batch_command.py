@@ -78,7 +78,9 @@ def test_a_users_cluster_loses_a_worker_and_gives_replays_results(drive, tmp_pat
         assert {file.name for file in folder.iterdir()} == {*expected, "job.json"}
         for name in expected.keys() - {"summary.json", "report.html"}:
             assert (folder / name).read_bytes() == expected[name], name
-        assert untimed(folder) == untimed(tmp_path / "alone")
+        summary = untimed(folder)
+        assert ("odometry.csv" in summary["unused"][0]) == (row["recording"] == "b/drive")
+        assert summary | {"unused": None} == untimed(tmp_path / "alone") | {"unused": None}
         assert float(row["refined_error_m"]) == untimed(folder)["refined_error_m"]
         inputs = json.loads((folder / "job.json").read_text())["inputs"]
         assert set(inputs) == {row["path"], str(tmp_path / "wheels.csv")}
