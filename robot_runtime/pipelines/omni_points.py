@@ -3,9 +3,11 @@
 For each frame:
 1. Search the map for the last frame, if that is due, and go on optimising the graph of submaps.
 2. Predict the camera's motion, and locate the frame against the filter's landmarks.
-3. Every 0.2 m or 10°, take a step of the EKF: update the landmarks, and prune each new point's
+3. Every 0.2 m or 10°, add a keyframe to the EKF: update the landmarks, and prune each new point's
    sum of Gaussians until the point can enter.
-4. After a step, store the frame as a place if it is on new ground.
+4. Store a keyframe as a place if it is on new ground.
+
+When all tracks break, the robot may have been kidnapped, so the whole map is searched for a while.
 """
 
 import numpy as np
@@ -19,11 +21,10 @@ from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
 from robot_runtime.estimation.gaussian_sum_ekf.tracker import EkfTracker
 from robot_runtime.estimation.omni.camera_motion import CameraMotion
-from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
+from robot_runtime.estimation.slam.correction_blending import CorrectionBlender
 from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import stamped_rows
-from robot_runtime.geometry.sim3 import IDENTITY
 from robot_runtime.messages import Image, Map
 from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck, MountingCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
@@ -47,21 +48,29 @@ class OmniPoints(System[Image, MirrorFrame]):
     def __init__(self, context: Context) -> None:
         settings, tracking, rejected = context.configuration, context.tracking, context.rejected
         self.front_end = MirrorPointsFrontEnd(context)
-        origin = self.front_end.robot_from_camera
+        robot_from_camera = self.front_end.robot_from_camera
         self._context = context
         self._odometry = context.odometry
         self._tracking = tracking
         self._scale_sigma = settings.wheels.distance_sigma
         self._motion = CameraMotion(
-            self._odometry, settings.wheels.noise, context.visual_poses, origin, PARAMETERS.motion
+            self._odometry,
+            settings.wheels.noise,
+            context.visual_poses,
+            robot_from_camera,
+            PARAMETERS.motion,
         )
-        self._submaps = Submaps(origin, context.saved_tables)
-        self._mapper = SubmapMapper(self._submaps, origin, settings.map.frozen, tracking, rejected)
+        self._submaps = Submaps(robot_from_camera, context.saved_tables)
+        self._mapper = SubmapMapper(
+            self._submaps, robot_from_camera, settings.map.frozen, tracking, rejected
+        )
         self._filter = self._mapper.filter
         self._tracker = EkfTracker(self._filter, self._motion)
-        self._places = PointPlaceRecogniser(self._submaps, self._mapper, context.saved_tables)
-        self._loops = PointLoopCloser(self._submaps, self._mapper, self._places, tracking, rejected)
-        self._smoothing = CorrectionSmoother()
+        self._recogniser = PointPlaceRecogniser(self._submaps, self._mapper, context.saved_tables)
+        self._loops = PointLoopCloser(
+            self._submaps, self._mapper, self._recogniser, tracking, rejected
+        )
+        self._blender = CorrectionBlender()
         self._model_check = MirrorModelCheck(context.diagnostics, rejected)
         self._mounting_check = MountingCheck(context.diagnostics)
         self._history: GaussianSumHistory | None = None
@@ -71,79 +80,80 @@ class OmniPoints(System[Image, MirrorFrame]):
         return self._motion.time
 
     def advance(self, time: float) -> None:
-        self._close_loops(time)
+        self._close_loops(time)  # a queued search is of the filter's present pose
         self._tracker.advance(time)
 
     def update(self, stamp: float, frame: MirrorFrame) -> FrameResult:
-        self.advance(stamp)
+        self._close_loops(stamp)
+        self._tracker.advance(stamp)
         if self._odometry.coasting and not self._motion.model.has_odometry:
             return failed("no_scale")  # a map begun now would keep the scale that it guessed
         predicted = self._robot_at(stamp) if self._tracking.failures else None
-        location = self._tracker.locate(frame.measured)
-        tracked = location is not None or not self._filter.steps
+        fit = self._tracker.locate(frame.measured)
+        tracked = fit is not None or not self._filter.steps
         if not tracked:
             self._loops.note_broken_tracks(stamp, self._odometry.travel)
-        if location is None or self._tracker.needs_step():
-            self._step(stamp, frame, location)
-            self._loops.queue(stamp, frame, IDENTITY)
+        if fit is None or self._tracker.needs_keyframe():
+            self._add_keyframe(stamp, frame, fit)
+            self._loops.queue_search(stamp, frame, keyframe_from_camera=None)
         else:
-            self._loops.queue(stamp, frame, location.solution.camera)
+            self._loops.queue_search(stamp, frame, keyframe_from_camera=fit.solution.camera)
         if tracked and predicted is not None:
-            self._smoothing.hold(stamp, predicted, self._robot_at(stamp))
+            self._blender.start(stamp, predicted, self._robot_at(stamp))
         return TRACKED if tracked else failed("untracked")
 
-    def _step(self, stamp: float, frame: MirrorFrame, location: EkfLocation | None) -> None:
-        located = None
-        if location is not None:
-            located = location.solution.camera.pose
-            self._check_odometry(stamp, location)
-        increment = self._tracker.step_increment()
-        self._mapper.step(increment, located, frame.measured, frame.features.descriptors)
+    def _add_keyframe(self, stamp: float, frame: MirrorFrame, fit: EkfLocation | None) -> None:
+        fitted_pose = None
+        if fit is not None:
+            fitted_pose = fit.solution.camera.pose
+            self._check_odometry(stamp, fit)
+        increment = self._tracker.keyframe_increment()
+        self._mapper.step(increment, fitted_pose, frame.measured, frame.features.descriptors)
         if self._history:
             self._history.add_step(increment, self._motion.calibration, self._tracking.off_map)
         self._tracker.restart(stamp)
         self._model_check.note_update(stamp, len(frame.tracks.ids))
-        if not self._loops.may_have_moved:
-            self._places.store(frame)
-        self._places.refresh(frame)
+        if not self._loops.may_be_kidnapped:
+            self._recogniser.store(frame)
+        self._recogniser.refresh(frame)
 
-    def _check_odometry(self, stamp: float, location: EkfLocation) -> None:
+    def _check_odometry(self, stamp: float, fit: EkfLocation) -> None:
         predicted = self._tracker.predicted
-        self._mounting_check.note_step(
-            stamp, predicted, location.solution, self._motion.calibration
-        )
+        self._mounting_check.note_step(stamp, predicted, fit.solution, self._motion.calibration)
         self._tracker.learn_wheel_noise()
-        if location.contradicts_odometry and predicted.source == "wheels":
+        if fit.contradicts_odometry and predicted.source == "wheels":
             before = self._robot_from(predicted.pose)
-            after = self._robot_from(location.solution.camera.pose)
+            after = self._robot_from(fit.solution.camera.pose)
             self._tracking.note_slip(stamp, Jump.between(before, after))
 
     def _close_loops(self, stamp: float) -> None:
-        map_from_newest = self._mapper.map_from_camera.pose
-        if correction := self._loops.work(stamp, self._history):
-            newest_from_robot = self._tracker.offset_at(stamp).pose @ self._motion.camera_from_robot
-            poses = map_from_newest @ newest_from_robot, self._robot_at(stamp)
+        map_from_keyframe = self._mapper.map_from_camera.pose
+        if correction := self._loops.search_and_optimise(stamp, self._history):
+            keyframe_from_robot = (
+                self._tracker.keyframe_from_camera(stamp).pose @ self._motion.camera_from_robot
+            )
+            poses = map_from_keyframe @ keyframe_from_robot, self._robot_at(stamp)
             if report_correction(self._tracking, stamp, correction, *poses):
-                self._smoothing.drop()
+                self._blender.stop()
             else:
-                self._smoothing.hold(stamp, *poses)
+                self._blender.start(stamp, *poses)
 
     def _robot_at(self, time: float) -> Matrix:
-        return self._robot_from(self._tracker.offset_at(time).pose)
+        return self._robot_from(self._tracker.keyframe_from_camera(time).pose)
 
-    def _robot_from(self, newest_from_camera: Matrix) -> Matrix:
+    def _robot_from(self, keyframe_from_camera: Matrix) -> Matrix:
         """map_from_robot, for a camera at this pose from the filter's newest."""
-        map_from_camera = self._mapper.map_from_camera.pose @ newest_from_camera
+        map_from_camera = self._mapper.map_from_camera.pose @ keyframe_from_camera
         return map_from_camera @ self._motion.camera_from_robot
 
     def finish_frame(self, stamp: float) -> None:
         if self._history:
-            self._history.add_frame(stamp, self._tracker.offset_at(stamp).pose)
+            self._history.add_frame(stamp, self._tracker.keyframe_from_camera(stamp).pose)
 
     def estimate(self, time: float) -> Estimate:
-        camera = self._mapper.map_from_camera @ self._tracker.offset_at(time)
+        camera = self._mapper.map_from_camera @ self._tracker.keyframe_from_camera(time)
         robot = self._motion.robot_pose(camera, self._filter.state.delay_variance)
-        robot = self._smoothing.shown(time, robot)
+        robot = self._blender.blended(time, robot)
         odom = self._motion.model.odom_from_robot(time)
         return spatial_estimate(robot.pose, robot.covariance[:6, :6], odom, self._scale_sigma)
 
@@ -157,7 +167,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         return len(self._submaps.landmarks) + len(self._mapper.unstored())
 
     def tables(self) -> dict[str, Rows]:
-        return self._submaps.columns(self._mapper.unstored()) | self._places.columns()
+        return self._submaps.columns(self._mapper.unstored()) | self._recogniser.columns()
 
     def calibration(self) -> dict[str, float]:
         column, row = self._filter.state.centre.tolist()
@@ -167,8 +177,8 @@ class OmniPoints(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._tracker.location)
 
     def keep_history(self) -> None:
-        origin = self._motion.robot_from_camera
-        self._history = GaussianSumHistory(self._submaps, self._mapper, origin)
+        robot_from_camera = self._motion.robot_from_camera
+        self._history = GaussianSumHistory(self._submaps, self._mapper, robot_from_camera)
 
     def refine(self) -> Refined:
         assert self._history is not None

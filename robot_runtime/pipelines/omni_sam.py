@@ -5,6 +5,8 @@ It needs no odometry. For each frame:
 2. Locate the frame against the window's landmarks.
 3. At a keyframe, smooth the window, add a landmark for each new track, and marginalise.
 4. Search for an old place, close the loop in the Sim(3) graph, or store a new place.
+
+The robot is lost when its heading is, or when it has stood still and yet all tracks are new.
 """
 
 import numpy as np
@@ -17,7 +19,7 @@ from robot_runtime.estimation.omni_smoother.mapper import WindowMapper
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother, SmootherKeyframe
-from robot_runtime.estimation.slam.correction_smoothing import CorrectionSmoother
+from robot_runtime.estimation.slam.correction_blending import CorrectionBlender
 from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import stamped_rows
@@ -47,19 +49,26 @@ class OmniSam(System[Image, MirrorFrame]):
         settings, tracking, rejected = context.configuration, context.tracking, context.rejected
         saved = context.saved_tables
         self.front_end = MirrorPointsFrontEnd(context)
-        origin = self.front_end.robot_from_camera
-        motion = CameraMotion(context.odometry, settings.wheels.noise, context.visual_poses, origin)
-        places = PlaceMap(origin, saved)
-        smoother = OmniSmoother(motion, rejected, places.next_id())
+        robot_from_camera = self.front_end.robot_from_camera
+        motion = CameraMotion(
+            context.odometry, settings.wheels.noise, context.visual_poses, robot_from_camera
+        )
+        place_map = PlaceMap(robot_from_camera, saved)
+        smoother = OmniSmoother(motion, rejected, place_map.next_id())
         distance_variance = motion.model.slip.configured.item(0)
-        mapper = WindowMapper(places, smoother, saved is not None, distance_variance, rejected)
-        self._motion, self._places, self._smoother, self._mapper = motion, places, smoother, mapper
-        self._recogniser = SamPlaceRecogniser(places, mapper, smoother, motion, saved)
+        mapper = WindowMapper(place_map, smoother, saved is not None, distance_variance, rejected)
+        self._motion = motion
+        self._place_map = place_map
+        self._smoother = smoother
+        self._mapper = mapper
+        self._recogniser = SamPlaceRecogniser(place_map, mapper, smoother, motion, saved)
         mapping = not settings.map.frozen
-        self._loops = SamLoopCloser(places, mapper, smoother, self._recogniser, tracking, mapping)
+        self._loops = SamLoopCloser(
+            place_map, mapper, smoother, self._recogniser, tracking, mapping
+        )
         self._bridge = BlackoutBridge(smoother, tracking)
         self._context = context
-        self._smoothing = CorrectionSmoother()
+        self._blender = CorrectionBlender()
         self._model_check = MirrorModelCheck(context.diagnostics, rejected)
         self._history: SmootherHistory | None = None
 
@@ -69,48 +78,43 @@ class OmniSam(System[Image, MirrorFrame]):
 
     def advance(self, time: float) -> None:
         if self._motion.model.has_odometry:
-            self._places.make_metric()
+            self._place_map.make_metric()
         self._smoother.advance(time)
-        self._loops.check_heading(time)
+        self._loops.lose_map_if_heading_unknown(time)
 
     def update(self, stamp: float, frame: MirrorFrame) -> FrameResult:
         self.advance(stamp)
         first = self._smoother.window.newest == 0
-        predicted, predicted_offset = self._robot(), self._smoother.offset.pose
-        bridged = self._bridge_blackout(stamp, frame, predicted)
+        predicted, keyframe_from_predicted = self._robot(), self._smoother.offset.pose
+        bridged = self._bridge.cross(frame)
         keyframe = self._smoother.update(stamp, frame.measured)
         if self._smoother.location is None and keyframe is None:
             return failed("featureless")
-        self._bridge.keep(frame)
         tracked = self._smoother.location is not None or bridged
+        if tracked and self._bridge.was_on_map:
+            self._loops.regain_map_if_heading_known(stamp)
+        self._bridge.remember_frame(frame)
         resumed = tracked and self._context.tracking.failures > 0
         if resumed:
-            self._correct_history(stamp, predicted_offset, keyframe)
+            self._correct_history(stamp, keyframe_from_predicted, keyframe)
         if keyframe:
             self._add_keyframe(stamp, keyframe, bridged)
-        located = self._robot()
+        tracked_pose = self._robot()
         if resumed:
-            self._smoothing.hold(stamp, predicted, located)
+            self._blender.start(stamp, predicted, tracked_pose)
         if self._smoother.slipping and self._motion.has_wheels:
-            self._context.tracking.note_slip(stamp, Jump.between(predicted, located))
+            self._context.tracking.note_slip(stamp, Jump.between(predicted, tracked_pose))
         correction = self._loops.update(stamp, frame, keyframe, self._history)
-        report_correction(self._context.tracking, stamp, correction, located, self._robot())
+        report_correction(self._context.tracking, stamp, correction, tracked_pose, self._robot())
         return TRACKED if tracked or first else failed("untracked")
 
-    def _bridge_blackout(self, stamp: float, frame: MirrorFrame, predicted: Matrix) -> bool:
-        tracking = self._context.tracking
-        bridged = self._bridge.cross(frame)
-        if bridged and tracking.off_map and self._bridge.was_on_map:
-            tracking.relocalise(stamp, Jump.between(predicted, self._robot()))
-        return bridged
-
     def _correct_history(
-        self, stamp: float, predicted_offset: Matrix, keyframe: SmootherKeyframe | None
+        self, stamp: float, keyframe_from_predicted: Matrix, keyframe: SmootherKeyframe | None
     ) -> None:
         if self._history:
             found = keyframe.estimated if keyframe else self._smoother.offset
             start = self._context.tracking.tracked_at
-            self._history.correct_blackout(start, stamp, predicted_offset, found.pose)
+            self._history.correct_blackout(start, stamp, keyframe_from_predicted, found.pose)
 
     def _add_keyframe(self, stamp: float, keyframe: SmootherKeyframe, bridged: bool) -> None:
         self._model_check.note_update(stamp, len(keyframe.landmark_ids))
@@ -123,8 +127,8 @@ class OmniSam(System[Image, MirrorFrame]):
     def _robot(self) -> Matrix:
         """map_from_robot at the last frame, or the odom pose until the robot is on the map."""
         camera = self._smoother.odom_from_camera
-        if keyframe := self._mapper.map_from_keyframe:
-            camera = rigid(keyframe.pose @ self._smoother.offset.pose)
+        if map_from_keyframe := self._mapper.map_from_keyframe:
+            camera = rigid(map_from_keyframe.pose @ self._smoother.offset.pose)
         return camera @ self._motion.camera_from_robot
 
     def finish_frame(self, stamp: float) -> None:
@@ -137,10 +141,10 @@ class OmniSam(System[Image, MirrorFrame]):
         forecast = smoother.forecast(time)
         odom = smoother.odom_from_camera @ forecast.pose @ motion.camera_from_robot
         robot = with_covariance(odom)
-        if keyframe := self._mapper.map_from_keyframe:
-            camera = keyframe @ smoother.offset @ forecast
+        if map_from_keyframe := self._mapper.map_from_keyframe:
+            camera = map_from_keyframe @ smoother.offset @ forecast
             robot = motion.robot_pose(camera, smoother.calibrator.delay_variance)
-            robot = self._smoothing.shown(time, robot)
+            robot = self._blender.blended(time, robot)
         covariance = robot.covariance[:6, :6]
         if self.scale_free:  # the camera's position on the robot is in metres, and the map is not
             viewpoint = motion.robot_from_camera[:3, 3]
@@ -150,22 +154,22 @@ class OmniSam(System[Image, MirrorFrame]):
 
     @property
     def scale_free(self) -> bool:
-        return self._places.scale_free
+        return self._place_map.scale_free
 
     @property
     def _scale_sigma(self) -> float:
         return 0.0 if self.scale_free else self._context.configuration.wheels.distance_sigma
 
     def map(self) -> Map:
-        ids, positions, covariances = self._places.landmarks()
+        ids, positions, covariances = self._place_map.landmarks()
         covariances += scale_covariance(positions, self._scale_sigma)
         return Map(self._context.map_time, ids, positions, covariances)
 
     def landmark_count(self) -> int:
-        return len(self._places.confirmed())
+        return len(self._place_map.confirmed())
 
     def tables(self) -> dict[str, Rows]:
-        return self._places.columns() | self._recogniser.columns()
+        return self._place_map.columns() | self._recogniser.columns()
 
     def calibration(self) -> dict[str, float]:
         wheels = self._motion.wheel_calibration()
@@ -177,7 +181,9 @@ class OmniSam(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._smoother.location)
 
     def keep_history(self) -> None:
-        self._history = SmootherHistory(self._places, self._mapper, self._motion.robot_from_camera)
+        self._history = SmootherHistory(
+            self._place_map, self._mapper, self._motion.robot_from_camera
+        )
 
     def refine(self) -> Refined:
         assert self._history is not None

@@ -62,7 +62,7 @@ def test_without_a_laser_nothing_of_the_grid_is_loaded():
         "import sys\n"
         "from robot_runtime.pipelines.laser.grid_observer import GridObserver, Configuration\n"
         "assert GridObserver(Configuration(), None).next_piece() is None\n"
-        "assert 'numba' not in sys.modules"
+        "assert 'robot_runtime.estimation.grid' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
 

@@ -72,7 +72,7 @@ def test_more_laps_do_not_grow_the_map():
     pipeline, samples = pipeline_for(scenario), list(scenario.samples(named=False))
     early = run_offline(pipeline, samples[: len(samples) // 2]).saved.tables
     late = run_offline(pipeline, samples[len(samples) // 2 :]).saved.tables
-    for key in ("landmarks.id", "places.pose", "links.ends", "views.place"):
+    for key in ("landmarks.id", "keyframes.pose", "edges.ends", "panoramas.keyframe"):
         assert len(late[key]) == pytest.approx(len(early[key]), rel=0.05)
 
 

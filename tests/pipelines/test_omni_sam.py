@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from driving import twists
 from support import assert_refused, run_command
 
 from robot_runtime.configuration.loader import as_table, build_configuration
@@ -138,6 +139,16 @@ def test_a_blackout_is_spanned_and_no_pose_jumps(lap, wheels):
     unit = 1.0 if wheels else result.poses[last_seen, 1] / true[last_seen, 0, 3]
     errors = result.poses[last_seen:, 1:3] - unit * true[last_seen:, :2, 3]
     assert (errors**2 < 3.5**2 * result.covariances[last_seen:, [0, 1], [0, 1]]).all()
+
+
+def test_a_robot_without_wheels_that_stands_covered_is_found_again_by_its_old_tracks():
+    drive = twists((0.5, 0, 0), (9, 0.7, 0), (12, 0, 0))
+    scenario = Scenario(2, "omni-sam", twists=drive, extras=Extras(frame_rate=4.0))
+    samples = darkened(pictures(scenario.samples()), 12, 19)
+    pipeline = build_pipeline(scenario.configuration)
+    poses = [pose for each in samples for pose in pipeline.step(each)]
+    assert [event.kind for event in pipeline.take_events()] == ["lost", "relocalisation"]
+    assert poses[-1].state == "tracking"
 
 
 def test_the_leap_after_a_stalled_camera_is_not_taken_for_speed(lap):

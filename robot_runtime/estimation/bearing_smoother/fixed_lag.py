@@ -52,7 +52,7 @@ class FixedLagSmoother:
     def attach(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter."""
         self._filter = estimator
-        estimator.robot.skipped = False
+        estimator.robot.forget_corrections()
         self.restart_window()
 
     def add_frame(self, stamp: float, association: AssociationResult | None) -> None:
@@ -66,8 +66,7 @@ class FixedLagSmoother:
             else:
                 self.restart_window()
             self._forget()
-        self._filter.robot.added_noise = None
-        self._filter.robot.skipped = False
+        self._filter.robot.forget_corrections()
         self._filter.landmarks.merged.clear()
         self._odometry_broken_at = math.inf
 

@@ -30,7 +30,7 @@ class EkfTracker:
         self._offset = NO_MOTION  # that pose, and the motion model from there on
         self._slip_samples = 2  # the configured noise counts as so many
 
-    def offset_at(self, time: float) -> UncertainPose:
+    def keyframe_from_camera(self, time: float) -> UncertainPose:
         """The camera at `time`."""
         offset = self._offset.then(self._motion.forecast(time))
         return with_covariance(offset.pose, self._filter.state.increment_covariance(offset))
@@ -48,11 +48,11 @@ class EkfTracker:
             self._offset = Increment(camera.pose, camera.covariance[:6, :6])
         return self.location
 
-    def needs_step(self) -> bool:
+    def needs_keyframe(self) -> bool:
         """Whether the last frame has moved far enough, or could not be located."""
         return self.location is None or _is_far(self.predicted.pose) or _is_far(self._located)
 
-    def step_increment(self) -> Increment:
+    def keyframe_increment(self) -> Increment:
         """The prediction for the filter's step. Odometry that the landmarks contradict is replaced
         by their own pose, with a covariance as wide as the contradiction."""
         if self.location is None or not self.location.contradicts_odometry:

@@ -250,6 +250,11 @@ class WheelPredictor:
         self.state.covariance[:3, :3] += covariance
         self.added_noise = covariance if self.added_noise is None else self.added_noise + covariance
 
+    def forget_corrections(self) -> None:
+        """The smoother has recorded the added noise and the skipped motion."""
+        self.added_noise = None
+        self.skipped = False
+
     def skip(self, time: float) -> None:
         """Let the wheels' motion up to `time` go unused."""
         self.skipped = True

@@ -26,12 +26,12 @@ class SlamParameters(Parameters):
     agreement_m: float = 0.3
     agreement_rad: float = 0.1
 
-    # Correction smoothing
-    smoothing_speed_m_s: float = 0.25  # well under a robot's own speeds
-    smoothing_speed_rad_s: float = 0.1
-    longest_smoothing_s: float = 3.0  # a large correction must not be withheld for long
+    # Correction blending
+    blending_speed_m_s: float = 0.25  # well under a robot's own speeds
+    blending_speed_rad_s: float = 0.1
+    longest_blending_s: float = 3.0  # a large correction must not be withheld for long
     # The share of a withheld correction that counts as error across it, since a turn bends errors.
-    smoothing_cross_error: float = 0.25
+    blending_cross_error: float = 0.25
 
 
 PARAMETERS = SlamParameters()

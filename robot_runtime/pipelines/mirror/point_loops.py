@@ -21,23 +21,23 @@ from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser, Re
 
 
 class PointLoopCloser:
-    """Each search is left to the next frame, which seldom has a step of the filter too."""
+    """Each search is left to the next frame, which is seldom a keyframe too."""
 
     def __init__(
         self,
         submaps: Submaps,
         mapper: SubmapMapper,
-        places: PointPlaceRecogniser,
+        recogniser: PointPlaceRecogniser,
         tracking: TrackingStateMachine,
         rejected: Counter[str],
     ) -> None:
         self._submaps = submaps
         self._mapper = mapper
-        self._places = places
+        self._recogniser = recogniser
         self._tracking = tracking
         self._rejected = rejected
         self._confirmer = LoopConfirmer()
-        self._queued: tuple[MirrorFrame, UncertainPose] | None = None
+        self._queued: tuple[MirrorFrame, UncertainPose | None] | None = None
         self._searched_at_m = self._searched_at_s = -math.inf
         self._broke_at_m = -math.inf  # where all tracks last broke
         self._global_searches_left = 0
@@ -45,7 +45,7 @@ class PointLoopCloser:
         self._loop_edges_left = 0
 
     @property
-    def may_have_moved(self) -> bool:
+    def may_be_kidnapped(self) -> bool:
         """All tracks have broken lately, and no place has been recognised since."""
         near_break = self._mapper.distance_m - self._broke_at_m < PARAMETERS.global_search_m
         return near_break or self._global_searches_left > 0
@@ -56,25 +56,29 @@ class PointLoopCloser:
         if len(self._submaps.places) and self._tracking.could_be_kidnapped(stamp, travel):
             self._tracking.suspect_kidnap(stamp)
 
-    def queue(self, stamp: float, frame: MirrorFrame, newest_from_camera: UncertainPose) -> None:
-        """Keep the frame for a search, if one is due. The pose is IDENTITY after a step."""
+    def queue_search(
+        self, stamp: float, frame: MirrorFrame, keyframe_from_camera: UncertainPose | None
+    ) -> None:
+        """Keep the frame for a search, if one is due. A frame that is a keyframe has no pose."""
         spacing = PARAMETERS.search_spacing_m / (3 if self._confirmer.views else 1)
         driven = self._mapper.distance_m - self._searched_at_m > spacing
         anywhere = self._tracking.off_map or self._global_searches_left > 0
         waited = stamp - self._searched_at_s > PARAMETERS.global_search_period_s
-        due = (driven and newest_from_camera is IDENTITY) or (anywhere and waited)
+        due = (driven and keyframe_from_camera is None) or (anywhere and waited)
         if due and not self._mapper.optimising:
             self._searched_at_m = self._mapper.distance_m
             self._searched_at_s = stamp
-            self._queued = frame, newest_from_camera
+            self._queued = frame, keyframe_from_camera
 
-    def work(self, stamp: float, history: GaussianSumHistory | None) -> MapCorrection | None:
+    def search_and_optimise(
+        self, stamp: float, history: GaussianSumHistory | None
+    ) -> MapCorrection | None:
         """Search for the queued frame, and go on optimising. Returns how the pose has moved."""
         correction = None
         if self._queued is not None:
             correction = self._search(stamp, *self._queued, history)
             self._queued = None
-        if not self.may_have_moved:
+        if not self.may_be_kidnapped:
             self._tracking.clear_suspicion()
         if self._mapper.optimise():
             first_edge = self._loop_edges_left == PARAMETERS.edges_per_loop - 1
@@ -85,14 +89,14 @@ class PointLoopCloser:
         self,
         stamp: float,
         frame: MirrorFrame,
-        newest_from_camera: UncertainPose,
+        keyframe_from_camera: UncertainPose | None,
         history: GaussianSumHistory | None,
     ) -> MapCorrection | None:
         """A place where the map has the robot corrects the pose. Any other needs a robot that may
         be anywhere, a strong match and a second view."""
         paths = None if self._tracking.off_map else self._mapper.paths()
-        anywhere = paths is None or self.may_have_moved
-        found = self._recognise(frame, newest_from_camera, paths, anywhere)
+        anywhere = paths is None or self.may_be_kidnapped
+        found = self._recognise(frame, keyframe_from_camera or IDENTITY, paths, anywhere)
         self._global_searches_left = max(self._global_searches_left - 1, 0)
         if found is None:
             self._confirmer.miss()
@@ -119,24 +123,30 @@ class PointLoopCloser:
         self._broke_at_m = -math.inf
         self._global_searches_left = 0
         if history:  # the bundle has only the filter's poses, so other frames' rays are left out
-            count = len(found.landmark_ids) if newest_from_camera is IDENTITY else 0
+            count = len(found.landmark_ids) if keyframe_from_camera is None else 0
             observations = found.landmark_ids[:count], found.measurements[:count]
             history.add_recognition(found.place, constraint, *observations)
         return correction
 
     def _recognise(
-        self, frame: MirrorFrame, offset: UncertainPose, paths: Paths | None, anywhere: bool
+        self,
+        frame: MirrorFrame,
+        keyframe_from_camera: UncertainPose,
+        paths: Paths | None,
+        anywhere: bool,
     ) -> RecognisedPlace | None:
-        places = self._places
-        for place in [] if paths is None else places.nearby(frame, paths, recent_too=anywhere):
-            if found := places.verify(place, frame, offset):
+        recogniser = self._recogniser
+        for place in [] if paths is None else recogniser.nearby(frame, paths, recent_too=anywhere):
+            if found := recogniser.verify(place, frame, keyframe_from_camera):
                 return found
         if not anywhere:
             return None
         if not self._confirmer.views:
             self._global_attempt += 1
-        candidates = places.anywhere(frame, self._global_attempt)
-        verified = filter(None, (places.verify(place, frame, offset) for place in candidates))
+        candidates = recogniser.anywhere(frame, self._global_attempt)
+        verified = filter(
+            None, (recogniser.verify(place, frame, keyframe_from_camera) for place in candidates)
+        )
         return max(verified, key=lambda found: found.inlier_share, default=None)
 
     def _prior_sigma(self, constraint: SubmapConstraint, paths: Paths) -> float | None:

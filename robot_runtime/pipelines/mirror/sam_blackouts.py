@@ -16,10 +16,10 @@ class BlackoutBridge:
         self._last: MirrorFrame | None = None
         self.was_on_map = False  # at that frame
 
-    def keep(self, frame: MirrorFrame) -> None:
+    def remember_frame(self, frame: MirrorFrame) -> None:
         """After the smoother's update."""
         self._last = frame if self._smoother.location else None
-        self.was_on_map = not self._tracking.off_map
+        self.was_on_map = self._last is not None and not self._tracking.off_map
 
     def cross(self, frame: MirrorFrame) -> bool:
         """Before the smoother's update. True if the tracks are new, but the match with the last

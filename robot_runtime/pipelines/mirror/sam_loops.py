@@ -14,7 +14,7 @@ from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother, SmootherKeyframe
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
 from robot_runtime.estimation.slam.parameters import PARAMETERS as SLAM
-from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
+from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.sim3 import scales
 from robot_runtime.pipelines.mirror.corrections import MapCorrection
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
@@ -56,12 +56,20 @@ class SamLoopCloser:
         self._last_due_at = np.full(3, np.inf)  # a position in the window
         self._places_since_loop = PARAMETERS.places_between_loops
 
-    def check_heading(self, stamp: float) -> None:
-        """The map is lost once the heading from the last place is, if there is a map to lose."""
+    def lose_map_if_heading_unknown(self, stamp: float) -> None:
+        if len(self._places) > 1 and not self._heading_is_known():  # else there is no map to lose
+            self._tracking.lose_map(stamp)
+
+    def regain_map_if_heading_known(self, stamp: float) -> None:
+        """This frame is joined to one that was on the map. The correction is blended in."""
+        if self._tracking.off_map and self._heading_is_known():
+            self._tracking.relocalise(stamp, Jump())
+
+    def _heading_is_known(self) -> bool:
+        """Relative to the last place."""
         poses = self._mapper.place_from_keyframe, self._smoother.offset
         variance = sum(pose.covariance[YAW, YAW] for pose in poses)
-        if len(self._places) > 1 and variance > SLAM.lost_heading_sigma_rad**2:
-            self._tracking.lose_map(stamp)
+        return bool(variance <= SLAM.lost_heading_sigma_rad**2)
 
     def note_new_window(self, stamp: float, keyframe: SmootherKeyframe, bridged: bool) -> None:
         """A robot that has hardly moved, and yet does not match its last view, has been carried."""

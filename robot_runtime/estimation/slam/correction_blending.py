@@ -10,7 +10,7 @@ from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 
 
-class CorrectionSmoother:
+class CorrectionBlender:
     """The published pose lags behind the estimate, by a tangent vector that shrinks to zero."""
 
     def __init__(self) -> None:
@@ -18,25 +18,25 @@ class CorrectionSmoother:
         self._ends_at = -math.inf
         self._duration = 1.0
 
-    def hold(self, time: float, before: Matrix, after: Matrix) -> None:
+    def start(self, time: float, before: Matrix, after: Matrix) -> None:
         """The estimate of the pose at `time` has moved from `before` to `after`."""
         self._lag = local(after, retract(before, self._lag_at(time)))
-        speeds = PARAMETERS.smoothing_speed_m_s, PARAMETERS.smoothing_speed_rad_s
+        speeds = PARAMETERS.blending_speed_m_s, PARAMETERS.blending_speed_rad_s
         needed = (_shift_and_angle(self._lag) / speeds).max()
-        self._duration = float(np.clip(needed, 1e-3, PARAMETERS.longest_smoothing_s))
+        self._duration = float(np.clip(needed, 1e-3, PARAMETERS.longest_blending_s))
         self._ends_at = time + self._duration
 
-    def drop(self) -> None:
+    def stop(self) -> None:
         """An event tells of a jump, so nothing need be withheld."""
         self._ends_at = -math.inf
 
-    def shown(self, time: float, estimate: UncertainPose) -> UncertainPose:
+    def blended(self, time: float, estimate: UncertainPose) -> UncertainPose:
         """The pose to publish. What is still withheld is added to its covariance."""
         if time >= self._ends_at:
             return estimate
         pose = retract(estimate.pose, self._lag_at(time))
         withheld = local(pose, estimate.pose)
-        across = PARAMETERS.smoothing_cross_error * _shift_and_angle(withheld)
+        across = PARAMETERS.blending_cross_error * _shift_and_angle(withheld)
         added = np.outer(withheld, withheld) + np.diag(across.repeat(3) ** 2)
         return with_covariance(pose, estimate.covariance[:6, :6] + added)
 
