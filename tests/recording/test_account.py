@@ -66,6 +66,17 @@ def test_tums_list_names_the_pictures(tmp_path, head):
     assert recording.account.unused[0].startswith("1 pictures that")
 
 
+@pytest.mark.parametrize("name", ["{n}.png", "{eye}{n}.png"])
+def test_a_list_of_the_left_eyes_files_does_not_give_them_to_the_right(tmp_path, name):
+    for shade, eye in enumerate(("left", "right")):
+        (tmp_path / eye).mkdir()
+        for n in range(4):
+            cv2.imwrite(str(tmp_path / eye / name.format(eye=eye, n=n)), PIXELS + shade)
+    rows = [(time, "left/" + name.format(eye="left", n=n)) for n, time in enumerate(TIMES)]
+    write_rows(tmp_path / "frames.txt", rows, "time file\n")
+    assert [i.pixels[0, 0] for i in open_recording(tmp_path, whole=True).samples()] == [0, 1] * 4
+
+
 def test_truth_of_an_optical_frame_is_turned_and_one_of_another_format_is_told(tmp_path):
     pictures(tmp_path, TIMES)
     camera = rigid((0.1, 0.5, 2.0), (1, 2, 1.5))

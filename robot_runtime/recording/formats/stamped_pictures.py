@@ -77,8 +77,8 @@ class _Series:
         whole = [int(stamp) for stamp in opening if "." not in stamp]
         steps = [late - early for early, late in itertools.pairwise(whole)]
         self._list = find_stamp_list(folder, folder.name) or find_stamp_list(beside, folder.name)
-        # As in TUM's rgb.txt, a list may name each picture.
-        self._named = bool(self._list and not word and self._list.has(("omni",)))
+        # As in TUM's rgb.txt, a list may name each picture. It may also be the other eye's.
+        self._named = not word and any(path.is_file() for _, path in self._by_name())
         if self._named:
             return
         if len(opening) > 3 and len(set(opening)) <= len(opening) / 2:
@@ -128,18 +128,18 @@ class _Series:
         return sum(1 for _ in _names(self.folder, self._word))
 
     def listing(self) -> Iterator[tuple[float, Path]]:
-        if (table := self._list) and self._named:
-            return (
-                (table.stamp(stamp, line), self._path(name, table.path.parent))
-                for line, (stamp, name) in table.rows(("time", "omni"))
-            )
+        if self._named:
+            return self._by_name()
         if self._list:
             paths = (path for _, path in self._sorted())
             return zip(listed_times(self._list), paths, strict=False)
         return ((self.clock.seconds(stamp), path) for stamp, path in self._sorted())
 
-    def _path(self, name: str, listed_in: Path) -> Path:
-        return locate(listed_in, name) or self.folder / name.replace("\\", "/").rpartition("/")[2]
+    def _by_name(self) -> Iterator[tuple[float, Path]]:
+        if (table := self._list) and table.has(("omni",)):
+            for line, (stamp, path) in table.rows(("time", "omni")):
+                name = path.replace("\\", "/").rpartition("/")[2]
+                yield table.stamp(stamp, line), locate(self.folder, name) or self.folder / name
 
     def _sorted(self) -> Iterator[tuple[str, Path]]:
         """SQLite sorts on the disk, so that no number of files fills the memory."""
