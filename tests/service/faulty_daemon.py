@@ -27,10 +27,10 @@ class Faulty:
         if saved and switched("useless_tables"):
             raise InputError(f"its {', '.join(saved.tables)} are of no use. Map again.")
         self._pipeline = build(configuration, mask, saved, grid)
+        self._resets = {}
 
     def __getattr__(self, name):
         return getattr(self._pipeline, name)
-        self._resets = {}
 
     def map(self):
         return LARGE if switched("large_map") else self._pipeline.map()
