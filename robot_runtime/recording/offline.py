@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, Velocity
+from robot_runtime.messages import Event, Grid, Map, Odometry, Pose, Sample, TrackingState, Velocity
 from robot_runtime.pipelines.outputs import Refined, SavedMap, Status
 from robot_runtime.pipelines.pipeline import Pipeline
 from robot_runtime.recording.report.replay_statistics import ReplayStatistics
@@ -38,6 +38,7 @@ class Result:
     wheels: NDArray[np.float64]  # time, x, y by the wheels alone; empty if there are none
     odom: NDArray[np.float64]  # x, y of the pose that never jumps
     covariances: NDArray[np.float64]  # 3 by 3: x, y, yaw
+    states: list[TrackingState]
     map: Map
     status: Status
     step_ms: dict[str, float]
@@ -85,6 +86,7 @@ def run_offline(
     timer, numbers = StepTimer(), array("d")
     path, driven = OdometryBuffer(wheel_faults), array("d")
     events: list[Event] = []
+    states: list[TrackingState] = []
 
     def keep(sample: Sample | None, poses: list[Pose]) -> None:
         events.extend(pipeline.take_events())
@@ -92,6 +94,7 @@ def run_offline(
             statistics.note(sample, poses, timer.last_ms)
         for pose in poses:
             if not pose.predicted:
+                states.append(pose.state)
                 numbers.extend((pose.time, *pose.position, *pose.orientation))
                 numbers.extend(
                     (*pose.odom_position[:2], *pose.covariance.ravel()[_PLANAR].tolist())
@@ -112,6 +115,7 @@ def run_offline(
         wheels=wheels,
         odom=rows[:, 8:10],
         covariances=rows[:, 10:].reshape(-1, 3, 3),
+        states=states,
         map=pipeline.map(),
         status=pipeline.status(),
         step_ms=timer.summary(),

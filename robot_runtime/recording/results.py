@@ -69,13 +69,18 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
     summary |= recording.account.as_table()
     report = _report(name, summary, result, truth)
     times, upper = result.poses[:, 0], np.triu_indices(3)
-    spreads = (
+    states = (
+        f"{_stamp(time)},{state}\n"
+        for time, state in zip(times.tolist(), result.states, strict=True)
+    )
+    covariances = (
         f"{_stamp(time)},{','.join(f'{value:.9e}' for value in covariance[upper])}\n"
         for time, covariance in zip(times.tolist(), result.covariances, strict=True)
     )
     files = {
         "trajectory.tum": _trajectory(result.poses),
-        "covariance.csv": "time,xx,xy,xyaw,yy,yyaw,yawyaw\n" + "".join(spreads),
+        "covariance.csv": "time,xx,xy,xyaw,yy,yyaw,yawyaw\n" + "".join(covariances),
+        "states.csv": "time,state\n" + "".join(states),
         "landmarks.csv": _landmarks(result.map.ids, result.map.positions),
         "summary.json": json.dumps(summary, indent=2) + "\n",
         "settings.toml": tomli_w.dumps(as_table(recording.configuration)),

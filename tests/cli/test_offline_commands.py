@@ -39,6 +39,9 @@ def test_replay_writes_every_file(recording, tmp_path):
     assert 0 < summary["step_ms"]["p50"] <= summary["step_ms"]["p99"] <= summary["step_ms"]["max"]
 
     covariance = np.genfromtxt(out / "covariance.csv", delimiter=",", names=True)
+    states = np.genfromtxt(out / "states.csv", delimiter=",", names=True, dtype=None)
+    assert np.array_equal(states["time"], covariance["time"])
+    assert states["state"][[0, -1]].tolist() == ["starting", "tracking"]
     assert covariance.dtype.names == ("time", "xx", "xy", "xyaw", "yy", "yyaw", "yawyaw")
     assert (covariance["xx"] * covariance["yy"] > covariance["xy"] ** 2).all()
     landmarks = np.loadtxt(out / "landmarks.csv", delimiter=",", skiprows=1)
