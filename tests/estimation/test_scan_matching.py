@@ -30,7 +30,7 @@ def map_of(world, seed=1000):
 
 def matched(world, pose, predicted, seed=0):
     scan = points_from(world, pose, seed)
-    return match_scan(map_of(world, seed + 1000), scan, [predicted], np.zeros((3, 3)), [])
+    return match_scan(map_of(world, seed + 1000), scan, [predicted], np.zeros(3), [])
 
 
 def test_the_hash_grid_finds_what_a_full_search_does():
@@ -70,7 +70,7 @@ def test_the_hessian_is_that_of_the_distances_along_the_normals():
 
 def test_the_local_pose_has_the_right_jacobian():
     def pose_of(state):
-        return local_pose((1.0, -2.0, 0.7), tuple(state[3:]), tuple(state[:3]))
+        return local_pose(state, 3, 1.0, -2.0, 0.7)
 
     state = np.array([3.0, 1.0, 2.2, 2.5, 0.4, 1.9])
     numerical = numerical_jacobian(lambda at: np.array(pose_of(at)[0]), state)
@@ -96,7 +96,7 @@ def test_motion_along_the_walls_is_not_measured(world, motion):
 
 def test_another_room_is_no_match():
     scan = points_from(ROUND_ROOM, ORIGIN)
-    assert match_scan(map_of(CORRIDOR), scan, [ORIGIN], np.zeros((3, 3)), []) is None
+    assert match_scan(map_of(CORRIDOR), scan, [ORIGIN], np.zeros(3), []) is None
 
 
 def test_the_map_forgets_what_is_out_of_view():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dsygv
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.compass.local_map import Alignment, LocalMap
@@ -13,6 +14,9 @@ from robot_runtime.geometry.se2 import Triple
 
 # Of a scan, to bound the time: the most points in a match, and in a comparison of starts.
 FINE_POINTS, COARSE_POINTS = 200, 36
+_STEP_VARIANCES = np.square(PARAMETERS.step_sigmas)
+_MATCH_VARIANCES = np.square(PARAMETERS.match_sigmas)
+_REGULARISER = 1e-6 * np.eye(3)
 
 
 class ScanConstraint(NamedTuple):
@@ -25,16 +29,16 @@ class ScanConstraint(NamedTuple):
 
 
 def match_scan(
-    local_map: LocalMap, scan: Matrix, predictions: Sequence[Triple], covariance: Matrix,
+    local_map: LocalMap, scan: Matrix, predictions: Sequence[Triple], variances: Vector,
     other_starts: Sequence[Triple],
 ) -> ScanConstraint | None:  # fmt: skip
-    """`predictions` are what the wheels may mean, the likeliest first, each with `covariance`."""
-    information = np.linalg.inv(covariance + np.diag(np.square(PARAMETERS.step_sigmas)))
+    """`predictions` are what the wheels may mean, the likeliest first, each with `variances`."""
+    information = 1 / (variances + _STEP_VARIANCES)
 
     def aligned(points: Matrix, start: Triple) -> tuple[float, Alignment]:
         alignment = local_map.align(points, start)
-        offsets = (np.subtract(alignment.local_from_robot, each) for each in predictions)
-        chi_square = min(offset @ information @ offset for offset in offsets)
+        offsets = np.subtract(predictions, alignment.local_from_robot)
+        chi_square = min(offsets**2 @ information)
         penalty = PARAMETERS.prior_weight * math.log1p(chi_square / PARAMETERS.gate_chi_square)
         return alignment.inliers / len(points) - penalty, alignment
 
@@ -66,13 +70,11 @@ def constraint_of(alignment: Alignment) -> ScanConstraint:
     H v = λ (H + T) v is the share of the motion v that crosses the surfaces. Noise in the normals
     adds its variance to every share.
     """
-    root = np.linalg.cholesky(alignment.hessian + alignment.tangent_hessian + 1e-6 * np.eye(3))
-    whitener = np.linalg.inv(root)
-    shares, vectors = np.linalg.eigh(whitener @ alignment.hessian @ whitener.T)
+    total = alignment.hessian + alignment.tangent_hessian + _REGULARISER
+    shares, vectors, _ = dsygv(alignment.hessian, total)  # `eigh` spends far longer on its checks
     shares -= PARAMETERS.normal_sigma_rad**2
     observable = shares > PARAMETERS.normal_sigma_rad**2
-    axes = vectors.T[observable]
-    jacobian = axes @ root.T
-    least_variances = np.square(jacobian) @ np.square(PARAMETERS.match_sigmas)
-    variances = PARAMETERS.point_sigma_m**2 / shares[observable] + least_variances
-    return ScanConstraint(alignment.local_from_robot, jacobian, variances, axes @ whitener)
+    motions = vectors.T[observable]
+    jacobian = motions @ total
+    variances = PARAMETERS.point_sigma_m**2 / shares[observable] + jacobian**2 @ _MATCH_VARIANCES
+    return ScanConstraint(alignment.local_from_robot, jacobian, variances, motions)

@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix
+from robot_runtime.compiled import Matrix, Vector, kernel
 from robot_runtime.estimation.compass.local_map import LocalMap
 from robot_runtime.estimation.compass.parameters import PARAMETERS
 from robot_runtime.estimation.compass.scan_matching import ScanConstraint, match_scan
@@ -65,9 +65,7 @@ class ScanOdometry:
             self._add_keyframe(scan, pose, moved)
 
     def _local_pose(self) -> tuple[Triple, Matrix]:
-        mean = self._state.mean
-        map_from_keyframe = mean[self._clone : self._clone + 3].tolist()
-        return local_pose(self._local_from_keyframe, map_from_keyframe, mean[:3].tolist())
+        return local_pose(self._state.mean, self._clone, *self._local_from_keyframe)
 
     def _predictions(self, odom_from_robot: Triple, wheels_moved: bool) -> list[Triple]:
         """The wheels' step is new motion, or it includes what they had failed to report.
@@ -95,7 +93,9 @@ class ScanOdometry:
             # An unmatched scan may lie wrongly in the map, and must not attract the next one.
             steady = [self._local_from_last, compose(self._local_from_last, self._last_step)]
             other_starts = steady if self._last_matched else []
-            constraint = match_scan(self._map, scan, predictions, covariance, other_starts)
+            constraint = match_scan(
+                self._map, scan, predictions, covariance.diagonal(), other_starts
+            )
         if constraint is None:
             self._rejected["scan.no_match"] += 1
         return constraint
@@ -109,7 +109,7 @@ class ScanOdometry:
         # The wheels' noise is only raised along the motions that this match measures.
         motions = pose_jacobian[:, :3].T @ constraint.motions.T
         jitter = motions @ constraint.jacobian[:, YAW] * PARAMETERS.step_sigmas[YAW]
-        state.covariance[:3, :3] += np.outer(jitter, jitter)
+        state.covariance[:3, :3] += jitter[:, None] * jitter
         variances = projected_covariance(state.covariance, indices, jacobian).diagonal()
         outliers = residual**2 > PARAMETERS.gate_chi_square * (variances + constraint.variances)
         if skidded := bool(outliers.any()):
@@ -135,20 +135,23 @@ class ScanOdometry:
         self._map.add(scan, local_from_robot)
 
 
-def local_pose(
-    local_from_keyframe: Triple, map_from_keyframe: Triple, map_from_robot: Triple
-) -> tuple[Triple, Matrix]:
-    """local_from_robot, and its Jacobian in `map_from_robot` and then `map_from_keyframe`."""
-    pose = compose(local_from_keyframe, between(map_from_keyframe, map_from_robot))
-    turn = local_from_keyframe[YAW] - map_from_keyframe[YAW]
-    cos, sin = math.cos(turn), math.sin(turn)
-    dx, dy = pose[0] - local_from_keyframe[0], pose[1] - local_from_keyframe[1]
-    jacobian = [
-        [cos, -sin, 0.0, -cos, sin, dy],
-        [sin, cos, 0.0, -sin, -cos, -dx],
-        [0.0, 0.0, 1.0, 0.0, 0.0, -1.0],
-    ]
-    return pose, np.array(jacobian)
+@kernel
+def local_pose(mean: Vector, clone: int, x: float, y: float, yaw: float) -> tuple[Triple, Matrix]:
+    """local_from_robot, and its Jacobian in the pose and then the clone.
+
+    `x`, `y` and `yaw` are local_from_keyframe.
+    """
+    map_from_keyframe = mean[clone], mean[clone + 1], mean[clone + YAW]
+    pose = compose((x, y, yaw), between(map_from_keyframe, (mean[0], mean[1], mean[YAW])))
+    turn = yaw - map_from_keyframe[YAW]
+    jacobian = np.zeros((3, 6))
+    for first, sign in ((0, 1.0), (3, -1.0)):
+        jacobian[0, first] = jacobian[1, first + 1] = sign * math.cos(turn)
+        jacobian[1, first] = sign * math.sin(turn)
+        jacobian[0, first + 1] = -sign * math.sin(turn)
+        jacobian[YAW, first + YAW] = sign
+    jacobian[0, 3 + YAW], jacobian[1, 3 + YAW] = pose[1] - y, x - pose[0]
+    return pose, jacobian
 
 
 def _travel(start: Triple, end: Triple) -> float:
