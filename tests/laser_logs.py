@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from robot_runtime.geometry.se2 import wrap
-from robot_runtime.messages import Odometry
+from robot_runtime.messages import Odometry, Scan
 from robot_runtime.recording.source import open_recording
 
 REFERENCE_COLUMNS = {"fr079": (1, 5, 6, 7), "aces": (0, 1, 2, 3)}  # time, x, y, yaw
@@ -42,6 +42,14 @@ def scores(result, reference, from_origin=True):
     )
     turn = np.exp(1j * np.angle(np.vdot(estimated, true)))
     return math.degrees(rms(errors)), covered, rms(estimated * turn - true)
+
+
+def shortened(samples, metres):
+    for sample in samples:
+        if isinstance(sample, Scan):
+            yield replace(sample, ranges=np.where(sample.ranges < metres, sample.ranges, np.nan))
+        else:
+            yield sample
 
 
 def stalled(samples, every, seconds):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from corridors import Corridor, heading_errors, rms
-from laser_logs import real_log, scores, stalled
+from laser_logs import real_log, scores, shortened, stalled
 
 from robot_runtime.configuration.loader import as_table, build_configuration
 from robot_runtime.estimation.compass.anchor import FilterHeading, HeadingAnchor
@@ -38,6 +38,14 @@ def test_it_holds_the_heading_in_a_real_building(data, name, degrees, metres):
     heading, covered, position = scores(run_offline(built(configuration), samples), reference)
     assert heading < degrees and covered > 0.97
     assert position < metres  # or corridors are drawn twice
+
+
+@pytest.mark.long
+def test_a_few_door_frames_do_not_outweigh_the_wheels_along_a_real_corridor(data):
+    configuration, samples, reference = real_log(data, "aces")
+    result = run_offline(built(configuration), shortened(samples, 4.0))
+    _, _, position = scores(result, reference)
+    assert position < 0.5
 
 
 def test_it_learns_the_wheels_and_its_variance_covers_its_error():
@@ -177,7 +185,7 @@ def test_it_does_no_harm_where_nothing_is_square():
         for compass in ("false", "true")
     )
     assert not np.array_equal(off.track, on.track)
-    assert rms(heading_errors(on, scenario.truth)) < 1.1 * rms(heading_errors(off, scenario.truth))
+    assert rms(heading_errors(on, scenario.truth)) < rms(heading_errors(off, scenario.truth)) + 0.1
 
 
 @pytest.mark.long

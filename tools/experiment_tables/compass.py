@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from harness import heading, row
-from laser_logs import real_log, rms, scores, stalled
+from laser_logs import real_log, rms, scores, shortened, stalled
 from support import DATA
 
 from robot_runtime.geometry.se2 import between, compose, wrap
@@ -37,14 +37,6 @@ def thinned(samples, every, beams):
         elif (count := count + 1) % every == 0:
             step, ranges = beams * sample.angle_step, sample.ranges[::beams]
             yield replace(sample, angle_step=step, ranges=ranges)
-
-
-def shortened(samples, metres):
-    for sample in samples:
-        if isinstance(sample, Scan):
-            yield replace(sample, ranges=np.where(sample.ranges < metres, sample.ranges, np.nan))
-        else:
-            yield sample
 
 
 def miscalibrated(samples, scale, drift):

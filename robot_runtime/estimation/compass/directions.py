@@ -115,9 +115,10 @@ class DirectionMap:
         self._state.update(indices, _DIFFERENCE_JACOBIAN, residual, noise, invariant=True)
 
     def _merge(self) -> None:
-        """A direction is a heavier one again with a prior in proportion to that one's weight.
+        """Merge one pair of directions that are probably the same.
 
-        Otherwise it is a wing at any angle, with the weight of all the other wings.
+        The prior that they are is the heavier's weight. The prior that the lighter is a wing, at
+        any angle, is the weight of all other wings.
         """
         total = PARAMETERS.wing_weight + sum(each.weight for each in self.directions)
         established = [
@@ -141,12 +142,10 @@ class DirectionMap:
 
     def _forget(self) -> None:
         for direction in list(self.directions):
-            lasts = (
-                direction is self.directions[0]
-                and direction.weight >= PARAMETERS.established_weight
-            )
+            established = direction.weight >= PARAMETERS.established_weight
+            is_building = established and direction is self.directions[0]
             lifetime = PARAMETERS.correlation_travel + PARAMETERS.lifetime_travel * direction.weight
-            if direction.unseen > lifetime and not lasts:
+            if direction.unseen > lifetime and not is_building:
                 self._remove(direction)
 
     def _remove(self, direction: Direction) -> None:

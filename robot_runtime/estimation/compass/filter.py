@@ -60,6 +60,8 @@ class CompassFilter:
                 return WallReading(
                     self.robot.time, wheels_yaw, direction, walls.angle, walls.variance
                 )
-        reason = "other_direction" if straight else "curved_walls" if long_walls else "no_walls"
-        self._rejected[f"scan.{reason}"] += 1
+        if straight:
+            self._rejected["scan.other_direction"] += 1
+        else:
+            self._rejected["scan.curved_walls" if long_walls else "scan.no_walls"] += 1
         return None

@@ -23,7 +23,7 @@ class CompassParameters(Parameters):
     search_radius_m: float = 0.4  # to a point's partner: the error that one alignment can mend
     min_normal_cosine: float = 0.7  # between partners, which keeps the two sides of a wall apart
     loss_scale_m: float = 0.06  # a few deviations of a range
-    point_sigma_m: float = 0.05  # over a laser's noise, since neighbours share their errors
+    point_sigma_m: float = 0.03  # over a laser's noise, since neighbours share their errors
     normal_sigma_rad: float = 0.08  # with which even a bare corridor seems to show motion along it
     min_inliers: int = 10  # fewer points fit somewhere by chance
     # A score is the share of inliers, less a Cauchy loss of the distance from the wheels' pose.
@@ -62,6 +62,7 @@ class CompassParameters(Parameters):
 
     # Beside a camera
     max_outlier_travel: float = 5.0  # after which the direction is learnt again in the camera's map
+    stamp_sigma_s: float = 0.03  # of a scan against the wheels, which matters in a turn
     max_reading_age_s: float = 0.5  # over which the wheels may carry a reading to a frame
 
 

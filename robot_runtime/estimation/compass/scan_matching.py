@@ -76,5 +76,8 @@ def constraint_of(alignment: Alignment) -> ScanConstraint:
     observable = shares > PARAMETERS.normal_sigma_rad**2
     motions = vectors.T[observable]
     jacobian = motions @ total
-    variances = PARAMETERS.point_sigma_m**2 / shares[observable] + jacobian**2 @ _MATCH_VARIANCES
+    # Independent points would give σ²/λ. But a weak motion rests on a few, such as a door frame's,
+    # whose errors recur in every scan.
+    variances = (PARAMETERS.point_sigma_m / shares[observable]) ** 2
+    variances += jacobian**2 @ _MATCH_VARIANCES
     return ScanConstraint(alignment.local_from_robot, jacobian, variances, motions)

@@ -70,7 +70,7 @@ class ScanOdometry:
     def _predictions(self, odom_from_robot: Triple, wheels_moved: bool) -> list[Triple]:
         """The wheels' step is new motion, or it includes what they had failed to report.
 
-        The reading that is nearer to a steady speed comes first, and the state is moved to it.
+        The prediction that is nearer to a steady speed comes first, and the state is moved to it.
         """
         predicted = self._local_pose()[0]
         if self._local_from_odom is None or not wheels_moved:
@@ -116,8 +116,10 @@ class ScanOdometry:
             self._rejected["odometry.skid"] += 1
             skids = motions * residual * outliers
             state.covariance[:3, :3] += PARAMETERS.gate_chi_square * skids @ skids.T
-            headings = np.ix_(*[[YAW, self._clone + YAW]] * 2)
-            state.covariance[headings] += (PARAMETERS.skid_error * offset[YAW]) ** 2
+            # The match may be the one that is wrong, which would turn the local map too.
+            headings = [YAW, self._clone + YAW]
+            lasting_variance = (PARAMETERS.skid_error * offset[YAW]) ** 2
+            state.covariance[np.ix_(headings, headings)] += lasting_variance
         # Over one step, jitter in the stamps would pass for an error in the turn scale. So that
         # part of the state is put back, as in Schmidt's filter.
         block = TURN_CALIBRATION, TURN_CALIBRATION

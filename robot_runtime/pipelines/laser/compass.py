@@ -13,7 +13,12 @@ from robot_runtime.estimation.compass.filter import CompassFilter, WallReading
 from robot_runtime.estimation.compass.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW
 from robot_runtime.estimation.motion.odometry_buffer import TIME, OdometryBuffer, pose_in
-from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
+from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
+from robot_runtime.estimation.motion.wheels import (
+    METRES_PER_RADIAN,
+    TURN_SCALE,
+    WheelPredictor,
+)
 from robot_runtime.messages import EventKind, Scan
 from robot_runtime.pipelines.parameters import PARAMETERS as PIPELINE
 from robot_runtime.vision.laser.outline import outline_of, surface_points
@@ -119,6 +124,7 @@ class LaserCompass:
         turn = pose_in(row)[YAW] - reading.wheels_yaw
         angle = reading.angle - turn * (1 + self.robot.state.mean[TURN_SCALE])
         variance = reading.variance + self.robot.slip[YAW] * METRES_PER_RADIAN[YAW] * abs(turn)
+        variance += (PARAMETERS.stamp_sigma_s * self._turn_rate(reading.time)) ** 2
         anchor = self._anchors.get(reading.direction)
         if anchor is None or anchor.outlier_travel > PARAMETERS.max_outlier_travel:
             self._set_anchor(reading.direction, HeadingAnchor.at(heading, angle, variance))
@@ -135,6 +141,11 @@ class LaserCompass:
         widened = covariance.copy()
         widened[YAW, YAW] += sum(anchor.withheld_variance for anchor in self._anchors.values())
         return widened
+
+    def _turn_rate(self, time: float) -> float:
+        window = MOTION.rate_window_s
+        start, end = (self._odometry.pose_at(each)[YAW] for each in (time - window, time))
+        return (end - start) / window
 
     def _set_anchor(self, direction: Direction, anchor: HeadingAnchor) -> None:
         if direction in self._anchors:
