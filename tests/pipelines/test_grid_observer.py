@@ -96,11 +96,11 @@ def test_dead_reckoning_draws_its_whole_path_however_uncertain(compass, pause):
     samples = []
     for step in range(200):
         time = 0.5 * step + pause * (step > 0)
-        samples += [Odometry(time, 0.5 * step, 0, 0), Scan(time, angles[0], math.pi / 180, ranges)]
+        samples += [Scan(time, angles[0], math.pi / 180, ranges), Odometry(time, 0.5 * step, 0, 0)]
     result = run_offline(build_pipeline(configuration), samples)
     assert set(range(100)) <= set(occupied(result.grid).real.astype(int))
-    undrawn = sum(n for kind, n in result.status.rejected.items() if kind.startswith("grid."))
-    assert undrawn <= (pause > 0)  # the first stamp after a pause is not believed
+    assert not any(kind.startswith("grid.") for kind in result.status.rejected)
+    assert result.track[-1, 1] == pytest.approx(99.5, abs=0.05)
     assert compass or "laser.compass" in result.status.past_problems[0]
 
 

@@ -60,7 +60,7 @@ class OdometryBuffer:
         self.aided = True  # another sensor follows the robot while the wheels are silent or stale
         self._measured = self.last  # the row of the last accepted sample
         self._stamp = -math.inf  # of the last accepted sample
-        self._leapt_to = math.inf
+        self._leapt: Odometry | None = None  # far ahead, and held until another stamp confirms it
         self._missed = 0.0  # s of driving that the samples rejected since then stand for
         self._reported: Triple | None = None  # in the wheels' own frame
         self._rate: Triple = (0.0, 0.0, 0.0)
@@ -96,6 +96,10 @@ class OdometryBuffer:
             self._rejected[f"odometry.{problem}"] += 1
             self._missed += self.period
             return False
+        return self._accept(sample, values)
+
+    def _accept(self, sample: Odometry | Velocity, values: Triple) -> bool:
+        self._leapt = None
         elapsed, grows = sample.time - self._stamp, sample.time > self.last[TIME]
         if isinstance(sample, Velocity):
             self.coast(sample.time)
@@ -121,6 +125,9 @@ class OdometryBuffer:
 
     def coast(self, time: float) -> None:
         """Extend the buffer to `time` with no news from the wheels."""
+        leapt = self._leapt
+        if leapt and abs(time - leapt.time) < PARAMETERS.coast_s:  # another sensor's stamp agrees
+            self._accept(leapt, (leapt.x, leapt.y, leapt.yaw))
         if time <= self.last[TIME]:
             return
         self.coasting = True
@@ -164,9 +171,8 @@ class OdometryBuffer:
             ):
                 return "impossible_speed"
         elif self._count and sample.time > self.last[TIME] + PARAMETERS.stamp_leap_s:
-            confirmed = 0 < sample.time - self._leapt_to < PARAMETERS.longest_period_s
-            self._leapt_to = sample.time
-            if not confirmed:
+            earlier, self._leapt = self._leapt, sample
+            if not (earlier and 0 < sample.time - earlier.time < PARAMETERS.longest_period_s):
                 return "leaping_stamp"
         return None
 
