@@ -8,11 +8,11 @@ from robot_runtime.compiled import Parameters
 @dataclass(frozen=True, eq=False)
 class PipelineParameters(Parameters):
     # A frame waits for odometry for so many of its periods, within these limits.
-    wait_periods: float = 3.0
+    wait_periods: float = 3.0  # so that a lost sample or two are waited out
     least_wait_s: float = 0.5  # a serial line can stall for a few tenths
     most_wait_s: float = 1.5  # a later pose is of no use to a controller
-    max_frame_lag_s: float = 2.0  # behind the odometry; an older frame is refused
-    silence_s: float = 3.0  # without a frame, after which the estimate moves on by odometry alone
+    max_frame_lag_s: float = 2.0  # behind the odometry, which is not kept for much older frames
+    silence_s: float = 3.0  # without a frame before odometry alone is used: over that lag
     failures_to_report: int = 3  # frames in a row, so that one bad picture raises no problem
     max_bearings: int = 500  # in one set; association would take longer than a frame
     frozen_motion: float = 0.01  # metres or radians, over which a picture cannot stay the same
@@ -23,7 +23,7 @@ class PipelineParameters(Parameters):
     flatness_sigma: float = 0.01  # of a floor: the height, roll and pitch of a planar estimate
     unlocalised_sigma_m: float = 1e3  # larger than any site
 
-    stereo_silence_s: float = 0.4  # without a pair, after which the wheels replace visual odometry
+    stereo_silence_s: float = 0.4  # without a pair before the wheels take over: a few lost frames
 
     grid_queue: int = 256  # poses that wait for late scans, and scans for poses: a few seconds
     scans_redrawn_at_end: int = 2000  # a daemon that is told to stop has little time

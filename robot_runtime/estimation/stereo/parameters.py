@@ -16,34 +16,34 @@ class StereoParameters(Parameters):
     unmodelled_sigmas_px: tuple[float, ...] = (0.12, 0.12, 0.06)
     initial_noise_factor: float = 2.0  # on the variances, until the residuals have set it
     noise_factor_range: tuple[float, float] = (0.5, 16.0)  # bounds what outliers can teach
-    noise_learning_rate: float = 0.05  # for each frame
+    noise_learning_rate: float = 0.05  # for each frame: slow, so that a blurred one is harmless
     median_chi2_per_dof: float = 0.85  # what correct variances give, for a few degrees of freedom
 
     # Regions of the view, which vote in a consensus
-    sector_width: float = 0.25  # of the focal length
-    rings_per_octave: float = 2.0  # of distance
+    sector_width: float = 0.25  # of the focal length: 14°, a person's width at 2 m
+    rings_per_octave: float = 2.0  # of distance, which parts a walker from the wall behind
 
     # RANSAC for a planar pose
-    min_trials: int = 10
+    min_trials: int = 10  # since a sample of inliers may still give a poor pose
     max_trials: int = 150  # bounds the time of a step
     failure_probability: float = 0.01  # the search ends when a better pose is this unlikely
     min_separation_m: float = 0.25  # two landmarks that are closer give no heading
 
     # The history of a run
     keyframe_distance_m: float = 0.05  # a frame that has moved less follows its keyframe
-    keyframe_turn_rad: float = 0.02
+    keyframe_turn_rad: float = 0.02  # the same for turns, which keeps the history small
     loop_gap_keyframes: int = 20  # a landmark that was unobserved for longer closes a loop
     max_track_keyframes: int = 16  # a longer track creeps, so it is split
 
     # Bundle adjustment. A robust scale is the chi-square at which Cauchy's weight is a half.
-    observation_scale_chi2: float = 6.0
+    observation_scale_chi2: float = 6.0  # twice an inlier's mean, for three degrees of freedom
     loop_scales_chi2: tuple[float, ...] = (1e4, 100.0)  # annealed: a loop starts far from closed
     # The published increments constrain whatever the pictures do not. In metres and radians.
     increment_sigmas: tuple[float, ...] = (0.01, 0.01, 0.01, 0.005, 0.005, 0.005)
-    increment_relative_sigma: float = 0.05  # of the increment's size
+    increment_relative_sigma: float = 0.05  # of its size: loose, so that the pictures decide
     increment_scale_chi2: float = 20.0  # rejects the jump at a closed loop
-    floor_sigmas: tuple[float, ...] = (0.005, 0.01, 0.01)  # height in m, roll and pitch in rad
-    saved_landmark_sigma_m: float = 0.05  # relative to the landmark's neighbours in a saved map
+    floor_sigmas: tuple[float, ...] = (0.005, 0.01, 0.01)  # height in m, roll, pitch: a flat floor
+    saved_landmark_sigma_m: float = 0.05  # relative to its neighbours, so it leaves out the drift
 
 
 PARAMETERS = StereoParameters()

@@ -10,35 +10,35 @@ class StereoOdometryParameters(Parameters):
     """Six sigmas are of a translation in metres and a rotation in radians."""
 
     # Tracking
-    cell_px: int = 20  # one feature is kept in each square cell
+    cell_px: int = 20  # one feature in each square: about two templates wide, so that few overlap
     max_cells: int = 350  # bounds the time of a step on a large picture
-    min_features: int = 10  # that give a motion
+    min_features: int = 10  # that give a motion: three always fit, and a few more by chance
     mature_age_frames: int = 3  # a track that has been an inlier for so long is probably static
-    mature_votes: float = 2.0
+    mature_votes: float = 2.0  # for such a track: it outvotes a new one, but not several
 
     # The motion prior
-    unknown_speed_sigma_m_s: float = 10.0  # without wheels, until the first motion is measured
+    unknown_speed_sigma_m_s: float = 10.0  # without wheels, at the start: covers a car in town
     moving_speed: float = 0.1  # m/s or rad/s, from which no robot stops within a frame
     # Added to its sigmas, for shake and for stamps that are slightly off.
     jitter_sigmas: tuple[float, ...] = (0.01, 0.01, 0.01, 0.02, 0.02, 0.02)
 
     # RANSAC for the motion between two frames
     rejection_sigmas: tuple[float, ...] = (6, 5, 4, 3)  # the paper's bounds, round by round
-    max_trials: int = 30
+    max_trials: int = 30  # bounds a step's time; enough for `failure_probability` at half inliers
     failure_probability: float = 0.03  # the search ends when a better motion is this unlikely
     annealing: tuple[float, ...] = (100.0, 10.0, 1.0, 1.0)  # of the robust scale: wide at first
     prior_vote_share: float = 0.3  # of all votes: the most that contradicting the prior costs
     # The scale of the prior's robust kernel. In RANSAC, a motion loses votes from here on.
-    prior_scale_chi2: float = 20.0
+    prior_scale_chi2: float = 20.0  # about 99.7 % for six degrees of freedom
 
     # The sliding window
-    window_keyframes: int = 6
-    window_iterations: int = 2
+    window_keyframes: int = 6  # bounds the time of an adjustment
+    window_iterations: int = 2  # enough, since each keyframe is adjusted in six windows
     keyframe_baselines: float = 0.5  # without keyframes, a robot that stands would drift
-    keyframe_turn_rad: float = 0.03
-    keyframe_feature_share: float = 0.7  # of the last keyframe's features that are still tracked
+    keyframe_turn_rad: float = 0.03  # above the shake of a standing robot
+    keyframe_feature_share: float = 0.7  # still tracked; with fewer, the link to it grows weak
     max_chi2_per_dof: float = 4.0  # over the window, which exposes objects that move slowly
-    offset_forgetting: float = 0.999  # for each frame
+    offset_forgetting: float = 0.999  # for each frame: 1000 frames, so that a new knock is learnt
     offset_tracking_bias_px: float = 0.06  # tracking alone mimics a disparity offset this large
 
     # The covariance of the integrated pose
@@ -47,21 +47,23 @@ class StereoOdometryParameters(Parameters):
     # the relative scale, the relative turn, the direction of travel in rad, and a turn in rad/m.
     camera_systematic_sigmas: tuple[float, ...] = (0.01, 0.002, 0.004, 2e-4)
     wheel_systematic_sigmas: tuple[float, ...] = (0.03, 0.06, 0.01, 0.015)
+    # A floor for the first frames, when nothing has been summed.
     min_pose_sigmas: tuple[float, ...] = (0.003, 0.003, 0.003, 0.001, 0.001, 0.001)
 
     # The map
-    max_new_landmarks: int = 5000  # in one run, after which the oldest are replaced
-    voxel_baselines: float = 3.0  # the edge of a voxel, which holds one landmark
+    max_new_landmarks: int = 5000  # in one run, which bounds memory; then the oldest are replaced
+    voxel_baselines: float = 3.0  # the edge of a voxel with one landmark, so that it suits any head
     min_landmark_disparity_px: float = 3.0  # a farther point has too poor a depth
-    landmark_range_sigma: float = 0.02  # relative
-    min_landmark_sigma_m: float = 0.005
+    landmark_range_sigma: float = 0.02  # relative: 0.06 px at the least disparity
+    min_landmark_sigma_m: float = 0.005  # since a corner is not a point
 
     # Localisation on a saved map
-    localisation_period_frames: int = 5
+    localisation_period_frames: int = 5  # spreads the cost; odometry drifts little in between
     covisible_baselines: float = 25.0  # two cameras this close see much the same
-    min_verified_landmarks: int = 12
-    min_verified_share: float = 0.3  # of the landmarks that should be in view
-    localisation_inflation: float = 4.0  # of the fit's variance
+    min_verified_landmarks: int = 12  # four times the three that fit any pose
+    min_verified_share: float = 0.3  # of those that should be in view: low, since many are hidden
+    localisation_inflation: float = 4.0  # of the fit's variance, since its landmarks share errors
+    # The map's own error, which no number of landmarks averages away.
     min_localisation_sigmas: tuple[float, ...] = (0.02, 0.02, 0.02, 0.005, 0.005, 0.005)
     localisation_gate_chi2: float = 40.0  # a pose beyond the gate needs a second view
 

@@ -10,9 +10,9 @@ class LeastSquaresParameters(Parameters):
     """Damping is added to the diagonal of the whitened JᵀJ."""
 
     # Levenberg-Marquardt
-    initial_damping: float = 1e-5
-    min_damping: float = 1e-10
-    max_damping: float = 1e8  # beyond which the search stops
+    initial_damping: float = 1e-5  # nearly Gauss-Newton, since first guesses are usually close
+    min_damping: float = 1e-10  # keeps a direction without information factorisable
+    max_damping: float = 1e8  # beyond it a step is too short to matter, so the search stops
     step_lengths: tuple[float, ...] = (1.0, 0.5, 0.2)  # cheaper to try than a new factorisation
 
     # Eliminating a landmark joins all the columns that share a row with it. Beyond this many, the
