@@ -81,8 +81,10 @@ def test_every_sample_of_a_log_comes_back_exactly(tmp_path, name):
     assert found["/omni/image/compressed"].format == "png"
 
 
-def test_a_pipeline_counts_scans_as_unused():
-    pipeline = build_pipeline(build_configuration({"pipeline": "bearings"}))
+def test_a_pipeline_without_a_grid_counts_scans_as_unused():
+    pipeline = build_pipeline(
+        build_configuration({"pipeline": "bearings", "laser": {"grid": False}})
+    )
     assert pipeline.step(SCAN) == [] and pipeline.status().rejected == {"scan.unused": 1}
 
 

@@ -118,11 +118,11 @@ def corridor():
 @pytest.mark.long
 def test_pieces_are_bounded_and_a_late_reader_gets_every_tile():
     occupancy = corridor()
-    while occupancy.piece(0.0, only_news=True):
+    while occupancy.next_piece(0.0, only_news=True):
         pass
     whole, seen = occupancy.whole(0.0), {}
     for _ in range(math.ceil(whole.total / PIECE)):
-        seen |= cells_of(piece := occupancy.piece(1.0))
+        seen |= cells_of(piece := occupancy.next_piece(1.0))
         assert len(piece.keys) <= PIECE < piece.total == whole.total
     assert seen == cells_of(whole)
 
@@ -130,12 +130,12 @@ def test_pieces_are_bounded_and_a_late_reader_gets_every_tile():
 @pytest.mark.long
 def test_redrawing_takes_its_time_while_the_old_grid_is_shown():
     occupancy = corridor()
-    old, edition = cells_of(occupancy.whole(0.0)), occupancy.piece(0.0).edition
+    old, edition = cells_of(occupancy.whole(0.0)), occupancy.next_piece(0.0).edition
     occupancy.correct((100.0, 0.0, 0.0), (0.0, 5.0, 0.0), (0.0, 0.2), (0.0, 0.0))
     occupancy.work(190)
-    assert cells_of(occupancy.whole(0.0)) == old and occupancy.piece(1.0).edition == edition
+    assert cells_of(occupancy.whole(0.0)) == old and occupancy.next_piece(1.0).edition == edition
     occupancy.add(200, (100.0, 5.0, 0.0), (0.0, 0.0), RING)
     occupancy.work(20)
     new = cells_of(occupancy.whole(0.0))
-    assert occupancy.piece(2.0).edition != edition
+    assert occupancy.next_piece(2.0).edition != edition
     assert (1990, 0) in old and (1990, 0) not in new and new[1990, 100] < 0 < new[2040, 100]

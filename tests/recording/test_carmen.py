@@ -66,6 +66,15 @@ def test_the_angles_follow_the_beams_and_not_a_stale_parameter(tmp_path, beams, 
     assert np.degrees([scan.first_angle, scan.angle_step]) == pytest.approx([first, step])
 
 
+@pytest.mark.parametrize(
+    ("longest", "clipped"), [("50.00", True), ("49.76", False), ("9.00", False)]
+)
+def test_a_longest_range_in_whole_metres_is_no_return_and_that_is_said(tmp_path, longest, clipped):
+    recording, scans, _, _ = read(tmp_path, [flaser(0).replace("81.91", longest)])
+    assert np.isnan(scans[0].ranges).sum() == clipped
+    assert ("ranges from 50 m mean no return" in recording.account.assumed) == clipped
+
+
 def test_the_user_s_mount_wins_over_the_log_s(tmp_path):
     lines = ["PARAM robot_frontlaser_offset -0.04 1 host 1", flaser(0)]
     laser = read(tmp_path, lines, overrides=["laser.yaw_deg=3"])[0].configuration.laser

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from robot_runtime.cli.simulate import simulate
+from robot_runtime.configuration.account import Account
 from robot_runtime.configuration.loader import load_configuration
 from robot_runtime.errors import InputError
 from robot_runtime.geometry.cameras.mirror import mirror_model
@@ -115,7 +116,9 @@ def test_a_walker_and_blank_walls_show_when_they_should():
 def test_the_command_writes_a_recording_that_reads_back(tmp_path):
     simulate(tmp_path / "drive", 0, "stereo-odometry", 1, "ramp", wheels=False, raw=True)
     configuration = load_configuration(tmp_path / "drive" / "robot.toml")
-    left, right, *_ = samples = list(FolderReader(tmp_path / "drive", configuration).samples())
+    left, right, *_ = samples = list(
+        FolderReader(tmp_path / "drive", configuration, Account()).samples()
+    )
     assert configuration.stereo.raw is not None
     assert (left.camera, right.camera, left.time) == ("left", "right", right.time)
     assert {sample.pixels.shape for sample in samples} == {(240, 320)}

@@ -75,7 +75,7 @@ class Occupancy:
     def whole(self, time: float) -> Grid:
         return self._published.copy(time, time if self._edition is None else self._edition)
 
-    def piece(self, time: float, only_news: bool = False) -> Grid | None:
+    def next_piece(self, time: float, only_news: bool = False) -> Grid | None:
         """Take the tiles that are next to be published: changed ones, and the others in turn."""
         tiles = self._published
         changed = tiles.changed[: tiles.count]

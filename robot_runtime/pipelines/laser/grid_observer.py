@@ -82,7 +82,7 @@ class GridObserver:
     def next_piece(self, only_news: bool = False) -> Grid | None:
         """The few tiles whose turn it is to be published."""
         drawing = self._drawing
-        return drawing.occupancy.piece(drawing.time, only_news) if drawing else None
+        return drawing.occupancy.next_piece(drawing.time, only_news) if drawing else None
 
     def merged(self, status: Status) -> Status:
         """The pipeline's status, with what the grid has not drawn."""

@@ -20,6 +20,7 @@ from robot_runtime.recording.tables.stamps import Stamps
 SICK_STEPS = {50: 1.0, 90: 1.0, 100: 0.5, 180: 0.5, 200: 0.25}
 # What a SICK reports for no return, in each of its modes: the log's longest range tells which.
 SICK_CODES = ((8.18, 8.2), (16.37, 16.39), (32.75, 32.77), (51.0, 51.2), (81.0, 82.0))
+LEAST_CLIPPED = 20.0  # m: a longest range of so many whole metres is where the logger clipped
 FARTHEST = 80.0  # m, where the log does not say
 NEARLY = 0.998  # of the stated limit: the codes for no return lie just under it
 
@@ -30,6 +31,14 @@ class Carmen(Layout):
     @functools.cached_property
     def _log(self) -> CarmenSurvey:
         return CarmenSurvey(self.path)
+
+    @functools.cached_property
+    def _no_return(self) -> float:
+        """The range from which this log's readings are codes for no return."""
+        longest = self._log.longest
+        if longest >= LEAST_CLIPPED and longest.is_integer():
+            return longest
+        return next((low for low, high in SICK_CODES if low <= longest <= high), math.inf)
 
     def cameras(self) -> list[str]:
         return []
@@ -75,6 +84,8 @@ class Carmen(Layout):
         if self._has_scans():
             name = f"the scans in {self.path}"
             streams.add(Stream(name, "scan", self._scans, _span(self._log.scans.rows)))
+            if math.isfinite(self._no_return):
+                self.account.assumed.append(f"ranges from {self._no_return:g} m mean no return")
             for count in sorted(self._log.bare_counts):
                 self.account.assumed.append(
                     f"scans of {count} beams have one every {self._step_deg(count):g} degrees, "
@@ -102,8 +113,7 @@ class Carmen(Layout):
         if not farthest > 0:
             stated = self._log.parameters.get("robot_front_laser_max", 0.0)
             farthest = min(stated, FARTHEST) if stated > 0 else FARTHEST
-        codes = (low for low, high in SICK_CODES if low <= self._log.longest <= high)
-        limit = min(NEARLY * farthest, next(codes, math.inf))
+        limit = min(NEARLY * farthest, self._no_return)
         return Scan(time, first, step, np.where((ranges > 0) & (ranges < limit), ranges, np.nan))
 
     def _step_deg(self, count: int) -> float:

@@ -11,6 +11,7 @@ from robot_runtime.geometry.cameras.mirror import mirror_model
 from robot_runtime.messages import Image
 from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.pipelines.omni_lines import LinesFrontEnd
+from robot_runtime.pipelines.system import Context
 from robot_runtime.vision.mirror.unwrapped import PanoramaWrapper
 
 EDGES = np.array([3, 130, 400, 610, 905, 1200])  # of a panorama that is 1440 wide
@@ -67,11 +68,12 @@ def test_a_spot_keeps_its_ray(settings, shape, share, handedness):
 def test_lines_have_their_bearings_and_the_mask_hides_its_columns():
     mask = np.full((360, 1440), 255, np.uint8)
     mask[:, 380:420] = 0
-    front_end = LinesFrontEnd(omni(projection="panorama", forward_deg=-90), mask)
-    seen = front_end.sight(Image(0.0, "omni", stripes()), (0.0, 0.0, 0.0))
+    configuration = build_configuration({"omni": {"projection": "panorama", "forward_deg": -90}})
+    front_end = LinesFrontEnd(Context(configuration, mask))
+    seen = front_end.process(Image(0.0, "omni", stripes()), None)
     true = (90 - EDGES[EDGES != 400] / 4) % 360
     assert np.sort(np.degrees(seen.bearings) % 360) == pytest.approx(np.sort(true), abs=0.05)
-    assert front_end.sight(Image(0.1, "omni", stripes()[1:]), (0.0, 0.0, 0.0)) == "wrong_size"
+    assert front_end.process(Image(0.1, "omni", stripes()[1:]), None) == "wrong_size"
 
 
 def test_points_turn_with_the_panorama():
