@@ -21,9 +21,11 @@ __all__ = [
     "Fault",
     "Grid",
     "Image",
+    "Imu",
     "Map",
     "Odometry",
     "Pose",
+    "PoseHint",
     "Sample",
     "Scan",
     "Topic",
@@ -49,6 +51,15 @@ class Velocity:
     time: float
     forward: float
     turn: float
+
+
+@dataclass(frozen=True, slots=True)
+class Imu:
+    """One reading of an inertial unit, in its own axes."""
+
+    time: float
+    rates: tuple[float, float, float]  # about x, y and z
+    accelerations: tuple[float, float, float] | None = None  # with gravity: +9.81 up at rest
 
 
 class Decoded(bytes):
@@ -93,6 +104,18 @@ class Scan:
     first_angle: float
     angle_step: float
     ranges: NDArray[np.float64]  # metres; NaN where nothing returned
+
+
+@dataclass(frozen=True, slots=True)
+class PoseHint:
+    """Where a user says that the robot is, in the map frame."""
+
+    time: float
+    x: float
+    y: float
+    yaw: float
+    position_sigma: float
+    yaw_sigma: float
 
 
 @dataclass(frozen=True, slots=True)
