@@ -123,11 +123,11 @@ class Fault:
     """Input that never became a sample. It is counted as `<source>.<kind>`."""
 
     time: float
-    source: str  # "odometry", "image", "bearings" or "scan"
+    source: str  # "odometry", "image", "bearings", "scan" or "imu"
     kind: str  # such as "bad_packet"
 
 
-Sample = Odometry | Velocity | Image | Bearings | Scan | Fault
+Sample = Odometry | Velocity | Image | Bearings | Scan | Imu | PoseHint | Fault
 
 EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
 TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]

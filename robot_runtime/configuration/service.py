@@ -24,6 +24,8 @@ class TopicSettings(Section):
     """The wheels."""
     scan: str | None = None
     """The laser's scans."""
+    imu: str | None = None
+    """The inertial unit."""
 
 
 class SourceSettings(Section):

@@ -9,9 +9,11 @@ from robot_runtime.messages import (
     Event,
     Fault,
     Image,
+    Imu,
     Map,
     Odometry,
     Pose,
+    PoseHint,
     Sample,
     Scan,
     Velocity,
@@ -80,6 +82,12 @@ class Pipeline:
             return self._add_odometry(sample)
         if isinstance(sample, Fault):
             self._add_fault(sample)
+            return []
+        if isinstance(sample, Imu):
+            self.context.rejected["imu.unused"] += 1
+            return []
+        if isinstance(sample, PoseHint):
+            self.context.rejected["pose_hint.unused"] += 1
             return []
         return self._add_measurement(sample)
 

@@ -14,6 +14,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings
 from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.clocks import agree
+from robot_runtime.recording.tables.imu_table import IMU, add_imu, imu_table
 from robot_runtime.recording.tables.picture_table import PictureTable
 from robot_runtime.recording.tables.scan_table import SCANS, add_scans, scan_table
 from robot_runtime.recording.tables.stamps import survey
@@ -79,6 +80,13 @@ class FolderReader(Streams):
                 add_scans(self, scans)
             except InputError as error:
                 self.damage.append(f"the scans are left out: {error}")
+        if entry(folder, IMU).exists():
+            try:  # every pipeline runs without it
+                imu = imu_table(entry(folder, IMU), configuration.source.topics.imu)
+                agree(table.clock for table in (*tables, imu) if table)
+                add_imu(self, imu)
+            except InputError as error:
+                self.damage.append(f"the inertial readings are left out: {error}")
 
 
 def _held(folder: Path) -> list[str]:

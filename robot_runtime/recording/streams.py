@@ -10,7 +10,7 @@ import numpy as np
 
 from robot_runtime.configuration.account import Account
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Bearings, Fault, Odometry, Sample, Velocity
+from robot_runtime.messages import Bearings, Fault, Imu, Odometry, Sample, Velocity
 from robot_runtime.recording.tables.stamps import Stamps
 
 _ROWS = {
@@ -18,7 +18,9 @@ _ROWS = {
     "image": "frames",
     "bearings": "sets of bearings",
     "scan": "scans",
+    "imu": "inertial readings",
 }
+_AIDS = {"scan": "the scans", "imu": "the inertial readings"}  # a run can do without them
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,8 +63,8 @@ class Streams:
                     f"{other.name} runs from {other_start:.1f} to {other_end:.1f} s, but "
                     f"{stream.name} from {start:.1f} to {end:.1f} s: their clocks do not overlap"
                 )
-                if stream.source == "scan":
-                    self.damage.append(f"{problem}, so the scans are left out")
+                if stream.source in _AIDS:
+                    self.damage.append(f"{problem}, so {_AIDS[stream.source]} are left out")
                     return
                 cure = (
                     _cure(other_start - start, self._offset) if other.source == "odometry" else ""
@@ -74,8 +76,9 @@ class Streams:
 
     def samples(self) -> Iterator[Sample]:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""
-        # A scan goes before a wheel sample of its own stamp, which might else stand in for it.
-        streams = map(self._keyed, sorted(self._streams, key=lambda each: each.source != "scan"))
+        # An aid goes before a wheel sample of its own stamp, which might else stand in for it.
+        ordered = sorted(self._streams, key=lambda each: each.source not in _AIDS)
+        streams = map(self._keyed, ordered)
         for key, sample in heapq.merge(*streams, key=lambda keyed: keyed[0]):
             self._reached = key
             yield sample
@@ -119,6 +122,8 @@ def usable_time(sample: Sample) -> float:
         usable = math.isfinite(sample.x + sample.y + sample.yaw)
     elif isinstance(sample, Velocity):
         usable = math.isfinite(sample.forward + sample.turn)
+    elif isinstance(sample, Imu):
+        usable = math.isfinite(sum(sample.rates))
     return sample.time if usable else math.nan
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from robot_runtime.messages import Driver, Fault, Image, Sample
+from robot_runtime.messages import Driver, Fault, Image, Imu, Sample
 from robot_runtime.service.drivers import DevicePlan
 from robot_runtime.service.inbox import stream_of
 from robot_runtime.service.rates import SILENT_SECONDS, Rates, Shortfall
@@ -151,9 +151,16 @@ def _screened(sample: Sample) -> Sample:
         raise TypeError(f"read returned a {type(sample).__name__}, which is not a sample")
     now = time.monotonic()
     if sample.time > now + FUTURE_SECONDS and not isinstance(sample, Fault):
-        source = "image" if isinstance(sample, Image) else str(stream_of(sample))
+        source = "image" if isinstance(sample, Image) else stream_of(sample) or "pose_hint"
         return Fault(now, source, "future_stamp")
     pixels = sample.pixels if isinstance(sample, Image) else None
     if pixels is not None and (pixels.dtype != np.uint8 or pixels.ndim != 2 or not pixels.size):
         return Fault(now, "image", "not_grey")
+    if isinstance(sample, Imu):
+        parts = [part for part in (sample.rates, sample.accelerations) if part is not None]
+        if sample.rates is None or any(np.shape(part) != (3,) for part in parts):
+            return Fault(now, "imu", "not_three_axes")
+        # A driver may give arrays, or single precision. The pipeline must get what the log holds.
+        rates, *felt = ((float(x), float(y), float(z)) for x, y, z in parts)
+        return Imu(sample.time, rates, *felt)
     return sample

@@ -40,13 +40,14 @@ from robot_runtime.service.stereo_check import check_stereo
 
 LISTEN_SECONDS = SLOW_SECONDS + 0.1
 OPEN_SECONDS = 15.0  # a laser is listened for, and then asked, at each of its rates
-SLOWEST_ODOMETRY, SLOWEST_CAMERA = 5.0, 3.0  # Hz
+SLOWEST, SLOWEST_CAMERA = {"odometry": 5.0, "imu": 20.0}, 3.0  # Hz
 LONGEST_DELAY = 0.5  # seconds from capture to arrival
 CENTRE_TOLERANCE = 0.04  # of the ring's outer radius
 FAULT_HINTS = {
     "dirty_window": "Clean the laser's window",
     "disconnected": "A sender ended, or sent a frame of over 8 MiB",
     "future_stamp": "Stamp with time.monotonic",
+    "not_three_axes": "Give three rates, and three accelerations or none",
     "repeated": "If they are many, set the rate that the device has",
 }
 FEWEST_LINES, FEWEST_POINTS = 8, 40
@@ -198,11 +199,13 @@ def _device(
         yield Finding("problem", plan.name, f"{status['state']}: {status['detail']}")
         return
     for stream, rate in status["rates"].items():
-        slowest = SLOWEST_ODOMETRY if stream == "odometry" else SLOWEST_CAMERA
+        slowest = SLOWEST.get(stream, SLOWEST_CAMERA)
         if rate < slowest:
             hint = f"Raise it to {slowest:g} Hz or more; for a camera, add light or shrink its size"
             if stream == "scan":
                 hint = "Set baud = 38400 or more, or resolution_deg = 1"
+            elif stream == "imu":
+                hint = f"Raise it to {slowest:g} Hz or more, or quick turns fall between readings"
             yield Finding("warning", plan.name, f"{stream} at only {rate} Hz. {hint}")
         else:
             yield Finding("ok", plan.name, f"{stream} at {rate} Hz")

@@ -8,20 +8,22 @@ from dataclasses import dataclass
 
 from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
-from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import Bearings, Image, Imu, Odometry, Sample, Scan, Velocity
 
 LARGEST_BACKLOG = 48_000_000  # bytes of frames, however long the estimator is stuck
 SMALLEST_FRAME = 4000  # bytes that a set of bearings, or a scan, is counted as
 
 
 def stream_of(sample: Sample) -> str | None:
-    """The name under which a driver `provides` this sample. A fault has none."""
+    """The name under which a driver `provides` this sample. A fault or a hint has none."""
     if isinstance(sample, Image):
         return sample.camera
     if isinstance(sample, Bearings):
         return "bearings"
     if isinstance(sample, Scan):
         return "scan"
+    if isinstance(sample, Imu):
+        return "imu"
     return "odometry" if isinstance(sample, Odometry | Velocity) else None
 
 
@@ -35,7 +37,7 @@ class _Queued:
 
 
 class Inbox:
-    """Keeps the order of arrival. Drops the oldest frames when behind, and never odometry.
+    """Keeps the order of arrival. When behind, it drops the oldest frames and nothing else.
 
     A frame is dropped if it has waited `patience` seconds and its camera has sent a newer one.
     For `strict_for` seconds after that there is no patience: an old frame delays the newest.

@@ -13,7 +13,7 @@ from mcap.reader import make_reader
 
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Bearings, Fault, Image, Odometry, Velocity
+from robot_runtime.messages import Bearings, Fault, Image, Imu, Odometry, PoseHint, Velocity
 from robot_runtime.recording.log import format as log_format
 from robot_runtime.recording.log.reader import LogReader, is_log
 from robot_runtime.recording.log.retention import make_room
@@ -33,6 +33,11 @@ SAMPLES = [
     Bearings(math.nan, np.empty(0)),
     Fault(1.5, "odometry", "bad_packet"),
     Odometry(1.8e9, math.inf, 0.0, 0.0),
+]
+SECOND_FORMAT = [
+    Imu(1.0, (0.1, math.nan, -0.3), (0.01, 0.02, 9.81)),
+    PoseHint(1.1, 2.0, -3.0, 0.5, 0.25, 0.1),
+    Imu(1.2, (0.1, 0.2, 1 / 3)),
 ]
 
 
@@ -95,6 +100,11 @@ def test_every_kind_of_sample_comes_back_across_segments(tmp_path):
     assert_holds_everything(run)
 
 
+def test_inertial_readings_and_pose_hints_come_back_exactly(tmp_path):
+    samples, damage = read(write_run(tmp_path, SECOND_FORMAT))
+    assert plain(samples) == plain(SECOND_FORMAT) and not damage
+
+
 def test_a_log_of_the_first_format_still_opens(tmp_path):
     shutil.copy(Path(__file__).with_name("test_log_format_1.mcap"), tmp_path / "000000.mcap")
     assert_holds_everything(tmp_path)
@@ -106,7 +116,7 @@ def test_the_standard_reader_finds_version_and_settings_in_each_segment(tmp_path
     for segment in segments:
         with segment.open("rb") as file:
             reader = make_reader(file, validate_crcs=True)
-            assert [each.metadata for each in reader.iter_metadata()] == [{"format_version": "1"}]
+            assert [each.metadata for each in reader.iter_metadata()] == [{"format_version": "2"}]
             _, channel, first = next(reader.iter_messages())
         assert (channel.topic, channel.message_encoding) == ("log/start", "msgpack")
         assert msgpack.unpackb(first.data)["settings"] == SETTINGS
@@ -114,9 +124,9 @@ def test_the_standard_reader_finds_version_and_settings_in_each_segment(tmp_path
 
 def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(log_format, "FORMAT", 2)
+        patch.setattr(log_format, "FORMAT", 3)
         run = write_run(tmp_path)
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format 3.*Upgrade"):
         LogReader(run)
 
 

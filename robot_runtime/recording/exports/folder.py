@@ -10,9 +10,11 @@ import cv2
 import tomli_w
 
 from robot_runtime.configuration.schema import CAMERAS
-from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import Bearings, Image, Imu, Odometry, Sample, Scan, Velocity
+from robot_runtime.recording.log.format import SAMPLE_KINDS
 from robot_runtime.recording.pictures import picture_file
 from robot_runtime.recording.source import Recording
+from robot_runtime.recording.tables.imu_table import IMU, IMU_COLUMNS, imu_cells
 from robot_runtime.recording.tables.scan_table import SCAN_COLUMNS, SCANS, scan_cells
 from robot_runtime.recording.tables.wheel_table import POSE_COLUMNS, SPEED_COLUMNS
 from robot_runtime.recording.truth import truth_rows
@@ -56,10 +58,12 @@ class _Writer:
                 self._row("bearings.csv", ("time", "bearing", "id"), sample.time, *row)
         elif isinstance(sample, Scan):
             self._row(SCANS, SCAN_COLUMNS, *scan_cells(sample))
+        elif isinstance(sample, Imu):
+            self._row(IMU, IMU_COLUMNS, *imu_cells(sample))
         elif isinstance(sample, Image) and sample.camera in CAMERAS:
             self._picture(sample)
         else:
-            self.left_out[type(sample).__name__.lower()] += 1
+            self.left_out[SAMPLE_KINDS[type(sample)].replace("_", " ")] += 1
 
     def end_row(self) -> None:
         if self._pictures:

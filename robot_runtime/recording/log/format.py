@@ -14,7 +14,9 @@ from robot_runtime.messages import (
     Decoded,
     Fault,
     Image,
+    Imu,
     Odometry,
+    PoseHint,
     Sample,
     Scan,
     Velocity,
@@ -22,12 +24,21 @@ from robot_runtime.messages import (
 from robot_runtime.recording.pictures import decode_or_none, encode_png, holds
 from robot_runtime.telemetry.codec import Body
 
-FORMAT = 1
+FORMAT = 2  # 1 had no inertial unit and no pose hints
 METADATA = "robot-runtime"  # the MCAP metadata record that holds the format's version
 START, END, INPUT = "log/start", "log/end", "input/"
-SAMPLE_KINDS = ("odometry", "velocity", "image", "bearings", "fault", "scan")
+SAMPLE_KINDS: dict[type[Sample], str] = {
+    Odometry: "odometry",
+    Velocity: "velocity",
+    Image: "image",
+    Bearings: "bearings",
+    Fault: "fault",
+    Scan: "scan",
+    Imu: "imu",
+    PoseHint: "pose_hint",
+}
 OUTPUTS = tuple(name for name, topic in TOPICS.items() if topic.logged)
-CHANNELS = (START, END, *(INPUT + kind for kind in SAMPLE_KINDS), *OUTPUTS)
+CHANNELS = (START, END, *(INPUT + kind for kind in SAMPLE_KINDS.values()), *OUTPUTS)
 KEEP = "keep"  # a file of this name shields its run from retention
 STARTING_MAP = "starting-map.msgpack"  # once in a run's folder, not in each of its segments
 RUN_NAME = re.compile(r"run-([0-9]{6,})-[0-9a-f]{6}")
@@ -70,7 +81,7 @@ def picture_from(body: Body | None) -> tuple[NDArray[np.uint8] | None, bool]:
 
 def sample_body(sample: Sample) -> tuple[str, Body]:
     """The sample's topic and message."""
-    topic = INPUT + type(sample).__name__.lower()
+    topic = INPUT + SAMPLE_KINDS[type(sample)]
     if isinstance(sample, Image):
         picture = picture_body(sample.pixels, sample.encoded)
         return topic, {"time": sample.time, "camera": sample.camera, "picture": picture}
@@ -93,11 +104,22 @@ def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
         case "scan":
             angles = float(body["first_angle"]), float(body["angle_step"])
             return Scan(time, *angles, np.array(body["ranges"], np.float64)), True
+        case "imu":
+            felt = None if body["accelerations"] is None else _triple(body["accelerations"])
+            return Imu(time, _triple(body["rates"]), felt), True
+        case "pose_hint":
+            names = "x", "y", "yaw", "position_sigma", "yaw_sigma"
+            return PoseHint(time, *(float(body[name]) for name in names)), True
         case "image":
             pixels, exact = picture_from(body["picture"])
             encoded = None if pixels is None else Decoded.of(body["picture"]["file"], pixels)
             return Image(time, str(body["camera"]), pixels, encoded), exact
     raise ValueError(f"unknown topic {topic}")
+
+
+def _triple(numbers: list[float]) -> tuple[float, float, float]:
+    x, y, z = map(float, numbers)
+    return x, y, z
 
 
 def _checksum(pixels: NDArray[np.uint8]) -> int:

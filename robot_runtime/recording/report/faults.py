@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from robot_runtime.messages import Bearings, Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import Bearings, Image, Imu, Odometry, Sample, Scan, Velocity
 
 TOGETHER = 0.5  # s; faults of one kind that are closer than this form one run
 MOST_RUNS, MOST_ROUTINE_RUNS = 1000, 100  # of one kind; beyond that, nearer runs are joined
@@ -102,6 +102,8 @@ class Faults:
 def _stream(sample: Sample) -> str | None:
     if isinstance(sample, Odometry | Velocity):
         return "odometry"
+    if isinstance(sample, Imu):
+        return "imu"
     if isinstance(sample, Image):
         return "image" if sample.camera == "omni" else f"{sample.camera} image"
     return (

@@ -17,8 +17,14 @@ _ANGLES["\udcb0"] = _DEGREE  # as Windows' code pages write °
 _TIMES: dict[str, float] = {**POWERS, "\udcb5s": 6}
 
 
+_GRAVITY = 9.80665  # m/s² in the unit g
+_SQUARED = ("/s^2", "/s2", "/s²", "/s/s", "/s**2", "/sec^2", " s^-2", "_s2", "_s_2", "ps2", "ss")
+_ACCELERATIONS = {"g": _GRAVITY, "mg": _GRAVITY / 1000} | {f"m{per}": 1.0 for per in _SQUARED}
+
+
 def _rates(units: dict[str, float]) -> dict[str, float]:
-    return {unit + per: size for unit, size in units.items() for per in ("/s", "_s", "ps", "")}
+    pers = ("/s", "/sec", " s^-1", "_s", "ps", "")
+    return {unit + per: size for unit, size in units.items() for per in pers}
 
 
 class _Alias(NamedTuple):
@@ -32,6 +38,7 @@ class _Alias(NamedTuple):
 _POSE, _TWIST = "(pose_|transform_)*", "(twist_)*"
 _TURN = "(orientation|rotation)"
 _NANOSECONDS = "(nsec|nanosec|nanosecond)s?"
+_FIRST = r"_?(0|\[0(;0)?\])"  # of an array
 ALIASES = {
     "time": _Alias("t|time|stamp|time_?stamp|(ros|rosbag|bag|log|unix)_?time(stamp)?", "", _TIMES),
     "seconds": _Alias("((time|stamp|timestamp)_)?(sec|second)s?"),
@@ -58,6 +65,25 @@ ALIASES = {
         f"{_TWIST}angular_z",
         _rates(_ANGLES),
     ),
+    **{
+        f"w{axis}": _Alias(
+            f"(imu_)?((w|g|gyro?|gyroscope|omega|rate|w_rs_s|ang(ular)?_?(vel(ocity)?|rate))_?{axis}"
+            f"|{axis}_?gyro)",
+            f"angular_velocity_{axis}",
+            _rates(_ANGLES) | {"dps": _DEGREE},
+        )
+        for axis in "xyz"
+    },
+    **{
+        f"a{axis}": _Alias(
+            f"(imu_)?((a|a_rs_s|(lin(ear)?_?)?acc(el(eration|erometer)?)?)_?{axis}|{axis}_?acc(el)?)",
+            f"linear_acceleration_{axis}",
+            _ACCELERATIONS,
+        )
+        for axis in "xyz"
+    },
+    "rates flag": _Alias("", f"angular_velocity_covariance{_FIRST}"),
+    "accelerations flag": _Alias("", f"linear_acceleration_covariance{_FIRST}"),
     "child frame": _Alias("", "child_frame_id"),
     "bearing": _Alias("bearing", "", _ANGLES),
     "omni": _Alias("omni|image|file|filename|path"),
@@ -72,6 +98,10 @@ POSES = (
     ("x", "y", "derived yaw"),
 )
 SPEEDS = ("v", "omega")
+# Those of an inertial unit. A flag is the number by which ROS says that there is no such data.
+RATES, ACCELERATIONS = ("wx", "wy", "wz"), ("ax", "ay", "az")
+FLAGS = ("rates flag", "accelerations flag")
+_INERTIAL = {*RATES, *ACCELERATIONS, *FLAGS}
 # Those that give the time, best first. A header's stamp tells when, and the others when it came.
 _STAMPS: tuple[tuple[str, ...], ...] = (
     ("header time", "header nanoseconds"),
@@ -84,6 +114,7 @@ _STAMPS: tuple[tuple[str, ...], ...] = (
 _NESTED = {
     "stamp": ("secs", "nsecs"),
     **dict.fromkeys(("position", "translation", "linear", "angular"), ("x", "y", "z")),
+    **dict.fromkeys(("angular_velocity", "linear_acceleration"), ("x", "y", "z")),
     **dict.fromkeys(("orientation", "rotation"), ("x", "y", "z", "w")),
 }
 _BRACKETED = re.compile(r"(.+?)[ _]*[(\[](.+)[)\]]")
@@ -154,13 +185,17 @@ class Columns:
     """The plain name of each column. Of a file with several topics, one topic's columns get one."""
 
     def __init__(
-        self, labels: Sequence[str], topic: str | None = None, headers: bool = True
-    ) -> None:
-        """Without `headers`, the stamps in the headers of ROS's messages are passed over."""
+        self, labels: Sequence[str], topic: str | None = None, headers: bool = True,
+        inertial: bool = False,
+    ) -> None:  # fmt: skip
+        """Without `headers`, the stamps in the headers of ROS's messages are passed over.
+
+        `inertial` looks for an inertial unit, whose `angular_velocity_z` is not the wheels' omega.
+        """
         self.names = _unnested(labels)
-        held = _by_topic(self.names)
-        self.topics = _wheel_topics(held)
-        """Those that could be the wheels, the likeliest first."""
+        held = _by_topic(self.names, inertial)
+        self.topics = _topics(held, [(RATES,)] if inertial else [POSES, (SPEEDS,)])
+        """Those that could be the sensor, the likeliest first."""
         asked = (topic or "").lower().strip("/")
         self.named = next((each for each in held if each.strip("/") == asked), "")
         self.topic = self.named or next(iter(self.topics), "")
@@ -183,17 +218,20 @@ class Columns:
         self.units = {name: ALIASES[name].units[unit] for name, (_, unit) in chosen.items() if unit}
 
 
-def _by_topic(labels: Sequence[str]) -> _Held:
+def _by_topic(labels: Sequence[str], inertial: bool) -> _Held:
     """Of two labels that mean the same, the plain one counts, or else the first."""
     held: _Held = {"": {}}
     for index, label in sorted(enumerate(labels), key=lambda each: each[1] not in ALIASES):
         for meaning in meanings(label):
-            held.setdefault(meaning.topic, {}).setdefault(meaning.name, (index, meaning.unit))
+            is_stamp = any(meaning.name in each for each in _STAMPS)
+            if is_stamp or (meaning.name in _INERTIAL) == inertial:
+                held.setdefault(meaning.topic, {}).setdefault(meaning.name, (index, meaning.unit))
     return held
 
 
-def _wheel_topics(held: _Held) -> list[str]:
-    for forms in (POSES, (SPEEDS,)):
+def _topics(held: _Held, choices: Sequence[Sequence[tuple[str, ...]]]) -> list[str]:
+    """Those that have a form of the first choice that any has."""
+    for forms in choices:
         if found := [t for t in held if any(held[t].keys() >= set(form) for form in forms)]:
             return [""] if "" in found else wheels_first(found)
     return []

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -24,11 +24,23 @@ _DECIMAL_COMMA = re.compile(r'"[-+]?(?:(?:0|\d{4,}),\d+|\d+,(?:\d\d?|\d{4,}))"')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,' \u2019])\d{3}(?:\1\d{3})*([.,]\d+)?")
 
 
+def names_by_shape(path: Path, shapes: Mapping[str, Sequence[str]]) -> Sequence[str]:
+    """The columns of a file with no header, by the pattern that its first row matches."""
+    first = next(read_lines(path), "").strip()
+    return next((names for shape, names in shapes.items() if re.fullmatch(shape, first)), ())
+
+
 class Table:
     """A file whose header has a `time` column. Names match in any case and order."""
 
-    def __init__(self, path: Path, unnamed: Sequence[str] = (), topic: str | None = None) -> None:
-        """`unnamed` are the columns of a file that may have no header. `topic` is one of many."""
+    def __init__(
+        self, path: Path, unnamed: Sequence[str] = (), topic: str | None = None,
+        inertial: bool = False,
+    ) -> None:  # fmt: skip
+        """`unnamed` are the columns of a file that may have no header. `topic` is one of many.
+
+        `inertial` says that the columns are an inertial unit's.
+        """
         self.path = path
         self.cut_short: int | None = None  # the number of a last line that ends too early
         self._asked: set[int] = set()  # the columns that were read
@@ -36,7 +48,7 @@ class Table:
         for number, line in enumerate(itertools.islice(read_lines(path), TITLE_LINES), 1):
             for delimiter in DELIMITERS:
                 labels = [_label(cell) for cell in _cells(line[:LONGEST_HEADER], delimiter)]
-                names = Columns(labels).names
+                names = Columns(labels, inertial=inertial).names
                 if "time" in names:
                     # A title may mention the time too, and a remark may list the columns.
                     rank = min(sum(name in ALIASES for name in names), 2), delimiter != " "
@@ -55,13 +67,13 @@ class Table:
                 f"{path} has no column called time in its first {TITLE_LINES} lines. Name the "
                 "columns in its first line."
             )
-        self.columns = Columns(self.labels, topic)
+        self.columns = Columns(self.labels, topic, inertial=inertial)
         if len(self.names) == 1:
             self._delimiter = ";"  # so that a comma can only be a decimal one
         if headers:
             self._take_units_row()
         if self.columns.by_header and not self._has_stamps():
-            arrivals = Columns(self.labels, topic, headers=False)
+            arrivals = Columns(self.labels, topic, headers=False, inertial=inertial)
             self.columns = arrivals if "time" in arrivals.names else self.columns
             self._asked.clear()
 
@@ -167,7 +179,7 @@ class Table:
         known = {name: ALIASES[name].units for name in given if name in ALIASES}
         units = {name: known[name][given[name]] for name in known if given[name] in known[name]}
         plain = all(name in units or given[name] in ("", "-") for name in known)
-        if plain and not re.search(r"\d", line):
+        if plain and not re.search(r"\d", re.sub(r"s[-^*_]*[12]", "", line)):  # as in m/s^2
             self.columns.units = units | self.columns.units
             self._header_line += 1
 

@@ -2,13 +2,11 @@
 
 import itertools
 import math
-import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from robot_runtime.configuration.account import some_of
-from robot_runtime.configuration.text import read_lines
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Odometry, Sample, Velocity
 from robot_runtime.recording.streams import Stream, Streams, usable_time
@@ -16,7 +14,7 @@ from robot_runtime.recording.tables.clocks import SAMPLED
 from robot_runtime.recording.tables.columns import POSES, SPEEDS
 from robot_runtime.recording.tables.degrees import DegreeCheck
 from robot_runtime.recording.tables.stamps import survey
-from robot_runtime.recording.tables.table import Table
+from robot_runtime.recording.tables.table import Table, names_by_shape
 
 POSE_COLUMNS = ("time", *POSES[0])
 SPEED_COLUMNS = ("time", *SPEEDS)
@@ -111,9 +109,7 @@ def add_angles(
 
 
 def _opened(path: Path, topic: str | None) -> Table:
-    first = next(read_lines(path), "").strip()
-    shapes = (names for shape, names in _HEADERLESS.items() if re.fullmatch(shape, first))
-    return Table(path, next(shapes, ()), topic)
+    return Table(path, names_by_shape(path, _HEADERLESS), topic)
 
 
 def _forms(table: Table) -> list[tuple[str, ...]]:
