@@ -129,7 +129,8 @@ class Fault:
 
 Sample = Odometry | Velocity | Image | Bearings | Scan | Imu | PoseHint | Fault
 
-EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip"]
+HintEventKind = Literal["hint_confirmed", "hint_rejected", "origin_set"]
+EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip", HintEventKind]
 TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]
 
 

@@ -17,6 +17,7 @@ COMMANDS: tuple[str, ...] = (
     "replay",
     "batch",
     "export",
+    "align-map",
     "lines",
     "calibrate",
     "simulate",
@@ -57,7 +58,7 @@ def main() -> None:
         if isinstance(entry := getattr(module, name), typer.Typer):
             application.add_typer(entry, name=command)
         else:
-            application.command(command)(entry)
+            application.command(command, context_settings=getattr(module, "PARSING", None))(entry)
     try:
         application(prog_name="robot-runtime")
     except InputError as error:

@@ -68,7 +68,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         self._tracker = EkfTracker(self._filter, self._motion)
         self._recogniser = PointPlaceRecogniser(self._submaps, self._mapper, context.saved_tables)
         self._loops = PointLoopCloser(
-            self._submaps, self._mapper, self._recogniser, tracking, rejected
+            self._submaps, self._mapper, self._recogniser, tracking, rejected, robot_from_camera
         )
         self._blender = CorrectionBlender()
         self._model_check = MirrorModelCheck(context.diagnostics, rejected)

@@ -1,11 +1,23 @@
 """What a pipeline gives beside its poses and events."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
+from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Map
+
+HintState = Literal["pending", "confirmed", "rejected", "origin"]
+
+
+@dataclass(frozen=True, slots=True)
+class HintStatus:
+    """What has become of the last pose hint."""
+
+    number: int  # in this run, from 1
+    state: HintState
+    pose: tuple[float, float, float]  # x, y and yaw, as it was given
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +33,7 @@ class Status:
     problems: tuple[str, ...] = ()  # what is wrong now
     past_problems: tuple[str, ...] = ()  # each that there has been
     scale_free: bool = False  # lengths are in a unit of the map's own, not in metres
+    hint: HintStatus | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,6 +43,7 @@ class SavedMap:
     pipeline: str
     landmarks: Map
     tables: dict[str, NDArray[Any]]  # the pipeline's own: float64, float32, int64 or uint8
+    site_from_map: SiteFrame = IDENTITY  # `landmarks` are in the site's frame, and `tables` are not
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -28,6 +28,11 @@ class PipelineParameters(Parameters):
     grid_queue: int = 256  # poses that wait for late scans, and scans for poses: a few seconds
     scans_redrawn_at_end: int = 2000  # a daemon that is told to stop has little time
 
+    # Pose hints
+    origin_correction_m: float = 1.0  # from where a hint set the origin, a second one corrects it
+    hint_problem_s: float = 30.0  # for which `health` shows a rejected one: time to be noticed
+    most_hint_problems: int = 20  # in a run's summary, however many hints a client sends
+
     # The `wheels` pipeline, whose frames are scans or else odometry samples
     scan_silence_s: float = 1.5  # longer than the slowest laser's period
     scan_wait_s: float = 0.5  # for which such a sample waits, in case a scan is on its way

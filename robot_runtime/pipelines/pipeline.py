@@ -1,6 +1,7 @@
 """The step that every pipeline takes: samples in, poses out."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from robot_runtime.configuration.schema import SPATIAL
@@ -20,6 +21,7 @@ from robot_runtime.messages import (
 )
 from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
 from robot_runtime.pipelines.estimate import PLANAR_BLOCK, unlocalised_covariance
+from robot_runtime.pipelines.hints import HintFollower
 from robot_runtime.pipelines.laser.grid_observer import GridObserver
 from robot_runtime.pipelines.outputs import (
     FrameObservations,
@@ -38,7 +40,8 @@ class Pipeline:
     def __init__(self, context: Context, system: System[Any, Any]) -> None:
         self.context = context
         self.system = system
-        self.grid = GridObserver(context.configuration, context.saved_grid)
+        self._hints = hints = HintFollower(context)
+        self.grid = GridObserver(context.configuration, context.saved_grid, hints.site_from_map)
         self._front_end = system.front_end
         self._odometry = context.odometry
         self._tracking = context.tracking
@@ -62,8 +65,7 @@ class Pipeline:
         poses: list[Pose] = []
         for each in stereo_motion.convert(sample) if stereo_motion else (sample,):
             poses += self._dispatch(each)
-        self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
-        return poses
+        return self._in_site_frame(poses, earlier_events)
 
     def finish(self) -> list[Pose]:
         """Give poses to the frames that still wait, at the end of the input."""
@@ -73,8 +75,15 @@ class Pipeline:
         for sample in stereo_motion.finish() if stereo_motion else ():
             poses += self._dispatch(sample)
         poses += self._release_overdue(math.inf)
-        self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
+        poses = self._in_site_frame(poses, earlier_events)
         self.grid.finish()
+        return poses
+
+    def _in_site_frame(self, poses: list[Pose], earlier_events: int) -> list[Pose]:
+        """The end of a step. Up to here, poses and events are in the estimator's own frame."""
+        poses = self._hints.follow(poses, earlier_events)
+        self.grid.set_frame(self._hints.site_from_map)
+        self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
         return poses
 
     def _dispatch(self, sample: Sample) -> list[Pose]:
@@ -87,7 +96,7 @@ class Pipeline:
             self.context.rejected["imu.unused"] += 1
             return []
         if isinstance(sample, PoseHint):
-            self.context.rejected["pose_hint.unused"] += 1
+            self._hints.add(sample)
             return []
         return self._add_measurement(sample)
 
@@ -195,11 +204,12 @@ class Pipeline:
 
     def map(self) -> Map:
         """The confirmed landmarks."""
-        return self.system.map()
+        return self._hints.site_from_map.landmarks(self.system.map())
 
     def snapshot(self) -> SavedMap:
         """The map, to be saved."""
-        return SavedMap(self.context.configuration.pipeline, self.map(), self.system.tables())
+        name = self.context.configuration.pipeline
+        return SavedMap(name, self.map(), self.system.tables(), self._hints.site_from_map)
 
     def last_observations(self) -> FrameObservations | None:
         return self.system.last_observations()
@@ -210,7 +220,9 @@ class Pipeline:
         self.grid.keep_history()
 
     def refine(self) -> Refined:
-        return self.system.refine()
+        refined, site_from_map = self.system.refine(), self._hints.site_from_map
+        poses = site_from_map.stamped_poses(refined.poses)
+        return replace(refined, poses=poses, positions=site_from_map.points(refined.positions))
 
     def status(self) -> Status:
         """Counts since the start."""
@@ -228,4 +240,4 @@ class Pipeline:
         )
         if context.stereo_motion:
             status = context.stereo_motion.merged(status)
-        return self.grid.merged(status)
+        return self.grid.merged(self._hints.merged(status))

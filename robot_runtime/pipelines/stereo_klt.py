@@ -92,7 +92,7 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
         if job == "renew_landmarks" or len(inlier_ids) < PARAMETERS.max_tracked // 2:
             self._renew_landmarks(frame)
         search_is_due = job == "search_everywhere" or self._loops.awaits_confirmation
-        if search_is_due and not self._loops.pose_is_trusted:
+        if search_is_due and (context.tracking.hint.sought or not self._loops.pose_is_trusted):
             self._loops.search_everywhere(stamp, frame)
         if job == "search_nearby":
             self._loops.search_nearby(stamp, frame)

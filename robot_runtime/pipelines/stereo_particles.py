@@ -23,6 +23,7 @@ from robot_runtime.estimation.fastslam.loop_closing import FastSlamLoopCloser
 from robot_runtime.estimation.fastslam.mapping import FastSlamMap
 from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.fastslam.wheels import CalibratedWheels
+from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
 from robot_runtime.estimation.stereo.parameters import PARAMETERS as STEREO
@@ -67,11 +68,12 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
         self._filter = FastSlamFilter(camera, settings, landmarks, frozen, random)
         self._map = FastSlamMap(self._filter, self._graph, frozen)
 
-        def recogniser() -> SiftPlaceRecogniser:
-            return SiftPlaceRecogniser(camera, self._filter.landmarks, self._filter.tilt, random)
+        def recogniser(hint: HintCheck | None = None) -> SiftPlaceRecogniser:
+            shared, tilt = self._filter.landmarks, self._filter.tilt
+            return SiftPlaceRecogniser(camera, shared, tilt, random, hint)
 
         self._localiser = FastSlamLocaliser(
-            self._filter, self._graph, recogniser(), odometry, tracking
+            self._filter, self._graph, recogniser(tracking.hint), odometry, tracking
         )
         self._loops = FastSlamLoopCloser(self._filter, self._graph, recogniser(), tracking, frozen)
         self._update: FastSlamUpdate | None = None  # of the last frame

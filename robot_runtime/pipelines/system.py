@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple
+from robot_runtime.geometry.site_frame import IDENTITY
 from robot_runtime.messages import Bearings, Grid, Image, Map, Scan
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.estimate import Estimate
@@ -40,7 +42,11 @@ class Context:
     ) -> None:
         self.configuration = configuration
         self.mask = mask  # of the mirror camera
-        self.saved = saved  # the map to start from
+        self.saved_site_from_map = saved.site_from_map if saved else IDENTITY
+        if saved:
+            landmarks = saved.site_from_map.inverse().landmarks(saved.landmarks)
+            saved = replace(saved, landmarks=landmarks, site_from_map=IDENTITY)
+        self.saved = saved  # the map to start from, all in the estimator's own frame
         self.saved_grid = saved_grid
         self.stereo_motion = stereo_motion  # with `motion = "stereo"`
         self.rejected: Counter[str] = Counter()  # by "<source>.<kind>"

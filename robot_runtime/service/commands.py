@@ -2,18 +2,26 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Protocol
 
+from robot_runtime.configuration.maps import HINT_SIGMAS, hint_fault
 from robot_runtime.errors import InputError
-from robot_runtime.service.control import RefusalError
+from robot_runtime.messages import PoseHint
+from robot_runtime.service.control import Command, RefusalError
 from robot_runtime.service.estimator import Estimator
 from robot_runtime.service.map_saver import MapSaver
 from robot_runtime.service.recorder import Recorder
 from robot_runtime.telemetry.codec import Body
 
 SAVE_SECONDS = 5.0  # well short of the control socket's own limit
+HINT_SECONDS = 1.0  # for a hint to show in the reply's health
+# The keys of `set-pose`, with their defaults.
+HINT_KEYS = {"x": None, "y": None, "yaw": None} | dict(
+    zip(("position_sigma", "yaw_sigma"), HINT_SIGMAS, strict=True)
+)
 
 logger = logging.getLogger(__name__)
 
@@ -28,16 +36,23 @@ class Controlled(Protocol):
 
     def report(self) -> Body: ...
 
+    def now(self) -> float: ...
+
+    def add_hint(self, hint: PoseHint) -> None: ...
+
     async def begin_again(self) -> None: ...
 
 
-def commands_for(daemon: Controlled) -> dict[str, Callable[[], Awaitable[Body]]]:
+def commands_for(daemon: Controlled) -> dict[str, Command]:
     """Each is answered with the health that follows it."""
 
-    async def answer(action: Callable[[Controlled], Awaitable[None]] | None) -> Body:
+    async def answer(action: Callable[[Controlled], Awaitable[None]] | None, _: Body) -> Body:
         if action:
             await action(daemon)
         return {"health": daemon.report()}
+
+    async def set_pose(arguments: Body) -> Body:
+        return await answer(partial(_set_pose, arguments=arguments), arguments)
 
     actions = {
         "status": None,
@@ -47,7 +62,8 @@ def commands_for(daemon: Controlled) -> dict[str, Callable[[], Awaitable[Body]]]
         "save-map": _save_map,
         "reset": _reset,
     }
-    return {name: partial(answer, action) for name, action in actions.items()}
+    commands: dict[str, Command] = {name: partial(answer, each) for name, each in actions.items()}
+    return commands | {"set-pose": set_pose}
 
 
 async def _start_recording(daemon: Controlled) -> None:
@@ -90,6 +106,35 @@ async def _reset(daemon: Controlled) -> None:
             raise RefusalError(f"not done, as the present map would be lost: {error}") from error
     logger.info("reset by ctl: a new run begins")
     await daemon.begin_again()
+
+
+async def _set_pose(daemon: Controlled, arguments: Body) -> None:
+    hint = _hint_in(arguments, daemon.now())
+    _require_running(daemon)
+    earlier = daemon.estimator.status.hint
+    daemon.add_hint(hint)
+    logger.info("ctl gives the pose %.2f %.2f %.2f as a hint", hint.x, hint.y, hint.yaw)
+    deadline = time.monotonic() + HINT_SECONDS
+    while time.monotonic() < deadline:
+        status = daemon.estimator.status.hint
+        if status and status.number > (earlier.number if earlier else 0):
+            break
+        await asyncio.sleep(0.02)
+
+
+def _hint_in(arguments: Body, stamp: float) -> PoseHint:
+    if arguments.keys() - HINT_KEYS.keys():
+        raise RefusalError(f"set-pose takes only the keys {', '.join(HINT_KEYS)}")
+    numbers = []
+    for key, default in HINT_KEYS.items():
+        value = default if arguments.get(key) is None else arguments[key]
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise RefusalError(f"set-pose needs a number for {key}, in metres or radians")
+        numbers.append(float(value))
+    hint = PoseHint(stamp, *numbers)
+    if fault := hint_fault(hint):
+        raise RefusalError(fault)
+    return hint
 
 
 async def _saved(daemon: Controlled) -> bool:

@@ -20,15 +20,16 @@ class RefusalError(Exception):
     """The daemon cannot do what was asked. The text says why."""
 
 
-async def serve(
-    socket: zmq.asyncio.Socket, commands: Mapping[str, Callable[[], Awaitable[Body]]]
-) -> None:
+Command = Callable[[Body], Awaitable[Body]]  # from the request's other keys to the reply's
+
+
+async def serve(socket: zmq.asyncio.Socket, commands: Mapping[str, Command]) -> None:
     """Answer requests on a ROUTER socket, which no odd envelope can leave wedged."""
     while True:
         peer, *frames = await socket.recv_multipart()
         try:
-            command = _command_in(frames, commands)
-            reply = {"ok": True, **await asyncio.wait_for(commands[command](), WORK_SECONDS)}
+            command, arguments = _command_in(frames, commands)
+            reply = {"ok": True, **await asyncio.wait_for(command(arguments), WORK_SECONDS)}
         except RefusalError as error:
             reply = {"ok": False, "error": str(error)}
         except TimeoutError:
@@ -37,7 +38,7 @@ async def serve(
         await asyncio.sleep(0.001)  # a flood of requests must not starve the poses
 
 
-def _command_in(frames: list[bytes], commands: Mapping[str, object]) -> str:
+def _command_in(frames: list[bytes], commands: Mapping[str, Command]) -> tuple[Command, Body]:
     try:
         delimiter, packed = frames
         body = unpack(packed)
@@ -48,16 +49,20 @@ def _command_in(frames: list[bytes], commands: Mapping[str, object]) -> str:
     command = body.get("command")
     if not isinstance(command, str) or command not in commands:
         raise RefusalError(f"command must be one of {', '.join(commands)}")
-    return command
+    return commands[command], {key: body[key] for key in body.keys() - {"version", "command"}}
 
 
 def request(
-    address: str, command: str, key: Path | None = None, server_key: str | None = None
+    address: str,
+    command: str,
+    key: Path | None = None,
+    server_key: str | None = None,
+    arguments: Body | None = None,
 ) -> Body:
     """Send one command and return the daemon's reply, whose `ok` says how it went."""
     with connect(zmq.REQ, address, key, server_key) as socket:
-        socket.send(pack({"version": VERSION, "command": command}))
-        waits = command in ("reset", "keep", "save-map")
+        socket.send(pack({"version": VERSION, "command": command, **(arguments or {})}))
+        waits = command in ("reset", "keep", "save-map", "set-pose")
         if socket.poll(int((CONNECT_SECONDS + waits * WORK_SECONDS) * 1000)):
             try:
                 return unpack(socket.recv())

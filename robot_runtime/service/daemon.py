@@ -13,6 +13,7 @@ import zmq.asyncio
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.errors import InputError
+from robot_runtime.messages import PoseHint
 from robot_runtime.recording.log.retention import service_state
 from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.service import control
@@ -249,17 +250,25 @@ class Daemon:
     def _run(self) -> str:
         return str(self.recorder.status()["run"] or "not written yet")
 
+    def now(self) -> float:
+        """On the clock of the samples."""
+        if not self._sources.recording:
+            return time.monotonic()
+        return self.estimator.pose.time if self.estimator.pose else 0.0
+
+    def add_hint(self, hint: PoseHint) -> None:
+        """It queues with the devices' samples, so the log has it where the pipeline took it."""
+        self._sources.inbox.put(hint)
+
     def report(self) -> Body:
         estimator, sources = self.estimator, self._sources
-        played = estimator.pose.time if estimator.pose else 0.0
         files = {"recording": self.recorder.status(), "map": self.saver.status()}
         dropped = sources.inbox.dropped
         report = self._health.report(
             self.phase, estimator, sources.status(), files, dropped, self.saver.problems
         )
-        now = played if sources.recording else time.monotonic()
         return {
-            "time": now,
+            "time": self.now(),
             **report,
             "refused_clients": self._access.refused,
             "pipeline": self._configuration.pipeline,

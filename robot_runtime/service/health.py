@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable
+from dataclasses import asdict
 
 from robot_runtime.messages import TOPICS
 from robot_runtime.service.estimator import Estimator
@@ -72,6 +73,7 @@ class Health:
             "relocalisations": status.relocalisations,
             "calibration": status.calibration,
             "scale_free": status.scale_free,
+            "hint": asdict(status.hint) if status.hint else None,
         }
 
     def is_news(self, report: Body, announce: Callable[[str], None]) -> bool:

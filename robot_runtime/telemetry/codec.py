@@ -17,6 +17,7 @@ Body = dict[str, Any]
 
 _ZERO, _SHORT_ZERO = msgpack.packb(0.0), msgpack.packb(0.0, use_single_float=True)
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
+_LARGEST_SINGLE_POSITION = 2.0**14  # m, up to which float32 still resolves a millimetre
 # For each type of id, a number that makes msgpack choose it.
 _ID_OF_TYPE = {">u2": 2**16 - 1, ">u4": 2**32 - 1, ">i8": -(2**63)}
 
@@ -96,6 +97,7 @@ def packed_landmarks(landmarks: Map, tight: bool = False) -> bytes:
     ids, count = landmarks.ids, len(landmarks.ids)
     numbers = landmarks.positions, landmarks.covariances.reshape(count, 9)
     single = tight and all(np.abs(each).max(initial=0) < _LARGEST_SINGLE for each in numbers)
+    single = single and np.abs(landmarks.positions).max(initial=0) < _LARGEST_SINGLE_POSITION
     id_type = ">i8"
     if tight and ids.min(initial=0) >= 0:
         highest = int(ids.max(initial=0))

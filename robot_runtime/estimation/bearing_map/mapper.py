@@ -70,7 +70,10 @@ class BearingMapper:
         self._watch_blind_driving(tracked)
         if self._task is not None and next(self._task, True):
             self._end_task()
-        if self._keyframes.component != 0 and not self._closing_loop:
+        # A hint may say that the robot is in a look-alike of this place, which ids would rule out.
+        disputed = self._tracking.hint.sought is not None and observations.ids is None
+        disputed = disputed and self._keyframes.component == 0 and self._filter.supports_submaps
+        if (self._keyframes.component != 0 or disputed) and not self._closing_loop:
             self._relocalise(observations)
         odometer = self._filter.robot.odometer
         due_at = self._maintained_at_m + PARAMETERS.maintenance_ranges * self._keyframes.max_range
@@ -78,6 +81,8 @@ class BearingMapper:
             self._maintained_at_m = odometer
             self.submap.follow_robot()
             self._recognise(observations, tracked)
+        elif disputed:  # at rest too
+            self._recognise(observations, tracked=False)
         return self.corrections > corrections
 
     def lose_map(self, stamp: float) -> None:
@@ -121,8 +126,9 @@ class BearingMapper:
         self._filter = estimator
         self.submap = ActiveSubmap(estimator, self.map, self._frozen)
         self._keyframes = self.submap.keyframes
-        self._recogniser = PlaceRecogniser(self._keyframes, estimator, self._frozen)
-        self._frame_relocaliser = FrameRelocaliser(self._keyframes, estimator)
+        hint = self._tracking.hint
+        self._recogniser = PlaceRecogniser(self._keyframes, estimator, self._frozen, hint)
+        self._frame_relocaliser = FrameRelocaliser(self._keyframes, estimator, hint)
         self._id_relocaliser = IdRelocaliser(self._keyframes, estimator)
         self._maintained_at_m = -np.inf
         self._tracked_variance: float | None = None  # the position's, at the last tracked frame
@@ -160,7 +166,8 @@ class BearingMapper:
         self._tracked_variance = None
 
     def _restart_searches(self) -> None:
-        self._recogniser = PlaceRecogniser(self._keyframes, self._filter, self._frozen)
+        hint = self._tracking.hint
+        self._recogniser = PlaceRecogniser(self._keyframes, self._filter, self._frozen, hint)
         self._frame_relocaliser.restart()
         self._id_relocaliser.restart()
 

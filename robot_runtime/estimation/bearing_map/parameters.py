@@ -79,6 +79,7 @@ class BearingMapParameters(Parameters):
     shortlist: int = 96  # panoramas that are correlated in full, which bounds a search's time
     candidates_on_map: int = 2  # keyframes in one search, each of which costs a frame
     candidates_when_lost: int = 5  # more, since no odometry narrows the choice
+    hinted_candidates: int = 3  # in a hint's region, which holds about as many keyframes
     retried_candidates: int = 3  # the best of the last search, since a match must be found twice
     max_rivals: int = 30  # keyframes tried before a pose that odometry does not support is believed
     rival_spacing_ranges: float = 0.7  # nearer keyframes share their landmarks, so one is enough
@@ -113,6 +114,7 @@ class BearingMapParameters(Parameters):
     proposed_tiles: int = 6  # by the place index, which bounds the sweeps of a search
     tiles_around: int = 4  # along each side of the square round a kidnapping: 4.8 m each way
     around_spot_m: float = 6.0  # of driving, after which the robot has left that square
+    hinted_tiles: int = 36  # that a hint's region may need; a larger one is left to the index
     tile_m: float = 2.4  # the side of one sweep, whose steps would be too coarse in a larger one
     tasks_per_frame: int = 3  # sweeps or resections, which bounds a frame's time
     hypotheses: int = 9  # that are resected: three frames of those tasks

@@ -1,7 +1,8 @@
 """Place recognition while the robot drives.
 
 The place index proposes keyframes, and each is verified geometrically. The best match is believed
-if it is proven, no other place fits nearly as well, and the search before gave the same pose.
+if it is proven, no other place fits nearly as well, and the search before gave the same pose. A
+hint adds the keyframes of its region, and rules out the look-alikes elsewhere.
 """
 
 from collections.abc import Generator
@@ -20,6 +21,7 @@ from robot_runtime.estimation.bearing_map.registration import SOLUTIONS
 from robot_runtime.estimation.bearing_map.verification import PlaceVerifier
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer, poses_agree
+from robot_runtime.estimation.slam.pose_hint import Candidate, HintCheck
 from robot_runtime.geometry.se2 import Triple, compose
 
 Search = Generator[None, None, PlaceMatch | None]
@@ -28,13 +30,16 @@ Search = Generator[None, None, PlaceMatch | None]
 class PlaceRecogniser:
     """Make a new one when the filter's frame changes. If `frozen`, it searches component 0 only."""
 
-    def __init__(self, active: ActiveKeyframes, estimator: PlanarFilter, frozen: bool) -> None:
+    def __init__(
+        self, active: ActiveKeyframes, estimator: PlanarFilter, frozen: bool, hint: HintCheck
+    ) -> None:
+        self._hint = hint
         self._active = active
         self._map = active.map
         self._filter = estimator
         self._frozen = frozen
         self._gate = OdometryGate(active)
-        self._verifier = PlaceVerifier(active, estimator, self._gate)
+        self._verifier = PlaceVerifier(active, estimator, self._gate, hint)
         self._confirmer = LoopConfirmer(tolerance=PARAMETERS.confirmation_tolerance)
         self._last_matches: list[PlaceMatch] = []  # distinct ones, best first
 
@@ -48,12 +53,13 @@ class PlaceRecogniser:
             yield
             matches += self._verifier.verify(keyframe)
         self._last_matches = self._distinct(matches)
-        if not matches:
+        allowed = matches if spectrum is None else self._allowed(matches)  # an id outweighs a hint
+        if not allowed:
             self._confirmer.miss()
             return None
-        best = self._last_matches[0]
+        best = self._distinct(allowed)[0]
         confirmed = self._confirmer.confirm(self._robot_by(best), self._active.robot_pose)
-        if not (best.proven and confirmed and self._is_unambiguous(best, matches)):
+        if not (best.proven and confirmed and self._is_unambiguous(best, allowed)):
             return None
         if spectrum is None or best.expected:
             return best
@@ -66,13 +72,33 @@ class PlaceRecogniser:
         for keyframe in self._rivals(best.keyframe, spectrum):
             yield
             matches += self._verifier.verify(keyframe)
-            if not self._is_unambiguous(best, matches):
+            allowed = self._allowed(matches)
+            if not (
+                any(match is best for match in allowed) and self._is_unambiguous(best, allowed)
+            ):
                 rival = max(matches[-SOLUTIONS:], key=lambda match: match.score)
                 self._last_matches.insert(1, rival)
                 return None
         # The robot has driven on meanwhile, so the match is made again.
         fresh = self._verifier.verify(best.keyframe)
         return next((match for match in fresh if self._same_pose(best, match)), None)
+
+    def _allowed(self, matches: list[PlaceMatch]) -> list[PlaceMatch]:
+        """By a hint, which says nothing of what has been mapped while the robot was lost."""
+        on_map = [match for match in matches if self._component(match) == 0]
+        others = [match for match in matches if self._component(match) != 0]
+        return others + self._hint.narrow(
+            on_map, lambda match: Candidate(self._robot_by(match), match.score, match.proven)
+        )
+
+    def _hinted_keyframes(self, spectrum: Rows | None) -> list[int]:
+        if (region := self._hint.sought) is None or spectrum is None:
+            return []
+        graph, spacing = self._map.graph, PARAMETERS.keyframe_spacing_ranges
+        near = region.reaches(graph.poses, spacing * self._active.max_range)
+        keyframes = np.flatnonzero(near & (graph.components == 0))
+        ranked = self._ranked(keyframes, spectrum, PARAMETERS.shortlist)
+        return list(dict.fromkeys(ranked.tolist()))[: PARAMETERS.hinted_candidates]
 
     def _candidates(self, spectrum: Rows | None, anchored: bool) -> list[int]:
         active, components = self._active, self._map.graph.components
@@ -90,7 +116,8 @@ class PlaceRecogniser:
         on_map = active.component == 0
         count = PARAMETERS.candidates_on_map if on_map else PARAMETERS.candidates_when_lost
         retried = [match.keyframe for match in self._last_matches[: PARAMETERS.retried_candidates]]
-        return list(dict.fromkeys(retried + list(dict.fromkeys(ranked.tolist()))[:count]))
+        alike = list(dict.fromkeys(ranked.tolist()))[:count]
+        return list(dict.fromkeys(retried + alike + self._hinted_keyframes(spectrum)))
 
     def _owners_of_new_ids(self) -> Indices:
         """The keyframes of stored landmarks that the filter has mapped again, newest first."""

@@ -1,12 +1,13 @@
 """Finds a lost robot from single frames, so it works at rest and at the edge of the map.
 
-It sweeps the tiles that the place index proposes, and those round the spot of a kidnapping. The
-best poses are resected in several frames, and one must lead in all of them.
+It sweeps the tiles that the place index proposes, and those of a hint's region or else round the
+spot of a kidnapping. The best poses are resected in several frames, and one must lead in all.
 """
 
 import itertools
 import math
 from collections.abc import Generator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from robot_runtime.estimation.bearing_map.resection import (
     resect,
     sweep,
 )
+from robot_runtime.estimation.slam.pose_hint import Candidate, HintCheck, HintedRegion
 from robot_runtime.geometry.covariance import transported
 from robot_runtime.geometry.se2 import Triple, compose, inverse, wrap
 
@@ -43,7 +45,9 @@ class _Tile(NamedTuple):
 class FrameRelocaliser:
     """One search takes several frames, and uses the newest observations at each."""
 
-    def __init__(self, active: ActiveKeyframes, estimator: PlanarFilter) -> None:
+    def __init__(self, active: ActiveKeyframes, estimator: PlanarFilter, hint: HintCheck) -> None:
+        self._hint = hint
+        self._region: HintedRegion | None = None  # that the present search began with
         self._active = active
         self._map = active.map
         self._filter = estimator
@@ -54,7 +58,10 @@ class FrameRelocaliser:
         self._searches = 0
 
     def observe(self, observations: BearingObservations) -> PlaceMatch | None:
-        """Call it at each frame while the robot is lost."""
+        """Call it at each frame while the robot is lost, or a hint has it elsewhere."""
+        if self._hint.sought is not self._region:
+            self._region = self._hint.sought
+            self.restart()
         self._observations = observations
         self._search = self._search or self._new_search()
         try:
@@ -95,6 +102,9 @@ class FrameRelocaliser:
                     return None
                 results.append(self._resect(frame, hypothesis))
             results.sort(key=lambda result: -result[0].score)
+            results = self._hint.narrow(results, partial(self._candidate, needed))
+            if not results:
+                return None
             resection, best = results[0]
             rivals = [(other.score, each) for other, each in results if self._differ(each, best)]
             rival_score = rivals[0][0] if rivals else 0.0
@@ -103,8 +113,15 @@ class FrameRelocaliser:
             hypotheses = [best, *(each for _, each in rivals)][: PARAMETERS.tasks_per_frame]
         return self._match(resection, best)
 
+    def _candidate(self, needed: float, result: tuple[BearingResection, _Hypothesis]) -> Candidate:
+        resection, hypothesis = result
+        return Candidate(self._robot_by(hypothesis), resection.score, resection.score >= needed)
+
+    def _robot_by(self, hypothesis: _Hypothesis) -> Triple:
+        return compose(hypothesis.map_from_filter, self._active.robot_pose)
+
     def _sweep_tiles(self, frame: CorrectedFrame) -> Generator[None, None, list[_Hypothesis]]:
-        """The distinct poses with the most votes, best first."""
+        """The distinct poses with the most votes, best first. A hint's region has its own."""
         sensor_from_filter = inverse(self._filter_from_sensor())
         voted = []
         for index, (keyframe, centre) in enumerate(self._tiles()):
@@ -114,18 +131,26 @@ class FrameRelocaliser:
             for x, y, yaw, votes in sweep(frame, stored, centre).tolist():
                 map_from_filter = compose((x, y, yaw), sensor_from_filter)
                 voted.append((votes, _Hypothesis(keyframe, map_from_filter)))
+        ranked = [hypothesis for _, hypothesis in sorted(voted, reverse=True)]
+        if (region := self._region) is None:
+            return self._distinct(ranked)
+        inside = [each for each in ranked if region.contains(self._robot_by(each))]
+        outside = self._distinct([each for each in ranked if each not in inside])
+        return self._distinct(inside) + outside[: PARAMETERS.tasks_per_frame]
+
+    def _distinct(self, ranked: list[_Hypothesis]) -> list[_Hypothesis]:
         distinct: list[_Hypothesis] = []
-        for _, hypothesis in sorted(voted, reverse=True)[: 2 * PARAMETERS.hypotheses]:
+        for hypothesis in ranked[: 2 * PARAMETERS.hypotheses]:
             if all(self._differ(hypothesis, other, share=0.5) for other in distinct):
                 distinct.append(hypothesis)
         return distinct[: PARAMETERS.hypotheses]
 
     def _tiles(self) -> list[_Tile]:
         assert self._observations is not None
-        tiles = self._tiles_around_kidnapping()
-        most = len(tiles) + PARAMETERS.proposed_tiles
         panoramas = self._map.panoramas.rows
         among = np.flatnonzero(self._map.graph.components[panoramas["keyframe"]] == 0)
+        tiles = self._tiles_of_hint(among) if self._region else self._tiles_around_kidnapping()
+        most = len(tiles) + PARAMETERS.proposed_tiles
         # Bare bearings make too poor an index to be sure of proposing a place's look-alike.
         if not (len(among) and self._filter.sensor.sees_edges):
             return tiles
@@ -136,6 +161,26 @@ class FrameRelocaliser:
             if len(tiles) < most and min(offsets, default=math.inf) > PARAMETERS.tile_m / 3:
                 tiles.append(_Tile(int(panoramas["keyframe"][row]), position))
         return tiles
+
+    def _tiles_of_hint(self, among: Indices) -> list[_Tile]:
+        """Those near these panoramas. None if they are too many, since a search of only some could
+        take a look-alike for the true place."""
+        assert self._region is not None
+        region, side = self._region, PARAMETERS.tile_m
+        panoramas = self._map.panoramas.rows
+        among = among[region.reaches(panoramas["position"][among], side)]
+        # In sides from the region's centre, which is the centre of a tile.
+        mapped = (panoramas["position"][among] - region.centre) / side
+        corners = np.floor(mapped)[:, None] + list(itertools.product((0, 1), repeat=2))
+        steps = np.unique(corners.reshape(-1, 2), axis=0)
+        steps = steps[side * np.hypot(*np.maximum(np.abs(steps) - 0.5, 0).T) < region.radius]
+        if len(steps) > PARAMETERS.hinted_tiles:
+            return []
+        nearest = (among[np.hypot(*(mapped - step).T).argmin()] for step in steps)
+        return [
+            _Tile(int(panoramas["keyframe"][row]), side * step + region.centre)
+            for row, step in zip(nearest, steps, strict=True)
+        ]
 
     def _tiles_around_kidnapping(self) -> list[_Tile]:
         driven = self._filter.robot.odometer - self._kidnapped_at_m
@@ -165,7 +210,7 @@ class FrameRelocaliser:
         duplicates = list(zip(map(ids_by_bearing.get, bearings), rows.tolist(), strict=True))
         sensor = resection.pose[:2]
         keyframe = self._map.nearest_keyframe(self._map.landmarks.rows["keyframe"][rows], sensor)
-        robot = np.array(compose(hypothesis.map_from_filter, self._active.robot_pose)[:2])
+        robot = np.array(self._robot_by(hypothesis)[:2])
         covariance = transported(resection.covariance, robot - sensor)
         covariance = PARAMETERS.resection_inflation * covariance
         return PlaceMatch(

@@ -24,8 +24,9 @@ from robot_runtime.estimation.bearing_map.registration import (
     register_points,
 )
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.geometry.covariance import transported
-from robot_runtime.geometry.se2 import compose
+from robot_runtime.geometry.se2 import Triple, compose
 
 INDEPENDENT_POINTS = 3  # neighbours' errors are mostly shared, so all count for no more than these
 
@@ -42,8 +43,9 @@ class PlaceVerifier:
     """Registers the filter's best recent landmarks with the stored ones."""
 
     def __init__(
-        self, active: ActiveKeyframes, estimator: PlanarFilter, gate: OdometryGate
+        self, active: ActiveKeyframes, estimator: PlanarFilter, gate: OdometryGate, hint: HintCheck
     ) -> None:
+        self._hint = hint
         self._active = active
         self._map = active.map
         self._filter = estimator
@@ -119,10 +121,11 @@ class PlaceVerifier:
             innovation = np.append(position - robot, turn)
             expected = bool(innovation @ np.linalg.solve(gate, innovation) < limit)
             overrules = by_ids and len(ids) >= PARAMETERS.id_inliers_against_odometry
-            if not (expected or overrules):
+            if expected or overrules:
+                area = math.pi * limit * abs(np.linalg.det(gate[:2, :2])) ** 0.5
+                spots = min(spots, area / PARAMETERS.spot_m2)
+            elif by_ids or not self._is_hinted((float(x), float(y), turn)):
                 return None
-            area = math.pi * limit * abs(np.linalg.det(gate[:2, :2])) ** 0.5
-            spots = min(spots, area / PARAMETERS.spot_m2)
 
         needed_odds = PARAMETERS.log_odds_at_one_spot
         needed_odds += PARAMETERS.log_odds_per_log_spots * math.log1p(spots)
@@ -134,6 +137,11 @@ class PlaceVerifier:
         return PlaceMatch(
             keyframe, map_from_filter, covariance, duplicates, float(score), proven, expected
         )
+
+    def _is_hinted(self, map_from_filter: Triple) -> bool:
+        """A hint may overrule the odometry, on the map that it refers to."""
+        region, robot = self._hint.sought, compose(map_from_filter, self._active.robot_pose)
+        return region is not None and self._active.component == 0 and region.contains(robot)
 
 
 def _variances(stored: Rows) -> Vector:

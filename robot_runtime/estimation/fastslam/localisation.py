@@ -47,7 +47,9 @@ class FastSlamLocaliser:
         if tracking.kidnap_suspected and tracking.is_unlocalised(stamp):
             tracking.lose_map(stamp)
             self._graph.drop_constraint()
-        if tracking.off_map and not self._relocalise(stamp, observations):
+        if tracking.off_map or tracking.hint.sought:
+            self._relocalise(stamp, observations)
+        if tracking.off_map:
             return None
         self._predicted = self._filter.pose
         local_map = self._landmarks.of_keyframes(self._graph.in_local_map)
@@ -101,15 +103,18 @@ class FastSlamLocaliser:
         slipped = chi2 > PARAMETERS.jump_gate_chi2
         return FrameAssociation(matches, replace(fit, slipped=slipped), on_map=True)
 
-    def _relocalise(self, stamp: float, observations: SiftObservations) -> bool:
-        """Search the whole map. Returns whether the robot is found."""
-        pose = self._filter.pose
-        location = self._recogniser.query(self._landmarks.confirmed(), observations)
+    def _relocalise(self, stamp: float, observations: SiftObservations) -> None:
+        """Search the whole map, or a hint's region."""
+        pose, rows = self._filter.pose, self._landmarks.confirmed()
+        if region := self._recogniser.next_region():
+            hinted = region.reaches(self._graph.poses, PARAMETERS.recognition_range_m)
+            rows = rows[hinted[self._landmarks.keyframes(rows)]]
+        location = self._recogniser.query(rows, observations)
         confirmed = self._recogniser.confirm(location, pose, PARAMETERS.relocalisation_views)
         if location is None or not confirmed:
-            return False
+            return
+        self._graph.drop_constraint()
         self._filter.reset(location.pose, PARAMETERS.fit_scale * location.covariance)
         self._graph.attach(location.keyframe)
         self._familiar = False
         self._tracking.relocalise(stamp, Jump.between(pose, location.pose))
-        return True

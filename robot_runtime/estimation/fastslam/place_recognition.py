@@ -15,6 +15,7 @@ from robot_runtime.estimation.fastslam.landmarks import SharedLandmarks
 from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.fastslam.tilt import TiltModel
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
+from robot_runtime.estimation.slam.pose_hint import HintCheck, HintedRegion
 from robot_runtime.estimation.stereo.planar_ransac import StereoCorrespondences, ransac_planar_pose
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.se2 import wrap
@@ -42,19 +43,24 @@ class SiftPlaceRecogniser:
         landmarks: SharedLandmarks,
         tilt: TiltModel,
         random: np.random.Generator,
+        hint: HintCheck | None = None,
     ) -> None:
         self._camera = camera
         self._landmarks = landmarks
         self._tilt = tilt
         self._random = random
         self._association = SiftAssociation(camera, landmarks, tilt)
-        self._confirmer = LoopConfirmer(PARAMETERS.confirmation_patience)
+        self._confirmer = LoopConfirmer(PARAMETERS.confirmation_patience, hint=hint)
         self._part = 0  # of a large map; the search stays on one while it has a candidate
 
     @property
     def has_candidate(self) -> bool:
         """Whether a location waits for later views to confirm it."""
         return self._confirmer.views > 0
+
+    def next_region(self) -> HintedRegion | None:
+        """Of a hint, if it is that region's turn to be searched."""
+        return self._confirmer.next_region()
 
     def query(self, rows: Indices, observations: SiftObservations) -> SiftLocation | None:
         """Among these landmarks, or among the current part of them if they are many."""

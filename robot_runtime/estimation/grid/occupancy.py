@@ -8,9 +8,11 @@ import numpy as np
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.grid.loop_correction import Drift
 from robot_runtime.estimation.grid.parameters import PARAMETERS
+from robot_runtime.estimation.grid.resampling import resampled
 from robot_runtime.estimation.grid.scan_store import UNANCHORED, KeyframeAnchor, ScanStore
 from robot_runtime.estimation.grid.tiles import PackedScan, Tiles
 from robot_runtime.geometry.se2 import Triple, compose
+from robot_runtime.geometry.site_frame import SiteFrame
 from robot_runtime.messages import Grid
 
 PIECE = 16  # tiles in one message
@@ -50,6 +52,13 @@ class Occupancy:
         self._note(changes)
         return new_from_old
 
+    def change_frame(self, new_from_old: SiteFrame) -> None:
+        """A resampled grid is published until the scans have been drawn in the new frame."""
+        self.store.change_frame(new_from_old)
+        self._start = self._start and resampled(self._start, new_from_old)
+        self._publish(Tiles(self._cell, resampled(self.whole(0.0), new_from_old)))
+        self._stale = True
+
     def forget_after(self, time: float) -> None:
         self.store.forget_after(time)
         self._stale = True
@@ -68,9 +77,7 @@ class Occupancy:
             elif (posed_scan := next(self._undrawn, None)) is not None:
                 self._draw(self._draft, *posed_scan)
             else:
-                self._published, self._draft = self._draft, None
-                self._undrawn = iter(())
-                self._edition, self._sent = None, self._sent[:0]
+                self._publish(self._draft)
 
     def whole(self, time: float) -> Grid:
         return self._published.copy(time, time if self._edition is None else self._edition)
@@ -98,6 +105,12 @@ class Occupancy:
         for pose, scan in posed_scans:
             self._draw(tiles, pose, scan)
         return tiles.copy(time, time)
+
+    def _publish(self, tiles: Tiles) -> None:
+        """As a new edition, which ends any draft."""
+        self._published, self._draft = tiles, None
+        self._undrawn = iter(())
+        self._edition, self._sent = None, self._sent[:0]
 
     def _draw(self, tiles: Tiles, map_from_robot: Triple, scan: PackedScan) -> None:
         tiles.draw(compose(map_from_robot, self._robot_from_laser), scan)

@@ -13,8 +13,9 @@ from robot_runtime.estimation.grid.parameters import PARAMETERS
 from robot_runtime.estimation.grid.tiles import PackedScan
 from robot_runtime.geometry.covariance import rotations
 from robot_runtime.geometry.se2 import Triple, compose, inverse, wrap
+from robot_runtime.geometry.site_frame import SiteFrame
 
-MAX_COORDINATE = 1e6  # m from the origin, so that a bin's number fits its bits
+MAX_COORDINATE = 3e7  # m from the origin, so that a bin's number fits its bits
 _NO_CHANGES = np.zeros((0, 3))
 _ROW = np.dtype(
     [
@@ -67,6 +68,11 @@ class ScanStore:
     def forget_after(self, time: float) -> None:
         rows = self._table.rows
         self._table = Table(rows[rows["time"] <= time])
+
+    def change_frame(self, new_from_old: SiteFrame) -> None:
+        rows = self.by_time()
+        rows["keyframe_pose"] = new_from_old.planar_poses(rows["keyframe_pose"])
+        self._move(rows, new_from_old.planar_poses(rows["pose"]))
 
     def follow_keyframes(self, keyframe_poses: Matrix) -> tuple[Matrix, Triple | None]:
         """Move each scan as its keyframe has moved.
@@ -129,4 +135,4 @@ def _bin(x: float, y: float, yaw: float) -> NDArray[np.int64]:
     spacing, sectors = PARAMETERS.store_spacing_m, PARAMETERS.store_sectors
     scaled = [x / spacing, y / spacing, yaw * sectors / math.tau]
     column, row, sector = np.rint(scaled).astype(np.int64)
-    return np.asarray((column * 2**24 + row) * sectors + sector % sectors)
+    return np.asarray((column * 2**28 + row) * sectors + sector % sectors)

@@ -6,9 +6,10 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.slam.parameters import PARAMETERS
+from robot_runtime.estimation.slam.pose_hint import Candidate, HintCheck, HintedRegion
 from robot_runtime.geometry import sim3
 from robot_runtime.geometry.se2 import Triple
-from robot_runtime.geometry.se3 import pose_from_planar
+from robot_runtime.geometry.se3 import planar_from_pose, pose_from_planar
 
 AnyPose = Triple | Vector | Matrix  # (x, y, yaw), or 4 by 4 with or without a scale
 
@@ -24,15 +25,25 @@ class LoopConfirmer:
     """Counts the views in a row whose candidates agree.
 
     `patience` is how many searches may find nothing without breaking that run, and `tolerance`
-    is as in `poses_agree`.
+    is as in `poses_agree`. With `hint`, a candidate that a user's hint rules out is a miss.
     """
 
-    def __init__(self, patience: int = 0, tolerance: float = 1.0) -> None:
+    def __init__(
+        self, patience: int = 0, tolerance: float = 1.0, hint: HintCheck | None = None
+    ) -> None:
+        self._hint = hint or HintCheck()
+        self._searches_region = False
         self._patience = patience
         self._tolerance = tolerance
         self._map_from_odom = np.eye(4)  # by the last candidate
         self._misses = 0
         self.views = 0  # that agree with the last candidate, itself included
+
+    def next_region(self) -> HintedRegion | None:
+        """Where to search next, or None for everywhere. A hint's region takes turns with the
+        whole map, which shows a wrong hint, and keeps its turn while a candidate waits."""
+        self._searches_region = self.views > 0 or not self._searches_region
+        return self._hint.sought if self._searches_region else None
 
     def confirm(self, map_from_robot: AnyPose, odom_from_robot: AnyPose, views: int = 2) -> bool:
         """Add a candidate, and return whether so many views now agree.
@@ -41,6 +52,9 @@ class LoopConfirmer:
         last candidate.
         """
         candidate, odom = _matrix(map_from_robot), _matrix(odom_from_robot)
+        if not self._hint.narrow([candidate], lambda pose: Candidate(planar_from_pose(pose))):
+            self.miss()
+            return False
         predicted = self._map_from_odom @ odom
         agrees = self.views > 0 and poses_agree(predicted, candidate, self._tolerance)
         self.views = self.views + 1 if agrees else 1

@@ -26,6 +26,21 @@ class SlamParameters(Parameters):
     agreement_m: float = 0.3  # several times a solution's error
     agreement_rad: float = 0.1  # the same 0.3 m, at landmarks 3 m away
 
+    # Pose hints: the region that one allows
+    hint_sigmas: float = 3.0  # of its deviations
+    hint_margin_m: float = 1.0  # beyond them: a floor plan and the map differ by some of this
+    hint_margin_rad: float = 0.2  # the same, and a recognised view is a few frames old
+    hint_drift_share: float = 0.1  # of the distance and the turns since, as on uncalibrated wheels
+    hint_drift_rad_per_m: float = 0.01  # as from wheels of unequal size
+    hint_step: float = 0.02  # metres and radians: above the jitter of visual odometry at rest
+    hint_reach_m: float = 2.0  # from where it was mapped, a view is still recognised
+
+    # Pose hints: the verdict
+    hint_score_share: float = 0.5  # of the best match's: twins' differ by how well each was mapped
+    hint_patience_s: float = 5.0  # of contradiction: time for several searches of the region
+    hint_contradictions: int = 3  # at least, since one search may miss the true place
+    hint_lifetime_m: float = 25.0  # of driving, after which the region no longer tells places apart
+
     # Correction blending
     blending_speed_m_s: float = 0.25  # well under a robot's own speeds
     blending_speed_rad_s: float = 0.1  # the same for turns

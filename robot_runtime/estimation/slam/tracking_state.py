@@ -8,9 +8,10 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.slam.parameters import PARAMETERS
+from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.geometry.se2 import Triple, wrap
 from robot_runtime.geometry.se3 import planar_from_pose
-from robot_runtime.messages import Event, EventKind, TrackingState
+from robot_runtime.messages import Event, EventKind, HintEventKind, TrackingState
 
 
 class Jump(NamedTuple):
@@ -51,6 +52,7 @@ class TrackingStateMachine:
         self.failures = 0  # frames that have failed since then
         self.counts: Counter[EventKind] = Counter()
         self.events: list[Event] = []  # in order, until they are taken
+        self.hint = HintCheck()
         self._started = False
         self._state: TrackingState = "lost" if starts_lost else "starting"
         self._tracked_travel = 0.0
@@ -133,6 +135,10 @@ class TrackingStateMachine:
         self._episode_slip = None
         self._report(time, "wheel_slip", total)
         return True
+
+    def report_hint(self, time: float, kind: HintEventKind, jump: Jump) -> None:
+        """A hint never changes the state: only the relocalisation that it leads to does."""
+        self._report(time, kind, jump)
 
     def take_events(self) -> list[Event]:
         events, self.events = self.events, []

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from robot_runtime.configuration.schema import Configuration
+from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Event, Grid, Pose, Scan
 from robot_runtime.pipelines.outputs import KeyframePoses, Refined, Status
 from robot_runtime.pipelines.parameters import PARAMETERS
@@ -17,10 +18,14 @@ if TYPE_CHECKING:
 class GridObserver:
     """It changes no pose, and loads no kernel until there is a laser.
 
-    `start` is the grid that was saved with the map that the pipeline starts from.
+    `start` is the grid that was saved with the map that the pipeline starts from. The grid is
+    drawn in the site's frame, so that its cells lie along the site's axes.
     """
 
-    def __init__(self, configuration: Configuration, start: Grid | None) -> None:
+    def __init__(
+        self, configuration: Configuration, start: Grid | None, site_from_map: SiteFrame = IDENTITY
+    ) -> None:
+        self._site_from_map = site_from_map
         self._configuration = configuration
         self._start = start
         self._drawing: ScanDrawing | None = None
@@ -36,7 +41,7 @@ class GridObserver:
         if self._drawing is None and self._configuration.laser.grid:
             from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
 
-            self._drawing = ScanDrawing(self._configuration, self._start)
+            self._drawing = ScanDrawing(self._configuration, self._start, self._site_from_map)
             if self._keeps_history:
                 self._drawing.keep_history()
             self._drawing.follow(list(self._early_poses), [])
@@ -47,6 +52,15 @@ class GridObserver:
         if self._drawing:
             self._drawing.keep_history()
 
+    def set_frame(self, site_from_map: SiteFrame) -> None:
+        """Of the poses that come next. All that is drawn moves with the map's origin."""
+        if site_from_map == self._site_from_map:
+            return
+        self._site_from_map = site_from_map
+        self._early_poses.clear()
+        if self._drawing:
+            self._drawing.change_frame(site_from_map)
+
     def add_scan(self, scan: Scan) -> None:
         self.expect_scans()
         if self._drawing:
@@ -55,9 +69,11 @@ class GridObserver:
     def observe(
         self, poses: list[Pose], events: list[Event], keyframes: Callable[[], KeyframePoses | None]
     ) -> None:
-        """What one step of the pipeline gave."""
+        """What one step of the pipeline gave. Only the keyframes are in the estimator's frame."""
         if self._drawing:
-            self._drawing.follow(poses, events, keyframes())
+            if (graph := keyframes()) and self._site_from_map != IDENTITY:
+                graph = replace(graph, poses=self._site_from_map.planar_poses(graph.poses))
+            self._drawing.follow(poses, events, graph)
         else:
             self._early_poses += poses
 

@@ -16,6 +16,7 @@ from robot_runtime.estimation.grid.parameters import PARAMETERS
 from robot_runtime.estimation.grid.scan_store import MAX_COORDINATE, UNANCHORED, KeyframeAnchor
 from robot_runtime.estimation.grid.tiles import PackedScan
 from robot_runtime.geometry.se2 import Triple, between, compose, wrap
+from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Event, Grid, Pose, Scan
 from robot_runtime.pipelines.estimate import PLANAR_BLOCK
 from robot_runtime.pipelines.outputs import KeyframePoses, Refined
@@ -38,7 +39,10 @@ class ScanDrawing:
     Each scan is drawn, or counted in `rejected` under the reason why not.
     """
 
-    def __init__(self, configuration: Configuration, start: Grid | None) -> None:
+    def __init__(
+        self, configuration: Configuration, start: Grid | None, site_from_map: SiteFrame = IDENTITY
+    ) -> None:
+        self._site_from_map = site_from_map
         laser = configuration.laser
         self.occupancy = Occupancy(laser.cell, laser.robot_from_laser, start)
         self.rejected: Counter[str] = Counter()
@@ -63,6 +67,14 @@ class ScanDrawing:
     def keep_history(self) -> None:
         """Keep what `refined` needs."""
         self._history = []
+
+    def change_frame(self, site_from_map: SiteFrame) -> None:
+        """The map has a new origin, and the poses will come in that frame."""
+        new_from_old = site_from_map.after(self._site_from_map.inverse())
+        self._site_from_map = site_from_map
+        self.occupancy.change_frame(new_from_old)
+        self._poses = deque(map(new_from_old.pose, self._poses), self._poses.maxlen)
+        self._last_drawn_pose = new_from_old.planar_pose(self._last_drawn_pose)
 
     def take(self, scan: Scan) -> None:
         span = abs(scan.first_angle) + abs(scan.angle_step) * scan.ranges.size
@@ -224,8 +236,10 @@ class ScanDrawing:
         return KeyframeAnchor(keyframes.base, tuple(keyframes.poses[keyframes.base].tolist()))
 
     def _drift(self, pose: Pose) -> Drift:
-        """Without the variance of the map's scale, which no loop removes."""
-        covariance, arm = pose.covariance[PLANAR_BLOCK], np.array([*pose.position[:2], 0.0])
+        """Without the variance of the map's scale, which no loop removes. That grows from the
+        map's first pose, wherever the site's origin is."""
+        covariance, first = pose.covariance[PLANAR_BLOCK], self._site_from_map
+        arm = np.array([pose.position[0] - first.x, pose.position[1] - first.y, 0.0])
         unscaled = covariance - self._scale_variance * arm * arm[:, None]
         (xx, xy, _), (_, yy, _), _ = unscaled.tolist()
         return drift_of(unscaled if xx > 0 and xx * yy > xy * xy else covariance)

@@ -5,15 +5,17 @@ from collections import Counter
 
 import numpy as np
 
+from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.core.pose_graph import Paths
 from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
 from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapConstraint, SubmapMapper
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
+from robot_runtime.estimation.slam.pose_hint import Candidate
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.se3 import local
+from robot_runtime.geometry.se3 import inverse, local, planar_from_pose
 from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose
 from robot_runtime.pipelines.mirror.corrections import MapCorrection
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
@@ -30,7 +32,9 @@ class PointLoopCloser:
         recogniser: PointPlaceRecogniser,
         tracking: TrackingStateMachine,
         rejected: Counter[str],
+        robot_from_camera: Matrix,
     ) -> None:
+        self._camera_from_robot = inverse(robot_from_camera)
         self._submaps = submaps
         self._mapper = mapper
         self._recogniser = recogniser
@@ -63,6 +67,7 @@ class PointLoopCloser:
         spacing = PARAMETERS.search_spacing_m / (3 if self._confirmer.views else 1)
         driven = self._mapper.distance_m - self._searched_at_m > spacing
         anywhere = self._tracking.off_map or self._global_searches_left > 0
+        anywhere = anywhere or self._tracking.hint.sought is not None
         waited = stamp - self._searched_at_s > PARAMETERS.global_search_period_s
         due = (driven and keyframe_from_camera is None) or (anywhere and waited)
         if due and not self._mapper.optimising:
@@ -95,7 +100,7 @@ class PointLoopCloser:
         """A place where the map has the robot corrects the pose. Any other needs a robot that may
         be anywhere, a strong match and a second view."""
         paths = None if self._tracking.off_map else self._mapper.paths()
-        anywhere = paths is None or self.may_be_kidnapped
+        anywhere = paths is None or self.may_be_kidnapped or self._tracking.hint.sought is not None
         found = self._recognise(frame, keyframe_from_camera or IDENTITY, paths, anywhere)
         self._global_searches_left = max(self._global_searches_left - 1, 0)
         if found is None:
@@ -135,8 +140,9 @@ class PointLoopCloser:
         paths: Paths | None,
         anywhere: bool,
     ) -> RecognisedPlace | None:
-        recogniser = self._recogniser
-        for place in [] if paths is None else recogniser.nearby(frame, paths, recent_too=anywhere):
+        recogniser, hint = self._recogniser, self._tracking.hint
+        trusted = paths is not None and hint.sought is None
+        for place in recogniser.nearby(frame, paths, anywhere) if paths and trusted else []:
             if found := recogniser.verify(place, frame, keyframe_from_camera):
                 return found
         if not anywhere:
@@ -144,10 +150,22 @@ class PointLoopCloser:
         if not self._confirmer.views:
             self._global_attempt += 1
         candidates = recogniser.anywhere(frame, self._global_attempt)
+        if hint.sought:  # and the best of all places, which shows a wrong hint
+            hinted = recogniser.anywhere(frame, self._global_attempt, hint.sought)
+            candidates = list(dict.fromkeys(hinted + candidates[:1]))
         verified = filter(
             None, (recogniser.verify(place, frame, keyframe_from_camera) for place in candidates)
         )
-        return max(verified, key=lambda found: found.inlier_share, default=None)
+        allowed = hint.narrow(list(verified), self._candidate)
+        return max(allowed, key=lambda found: found.inlier_share, default=None)
+
+    def _candidate(self, found: RecognisedPlace) -> Candidate:
+        robot = self._map_from_camera(found.constraint) @ self._camera_from_robot
+        proven = found.inlier_share >= PARAMETERS.relocalisation_inlier_share
+        return Candidate(planar_from_pose(robot), found.inlier_share, proven)
+
+    def _map_from_camera(self, constraint: SubmapConstraint) -> Matrix:
+        return self._submaps.pose(constraint.submap).pose @ constraint.pose.pose
 
     def _prior_sigma(self, constraint: SubmapConstraint, paths: Paths) -> float | None:
         """Of the robot's position relative to the place, or None if the robot cannot be there."""
@@ -161,8 +179,9 @@ class PointLoopCloser:
         return math.sqrt(covariance[:3, :3].trace()) + float(drift[0])
 
     def _is_confirmed(self, constraint: SubmapConstraint) -> bool:
-        map_from_camera = self._submaps.pose(constraint.submap).pose @ constraint.pose.pose
-        return self._confirmer.confirm(map_from_camera, self._mapper.filter.state.pose)
+        return self._confirmer.confirm(
+            self._map_from_camera(constraint), self._mapper.filter.state.pose
+        )
 
     def _correct(self, constraint: SubmapConstraint, paths: Paths) -> MapCorrection | None:
         """A place far away along the graph closes a loop. Any other only corrects the pose."""

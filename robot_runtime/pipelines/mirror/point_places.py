@@ -14,6 +14,7 @@ from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapConstraint, S
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import PLACE_POINT, Submaps
 from robot_runtime.estimation.omni.measurements import TrackMeasurements, corrected_rays, measure
+from robot_runtime.estimation.slam.pose_hint import HintedRegion
 from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.sim3 import UncertainPose, with_covariance
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
@@ -117,9 +118,15 @@ class PointPlaceRecogniser:
         expected = connected and distances[nearest] < PARAMETERS.place_range_m
         return list(dict.fromkeys([nearest, alike] if expected else [alike, nearest]))
 
-    def anywhere(self, frame: MirrorFrame, attempt: int) -> list[int]:
-        """The most alike of all places, and two of the next eight, which differ by the attempt."""
-        ranked = self._index.query(frame.signature, 9)[0].tolist()
+    def anywhere(
+        self, frame: MirrorFrame, attempt: int, region: HintedRegion | None = None
+    ) -> list[int]:
+        """The most alike of all places, or of those in a hint's `region`, and two of the next
+        eight, which differ by the attempt."""
+        among = np.flatnonzero(region.reaches(self._submaps.place_positions())) if region else None
+        if among is not None and not len(among):
+            return []
+        ranked = self._index.query(frame.signature, 9, among)[0].tolist()
         start = 1 + 2 * (attempt % 4)
         return [*ranked[:1], *ranked[start : start + 2]]
 

@@ -14,6 +14,7 @@ from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother, SmootherKeyframe
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
 from robot_runtime.estimation.slam.parameters import PARAMETERS as SLAM
+from robot_runtime.estimation.slam.pose_hint import HintedRegion
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.sim3 import scales
 from robot_runtime.pipelines.mirror.corrections import MapCorrection
@@ -98,7 +99,8 @@ class SamLoopCloser:
         if not self._spend_search(stamp, due, at_keyframe=keyframe is not None):
             return "drift"
         correction: MapCorrection = "drift"
-        found = self._search(frame)
+        region = self._tracking.hint.sought
+        found = self._search_by_hint(frame, region) if region else self._search(frame)
         if found is not None:
             correction = self._accept(found, history)
         if due and keyframe is not None:
@@ -130,7 +132,8 @@ class SamLoopCloser:
         after_break = broken is not None and at_keyframe and broken.keyframe_searches > 0
         lost = broken is not None and off_map and broken.spacings > 0
         waited = stamp - self._searched_at >= PARAMETERS.lost_search_period_s
-        if not (place_due or after_break or (waited and (lost or self._confirmer.views))):
+        eager = lost or self._confirmer.views or self._tracking.hint.sought
+        if not (place_due or after_break or (waited and eager)):
             return False
         self._searched_at = stamp
         if broken is not None:
@@ -146,7 +149,8 @@ class SamLoopCloser:
         return self._break is not None and place < self._break.first_place
 
     def _needs_relocalisation(self, place: int) -> bool:
-        return self._tracking.off_map and self._precedes_break(place)
+        misplaced = self._tracking.off_map or self._tracking.hint.sought is not None
+        return misplaced and self._precedes_break(place)
 
     def _candidates(self, frame: MirrorFrame) -> list[int]:
         """Before the break and after it, the nearest place and the most alike."""
@@ -168,16 +172,34 @@ class SamLoopCloser:
             if found is None:
                 continue
             if self._needs_relocalisation(place):
-                map_from_keyframe = self._places.pose(place).pose @ found.place_from_keyframe.pose
-                confirmed = self._confirmer.confirm(
-                    map_from_keyframe, self._smoother.window.poses[-1]
-                )
-                return found if confirmed else None
+                return found if self._is_confirmed(found) else None
             usable = found.scale_known or self._precedes_break(place)
             if usable and self._mapper.is_plausible(place, found.place_from_keyframe):
                 return found
         self._confirmer.miss()
         return None
+
+    def _search_by_hint(self, frame: MirrorFrame, region: HintedRegion) -> PlaceConstraint | None:
+        """In the hint's region, and at the place that is most alike, which shows a wrong hint."""
+        recogniser = self._recogniser
+        old = np.arange(1, self._break.first_place if self._break else len(self._places))
+        hinted = old[region.reaches(self._places.graph.poses[old, :2, 3])]
+        places = recogniser.most_alike(frame, hinted) + recogniser.most_alike(frame, old)[:1]
+        for place in dict.fromkeys(places):
+            found = recogniser.verify(place, frame)
+            if found and self._tracking.hint.narrow([found], recogniser.candidate):
+                if not self._is_confirmed(found):
+                    return None
+                if self._break is None:  # it was tracking in a look-alike: as if carried from there
+                    key = self._smoother.window.newest
+                    self._break = TrackingBreak(key, len(self._places), kidnapped=True)
+                return found
+        self._confirmer.miss()
+        return None
+
+    def _is_confirmed(self, found: PlaceConstraint) -> bool:
+        map_from_keyframe = self._places.pose(found.place).pose @ found.place_from_keyframe.pose
+        return self._confirmer.confirm(map_from_keyframe, self._smoother.window.poses[-1])
 
     def _accept(self, found: PlaceConstraint, history: SmootherHistory | None) -> MapCorrection:
         mapper, broken = self._mapper, self._break

@@ -14,7 +14,9 @@ from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.omni_smoother.place_map import PlaceMap
 from robot_runtime.estimation.omni_smoother.smoother import OmniSmoother
 from robot_runtime.estimation.omni_smoother.wide_baseline import ScaleRatio, scale_ratio
-from robot_runtime.geometry.sim3 import IDENTITY, scales, with_covariance
+from robot_runtime.estimation.slam.pose_hint import Candidate
+from robot_runtime.geometry.se3 import planar_from_pose
+from robot_runtime.geometry.sim3 import IDENTITY, rigid, scales, with_covariance
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.pipelines.mirror.place_verification import SIGNATURE, VerifiedPlace, verify_place
 from robot_runtime.vision.omni_points.places import PlaceIndex
@@ -71,6 +73,12 @@ class SamPlaceRecogniser:
         count = len(verified.points) if offset is IDENTITY else 0
         observations = verified.points["id"][:count], verified.measurements[:count]
         return PlaceConstraint(place, pose, measured_scale is not None, *observations)
+
+    def candidate(self, found: PlaceConstraint) -> Candidate:
+        """The robot's pose at this frame, for a hint to be compared with."""
+        map_from_keyframe = self._places.pose(found.place).pose @ found.place_from_keyframe.pose
+        camera = rigid(map_from_keyframe @ self._smoother.offset.pose)
+        return Candidate(planar_from_pose(camera @ self._motion.camera_from_robot))
 
     def _measure_scale(self, place: int, verified: VerifiedPlace) -> ScaleRatio | None:
         if self._motion.model.has_odometry and not self._places.scale_free:

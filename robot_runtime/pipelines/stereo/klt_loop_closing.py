@@ -30,7 +30,7 @@ class KltLoopCloser:
         self._tracker = tracker
         self._tracking = tracking
         self._recogniser = KltPlaceRecogniser(ekf, keyframe_map)
-        self._confirmer = LoopConfirmer()
+        self._confirmer = LoopConfirmer(hint=tracking.hint)
         self._map_in_view = False
         self._last_inlier_ids: Indices = np.zeros(0, np.int64)  # of the last tracked frame
         self._suspected_at_travel = -math.inf
@@ -86,7 +86,7 @@ class KltLoopCloser:
 
     def search_everywhere(self, stamp: float, frame: StereoFrame) -> None:
         """Move the robot to a recognised pose, once a second view has confirmed that pose."""
-        found = self._recogniser.find_anywhere(frame)
+        found = self._recogniser.find_anywhere(frame, self._confirmer.next_region())
         if found is None:
             self._confirmer.miss()
             return
@@ -116,4 +116,5 @@ class KltLoopCloser:
     def _clear_suspicion(self) -> None:
         if not self._tracking.off_map:
             self._tracking.clear_suspicion()
-            self._confirmer.reset()
+            if self._tracking.hint.sought is None:  # else the candidate is of the hinted place
+                self._confirmer.reset()

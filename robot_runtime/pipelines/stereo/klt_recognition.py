@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Stack
+from robot_runtime.estimation.slam.pose_hint import HintedRegion
 from robot_runtime.estimation.stereo.planar_ransac import (
     PlanarPoseFit,
     StereoCorrespondences,
@@ -26,6 +27,7 @@ from robot_runtime.vision.stereo.appearance import (
     best_for_verification,
     candidate_matches,
     matchable,
+    viewpoints_of,
 )
 from robot_runtime.vision.stereo.corners import BORDER
 from robot_runtime.vision.stereo.parameters import PARAMETERS as STEREO_VISION
@@ -132,8 +134,11 @@ class KltPlaceRecogniser:
         covariance = self._map.robot_covariances()[constraint.keyframe] + constraint.covariance
         return found if innovation @ np.linalg.solve(covariance, innovation) < gate else None
 
-    def find_anywhere(self, frame: StereoFrame) -> KltRecognition | None:
-        """Match new corners to all the landmarks of about their height."""
+    def find_anywhere(
+        self, frame: StereoFrame, region: HintedRegion | None = None
+    ) -> KltRecognition | None:
+        """Match new corners to all the landmarks of about their height, or to those of them that
+        were seen from a hint's `region`."""
         camera = self._ekf.tilted_camera()
         features = _detect(frame)
         features = features[features["surface"][:, 0] > 1]
@@ -144,6 +149,9 @@ class KltPlaceRecogniser:
         mapped_heights = self._map.landmarks["point"][:, 2].astype(np.float32)
         allowed = np.abs(heights.astype(np.float32) - mapped_heights) < margins
         rows = np.arange(len(mapped_heights))
+        if region:
+            mapped, _ = self._map.positions(rows)
+            allowed &= region.reaches(viewpoints_of(mapped, self._map.landmarks))
         guess = self._match(frame, features, rows, allowed, None)
         return self._verify(frame, guess, rows, PARAMETERS.global_verification) if guess else None
 

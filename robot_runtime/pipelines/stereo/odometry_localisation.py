@@ -19,7 +19,7 @@ class SavedMapLocaliser:
     def __init__(self, landmark_map: OdometryMap, tracking: TrackingStateMachine) -> None:
         self._map = landmark_map
         self._tracking = tracking
-        self._confirmer = LoopConfirmer()
+        self._confirmer = LoopConfirmer(hint=tracking.hint)
         self._frames = 0
         self.map_covariance = np.zeros((3, 3))  # of the map's own positions near the robot
         self.observations = NO_OBSERVATIONS  # of the map's landmarks in the last frame
@@ -60,5 +60,7 @@ class SavedMapLocaliser:
     def _localise(
         self, frame: StereoFrame, features: TrackedFeatures, map_from_robot: Matrix
     ) -> MapLocalisation | None:
-        near = None if self._tracking.off_map else self._map.localise_near(frame, map_from_robot)
-        return near or self._map.localise_globally(frame, features)
+        region = self._confirmer.next_region()
+        trusted = not (self._tracking.off_map or region)
+        near = self._map.localise_near(frame, map_from_robot) if trusted else None
+        return near or self._map.localise_globally(frame, features, region)

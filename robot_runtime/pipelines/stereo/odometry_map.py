@@ -7,6 +7,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Stack
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
+from robot_runtime.estimation.slam.pose_hint import HintedRegion
 from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo_odometry.integrator import IntegratedPose
 from robot_runtime.estimation.stereo_odometry.motion_fit import FrameMatches, fit_motion
@@ -21,6 +22,7 @@ from robot_runtime.vision.stereo.appearance import (
     best_for_verification,
     candidate_matches,
     check_appearances,
+    viewpoints_of,
 )
 from robot_runtime.vision.stereo.parameters import PARAMETERS as STEREO_VISION
 from robot_runtime.vision.stereo.tracks import StereoFrame, TrackedFeatures, measurements_of
@@ -107,20 +109,25 @@ class OdometryMap:
         self._occupied.update(voxels)
 
     def localise_globally(
-        self, frame: StereoFrame, features: TrackedFeatures
+        self, frame: StereoFrame, features: TrackedFeatures, region: HintedRegion | None = None
     ) -> MapLocalisation | None:
-        """Match by descriptor, fit a pose, and verify the pose on the rest of the map."""
+        """Match by descriptor, fit a pose, and verify the pose on the rest of the map. With a
+        hint's `region`, only what was seen from there is matched."""
         camera, table = self._camera, self._table.rows
-        owners, rows = candidate_matches(frame, features, self._saved_descriptors, None)
+        allowed = None
+        if region:
+            saved = table[: self._saved_count]
+            hinted = region.reaches(viewpoints_of(saved["point"], saved))
+            allowed = np.tile(hinted, (len(features), 1))
+        owners, rows = candidate_matches(frame, features, self._saved_descriptors, allowed)
         targets = measurements_of(features)[owners]
         found, aligned = align_templates(frame, camera, table[rows], targets, None)
         landmarks = table[rows[aligned]]
         if len(landmarks) < _MIN_MATCHES:
             return None
         # The correct matches were all mapped from about one viewpoint, so the fit starts there.
-        in_camera = landmarks["ray"][:, :3] / landmarks["ray"][:, 3:]
         rotations = landmarks["map_from_camera"]
-        viewpoints = landmarks["point"] - np.einsum("nij,nj->ni", rotations, in_camera)
+        viewpoints = viewpoints_of(landmarks["point"], landmarks)
         distances = np.linalg.norm(viewpoints[:, None] - viewpoints, axis=2)
         covisible = distances < PARAMETERS.covisible_baselines * camera.baseline
         centre = covisible.sum(axis=1).argmax()

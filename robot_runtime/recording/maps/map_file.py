@@ -12,21 +12,28 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.configuration.maps import LARGEST_COORDINATE
+from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.outputs import SavedMap
 from robot_runtime.recording.maps.schemas import schema_of
 from robot_runtime.telemetry.codec import packed_landmarks
 
-FORMAT, VERSION = "robot-runtime map", 2
+FORMAT, VERSION = "robot-runtime map", 3
+PLAIN_VERSION = 2  # has no site frame. A map that needs none keeps it, for earlier releases.
 DTYPES = {"float64": "<f8", "float32": "<f4", "int64": "<i8", "uint8": "u1"}
 # Loading takes several times the file's size, so a small computer has a lower limit.
 LARGEST_FILE = min(500_000_000, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 16)
+LARGEST_SCALE = 1000.0  # metres in the unit of a scale-free map, and its inverse
 MOST_ENTRIES = 1000  # in any msgpack map of the file
 SMALL_VALUE = 1000  # bytes; nothing longer is decoded into Python objects in one piece
 CHECKSUM_BYTES = 32
 OPENING_BYTES = 64  # enough to tell a map from another kind of file
 _MARK = msgpack.packb("format") + msgpack.packb(FORMAT)
 _FIVE_KEYS = 0x85  # how version 1 opens, which has neither tables nor a checksum
+# By version, what stands for the keys that it lacks.
+_NO_SITE = {"site_from_map": list(IDENTITY)}
+_ABSENT: dict[int, dict[str, Any]] = {1: {"tables": {}, **_NO_SITE}, 2: _NO_SITE, 3: {}}
 _MALFORMED = (ValueError, TypeError, KeyError, OverflowError, msgpack.UnpackException)
 _RESTORE = "Restore it from a copy, or move it away and map again"
 
@@ -47,12 +54,14 @@ def map_parts(saved: SavedMap) -> list[bytes | memoryview]:
     landmarks, packer, schema = saved.landmarks, msgpack.Packer(), schema_of(saved.pipeline)
     if not _is_finite(landmarks):
         raise MapError("would hold landmarks that are not finite. Begin a new map")
-    head = {
+    head: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": PLAIN_VERSION,
         "pipeline": saved.pipeline,
         "time": float(landmarks.time),
     }
+    if saved.site_from_map != IDENTITY:
+        head |= {"version": VERSION, "site_from_map": list(map(float, saved.site_from_map))}
     parts: list[bytes | memoryview] = [packer.pack_map_header(len(head) + 4)]
     parts += [packer.pack(each) for entry in head.items() for each in entry]
     parts += [packer.pack("landmarks"), packed_landmarks(landmarks)]
@@ -108,7 +117,7 @@ def unpack_map(content: bytes, pipeline: str | None) -> SavedMap:
             checksum = hashlib.sha256(memoryview(content)[:-CHECKSUM_BYTES]).digest()
             if checksum != content[-CHECKSUM_BYTES:]:
                 raise MapError(f"is cut short or damaged: its checksum is wrong. {_RESTORE}")
-        saved = _body(cursor, keys, {"tables": {}} if version == 1 else {})
+        saved = _body(cursor, keys, _ABSENT[version])
     except _MALFORMED as error:
         raise MapError(f"is cut short or damaged. {_RESTORE}") from error
     except MemoryError as error:
@@ -167,7 +176,7 @@ def _body(cursor: _Cursor, keys: Iterator[str], defaults: dict[str, Any]) -> Sav
             found[key] = _landmarks(cursor)
         elif key == "tables":
             found[key] = {name: _table(cursor) for name in cursor.keys()}  # noqa: SIM118
-        elif key in ("pipeline", "time", "schema"):
+        elif key in ("pipeline", "time", "schema", "site_from_map"):
             found[key] = cursor.small()
         else:
             cursor.skip()  # keys may be added under one version
@@ -182,7 +191,16 @@ def _body(cursor: _Cursor, keys: Iterator[str], defaults: dict[str, Any]) -> Sav
             f"has version {version} of its pipeline's tables, and this release reads up to "
             f"{schema.version}. Upgrade robot-runtime, or name another file"
         )
-    return SavedMap(found["pipeline"], landmarks, schema.loaded(found["tables"], version))
+    tables = schema.loaded(found["tables"], version)
+    return SavedMap(found["pipeline"], landmarks, tables, _site_frame(found["site_from_map"]))
+
+
+def _site_frame(numbers: Any) -> SiteFrame:
+    x, y, yaw, scale = array("d", numbers if isinstance(numbers, list) else [])
+    bounded = all(abs(each) <= 2 * LARGEST_COORDINATE for each in (x, y, yaw))
+    if not (bounded and 1 / LARGEST_SCALE <= scale <= LARGEST_SCALE):
+        raise ValueError("not a site frame")
+    return SiteFrame(x, y, yaw, scale)
 
 
 def _landmarks(cursor: _Cursor) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:

@@ -50,6 +50,12 @@ def appearances_of(
     return appearances
 
 
+def viewpoints_of(points: Matrix, appearances: Appearances) -> Matrix:
+    """Where the camera was when it saw each of these landmarks."""
+    in_camera = appearances["ray"][:, :3] / appearances["ray"][:, 3:]
+    return np.asarray(points - np.einsum("nij,nj->ni", appearances["map_from_camera"], in_camera))
+
+
 def check_appearances(appearances: Appearances) -> None:
     """Refuse a saved map's appearances if a ray has no positive depth."""
     if not (appearances["ray"][:, _INVERSE_DEPTH] > 1e-6).all():
