@@ -1,12 +1,20 @@
-"""Odometry, pictures and bearings from any other program."""
+"""Odometry, pictures, bearings, scans and inertial readings from any other program."""
 
+import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from robot_drivers.bridge_inlets import Arrival, SerialInlet, SocketInlet
-from robot_drivers.bridge_protocol import BearingsMessage, ImageMessage, PoseMessage
+from robot_drivers.bridge_protocol import (
+    BearingsMessage,
+    ImageMessage,
+    ImuMessage,
+    Message,
+    PoseMessage,
+    ScanMessage,
+)
 from robot_drivers.clocks import SenderClock
 from robot_drivers.motion import Speeds, reported_step
 from robot_drivers.odometer import Odometer
@@ -19,12 +27,13 @@ from robot_drivers.settings import (
     is_loopback,
     split_address,
 )
-from robot_runtime.messages import Bearings, Decoded, Fault, Image, Sample
+from robot_runtime.messages import Bearings, Decoded, Fault, Image, Imu, Sample, Scan
 
-Stream = Literal["odometry", "bearings", "omni", "left", "right"]
+Stream = Literal["odometry", "bearings", "omni", "left", "right", "scan", "imu"]
 
 _DEFAULT_ADDRESS = "tcp://127.0.0.1:5560"
-_MEASUREMENTS = ("odometry", "bearings")
+_IN_LINES = ("odometry", "bearings", "imu")
+_MEASUREMENTS = (*_IN_LINES, "scan")
 
 
 class BridgeSettings(DriverSettings):
@@ -56,8 +65,10 @@ class BridgeSettings(DriverSettings):
     def _one_safe_inlet(self) -> Self:
         if self.port is not None and self.bind is not None:
             raise ValueError("bind and port exclude each other: remove one")
-        if self.port is not None and not set(self.provides) <= set(_MEASUREMENTS):
-            raise ValueError("a serial port carries no pictures: use bind in place of port")
+        if self.port is not None and not set(self.provides) <= set(_IN_LINES):
+            raise ValueError(
+                "a serial port carries no pictures or scans: use bind in place of port"
+            )
         if self.host is not None:
             check_exposure(self.host, self.insecure)
         return self
@@ -78,7 +89,9 @@ class Bridge:
             self._inlet = SocketInlet(settings.bind or _DEFAULT_ADDRESS)
         else:
             self._inlet = SerialInlet(settings.port, settings.baud)
-        self._clock = SenderClock(settings.port is None and (host is None or is_loopback(host)))
+        self._same_computer = settings.port is None and (host is None or is_loopback(host))
+        self._clock = SenderClock(self._same_computer)
+        self._position = (0.0, 0.0)  # the last that was reported
         self._odometer = Odometer(reported_step)
         first = settings.provides[0]
         self._main_source = first if first in _MEASUREMENTS else "image"
@@ -98,13 +111,13 @@ class Bridge:
 
     def _samples(self, arrival: Arrival) -> list[Sample]:
         arrived, topic, message, fault = arrival
-        named = topic in (b"odometry", b"bearings", b"image")
-        source = topic.decode() if named else self._main_source
+        name = topic.decode("latin-1")
+        source = name if name in (*_MEASUREMENTS, "image") else self._main_source
         if message is None:
             return [Fault(arrived, source, fault)]
         if (message.camera if isinstance(message, ImageMessage) else source) not in self.provides:
             return [Fault(arrived, source, "unexpected")]
-        stamp = arrived if message.time is None else self._clock.to_local(message.time, arrived)
+        stamp = self._stamp(message, arrived)
         if isinstance(message, ImageMessage):
             pixels = message.pixels()
             is_file = pixels is not None and message.size is None
@@ -113,6 +126,25 @@ class Bridge:
         if isinstance(message, BearingsMessage):
             ids = None if message.ids is None else np.array(message.ids, np.int64)
             return [Bearings(stamp, np.array(message.angles, np.float64), ids)]
+        if isinstance(message, ScanMessage):
+            return [Scan(stamp, message.first_angle, message.angle_step, message.ranges())]
+        if isinstance(message, ImuMessage):
+            return [Imu(stamp, (message.wx, message.wy, message.wz), message.accelerations())]
         if isinstance(message, PoseMessage):
-            return self._odometer.update(stamp, (message.x, message.y, message.yaw))
+            return self._follow(stamp, message)
         return self._odometer.update(stamp, Speeds(message.v, message.omega))
+
+    def _stamp(self, message: Message, arrived: float) -> float:
+        if message.time is None:
+            return arrived
+        # What has queued up while the runtime stalled is too old for its clock to be recognised.
+        if message.clock == "monotonic" and self._same_computer and message.time <= arrived:
+            return message.time
+        return self._clock.to_local(message.time, arrived)
+
+    def _follow(self, stamp: float, message: PoseMessage) -> list[Sample]:
+        before, self._position = self._position, (message.x, message.y)
+        # A base that has started again is nearer to its origin than to where it was.
+        restarted = math.hypot(*self._position) < math.dist(before, self._position)
+        pose = (message.x, message.y, message.yaw)
+        return self._odometer.update(stamp, pose, message.continuous and not restarted)

@@ -17,6 +17,7 @@ _WAIT = 0.4  # seconds
 _QUEUE = 16
 # Lines have no set period. Those that waited in the port are spread over at most this each.
 _LONGEST_LINE_PERIOD = 0.1
+_PERIODIC = (b"odometry", b"imu")
 
 
 class Arrival(NamedTuple):
@@ -100,7 +101,7 @@ class SerialInlet:
     def __init__(self, port: str, baud: int) -> None:
         self._line = SerialLine(port, protocol.LineParser)
         self._baud = baud
-        self._clock = ReportClock(_LONGEST_LINE_PERIOD)
+        self._clocks = {topic: ReportClock(_LONGEST_LINE_PERIOD) for topic in _PERIODIC}
 
     def open(self) -> None:
         """Open the port."""
@@ -115,14 +116,15 @@ class SerialInlet:
             except ValueError:
                 message = None
             arrivals.append(Arrival(sent, (line or b"").partition(b" ")[0], message))
-        undated = [
-            index
-            for index, (_, topic, message, _) in enumerate(arrivals)
-            if topic == b"odometry" and message is not None and message.time is None
-        ]
-        stamps = self._clock.spread([arrivals[index].time for index in undated])
-        for index, stamp in zip(undated, stamps, strict=True):
-            arrivals[index] = arrivals[index]._replace(time=stamp)
+        for periodic, clock in self._clocks.items():
+            undated = [
+                index
+                for index, (_, topic, message, _) in enumerate(arrivals)
+                if topic == periodic and message is not None and message.time is None
+            ]
+            stamps = clock.spread([arrivals[index].time for index in undated])
+            for index, stamp in zip(undated, stamps, strict=True):
+                arrivals[index] = arrivals[index]._replace(time=stamp)
         return arrivals
 
     def close(self) -> None:

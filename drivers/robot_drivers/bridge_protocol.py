@@ -1,16 +1,17 @@
 """What a program sends to the bridge: ZeroMQ messages, or lines of text on a serial port.
 
-A message is a topic, a msgpack map and, for an image, its bytes. A line is a topic and the same
-map as `key=value` words. Whatever is wrong with either raises `ValueError`.
+A message is a topic, a msgpack map and, for an image or a scan, its bytes. A line is a topic and
+the same map as `key=value` words. Whatever is wrong with either raises `ValueError`.
 """
 
 from collections.abc import Sequence
 from functools import reduce
 from operator import xor
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from robot_drivers.pictures import Pixels, decode_grey
@@ -23,6 +24,8 @@ LARGEST_FRAME = 2 * MOST_PIXELS  # bytes; a colour PNG can be larger than its gr
 LONGEST_LINE = 2048
 _LARGEST_MAP = 32_768
 _MOST_BEARINGS = 1000
+_MOST_BEAMS = 16_384
+_RANGE = np.dtype("<f4")
 
 _Number = Annotated[float, Field(ge=-1e10, le=1e10)]  # wide enough for seconds since 1970
 _Side = Annotated[int, Field(gt=0)]
@@ -33,6 +36,7 @@ class _Message(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     time: _Number | None = None
+    clock: Literal["monotonic"] | None = None  # the sender names the clock of `time`
 
 
 class PoseMessage(_Message):
@@ -41,6 +45,7 @@ class PoseMessage(_Message):
     x: _Number
     y: _Number
     yaw: _Number
+    continuous: bool = False  # the origin outlasts a silence of the sender
 
 
 class SpeedsMessage(_Message):
@@ -80,20 +85,68 @@ class ImageMessage(_Message):
         return np.frombuffer(self.content, np.uint8).reshape(height, width).copy()
 
 
-Message = PoseMessage | SpeedsMessage | BearingsMessage | ImageMessage
+class ImuMessage(_Message):
+    """One reading of an inertial unit, under the names of the columns of imu.csv."""
+
+    wx: _Number
+    wy: _Number
+    wz: _Number
+    ax: _Number | None = None
+    ay: _Number | None = None
+    az: _Number | None = None
+
+    @model_validator(mode="after")
+    def _all_accelerations_or_none(self) -> Self:
+        if (self.ax, self.ay, self.az).count(None) not in (0, 3):
+            raise ValueError("ax, ay and az come together")
+        return self
+
+    def accelerations(self) -> tuple[float, float, float] | None:
+        if self.ax is None or self.ay is None or self.az is None:
+            return None
+        return self.ax, self.ay, self.az
+
+
+class ScanMessage(_Message):
+    """One sweep of a laser. Its content is the ranges, as little-endian float32."""
+
+    first_angle: _Number
+    angle_step: _Number
+    content: Annotated[
+        bytes, Field(min_length=_RANGE.itemsize, max_length=_MOST_BEAMS * _RANGE.itemsize)
+    ]
+
+    @model_validator(mode="after")
+    def _whole_ranges(self) -> Self:
+        if len(self.content) % _RANGE.itemsize:
+            raise ValueError("the ranges are not float32")
+        return self
+
+    def ranges(self) -> NDArray[np.float64]:
+        """NaN where nothing returned, which senders also say with zero or infinity."""
+        with np.errstate(invalid="ignore"):
+            ranges = np.frombuffer(self.content, _RANGE).astype(np.float64)
+            return np.where((ranges > 0) & np.isfinite(ranges), ranges, np.nan)
+
+
+Message = PoseMessage | SpeedsMessage | BearingsMessage | ImageMessage | ImuMessage | ScanMessage
+_WITH_CONTENT: dict[bytes, type[ImageMessage | ScanMessage]] = {
+    b"image": ImageMessage,
+    b"scan": ScanMessage,
+}
 
 
 def decode_frames(frames: Sequence[bytes]) -> Message:
     """The message in the frames of one ZeroMQ message."""
-    if len(frames) < 2 or len(frames) != (3 if frames[0] == b"image" else 2):
+    if len(frames) < 2 or len(frames) != (3 if frames[0] in _WITH_CONTENT else 2):
         raise ValueError("wrong number of frames")
     if len(frames[1]) > _LARGEST_MAP:
         raise ValueError("the map is too large")
     fields = msgpack.unpackb(frames[1], max_array_len=_MOST_BEARINGS)
     if not isinstance(fields, dict):
         raise ValueError("the second frame is not a map")
-    if frames[0] == b"image":
-        return ImageMessage.model_validate(fields | {"content": frames[2]})
+    if frames[0] in _WITH_CONTENT:
+        return _WITH_CONTENT[frames[0]].model_validate(fields | {"content": frames[2]})
     return _measurement(frames[0], fields)
 
 
@@ -117,6 +170,8 @@ def _measurement(topic: bytes, fields: dict[str, object]) -> Message:
         return (PoseMessage if "x" in fields else SpeedsMessage).model_validate(fields)
     if topic == b"bearings":
         return BearingsMessage.model_validate(fields)
+    if topic == b"imu":
+        return ImuMessage.model_validate(fields)
     raise ValueError("unknown topic")
 
 

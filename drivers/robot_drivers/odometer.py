@@ -50,11 +50,14 @@ class Odometer(Generic[Reading]):
         """Take the next reading as a new origin, at the pose reached so far."""
         self._trusted = self._doubted = self._latest = None
 
-    def update(self, time: float, reading: Reading) -> list[Sample]:
-        """The pose after this reading, or the reason that there is none, or both."""
+    def update(self, time: float, reading: Reading, same_origin: bool = False) -> list[Sample]:
+        """The pose after this reading, or the reason that there is none, or both.
+
+        With `same_origin`, the reading is compared with the last even after a long silence.
+        """
         if time <= self._time:
             return [Fault(time, "odometry", "out_of_order")]
-        if self._trusted is None or time - self._time > _LONGEST_GAP:
+        if self._trusted is None or (time - self._time > _LONGEST_GAP and not same_origin):
             faults = [Fault(time, "odometry", "reset")] if self._time > -math.inf else []
             self.restart()
             return [*faults, self._accept(time, reading)]

@@ -48,7 +48,9 @@ def address():
 def sender(address, monkeypatch):
     monkeypatch.setattr("robot_drivers.bridge_inlets._WAIT", 0.02)
     with (
-        session(Bridge, bind=address, provides=["odometry", "omni", "bearings"]) as run,
+        session(
+            Bridge, bind=address, provides=["odometry", "omni", "bearings", "scan", "imu"]
+        ) as run,
         zmq.Context() as context,
         context.socket(zmq.XPUB) as publisher,
     ):
@@ -102,6 +104,46 @@ def test_a_sender_that_starts_again_makes_no_jump(sender):
     assert sender.run.faults == ["odometry.wild_value", "odometry.reset"]
     assert sender.run.poses[-1].x == pytest.approx(0.2)
     assert_smooth(sender.run.poses, 0.051)
+
+
+def test_a_stamp_on_a_named_clock_keeps_any_age_but_is_never_in_the_future(sender):
+    old = time.monotonic() - 30
+    assert sender.send("bearings", angles=[], time=old, clock="monotonic").time == old
+    ahead = sender.send("bearings", angles=[], time=old + 3600, clock="monotonic")
+    assert ahead.time < time.monotonic()
+
+
+@pytest.mark.parametrize(
+    ("continuous", "after", "moved"), [(True, 52.0, 2.0), (False, 52.0, 0.0), (True, 0.3, 0.0)]
+)
+def test_continuous_odometry_outlasts_a_silence_unless_it_starts_again(
+    sender, continuous, after, moved
+):
+    start = time.monotonic() - 10
+    keys = {"y": 0, "yaw": 0, "clock": "monotonic", "continuous": continuous}
+    sender.send("odometry", time=start, x=50.0, **keys)
+    sender.send("odometry", time=start + 9, x=after, **keys)
+    assert [pose.x for pose in sender.run.poses] == [0.0, moved]
+    assert sender.run.faults == ([] if moved else ["odometry.reset"])
+
+
+def test_scans_have_nan_where_nothing_returned(sender):
+    ranges = np.array([1.5, 0, np.inf, np.nan, -1, 2.25], "<f4").tobytes()
+    scan = sender.send("scan", ranges, first_angle=-1.5, angle_step=0.5)
+    assert (scan.first_angle, scan.angle_step) == (-1.5, 0.5)
+    np.testing.assert_array_equal(scan.ranges, [1.5, np.nan, np.nan, np.nan, np.nan, 2.25])
+    for wrong in (ranges[:-1], b"", bytes(2**20)):
+        sender.send("scan", wrong, first_angle=-1.5, angle_step=0.5)
+    assert sender.run.faults == ["scan.bad_packet"] * 3
+
+
+def test_inertial_readings_come_with_all_accelerations_or_none(sender):
+    rates = {"wx": 0.1, "wy": 0.2, "wz": 0.3}
+    whole = sender.send("imu", **rates, ax=0, ay=0.5, az=9.8)
+    assert (whole.rates, whole.accelerations) == ((0.1, 0.2, 0.3), (0, 0.5, 9.8))
+    assert sender.send("imu", **rates).accelerations is None
+    sender.send("imu", **rates, az=9.8)
+    assert sender.run.faults == ["imu.bad_packet"]
 
 
 def test_speeds_are_integrated(sender):
@@ -190,6 +232,15 @@ def test_serial_lines_are_dated_by_their_first_byte(terminal, tmp_path):
         terminal.write(line)
         run.more(1)
         assert before - 2 <= run.poses[0].time <= time.monotonic() - 2
+
+
+def test_inertial_lines_that_come_together_get_rising_stamps(terminal, tmp_path):
+    with session(Bridge, port=str(tmp_path / "port"), baud=9600, provides=["imu"]) as run:
+        run.until(lambda: run.is_open)
+        terminal.write(b"imu wx=0 wy=0 wz=0.5\n" * 3)
+        run.until(lambda: len(run.samples) == 3)
+    assert [sample.rates for sample in run.samples] == [(0, 0, 0.5)] * 3
+    assert run.samples[0].time < run.samples[1].time < run.samples[2].time
 
 
 def test_serial_lines_survive_noise_and_splitting(terminal, tmp_path):

@@ -31,7 +31,9 @@ anything = st.recursive(
 
 
 def assert_usable(message):
-    for value in message.model_dump(exclude={"camera", "content"}, exclude_none=True).values():
+    for value in message.model_dump(
+        exclude={"camera", "clock", "content"}, exclude_none=True
+    ).values():
         assert np.isfinite(np.array(value, float)).all()
 
 
