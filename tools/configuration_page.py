@@ -55,6 +55,7 @@ FURTHER = {
     "omni": "[Calibration](calibration.md)",
     "stereo": "[Calibration](calibration.md#chessboards)",
     "wheels": "[what the filter learns](reference/methods.md#what-it-learns)",
+    "imu": "[With a gyro](pipelines.md#with-a-gyro)",
     "laser": "[With a laser](pipelines.md#with-a-laser)",
     "filter": "[the filter](reference/methods.md#the-bearing-filter)",
     "particles": "[its method](reference/methods.md#stereo-particles)",

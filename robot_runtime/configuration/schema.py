@@ -10,6 +10,7 @@ from robot_runtime.configuration.estimator import (
     OmniSettings,
     WheelSettings,
 )
+from robot_runtime.configuration.imu import ImuSettings
 from robot_runtime.configuration.laser import LaserSettings
 from robot_runtime.configuration.maps import MapSettings
 from robot_runtime.configuration.particles import ParticleSettings
@@ -53,6 +54,7 @@ class Configuration(Section):
     stereo: StereoSettings = StereoSettings()
     bearings: BearingsSettings = BearingsSettings()
     wheels: WheelSettings = WheelSettings()
+    imu: ImuSettings = ImuSettings()
     laser: LaserSettings = LaserSettings()
     filter: FilterSettings = FilterSettings()
     particles: ParticleSettings = ParticleSettings()
