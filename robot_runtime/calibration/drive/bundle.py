@@ -164,7 +164,7 @@ class StretchBundle:
     def _wheel_steps(self, delay: float) -> tuple[Matrix, Vector]:
         """From frame to frame, in the axes half way round, and whether each was measured."""
         rows, times = self._stretch.wheels, self._stretch.stamps - delay
-        x, y, yaw, guessed = (np.interp(times, rows[:, 0], column) for column in rows.T[1:])
+        x, y, yaw, guessed = (np.interp(times, rows[:, 0], column) for column in rows.T[1:5])
         steps = np.diff(x + 1j * y) * np.exp(-0.5j * (yaw[1:] + yaw[:-1]))
         known = (np.diff(guessed) == 0) & (times[:-1] >= rows[0, 0]) & (times[1:] <= rows[-1, 0])
         return np.column_stack([steps.real, steps.imag, np.diff(yaw)]), known
@@ -214,7 +214,7 @@ def first_forward(stretches: Sequence[Stretch]) -> float:
         observations = stretch.observations[
             np.argsort(stretch.observations[:, TRACK], kind="stable")
         ]
-        frames, (times, x, y, yaw, _) = observations[:, FRAME].astype(np.int64), stretch.wheels.T
+        frames, (times, x, y, yaw, *_) = observations[:, FRAME].astype(np.int64), stretch.wheels.T
         ahead = np.append(0, np.cumsum((np.diff(x + 1j * y) * np.exp(-1j * yaw[1:])).real))
         driven = np.diff(np.interp(stretch.stamps, times, ahead)[frames])
         flows = np.sin(np.diff(observations[:, ANGLE] - stretch.turned[frames]))

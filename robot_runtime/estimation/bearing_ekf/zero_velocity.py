@@ -11,7 +11,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector, kernel
 from robot_runtime.estimation.bearing_ekf.observations import BearingSensor
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
-from robot_runtime.estimation.motion.odometry_buffer import TIME, Row, pose_in
+from robot_runtime.estimation.motion.odometry_buffer import BEFORE_START, TIME, Row, pose_in
 from robot_runtime.geometry.se2 import Triple, angle_difference, between, compose
 
 # Columns of the view: each smoothed bearing and its expected change, at first and of late.
@@ -95,7 +95,7 @@ class ZeroVelocityDetector:
         self._narrow = sensor.half_view < math.pi / 2
         self._view = np.empty((_CAPACITY, VIEW_COLUMNS))
         self._count = 0
-        self._start_row: Row = (0.0, 0.0, 0.0, 0.0, 0.0)  # the wheels, when the view last changed
+        self._start_row: Row = BEFORE_START  # the wheels, when the view last changed
         self._previous_row = self._start_row
         self._held_rates = (0.0, 0.0)  # the wheels' speed and turn rate when the hold began
         self._scatter = 1.0  # running means over the frames

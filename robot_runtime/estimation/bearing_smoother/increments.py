@@ -8,9 +8,15 @@ from robot_runtime.compiled import Indices, Matrix, Vector, inlined, kernel
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS_TERMS
 from robot_runtime.estimation.bearing_smoother.history import NOISE_START, SKIPPED, STAMP
 from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
-from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, pose_in, row_at
+from robot_runtime.estimation.motion.odometry_buffer import GYRO_VARIANCE, TIME, pose_in, row_at
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION_PARAMETERS
-from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, TURN_SCALE, integrate, slowing_rate
+from robot_runtime.estimation.motion.wheels import (
+    ROBOT_SIZE,
+    TURN_SCALE,
+    integrate,
+    slowing_rate,
+    turn_for_learning,
+)
 from robot_runtime.geometry.se2 import Triple, between, compose
 
 # The smoother's calibration: the filter's four terms for the wheels, the delay, and the bias.
@@ -34,6 +40,8 @@ def _rates(odometry: Matrix, time: float, calibration: Vector) -> Triple:
     span = 2 * _HALF_WINDOW
     forward, sideways = forward / span, sideways / span
     turn_scale, drift, crab, slowing = calibration[:DELAY]
+    if after[GYRO_VARIANCE] > before[GYRO_VARIANCE]:
+        turn_scale = drift = 0.0
     slowed = math.exp(-slowing * slowing_rate(abs(turn) / span))
     ahead, aside, _ = compose((0.0, 0.0, crab - turn / 2), (forward, sideways, 0.0))
     return slowed * ahead, slowed * aside, (1 + turn_scale) * turn / span + drift * forward
@@ -105,11 +113,11 @@ def integrate_increments(
 ) -> Matrix:  # fmt: skip
     """The increments between the `keyframes` among these frames, linearised at `calibration`."""
     increments = np.zeros((3 * (keyframes.size - 1), INCREMENT_COLUMNS))
-    scratch = np.empty(GUESSED + 1)
+    scratch = np.empty(odometry.shape[1])
     robot = np.zeros(ROBOT_SIZE)
     for term in range(DELAY):
         robot[TURN_SCALE + term] = calibration[term]
-    delay = calibration[DELAY]
+    delay, uncalibrated = calibration[DELAY], 0 * calibration
     end_rates = _rates(odometry, frames[keyframes[0], STAMP] - delay, calibration)
     for k in range(keyframes.size - 1):
         increment = increments[3 * k : 3 * k + 3]
@@ -125,12 +133,11 @@ def integrate_increments(
         increment[YAW, _BY_DELAY] = start_rates[YAW] - end_rates[YAW]
         increment[YAW, WHITENER + YAW] += (delay_sigma * increment[YAW, _BY_DELAY]) ** 2
 
-        # A reported turn that is mostly noise would bias the turn scale towards no turn at all.
-        # The turn just before is as large, and its noise is independent.
-        mostly_noise = increment[YAW, _BY_TURN_SCALE] ** 2 < 9 * increment[YAW, WHITENER + YAW]
-        if mostly_noise and end - start < 4 * _HALF_WINDOW:
-            turn_rate = _rates(odometry, start - _HALF_WINDOW, 0 * calibration)[YAW]
-            increment[YAW, _BY_TURN_SCALE] = turn_rate * (end - start)
+        turn, variance = increment[YAW, _BY_TURN_SCALE], increment[YAW, WHITENER + YAW]
+        rate_before = _rates(odometry, start - _HALF_WINDOW, uncalibrated)[YAW]
+        increment[YAW, _BY_TURN_SCALE] = turn_for_learning(
+            odometry, start, end - start, turn, variance, rate_before
+        )
         if span[-1, SKIPPED]:
             increment[:, JACOBIAN:WHITENER] = 0.0
         _whiten(increment[:, WHITENER:])

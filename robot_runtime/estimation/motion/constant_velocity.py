@@ -6,6 +6,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.motion.parameters import MotionParameters
+from robot_runtime.estimation.motion.series import RateWindow
 from robot_runtime.geometry.se3 import local, retract
 
 _IDENTITY = np.eye(4)
@@ -18,6 +19,7 @@ class ConstantVelocity:
         self._parameters = parameters
         self._decay = np.array(parameters.velocity_decay_s)
         self._velocity: Vector = np.zeros(6)
+        self._recent = RateWindow()
         self.known = False  # whether a velocity has been measured
         self.seen_at = math.inf  # when the camera last saw; infinite until it first does
 
@@ -43,12 +45,14 @@ class ConstantVelocity:
         """The camera has seen `motion` since `seen_at`. With None, it only begins to see."""
         seconds = time - self.seen_at
         if motion is not None and seconds > 0:
-            velocity = local(_IDENTITY, motion) / seconds
+            step = tuple(local(_IDENTITY, motion).tolist())
+            velocity = np.array(self._recent.rates_after(step, seconds))
             if self.known:
                 parameters, before = self._parameters, self._velocity[:3]
                 limit = parameters.max_speed_jump_m_s + parameters.max_acceleration_m_s2 * seconds
                 velocity[:3] = velocity[:3].clip(before - limit, before + limit)
             self._velocity, self.known = velocity, True
         elif seconds > 0:
+            self._recent.clear()
             self._velocity = self._velocity * np.exp(-seconds / self._decay)
         self.seen_at = time

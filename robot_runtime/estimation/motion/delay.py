@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, floats, inlined, kernel
-from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, YAW
+from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, yaw_at
 from robot_runtime.estimation.motion.parameters import PARAMETERS
 
 # Two stamps, the turn seen between them, that turn's variance, and the variance of the wheels'.
@@ -20,14 +20,6 @@ Interval = Annotated[tuple[float, float, float, float, float], floats(5)]
 _END = 1
 
 CANDIDATES = np.linspace(-0.2, 0.5, 71)  # s
-
-
-@inlined
-def _yaw_at(rows: Matrix, time: float) -> float:
-    after = min(max(np.searchsorted(rows[:, TIME], time), 1), rows.shape[0] - 1)
-    before = after - 1
-    share = (time - rows[before, TIME]) / (rows[after, TIME] - rows[before, TIME])
-    return float(rows[before, YAW] + share * (rows[after, YAW] - rows[before, YAW]))
 
 
 @inlined
@@ -57,7 +49,7 @@ def _add_interval(
     rows = rows[first - 1 : last + 1]
     turns = np.empty(costs.size)
     for index, delay in enumerate(CANDIDATES):
-        turns[index] = scale * (_yaw_at(rows, end - delay) - _yaw_at(rows, start - delay))
+        turns[index] = scale * (yaw_at(rows, end - delay) - yaw_at(rows, start - delay))
     # Without a real change of turn rate, slip would favour some candidate at random.
     if (turns.max() - turns.min()) ** 2 < 3 * seen_variance + 20 * wheel_variance:
         return math.nan, math.nan

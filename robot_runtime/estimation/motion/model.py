@@ -16,7 +16,7 @@ from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, Odome
 from robot_runtime.estimation.motion.parameters import PARAMETERS, MotionParameters
 from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
 from robot_runtime.geometry import se2
-from robot_runtime.geometry.se3 import adjoint, inverse, local, pose_from_planar
+from robot_runtime.geometry.se3 import adjoint, inverse, local, planar_from_pose, pose_from_planar
 
 # A calibration vector: the first three are as in `wheels`, and the delay is in seconds.
 TURN_SCALE, DRIFT, CRAB, DELAY = range(4)
@@ -121,8 +121,7 @@ class MotionModel:
         guessed = row_at(rows, end)[GUESSED] - row_at(rows, start)[GUESSED]
         if self.has_odometry and guessed <= (end - start) / 2:
             return self._by_wheels(start, end, calibration)
-        pose, covariance = self.velocity.between(start, end)
-        return Increment(pose, covariance, source="velocity")
+        return self._by_velocity(start, end)
 
     def rates(self, time: float) -> Vector:
         """The odometry's tangent vector per second. Times a delay, it is the pose's error."""
@@ -143,6 +142,20 @@ class MotionModel:
         variances = np.square(parameters.visual_sigmas) * size
         variances += np.square(parameters.vibration_sigmas) * parameters.resting_vibration * seconds
         return Increment(pose, np.diag(variances), source="visual")
+
+    def _by_velocity(self, start: float, end: float) -> Increment:
+        pose, covariance = self.velocity.between(start, end)
+        gyro = self._odometry.gyro
+        if gyro and covariance.any() and (measured := gyro.turn(start, end)):
+            turn, variance = measured
+            # A ground robot drives along an arc, so its shift turns by half as much as it does.
+            missed = turn - planar_from_pose(pose)[2]
+            shift = pose_from_planar((0.0, 0.0, missed / 2)) @ pose[:, 3]
+            pose = pose_from_planar((0.0, 0.0, turn))
+            pose[:, 3] = shift
+            pose = gyro.tilted(pose, start, end)
+            covariance[YAW, YAW] = variance
+        return Increment(pose, covariance, source="velocity")
 
     def _by_wheels(self, start: float, end: float, calibration: Vector) -> Increment:
         parameters, rows = self._parameters, self._odometry.rows
@@ -167,4 +180,6 @@ class MotionModel:
         jacobian[:, :DELAY] = tangent_from_planar @ by_robot[:, _WHEEL_TERMS]
         # A longer delay takes both ends from earlier in the buffer.
         jacobian[:, DELAY] = adjoint(inverse(pose)) @ self.rates(start) - self.rates(end)
+        if gyro := self._odometry.gyro:
+            pose = gyro.tilted(pose, start, end)
         return Increment(pose, covariance, jacobian, "wheels")

@@ -2,11 +2,13 @@
 
 import math
 from collections import Counter
+from typing import Protocol
 
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, inlined, kernel
 from robot_runtime.estimation.motion.parameters import PARAMETERS
+from robot_runtime.estimation.motion.series import RateWindow, Series
 from robot_runtime.geometry.se2 import (
     Triple,
     between,
@@ -17,10 +19,27 @@ from robot_runtime.geometry.se2 import (
 )
 from robot_runtime.messages import Odometry, Velocity
 
-# A row is a stamp, a pose with unwrapped yaw, and the seconds so far in which motion was guessed.
-Row = tuple[float, float, float, float, float]
-TIME, X, Y, YAW, GUESSED = range(5)
-BEFORE_START: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0)
+# A row is a stamp, a pose with unwrapped yaw, the seconds so far in which motion was guessed, and
+# the variance so far of the turns that a gyro gave. Where that does not grow, the wheels gave them.
+Row = tuple[float, float, float, float, float, float]
+TIME, X, Y, YAW, GUESSED, GYRO_VARIANCE = range(6)
+BEFORE_START: Row = (-math.inf, 0.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class TurnSensor(Protocol):
+    """A gyro, as the motion model uses it. Times are on the wheels' clock."""
+
+    def steer(self, start: float, end: float) -> tuple[float, float] | None:
+        """The turn of the wheels' newest step and its variance, or None to leave it to them."""
+
+    def heading_slip(self) -> float | None:
+        """The wheels' heading variance per metre, once it is learnt against the gyro."""
+
+    def turn(self, start: float, end: float) -> tuple[float, float] | None:
+        """The turn and its variance, if the gyro is trusted and has measured all of it."""
+
+    def tilted(self, start_from_end: Matrix, start: float, end: float) -> Matrix:
+        """This motion, with the roll and pitch that were measured."""
 
 
 @inlined
@@ -33,12 +52,23 @@ def row_at(rows: Matrix, time: float) -> Row:
     """Interpolated along an arc. It rests before the first row, and extrapolates after the last."""
     index = min(np.searchsorted(rows[:, TIME], time), rows.shape[0] - 1)
     if index == 0:
-        return time, rows[0, X], rows[0, Y], rows[0, YAW], rows[0, GUESSED]
+        return time, rows[0, X], rows[0, Y], rows[0, YAW], rows[0, GUESSED], rows[0, GYRO_VARIANCE]
     before, after = rows[index - 1], rows[index]
     share = min((time - before[TIME]) / (after[TIME] - before[TIME]), 4.0)
     forward, sideways, turn = log(between(pose_in(before), pose_in(after)))
     x, y, yaw = compose(pose_in(before), exp((share * forward, share * sideways, share * turn)))
-    return time, x, y, yaw, before[GUESSED] + min(share, 1.0) * (after[GUESSED] - before[GUESSED])
+    guessed = before[GUESSED] + min(share, 1.0) * (after[GUESSED] - before[GUESSED])
+    variance = before[GYRO_VARIANCE] + share * (after[GYRO_VARIANCE] - before[GYRO_VARIANCE])
+    return time, x, y, yaw, guessed, variance
+
+
+@inlined
+def yaw_at(rows: Matrix, time: float) -> float:
+    """Cheaper than `row_at`. It needs two rows, and extrapolates beyond either end."""
+    after = min(max(np.searchsorted(rows[:, TIME], time), 1), rows.shape[0] - 1)
+    before = after - 1
+    share = (time - rows[before, TIME]) / (rows[after, TIME] - rows[before, TIME])
+    return float(rows[before, YAW] + share * (rows[after, YAW] - rows[before, YAW]))
 
 
 class OdometryBuffer:
@@ -46,24 +76,29 @@ class OdometryBuffer:
 
     `turn_scale` and `delay` are as configured. The buffer's turns are already scaled. The delay
     is for those who look up a frame's stamp in it. Learnt values come on top of both.
+    With a `gyro` the rows have its turns, and only `wheels` has the wheels' own.
     """
 
     def __init__(self, rejected: Counter[str], turn_scale: float = 1.0, delay: float = 0.0) -> None:
         self._rejected = rejected
         self.turn_scale = turn_scale
         self.delay = delay
-        self._rows, self._count = np.empty((1024, 5)), 0
+        self._rows, self._count = np.empty((1024, len(BEFORE_START))), 0
         self.last = BEFORE_START
+        self.gyro: TurnSensor | None = None
+        self.wheels = Series(4)  # sums of the turn, the way forward, the distance and guessed time
         self.travel = 0.0  # metres plus radians so far
         self.period = 0.0  # the usual time between samples
         self.coasting = False  # the last row is a guess
         self.aided = True  # another sensor follows the robot while the wheels are silent or stale
-        self._measured = self.last  # the row of the last accepted sample
+        self._by_wheels: Triple = (0.0, 0.0, 0.0)  # the last row's pose, had there been no gyro
+        self._measured = (-math.inf, self._by_wheels)  # the same at the last accepted sample
         self._stamp = -math.inf  # of the last accepted sample
         self._leapt: Odometry | None = None  # far ahead, and held until another stamp confirms it
         self._missed = 0.0  # s of driving that the samples rejected since then stand for
         self._reported: Triple | None = None  # in the wheels' own frame
         self._rate: Triple = (0.0, 0.0, 0.0)
+        self._recent = RateWindow()
         self._holding = False  # the rate is a Velocity sample's, not a guess
         self._stalled = 0.0  # s of a repeated pose, whose motion may yet be reported
         self._speed_before_stall = 0.0
@@ -85,6 +120,11 @@ class OdometryBuffer:
     def pose_at(self, time: float) -> Triple:
         """odom_from_robot."""
         return pose_in(self.last if time == self.last[TIME] else row_at(self.rows, time))
+
+    def wheel_turn(self, start: float, end: float) -> float | None:
+        """The wheels' own turn, with no gyro and nothing learnt. None if any of it is a guess."""
+        turn, _, _, guessed = self.wheels.change(start, end)
+        return turn if self.wheels.covers(start, end) and not guessed else None
 
     def add(self, sample: Odometry | Velocity) -> bool:
         """Whether the buffer grew."""
@@ -116,7 +156,7 @@ class OdometryBuffer:
         self._stamp = sample.time
         self.coasting = False
         self._missed = 0.0
-        self._measured = self.last
+        self._measured = (self.time, self._by_wheels)
         return grows
 
     def interrupt(self) -> None:
@@ -153,10 +193,11 @@ class OdometryBuffer:
         """Reach a sample that does not tell the motion since the last."""
         if time - self.last[TIME] > max(PARAMETERS.coast_s, 2 * self.period):
             self._rate = (0.0, 0.0, 0.0)  # coasting it all at once would be a jump
+            self._recent.clear()
         hidden = self._missed - (time - self._stamp)  # by a clock that stepped back
         if hidden > 0 and self._count:
             guessed = self.last[GUESSED] + hidden * max(hidden, 1.0)
-            self.last = (self.time, *pose_in(self.last), guessed)
+            self.last = (self.time, *pose_in(self.last), guessed, self.last[GYRO_VARIANCE])
         self.coast(time)
 
     def _problem(self, sample: Odometry | Velocity, values: Triple) -> str | None:
@@ -177,7 +218,7 @@ class OdometryBuffer:
         return None
 
     def _follow(self, time: float, step: Triple, reported: Triple) -> None:
-        step, elapsed = (step[0], step[1], wrap(step[2])), time - self._measured[TIME]
+        step, elapsed = (step[0], step[1], wrap(step[2])), time - self._measured[0]
         # Stamps from a serial line bunch up, so a short interval proves nothing.
         span, guessed = max(elapsed, self.period), 0.0
         if self._is_jump(step, reported, span):
@@ -185,7 +226,7 @@ class OdometryBuffer:
                 self._reset(time, step, span)
                 return
             self._rejected["odometry.stall"] += 1
-            span += self._stalled
+            elapsed = span = span + self._stalled
             if self.aided:  # the other sensor has seen this motion, and must be free to undo it
                 guessed = min(math.hypot(*step), span)
         if reported == self._reported:
@@ -198,9 +239,10 @@ class OdometryBuffer:
         if self.turn_scale != 1:
             turn *= self.turn_scale
             step = exp((forward, sideways, turn))
-        self._rate = (forward / span, sideways / span, turn / span)
+        speed, slide, turn_rate = self._recent.rates_after((forward, sideways, turn), elapsed)
+        self._rate = (speed, slide, turn_rate)
         if self.coasting:  # the guessed part of the step is in the buffer already
-            step = between(pose_in(self.last), compose(pose_in(self._measured), step))
+            step = between(self._by_wheels, compose(self._measured[1], step))
         self._append(time, step, guessed)
 
     def _is_jump(self, step: Triple, reported: Triple, span: float) -> bool:
@@ -245,9 +287,17 @@ class OdometryBuffer:
                 0,
             )
             kept = self.rows[first:]
-            self._rows, self._count = np.empty((2 * len(kept) + 1024, 5)), len(kept)
+            self._rows, self._count = np.empty((2 * len(kept) + 1024, kept.shape[1])), len(kept)
             self._rows[: len(kept)] = kept
-        self.last = (time, *compose(pose_in(self.last), step), self.last[GUESSED] + guessed)
+        last, variance = self.last, 0.0
+        forward, sideways, turn = log(step)
+        self._by_wheels = compose(self._by_wheels, step)
+        self.wheels.accumulate(time, (turn, forward, math.hypot(forward, sideways), guessed))
+        if self.gyro and (steered := self.gyro.steer(last[TIME], time)):
+            turn, variance = steered
+            step = exp((forward, sideways, turn))
+        pose = compose(pose_in(last), step)
+        self.last = (time, *pose, last[GUESSED] + guessed, last[GYRO_VARIANCE] + variance)
         self.travel += math.hypot(step[0], step[1]) + abs(step[2])
         self._rows[self._count] = self.last
         self._count += 1

@@ -54,6 +54,8 @@ class MotionParameters(Parameters):
     # A smaller turn, or change of turn rate, is mostly noise, and would teach a false calibration.
     clear_turn_sigmas: float = 1.5
     clear_rate_change_rad_s: float = 0.15
+    straight_window_s: float = 1.0  # over which a gentle turn rises above the wheels' noise
+    straight_rad: float = 0.08  # in that time: four deviations of poor wheels on a straight
 
     # Wheels in six degrees of freedom
     ground_sigmas: Spatial = (0.0, 0.0, 0.02, 0.07, 0.07, 0.0)  # per √m: it is only locally flat

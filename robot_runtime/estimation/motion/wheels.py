@@ -9,10 +9,13 @@ from robot_runtime.estimation.core.ekf import OTHER, POINT, YAW, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import (
     BEFORE_START,
     GUESSED,
+    GYRO_VARIANCE,
     TIME,
     OdometryBuffer,
+    Row,
     pose_in,
     row_at,
+    yaw_at,
 )
 from robot_runtime.estimation.motion.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import Triple, between, chord_ratio, log
@@ -68,10 +71,12 @@ class WheelSlip:
 @inlined
 def _drive_arc(
     pose: Vector, jacobian: Matrix, noise: Matrix, robot: Vector, twist: Triple, variances: Vector,
-    turn_rate: float,
+    turn_rate: float, by_gyro: bool,
 ) -> None:  # fmt: skip
     """Move `pose` along one arc, and propagate the Jacobian and the noise so far."""
-    turn = (1 + robot[TURN_SCALE]) * twist[2] + robot[DRIFT] * twist[0]
+    # The turn scale and the drift are the wheels' errors, which a gyro's turn does not have.
+    by_scale, by_drift = (0.0, 0.0) if by_gyro else (twist[2], twist[0])
+    turn = twist[2] + robot[TURN_SCALE] * by_scale + robot[DRIFT] * by_drift
     heading = pose[2] + turn / 2 + robot[CRAB]
     cos, sin = math.cos(heading), math.sin(heading)
     ratio = chord_ratio(turn) * math.exp(-robot[SLOWING] * turn_rate)
@@ -82,14 +87,14 @@ def _drive_arc(
     for r in range(2):
         for c in range(ROBOT_SIZE):
             jacobian[r, c] += by_yaw[r] * jacobian[2, c]
-        jacobian[r, TURN_SCALE] += by_yaw[r] * twist[2] / 2
-        jacobian[r, DRIFT] += by_yaw[r] * twist[0] / 2
+        jacobian[r, TURN_SCALE] += by_yaw[r] * by_scale / 2
+        jacobian[r, DRIFT] += by_yaw[r] * by_drift / 2
         jacobian[r, CRAB] += by_yaw[r]
         jacobian[r, SLOWING] -= turn_rate * (east, north)[r]
         for c in range(3):
             noise[r, c] += by_yaw[r] * noise[2, c]
-    jacobian[2, TURN_SCALE] += twist[2]
-    jacobian[2, DRIFT] += twist[0]
+    jacobian[2, TURN_SCALE] += by_scale
+    jacobian[2, DRIFT] += by_drift
     along, across, turning = (cos, sin, 0.0), (-sin, cos, 0.0), (-north / 2, east / 2, 1.0)
     for r in range(3):
         for c in range(2):
@@ -97,6 +102,20 @@ def _drive_arc(
         for c in range(3):
             noise[r, c] += variances[0] * along[r] * along[c] + variances[1] * across[r] * across[c]
             noise[r, c] += variances[2] * turning[r] * turning[c]
+
+
+@inlined
+def _as_row(row: Vector) -> Row:
+    return row[0], row[1], row[2], row[3], row[4], row[5]
+
+
+@inlined
+def _turn_rate(rows: Matrix, start: float, end: float) -> float:
+    """Of a step. A short one is widened to a window, since its stamps may have bunched up."""
+    start = min(start, end - PARAMETERS.rate_window_s)
+    if rows.shape[0] < 2 or not math.isfinite(start):
+        return 0.0
+    return abs(yaw_at(rows, end) - yaw_at(rows, max(start, rows[0, TIME]))) / (end - start)
 
 
 @kernel
@@ -110,22 +129,22 @@ def integrate(
     pose, jacobian, noise = robot[:3].copy(), np.zeros((3, ROBOT_SIZE)), np.zeros((3, 3))
     jacobian[0, 0] = jacobian[1, 1] = jacobian[2, 2] = 1
     covered, variances = np.zeros(2), np.empty(3)
-    previous = (start[0], start[1], start[2], start[3], start[4])
+    previous = _as_row(start)
     index = np.searchsorted(rows[:, TIME], start[TIME], side="right")
     while True:
         last = index >= rows.shape[0] or rows[index, TIME] >= time
-        if last:
-            row = row_at(rows, time)
-        else:
-            row = (rows[index, 0], rows[index, 1], rows[index, 2], rows[index, 3], rows[index, 4])
+        row = row_at(rows, time) if last else _as_row(rows[index])
         twist = log(between(pose_in(previous), pose_in(row)))
         distance, turn = math.hypot(twist[0], twist[1]), abs(twist[2])
         guessed = max(row[GUESSED] - previous[GUESSED], 0.0)
         for axis in range(3):
             variances[axis] = slip[axis] * (distance + METRES_PER_RADIAN[axis] * turn)
             variances[axis] += PARAMETERS.guessed_motion_variances[axis] * guessed
-        turn_rate = slowing_rate(turn / max(row[TIME] - previous[TIME], 1e-3))
-        _drive_arc(pose, jacobian, noise, robot, twist, variances, turn_rate)
+        by_gyro = row[GYRO_VARIANCE] > previous[GYRO_VARIANCE]
+        if by_gyro:
+            variances[2] = row[GYRO_VARIANCE] - previous[GYRO_VARIANCE]
+        turn_rate = slowing_rate(_turn_rate(rows, previous[TIME], row[TIME]))
+        _drive_arc(pose, jacobian, noise, robot, twist, variances, turn_rate, by_gyro)
         covered[0] += distance
         covered[1] += turn
         if last:
@@ -143,6 +162,25 @@ def _rates_before(rows: Matrix, time: float) -> Triple:
     return forward / span, sideways / span, turn / span
 
 
+@inlined
+def turn_for_learning(
+    rows: Matrix, start: float, seconds: float, turn: float, variance: float, rate_before: float
+) -> float:  # fmt: skip
+    """The Jacobian in the turn scale of a `turn` with this `variance`, made from `start` on.
+
+    A reported turn that is mostly noise would teach that the robot never turns. The turn just
+    before it is as large and has other noise, so it stands in. On a straight neither does.
+    """
+    if turn == 0:
+        return turn
+    end = start + seconds
+    earlier = max(min(end - PARAMETERS.straight_window_s, start), rows[0, TIME])
+    if abs(yaw_at(rows, end) - yaw_at(rows, earlier)) < PARAMETERS.straight_rad:
+        return 0.0
+    mostly_noise = turn**2 < 9 * variance and seconds < 2 * PARAMETERS.rate_window_s
+    return rate_before * seconds if mostly_noise else turn
+
+
 @kernel
 def _prepare_for_learning(
     covariance: Matrix, jacobian: Matrix, noise: Matrix, rows: Matrix, start: float, time: float,
@@ -151,10 +189,10 @@ def _prepare_for_learning(
     """Adjust an increment's Jacobian and noise, and let the calibration in `covariance` walk."""
     window, elapsed = PARAMETERS.rate_window_s, time - start
     turn_rate_before, turn_rate = _rates_before(rows, start)[2], _rates_before(rows, time)[2]
-    if jacobian[YAW, TURN_SCALE] ** 2 < 9 * noise[YAW, YAW] and elapsed < 2 * window:
-        # A reported turn that is mostly noise would teach that the robot never turns.
-        # The turn just before it is as large, and has other noise.
-        jacobian[YAW, TURN_SCALE] = turn_rate_before * elapsed
+    turn = jacobian[YAW, TURN_SCALE]
+    jacobian[YAW, TURN_SCALE] = turn_for_learning(
+        rows, start, elapsed, turn, noise[YAW, YAW], turn_rate_before
+    )
     # A wrong delay misplaces the start and the end of each turn, for all steps of one window.
     steps = min(max(window / elapsed, 1.0), 10.0)
     noise[YAW, YAW] += steps * (delay_sigma * (turn_rate - turn_rate_before)) ** 2
@@ -220,6 +258,8 @@ class WheelPredictor:
         rows, start = self.odometry.rows, self.time
         if time <= start:
             return
+        if (gyro := self.odometry.gyro) and (heading_slip := gyro.heading_slip()):
+            self.slip[YAW] = heading_slip  # the filter's innovations no longer show it
         pose, jacobian, noise, covered = integrate(self.state.mean, self.slip, rows, self.row, time)
         distance, turn = covered.tolist()
         if self._learns_calibration and math.isfinite(time - start):

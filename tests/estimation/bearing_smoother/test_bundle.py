@@ -93,7 +93,7 @@ def test_an_increment_is_the_filters_prediction_with_a_jacobian_in_the_calibrati
     for time in times[1:]:
         twist = 0.02 * (0.5 + 0.2 * np.sin(time)), 0.0, 0.02 * (0.5 + 0.3 * np.cos(time))
         poses.append(compose(poses[-1], exp(twist)))
-    wheels = np.column_stack([times, poses, np.zeros(len(times))])
+    wheels = np.column_stack([times, poses, np.zeros((len(times), 2))])
     frames, keyframes = np.zeros((6, FRAME_COLUMNS)), np.array([0, 5])
     frames[:, STAMP] = np.linspace(2, 5, 6)
 

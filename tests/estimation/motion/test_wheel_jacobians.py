@@ -16,7 +16,7 @@ def wheel_rows(twists):
     poses = [(0.0, 0.0, 0.0)]
     for twist in twists:
         poses.append(compose(poses[-1], exp(tuple(twist))))
-    return np.column_stack([0.04 * np.arange(len(poses)), poses, np.zeros(len(poses))])
+    return np.column_stack([0.04 * np.arange(len(poses)), poses, np.zeros((len(poses), 2))])
 
 
 def test_motion(seed):
