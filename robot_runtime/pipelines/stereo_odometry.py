@@ -84,9 +84,11 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
     def _move(self, stamp: float, frame: StereoFrame | None) -> str | None:
         """Integrate the measured increment. Failing that, take the predicted one and say why."""
         predicted = self._prior.until(stamp)
-        measured = self._visual_odometry.measure(frame, predicted)
+        measured = self._visual_odometry.measure(
+            frame, predicted, self.front_end.rig.epipolar_error
+        )
         self._prior.advance(stamp, None if measured.failure else measured.increment.pose)
-        self._map_from_robot = self._map_from_robot.after(measured.increment)
+        self._map_from_robot = self._map_from_robot.after(measured.increment, measured.d_systematic)
         self._odom_from_robot = normalised(self._odom_from_robot @ measured.increment.pose)
         return measured.failure
 

@@ -33,7 +33,7 @@ class StereoParameters(Parameters):
     keyframe_distance_m: float = 0.05  # a frame that has moved less follows its keyframe
     keyframe_turn_rad: float = 0.02  # the same for turns, which keeps the history small
     loop_gap_keyframes: int = 20  # a landmark that was unobserved for longer closes a loop
-    max_track_keyframes: int = 16  # a longer track creeps, so it is split
+    max_track_keyframes: int = 32  # a longer track creeps, so it is split
 
     # Bundle adjustment. A robust scale is the chi-square at which Cauchy's weight is a half.
     observation_scale_chi2: float = 6.0  # twice an inlier's mean, for three degrees of freedom

@@ -42,10 +42,21 @@ class StereoOdometryParameters(Parameters):
     offset_tracking_bias_px: float = 0.06  # tracking alone mimics a disparity offset this large
 
     # The covariance of the integrated pose
-    increment_inflation: float = 3.0  # of the variance: a template's error lasts several frames
-    # Errors that last the whole drive, and so grow with distance and not with its square root:
-    # the relative scale, the relative turn, the direction of travel in rad, and a turn in rad/m.
-    camera_systematic_sigmas: tuple[float, ...] = (0.01, 0.002, 0.004, 2e-4)
+    # A track's noise in one frame enters two increments with opposite signs. So an increment's
+    # variance lasts in the ratio of this to the tracks' mean age.
+    error_duration_frames: float = 3.0  # for which a template's error stays much the same
+    # Errors that last the whole drive
+    # The disparities' offset and their slopes along the columns and the rows, over the epipolar
+    # error. The offset is the largest, since an eye that has turned hardly bends the rows.
+    disparity_error_ratios: tuple[float, ...] = (1.5, 0.6, 0.6)
+    least_disparity_error_px: float = 0.0015  # of each: tracking's, with a perfect calibration
+    # The focal length and the centre that both eyes share are several times less sure than the
+    # rows, because the views of a chessboard trade them against the board's pose.
+    lens_error_ratio: float = 3.0
+    baseline_sigma: float = 0.003  # relative: the error of a printed chessboard's size
+    mounting_sigma_rad: float = 0.002  # of the head's aim, once it is calibrated
+    tilt_sigma_rad_m: float = 2e-4  # of roll and pitch: floors curve, and templates creep on them
+    # The relative scale, the relative turn, the direction of travel in rad, and a turn in rad/m.
     wheel_systematic_sigmas: tuple[float, ...] = (0.03, 0.06, 0.01, 0.015)
     # A floor for the first frames, when nothing has been summed.
     min_pose_sigmas: tuple[float, ...] = (0.003, 0.003, 0.003, 0.001, 0.001, 0.001)

@@ -65,7 +65,7 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
         return result
 
     def calibration(self) -> dict[str, float]:
-        return {"row_offset_px": self.rig.row_offset}
+        return {"row_offset_px": self.rig.row_offset, "epipolar_error_px": self.rig.epipolar_error}
 
     def new_outcomes(self, measurements: Matrix) -> PointOutcomes:
         """For rows of column, row and disparity, each marked as new."""

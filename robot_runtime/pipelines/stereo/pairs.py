@@ -93,6 +93,11 @@ class StereoRig:
         """Pixels by which the right picture's rows were found to be out of level."""
         return float(self._row_aligner.offset[0])
 
+    @property
+    def epipolar_error(self) -> float:
+        """Pixels by which the rows still differ, as an RMS: the quality of the calibration."""
+        return self._row_aligner.epipolar_error
+
     def share(self) -> None:
         """From now on two consumers ask for each pair, which is still rectified only once."""
         self._shared = deque(maxlen=PARAMETERS.max_shared_pairs)

@@ -28,6 +28,7 @@ class DisparityCalibrator:
     are too coarse to show."""
 
     def __init__(self, context: Context, stereo: StereoFrontEnd) -> None:
+        self._rig = stereo.rig
         self._odometry = StereoVisualOdometry(stereo.camera, Counter())
         self._prior = FrameMotionPrior(context.odometry, context.configuration.wheels.noise)
 
@@ -36,7 +37,9 @@ class DisparityCalibrator:
         return self._odometry.disparity_offset
 
     def add(self, stamp: float, pair: RectifiedPair) -> None:
-        self._odometry.measure(StereoFrame(pair), self._prior.until(stamp))
+        self._odometry.measure(
+            StereoFrame(pair), self._prior.until(stamp), self._rig.epipolar_error
+        )
         self._prior.advance(stamp)
 
 

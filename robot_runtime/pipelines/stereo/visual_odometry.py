@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
 from robot_runtime.estimation.stereo.observations import StereoObservations
@@ -17,6 +17,11 @@ from robot_runtime.estimation.stereo_odometry.motion_fit import (
     fit_motion,
 )
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
+from robot_runtime.estimation.stereo_odometry.systematic import (
+    DISPARITY_MODES,
+    camera_errors,
+    disparity_jacobian,
+)
 from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
@@ -34,6 +39,17 @@ class VisualOdometryResult(NamedTuple):
 
     increment: Increment
     failure: str | None  # why the increment is only the prediction
+    d_systematic: Matrix | None = None  # of a measured increment, as `IntegratedPose` takes it
+
+
+class _IncrementErrors(NamedTuple):
+    """What the camera's increment adds to the error of its pose."""
+
+    covariance: Matrix
+    d_disparities: Matrix  # see `disparity_jacobian`
+
+
+_NO_ERRORS = _IncrementErrors(np.zeros((6, 6)), np.zeros((6, DISPARITY_MODES)))
 
 
 class StereoVisualOdometry:
@@ -79,7 +95,9 @@ class StereoVisualOdometry:
         near = features["surface"][:, 0] > PARAMETERS.min_landmark_disparity_px
         return np.asarray(features[near & (features["age"] == PARAMETERS.mature_age_frames)])
 
-    def measure(self, frame: StereoFrame | None, predicted: Increment) -> VisualOdometryResult:
+    def measure(
+        self, frame: StereoFrame | None, predicted: Increment, epipolar_error_px: float
+    ) -> VisualOdometryResult:
         """`predicted` is the robot's motion by the wheels or at constant velocity."""
         camera, before = self._camera, self._odom_from_camera
         self._predict(predicted.of_sensor(camera.robot_from_camera))
@@ -87,29 +105,51 @@ class StereoVisualOdometry:
         outcome = self._update(frame) if frame else "missing"
         if isinstance(outcome, str):
             return VisualOdometryResult(predicted, outcome)
-        covariance = PARAMETERS.increment_inflation * outcome
-        measured = Increment(inverse(before) @ self._odom_from_camera, covariance, source="visual")
-        return VisualOdometryResult(measured.of_sensor(camera.camera_from_robot), None)
+        motion = inverse(before) @ self._odom_from_camera
+        of_camera = Increment(motion, outcome.covariance, source="visual")
+        measured = of_camera.of_sensor(camera.camera_from_robot)
+        errors = camera_errors(camera, measured.pose, outcome.d_disparities, epipolar_error_px)
+        return VisualOdometryResult(measured, None, errors)
 
     def _predict(self, of_camera: Increment) -> None:
         self._odom_from_camera = self._odom_from_camera @ of_camera.pose
         self._prior_motion = self._prior_motion @ of_camera.pose
         self._prior_variances += of_camera.covariance.diagonal()
 
-    def _update(self, frame: StereoFrame) -> Matrix | str:
-        """The covariance of the camera's increment, or the reason why there is none."""
+    def _update(self, frame: StereoFrame) -> _IncrementErrors | str:
+        """The errors of the camera's increment, or the reason why there is none."""
         had_features = len(self.features) > 0
         self._track(frame)
         covariance = self._estimate_pose()
         if covariance is None:
             return self._restart(frame, had_features)
         if self._needs_keyframe():
+            errors = self._errors_since_keyframe(covariance)
             self._start_keyframe(frame)
-            return covariance
+            return errors
         # A robot that stands is measured against one keyframe throughout, and so does not drift.
         self._window.drop_newest()
         self._odom_from_last_view = self._odom_from_camera
-        return np.zeros((6, 6))
+        return _NO_ERRORS
+
+    def _errors_since_keyframe(self, covariance: Matrix) -> _IncrementErrors:
+        ids, measurements, variances = self.observations()
+        keyframe = self._window.poses[-2]
+        d_disparities = disparity_jacobian(
+            self._camera,
+            inverse(keyframe) @ self._odom_from_camera,
+            self._points_in(keyframe, ids),
+            measurements - (0, 0, self.disparity_offset),
+            2 * variances,
+        )
+        mean_age = self.features["age"].sum() / len(ids) if len(ids) else 1.0
+        lasting = PARAMETERS.error_duration_frames / mean_age
+        return _IncrementErrors(lasting * covariance, d_disparities)
+
+    def _points_in(self, odom_from_view: Matrix, ids: Indices) -> Matrix:
+        """The window's points, as y/x, z/x and 1/x in that view's frame."""
+        points = self._window.homogeneous_points(ids) @ inverse(odom_from_view).T
+        return np.asarray(points[:, 1:] / np.maximum(points[:, :1], 1e-3))
 
     def _track(self, frame: StereoFrame) -> None:
         points = self._window.homogeneous_points(self.features["id"])
@@ -152,18 +192,17 @@ class StereoVisualOdometry:
         self, observations: StereoObservations, sigmas: Vector
     ) -> CameraMotionFit | None:
         ids, measurements, variances = observations
-        keyframe_from_odom = inverse(self._window.poses[-1])
-        points = self._window.homogeneous_points(ids) @ keyframe_from_odom.T
+        keyframe = self._window.poses[-1]
         votes = region_votes(measurements, self._camera.focal)
         votes[self.features["age"] >= PARAMETERS.mature_age_frames] *= PARAMETERS.mature_votes
         matches = FrameMatches(
-            points[:, 1:] / np.maximum(points[:, :1], 1e-3),
+            self._points_in(keyframe, ids),
             self._window.inverse_depth_variances(ids),
             measurements - (0, 0, self.disparity_offset),
             2 * variances,  # the keyframe's measurement is as noisy as this one
             votes,
         )
-        prior = CameraMotionPrior(keyframe_from_odom @ self._odom_from_camera, sigmas)
+        prior = CameraMotionPrior(inverse(keyframe) @ self._odom_from_camera, sigmas)
         return fit_motion(self._camera, matches, self._random, prior)
 
     def _needs_keyframe(self) -> bool:

@@ -73,6 +73,7 @@ class StereoVisionParameters(Parameters):
     row_sigma_px: float = 0.3  # of an inlier: about twice a tracked row's error
     min_row_offset_px: float = 0.2  # that is corrected: less is not worth resampling the picture
     max_row_offset_px: float = 6.0  # half a template: more needs a new calibration
+    epipolar_memory: float = 0.98  # longer than `row_memory`, since it measures smaller errors
 
     # SIFT
     sift_points: int = 400  # the strongest, so that a dim room gives as many as a bright one

@@ -3,6 +3,8 @@
 A row that is off by one pixel biases the disparity of every slanted edge.
 """
 
+import math
+
 import cv2
 import numpy as np
 
@@ -11,17 +13,22 @@ from robot_runtime.vision.stereo.parameters import PARAMETERS
 from robot_runtime.vision.stereo.rectified import RectifiedPair
 from robot_runtime.vision.stereo.tracks import StereoFrame, track_roughly
 
+_LINE, _CURVED = slice(0, 2), slice(2, 6)  # the terms of `_polynomials`
+
 
 class RowAligner:
     """Learns and removes the right picture's vertical offset, which is linear in the column.
 
     `offset` is the rows by which that picture is lower in its middle, and the extra at its edge.
+    `epipolar_error` is the RMS of the smooth offset that no such line removes, in pixels.
     """
 
     def __init__(self) -> None:
         self.offset: Vector = np.zeros(2)
         self._information, self._information_vector = np.zeros((2, 2)), np.zeros(2)
         self._views = self._measured = 0
+        self.epipolar_error = 0.0
+        self._curved_information, self._curved_vector = np.zeros((4, 4)), np.zeros(4)
 
     def align(self, view: RectifiedPair) -> RectifiedPair:
         starting = self._measured < PARAMETERS.row_first_frames
@@ -49,11 +56,14 @@ class RowAligner:
         starts, rows = frame.in_right(
             corners, track_roughly(view.left, view.right, corners, corners)
         )
-        design = np.column_stack([np.ones(len(rows)), 2 * starts[:, 0] / view.left.shape[1] - 1])
-        fit = _robust_line(design, rows - starts[:, 1] + design @ self.offset)
-        if fit is None:
-            return
-        information, information_vector = fit
+        design = _polynomials(starts, view.left.shape)
+        offsets = rows - starts[:, 1] + design[:, _LINE] @ self.offset
+        if fit := _robust_fit(design[:, _LINE], offsets):
+            self._update_offset(*fit)
+        if fit := _robust_fit(design, offsets):
+            self._update_epipolar_error(*fit)
+
+    def _update_offset(self, information: Matrix, information_vector: Vector) -> None:
         self._information = PARAMETERS.row_memory * self._information + information
         self._information_vector *= PARAMETERS.row_memory
         self._information_vector += information_vector
@@ -65,17 +75,37 @@ class RowAligner:
         ):
             self.offset = estimate.clip(-PARAMETERS.max_row_offset_px, PARAMETERS.max_row_offset_px)
 
+    def _update_epipolar_error(self, information: Matrix, information_vector: Vector) -> None:
+        """Each view's line is marginalised, since a knock changes it."""
+        gain = np.linalg.solve(information[_LINE, _LINE], information[_LINE, _CURVED]).T
+        self._curved_information *= PARAMETERS.epipolar_memory
+        self._curved_information += (information[_CURVED] - gain @ information[_LINE])[:, _CURVED]
+        self._curved_vector *= PARAMETERS.epipolar_memory
+        self._curved_vector += information_vector[_CURVED] - gain @ information_vector[_LINE]
+        covariance = np.linalg.inv(self._curved_information)
+        terms = covariance @ self._curved_vector
+        # Noise adds its variance to the squares of the terms.
+        self.epipolar_error = math.sqrt(max(terms @ terms - covariance.trace(), 0.0))
 
-def _robust_line(design: Matrix, values: Vector) -> tuple[Matrix, Vector] | None:
-    """The normal equations of a line under Tukey's kernel, unless the inliers are too few."""
+
+def _polynomials(pixels: Matrix, shape: tuple[int, ...]) -> Matrix:
+    """Legendre's, up to the second degree. The curved ones have an RMS of 1 over the picture."""
+    x, y = (2 * pixels / shape[::-1] - 1).T
+    squares = [math.sqrt(5) / 2 * (3 * each**2 - 1) for each in (x, y)]
+    return np.column_stack([np.ones(len(x)), x, math.sqrt(3) * y, 3 * x * y, *squares])
+
+
+def _robust_fit(design: Matrix, values: Vector) -> tuple[Matrix, Vector] | None:
+    """The normal equations under Tukey's kernel, unless the inliers are too few."""
     if len(values) < PARAMETERS.row_min_corners:
         return None
-    line = np.array([np.median(values), 0.0])
+    prior = np.eye(design.shape[1])
+    terms = np.median(values) * prior[0]
     for scale in (8, 4, 2, 2):
-        residuals = (values - design @ line) / (scale * PARAMETERS.row_sigma_px)
+        residuals = (values - design @ terms) / (scale * PARAMETERS.row_sigma_px)
         weights = np.maximum(1 - residuals**2, 0) ** 2
         weighted = design.T * weights / PARAMETERS.row_sigma_px**2
-        information, information_vector = weighted @ design + np.eye(2), weighted @ values
-        line = np.linalg.solve(information, information_vector)
+        information, information_vector = weighted @ design + prior, weighted @ values
+        terms = np.linalg.solve(information, information_vector)
     enough = weights.sum() > max(PARAMETERS.row_min_corners / 2, len(values) / 3)
     return (information, information_vector) if enough else None
