@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from robot_runtime.configuration.schema import SPATIAL
+from robot_runtime.estimation.motion.stamps.mender import StampMender
 from robot_runtime.messages import (
     Bearings,
     Event,
@@ -20,6 +21,7 @@ from robot_runtime.messages import (
     Velocity,
 )
 from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
+from robot_runtime.pipelines.diagnostics.clocks import ClockDiagnostics
 from robot_runtime.pipelines.estimate import PLANAR_BLOCK, unlocalised_covariance
 from robot_runtime.pipelines.hints import HintFollower
 from robot_runtime.pipelines.laser.grid_observer import GridObserver
@@ -50,6 +52,10 @@ class Pipeline:
             context.odometry, context.rejected, self._front_end.source, needs_odometry
         )
         self._camera = CameraDiagnostics(self._front_end.reasons, context.odometry)
+        self._stamps = StampMender(context.rejected)
+        self._clocks = ClockDiagnostics(
+            self._stamps, context.rejected, context.odometry, context.diagnostics
+        )
         self._frames = 0
         self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
 
@@ -60,18 +66,16 @@ class Pipeline:
         Bad samples are counted. Only a first image that cannot be the configured camera's raises
         `InputError`.
         """
-        stereo_motion = self.context.stereo_motion
         earlier_events = len(self._tracking.events)
-        poses: list[Pose] = []
-        for each in stereo_motion.convert(sample) if stereo_motion else (sample,):
-            poses += self._dispatch(each)
+        poses = self._take(self._stamps.add(sample))
+        self._clocks.observe(sample.time)
         return self._in_site_frame(poses, earlier_events)
 
     def finish(self) -> list[Pose]:
         """Give poses to the frames that still wait, at the end of the input."""
         stereo_motion = self.context.stereo_motion
         earlier_events = len(self._tracking.events)
-        poses: list[Pose] = []
+        poses = self._take(self._stamps.finish())
         for sample in stereo_motion.finish() if stereo_motion else ():
             poses += self._dispatch(sample)
         poses += self._release_overdue(math.inf)
@@ -84,6 +88,14 @@ class Pipeline:
         poses = self._hints.follow(poses, earlier_events)
         self.grid.set_frame(self._hints.site_from_map)
         self.grid.observe(poses, self._tracking.events[earlier_events:], self.system.keyframe_poses)
+        return poses
+
+    def _take(self, samples: list[Sample]) -> list[Pose]:
+        stereo_motion = self.context.stereo_motion
+        poses: list[Pose] = []
+        for sample in samples:
+            for each in stereo_motion.convert(sample) if stereo_motion else (sample,):
+                poses += self._dispatch(each)
         return poses
 
     def _dispatch(self, sample: Sample) -> list[Pose]:
@@ -155,7 +167,8 @@ class Pipeline:
         return self._release(now)
 
     def _release(self, now: float) -> list[Pose]:
-        return [self._process(frame) for frame in self._synchroniser.release(now)]
+        lead = self.context.diagnostics.lead
+        return [self._process(frame) for frame in self._synchroniser.release(now, lead)]
 
     def _bridge_silence(self, now: float) -> None:
         """Without frames the estimate must still move on, since old odometry is forgotten."""
@@ -193,6 +206,7 @@ class Pipeline:
         if self._camera.problems:
             self._tracking.start_without_camera()
         state = self._tracking.advance(time, heading_variance=covariance.item(5, 5))
+        covariance = self._clocks.widened(covariance, estimate, time)
         return Pose(
             time, estimate.position, estimate.orientation, covariance, state,
             estimate.odom_position, estimate.odom_orientation, predicted, self.system.scale_free,
@@ -234,8 +248,10 @@ class Pipeline:
             relocalisations=self._tracking.counts["relocalisation"],
             rejected=dict(sorted(context.rejected.items())),
             calibration=self.system.calibration() | self._front_end.calibration(),
-            problems=self._camera.problems + setup.problems,
-            past_problems=setup.past_problems + self._camera.past_problems,
+            problems=self._clocks.problems + self._camera.problems + setup.problems,
+            past_problems=self._clocks.past_problems
+            + setup.past_problems
+            + self._camera.past_problems,
             scale_free=self.system.scale_free,
         )
         if context.stereo_motion:

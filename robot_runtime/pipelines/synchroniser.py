@@ -45,12 +45,15 @@ class Synchroniser(Generic[Frame]):
         self._rejected[f"{self._source}.{problem}"] += 1
         return False
 
-    def release(self, now: float) -> Iterator[Frame]:
-        """Each frame that the odometry has passed, or that has waited for it long enough."""
+    def release(self, now: float, lead: float = 0.0) -> Iterator[Frame]:
+        """Each frame that the odometry has passed, or that has waited for it long enough.
+
+        `lead` is how much earlier than configured the frames have been found to be stamped.
+        """
         odometry = self._odometry
         while self._waiting:
             stamp = self._waiting[0].time
-            taken_at = stamp - min(odometry.delay, 0.0)  # a negative delay stamps it early
+            taken_at = stamp - min(odometry.delay - lead, 0.0)  # a negative delay stamps it early
             if taken_at > odometry.time:
                 if self._expects_odometry() and now - taken_at < self._longest_wait():
                     break

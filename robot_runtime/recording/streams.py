@@ -11,6 +11,7 @@ import numpy as np
 from robot_runtime.configuration.account import Account
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Imu, Odometry, Sample, Velocity
+from robot_runtime.recording.clock_steps import Clocked, Correction, corrections
 from robot_runtime.recording.tables.stamps import Stamps
 
 _ROWS = {
@@ -78,7 +79,10 @@ class Streams:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""
         # An aid goes before a wheel sample of its own stamp, which might else stand in for it.
         ordered = sorted(self._streams, key=lambda each: each.source not in _AIDS)
-        streams = map(self._keyed, ordered)
+        clocks = [
+            Clocked(s.stamps, s.source, self._shift(s), s.source not in _AIDS) for s in ordered
+        ]
+        streams = map(self._keyed, ordered, corrections(clocks))
         for key, sample in heapq.merge(*streams, key=lambda keyed: keyed[0]):
             self._reached = key
             yield sample
@@ -95,15 +99,32 @@ class Streams:
     def _span(self, stream: Stream) -> tuple[float, float]:
         assert stream.stamps.span is not None
         start, end = stream.stamps.span
+        if step := stream.stamps.step:  # the span may be that of either side of it
+            start, end = min(start, step.first), max(end, step.time)
         return start + self._shift(stream), end + self._shift(stream)
 
-    def _keyed(self, stream: Stream) -> Iterator[tuple[float, Sample]]:
+    def _keyed(
+        self, stream: Stream, correction: Correction | None
+    ) -> Iterator[tuple[float, Sample]]:
         """Keys that never fall, to merge by."""
-        key, shift = -math.inf, self._shift(stream)
+        key, shift, leaps = -math.inf, self._shift(stream), stream.stamps.leaps
+        if correction and correction.seconds:
+            if (told := _told(stream, correction)) not in self.damage:
+                self.damage.append(told)
+            if correction.step.seconds < 0:  # they are the rows that the step had overlapped
+                leaps = set()
         for index, row in enumerate(stream.rows()):
+            if correction and (
+                index == correction.step.row
+                if correction.own
+                else row[0].time > correction.step.time
+            ):
+                if correction.own:
+                    yield key, Fault(math.nan, stream.source, "clock_step")
+                shift, correction = shift + correction.seconds, None
             if shift:
                 row = [dataclasses.replace(each, time=each.time + shift) for each in row]
-            if index in stream.stamps.leaps:
+            if index in leaps:
                 row = [Fault(math.nan, stream.source, "leaping_stamp")]
             elif math.isfinite(time := usable_time(row[0])):
                 key = max(key, time)
@@ -125,6 +146,14 @@ def usable_time(sample: Sample) -> float:
     elif isinstance(sample, Imu):
         usable = math.isfinite(sum(sample.rates))
     return sample.time if usable else math.nan
+
+
+def _told(stream: Stream, correction: Correction) -> str:
+    step, whose = correction.step, "its clock steps" if correction.own else "the other clocks step"
+    return (
+        f"{stream.name}: {whose} by {step.seconds:+.2f} s at {step.time:.2f}, so its later stamps "
+        f"are moved by {correction.seconds:+.2f} s. Stamp all sensors with one monotonic clock"
+    )
 
 
 def _cure(gap: float, offset: float) -> str:

@@ -7,7 +7,7 @@ from robot_runtime.compiled import Parameters
 
 @dataclass(frozen=True, eq=False)
 class DiagnosticsParameters(Parameters):
-    """None of them changes a pose."""
+    """Only those of the delay bear on a pose."""
 
     # Warnings
     frame_period_s: float = 0.095  # at least: a faster sensor turns too little between frames
@@ -17,6 +17,7 @@ class DiagnosticsParameters(Parameters):
     # The delay beyond the configured one. Many a good camera is nearly as late as is tolerated.
     notable_delay_s: float = 0.09  # that the estimate must pass: 5° of heading at 1 rad/s
     tolerated_delay_s: float = 0.075  # to pass by two deviations, so that noise does not warn
+    notable_lead_s: float = 0.03  # of frames before the wheels: 2° of heading at 1 rad/s
     wrong_centre_sigma_s: float = 0.02  # added, since a wrong centre distorts the measured turns
     motor_lag_s: float = 0.3  # by which a robot may follow its commands
     commanded_share: float = 0.1  # of speeds repeat exactly in commands; measured ones hardly do

@@ -24,6 +24,7 @@ class SetupDiagnostics:
         self._last_speeds = (0.0, 0.0)
         self._speed_count = 0
         self._repeated_share = 0.0
+        self._offset = 0.0  # beyond the configured delay, while it is clear and matters
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -32,6 +33,16 @@ class SetupDiagnostics:
     @property
     def past_problems(self) -> tuple[str, ...]:
         return tuple(self._messages.values())
+
+    @property
+    def lead(self) -> float:
+        """The seconds by which frames are stamped too early, which the wheels have to catch up."""
+        return max(-self._offset, 0.0)
+
+    @property
+    def offset_sigma(self) -> float:
+        """Of a pose's stamp: where two clocks disagree, either may be the wrong one."""
+        return abs(self._offset) / 2
 
     def suspect(self, kind: str, time: float, size: float, message: str) -> None:
         """The message changes only when the fault's `size` does, since each change is logged."""
@@ -82,6 +93,9 @@ class SetupDiagnostics:
             self.suspect("time", time, offset, self._offset_message(offset))
         elif excess < tolerated or "time" not in self._active:
             self.clear("time")
+        # Stamps are seldom early, so frames that lead are a sign of wheels that lag.
+        leads = offset + 2 * sigma < -PARAMETERS.notable_lead_s
+        self._offset = offset if leads or "time" in self._suspected_since else 0.0
 
     def _offset_message(self, offset: float) -> str:
         frames = "bearings" if self._sensor == "bearings" else "camera's frames"

@@ -1,0 +1,1 @@
+"""Capture times, rebuilt for streams whose stamps tell only roughly when a sample was taken."""

@@ -1,0 +1,147 @@
+"""Gives the samples of one stream even stamps, where their own are not capture times."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from robot_runtime.estimation.motion.stamps.cadence import Cadence, Flaw
+from robot_runtime.estimation.motion.stamps.capture_clock import CaptureClock
+from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
+from robot_runtime.estimation.motion.stamps.steps import step_between
+from robot_runtime.messages import Bearings, Fault, Image, Imu, Odometry, Sample, Scan, Velocity
+
+Reading = Odometry | Velocity | Imu | Image | Bearings | Scan
+MOTION_SOURCES = ("odometry", "imu")
+
+
+class Rebuilder:
+    """Holds a bunch until it is whole. Each new stamp is counted as `<source>.<flaw>_stamp`."""
+
+    def __init__(self, source: str, rejected: Counter[str]) -> None:
+        self.source = source
+        self.clock = CaptureClock()
+        self._rejected = rejected
+        self.cadence = Cadence(in_parts=source == "bearings")
+        self.verdict = self.cadence.verdict  # as it was when the held bunch began
+        self.held: list[Reading] = []
+        self._steps: list[float] = []  # of the held samples
+        self._last: Reading | None = None
+        self._pose: Odometry | None = None
+
+    @property
+    def sigma(self) -> float:
+        """Of the last stamp, against the stream's own clock."""
+        return math.hypot(self.clock.sigma, self.verdict.tick / 2)
+
+    def is_expected(self, now: float) -> bool:
+        """Whether a bunch is in hand or may be on its way."""
+        if self._last is None or not (self.verdict.flaw or self.held):
+            return False
+        return abs(now - self._last.time) < self.verdict.silence + PARAMETERS.wait_margin_s
+
+    def add(self, sample: Reading) -> list[Sample]:
+        """The samples that are now ready, in their order. The stamp must be finite."""
+        gap = sample.time - self._last.time if self._last else math.inf
+        if -PARAMETERS.longest_silence_s < gap < 0 or (gap == 0 and _repeats(sample, self._last)):
+            if not (self.verdict.flaw or self.held):
+                return [sample]  # its reader refuses it
+            kind = "backward_stamp" if gap else "repeated_stamp"
+            return [Fault(sample.time, self.source, kind)]  # it might pass among earlier stamps
+        if (
+            0 <= gap <= PARAMETERS.instant_gap_s
+            and not self.verdict.flaw
+            and _is_part(sample, self._last)
+        ):
+            return [sample]
+        ready = self.close(sample.time if gap >= 0 else math.inf)
+        step = self._step(sample)
+        self.cadence.add(sample.time, step)
+        self._last = sample
+        if not self.held:
+            stalled = self._may_end_stall(gap)
+            if self.cadence.verdict.flaw or not stalled:
+                self.verdict = self.cadence.verdict
+            if not (self.verdict.flaw or stalled):
+                self.clock.follow(sample.time, step)
+                return [*ready, sample]
+        self.held.append(sample)
+        self._steps.append(step)
+        if not self.clock.is_due(
+            sample.time + self.verdict.tick / 2, len(self.held), self.verdict.period
+        ):
+            ready += self.close(math.inf)
+        return ready
+
+    def close(self, now: float) -> list[Sample]:
+        """The held bunch, if no sample that comes at `now` or later can belong to it."""
+        flaw, period, _, tick = self.verdict
+        gap = tick / 2 or period * (PARAMETERS.catching_up_gap if flaw else PARAMETERS.close_gap)
+        if not self.held or now - self.held[-1].time < gap:
+            return []
+        return self._release(flaw or ("bunched" if self._is_backlog() else None))
+
+    def _release(self, flaw: Flaw | None) -> list[Sample]:
+        held, steps, arrival = self.held, self._steps, self._arrival()
+        self.held, self._steps = [], []
+        if flaw is None:
+            if self.clock.has_stepped(held[0].time, steps[0], self.verdict.period):
+                self._rejected[f"{self.source}.clock_step"] += 1
+            for sample, step in zip(held, steps, strict=True):
+                self.clock.follow(sample.time, step)
+            return [*held]
+        self._rejected[f"{self.source}.{flaw}_stamp"] += len(held)
+        _, period, silence, tick = self.verdict
+        stamps = self.clock.date(arrival, steps, period, tick or silence)
+        return [replace(sample, time=stamp) for sample, stamp in zip(held, stamps, strict=True)]
+
+    def _arrival(self) -> float:
+        """By when the last held sample was taken. A coarse clock may round either way."""
+        first, last = self.held[0].time, self.held[-1].time
+        at_once = last - first < PARAMETERS.reading_gap * self.verdict.period * len(self.held)
+        return (first if at_once else last) + self.verdict.tick / 2
+
+    def _may_end_stall(self, gap: float) -> bool:
+        """A sample of motion has no meaning alone, so it can wait for the next to tell."""
+        period = self.verdict.period
+        least = max(PARAMETERS.stall * period, PARAMETERS.least_stall_s)
+        return self.source in MOTION_SOURCES and period > 0 and least < gap < math.inf
+
+    def _is_backlog(self) -> bool:
+        """Whether the samples that followed a silence in an even stream are those it withheld."""
+        period, count = self.verdict.period, len(self.held)
+        periods = (self._arrival() - self.clock.time) / period
+        tolerance = max(PARAMETERS.size_tolerance, PARAMETERS.lost_share * periods)
+        caught_up_at_once = self._steps[0] > sum(self._steps[1:]) + PARAMETERS.least_step_m
+        fits = count >= PARAMETERS.least_backlog and abs(periods - count) <= tolerance
+        spread = self.held[-1].time - self.held[0].time
+        return fits and spread < PARAMETERS.backlog_gap * period * count and not caught_up_at_once
+
+    def _step(self, sample: Reading) -> float:
+        if not isinstance(sample, Odometry):
+            return math.nan
+        before, self._pose = self._pose or sample, sample
+        return step_between(before, sample)
+
+
+def _is_part(sample: Reading, last: Reading | None) -> bool:
+    """Whether two sets of bearings show other landmarks, as the parts of one picture do."""
+    if not (isinstance(sample, Bearings) and isinstance(last, Bearings)):
+        return False
+    if sample.ids is not None and last.ids is not None:
+        return not np.isin(sample.ids, last.ids).any()
+    with np.errstate(all="ignore"):
+        changes = np.abs(sample.angles.ravel()[:, None] - last.angles.ravel())
+    return not (changes < PARAMETERS.same_bearing_rad).any()
+
+
+def _repeats(sample: Reading, last: Reading | None) -> bool:
+    """Whether a frame is the last one again. Two readings of motion may well be equal."""
+    if isinstance(sample, Image) and isinstance(last, Image):
+        return sample.pixels is not None and np.array_equal(sample.pixels, np.asarray(last.pixels))
+    if isinstance(sample, Bearings) and isinstance(last, Bearings):
+        return np.array_equal(sample.angles, last.angles)
+    if isinstance(sample, Scan) and isinstance(last, Scan):
+        return np.array_equal(sample.ranges, last.ranges, equal_nan=True)
+    return False
