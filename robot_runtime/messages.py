@@ -130,7 +130,15 @@ class Fault:
 Sample = Odometry | Velocity | Image | Bearings | Scan | Imu | PoseHint | Fault
 
 HintEventKind = Literal["hint_confirmed", "hint_rejected", "origin_set"]
-EventKind = Literal["loop_closure", "relocalisation", "lost", "wheel_slip", HintEventKind]
+EventKind = Literal[
+    "loop_closure",
+    "relocalisation",
+    "lost",
+    "wheel_slip",
+    "correction",
+    "sensor_moved",
+    HintEventKind,
+]
 TrackingState = Literal["starting", "tracking", "dead_reckoning", "lost"]
 
 

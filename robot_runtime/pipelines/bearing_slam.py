@@ -24,6 +24,7 @@ from robot_runtime.estimation.bearing_map.mapper import BearingMapper
 from robot_runtime.estimation.bearing_smoother.fixed_lag import FixedLagSmoother
 from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.estimate import Estimate, planar_estimate
 from robot_runtime.pipelines.outputs import FrameObservations, KeyframePoses, Refined
@@ -64,10 +65,13 @@ class BearingSlam(System[Frame, BearingObservations]):
         self._last: tuple[float, BearingObservations] | None = None  # the frame, if it was read
         self._association: AssociationResult | None = None  # of that frame
         self._last_valid_pose = self.filter.pose_with_covariance()
+        self._twist = 0.0  # of the sensor on its mount
+        self._serials: dict[int, int] = {}  # of a detector's ids, in the order of their first match
 
     def update(self, stamp: float, observations: BearingObservations) -> FrameResult:
         """Predict, associate and update in the filter; then recognise and correct in the map."""
         tracking, kidnap = self._context.tracking, self.filter.kidnap
+        observations = observations.turned(self._twist)
         tracked = self.filter.observe(stamp, observations)
         if kidnap.confirmed:
             self.smoother.break_odometry(kidnap.first_stamp)
@@ -92,6 +96,14 @@ class BearingSlam(System[Frame, BearingObservations]):
     def correct_heading(self, compass: "LaserCompass") -> None:
         invariant = self._context.configuration.filter.variant != "paper"
         compass.correct(self.filter.robot, self.heading_variance(), invariant)
+
+    def remount(self, stamp: float, twist: float) -> None:
+        self._twist += twist
+        if self._context.tracking.off_map:  # the filter did not follow, and has mapped badly since
+            self.mapper.search_afresh()
+        else:
+            self.filter.turn_under_sensor(-twist)
+        self.smoother.restart_window()
 
     def finish_frame(self, stamp: float) -> None:
         self.smoother.add_frame(stamp, self._association)
@@ -139,6 +151,17 @@ class BearingSlam(System[Frame, BearingObservations]):
         origin = getattr(configuration, configuration.sensor).position
         outcomes = bearing_outcomes(observations.bearings, self._association)
         return FrameObservations(stamp, origin, *outcomes, *self.front_end.overlay())
+
+    def inliers(self) -> Inliers | None:
+        if self._last is None or self._association is None:
+            return None
+        observations, association = self._last[1], self._association
+        rows = association.inliers()
+        serials = association.ids[association.matches[rows]]
+        if observations.ids is not None:
+            known = self._serials
+            serials = np.array([known.setdefault(id_, len(known)) for id_ in serials.tolist()], int)
+        return Inliers(serials, observations.bearings[rows], len(observations.bearings))
 
     def keep_history(self) -> None:
         self.smoother.keeps_all_frames = True

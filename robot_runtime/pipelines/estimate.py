@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.covariance import scale_covariance
-from robot_runtime.geometry.se2 import Triple, quaternion_from_yaw
+from robot_runtime.geometry.se2 import Triple, quaternion_from_yaw, wrap
 from robot_runtime.geometry.se3 import Quaternion, in_map_axes, parts_of
 from robot_runtime.pipelines.parameters import PARAMETERS
 
@@ -27,6 +28,19 @@ class Estimate(NamedTuple):
     covariance: Matrix  # 6 by 6, along and about the map's axes
     odom_position: Triple
     odom_orientation: Quaternion
+
+    def jump_to(self, other: "Estimate") -> Jump:
+        x, y, z = (end - start for start, end in zip(self.position, other.position, strict=True))
+        return Jump((x, y, z), wrap(heading_of(other.orientation) - heading_of(self.orientation)))
+
+
+def heading_of(orientation: Quaternion) -> float:
+    x, y, z, w = orientation
+    return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+
+
+def planar_pose(estimate: Estimate) -> Triple:
+    return estimate.position[0], estimate.position[1], heading_of(estimate.orientation)
 
 
 def planar_estimate(

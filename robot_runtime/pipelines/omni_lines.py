@@ -24,6 +24,7 @@ from robot_runtime.geometry.se2 import Triple
 from robot_runtime.messages import Bearings, Image, Scan
 from robot_runtime.pipelines.bearing_slam import BearingFrontEnd, BearingSlam
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.travel import MirrorTravelMeter
 from robot_runtime.pipelines.mirror.reasons import MIRROR_REASONS
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.pictures import FrozenPictureDetector, is_grey
@@ -59,6 +60,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
         self._search = RingSearch(settings, context.mask)
         self._frozen_pictures = FrozenPictureDetector()
         self._diagnostics = MirrorDiagnostics(configuration, context.odometry, context.diagnostics)
+        self.travel_meter = self._meter = MirrorTravelMeter(self._search)
         self._camera: LineCamera | None = None
         self._odom_yaw = 0.0  # the last that the odometry measured
         self._last: tuple[RingImage, Lines] | None = None  # the last good picture
@@ -85,6 +87,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
         if len(fingerprint) and self._frozen_pictures.check((fingerprint,), odom):
             return "frozen"
         self._last = RingImage(pixels, camera.extractor.layout.ring, self._search.mask), lines
+        self._meter.show(self._last[0])
         return _observations(camera, lines)
 
     def check_setup(self, stamp: float, observations: BearingObservations) -> None:

@@ -146,6 +146,9 @@ class OmniPoints(System[Image, MirrorFrame]):
         map_from_camera = self._mapper.map_from_camera.pose @ keyframe_from_camera
         return map_from_camera @ self._motion.camera_from_robot
 
+    def remount(self, stamp: float, twist: float) -> None:
+        self._motion.remount(stamp, twist)
+
     def finish_frame(self, stamp: float) -> None:
         if self._history:
             self._history.add_frame(stamp, self._tracker.keyframe_from_camera(stamp).pose)
@@ -183,5 +186,6 @@ class OmniPoints(System[Image, MirrorFrame]):
     def refine(self) -> Refined:
         assert self._history is not None
         cameras, bundle = self._history.refine(self._motion.calibration)
-        poses = stamped_rows(self._history.stamps, cameras @ self._motion.camera_from_robot)
+        stamps = self._history.stamps
+        poses = stamped_rows(stamps, self._motion.robot_poses(stamps, cameras))
         return Refined(poses, bundle.ids, bundle.positions)

@@ -131,6 +131,9 @@ class OmniSam(System[Image, MirrorFrame]):
             camera = rigid(map_from_keyframe.pose @ self._smoother.offset.pose)
         return camera @ self._motion.camera_from_robot
 
+    def remount(self, stamp: float, twist: float) -> None:
+        self._smoother.remount(stamp, twist)
+
     def finish_frame(self, stamp: float) -> None:
         if self._history:
             offset = self._smoother.offset.pose @ self._motion.forecast(stamp).pose
@@ -188,5 +191,6 @@ class OmniSam(System[Image, MirrorFrame]):
     def refine(self) -> Refined:
         assert self._history is not None
         cameras, bundle = self._history.refine()
-        poses = stamped_rows(self._history.stamps, cameras @ self._motion.camera_from_robot)
+        stamps = self._history.stamps
+        poses = stamped_rows(stamps, self._motion.robot_poses(stamps, cameras))
         return Refined(poses, bundle.ids, bundle.positions)

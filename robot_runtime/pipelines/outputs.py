@@ -1,10 +1,12 @@
 """What a pipeline gives beside its poses and events."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
+from robot_runtime.estimation.slam.tracking_state import Verdict
 from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Map
 
@@ -29,10 +31,11 @@ class Status:
     loop_closures: int
     relocalisations: int
     rejected: dict[str, int]  # by "<source>.<kind>"
-    calibration: dict[str, float]  # what the filter has learnt about the robot
+    calibration: Mapping[str, float | None]  # as learnt; None for what the drive has not revealed
     problems: tuple[str, ...] = ()  # what is wrong now
     past_problems: tuple[str, ...] = ()  # each that there has been
     scale_free: bool = False  # lengths are in a unit of the map's own, not in metres
+    verdict: Verdict = "sound"  # of the integrity monitor
     hint: HintStatus | None = None
 
 

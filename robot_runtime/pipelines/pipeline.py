@@ -22,8 +22,10 @@ from robot_runtime.messages import (
 )
 from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
 from robot_runtime.pipelines.diagnostics.clocks import ClockDiagnostics
-from robot_runtime.pipelines.estimate import PLANAR_BLOCK, unlocalised_covariance
+from robot_runtime.pipelines.estimate import PLANAR_BLOCK, Estimate, unlocalised_covariance
 from robot_runtime.pipelines.hints import HintFollower
+from robot_runtime.pipelines.integrity import IntegrityCheck
+from robot_runtime.pipelines.jumps import JumpDetector
 from robot_runtime.pipelines.laser.grid_observer import GridObserver
 from robot_runtime.pipelines.outputs import (
     FrameObservations,
@@ -56,6 +58,9 @@ class Pipeline:
         self._clocks = ClockDiagnostics(
             self._stamps, context.rejected, context.odometry, context.diagnostics
         )
+        self.integrity = IntegrityCheck(context, system)
+        self._jumps = JumpDetector()
+        self._published: Pose | None = None
         self._frames = 0
         self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
 
@@ -128,7 +133,12 @@ class Pipeline:
         self._note_result(stamp, tracked, failure)
         self._apply_compass(self._tracking.events[earlier_events:])
         system.finish_frame(stamp)
-        return self._publish(stamp, predicted=False)
+        estimate = self.integrity.observe(stamp, odom, not isinstance(observations, str), tracked)
+        earlier, pose = self._published, self._publish(stamp, estimate, predicted=False)
+        jump = self._jumps.check(earlier, pose)
+        if jump and len(self._tracking.events) == earlier_events:
+            self._tracking.report(stamp, "correction", jump)
+        return pose
 
     def _add_odometry(self, sample: Odometry | Velocity) -> list[Pose]:
         if not self._odometry.add(sample):
@@ -139,7 +149,8 @@ class Pipeline:
         poses = self._release_overdue(sample.time)
         self._bridge_silence(sample.time)
         if not (poses and poses[-1].time == sample.time):
-            poses.append(self._publish(sample.time, predicted=True))
+            estimate = self.system.estimate(sample.time)
+            poses.append(self._publish(sample.time, estimate, predicted=True))
         return poses
 
     def _add_fault(self, fault: Fault) -> None:
@@ -178,6 +189,7 @@ class Pipeline:
         if now - reached > PARAMETERS.silence_s:
             self.system.advance(now - PARAMETERS.max_frame_lag_s)
             self._apply_compass([])
+            self.integrity.bridge(now - PARAMETERS.max_frame_lag_s)
         if now - self._last_frame_at > PARAMETERS.silence_s:
             self._camera.report("silent")
 
@@ -196,9 +208,8 @@ class Pipeline:
             if not (self._tracking.off_map or self._tracking.kidnap_suspected):
                 self.system.correct_heading(compass)
 
-    def _publish(self, time: float, predicted: bool) -> Pose:
-        estimate = self.system.estimate(time)
-        covariance = estimate.covariance
+    def _publish(self, time: float, estimate: Estimate, predicted: bool) -> Pose:
+        covariance = self.integrity.widened(estimate)
         if self._tracking.is_unlocalised(time):
             covariance = unlocalised_covariance(self.context.configuration.pipeline in SPATIAL)
         if self.context.compass:
@@ -207,10 +218,11 @@ class Pipeline:
             self._tracking.start_without_camera()
         state = self._tracking.advance(time, heading_variance=covariance.item(5, 5))
         covariance = self._clocks.widened(covariance, estimate, time)
-        return Pose(
+        self._published = Pose(
             time, estimate.position, estimate.orientation, covariance, state,
             estimate.odom_position, estimate.odom_orientation, predicted, self.system.scale_free,
         )  # fmt: skip
+        return self._published
 
     def take_events(self) -> list[Event]:
         """What has happened since the last call."""
@@ -218,12 +230,12 @@ class Pipeline:
 
     def map(self) -> Map:
         """The confirmed landmarks."""
-        return self._hints.site_from_map.landmarks(self.system.map())
+        return self._hints.site_from_map.landmarks(self.integrity.sound_map())
 
     def snapshot(self) -> SavedMap:
         """The map, to be saved."""
         name = self.context.configuration.pipeline
-        return SavedMap(name, self.map(), self.system.tables(), self._hints.site_from_map)
+        return SavedMap(name, self.map(), self.integrity.sound_tables(), self._hints.site_from_map)
 
     def last_observations(self) -> FrameObservations | None:
         return self.system.last_observations()
@@ -254,6 +266,7 @@ class Pipeline:
             + self._camera.past_problems,
             scale_free=self.system.scale_free,
         )
+        status = self.integrity.merged(status)
         if context.stereo_motion:
             status = context.stereo_motion.merged(status)
         return self.grid.merged(self._hints.merged(status))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple
@@ -18,11 +19,18 @@ from robot_runtime.geometry.site_frame import IDENTITY
 from robot_runtime.messages import Bearings, Grid, Image, Map, Scan
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.estimate import Estimate
-from robot_runtime.pipelines.outputs import FrameObservations, KeyframePoses, Refined, SavedMap
+from robot_runtime.pipelines.outputs import (
+    MATCHED,
+    FrameObservations,
+    KeyframePoses,
+    Refined,
+    SavedMap,
+)
 from robot_runtime.pipelines.synchroniser import Frame
 
 if TYPE_CHECKING:  # importing these compiles their kernels
     from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
+    from robot_runtime.pipelines.diagnostics.travel import MirrorTravelMeter
     from robot_runtime.pipelines.laser.compass import LaserCompass
     from robot_runtime.pipelines.stereo.motion import StereoMotionSource
 
@@ -81,6 +89,7 @@ class FrontEnd(ABC, Generic[Frame, Observations]):
     source: ClassVar[str] = "image"  # under which its faults are counted
     # In words, each reason for which a frame may fail, and "silent". Others are only counted.
     reasons: ClassVar[Mapping[str, str]] = {}
+    travel_meter: "MirrorTravelMeter | None" = None  # for the integrity monitor
 
     @abstractmethod
     def frames(self, sample: Image | Bearings | Scan) -> Iterable[Frame] | None:
@@ -185,6 +194,18 @@ class System(ABC, Generic[Frame, Observations]):
     @abstractmethod
     def last_observations(self) -> FrameObservations | None:
         """Of the last frame, if that could be read."""
+
+    def inliers(self) -> Inliers | None:
+        """Of the last frame, for the integrity monitor."""
+        if (frame := self.last_observations()) is None:
+            return None
+        matched = frame.outcomes == MATCHED
+        bearings = np.arctan2(frame.rays[matched, 1], frame.rays[matched, 0])
+        return Inliers(frame.ids[matched], bearings, len(matched))
+
+    def remount(self, stamp: float, twist: float) -> None:
+        """The sensor has turned left by `twist` on the robot, and the estimate has followed it."""
+        return
 
     @abstractmethod
     def keep_history(self) -> None:

@@ -44,7 +44,9 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "relocalisations": status.relocalisations,
         "step_ms": result.step_ms,
         "rejected": status.rejected,
-        "calibration": {key: round(value, 4) for key, value in status.calibration.items()},
+        "calibration": {
+            key: value and round(value, 4) for key, value in status.calibration.items()
+        },
         "event_counts": Counter(event.kind for event in result.events),
         "events": [event_body(event) for event in result.events[:MOST_EVENTS]],
         "damage": damage,

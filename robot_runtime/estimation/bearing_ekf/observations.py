@@ -8,6 +8,7 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_ekf.parameters import EDGES, PARAMETERS, POINTS, SensorModel
+from robot_runtime.geometry.covariance import rotations
 
 DESCRIPTOR_SIZE = 5  # the polarity, then two numbers for each side of the line
 
@@ -47,3 +48,12 @@ class BearingObservations(NamedTuple):
     panorama: Callable[[], Matrix] | None = None
     tilt: Vector = np.zeros(2)  # the x and y of the vertical, which have been levelled out
     sway: Vector = np.zeros(2)  # the part of the tilt that is the whole robot's
+
+    def turned(self, yaw: float) -> "BearingObservations":
+        """In the robot's axes, if they were made by a sensor that faces `yaw` to its left."""
+        if not yaw:
+            return self
+        rotation = rotations(yaw)[:2, :2]
+        return self._replace(
+            bearings=self.bearings + yaw, tilt=rotation @ self.tilt, sway=rotation @ self.sway
+        )

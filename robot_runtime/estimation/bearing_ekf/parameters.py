@@ -69,6 +69,7 @@ class BearingEkfParameters(Parameters):
     # On a first straight, a crab angle and a wrong centre can explain away a person who follows.
     initial_crab_sigma_rad: float = 0.0075
     crab_held_for_m: float = 5.0  # enough for parallax to give the first depths
+    remounted_crab_sigma_rad: float = 0.02  # what is left of a knock once it has been measured
     crab_noise_rad: float = 0.004  # is learnt on a robot that has no crab angle
 
     # Rest: the same view repeats its errors, so fusing it again would only feign certainty.

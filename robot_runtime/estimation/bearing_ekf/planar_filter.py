@@ -1,5 +1,6 @@
 """What the default filter and the paper's have in common."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -15,7 +16,7 @@ from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_ekf.state_transforms import transform_state
 from robot_runtime.estimation.core.ekf import OTHER, YAW, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.wheels import ROBOT_SIZE, WheelPredictor
+from robot_runtime.estimation.motion.wheels import CRAB, ROBOT_SIZE, WheelPredictor
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
 from robot_runtime.geometry.se2 import Triple
 
@@ -33,6 +34,13 @@ class AssociationResult(NamedTuple):
     fused: Indices | None = None  # the observations in the update; None if the frame was skipped
     created: dict[int, int] | None = None  # new landmarks' ids, by observation
     outliers: Indices | None = None  # matched observations that lost weight
+
+    def inliers(self) -> Indices:
+        """The observations that agree with their landmarks."""
+        matched = self.matches >= 0
+        if self.outliers is not None:
+            matched[self.outliers] = False
+        return np.flatnonzero(matched)
 
     def used_observations(self) -> BearingObservations | None:
         """The raw observations that the state has taken in, with their landmarks' ids."""
@@ -92,6 +100,15 @@ class PlanarFilter(ABC):
         transform_state(self.state, new_from_old)
         for end in ("view_from", "view_to"):
             self.landmarks.records[end] += new_from_old[YAW]
+
+    def turn_under_sensor(self, turn: float) -> None:
+        """Turn the robot while its sensor stays in place, and learn the crab angle again."""
+        mean = self.state.mean
+        arm = complex(*self.mount) * cmath.rect(1.0, mean[YAW])
+        shift = arm * (1 - cmath.rect(1.0, turn))
+        mean[:3] += shift.real, shift.imag, turn
+        self.robot.add_process_noise(np.diag(np.square([abs(shift), abs(shift), turn])))
+        self.state.covariance[CRAB, CRAB] += PARAMETERS.remounted_crab_sigma_rad**2
 
     def calibration(self) -> dict[str, float]:
         """What the filter has learnt about the robot."""

@@ -102,6 +102,12 @@ class BearingMapper:
         self._keyframes.leave_map()
         self._tracking.lose_map(stamp)
 
+    def search_afresh(self) -> None:
+        """While off the map: forget the filter's landmarks, and what the searches have found."""
+        self._filter.landmarks.remove(np.arange(len(self._filter.landmarks.records)))
+        self._restart_searches()
+        self._end_task()
+
     def replace_filter(self, estimator: PlanarFilter) -> None:
         """Go on with a new filter, which stands where the old one did."""
         base = self.base_keyframe

@@ -1,6 +1,7 @@
 """The motion model as a mirror camera needs it: the increment since the last keyframe."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from robot_runtime.estimation.motion.odometry_buffer import TIME, OdometryBuffer
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
 from robot_runtime.estimation.motion.parameters import MotionParameters
 from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
-from robot_runtime.geometry.se3 import adjoint, inverse
+from robot_runtime.geometry.se3 import adjoint, inverse, pose_from_planar
 from robot_runtime.geometry.sim3 import UncertainPose, rigid, scales, with_covariance
 
 
@@ -46,6 +47,7 @@ class CameraMotion:
         self._odometry = odometry
         self._visual = visual is not None
         self._increment = NO_MOTION
+        self._earlier_mounts: list[tuple[float, Matrix]] = []  # camera_from_robot until a stamp
         self._keyframe_rates = np.zeros(6)
 
     @property
@@ -97,6 +99,20 @@ class CameraMotion:
         self.measure(None)
         self._increment = NO_MOTION
         self._keyframe_rates = self._rates()
+
+    def remount(self, stamp: float, twist: float) -> None:
+        """The camera has turned left on the robot."""
+        self._earlier_mounts.append((stamp, self.camera_from_robot))
+        self.robot_from_camera = self.robot_from_camera @ pose_from_planar((0.0, 0.0, twist))
+        self.camera_from_robot = inverse(self.robot_from_camera)
+
+    def robot_poses(self, stamps: Sequence[float], map_from_cameras: Matrix) -> Matrix:
+        """map_from_robot at each stamp, with the mounting of that time."""
+        poses = map_from_cameras @ self.camera_from_robot
+        for until, camera_from_robot in reversed(self._earlier_mounts):
+            earlier = np.less(stamps, until)
+            poses[earlier] = map_from_cameras[earlier] @ camera_from_robot
+        return poses
 
     def robot_pose(self, map_from_camera: UncertainPose, delay_variance: float) -> UncertainPose:
         """map_from_robot in the map's unit, with the covariance that an uncertain delay adds."""

@@ -89,6 +89,12 @@ class OmniSmoother:
             self._predicted = step if self._predicted is IDENTITY else self._predicted @ step
             self.odom_from_camera = rigid(self.odom_from_camera @ step.pose)
 
+    def remount(self, stamp: float, twist: float) -> None:
+        """The camera has turned on the robot, whose odom pose must not jump."""
+        odom_from_robot = self.odom_from_camera @ self._motion.camera_from_robot
+        self._motion.remount(stamp, twist)
+        self.odom_from_camera = odom_from_robot @ self._motion.robot_from_camera
+
     def continues(self, tracks: TrackMeasurements) -> bool:
         """Whether enough of the tracks are the window's."""
         needed: float = PARAMETERS.min_inliers

@@ -19,6 +19,7 @@ class SlamParameters(Parameters):
 
     # Events. Sizes are metres or radians.
     notable_correction: float = 0.1  # a smaller jump is within a controller's tolerance
+    uncalibrated_share: float = 0.3  # of the odom pose's motion may be its error, as for tracks
     notable_slip: float = 0.08  # summed over an episode; the errors of a shaking camera cancel
     slip_episode_gap_s: float = 1.0  # without slip ends an episode, so that one skid is one event
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.geometry.se2 import Triple, wrap
 from robot_runtime.geometry.se3 import planar_from_pose
 from robot_runtime.messages import Event, EventKind, HintEventKind, TrackingState
+
+# The integrity monitor's: the evidence holds, is too weak to tell, or contradicts the pose.
+Verdict = Literal["sound", "unverified", "failed"]
 
 
 class Jump(NamedTuple):
@@ -42,8 +45,8 @@ class TrackingStateMachine:
     |---|---|
     | `starting` | No frame has been tracked yet |
     | `tracking` | Recent frames constrain the pose |
-    | `dead_reckoning` | Only the motion model does, or the robot may have been moved |
-    | `lost` | The robot's place on the map is unknown, or its heading is |
+    | `dead_reckoning` | Only the motion model does, or the pose is in question |
+    | `lost` | The robot's place or heading is unknown, or the evidence contradicts the pose |
     """
 
     def __init__(self, starts_lost: bool = False) -> None:
@@ -53,6 +56,7 @@ class TrackingStateMachine:
         self.counts: Counter[EventKind] = Counter()
         self.events: list[Event] = []  # in order, until they are taken
         self.hint = HintCheck()
+        self.verdict: Verdict = "sound"
         self._started = False
         self._state: TrackingState = "lost" if starts_lost else "starting"
         self._tracked_travel = 0.0
@@ -106,14 +110,14 @@ class TrackingStateMachine:
         """The robot has been recognised at a pose to which its odometry does not lead."""
         self.off_map = False
         self.clear_suspicion()
-        self._report(time, "relocalisation", jump)
+        self.report(time, "relocalisation", jump)
 
     def correct(self, time: float, jump: Jump, closes_loop: bool) -> bool:
         """The map has corrected a pose that had drifted. Returns whether that is reported: it is
         when the robot returns to ground that it had left, and when the jump is notable."""
         reported = closes_loop or jump.size > PARAMETERS.notable_correction
         if reported:
-            self._report(time, "loop_closure", jump)
+            self.report(time, "loop_closure", jump)
         return reported
 
     def is_slipping(self, time: float) -> bool:
@@ -133,12 +137,12 @@ class TrackingStateMachine:
         if total.size <= PARAMETERS.notable_slip:
             return False
         self._episode_slip = None
-        self._report(time, "wheel_slip", total)
+        self.report(time, "wheel_slip", total)
         return True
 
     def report_hint(self, time: float, kind: HintEventKind, jump: Jump) -> None:
         """A hint never changes the state: only the relocalisation that it leads to does."""
-        self._report(time, kind, jump)
+        self.report(time, kind, jump)
 
     def take_events(self) -> list[Event]:
         events, self.events = self.events, []
@@ -150,7 +154,7 @@ class TrackingStateMachine:
 
     def is_unlocalised(self, time: float) -> bool:
         """Whether the robot may be anywhere on the map."""
-        return self.off_map or time > self._lost_after
+        return self.off_map or time > self._lost_after or self.verdict == "failed"
 
     def advance(self, time: float, heading_variance: float) -> TrackingState:
         """The state of the pose that is published for `time`."""
@@ -158,7 +162,7 @@ class TrackingStateMachine:
         tracked = recent and self.failures < PARAMETERS.failures_to_stop_tracking
         if self.is_unlocalised(time):
             self._enter("lost", time)
-        elif tracked and not self.kidnap_suspected:
+        elif tracked and not self.kidnap_suspected and self.verdict == "sound":
             self._enter("tracking", time)
         elif heading_variance > PARAMETERS.lost_heading_sigma_rad**2:
             self._enter("lost", time)
@@ -168,9 +172,10 @@ class TrackingStateMachine:
 
     def _enter(self, state: TrackingState, time: float) -> None:
         if state == "lost" and self._state != "lost":
-            self._report(time, "lost", Jump())
+            self.report(time, "lost", Jump())
         self._state = state
 
-    def _report(self, time: float, kind: EventKind, jump: Jump) -> None:
+    def report(self, time: float, kind: EventKind, jump: Jump) -> None:
+        """An event that changes no state."""
         self.events.append(Event(time, kind, jump.shift, jump.turn))
         self.counts[kind] += 1

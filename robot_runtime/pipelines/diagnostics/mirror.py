@@ -10,6 +10,7 @@ from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
 from robot_runtime.estimation.motion.turn_match import TurnMatch, TurnMatcher
+from robot_runtime.pipelines.diagnostics.findings import opposite_turns
 from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
 from robot_runtime.pipelines.diagnostics.setup import CALIBRATE, SetupDiagnostics
 from robot_runtime.vision.mirror.compass import VisualCompass
@@ -36,6 +37,7 @@ class MirrorDiagnostics:
         self, configuration: Configuration, odometry: OdometryBuffer, diagnostics: SetupDiagnostics
     ) -> None:
         self._settings = configuration.omni
+        self._mirrored = opposite_turns(configuration)
         self._odometry = odometry
         self._diagnostics = diagnostics
         roll, pitch, _ = map(math.radians, self._settings.rotation_deg)
@@ -89,12 +91,7 @@ class MirrorDiagnostics:
         elif self._match.scale > 0:
             diagnostics.clear("handedness")
         else:
-            message = (
-                "the image is mirrored: it turns the other way from the wheels. Set "
-                f"omni.left_is_clockwise = {str(not settings.left_is_clockwise).lower()}, or "
-                f"{CALIBRATE}"
-            )
-            diagnostics.suspect("handedness", stamp, 1.0, message)
+            diagnostics.suspect("handedness", stamp, 1.0, self._mirrored)
         diagnostics.check_match(stamp, self._match)
 
     def _check_centre(self, stamp: float, image: RingImage, found: VanishingPoint | None) -> None:

@@ -14,6 +14,7 @@ from robot_runtime.geometry.se2 import Triple
 from robot_runtime.geometry.se3 import mounting, rotation_from_vector
 from robot_runtime.messages import Bearings, Image, Scan
 from robot_runtime.pipelines.diagnostics.mirror import MirrorDiagnostics, RingImage
+from robot_runtime.pipelines.diagnostics.travel import MirrorTravelMeter
 from robot_runtime.pipelines.mirror.reasons import MIRROR_REASONS
 from robot_runtime.pipelines.mirror.ring import RingSearch
 from robot_runtime.pipelines.outcomes import PointOutcomes, no_points
@@ -64,7 +65,7 @@ class MirrorPointTracker:
     def __init__(self, settings: OmniSettings, mask: Bytes | None) -> None:
         if settings.projection == "mirror":
             mirror_model(settings, centre=(0.0, 0.0))  # refuses bad settings before any picture
-        self._search = RingSearch(settings, mask)
+        self.search = RingSearch(settings, mask)
         self._parts: tuple[Ring, RingLayout, RingTracker] | None = None
         self._frozen_pictures = FrozenPictureDetector()
         self._odom: Triple | None = None  # at the last tracked picture
@@ -75,7 +76,7 @@ class MirrorPointTracker:
         self.pixels = None
         if not is_grey(pixels):
             return "corrupt"
-        self.pixels = pixels = self._search.as_ring(pixels)
+        self.pixels = pixels = self.search.as_ring(pixels)
         if pixels is None:
             return "wrong_size"
         self._parts = self._parts or self._find_ring(pixels)
@@ -95,13 +96,13 @@ class MirrorPointTracker:
             rotation = rotation_from_vector(np.array([0.0, 0.0, odom[2] - self._odom[2]]))
         self._odom = odom
         tracks = tracker.track(picture, rotation)
-        return MirrorFrame(picture, tracks, RingImage(pixels, ring, self._search.mask))
+        return MirrorFrame(picture, tracks, RingImage(pixels, ring, self.search.mask))
 
     def _find_ring(self, pixels: Bytes) -> tuple[Ring, RingLayout, RingTracker] | None:
-        if (ring := self._search.find(pixels)) is None:
+        if (ring := self.search.find(pixels)) is None:
             return None
-        model = mirror_model(self._search.settings, ring.centre, ring.radii)
-        layout = RingLayout(model, pixels.shape, self._search.mask)
+        model = mirror_model(self.search.settings, ring.centre, ring.radii)
+        layout = RingLayout(model, pixels.shape, self.search.mask)
         return ring, layout, RingTracker(layout)
 
 
@@ -116,6 +117,7 @@ class MirrorPointsFrontEnd(FrontEnd[Image, MirrorFrame]):
         self.robot_from_camera = mounting(configuration.omni.position, (0.0, 0.0, 0.0))
         self._tracker = MirrorPointTracker(configuration.omni, context.mask)
         self._diagnostics = MirrorDiagnostics(configuration, context.odometry, context.diagnostics)
+        self.travel_meter = self._meter = MirrorTravelMeter(self._tracker.search)
         self._last: tuple[float, MirrorFrame | str] | None = None
 
     def frames(self, sample: Image | Bearings | Scan) -> list[Image] | None:
@@ -125,6 +127,7 @@ class MirrorPointsFrontEnd(FrontEnd[Image, MirrorFrame]):
         result = self._tracker.track(frame.pixels, odom)
         if not isinstance(result, str):
             self._diagnostics.observe(frame.time, result.image)
+            self._meter.show(result.image)
         self._last = frame.time, result
         return result
 

@@ -1,0 +1,1 @@
+"""The integrity monitor, which judges an estimator from outside."""

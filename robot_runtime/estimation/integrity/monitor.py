@@ -1,0 +1,223 @@
+"""Judges a pose by tests that stand apart from its estimator.
+
+At the first sign of a fault the covariance is widened. Once a fault is proven it becomes a finding,
+and lowers the verdict.
+"""
+
+import cmath
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.integrity.calibration import Excitation
+from robot_runtime.estimation.integrity.evidence import Finding, Inliers, Step, Travel
+from robot_runtime.estimation.integrity.inliers import InlierTest
+from robot_runtime.estimation.integrity.motion import DistanceTest, TurnTest
+from robot_runtime.estimation.integrity.mounting import MountingTest
+from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.integrity.unmodelled import UnmodelledError
+from robot_runtime.estimation.slam.tracking_state import Verdict
+
+
+class IntegrityMonitor:
+    """Give it each frame's evidence, and then call `judge`. Positions are complex, in the map.
+
+    With `senses_depth` the estimator has a scale of its own. With `measures_travel` the directions
+    of travel come by `add_travel`; otherwise they are the estimator's.
+    """
+
+    def __init__(self, senses_depth: bool, measures_travel: bool) -> None:
+        self.verdict: Verdict = "sound"
+        self.findings: tuple[Finding, ...] = ()
+        self.mounting = MountingTest(independent=measures_travel)
+        self.distance = DistanceTest()
+        self.excitation = Excitation()
+        self.inliers = InlierTest()
+        self._turns = TurnTest()
+        self._error = UnmodelledError()
+        self._senses_depth = senses_depth
+        self._measures_travel = measures_travel
+        self._position = 0j
+        self._proven_twist = 0.0
+        self._twist_variance = 0.0  # of the twists that have been learnt
+        self._axes_variance = 0.0  # that has been added for a misaligned sensor
+        self._scale_variance = 0.0  # that has been added in this disagreement
+        self._blind = 0j  # metres + i radians of odometry since the pose was last supported
+        self._low_share_m = 0.0
+        self._unseen_travels = 0  # in a row, which neither the odometry nor the estimate made
+        self._quiet_m = math.inf  # since the error last grew
+        self._newest_serials = deque([-1], maxlen=4)  # at the ends of the last windows
+        self._median_serial: int | None = None
+
+    def add_inliers(self, stamp: float, inliers: Inliers) -> None:
+        self.inliers.add(stamp, inliers)
+        if len(inliers.serials):
+            self._newest_serials[-1] = max(self._newest_serials[-1], int(inliers.serials.max()))
+        if len(inliers.serials) > 1 and self._error.has_regions:
+            self._median_serial = int(np.sort(inliers.serials)[(len(inliers.serials) - 1) // 2])
+
+    def supports(self, stamp: float) -> bool:
+        return self.inliers.supports(stamp) and self._low_share_m < PARAMETERS.low_share_m
+
+    def add_step(self, stamp: float, position: complex, step: Step, measured: bool) -> None:
+        """`measured` says that the sensor has followed the step, with no jump by the map."""
+        self._position = position
+        driven = max(abs(step.shift), abs(step.odometry_shift))
+        self._quiet_m += driven
+        self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
+        if not (measured and self.supports(stamp)):
+            self._drive_blind(step)
+        else:
+            self._blind = 0j
+        if measured:
+            self._compare(stamp, step)
+        if self.is_contradicted:
+            self._add_gross_error(step)
+
+    def add_travel(self, travel: Travel, estimated_m: float) -> None:
+        """The sensor has clearly moved, and the estimate has by `estimated_m`."""
+        if abs(travel.odometry_shift) >= PARAMETERS.least_stretch_m:
+            self._unseen_travels = 0
+            self._proven_twist += self.mounting.add(travel)
+            self._cover_misalignment()
+        elif abs(travel.odometry_shift) < PARAMETERS.still_m:
+            followed = estimated_m > PARAMETERS.still_m and self.excitation.has_driven
+            self._unseen_travels = 0 if followed else self._unseen_travels + 1
+
+    def note_rest(self) -> None:
+        """The sensor has clearly not moved."""
+        self._unseen_travels = 0
+
+    @property
+    def wants_travel(self) -> bool:
+        return not self.mounting.is_proven or self._unseen_travels > 0
+
+    def take_twist(self) -> float:
+        """The yaw by which the sensor has been knocked, for the estimator to correct; or zero."""
+        twist, self._proven_twist = self._proven_twist, 0.0
+        if twist:
+            self._twist_variance += PARAMETERS.learnt_twist_sigma_rad**2
+        return twist
+
+    def judge(self, stamp: float, landmark_count: Callable[[], int]) -> None:
+        if contradiction := self._contradiction():  # whatever else fails is its effect
+            self.verdict, self.findings = "failed", (contradiction,)
+            return
+        findings = self.mounting.finding, self._slip(), self._lack_of_support(landmark_count)
+        self.findings = tuple(finding for finding in findings if finding)
+        if not self.supports(stamp) or self._scale_is_unknown() or self.is_contradicted:
+            self.verdict = "unverified"
+        else:
+            self.verdict = "sound"
+            self._follow_regions()
+
+    def covariance(self, position: tuple[float, ...]) -> Matrix | None:
+        """To add to the estimate's x, y and yaw, if there is any."""
+        heading_variance = self._twist_variance + self.mounting.suspected_twist**2
+        if not (self._error or heading_variance):
+            return None
+        covariance = self._error.covariance_at(complex(*position[:2]))
+        covariance[2, 2] += heading_variance
+        return covariance
+
+    def _compare(self, stamp: float, step: Step) -> None:
+        abrupt_turn = self._turns.add(step)
+        if not self.supports(stamp):
+            return
+        self.excitation.add(step)
+        if abrupt_turn:
+            self.mounting.note_abrupt_turn(stamp, abrupt_turn)
+        distance = self.distance
+        if not distance.add(step):
+            return
+        self._newest_serials.append(self._newest_serials[-1])
+        self._cover_scale()
+        if not (self._measures_travel or distance.suspects):
+            direction = cmath.phase(distance.estimated)
+            travel = Travel(direction, distance.reported, distance.reported_turn)
+            self.add_travel(travel, abs(distance.estimated))
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether the sensor and the odometry seem to disagree altogether, proven or not."""
+        yaw = abs(self.mounting.suspected_yaw)
+        return self._turns.suspects or self._unseen_travels > 0 or yaw > PARAMETERS.learnable_rad
+
+    def _contradiction(self) -> Finding | None:
+        if self._unseen_travels > 1:
+            return Finding("odometry_still")
+        misaligned = self.mounting.finding
+        if misaligned and abs(misaligned.value) > PARAMETERS.learnable_rad:
+            return self._turns.finding or misaligned
+        return self._turns.finding
+
+    def _slip(self) -> Finding | None:
+        return None if self.is_contradicted else self.distance.finding
+
+    def _scale_is_unknown(self) -> bool:
+        lasting = self.distance.disagreement_m > PARAMETERS.lasting_disagreement_m
+        return lasting and self.distance.finding is not None and not self._senses_depth
+
+    def _lack_of_support(self, landmark_count: Callable[[], int]) -> Finding | None:
+        blind_m = self._blind.real
+        if self._low_share_m > 2 * PARAMETERS.low_share_m:
+            return Finding("outliers")
+        if blind_m > PARAMETERS.no_map_m and landmark_count() < 2:
+            return Finding("no_map")
+        return Finding("few_inliers") if blind_m > PARAMETERS.unsupported_alarm_m else None
+
+    def _drive_blind(self, step: Step) -> None:
+        before = self._blind
+        self._blind = after = before + complex(abs(step.odometry_shift), abs(step.odometry_turn))
+        if after.real > PARAMETERS.blind_grace_m:
+            self._grow(
+                PARAMETERS.blind_distance_sigma**2 * (after.real**2 - before.real**2),
+                PARAMETERS.blind_heading_sigma**2 * (abs(after) ** 2 - abs(before) ** 2) / 4,
+            )
+
+    def _add_gross_error(self, step: Step) -> None:
+        """Neither the sensor nor the odometry can be preferred, so all of the motion is in doubt.
+        The deviations grow linearly."""
+        distance = max(abs(step.shift), abs(step.odometry_shift))
+        if self._unseen_travels:
+            distance = max(distance, PARAMETERS.failed_speed_m_s * step.seconds)
+        turn = abs(step.turn - step.odometry_turn)
+        known = self._error.covariance_at(self._position)
+        position_sigma = max(math.sqrt(known[0, 0] + known[1, 1]) / 2, PARAMETERS.stretch_m)
+        yaw_sigma = max(math.sqrt(known[2, 2]), PARAMETERS.turn_window_rad)
+        self._grow(distance * position_sigma, turn * yaw_sigma if yaw_sigma < math.pi else 0.0)
+
+    def _cover_scale(self) -> None:
+        distance = self.distance
+        if self._senses_depth or not distance.suspects:
+            self._scale_variance = 0.0
+            return
+        most = abs(distance.ratio - 1) / max(distance.ratio, 1.0)
+        variance = min(PARAMETERS.scale_sigma_per_m * distance.disagreement_m, most / 2) ** 2
+        growth = max(variance - self._scale_variance, 0.0)
+        self._scale_variance += growth
+        self._grow(growth * distance.disagreement_m**2 / 4, scale_variance=growth)
+
+    def _cover_misalignment(self) -> None:
+        """An estimator that learns the yaw as a crab angle turns its whole path by that much."""
+        variance = min(abs(self.mounting.suspected_yaw), PARAMETERS.learnable_rad) ** 2
+        if variance > self._axes_variance:
+            self._grow(0.0, (variance - self._axes_variance) / 4)
+            self._axes_variance = variance
+
+    def _grow(
+        self, position_variance: float, yaw_variance: float = 0.0, scale_variance: float = 0.0
+    ) -> None:
+        if self._quiet_m > PARAMETERS.settling_m:  # the fault began before it showed
+            blind = self._blind.real > 0
+            self._error.close_region(self._newest_serials[-1 if blind else 0])
+        self._quiet_m = 0.0
+        self._error.add(self._position, position_variance, yaw_variance, scale_variance)
+
+    def _follow_regions(self) -> None:
+        if self._median_serial is not None and self._quiet_m > PARAMETERS.settling_m:
+            self._error.enter_region(self._median_serial, self._newest_serials[-1])
+        self._median_serial = None

@@ -1,0 +1,89 @@
+"""The tuned numbers of the integrity monitor."""
+
+import math
+from dataclasses import dataclass
+
+from robot_runtime.compiled import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class IntegrityParameters(Parameters):
+    """A wider covariance comes at the first sign of a fault, and an alarm only with proof."""
+
+    # Inliers
+    inlier_period_s: float = 0.19  # between looks while all is well: the view changes slowly
+    support_s: float = 2.0  # in which two landmarks must be seen: a narrow view shows them in turn
+    min_separation_rad: float = math.radians(4)  # nearer ones constrain no more than one does
+    unsupported_alarm_m: float = 8.0  # further than across a bare room
+    no_map_m: float = 4.0  # several times the baseline that gives the first depths
+    usual_share_observations: float = 2000.0  # over which the usual share of inliers is averaged
+    share_observations: float = 60.0  # and the present one: a few frames, or more in a sparse view
+    low_share_ratio: float = 0.3  # of the usual share; a turn into a new room halves it
+    low_share_m: float = 1.0  # for which it must last, since a doorway hides most landmarks
+
+    # Driving on odometry alone. Its calibration was learnt on other ground.
+    blind_grace_m: float = 0.3  # that the estimator's own process noise covers
+    blind_distance_sigma: float = 0.06  # relative: slip is systematic, so it adds up linearly
+    blind_heading_sigma: float = 0.02  # per metre or radian, in the same way
+
+    # The estimate's distance against the odometry's
+    longest_step_s: float = 1.0  # after a longer gap, an update corrects drift
+    window_m: float = 0.5  # long enough that a correction of a centimetre or two is a few percent
+    tolerance: float = 0.05  # relative: sound windows differ by 1 to 2 %, and by more in turns
+    tolerance_scatters: float = 2.0  # or so many times their usual difference, if that is more
+    first_scatter: float = 0.04  # until it is learnt
+    scatter_windows: float = 30.0  # over which it is: far longer than a slip
+    max_window_excess: float = 0.25  # so that one correction cannot raise an alarm
+    suspect_excess_m: float = 0.08  # summed beyond the tolerance: more than one window can give
+    alarm_excess_m: float = 0.2  # two windows of wheelspin, or four of 15 % slip
+    max_excess_m: float = 0.26  # so that an alarm ends a few windows after its fault
+    still_ratio: float = 0.1  # of the estimate's distance: odometry that reports less is stuck
+    # A camera without depth sensing takes on a wrong scale as its landmarks are replaced.
+    scale_sigma_per_m: float = 0.02  # driven in disagreement; 30 % of slip is taken on within 4 m
+    lasting_disagreement_m: float = 4.0  # after which nothing holds the scale
+
+    # The estimate's turns against the odometry's
+    turn_window_rad: float = 0.08  # by both: several times the noise of either
+    opposite_windows: int = 4  # more than a late camera shows where a turn reverses
+    trusted_windows: int = 8  # the most that agreeing windows count for
+    abrupt_turn_rad: float = math.radians(2.0)  # unreported in one frame: less does no harm
+    abrupt_turn_share: float = 0.6  # of the recent turn in a frame, that a delay or slip explains
+    longest_knock_s: float = 0.6  # in which a mast comes to rest, and a filter follows it
+    abrupt_turn_s: float = 0.35  # the longest frame in which a turn counts as abrupt
+
+    # The direction of travel
+    stretch_m: float = 0.3  # gives 6° of parallax at 3 m
+    least_stretch_m: float = 0.15  # a shorter one is mostly the mast's sway
+    stretch_turn_rad: float = 0.5  # beyond it, tracks drift
+    stretch_s: float = 2.5  # for a slow robot
+    still_stretch_s: float = 0.7  # while the odometry stands still
+    still_m: float = 0.02  # that standing odometry may creep in that time
+    picture_spacing: float = 0.05  # metres or radians between tracked pictures
+    picture_spacing_s: float = 0.2  # at most, in case the odometry is stuck
+    spot_check_s: float = 12.0  # between stretches once the mounting is proven, to spare the CPU
+    direction_sigma_rad: float = math.radians(2.5)  # of a stretch, with sway and dim light
+    direction_sigma_per_turn: float = 0.2  # since tracks slide sideways in turns
+    proving_stretches: int = 4  # a metre and more, so that one person cannot decide it
+    remembered_stretches: int = 12  # their mean is good to a degree
+    aligned_rad: float = math.radians(4)  # as a camera is aimed by eye; filters learn so much
+    learnable_rad: float = math.radians(12)  # beyond it they cannot
+    reversed_rad: float = math.radians(150)  # beyond it, the odometry's sign may be wrong instead
+    direction_sigmas: float = 3.0  # by which the mean must pass a limit
+    estimator_sigma_ratio: float = 2.0  # an estimator's direction is drawn towards the odometry's
+    knock_log_odds: float = 5.0  # for or against: 150 to 1
+    learnt_twist_sigma_rad: float = math.radians(0.7)  # of the turn that measured it
+
+    # Error that the estimator does not know of
+    failed_speed_m_s: float = 1.0  # at which a robot with stuck odometry may be moving
+    carry_sigma_m: float = 10.0  # across a large room
+    settling_m: float = 1.5  # without a fault before old landmarks are taken to hold the pose
+
+    # Learnt calibration
+    revealing_turn_rad: float = 1.0  # in all, with landmarks in view: 1 % of it is measurable
+    revealing_turn_rate_rad_s: float = 0.05  # slower turns are mostly the odometry's noise
+    revealing_distance_m: float = 3.0  # the same for what only driving shows
+    plausible_turn_scale: tuple[float, float] = (0.55, 1.6)  # of the configured: tracks reach 0.6
+    calibration_period_s: float = 2.0  # between checks, since it changes slowly
+
+
+PARAMETERS = IntegrityParameters()

@@ -1,0 +1,66 @@
+"""The error that a fault may have caused, and that the estimator's covariance does not hold.
+
+It is a similarity transform of the map, from the fault onwards. Landmarks that are mapped later
+inherit it, so it belongs to them: it ends when older landmarks hold the pose again, and comes back
+when the robot returns to the later ones.
+"""
+
+import bisect
+
+import numpy as np
+
+from robot_runtime.compiled import Matrix
+
+_NONE = np.zeros((4, 4))
+
+
+class UnmodelledError:
+    """A covariance of x, y, yaw and relative scale. Positions are complex, in the map."""
+
+    def __init__(self) -> None:
+        self._at_origin = _NONE  # never changed in place, since regions share it
+        # Regions of the map: the newest serial of each one's landmarks, and its covariance.
+        self._serials: list[int] = []
+        self._covariances: list[Matrix] = []
+
+    def __bool__(self) -> bool:
+        return self._at_origin is not _NONE
+
+    @property
+    def has_regions(self) -> bool:
+        return bool(self._serials)
+
+    def covariance_at(self, position: complex) -> Matrix:
+        """Of x, y and yaw."""
+        jacobian = _transport(position)[:3]
+        return np.asarray(jacobian @ self._at_origin @ jacobian.T)
+
+    def add(
+        self,
+        position: complex,
+        position_variance: float = 0.0,
+        yaw_variance: float = 0.0,
+        scale_variance: float = 0.0,
+    ) -> None:
+        """An error that arises at this position."""
+        jacobian = _transport(-position)
+        variances = position_variance, position_variance, yaw_variance, scale_variance
+        self._at_origin = self._at_origin + (jacobian * variances) @ jacobian.T
+
+    def close_region(self, newest_serial: int) -> None:
+        """The landmarks up to this one have the present error, whatever is added later."""
+        if not self._serials or newest_serial > self._serials[-1]:
+            self._serials.append(newest_serial)
+            self._covariances.append(self._at_origin)
+
+    def enter_region(self, serial: int, newest_serial: int) -> None:
+        """Landmarks as old as this one hold the pose."""
+        index = bisect.bisect_left(self._serials, serial)
+        if index < len(self._serials) and self._covariances[index] is not self._at_origin:
+            self.close_region(newest_serial)
+            self._at_origin = self._covariances[index]
+
+
+def _transport(offset: complex) -> Matrix:
+    x, y = offset.real, offset.imag
+    return np.array([[1, 0, -y, x], [0, 1, x, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])

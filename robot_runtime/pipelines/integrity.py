@@ -1,0 +1,204 @@
+"""Gathers each frame's evidence for the integrity monitor, and acts on what it finds."""
+
+import cmath
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from robot_runtime.compiled import Matrix
+from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.integrity.evidence import Finding, Step
+from robot_runtime.estimation.integrity.monitor import IntegrityMonitor
+from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.slam.tracking_state import Jump
+from robot_runtime.geometry.se2 import Triple, wrap
+from robot_runtime.messages import EventKind, Map
+from robot_runtime.pipelines.diagnostics.findings import describe
+from robot_runtime.pipelines.estimate import PLANAR_BLOCK, Estimate, planar_pose
+from robot_runtime.pipelines.outputs import Status
+from robot_runtime.pipelines.system import Context, System
+
+_BY_THE_MAP: tuple[EventKind, ...] = ("loop_closure", "relocalisation")
+
+
+class _FramePoses(NamedTuple):
+    stamp: float
+    estimated: Triple
+    odom: Triple
+
+
+class IntegrityCheck:
+    """The monitor in a pipeline. It changes the system only to correct a knocked sensor."""
+
+    def __init__(self, context: Context, system: System[Any, Any]) -> None:
+        sensor = context.configuration.sensor
+        self.monitor = IntegrityMonitor(sensor == "stereo", measures_travel=sensor == "omni")
+        self._problems: dict[str, str] = {}  # by cause
+        self._past_problems: dict[str, str] = {}
+        self._held: tuple[Map, dict[str, Rows]] | None = None
+        self._context = context
+        self._system = system
+        self._has_landmarks = context.configuration.pipeline != "wheels"
+        self._meter = system.front_end.travel_meter
+        self._last: _FramePoses | None = None
+        self._estimated_m = 0.0  # since the last measured stretch
+        self._inliers_at = self._calibration_at = self._tracked_at = -math.inf
+        self._twist = 0.0  # of the sensor on its mount, in all
+        self._implausible: tuple[Finding, ...] = ()
+        self._told: tuple[Finding, ...] = ()
+
+    def observe(self, stamp: float, odom: Triple | None, readable: bool, tracked: bool) -> Estimate:
+        """After the system has taken a frame. Returns its estimate."""
+        monitor, tracking = self.monitor, self._context.tracking
+        estimate = self._system.estimate(stamp)
+        if not self._has_landmarks:
+            if step := self._step_to(stamp, estimate, odom):
+                monitor.excitation.add(step if tracked else step._replace(shift=0j, turn=0.0))
+            return estimate
+        due = stamp - self._inliers_at > PARAMETERS.inlier_period_s or monitor.verdict != "sound"
+        if readable and due:
+            self._inliers_at = stamp
+            if (inliers := self._system.inliers()) is not None:
+                monitor.add_inliers(stamp, inliers)
+            elif tracked:
+                monitor.inliers.note_still_view(stamp)
+        self._add_step(stamp, estimate, odom, tracked)
+        if readable and odom is not None:
+            self._measure_travel(stamp, odom)
+        if twist := monitor.take_twist():
+            estimate = self._remount(stamp, twist, estimate)
+        self._judge(stamp)
+        if tracking.kidnap_suspected:
+            monitor.mounting.measure_again()
+        return estimate
+
+    def bridge(self, time: float) -> None:
+        """The system has been predicted to `time` with no frame."""
+        odometry = self._context.odometry
+        if self._has_landmarks and (self._last is None or time > self._last.stamp):
+            odom = odometry.pose_at(time) if odometry.measuring else None
+            self._add_step(time, self._system.estimate(time), odom, tracked=False)
+
+    def widened(self, estimate: Estimate) -> Matrix:
+        """The estimate's covariance, with the error that its estimator does not know of."""
+        added = self.monitor.covariance(estimate.position)
+        if added is None:
+            return estimate.covariance
+        covariance = estimate.covariance.copy()
+        covariance[PLANAR_BLOCK] += added
+        return covariance
+
+    def sound_map(self) -> Map:
+        """While the evidence contradicts the estimator, the map is the one from before."""
+        return self._held[0] if self._held else self._system.map()
+
+    def sound_tables(self) -> dict[str, Rows]:
+        if self._held is None:
+            return self._system.tables()
+        return {name: table.copy() for name, table in self._held[1].items()}
+
+    def merged(self, status: Status) -> Status:
+        """The pipeline's status, with the monitor's."""
+        return replace(
+            status,
+            calibration=self.monitor.excitation.revealed(status.calibration),
+            problems=_distinct(*status.problems, *self._problems.values()),
+            past_problems=_distinct(*status.past_problems, *self._past_problems.values()),
+            verdict=self.monitor.verdict,
+        )
+
+    def _add_step(
+        self, stamp: float, estimate: Estimate, odom: Triple | None, tracked: bool
+    ) -> None:
+        tracking, monitor = self._context.tracking, self.monitor
+        was_tracked = self._last is not None and self._last.stamp == self._tracked_at
+        self._tracked_at = stamp if tracked else -math.inf
+        if (step := self._step_to(stamp, estimate, odom)) is None:
+            return
+        self._estimated_m += abs(step.shift)
+        corrected = any(tracking.has_reported(kind, stamp) for kind in _BY_THE_MAP)
+        unbroken = was_tracked and step.seconds < PARAMETERS.longest_step_s
+        if corrected or (tracked and not unbroken):
+            step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
+        alarmed = monitor.distance.finding or monitor.is_contradicted
+        monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)
+        if monitor.distance.finding and not alarmed:
+            self._report_slip(stamp, estimate)
+
+    def _step_to(self, stamp: float, estimate: Estimate, odom: Triple | None) -> Step | None:
+        last = self._last
+        if odom is None or self._system.scale_free:
+            self._last = None
+            return None
+        self._last = now = _FramePoses(stamp, planar_pose(estimate), odom)
+        if last is None:
+            return None
+        estimated, reported = _motion(last.estimated, now.estimated), _motion(last.odom, odom)
+        return Step(stamp - last.stamp, *estimated, *reported)
+
+    def _report_slip(self, stamp: float, estimate: Estimate) -> None:
+        """For a slip too gentle for the estimator's own test."""
+        tracking, distance = self._context.tracking, self.monitor.distance
+        if not tracking.is_slipping(stamp):
+            shift = distance.difference * cmath.rect(1.0, planar_pose(estimate)[2])
+            tracking.report(stamp, "wheel_slip", Jump((shift.real, shift.imag, 0.0)))
+
+    def _measure_travel(self, stamp: float, odom: Triple) -> None:
+        monitor = self.monitor
+        if self._meter is None:
+            return
+        if (stretch := self._meter.observe(stamp, odom, monitor.wants_travel)) is None:
+            return
+        if stretch.travel is None:
+            monitor.note_rest()
+        elif stretch.start >= monitor.mounting.turned_at:
+            direction = stretch.travel.direction + self._twist
+            monitor.add_travel(stretch.travel._replace(direction=direction), self._estimated_m)
+        self._estimated_m = 0.0
+
+    def _remount(self, stamp: float, twist: float, before: Estimate) -> Estimate:
+        self._system.remount(stamp, twist)
+        self._twist += twist
+        after = self._system.estimate(stamp)
+        self._context.tracking.report(stamp, "sensor_moved", before.jump_to(after))
+        if self._last is not None:
+            self._last = self._last._replace(estimated=planar_pose(after))
+        return after
+
+    def _judge(self, stamp: float) -> None:
+        monitor = self.monitor
+        monitor.judge(stamp, self._system.landmark_count)
+        self._context.tracking.verdict = monitor.verdict
+        if not monitor.is_contradicted:
+            self._held = None
+        elif self._held is None:
+            self._held = self._system.map(), self._system.tables()
+        if stamp - self._calibration_at > PARAMETERS.calibration_period_s:
+            self._calibration_at = stamp
+            configured = self._context.odometry.turn_scale
+            self._implausible = monitor.excitation.implausible(
+                self._system.calibration(), configured
+            )
+        findings = monitor.findings + (() if monitor.is_contradicted else self._implausible)
+        if abs(self._twist) > PARAMETERS.abrupt_turn_rad:
+            findings += (Finding("knocked", self._twist),)
+        if findings != self._told:
+            self._tell(findings)
+
+    def _tell(self, findings: tuple[Finding, ...]) -> None:
+        """A yaw is named as a whole, with the twist that has been learnt."""
+        self._told, self._problems = findings, {}
+        for cause, value in findings:
+            total = value + self._twist if cause in ("misaligned", "opposite_travel") else value
+            self._problems[cause] = describe(Finding(cause, total), self._context.configuration)
+        self._past_problems |= self._problems
+
+
+def _distinct(*messages: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(messages))
+
+
+def _motion(start: Triple, end: Triple) -> tuple[complex, float]:
+    turn = wrap(end[2] - start[2])
+    shift = complex(end[0] - start[0], end[1] - start[1])
+    return shift * cmath.rect(1.0, -start[2] - turn / 2), turn
