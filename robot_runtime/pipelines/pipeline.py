@@ -24,6 +24,7 @@ from robot_runtime.pipelines.diagnostics.camera import CameraDiagnostics
 from robot_runtime.pipelines.diagnostics.clocks import ClockDiagnostics
 from robot_runtime.pipelines.estimate import PLANAR_BLOCK, Estimate, unlocalised_covariance
 from robot_runtime.pipelines.hints import HintFollower
+from robot_runtime.pipelines.inertial import InertialInput
 from robot_runtime.pipelines.integrity import IntegrityCheck
 from robot_runtime.pipelines.jumps import JumpDetector
 from robot_runtime.pipelines.laser.grid_observer import GridObserver
@@ -61,6 +62,7 @@ class Pipeline:
         self.integrity = IntegrityCheck(context, system)
         self._jumps = JumpDetector()
         self._published: Pose | None = None
+        self._imu = InertialInput(context)
         self._frames = 0
         self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
 
@@ -110,7 +112,7 @@ class Pipeline:
             self._add_fault(sample)
             return []
         if isinstance(sample, Imu):
-            self.context.rejected["imu.unused"] += 1
+            self._imu.add(sample)
             return []
         if isinstance(sample, PoseHint):
             self._hints.add(sample)
@@ -209,6 +211,7 @@ class Pipeline:
                 self.system.correct_heading(compass)
 
     def _publish(self, time: float, estimate: Estimate, predicted: bool) -> Pose:
+        estimate = self._imu.follow(time, estimate, not predicted, not self.system.scale_free)
         covariance = self.integrity.widened(estimate)
         if self._tracking.is_unlocalised(time):
             covariance = unlocalised_covariance(self.context.configuration.pipeline in SPATIAL)
@@ -244,9 +247,10 @@ class Pipeline:
         """Keep the whole run, for `refine`. Call it before the first sample. No pose changes."""
         self.system.keep_history()
         self.grid.keep_history()
+        self._imu.keep_history()
 
     def refine(self) -> Refined:
-        refined, site_from_map = self.system.refine(), self._hints.site_from_map
+        refined, site_from_map = self._imu.levelled(self.system.refine()), self._hints.site_from_map
         poses = site_from_map.stamped_poses(refined.poses)
         return replace(refined, poses=poses, positions=site_from_map.points(refined.positions))
 
@@ -259,7 +263,9 @@ class Pipeline:
             loop_closures=self._tracking.counts["loop_closure"],
             relocalisations=self._tracking.counts["relocalisation"],
             rejected=dict(sorted(context.rejected.items())),
-            calibration=self.system.calibration() | self._front_end.calibration(),
+            calibration=self.system.calibration()
+            | self._front_end.calibration()
+            | self._imu.calibration(),
             problems=self._clocks.problems + self._camera.problems + setup.problems,
             past_problems=self._clocks.past_problems
             + setup.past_problems

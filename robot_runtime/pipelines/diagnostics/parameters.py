@@ -34,6 +34,11 @@ class DiagnosticsParameters(Parameters):
     spot_check_frames: int = 16  # in a row, once all is proven right: two checks of the centre
     rest_s: float = 6.0  # between spot checks, so that a sound setup costs little CPU
 
+    # An inertial unit
+    recurring_s: float = 30.0  # for which a fault that comes and goes is shown: a few turns
+    square_mount_deg: float = 8.0  # from a right angle, which is then advised: a slope, or noise
+    dead_gyro_share: float = 0.2  # of the robot's turns: less is no error of the range
+
     # A bearing detector
     max_bearings: int = 40  # of a set that are compared, since all pairs are formed
     few_bearings: int = 5  # among fewer, one that comes into view would be taken for its neighbour

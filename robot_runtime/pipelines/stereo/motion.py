@@ -7,7 +7,7 @@ from dataclasses import replace
 from robot_runtime.configuration.schema import EYES, Configuration
 from robot_runtime.estimation.motion.pose_buffer import PoseBuffer
 from robot_runtime.geometry.se3 import planar_from_pose, pose_from_parts
-from robot_runtime.messages import Fault, Image, Odometry, Pose, Sample, Velocity
+from robot_runtime.messages import Fault, Image, Imu, Odometry, Pose, Sample, Velocity
 from robot_runtime.pipelines.outputs import Status
 from robot_runtime.pipelines.parameters import PARAMETERS
 from robot_runtime.pipelines.pipeline import Pipeline
@@ -44,6 +44,8 @@ class StereoMotionSource:
 
     def convert(self, sample: Sample) -> list[Sample]:
         """The samples that the main pipeline takes in the place of this one."""
+        if isinstance(sample, Imu):
+            return [sample, *self._as_odometry(self._pipeline.step(sample))]
         is_stereo = isinstance(sample, Image) and sample.camera in EYES
         wheel_fault = isinstance(sample, Fault) and sample.source == "odometry"
         if not (is_stereo or wheel_fault or isinstance(sample, Odometry | Velocity)):

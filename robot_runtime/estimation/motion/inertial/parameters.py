@@ -1,0 +1,98 @@
+"""The tuned numbers of the gyro and the accelerometer."""
+
+from dataclasses import dataclass
+
+from robot_runtime.compiled import Parameters
+
+GRAVITY = 9.81  # m/s²
+
+
+@dataclass(frozen=True, eq=False)
+class InertialParameters(Parameters):
+    """They describe a cheap MEMS unit. Its white noise is measured from the samples."""
+
+    # Samples
+    largest_value: float = 1e5  # beyond any unit's range, whatever its units
+    max_rate_step_rad_s: float = 2.0  # from one sample to the next; more is a glitch or a blow
+    longest_gap_s: float = 0.15  # that is integrated across, or else so many usual periods:
+    longest_gap_periods: float = 2.5
+    clock_step_s: float = 1.0  # a stamp this far back is a new clock, not a late sample
+    flat_s: float = 0.08  # of one repeated rate: longer than a driver repeats a reading
+    flat_samples: int = 4  # and more than noise repeats by chance
+    noiseless_share: float = 0.5  # of repeats, above which a unit is smoothed and repeats are sound
+    repeats_remembered: int = 2000  # samples: many seconds, for a steady share
+    least_range_rad_s: float = 0.15  # a rate that repeats below this is not the end of a range
+    longest_lead_s: float = 0.03  # for which the last rate holds, until the next sample arrives
+
+    # Comparisons with the wheels and the camera
+    window_s: float = 0.5  # long against errors of timing, and short enough to catch a fault
+    patience_s: float = 1.5  # for which a window waits for a frame or for the gyro
+    clear_turn_rad: float = 0.08  # ten times the camera's error of heading
+    longest_turn_s: float = 3.0  # for which a gentle turn is summed; later the bias dominates
+    tolerance_rad: float = 0.02  # of a turn: what rocking and new landmarks do to the camera's
+    tolerance_share: float = 0.1  # and more than a gyro's error of scale
+    tolerance_s: float = 0.05  # times the change of the turn rate: an unlearnt delay
+    wheel_ratios: tuple[float, float] = (0.4, 1.7)  # of the true turn to the wheels' reported one
+    proof: int = 4  # agreeing turns before the gyro is trusted
+    most_credit: int = 8  # so that two contradicted turns in a row end the trust
+    contradiction: int = 3  # the agreeing turns that one contradiction outweighs
+    turns_remembered: int = 8  # from which a fault is named: the median of fewer is unsteady
+    tolerated_delay_s: float = 0.04  # 2° of heading at 1 rad/s, which the camera's delay takes up
+    largest_lean_deg: float = 12.0  # of the turning axis: up to it, the lean is learnt
+    rest_speed: float = 0.002  # m/s and rad/s: the jitter of wheels that stand
+    rest_rate_rad_s: float = 0.005  # beyond the bias: a robot that turns faster does not stand
+    rest_window_s: float = 0.2  # over which the gyro's noise is far below that rate
+
+    # Calibration: priors, and random walks
+    bias_sigma_rad_s: float = 0.015  # about 1°/s
+    largest_bias_rad_s: float = 0.15  # a steady rate beyond it is a turn that the wheels missed
+    bias_walk: float = 3e-5  # rad/s per √s, as the unit warms up
+    scale_sigma: float = 0.015  # data sheets allow 1 to 3 %
+    scale_walk: float = 5e-5  # per √s
+    wheel_scale_sigma: float = 0.3  # tracks overstate turns by up to a half
+    wheel_scale_walk: float = 0.01  # per √rad, since the floor changes
+    least_wheel_scale: float = 0.2  # wheels that report less say nothing of a turn
+    least_noise: float = 2e-4  # rad per √s: a unit's own filter hides some from the samples
+    turn_noise: float = 1e-3  # rad per √rad: the scale is not quite linear
+    camera_sigma_rad: float = 0.004  # of one frame's heading
+    camera_timing_s: float = 0.01  # the error of a frame's instant
+    camera_walk: float = 1.5e-3  # rad per √s of motion, by which the camera's heading drifts
+    gate_sigmas: float = 3.5  # beyond which a comparison is slip or a jump, and teaches nothing
+    changed_bias_windows: int = 4  # outliers in a row that agree, after which the bias has changed
+    slip_rate: float = 0.1  # per window, at which the wheels' slip is learnt
+
+    # The variance of a turn. Filters take errors as independent, so lasting ones are scaled up.
+    bias_lasts_s: float = 20.0  # as long as a bad blackout
+    scale_lasts_rad: float = 3.0  # a robot's turns mostly cancel beyond half a circle
+    disagreement_lasts_s: float = 0.3  # a slip: long enough that the camera can overrule either
+    disagreement_sigmas: float = 4.0  # of the wheels' slip, which has heavy tails
+
+    # Roll and pitch
+    attitude_period_s: float = 0.2  # between updates: the wheels give a clean speed over it
+    first_tilt_sigma_rad: float = 0.1  # one sample of a robot that may be accelerating
+    tilt_noise: float = 1e-3  # rad per √s, with the errors of scale and of the axes
+    unmeasured_tilt_noise: float = 0.05  # rad per √s while the gyro fails
+    acceleration_noise: float = 0.03  # m/s per √s, with vibration
+    speed_sigma_m_s: float = 0.08  # of the unit, which rocks and need not be at the robot's origin
+    camera_speed_sigma_m_s: float = 0.4  # it is the mean of an earlier window
+    unknown_speed_sigma_m_s: float = 5.0  # with no wheels and no metric camera: a loose bound
+    camera_tilt_sigma_rad: float = 0.05  # with no gravity, the camera's tilt only holds the bias
+    settled_tilt_rad: float = 0.015  # the deviation below which the tilt is used
+    accelerometer_tilt_rad: float = 0.006  # the error that its bias of 0.06 m/s² leaves
+    level_start_rad: float = 0.02  # as the errors of a camera's mount and of the unit may add up
+    first_frames: int = 10  # in which up is found in the map: enough to average the rocking
+    lean_prior_rad2: float = 1.0  # the sum of squared turns at which half the lean is believed
+
+    # The accelerometer's checks
+    gravity_memory_s: float = 3.0  # over which the robot's own accelerations cancel
+    gravity_tolerance: float = 0.15  # of its size; an uncalibrated unit is within 0.1
+    steepest_deg: float = 40.0  # more than any slope on which a ground robot stands
+    clear_acceleration_m_s2: float = 0.2  # above the noise of the wheels' speeds
+    clear_tilt_rad: float = 0.01  # above the camera's noise in roll and pitch
+    fit_samples: float = 12.0  # before a turn about z is judged: fewer fit by chance
+    fit_memory: float = 0.99  # per sample
+    least_correlation: float = 0.75  # of a fit that is believed
+    largest_yaw_deg: float = 25.0  # of the mount: less does little harm, and may be noise
+
+
+PARAMETERS = InertialParameters()
