@@ -28,6 +28,7 @@ class InertialParameters(Parameters):
     window_s: float = 0.5  # long against errors of timing, and short enough to catch a fault
     patience_s: float = 1.5  # for which a window waits for a frame or for the gyro
     clear_turn_rad: float = 0.08  # ten times the camera's error of heading
+    large_turn_rad: float = 0.2  # counts twice, since it is far beyond the tolerance
     longest_turn_s: float = 3.0  # for which a gentle turn is summed; later the bias dominates
     tolerance_rad: float = 0.02  # of a turn: what rocking and new landmarks do to the camera's
     tolerance_share: float = 0.1  # and more than a gyro's error of scale
@@ -47,7 +48,7 @@ class InertialParameters(Parameters):
     bias_sigma_rad_s: float = 0.015  # about 1°/s
     largest_bias_rad_s: float = 0.15  # a steady rate beyond it is a turn that the wheels missed
     bias_walk: float = 3e-5  # rad/s per √s, as the unit warms up
-    scale_sigma: float = 0.015  # data sheets allow 1 to 3 %
+    scale_sigma: float = 0.02  # data sheets allow 1 to 3 %
     scale_walk: float = 5e-5  # per √s
     wheel_scale_sigma: float = 0.3  # tracks overstate turns by up to a half
     wheel_scale_walk: float = 0.01  # per √rad, since the floor changes

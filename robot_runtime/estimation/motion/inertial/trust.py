@@ -38,7 +38,7 @@ class GyroTrust:
         self._open = np.zeros(len(_Turn._fields))
         # Of the last turns: the gyro's three angles over the reference's, and whether they agreed.
         self._recent: deque[tuple[Vector, bool]] = deque(maxlen=PARAMETERS.turns_remembered)
-        self._lean_sums = np.array([0.0, 0.0, PARAMETERS.lean_prior_rad2])
+        self._lean_sums = np.zeros(3)  # of the three angles, each times the turn
 
     @property
     def refuted(self) -> bool:
@@ -47,7 +47,8 @@ class GyroTrust:
     @property
     def lean(self) -> tuple[float, float]:
         """The robot's z along the unit's x and y, since that is the axis of its turns."""
-        x, y, weight = self._lean_sums.tolist()
+        x, y, squares = self._lean_sums.tolist()
+        weight = squares + PARAMETERS.lean_prior_rad2
         return x / weight, y / weight
 
     def misreading(self) -> Vector | None:
@@ -82,10 +83,7 @@ class GyroTrust:
         return vote >= 0
 
     def _vote(self, turn: _Turn) -> int:
-        sideways = math.hypot(turn.roll, turn.pitch) - PARAMETERS.tolerance_rad
-        leans = sideways > math.tan(math.radians(PARAMETERS.largest_lean_deg)) * abs(turn.gyro)
-        # Rocking and ramps pass for a lean too, so such a turn proves nothing.
-        agreement = 0 if leans and not self.trusted else 1
+        agreement = 2 if abs(turn.gyro) > PARAMETERS.large_turn_rad else 1
         if math.isnan(turn.camera):
             return self._vote_of_wheels(turn, agreement)
         if _agree(turn.gyro, turn.camera, turn.rate_change):
@@ -107,17 +105,21 @@ class GyroTrust:
         return -1 if opposed or not self.proven else 0
 
     def _count(self, vote: int, turn: _Turn, reference: float) -> None:
+        angles = np.array([turn.roll, turn.pitch, turn.gyro])
+        if vote > 0:
+            self._lean_sums += angles * turn.gyro
+            x, y, squares = self._lean_sums.tolist()
+            if math.hypot(x, y) > math.tan(math.radians(PARAMETERS.largest_lean_deg)) * squares:
+                # In the first turns, rocking or a ramp may pass for a lean.
+                vote = -1 if squares > PARAMETERS.lean_prior_rad2 else 0
         self._credit = min(max(self._credit + vote, -PARAMETERS.proof), PARAMETERS.most_credit)
         if self.trusted and self._credit < PARAMETERS.proof - 1:
             self.trusted, self._credit = False, -PARAMETERS.proof
         elif self._credit >= PARAMETERS.proof and not self.trusted:
             self.trusted = self.proven = True
             self._credit = PARAMETERS.most_credit
-        angles = np.array([turn.roll, turn.pitch, turn.gyro])
-        if abs(reference) > PARAMETERS.clear_turn_rad / 2:
+        if vote and abs(reference) > PARAMETERS.clear_turn_rad / 2:
             self._recent.append((angles / reference, vote > 0))
-        if vote > 0:
-            self._lean_sums += angles * turn.gyro
 
 
 def _agree(turn: float, other: float, rate_change: float) -> bool:
