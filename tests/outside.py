@@ -157,7 +157,12 @@ def write_kitti(root, images, head, truth, raw):
         east, north, up = imu[:3, 3]
         place = 49 + north / degree, 8.4 + east / degree / math.cos(math.radians(49)), up
         angles = Rotation.from_matrix(imu[:3, :3]).as_euler("xyz")
-        (folder / f"oxts/data/{n:010d}.txt").write_text(_line([*place, *angles, *[0] * 24]))
+        before, after = truth[max(n - 1, 0)], truth[min(n + 1, len(truth) - 1)]
+        step = np.linalg.solve(pose_of(before) @ camera_from_imu, pose_of(after) @ camera_from_imu)
+        rates = Rotation.from_matrix(step[:3, :3]).as_rotvec() / (after[0] - before[0] or 1.0)
+        # Five speeds come before ax, ay, az, and af, al, au before wx, wy, wz.
+        cells = [*place, *angles, *[0] * 5, *9.81 * imu[2, :3], 0, 0, 9.81, *rates, *[0] * 10]
+        (folder / f"oxts/data/{n:010d}.txt").write_text(_line(cells))
     return folder
 
 

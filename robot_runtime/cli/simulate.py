@@ -30,6 +30,7 @@ def simulate(
     stereo: Annotated[bool, typer.Option(help="Add a stereo head beside the mirror.")] = False,
     raw: Annotated[bool, typer.Option(help="The stereo pictures are not rectified.")] = False,
     laser: Annotated[bool, typer.Option(help="Add a laser. The wheels pipeline has one.")] = False,
+    imu: Annotated[bool, typer.Option(help="Add a gyro and an accelerometer.")] = False,
     field: Annotated[
         bool, typer.Option(help="Tracks, rocking, a leaning mast, and people who follow and pass.")
     ] = False,
@@ -77,6 +78,7 @@ def simulate(
         stereo=stereo,
         raw=raw,
         laser=laser,
+        imu=imu,
         fisheye=fisheye,
     )
     write_recording(out, seed, pipeline, seconds, floor, extras)

@@ -74,19 +74,14 @@ class FolderReader(Streams):
         if scans:
             add_scans(self, scans)
         elif configuration.laser.grid and entry(folder, SCANS).exists():
-            try:  # only the grid needs them, and it is not worth the run
+            with self.optional("scan"):  # only the grid needs them
                 scans = scan_table(entry(folder, SCANS))
                 agree(table.clock for table in (*tables, scans) if table)
                 add_scans(self, scans)
-            except InputError as error:
-                self.damage.append(f"the scans are left out: {error}")
-        if entry(folder, IMU).exists():
-            try:  # every pipeline runs without it
+        if entry(folder, IMU).exists() and (whole or configuration.imu.use):
+            with self.optional("imu"):
                 imu = imu_table(entry(folder, IMU), configuration.source.topics.imu)
-                agree(table.clock for table in (*tables, imu) if table)
-                add_imu(self, imu)
-            except InputError as error:
-                self.damage.append(f"the inertial readings are left out: {error}")
+                add_imu(self, imu, [table.clock for table in tables if table])
 
 
 def _held(folder: Path) -> list[str]:

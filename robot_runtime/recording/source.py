@@ -25,6 +25,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording.folder import FolderReader
 from robot_runtime.recording.formats.detect import Opener, detect, is_recording_folder
+from robot_runtime.recording.formats.frames import rotation_deg
 from robot_runtime.recording.formats.layout import Layout
 from robot_runtime.recording.log.reader import LogReader, Run, is_log
 from robot_runtime.recording.maps.starting_map import StartingMap, choose_map
@@ -207,7 +208,9 @@ def _outside(request: _Request, opener: Opener) -> Recording:
     layout.note_unused()
     if run is None:
         return _of_streams(request, streams, chosen, truth)
-    recording = _of_run(run, chosen, truth, layout.account)
+    # The standard topics are in ROS's units, whatever the run's own inputs were in.
+    standard = chosen.imu.model_copy(update={"rate_unit": "rad/s", "acceleration_unit": "m/s2"})
+    recording = _of_run(run, chosen.model_copy(update={"imu": standard}), truth, layout.account)
     return dataclasses.replace(
         recording, samples=streams.samples, damage=streams.damage, progress=streams.progress
     )
@@ -240,13 +243,16 @@ def _lacks_head(table: dict[str, Any]) -> bool:
 def _completed(table: dict[str, Any], layout: Layout, whole: bool = False) -> dict[str, Any]:
     """The user's settings win over the recording's."""
     own, cameras = layout.settings(), layout.cameras()
+    if (mount := layout.imu_mount()) is not None:
+        own["imu"] = {"rotation_deg": [round(angle, 3) + 0.0 for angle in rotation_deg(mount)]}
     full = own | table
-    if "laser" in own and isinstance(full["laser"], dict):
-        full["laser"] = own["laser"] | full["laser"]
-        for name, value in own["laser"].items():
-            overruled = name in _section(table, "laser")
-            entries = layout.account.unused if overruled else layout.account.read
-            entries.append(f"laser.{name} = {json.dumps(value)}, from the recording")
+    for sensor in ("laser", "imu"):
+        if sensor in own and isinstance(full[sensor], dict):
+            full[sensor] = own[sensor] | full[sensor]
+            for name, value in own[sensor].items():
+                overruled = name in _section(table, sensor)
+                entries = layout.account.unused if overruled else layout.account.read
+                entries.append(f"{sensor}.{name} = {json.dumps(value)}, from the recording")
     if cameras == list(EYES) and "omni" not in table:
         full.setdefault("pipeline", "stereo-odometry")
     if "pipeline" in full and "pipeline" not in table:

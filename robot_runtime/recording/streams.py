@@ -1,5 +1,6 @@
 """The sensors of one recording, whatever its format, merged into one stream of samples."""
 
+import contextlib
 import dataclasses
 import heapq
 import math
@@ -74,6 +75,14 @@ class Streams:
         self._streams.append(stream)
         rows = f"{stream.stamps.count} {_ROWS[stream.source]}"
         self.account.read.append(f"{stream.name}: {rows} in {end - start:.1f} s")
+
+    @contextlib.contextmanager
+    def optional(self, source: str) -> Iterator[None]:
+        """A mistake in a sensor that the run can do without costs only that sensor, and is told."""
+        try:
+            yield
+        except InputError as error:
+            self.damage.append(f"{_AIDS[source]} are left out: {error}")
 
     def samples(self) -> Iterator[Sample]:
         """In order of time, except that a row with a bad stamp keeps its place in its file."""

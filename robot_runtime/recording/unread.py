@@ -16,11 +16,14 @@ _MOUNTS = {
     "stereo": ("position",),
     "bearings": ("position",),
     "laser": ("position", "yaw_deg"),
+    "imu": ("rotation_deg",),
 }
 
 
 def note_default_mounts(account: Account, configuration: Configuration, streams: Streams) -> None:
     taken = {"stereo" if name == "left" else name for name in configuration.streams}
+    if streams.has("imu"):
+        taken.add("imu")
     if streams.has("scan") and (configuration.laser.grid or configuration.laser.used):
         taken.add("laser")
     elif streams.has("scan"):

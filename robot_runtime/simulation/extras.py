@@ -35,6 +35,7 @@ class Extras:
     tracks: bool = False  # turns are overstated, by a share that changes with the floor
     frame_rate: float = 7.5
     laser: bool = False  # for any pipeline; `wheels` always has one
+    imu: bool = False  # for any pipeline
 
     def shakes(self, times: Floats) -> Floats:
         """The robot's pose on its springs at each time. It starts level."""

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from robot_runtime.configuration.loader import build_configuration
-from robot_runtime.messages import Bearings, Image, Odometry, Scan
-from robot_runtime.simulation import laser
+from robot_runtime.messages import Bearings, Image, Imu, Odometry, Scan
+from robot_runtime.simulation import imu, laser
 from robot_runtime.simulation.drive import PERIOD, drive, lap_twists, make_wheels, route_twists
 from robot_runtime.simulation.extras import NO_EXTRAS, Extras, head_settings
 from robot_runtime.simulation.floors import FLOORS
@@ -30,7 +30,7 @@ class Scenario:
 
     `truth` is the path seen from above, and `spatial_poses` gives all six degrees. The `extras`
     are for the pipelines that look at textured scenes: all but bearings and wheels, and omni-lines
-    only with furniture, a slope or a tilt. Any of them may have the laser.
+    only with furniture, a slope or a tilt. Any of them may have the laser and the IMU.
     """
 
     def __init__(
@@ -79,11 +79,11 @@ class Scenario:
         if self.textured:
             self.delay = extras.delay
 
-    def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings | Scan]:
+    def samples(self, named: bool = True) -> Iterator[Odometry | Image | Bearings | Scan | Imu]:
         """All samples in order of time. `named`: bearings come with ids."""
         wheels = (Odometry(*row) for row in self.odometry.tolist() if self.extras.wheels)
-        streams: list[Iterator[Odometry | Image | Bearings | Scan]]
-        streams = [wheels, self.frames(named), self.scans()]
+        streams: list[Iterator[Odometry | Image | Bearings | Scan | Imu]]
+        streams = [wheels, self.frames(named), self.scans(), self.inertial_readings()]
         return iter(heapq.merge(*streams, key=lambda sample: sample.time))
 
     def scans(self) -> Iterator[Scan]:
@@ -93,6 +93,11 @@ class Scenario:
         for time in times if self.has_laser else ():
             moving = self.extras.obstacles(time, self.pose_at)
             yield laser.scan_of(self.world, time, self.pose_at(time), random, moving)
+
+    def inertial_readings(self) -> Iterator[Imu]:
+        """Stamped on time, and with their own noise, as the scans are."""
+        seconds = self.truth[-1, 0] if self.extras.imu else 0.0
+        return imu.readings(self.spatial_poses, seconds, np.random.default_rng([self._seed, 5]))
 
     def frames(self, named: bool = True) -> Iterator[Image | Bearings]:
         random = np.random.default_rng([self._seed, 1])

@@ -56,6 +56,8 @@ def write_scenario(folder: Path, scenario: Scenario) -> None:
         _write_pictures(folder, scenario)
     if scenario.has_laser:
         _write_scans(folder, scenario)
+    if scenario.extras.imu:
+        _write_imu(folder, scenario)
 
 
 def _spatial_truth(scenario: Scenario) -> Floats:
@@ -80,6 +82,14 @@ def _write_scans(folder: Path, scenario: Scenario) -> None:
         for scan in scenario.scans():
             ranges = " ".join(map(str, scan.ranges.tolist()))
             table.write(f"{scan.time},{scan.first_angle},{scan.angle_step},{ranges}\n")
+
+
+def _write_imu(folder: Path, scenario: Scenario) -> None:
+    with (folder / "imu.csv").open("w") as table:
+        table.write("time,wx,wy,wz,ax,ay,az\n")
+        for reading in scenario.inertial_readings():
+            numbers = (*reading.rates, *(reading.accelerations or ()))
+            table.write(f"{reading.time:.4f},{','.join(f'{each:.5f}' for each in numbers)}\n")
 
 
 def _write_pictures(folder: Path, scenario: Scenario) -> None:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from robot_runtime.configuration.stereo import StereoSettings
 from robot_runtime.errors import InputError
-from robot_runtime.messages import Image
+from robot_runtime.messages import Image, Imu
 from robot_runtime.recording.source import open_recording
 from robot_runtime.recording.truth import truth_rows
 
@@ -56,7 +56,8 @@ def test_a_data_set_brings_its_calibration_and_its_truth(tmp_path, write):
     recording = open_recording(folder)
     assert recording.configuration.pipeline == "stereo-odometry"
     assert recording.configuration.stereo == HEAD
-    assert plain(recording.samples()) == plain(PAIRS) and not recording.damage
+    pictures = (sample for sample in recording.samples() if not isinstance(sample, Imu))
+    assert plain(pictures) == plain(PAIRS) and not recording.damage
     for ours, true in zip(truth_rows(recording.truth), TRUTH, strict=True):
         assert ours[0] == true[0] and np.allclose(pose_of(ours), pose_of(true), atol=1e-3)
     assert open_recording(folder, ["stereo.focal=170"]).configuration.stereo.focal == 170

@@ -13,13 +13,13 @@ from scipy.spatial.transform import Rotation
 from robot_runtime.configuration.cameras.rigid import pose_matrix, transform
 from robot_runtime.configuration.loader import as_table
 from robot_runtime.configuration.schema import CAMERAS, EYES
-from robot_runtime.messages import Image, Odometry, Sample, Scan, Velocity
+from robot_runtime.messages import Image, Imu, Odometry, PoseHint, Sample, Scan, Velocity
 from robot_runtime.recording.exports.points import published_map
 from robot_runtime.recording.formats import frames
 from robot_runtime.recording.log import format as log_format
 from robot_runtime.recording.log.reader import MALFORMED
 from robot_runtime.recording.pictures import picture_file
-from robot_runtime.recording.ros import exported_run, types
+from robot_runtime.recording.ros import exported_run, inertial, types
 from robot_runtime.recording.ros.bag_writer import BagWriter, new_bag
 from robot_runtime.recording.source import Recording
 from robot_runtime.recording.truth import truth_rows
@@ -45,6 +45,7 @@ class _Export:
     def __init__(self, bag: BagWriter, recording: Recording) -> None:
         self.left_out: Counter[str] = Counter()
         self._bag, self._head = bag, recording.configuration.stereo
+        self._imu = recording.configuration.imu
         # A log's odom is the published one, which the camera corrects. The wheels then get theirs.
         self._wheel_frame = "wheels" if recording.log else "odom"
         self._speed: Velocity | None = None
@@ -76,6 +77,15 @@ class _Export:
                 self._wheels(sample)
             elif isinstance(sample, Scan):
                 self._scan(sample)
+            elif isinstance(sample, Imu):
+                self._write(
+                    "/imu",
+                    types.IMU,
+                    header=_header(sample.time, "imu"),
+                    **inertial.imu_fields(sample, self._imu),
+                )
+            elif isinstance(sample, PoseHint) and math.isfinite(sample.yaw):
+                self._hint(sample)
         self._write(exported_run.INPUT, types.BYTES, data=pack(body))
 
     def add_published(self, topic: str, packed: bytes) -> None:
@@ -114,6 +124,8 @@ class _Export:
         mounts = {"omni": transform(np.eye(3), configuration.omni.position)}
         turn = Rotation.from_euler("z", configuration.laser.yaw_deg, degrees=True).as_matrix()
         mounts["laser"] = transform(turn, configuration.laser.position)
+        turn = Rotation.from_euler("xyz", self._imu.rotation_deg, degrees=True).as_matrix()
+        mounts["imu"] = transform(turn)
         if (head := self._head).described:
             turn = Rotation.from_euler("xyz", head.rotation_deg, degrees=True).as_matrix()
             left = transform(turn, head.position) @ frames.OPTICAL_FROM_CAMERA.T
@@ -179,6 +191,13 @@ class _Export:
             angle_increment=scan.angle_step, range_max=1000.0,
             ranges=np.where(np.isnan(scan.ranges), np.inf, scan.ranges),
         )  # fmt: skip
+
+    def _hint(self, hint: PoseHint) -> None:
+        """Not on /initialpose, which would move a robot whose network the bag is played on."""
+        sigmas = [hint.position_sigma, hint.position_sigma, 0.0, 0.0, 0.0, hint.yaw_sigma]
+        pose = (hint.x, hint.y, 0.0), Rotation.from_euler("z", hint.yaw).as_quat().tolist()
+        unsure = {"pose": pose, "covariance": np.diag(np.square(sigmas)).ravel()}
+        self._write("/pose_hint", types.UNSURE_POSE, header=_header(hint.time, "map"), pose=unsure)
 
     def _pose(self, body: dict[str, Any]) -> None:
         if not _fits(time := body["time"]):

@@ -17,11 +17,12 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import Sample
 from robot_runtime.recording.formats import frames
 from robot_runtime.recording.formats.layout import Layout
-from robot_runtime.recording.ros import exported_run, sensors, types
+from robot_runtime.recording.ros import exported_run, inertial, sensors, types
 from robot_runtime.recording.ros.bag_files import BagFiles, Topic, listed
 from robot_runtime.recording.ros.topics import Topics
 from robot_runtime.recording.ros.transforms import Mounts, wheel_transforms
 from robot_runtime.recording.streams import Stream, Streams
+from robot_runtime.recording.tables.clocks import Clock
 from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.wheel_table import ONLY_SPEEDS, only_speeds
 from robot_runtime.recording.truth import TRUTH_USE, Truth
@@ -57,6 +58,11 @@ class Bag(Layout):
             place = (mount[:3, 3].round(4) + 0.0).tolist()
             table["laser"] = {"position": place, "yaw_deg": round(yaw, 3) + 0.0}
         return table
+
+    def imu_mount(self) -> frames.Floats | None:
+        if len(self._gyros) != 1:
+            return None
+        return self._mounts.robot_from(self._first(self._gyros[0][0]).header.frame_id)
 
     def note_unused(self) -> None:
         used = self._used | self._mounts.used
@@ -144,6 +150,28 @@ class Bag(Layout):
         scans = self._topics.candidates["scan"]
         first = self._first(scans[0]) if len(scans) == 1 else None
         return None if first is None else self._mounts.robot_from(first.header.frame_id)
+
+    @functools.cached_property
+    def _gyros(self) -> list[list[Topic]]:
+        return inertial.gyros(self._topics.candidates["imu"], self._first)
+
+    def _add_imu(self, streams: Streams, clocks: Sequence[Clock]) -> None:
+        if len(self._gyros) > 1:
+            raise self._topics.unclear("imu", [unit[0] for unit in self._gyros])
+        if self._gyros:
+            topic, *twins = self._gyros[0]
+            if twins:
+                self.account.assumed.append(
+                    f"{topic.name} is the best topic of its inertial unit: source.topics.imu "
+                    "names another"
+                )
+            streams.add(self._stream(topic, "imu", lambda: inertial.imu_sample))
+        elif topics := self._topics.candidates["imu"]:
+            raise InputError(
+                f"{listed(topics)} in {self.path} has no angular velocity. Record a gyro's topic."
+            )
+        else:
+            super()._add_imu(streams, clocks)
 
     def _wheels(self) -> Stream:
         named = self._topics.candidates["odometry"]

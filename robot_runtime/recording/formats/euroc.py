@@ -1,5 +1,6 @@
-"""The EuRoC layout: mav0/cam0 and cam1, each with data.csv, data/ and sensor.yaml."""
+"""The EuRoC layout: mav0/cam0 and cam1, each with data.csv, data/ and sensor.yaml; and imu0."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.configuration.cameras.documents import parse_document
+from robot_runtime.configuration.cameras.documents import numbers, parse_document
 from robot_runtime.configuration.cameras.imported import import_head
 from robot_runtime.configuration.cameras.models import Camera
 from robot_runtime.configuration.cameras.reading import Reading
@@ -22,8 +23,9 @@ from robot_runtime.errors import InputError
 from robot_runtime.recording.formats import frames
 from robot_runtime.recording.formats.frames import ALIGNED, OPTICAL_FROM_CAMERA, Floats
 from robot_runtime.recording.formats.layout import Layout, listed_frames
-from robot_runtime.recording.streams import Stream
+from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.clocks import Clock
+from robot_runtime.recording.tables.imu_table import IMU_COLUMNS, add_imu, imu_table
 from robot_runtime.recording.tables.table import Table
 from robot_runtime.recording.truth import TRUTH_USE, Truth
 
@@ -71,6 +73,49 @@ class Euroc(Layout):
         start = next(filter(math.isfinite, stamps), -math.inf)
         return lambda: frames.truth_from(start, self._poses(found))
 
+    def imu_mount(self) -> Floats | None:
+        if (self._root / "imu0" / "data.csv").exists():
+            with contextlib.suppress(InputError):  # which `_add_imu` tells
+                return self._robot_from_imu()
+        return None
+
+    def _add_imu(self, streams: Streams, clocks: Sequence[Clock]) -> None:
+        if not (path := self._root / "imu0" / "data.csv").exists():
+            super()._add_imu(streams, clocks)
+            return
+        self._robot_from_imu()
+        add_imu(streams, imu_table(path, unnamed=IMU_COLUMNS), clocks)
+        if (sensor := path.with_name("sensor.yaml")).exists():
+            self.account.add_read(sensor, "the inertial unit's mount")
+        else:
+            self.account.assumed.append(
+                f"{path.parent} has the body's axes, as it has no {sensor.name}"
+            )
+
+    def _robot_from_imu(self) -> Floats:
+        """T_BS is the body from the sensor."""
+        body_from_imu, path = np.eye(4), self._root / "imu0" / "sensor.yaml"
+        if path.exists():
+            try:
+                table = parse_document(read_text(path))
+                if "T_BS" not in table:
+                    raise ValueError("T_BS is missing")
+                body_from_imu = np.reshape(numbers(table, "T_BS", 16), (4, 4))
+                turn = body_from_imu[:3, :3]
+                if not (
+                    np.allclose(turn @ turn.T, np.eye(3), atol=0.02) and np.linalg.det(turn) > 0
+                ):
+                    raise ValueError("T_BS holds no rotation")
+            except ValueError as error:
+                raise InputError(f"{path}: {error}. Mend it.") from error
+        return inverse(self._body_from_robot()) @ body_from_imu
+
+    def _body_from_robot(self) -> Floats:
+        if "left" in self._lists and (sensor := self._root / "cam0" / "sensor.yaml").exists():
+            mount = _camera(sensor)[1] @ OPTICAL_FROM_CAMERA
+            return np.eye(4) if _looks_ahead(mount) else mount
+        return np.eye(4)
+
     def _clocks(self, cameras: Sequence[str]) -> list[Clock]:
         return [self._lists[camera].clock for camera in cameras]
 
@@ -90,10 +135,7 @@ class Euroc(Layout):
             yield table.stamp(stamp, line), path
 
     def _poses(self, path: Path) -> Iterator[tuple[float, Floats]]:
-        body_from_robot, sensor = np.eye(4), self._root / "cam0" / "sensor.yaml"
-        if "left" in self._lists and sensor.exists():
-            mount = _camera(sensor)[1] @ OPTICAL_FROM_CAMERA
-            body_from_robot = body_from_robot if _looks_ahead(mount) else mount
+        body_from_robot = self._body_from_robot()
         table = Table(path, unnamed=("time", *POSE, *map(str, range(9))))
         # Such as "p_RS_R_x [m]" and "q_RS_w []".
         short = {re.sub(r"^([pq])\w*?([wxyz])\b.*", r"\1\2", name): name for name in table.names}

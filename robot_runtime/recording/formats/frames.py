@@ -1,6 +1,7 @@
 """Other programs' frames and calibrations, in the runtime's terms."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -21,11 +22,15 @@ def pose_numbers(pose: Floats) -> list[float]:
 
 
 def mount_settings(robot_from_camera: Floats) -> dict[str, Any]:
-    angles = Rotation.from_matrix(robot_from_camera[:3, :3]).as_euler("xyz", degrees=True)
-    return {
-        "position": robot_from_camera[:3, 3].tolist(),
-        "rotation_deg": (angles.round(9) + 0.0).tolist(),
-    }
+    place = robot_from_camera[:3, 3].tolist()
+    return {"position": place, "rotation_deg": rotation_deg(robot_from_camera)}
+
+
+def rotation_deg(robot_from_sensor: Floats) -> list[float]:
+    """Roll, pitch and yaw. For a sensor whose x is upright, one of the many that are right."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        angles = Rotation.from_matrix(robot_from_sensor[:3, :3]).as_euler("xyz", degrees=True)
+    return list((angles.round(9) + 0.0).tolist())
 
 
 def truth_from(start: float, poses: Iterable[tuple[float, Floats]]) -> Iterator[list[float]]:

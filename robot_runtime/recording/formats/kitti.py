@@ -4,12 +4,11 @@ import contextlib
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from robot_runtime.configuration.cameras.documents import Document, numbers
 from robot_runtime.configuration.cameras.imported import import_head
@@ -24,15 +23,18 @@ from robot_runtime.configuration.schema import EYES
 from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import read_lines, read_text
 from robot_runtime.errors import InputError
-from robot_runtime.recording.formats import frames
+from robot_runtime.messages import Imu
+from robot_runtime.recording.formats import frames, kitti_oxts
 from robot_runtime.recording.formats.frames import OPTICAL_FROM_CAMERA, Floats
 from robot_runtime.recording.formats.layout import Layout, listed_frames
 from robot_runtime.recording.pictures import read_picture
-from robot_runtime.recording.streams import Stream
+from robot_runtime.recording.streams import Stream, Streams, usable_time
+from robot_runtime.recording.tables.clocks import Clock
+from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.table import Table
 from robot_runtime.recording.truth import TRUTH_USE, Truth
 
-EARTH_RADIUS = 6_378_137.0
+MOUNT_FILES = [f"calib_{name}.txt" for name in ("velo_to_cam", "imu_to_velo", "cam_to_cam")]
 
 
 class Kitti(Layout):
@@ -49,6 +51,8 @@ class Kitti(Layout):
         self._left = pairs[0]
         own = self._pictures(self._left).with_name("timestamps.txt")
         self._stamps = own if self._is_drive else path / "times.txt"
+        self._oxts, own = path / "oxts" / "data", path / "oxts" / "timestamps.txt"
+        self._oxts_stamps = own if own.exists() else self._stamps
 
     def cameras(self) -> list[str]:
         return list(EYES)
@@ -69,14 +73,20 @@ class Kitti(Layout):
         if own := super().truth():
             return own
         start = next(filter(math.isfinite, _times(self._stamps)), -math.inf)
-        if (oxts := self.path / "oxts" / "data").is_dir():
-            own_stamps = oxts.with_name("timestamps.txt")
-            stamps = own_stamps if own_stamps.exists() else self._stamps
+        if (oxts := self._oxts).is_dir():
+            stamps = self._oxts_stamps
             self.account.files.add(stamps)
             if not self._takes_truth(oxts, max(_numbers_in(oxts), default=-1) + 1, stamps):
                 return None
-            mount = self._imu_from_camera()
-            return lambda: frames.truth_from(start, _satellite_poses(oxts, stamps, mount))
+            if (mount := self._imu_from_camera()) is None:
+                self.account.assumed.append(
+                    "the ground truth is the camera's: to move it there takes "
+                    + ", ".join(MOUNT_FILES)
+                )
+                mount = np.eye(4)
+            return lambda: frames.truth_from(
+                start, kitti_oxts.satellite_poses(self._oxts_files(), mount)
+            )
         whole = self.path.resolve()
         name = f"{whole.name}.txt"
         places = [whole / "poses.txt", whole / name, *(p / "poses" / name for p in whole.parents)]
@@ -86,6 +96,33 @@ class Kitti(Layout):
         if not self._takes_truth(found, count, self._stamps):
             return None
         return lambda: frames.truth_from(start, self._listed_poses(found))
+
+    def imu_mount(self) -> Floats | None:
+        with contextlib.suppress(InputError):  # which `truth` raises
+            if self._oxts.is_dir() and (imu_from_camera := self._imu_from_camera()) is not None:
+                return inverse(imu_from_camera)
+        return None
+
+    def _add_imu(self, streams: Streams, clocks: Sequence[Clock]) -> None:
+        if not self._oxts.is_dir():
+            super()._add_imu(streams, clocks)
+            return
+        borrowed = self._oxts_stamps == self._stamps
+        if borrowed and max(_numbers_in(self._oxts), default=0) >= sum(
+            1 for _ in _times(self._stamps)
+        ):
+            return  # they fit no stamps, which `truth` tells
+
+        def readings() -> Iterator[Imu]:
+            return kitti_oxts.inertial_readings(self._oxts_files())
+
+        stamps = survey(lambda: map(usable_time, readings()))
+        streams.add(Stream(str(self._oxts), "imu", lambda: zip(readings()), stamps))
+        self.account.files |= {self._oxts, self._oxts_stamps}
+
+    def _oxts_files(self) -> Iterator[tuple[float, Path]]:
+        files = zip(_times(self._oxts_stamps), _numbered(self._oxts), strict=False)
+        return ((time, path) for time, path in files if path.exists())
 
     def _takes_truth(self, path: Path, poses: int, stamps: Path) -> bool:
         """Poses take their stamps by number, so there must be as many of each."""
@@ -160,18 +197,18 @@ class Kitti(Layout):
         first_from_left = (
             inverse(self._left_from_first()) if self._beside("calib.txt") else np.eye(4)
         )
-        rows = (_numbers(path, line, 12).reshape(3, 4) for line in read_lines(path) if line.strip())
+        rows = (
+            kitti_oxts.first_numbers(path, line, 12).reshape(3, 4)
+            for line in read_lines(path)
+            if line.strip()
+        )
         for time, row in zip(_times(self._stamps), rows, strict=False):
             yield time, transform(row[:, :3], row[:, 3]) @ first_from_left @ OPTICAL_FROM_CAMERA
 
-    def _imu_from_camera(self) -> Floats:
-        names = [f"calib_{name}.txt" for name in ("velo_to_cam", "imu_to_velo", "cam_to_cam")]
-        files = [path for name in names if (path := self._beside(name))]
-        if len(files) < len(names):
-            self.account.assumed.append(
-                f"the ground truth is the camera's: to move it there takes {', '.join(names)}"
-            )
-            return np.eye(4)
+    def _imu_from_camera(self) -> Floats | None:
+        files = [path for name in MOUNT_FILES if (path := self._beside(name))]
+        if len(files) < len(MOUNT_FILES):
+            return None
         self.account.files.update(files)
         left_from_imu = self._left_from_first()
         for path in files[:2]:
@@ -186,32 +223,6 @@ def _opened(path: Path) -> Iterator[Document]:
         yield kitti_document(read_text(path))
     except ValueError as error:
         raise InputError(f"{path}: {error}. Restore KITTI's file.") from error
-
-
-def _satellite_poses(
-    folder: Path, stamps: Path, imu_from_camera: Floats
-) -> Iterator[tuple[float, Floats]]:
-    scale = 0.0
-    for time, path in zip(_times(stamps), _numbered(folder), strict=False):
-        if not path.exists():
-            continue
-        latitude, longitude, height, *angles = _numbers(path, read_text(path), 6)
-        if not abs(latitude) < 90:
-            continue
-        # Mercator's projection, true to scale where the drive begins.
-        scale = scale or EARTH_RADIUS * math.cos(math.radians(latitude))
-        north = scale * math.asinh(math.tan(math.radians(latitude)))
-        place = scale * math.radians(longitude), north, height
-        turn = Rotation.from_euler("xyz", angles).as_matrix()
-        yield time, transform(turn, place) @ imu_from_camera
-
-
-def _numbers(where: object, text: str, count: int) -> Floats:
-    try:
-        cells = text.replace(",", ".").replace("−", "-").split()[:count]
-        return np.array([float(cell) for cell in cells]).reshape(count)
-    except ValueError:
-        raise InputError(f"{where}: {count} numbers are missing. Restore KITTI's file.") from None
 
 
 def _times(path: Path) -> Iterator[float]:

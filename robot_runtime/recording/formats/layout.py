@@ -11,10 +11,12 @@ from robot_runtime.configuration.service import SourceSettings
 from robot_runtime.configuration.text import entry
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Image
+from robot_runtime.recording.formats.frames import Floats
 from robot_runtime.recording.log.reader import Run
 from robot_runtime.recording.pictures import PictureFiles
 from robot_runtime.recording.streams import Stream, Streams
 from robot_runtime.recording.tables.clocks import Clock, agree
+from robot_runtime.recording.tables.imu_table import IMU, add_imu, imu_table
 from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.table import Table
 from robot_runtime.recording.tables.wheel_table import add_wheels, is_wheel_table, wheel_table
@@ -61,6 +63,10 @@ class Layout(ABC):
         """The pipeline that suits it, and what it knows of the table [laser]."""
         return {}
 
+    def imu_mount(self) -> Floats | None:
+        """robot_from_imu, if it has an inertial unit and says how that is turned."""
+        return None
+
     def run(self) -> Run | None:
         """The run that it was exported from, if it holds that."""
         return None
@@ -98,6 +104,9 @@ class Layout(ABC):
         for camera in cameras:
             streams.add(self._frames(camera, streams.damage))
         self._add_more(streams)
+        if streams.count and (whole or configuration.imu.use):
+            with streams.optional("imu"):
+                self._add_imu(streams, ([table.clock] if table else []) + self._clocks(cameras))
         if not streams.count:
             raise InputError(
                 f"{self.path} holds {self.holds()}, but no images, odometry or scans. Name a "
@@ -124,6 +133,12 @@ class Layout(ABC):
 
     def _add_more(self, streams: Streams) -> None:  # noqa: B027 (most have no more)
         """Whatever else it has."""
+
+    def _add_imu(self, streams: Streams, clocks: Sequence[Clock]) -> None:
+        """Its own inertial unit, or else that of a file beside it."""
+        names = (f"{self.path.stem}_{IMU}", IMU)
+        if path := next(filter(Path.is_file, (entry(self.folder, name) for name in names)), None):
+            add_imu(streams, imu_table(path, self.source.topics.imu), clocks)
 
     def _wheel_table(self) -> Table | None:
         topic = self.source.topics.odometry

@@ -19,6 +19,7 @@ _KINDS = {  # those that are found, then those that must be named
         (types.POSE, types.UNSURE_POSE, types.TWIST, *types.TRANSFORMS),
     ),
     "scan": ((types.SCAN,), ()),
+    "imu": ((types.IMU,), ()),
 }
 _SIDES = {
     "left": re.compile(r"left|cam(era)?_?0|infra1", re.IGNORECASE),
@@ -63,8 +64,8 @@ class Topics:
         """Whether naming a topic would give this camera."""
         return len(self._pictures) > 1 and not self.candidates[camera]
 
-    def unclear(self, sensor: str) -> InputError:
-        topics = self.candidates[sensor] or self._pictures
+    def unclear(self, sensor: str, among: Sequence[Topic] = ()) -> InputError:
+        topics = among or self.candidates[sensor] or self._pictures
         names = [topic.name for topic in topics]
         which, name = (
             ("the wheels' own", wheels_first(names)[0])

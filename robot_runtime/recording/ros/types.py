@@ -16,6 +16,7 @@ CAMERA_INFO, SCAN, TF = "sensor_msgs/CameraInfo", "sensor_msgs/LaserScan", "tf2_
 ODOMETRY, TWIST = "nav_msgs/Odometry", "geometry_msgs/TwistStamped"
 POSE, UNSURE_POSE = "geometry_msgs/PoseStamped", "geometry_msgs/PoseWithCovarianceStamped"
 BYTES, POINTS = "std_msgs/UInt8MultiArray", "sensor_msgs/PointCloud2"
+IMU = "sensor_msgs/Imu"
 TRANSFORMS = (TF, "tf/tfMessage")
 
 

@@ -17,9 +17,9 @@ _ANGLES["\udcb0"] = _DEGREE  # as Windows' code pages write °
 _TIMES: dict[str, float] = {**POWERS, "\udcb5s": 6}
 
 
-_GRAVITY = 9.80665  # m/s² in the unit g
+GRAVITY = 9.80665  # m/s² in the unit g
 _SQUARED = ("/s^2", "/s2", "/s²", "/s/s", "/s**2", "/sec^2", " s^-2", "_s2", "_s_2", "ps2", "ss")
-_ACCELERATIONS = {"g": _GRAVITY, "mg": _GRAVITY / 1000} | {f"m{per}": 1.0 for per in _SQUARED}
+_ACCELERATIONS = {"g": GRAVITY, "mg": GRAVITY / 1000} | {f"m{per}": 1.0 for per in _SQUARED}
 
 
 def _rates(units: dict[str, float]) -> dict[str, float]:

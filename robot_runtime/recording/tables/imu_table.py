@@ -1,13 +1,14 @@
 """A CSV file of an inertial unit's readings."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from robot_runtime.configuration.account import some_of
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Imu
 from robot_runtime.recording.streams import Stream, Streams, usable_time
+from robot_runtime.recording.tables.clocks import Clock, agree
 from robot_runtime.recording.tables.columns import ACCELERATIONS, FLAGS, RATES
 from robot_runtime.recording.tables.stamps import survey
 from robot_runtime.recording.tables.table import Table, names_by_shape
@@ -24,9 +25,12 @@ _ECHOED = (
 _HEADERLESS = {rf"\d+,\d+,[^,]*(,[-+.\w]+){{{len(_ECHOED) - 3}}}": _ECHOED}  # `ros2 topic echo`
 
 
-def imu_table(path: Path, topic: str | None = None) -> Table:
-    """`topic` chooses, where a bag's exporter has put several in one file."""
-    table = Table(path, names_by_shape(path, _HEADERLESS), topic, inertial=True)
+def imu_table(path: Path, topic: str | None = None, unnamed: Sequence[str] = ()) -> Table:
+    """`topic` chooses, where a bag's exporter has put several in one file.
+
+    `unnamed` are the columns of a format whose files may have no header.
+    """
+    table = Table(path, unnamed or names_by_shape(path, _HEADERLESS), topic, inertial=True)
     if len(table.columns.topics) > 1 and not table.columns.named:
         raise InputError(
             f"{path} has several inertial units: {some_of(table.columns.topics)}. Name one, as "
@@ -39,7 +43,9 @@ def imu_table(path: Path, topic: str | None = None) -> Table:
     return table
 
 
-def add_imu(streams: Streams, table: Table) -> None:
+def add_imu(streams: Streams, table: Table, clocks: Sequence[Clock] = ()) -> None:
+    """`clocks` are those of the other files, which may have to settle the unit of its stamps."""
+    agree([*clocks, table.clock])
     stamps = survey(lambda: map(usable_time, imu_readings(table)))
     origin = f"{table.columns.topic} in {table.path}".removeprefix(" in ")
     streams.add(Stream(origin, "imu", lambda: zip(imu_readings(table)), stamps))
