@@ -41,6 +41,7 @@ class IntegrityCheck:
         self._has_landmarks = context.configuration.pipeline != "wheels"
         self._meter = system.front_end.travel_meter
         self._last: _FramePoses | None = None
+        self._variance = 0.0  # of the last position
         self._estimated_m = 0.0  # since the last measured stretch
         self._inliers_at = self._calibration_at = self._tracked_at = -math.inf
         self._twist = 0.0  # of the sensor on its mount, in all
@@ -68,6 +69,10 @@ class IntegrityCheck:
         if twist := monitor.take_twist():
             estimate = self._remount(stamp, twist, estimate)
         self._judge(stamp)
+        if tracking.origin_lost_at == stamp:
+            monitor.note_carry()
+        if tracking.slipped_at == stamp and self._system.inliers() is not None:
+            monitor.note_slip()
         if tracking.kidnap_suspected:
             monitor.mounting.measure_again()
         return estimate
@@ -111,6 +116,9 @@ class IntegrityCheck:
         self, stamp: float, estimate: Estimate, odom: Triple | None, tracked: bool
     ) -> None:
         tracking, monitor = self._context.tracking, self.monitor
+        variance = estimate.covariance.item(0, 0) + estimate.covariance.item(1, 1)
+        converging = variance < PARAMETERS.converging_ratio * self._variance
+        self._variance = variance
         was_tracked = self._last is not None and self._last.stamp == self._tracked_at
         self._tracked_at = stamp if tracked else -math.inf
         if (step := self._step_to(stamp, estimate, odom)) is None:
@@ -118,7 +126,7 @@ class IntegrityCheck:
         self._estimated_m += abs(step.shift)
         corrected = any(tracking.has_reported(kind, stamp) for kind in _BY_THE_MAP)
         unbroken = was_tracked and step.seconds < PARAMETERS.longest_step_s
-        if corrected or (tracked and not unbroken):
+        if corrected or converging or (tracked and not unbroken):
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
         alarmed = monitor.distance.finding or monitor.is_contradicted
         monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)

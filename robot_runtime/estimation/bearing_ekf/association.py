@@ -76,7 +76,9 @@ def _pair_jointly(
     """The result of `associate`, from the pairs that have passed the individual gates."""
     possible = min(tracked, observations)
     verdicts, total, rival = best_pairing(joint, pairs, innovations, terms, (possible + 1) // 2)
-    support = 1.0 if possible < PARAMETERS.busy_landmarks else np.count_nonzero(verdicts) / possible
+    support = np.count_nonzero(verdicts) / possible if possible > 1 else 1.0
+    if possible < PARAMETERS.busy_landmarks and support > PARAMETERS.sparse_support:
+        support = 1.0
     convincing = support >= PARAMETERS.min_support and total > 1.3 * rival + 1
     matches = np.full(observations, UNMATCHED)
     for pair in range(len(pairs)):
@@ -99,7 +101,7 @@ def associate(
     """For each observation a row of `records`, UNMATCHED or CONTESTED; and the support.
 
     The support is the share of the tracked landmarks that were found, or 1 if they are too few to
-    tell.
+    tell. Even a few tell when hardly any is found.
     """
     density = max(bearings.size, 3) / (2 * half_view)
     clutter = math.log(PARAMETERS.clutter_share * density)

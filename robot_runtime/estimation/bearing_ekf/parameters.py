@@ -105,6 +105,7 @@ class BearingEkfParameters(Parameters):
     # Support is the share of the tracked landmarks that a frame shows. In a busy view a few lines
     # match at any pose, so only a good share is proof.
     busy_landmarks: int = 6
+    sparse_support: float = 0.34  # in a view that is not busy, only one in three or fewer tells
     min_support: float = 0.5  # below it most are missing, so the frame is not used
     clear_support: float = 0.8  # below it a second search, which allows for slip, is worth its time
     support_scatter: float = 0.1  # from frame to frame, so a smaller change proves nothing

@@ -95,6 +95,7 @@ class BearingMapper:
         if was_on_map and not self.submap.is_recognisable(self.submap.landmark_count()):
             self._filter.rejected["map.too_small"] += 1  # so it starts again where it thinks it is
             self._filter.landmarks.remove(np.arange(len(self._filter.landmarks.records)))
+            self._tracking.lose_origin(stamp)
             return
         self._empty_filter()
         if was_on_map:

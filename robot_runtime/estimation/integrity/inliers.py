@@ -17,6 +17,7 @@ class InlierTest:
         self._last: tuple[float, int] = (-math.inf, -1)  # the stamp and serial of a lone inlier
         self._share = self._usual_share = 0.0
         self._observations = 0
+        self._count = 0.0  # of inliers in a frame, of late
 
     def supports(self, stamp: float) -> bool:
         return stamp - self._supported_at <= PARAMETERS.support_s
@@ -25,6 +26,10 @@ class InlierTest:
     def share_is_low(self) -> bool:
         return self._share < PARAMETERS.low_share_ratio * self._usual_share
 
+    @property
+    def is_dense(self) -> bool:
+        return self._count > PARAMETERS.dense_inliers
+
     def note_still_view(self, stamp: float) -> None:
         """The estimator holds the pose without landmarks, since the whole view stands still."""
         self._supported_at = stamp
@@ -32,6 +37,7 @@ class InlierTest:
     def add(self, stamp: float, inliers: Inliers) -> None:
         serials, bearings, observations = inliers
         self._average_share(len(serials), observations)
+        self._count += (len(serials) - self._count) / 4
         if len(serials) > 1:
             first, *others = bearings.tolist()
             if any(abs(wrap(other - first)) > PARAMETERS.min_separation_rad for other in others):

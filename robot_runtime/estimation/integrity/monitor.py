@@ -18,6 +18,7 @@ from robot_runtime.estimation.integrity.inliers import InlierTest
 from robot_runtime.estimation.integrity.motion import DistanceTest, TurnTest
 from robot_runtime.estimation.integrity.mounting import MountingTest
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.integrity.turnover import TurnoverTest
 from robot_runtime.estimation.integrity.unmodelled import UnmodelledError
 from robot_runtime.estimation.slam.tracking_state import Verdict
 
@@ -36,6 +37,8 @@ class IntegrityMonitor:
         self.distance = DistanceTest()
         self.excitation = Excitation()
         self.inliers = InlierTest()
+        self._turnover = TurnoverTest()
+        self._carried = self._unchecked = False
         self._turns = TurnTest()
         self._error = UnmodelledError()
         self._senses_depth = senses_depth
@@ -54,6 +57,8 @@ class IntegrityMonitor:
 
     def add_inliers(self, stamp: float, inliers: Inliers) -> None:
         self.inliers.add(stamp, inliers)
+        if self._turnover.add(inliers):
+            self.note_slip()
         if len(inliers.serials):
             self._newest_serials[-1] = max(self._newest_serials[-1], int(inliers.serials.max()))
         if len(inliers.serials) > 1 and self._error.has_regions:
@@ -67,6 +72,7 @@ class IntegrityMonitor:
         self._position = position
         driven = max(abs(step.shift), abs(step.odometry_shift))
         self._quiet_m += driven
+        self._turnover.drive(driven)
         self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
         if not (measured and self.supports(stamp)):
             self._drive_blind(step)
@@ -86,6 +92,21 @@ class IntegrityMonitor:
         elif abs(travel.odometry_shift) < PARAMETERS.still_m:
             followed = estimated_m > PARAMETERS.still_m and self.excitation.has_driven
             self._unseen_travels = 0 if followed else self._unseen_travels + 1
+
+    def note_slip(self) -> None:
+        """The robot has not moved as its odometry says. A few landmarks cannot tell how it has."""
+        if not self._turnover.is_sparse or self._senses_depth:
+            return
+        if self._quiet_m > PARAMETERS.settling_m or not self._unchecked:
+            self._grow(*np.square(PARAMETERS.hidden_motion_sigmas))
+        self._unchecked, self._quiet_m = True, 0.0
+
+    def note_carry(self) -> None:
+        """The estimator has dropped its few landmarks, and goes on from where it last was."""
+        if self.excitation.has_driven:
+            self._grow(*np.square(PARAMETERS.carry_sigmas))
+            self._error.forget_regions()
+            self._carried = True
 
     def note_rest(self) -> None:
         """The sensor has clearly not moved."""
@@ -128,14 +149,16 @@ class IntegrityMonitor:
         if not self.supports(stamp):
             return
         self.excitation.add(step)
-        if abrupt_turn:
+        if abrupt_turn and self.inliers.is_dense:
             self.mounting.note_abrupt_turn(stamp, abrupt_turn)
         distance = self.distance
         if not distance.add(step):
             return
         self._newest_serials.append(self._newest_serials[-1])
         self._cover_scale()
-        if not (self._measures_travel or distance.suspects):
+        if distance.suspects and abs(distance.estimated) > PARAMETERS.still_m:
+            self.note_slip()
+        if self.inliers.is_dense and not (self._measures_travel or distance.suspects):
             direction = cmath.phase(distance.estimated)
             travel = Travel(direction, distance.reported, distance.reported_turn)
             self.add_travel(travel, abs(distance.estimated))
@@ -147,6 +170,8 @@ class IntegrityMonitor:
         return self._turns.suspects or self._unseen_travels > 0 or yaw > PARAMETERS.learnable_rad
 
     def _contradiction(self) -> Finding | None:
+        if self._carried:
+            return Finding("view_changed")
         if self._unseen_travels > 1:
             return Finding("odometry_still")
         misaligned = self.mounting.finding
@@ -186,8 +211,8 @@ class IntegrityMonitor:
             distance = max(distance, PARAMETERS.failed_speed_m_s * step.seconds)
         turn = abs(step.turn - step.odometry_turn)
         known = self._error.covariance_at(self._position)
-        position_sigma = max(math.sqrt(known[0, 0] + known[1, 1]) / 2, PARAMETERS.stretch_m)
-        yaw_sigma = max(math.sqrt(known[2, 2]), PARAMETERS.turn_window_rad)
+        position_sigma = max(math.sqrt(abs(known[0, 0] + known[1, 1])) / 2, PARAMETERS.stretch_m)
+        yaw_sigma = max(math.sqrt(abs(known[2, 2])), PARAMETERS.turn_window_rad)
         self._grow(distance * position_sigma, turn * yaw_sigma if yaw_sigma < math.pi else 0.0)
 
     def _cover_scale(self) -> None:
@@ -220,4 +245,5 @@ class IntegrityMonitor:
     def _follow_regions(self) -> None:
         if self._median_serial is not None and self._quiet_m > PARAMETERS.settling_m:
             self._error.enter_region(self._median_serial, self._newest_serials[-1])
+            self._unchecked = False
         self._median_serial = None

@@ -44,6 +44,8 @@ class DistanceTest:
 
     def add(self, step: Step) -> bool:
         """Returns whether the step completes a window."""
+        if not step.shift and abs(step.odometry_shift) < PARAMETERS.creep_m_s * step.seconds:
+            return False
         window = self._window
         self._window = window = Step(
             window.seconds + step.seconds,

@@ -20,6 +20,12 @@ class IntegrityParameters(Parameters):
     share_observations: float = 60.0  # and the present one: a few frames, or more in a sparse view
     low_share_ratio: float = 0.3  # of the usual share; a turn into a new room halves it
     low_share_m: float = 1.0  # for which it must last, since a doorway hides most landmarks
+    sparse_observations: int = 8  # among more, an estimator can tell a slip from a new view itself
+    steady_looks: int = 3  # in which a landmark was matched, so that it is no chance match
+    broken_tracks: float = 1.3  # more than one, since one landmark may hide another
+    turnover_m: float = 1.5  # over which a broken track is forgotten
+    # Of the motion that a few landmarks may have hidden, in metres and radians
+    hidden_motion_sigmas: tuple[float, float] = (0.6, 0.25)
 
     # Driving on odometry alone. Its calibration was learnt on other ground.
     blind_grace_m: float = 0.3  # that the estimator's own process noise covers
@@ -28,6 +34,9 @@ class IntegrityParameters(Parameters):
 
     # The estimate's distance against the odometry's
     longest_step_s: float = 1.0  # after a longer gap, an update corrects drift
+    converging_ratio: float = 0.95  # and so does one that shrinks the position's variance to this
+    creep_m_s: float = 0.05  # that the odometry of a standing robot may report, by a bias
+    dense_inliers: float = 3.5  # on average: fewer do not fix a pose from one frame to the next
     window_m: float = 0.5  # long enough that a correction of a centimetre or two is a few percent
     tolerance: float = 0.05  # relative: sound windows differ by 1 to 2 %, and by more in turns
     tolerance_scatters: float = 2.0  # or so many times their usual difference, if that is more
@@ -75,7 +84,7 @@ class IntegrityParameters(Parameters):
 
     # Error that the estimator does not know of
     failed_speed_m_s: float = 1.0  # at which a robot with stuck odometry may be moving
-    carry_sigma_m: float = 10.0  # across a large room
+    carry_sigmas: tuple[float, float] = (5.0, 1.0)  # metres and radians: anywhere in a room
     settling_m: float = 1.5  # without a fault before old landmarks are taken to hold the pose
 
     # Learnt calibration

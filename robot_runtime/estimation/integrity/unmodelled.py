@@ -53,6 +53,9 @@ class UnmodelledError:
             self._serials.append(newest_serial)
             self._covariances.append(self._at_origin)
 
+    def forget_regions(self) -> None:
+        self._serials, self._covariances = [], []
+
     def enter_region(self, serial: int, newest_serial: int) -> None:
         """Landmarks as old as this one hold the pose."""
         index = bisect.bisect_left(self._serials, serial)

@@ -52,6 +52,7 @@ class TrackingStateMachine:
     def __init__(self, starts_lost: bool = False) -> None:
         self.off_map = starts_lost  # only a relocalisation can give the pose in the map
         self.tracked_at = -math.inf  # the stamp of the last tracked frame
+        self.origin_lost_at = -math.inf
         self.failures = 0  # frames that have failed since then
         self.counts: Counter[EventKind] = Counter()
         self.events: list[Event] = []  # in order, until they are taken
@@ -61,7 +62,7 @@ class TrackingStateMachine:
         self._state: TrackingState = "lost" if starts_lost else "starting"
         self._tracked_travel = 0.0
         self._lost_after = math.inf  # finite while a kidnapping is suspected
-        self._slipped_at = -math.inf
+        self.slipped_at = -math.inf
         self._episode_slip: Vector | None = None  # summed, until the episode is reported
 
     def note_frame(self, time: float, tracked: bool, failed: bool, travel: float) -> None:
@@ -106,6 +107,10 @@ class TrackingStateMachine:
         self.clear_suspicion()
         self._enter("lost", time)
 
+    def lose_origin(self, time: float) -> None:
+        """The same, but with no map on which to find the robot again."""
+        self.origin_lost_at = time
+
     def relocalise(self, time: float, jump: Jump) -> None:
         """The robot has been recognised at a pose to which its odometry does not lead."""
         self.off_map = False
@@ -121,14 +126,14 @@ class TrackingStateMachine:
         return reported
 
     def is_slipping(self, time: float) -> bool:
-        return time - self._slipped_at < PARAMETERS.slip_episode_gap_s
+        return time - self.slipped_at < PARAMETERS.slip_episode_gap_s
 
     def note_slip(self, time: float, jump: Jump) -> bool:
         """The camera has overruled the wheels by `jump`. Returns whether that is reported: it is
         once in an episode, when the sum becomes notable."""
         if not self.is_slipping(time):
             self._episode_slip = np.zeros(4)
-        self._slipped_at = time
+        self.slipped_at = time
         if self._episode_slip is None:
             return False
         self._episode_slip += (*jump.shift, jump.turn)

@@ -16,8 +16,8 @@ def describe(finding: Finding, configuration: Configuration) -> str:
         "few_inliers": f"too few landmarks are matched to hold the pose. {view}",
         "outliers": f"most observations do not fit the map. {view}",
         "no_map": f"no map forms, although the robot drives. {view}",
-        "view_changed": "the whole view changed at once, as if the robot had been carried. Drive "
-        "it to mapped ground, or give its pose with `robot-runtime ctl set-pose`",
+        "view_changed": "the whole view changed at once, as if the robot had been carried, and "
+        "the map has too few landmarks to find it again. Restart the runtime, among more landmarks",
         "odometry_too_far": f"the wheels report more distance than the {sensor} sees: they slip "
         f"or spin. If it lasts on firm ground, check {size} wheel size in the robot's odometry",
         "odometry_too_short": f"the wheels report less distance than the {sensor} sees: the robot "

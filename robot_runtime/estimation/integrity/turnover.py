@@ -1,0 +1,40 @@
+"""Finds a few landmarks that are replaced by others, as when their innovations leave the gates.
+
+A filter among few landmarks explains unreported motion by mapping them all again.
+"""
+
+import math
+
+from robot_runtime.estimation.integrity.evidence import Inliers
+from robot_runtime.estimation.integrity.parameters import PARAMETERS
+
+
+class TurnoverTest:
+    """A track is broken if its landmark is no longer matched, while an observation is left over."""
+
+    def __init__(self) -> None:
+        self.is_sparse = False  # the last view
+        self._matched: dict[int, int] = {}  # by serial: in how many looks in a row
+        self._missed: set[int] = set()  # in the last look, with an observation left over
+        self._broken = 0.0  # of late
+
+    def drive(self, metres: float) -> None:
+        if self._broken:
+            self._broken *= math.exp(-metres / PARAMETERS.turnover_m)
+
+    def add(self, inliers: Inliers) -> bool:
+        """Returns whether too many tracks have now broken."""
+        self.is_sparse = inliers.observations <= PARAMETERS.sparse_observations
+        if not self.is_sparse:
+            self._matched, self._missed = {}, set()
+            return False
+        earlier, serials = self._matched, inliers.serials.tolist()
+        self._matched = {serial: earlier.get(serial, 0) + 1 for serial in serials}
+        left_over = inliers.observations - len(serials)
+        self._broken += min(len(self._missed.difference(serials)), left_over)
+        steady = (serial for serial, looks in earlier.items() if looks >= PARAMETERS.steady_looks)
+        self._missed = set(steady).difference(serials) if left_over else set()
+        if self._broken < PARAMETERS.broken_tracks:
+            return False
+        self._broken = 0.0
+        return True
