@@ -32,7 +32,6 @@ class ImuDiagnostics:
         self._robot_from_imu = mounting((0.0, 0.0, 0.0), settings.rotation_deg)[:3, :3]
         self._counts = np.zeros(2, np.int64)  # of samples, at the last window
         self._last_seen = dict.fromkeys(("saturated", "not_finite"), -math.inf)
-        self._range = 0.0  # rad/s
         self._stuck = False
         self._wordings: dict[str, str] = {}  # the last of each kind
 
@@ -66,7 +65,7 @@ class ImuDiagnostics:
         arrived, not_finite = (self._counts - before).tolist()
         if self._lately("not_finite", window, not_finite > 0):
             return (
-                "the IMU gives values that are not numbers, and those samples are skipped. "
+                "the IMU gives values that are not numbers, which are skipped. "
                 "Check its driver, or the columns of imu.csv"
             )
         missing = window.gyro is None and abs(window.end - readings.end) > PARAMETERS.lasting_s
@@ -92,9 +91,9 @@ class ImuDiagnostics:
             clipped = abs(reference) > abs(gyro.turn) + INERTIAL.tolerance_rad
         if not self._lately("saturated", window, clipped):
             return None
-        self._range = self._range or max(map(abs, window.rates))
+        limit = math.degrees(self._gyro.readings.clipped_rate)
         return (
-            f"the gyro saturates at {math.degrees(self._range):.0f}°/s, and is not used in faster "
+            f"the gyro saturates at {limit:.0f}°/s, and is not used in faster "
             "turns. Set a wider range in the IMU's driver, or turn more slowly"
         )
 

@@ -31,7 +31,7 @@ class TurnCalibration:
         self.covariance = np.diag(sigmas) ** 2
         self.slip = self._configured_slip = MOTION.slip_variances.item(2) * wheel_noise**2
         self._follows_camera = False
-        self._unexplained: deque[float] = deque(maxlen=PARAMETERS.changed_bias_windows)  # rad/s
+        self._missed_rates: deque[float] = deque(maxlen=PARAMETERS.bias_jump_windows)
 
     @property
     def bias(self) -> float:
@@ -74,13 +74,18 @@ class TurnCalibration:
         if gyro and gyro_is_sound and not gyro.unmeasured_s:
             turn, variance = self._gyro_turn(gyro, seconds)
             jacobian = _row({BIAS: -seconds, GYRO_SCALE: -turn}) / (1 + self.mean[GYRO_SCALE])
-            missed = self._compare_with_camera(window, turn, jacobian, variance)
-            if wheels and wheels.is_still(seconds):
-                missed = 0.0 if self._update(-turn, jacobian, variance) else turn
+            still = wheels is not None and wheels.is_still(seconds)
+            if window.camera is not None:
+                missed, sigma = turn - window.camera.item(5), PARAMETERS.camera_sigma_rad
+            else:
+                missed, sigma = turn * still, math.sqrt(variance)
+            self._allow_for_new_bias(missed / seconds, sigma / seconds)
+            self._compare_with_camera(window, turn, jacobian, variance)
+            turn, _ = self._gyro_turn(gyro, seconds)
+            if still:
+                self._update(-turn, jacobian, variance)
             elif wheels:
-                turn, _ = self._gyro_turn(gyro, seconds)
                 self._compare_with_wheels(wheels, turn, jacobian)
-            self._allow_for_new_bias(missed / seconds, math.sqrt(variance) / seconds)
         elif wheels:
             turn, variance = self.by_wheels(wheels)
             clear = abs(turn) > MOTION.straight_rad  # or noise would teach that it never turns
@@ -108,11 +113,11 @@ class TurnCalibration:
 
     def _compare_with_camera(
         self, window: Window, turn: float, jacobian: Vector, variance: float
-    ) -> float:
-        """Returns by how much `turn` misses the camera's, if that is an outlier, or else zero."""
+    ) -> None:
+        """Integrate `turn`, which has this Jacobian, and compare the heading with the camera's."""
         if window.camera is None:
             self._follows_camera = False
-            return 0.0
+            return
         at_start, at_end = (
             PARAMETERS.camera_sigma_rad**2 + (PARAMETERS.camera_timing_s * rate) ** 2
             for rate in window.rates
@@ -120,14 +125,12 @@ class TurnCalibration:
         if not self._follows_camera:
             self.mean[OFFSET] = self.covariance[OFFSET] = self.covariance[:, OFFSET] = 0.0
             self.covariance[OFFSET, OFFSET] = at_start
-        missed = turn - window.camera.item(5)
         transition = np.eye(len(self.mean))
         transition[OFFSET] += jacobian
-        self.mean[OFFSET] += missed
+        self.mean[OFFSET] += turn - window.camera.item(5)
         self.covariance = transition @ self.covariance @ transition.T
         self.covariance[OFFSET, OFFSET] += variance + PARAMETERS.camera_walk**2 * window.seconds
         self._follows_camera = self._update(-self.mean[OFFSET], _row({OFFSET: 1.0}), at_end)
-        return 0.0 if self._follows_camera else missed
 
     def _compare_with_wheels(self, wheels: WheelMotion, turn: float, by_gyro: Vector) -> None:
         scale = self.wheel_scale
@@ -144,13 +147,14 @@ class TurnCalibration:
         self.slip = adapted_slip(self.slip, self._configured_slip, nis, rate)
 
     def _allow_for_new_bias(self, missed_rate: float, sigma: float) -> None:
-        """Outliers are ignored, so a bias that has jumped would never be learnt without this."""
-        rates = self._unexplained
+        """A bias that has jumped shows as a steady error, which the gate would shut out for good."""
+        rates = self._missed_rates
         rates.append(missed_rate)
-        least = min(map(abs, rates))
-        steady = max(rates) - min(rates) < max(2 * PARAMETERS.gate_sigmas * sigma, least / 4)
-        if len(rates) == rates.maxlen and steady and 0 < least < PARAMETERS.largest_bias_rad_s:
-            self.covariance[BIAS, BIAS] += least**2
+        lowest, highest = min(rates), max(rates)
+        least, most = PARAMETERS.bias_jump_range_rad_s
+        steady = len(rates) == rates.maxlen and highest - lowest < 2 * PARAMETERS.gate_sigmas * sigma
+        if steady and least < max(lowest, -highest) < most:
+            self.covariance[BIAS, BIAS] += ((lowest + highest) / 2) ** 2
             rates.clear()
 
     def _update(self, innovation: float, jacobian: Vector, noise: float) -> bool:

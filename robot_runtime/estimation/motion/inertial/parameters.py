@@ -46,7 +46,6 @@ class InertialParameters(Parameters):
 
     # Calibration: priors, and random walks
     bias_sigma_rad_s: float = 0.015  # about 1°/s
-    largest_bias_rad_s: float = 0.15  # a steady rate beyond it is a turn that the wheels missed
     bias_walk: float = 3e-5  # rad/s per √s, as the unit warms up
     scale_sigma: float = 0.02  # data sheets allow 1 to 3 %
     scale_walk: float = 5e-5  # per √s
@@ -59,7 +58,8 @@ class InertialParameters(Parameters):
     camera_timing_s: float = 0.01  # the error of a frame's instant
     camera_walk: float = 1.5e-3  # rad per √s of motion, by which the camera's heading drifts
     gate_sigmas: float = 3.5  # beyond which a comparison is slip or a jump, and teaches nothing
-    changed_bias_windows: int = 4  # outliers in a row that agree, after which the bias has changed
+    bias_jump_windows: int = 6  # in a row with one error, which noise seldom gives
+    bias_jump_range_rad_s: tuple[float, float] = (0.002, 0.12)  # more is a turn on frozen wheels
     slip_rate: float = 0.1  # per window, at which the wheels' slip is learnt
 
     # The variance of a turn. Filters take errors as independent, so lasting ones are scaled up.

@@ -52,9 +52,9 @@ class ImuReadings:
         self._flatness = _Flatness(PARAMETERS.least_range_rad_s / rate_unit)
         self._period = 0.0
         self.rates: Triple = (0.0, 0.0, 0.0)  # of the last sample
+        self.clipped_rate = 0.0  # at which it last saturated
         self.arrived = 0  # samples, of any kind
-        self.not_finite = 0  # samples whose rates were no numbers
-        self.accelerations_not_finite = 0
+        self.not_finite = 0  # samples with values that were no numbers
 
     @property
     def end(self) -> float:
@@ -77,6 +77,8 @@ class ImuReadings:
             return Reading(time, 0.0, None, accelerations)
 
         flat, clipped = self._flatness.judge(time, sample.rates[self._turn_axis])
+        if clipped:
+            self.clipped_rate = abs(self.rates[2])
         change = self.rates[2] - before[2]
         measured = not (self._is_gap(seconds) | self._is_glitch(change) | flat)
         roll, pitch, turn = ((old + new) / 2 for old, new in zip(before, self.rates, strict=True))
@@ -108,7 +110,7 @@ class ImuReadings:
         if _are_numbers(sample.accelerations):
             return _product(self._to_accelerations, sample.accelerations)
         self._rejected["imu.acceleration_not_finite"] += 1
-        self.accelerations_not_finite += 1
+        self.not_finite += 1
         return None
 
     def _is_gap(self, seconds: float) -> bool:
