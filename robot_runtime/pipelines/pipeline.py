@@ -62,7 +62,7 @@ class Pipeline:
         self.integrity = IntegrityCheck(context, system)
         self._jumps = JumpDetector()
         self._published: Pose | None = None
-        self._imu = InertialInput(context)
+        self._imu = InertialInput(context, system)
         self._frames = 0
         self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
 
@@ -211,7 +211,7 @@ class Pipeline:
                 self.system.correct_heading(compass)
 
     def _publish(self, time: float, estimate: Estimate, predicted: bool) -> Pose:
-        estimate = self._imu.follow(time, estimate, not predicted, not self.system.scale_free)
+        estimate = self._imu.follow(time, estimate, not predicted)
         covariance = self.integrity.widened(estimate)
         if self._tracking.is_unlocalised(time):
             covariance = unlocalised_covariance(self.context.configuration.pipeline in SPATIAL)

@@ -9,8 +9,11 @@ For each stereo pair:
 5. Add the tracks that have matured to the map.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, concatenate_observations
@@ -80,6 +83,15 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
     def advance(self, time: float) -> None:
         if time > self.time:
             self._move(time, None)
+
+    @property
+    def takes_tilt(self) -> bool:
+        return not self._context.saved  # whose landmarks hold the tilt
+
+    def correct_tilt(self, rotation: Matrix) -> None:
+        pose = self._map_from_robot.pose.copy()
+        pose[:3, :3] = rotation @ pose[:3, :3]
+        self._map_from_robot = replace(self._map_from_robot, pose=pose)
 
     def _move(self, stamp: float, frame: StereoFrame | None) -> str | None:
         """Integrate the measured increment. Failing that, take the predicted one and say why."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.integrity.evidence import Inliers
@@ -152,6 +153,15 @@ class System(ABC, Generic[Frame, Observations]):
 
     def correct_heading(self, compass: "LaserCompass") -> None:
         """By the laser's compass. The configuration allows one only for a planar system."""
+        return
+
+    @property
+    def takes_tilt(self) -> bool:
+        """Whether `correct_tilt` works. The pose of a system with a graph is levelled apart."""
+        return False
+
+    def correct_tilt(self, rotation: Matrix) -> None:
+        """Turn the robot where it stands, about the map's axes, as gravity has shown."""
         return
 
     def heading_variance(self) -> float:

@@ -29,6 +29,7 @@ class AttitudeFilter:
         self._history = Series(4)  # up, and the sums of the velocity
         self._compared_until = -math.inf
         self._gravity_at = -math.inf  # when it last corrected the tilt
+        self._outlier_share = 1.0
         # Since the last update:
         self._seconds = self._turn = self._unmeasured_s = self._without_gravity_s = 0.0
         self.camera_speed: float | None = None  # forward, for a robot with no wheels
@@ -44,12 +45,14 @@ class AttitudeFilter:
 
     def knows_gravity(self, time: float) -> bool:
         recent = abs(time - self._gravity_at) < PARAMETERS.patience_s
-        return recent and self.variance < PARAMETERS.settled_tilt_rad**2
+        sound = self._outlier_share < PARAMETERS.most_outlier_share
+        return recent and sound and self.variance < PARAMETERS.settled_tilt_rad**2
 
-    def up_at(self, time: float) -> tuple[float, float]:
-        """Its x and y."""
+    def up_at(self, time: float, lean: tuple[float, float] = (0.0, 0.0)) -> Vector:
+        """A unit vector in the unit's axes, or in the robot's if the unit's `lean` is given."""
         x, y, _, _ = self._history.at(time)
-        return x, y
+        up = np.array([x - lean[0], y - lean[1], math.sqrt(max(1 - x**2 - y**2, 1e-6))])
+        return up / math.hypot(*up)
 
     def add_reading(self, reading: Reading, turn_bias: float, gravity_is_sound: bool) -> None:
         if not reading.seconds:
@@ -91,7 +94,7 @@ class AttitudeFilter:
         """The camera's, which holds the biases where there is no gravity to do so."""
         if abs(time - self._gravity_at) > PARAMETERS.patience_s:
             noise = np.full(2, PARAMETERS.camera_tilt_sigma_rad**2)
-            self._update(UP, up[:2] - self.up_at(time), noise)
+            self._update(UP, (up - self.up_at(time))[:2], noise)
 
     def measure_rest(self, rates: tuple[float, float], seconds: float) -> None:
         """The mean rates about x and y of a robot that stands."""
@@ -130,6 +133,7 @@ class AttitudeFilter:
         covariance = self._covariance
         excess = innovation**2 / PARAMETERS.gate_sigmas**2 - covariance.diagonal()[terms] - noise
         if terms == VELOCITY:  # the wheels slip, or a blow was not measured: that is not a tilt
+            self._outlier_share += PARAMETERS.outlier_rate * (any(excess > 0) - self._outlier_share)
             covariance[terms, terms] += np.diag(np.where(excess > 0, innovation**2, 0.0))
         else:
             noise = noise + excess.clip(0.0)

@@ -147,12 +147,14 @@ class TurnCalibration:
         self.slip = adapted_slip(self.slip, self._configured_slip, nis, rate)
 
     def _allow_for_new_bias(self, missed_rate: float, sigma: float) -> None:
-        """A bias that has jumped shows as a steady error, which the gate would shut out for good."""
+        """A bias that has jumped shows as a steady error, which the gate would always shut out."""
         rates = self._missed_rates
         rates.append(missed_rate)
         lowest, highest = min(rates), max(rates)
         least, most = PARAMETERS.bias_jump_range_rad_s
-        steady = len(rates) == rates.maxlen and highest - lowest < 2 * PARAMETERS.gate_sigmas * sigma
+        steady = (
+            len(rates) == rates.maxlen and highest - lowest < 2 * PARAMETERS.gate_sigmas * sigma
+        )
         if steady and least < max(lowest, -highest) < most:
             self.covariance[BIAS, BIAS] += ((lowest + highest) / 2) ** 2
             rates.clear()

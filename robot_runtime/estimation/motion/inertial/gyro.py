@@ -116,23 +116,27 @@ class Gyro:
         return self.turns.by_gyro(sums, end - start) if sums and not sums.unmeasured_s else None
 
     def tilted(self, start_from_end: Matrix, start: float, end: float) -> Matrix:
-        if not self._follows_tilt or self.turn(start, min(end, self.readings.end)) is None:
+        attitude = self.attitude
+        if not attitude or self._has_wrong_axes or not self.turn(start, end):
             return start_from_end
+        lean = self.trust.lean(attitude.biases)
+        before, after = attitude.up_at(start, lean), attitude.up_at(end, lean)
         result, rotation = start_from_end.copy(), start_from_end[:3, :3]
-        result[:3, :3] = rotation @ rotation_between(self.up_at(end), self.up_at(start) @ rotation)
+        result[:3, :3] = rotation @ rotation_between(after, before @ rotation)
         return result
 
-    def up_at(self, time: float) -> Vector:
-        """A unit vector in the robot's frame."""
-        assert self.attitude is not None
-        (x, y), (lean_x, lean_y) = self.attitude.up_at(time), self.trust.lean
-        up = np.array([x - lean_x, y - lean_y, math.sqrt(max(1 - x**2 - y**2, 1e-6))])
-        return up / math.hypot(*up)
+    @property
+    def is_miswired(self) -> bool:
+        """Whether any of its roll and pitch so far is in doubt."""
+        return self._has_wrong_axes or (self.trust.refuted and not self.trust.proven)
 
-    def knows_gravity(self, time: float) -> bool:
-        """Whether `up_at` is held by an accelerometer that has passed its checks."""
-        attitude = self.attitude
-        return self._follows_tilt and attitude is not None and attitude.knows_gravity(time)
+    def gravity(self, time: float) -> tuple[Vector, float] | None:
+        """Up in the unit's axes, and its variance. It need not wait for a turn to prove the gyro,
+        since the accelerations and the wheels check the rates about x and y."""
+        attitude, doubted = self.attitude, self.trust.refuted or self.timing.offset
+        if not attitude or doubted or self._has_wrong_axes or not attitude.knows_gravity(time):
+            return None
+        return attitude.up_at(time), attitude.variance
 
     def calibration(self) -> dict[str, float]:
         """As `health` gives it. The wheels' terms take the place of a filter's."""
@@ -140,7 +144,7 @@ class Gyro:
         if self.trusted:
             learnt["gyro_bias_deg_s"] = math.degrees(turns.bias)
             learnt["gyro_scale"] = 1 / (1 + turns.mean.item(GYRO_SCALE))
-        if self.attitude and self._follows_tilt:
+        if self.attitude and self.trusted and not self._has_wrong_axes:
             for name, bias in zip(("roll", "pitch"), self.attitude.biases, strict=True):
                 learnt[f"gyro_{name}_bias_deg_s"] = math.degrees(bias)
         if self._steers:
@@ -149,9 +153,8 @@ class Gyro:
         return learnt
 
     @property
-    def _follows_tilt(self) -> bool:
-        errors = self.axes.rates.error or self.axes.accelerations.error
-        return self.attitude is not None and self.trusted and not errors
+    def _has_wrong_axes(self) -> bool:
+        return bool(self.axes.rates.error or self.axes.accelerations.error)
 
     def _correct(self, end: float) -> tuple[float, float, float]:
         """The gyro's turn less the wheels' since the last call, its variance, and its seconds."""

@@ -1,59 +1,102 @@
-"""Holds a pose's roll and pitch by gravity."""
+"""A Kalman filter of the error in a camera's roll and pitch, as gravity shows it.
 
+Seen through an estimated pose, up should be one direction in the map. Four things move it:
+
+| Term | Fixed in | Is it the pose's error? |
+|---|---|---|
+| `SLOPE`: the map's frame is the robot's first, which need not be level | the map | No |
+| `DRIFT` of the estimator | the map | Yes |
+| `LEAN` of the camera on its mount, which shows once the robot has turned | both | Yes |
+| `OFFSET` of the inertial unit: its mount, and the accelerometer's bias | the robot | No |
+
+Each is a small tilt, written as the complex number x + iy, so that a turn is a product.
+"""
+
+import cmath
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from robot_runtime.compiled import Matrix, Vector
-from robot_runtime.estimation.motion.inertial.gyro import Gyro
 from robot_runtime.estimation.motion.inertial.parameters import PARAMETERS
 from robot_runtime.geometry.directions import rotation_between
 
+SLOPE, DRIFT, LEAN, OFFSET = range(4)
+
 
 class Leveller:
-    """The map's frame is the robot's first, which may be on a slope. So the direction of up in the
-    map is measured too, in the first seconds, before the camera's tilt has drifted."""
+    """The camera keeps the quick changes of tilt, which it measures best, and gravity the slow."""
 
-    def __init__(self, gyro: Gyro) -> None:
-        self._gyro = gyro
-        self._count = 0
-        self._up_sum = np.zeros(3)  # in the map, as if the unit did not lean
-        self._rotation_sum = np.zeros((3, 3))
-
-    def add_frame(self, time: float, map_from_robot: Matrix) -> None:
-        """A pose that the camera holds."""
-        attitude = self._gyro.attitude
-        if self._count < PARAMETERS.first_frames and attitude and attitude.knows_gravity(time):
-            rotation = map_from_robot[:3, :3]
-            self._count += 1
-            self._up_sum += rotation @ (self._gyro.up_at(time) + self._lean)
-            self._rotation_sum += rotation
-
-    def up_in_robot(self, time: float) -> Vector | None:
-        """None unless gravity is known, in the robot's frame and in the map's."""
-        return self._gyro.up_at(time) if self._count and self._gyro.knows_gravity(time) else None
+    def __init__(self) -> None:
+        self._mean = np.zeros(4, complex)
+        self._covariance = np.zeros((4, 4), complex)
+        self._time = -math.inf  # of the last measurement
 
     @property
-    def up_in_map(self) -> Vector:
-        """Most robots start on a level floor, so a tilt within the errors counts as none."""
-        up = self._up_sum - self._rotation_sum @ self._lean
-        up /= math.hypot(*up)
-        tilt = math.hypot(up[0], up[1])
-        up[:2] *= min(max(tilt / PARAMETERS.level_start_rad - 1, 0.0), 1.0)
-        return np.asarray(up / math.hypot(*up))
+    def has_begun(self) -> bool:
+        return self._time > -math.inf
 
-    @property
-    def variance(self) -> float:
-        """Of the roll, and of the pitch, that gravity gives."""
-        assert self._gyro.attitude is not None
-        return self._gyro.attitude.variance + PARAMETERS.accelerometer_tilt_rad**2
+    def measure(self, time: float, rotation: Matrix, up_in_imu: Vector, variance: float) -> None:
+        """`rotation` is the estimator's map_from_robot, and `variance` that of each axis of up."""
+        up = complex(*rotation[:2] @ up_in_imu)
+        if not self.has_begun:
+            # Most floors are level and most units upright, but one that is not may be far from it.
+            usual = PARAMETERS.level_start_rad
+            either = max(usual, abs(up) - usual - math.sqrt(variance))
+            self._covariance += np.diag([either, 0.0, PARAMETERS.camera_lean_rad, either]) ** 2
+        seconds = time - self._time if self.has_begun else PARAMETERS.tilt_error_lasts_s
+        self._time = time
+        self._covariance[DRIFT, DRIFT] += PARAMETERS.tilt_walk**2 * seconds
+        heading = _heading(rotation)
+        jacobian = np.array([1.0, 1.0, 1 - heading, heading])
+        innovation = up - jacobian @ self._mean
+        # The error of up lasts for many frames, which together tell no more than one.
+        noise = variance * max(PARAMETERS.tilt_error_lasts_s / seconds, 1.0)
+        expected = self._variance(jacobian) + variance + PARAMETERS.level_start_rad**2
+        if abs(innovation) ** 2 > 2 * PARAMETERS.gate_sigmas**2 * expected:
+            self._covariance[DRIFT, DRIFT] += abs(innovation) ** 2  # the estimate has jumped
+        cross = self._covariance @ jacobian.conj()
+        gain = cross / (self._variance(jacobian) + noise)
+        self._mean += gain * innovation
+        reduction = np.outer(gain, cross.conj())
+        self._covariance -= (reduction + reduction.conj().T) / 2
 
-    def levelled(self, map_from_robot: Matrix, up_in_robot: Vector) -> Matrix:
-        """The same position and heading, with the tilt that was measured."""
-        result, rotation = map_from_robot.copy(), map_from_robot[:3, :3]
-        result[:3, :3] = rotation_between(rotation @ up_in_robot, self.up_in_map) @ rotation
-        return result
+    def allow_for_jump(self) -> None:
+        """A loop has closed, which has changed the drift."""
+        self._covariance[DRIFT, DRIFT] += abs(self._mean[DRIFT]) ** 2
 
-    @property
-    def _lean(self) -> Vector:
-        return np.array([*self._gyro.trust.lean, 0.0])
+    def levelled(self, rotation: Matrix) -> tuple[Matrix, float]:
+        """map_from_robot without its error of tilt, and the variance of its roll and its pitch."""
+        jacobian = np.array([0.0, 1.0, 1 - _heading(rotation), 0.0])
+        error, variance = complex(jacobian @ self._mean), self._variance(jacobian)
+        clear = _clear_part(error, variance)
+        return self._undoing(clear) @ rotation, variance + abs(error - clear) ** 2 / 2
+
+    def take_drift(self) -> Matrix:
+        """The rotation in the map that undoes the drift, for an estimator that now applies it."""
+        variance = self._covariance[DRIFT, DRIFT].real + PARAMETERS.level_start_rad**2 / 4
+        drift = _clear_part(self._mean[DRIFT], variance)
+        self._mean[DRIFT] -= drift
+        return self._undoing(drift)
+
+    def _undoing(self, error: complex) -> Matrix:
+        slope = self._mean[SLOPE]
+        return rotation_between(_direction(slope + error), _direction(slope))
+
+    def _variance(self, jacobian: NDArray[np.complex128]) -> float:
+        return float((jacobian @ self._covariance @ jacobian.conj()).real)
+
+
+def _clear_part(error: complex, variance: float) -> complex:
+    """Many a camera has next to no error, and would only be given the inertial unit's."""
+    noise = PARAMETERS.clear_tilt_sigmas**2 * variance
+    return error * (1 - noise / abs(error) ** 2) if abs(error) ** 2 > noise else 0j
+
+
+def _heading(rotation: Matrix) -> complex:
+    return cmath.exp(1j * math.atan2(rotation[1, 0], rotation[0, 0]))
+
+
+def _direction(tilt: complex) -> Vector:
+    return np.array([tilt.real, tilt.imag, math.sqrt(max(1 - abs(tilt) ** 2, 0.0))])

@@ -78,11 +78,17 @@ class InertialParameters(Parameters):
     camera_speed_sigma_m_s: float = 0.4  # it is the mean of an earlier window
     unknown_speed_sigma_m_s: float = 5.0  # with no wheels and no metric camera: a loose bound
     camera_tilt_sigma_rad: float = 0.05  # with no gravity, the camera's tilt only holds the bias
+    most_outlier_share: float = 0.3  # of late updates: more is no slip, but wrong rates
+    outlier_rate: float = 0.1  # per update, at which that share follows: two seconds
     settled_tilt_rad: float = 0.015  # the deviation below which the tilt is used
-    accelerometer_tilt_rad: float = 0.006  # the error that its bias of 0.06 m/s² leaves
-    level_start_rad: float = 0.02  # as the errors of a camera's mount and of the unit may add up
-    first_frames: int = 10  # in which up is found in the map: enough to average the rocking
     lean_prior_rad2: float = 1.0  # the sum of squared turns at which half the lean is believed
+
+    # Levelling a camera's pose
+    level_start_rad: float = 0.008  # of a floor, and of an upright unit with a bias of 0.08 m/s²
+    camera_lean_rad: float = 0.02  # a mast that is set up by eye
+    clear_tilt_sigmas: float = 2.0  # by which an error must show before it is corrected
+    tilt_walk: float = 1e-3  # rad per √s, by which an estimator's tilt drifts
+    tilt_error_lasts_s: float = 3.0  # in the direction of up that gravity gives
 
     # The accelerometer's checks
     gravity_memory_s: float = 3.0  # over which the robot's own accelerations cancel

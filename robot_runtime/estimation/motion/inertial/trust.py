@@ -38,18 +38,17 @@ class GyroTrust:
         self._open = np.zeros(len(_Turn._fields))
         # Of the last turns: the gyro's three angles over the reference's, and whether they agreed.
         self._recent: deque[tuple[Vector, bool]] = deque(maxlen=PARAMETERS.turns_remembered)
-        self._lean_sums = np.zeros(3)  # of the three angles, each times the turn
+        self._lean_sums = np.zeros(4)  # of the three angles and the seconds, times the turn
 
     @property
     def refuted(self) -> bool:
         return self._credit < 0
 
-    @property
-    def lean(self) -> tuple[float, float]:
+    def lean(self, biases: list[float]) -> tuple[float, float]:
         """The robot's z along the unit's x and y, since that is the axis of its turns."""
-        x, y, squares = self._lean_sums.tolist()
+        x, y, squares, seconds = self._lean_sums.tolist()
         weight = squares + PARAMETERS.lean_prior_rad2
-        return x / weight, y / weight
+        return (x - biases[0] * seconds) / weight, (y - biases[1] * seconds) / weight
 
     def misreading(self) -> Vector | None:
         """What a refuted gyro reads on its three axes when the robot turns by one radian."""
@@ -107,8 +106,8 @@ class GyroTrust:
     def _count(self, vote: int, turn: _Turn, reference: float) -> None:
         angles = np.array([turn.roll, turn.pitch, turn.gyro])
         if vote > 0:
-            self._lean_sums += angles * turn.gyro
-            x, y, squares = self._lean_sums.tolist()
+            self._lean_sums += np.append(angles, turn.seconds) * turn.gyro
+            x, y, squares, _ = self._lean_sums.tolist()
             if math.hypot(x, y) > math.tan(math.radians(PARAMETERS.largest_lean_deg)) * squares:
                 # In the first turns, rocking or a ramp may pass for a lean.
                 vote = -1 if squares > PARAMETERS.lean_prior_rad2 else 0
