@@ -6,6 +6,7 @@ from command_line import load, parser_for, refuse_unknown
 EXPERIMENTS = {
     "omni-lines": ("paper", "building"),
     "large-maps": ("building", "campus", "twins", "laps", "relocalisation", "mishaps"),
+    "hints": ("twins",),
     "omni-points": ("offices", "outdoors", "lab"),
     "omni-sam": ("baseline", "ramp", "outdoors"),
     "stereo-klt": ("accuracy", "views", "validation"),

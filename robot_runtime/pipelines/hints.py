@@ -1,7 +1,11 @@
 """What a pose hint does to a pipeline: it places a new map on the site, or is checked on a map."""
 
 import math
+from array import array
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from robot_runtime.configuration.maps import hint_fault
 from robot_runtime.estimation.slam.pose_hint import HintedRegion, Verdict
@@ -10,14 +14,18 @@ from robot_runtime.geometry.se2 import Triple, between, compose, wrap
 from robot_runtime.geometry.se3 import planar_from_pose, pose_from_parts
 from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Pose, PoseHint
-from robot_runtime.pipelines.outputs import HintState, HintStatus, Status
+from robot_runtime.pipelines.outputs import HintState, HintStatus, Refined, Status
 from robot_runtime.pipelines.parameters import PARAMETERS
-from robot_runtime.pipelines.system import Context
+from robot_runtime.pipelines.system import Context, System
 
 _REASONS: dict[Verdict, str] = {
     "contradicted": "the camera recognises another place",
     "expired": "the robot has driven far without recognising the place",
 }
+_NOT_REFINED = (
+    "--refine kept the live estimates: a hint moved the robot away from a place that it was "
+    "tracking, and no one path fits both"
+)
 
 
 class HintFollower:
@@ -39,6 +47,8 @@ class HintFollower:
         self._problem: str | None = None  # of the last hint
         self._problem_until = -math.inf
         self._past_problems: dict[str, None] = {}
+        self._overruled = False  # a hint has moved a robot that was not lost
+        self._live: array[float] | None = None  # each frame's time and pose, for `unrefined`
         settings = context.configuration.map
         if settings.initial_pose:
             self.add(PoseHint(-math.inf, *settings.initial_pose, *settings.initial_pose_sigma))
@@ -60,7 +70,12 @@ class HintFollower:
     def follow(self, poses: list[Pose], earlier_events: int) -> list[Pose]:
         """The events after so many are this step's. They are changed in place."""
         tracking, before = self._tracking, self.site_from_map
+        if tracking.hint.sought and self._newest and self._newest.state == "tracking":
+            kinds = [event.kind for event in tracking.events[earlier_events:]]
+            self._overruled |= "relocalisation" in kinds
         for pose in poses:
+            if self._live is not None and not pose.predicted:
+                self._live.extend((pose.time, *pose.position, *pose.orientation))
             if self._newest and 0 < self._newest.time - pose.time < PARAMETERS.silence_s:
                 continue  # a frame's pose, behind those predicted since
             if self._origin_is_open and self._placed_at:
@@ -80,6 +95,16 @@ class HintFollower:
             jump = Jump((new[0] - old[0], new[1] - old[1], 0.0), wrap(new[2] - old[2]))
             tracking.report_hint(poses[0].time, "origin_set", jump)
         return [self.site_from_map.pose(pose) for pose in poses]
+
+    def keep_history(self) -> None:
+        self._live = array("d")
+
+    def unrefined(self, system: System[Any, Any]) -> Refined | None:
+        """The live estimates in their own frame, if a hint has made the run unfit to smooth."""
+        if not self._overruled:
+            return None
+        live, landmarks = np.array(self._live).reshape(-1, 8), system.map()
+        return Refined(live, landmarks.ids, landmarks.positions, _NOT_REFINED)
 
     def merged(self, status: Status) -> Status:
         """The pipeline's status, with the last hint's."""

@@ -248,9 +248,12 @@ class Pipeline:
         self.system.keep_history()
         self.grid.keep_history()
         self._imu.keep_history()
+        self._hints.keep_history()
 
     def refine(self) -> Refined:
-        refined, site_from_map = self._imu.levelled(self.system.refine()), self._hints.site_from_map
+        """The whole run, in the frame that it ended in."""
+        refined = self._hints.unrefined(self.system) or self._imu.levelled(self.system.refine())
+        site_from_map = self._hints.site_from_map
         poses = site_from_map.stamped_poses(refined.poses)
         return replace(refined, poses=poses, positions=site_from_map.points(refined.positions))
 

@@ -132,5 +132,5 @@ def test_every_pipeline_takes_the_hinted_twin_when_lost_and_when_tracking(name):
     before = result.track[np.searchsorted(result.track[:, 0], 4) - 1]
     assert before[1:3] == pytest.approx(start[:2] + np.array([0, 10]), abs=0.3)
     assert result.track[-1, 1:3] == pytest.approx(start[:2], abs=0.3)
-    assert result.refined.poses[-1, 1:3] == pytest.approx(start[:2], abs=0.3)
+    assert np.array_equal(result.refined.poses, result.poses) and "hint" in result.refined.warning
     assert np.hypot(*np.diff(result.odom.T)).max() < 0.15

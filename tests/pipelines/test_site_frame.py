@@ -1,5 +1,6 @@
 """A map whose origin a hint has set: every output is the plain run's, moved."""
 
+import copy
 import math
 from functools import cache
 
@@ -110,8 +111,12 @@ def test_a_placed_map_keeps_its_frame_when_it_is_saved_and_loaded():
     scenario, samples, reference = plain("bearings")
     placed = run("bearings", [], INITIAL_POSE)
     saved = unpack_map(pack_map(placed.saved), "bearings")
-    pipeline = build_pipeline(scenario.configuration, None, saved, placed.grid)
-    again = run_offline(pipeline, [each for each in samples if each.time > 10])
+    again, unplaced = (
+        run_offline(
+            build_pipeline(scenario.configuration, None, *start), samples[len(samples) // 2 :]
+        )
+        for start in ((saved, placed.grid), (copy.deepcopy(reference.saved), reference.grid))
+    )
     (found,) = (event for event in again.events if event.kind == "relocalisation")
     row = np.searchsorted(again.track[:, 0], found.time)
     assert np.diff(again.track[row - 1 : row + 1, 1:3].T)[:, 0] == pytest.approx(
@@ -119,7 +124,7 @@ def test_a_placed_map_keeps_its_frame_when_it_is_saved_and_loaded():
     )
     assert math.dist(again.track[-1, 1:3], placed.track[-1, 1:3]) < 0.1
     assert again.saved.site_from_map == placed.saved.site_from_map
-    assert_same_walls(again.grid, on_site(walls(reference.grid)))
+    assert_ends_on_site(again, unplaced, UTM, 1e-6)
 
 
 @pytest.mark.long

@@ -72,12 +72,14 @@ def test_msgpack_alone_reads_it():
 
 
 @pytest.mark.parametrize(
-    ("version", "names"), [(1, []), (2, ["float64", "float32", "int64", "uint8"])]
+    ("version", "names"),
+    [(1, []), *((n, ["float64", "float32", "int64", "uint8"]) for n in (2, 3))],
 )
 def test_every_version_still_opens_and_only_whole(version, names):
     content = Path(__file__).with_name(f"map_version_{version}.msgpack").read_bytes()
     saved = unpack_map(content, "bearings")
     assert saved.landmarks.ids.tolist() == [7]
+    assert saved.site_from_map == ((100, -50, 0.5, 1) if version == 3 else (0, 0, 0, 1))
     assert saved.landmarks.positions.tolist() == [[1.5, -2.0, 0.0]]
     assert [(name, table.dtype.name, table.tolist()) for name, table in saved.tables.items()] == [
         (name, name, [[1, 2, 3], [4, 5, 6]]) for name in names
@@ -108,7 +110,12 @@ def test_a_key_that_a_later_release_adds_is_passed_over():
     ("changes", "words"),
     [
         ({"format": "another map"}, "not a robot-runtime map"),
-        ({"version": 3, "landmarks": None}, "version 3.*Upgrade"),
+        ({"version": 4, "landmarks": None}, "version 4.*Upgrade"),
+        ({"version": 3}, "damaged"),
+        *(
+            ({"version": 3, "site_from_map": frame}, "damaged")
+            for frame in ([0, 0, 0], [0, 0, 0, 0], [math.nan, 0, 0, 1], [0, 0, "0", 1], "abcd")
+        ),
         ({"pipeline": "omni-lines"}, "pipeline 'omni-lines', not 'bearings'"),
         ({"time": math.nan}, "damaged"),
         ({"landmarks": [{**LANDMARK, "position": [0, 0, math.inf]}]}, "damaged"),
