@@ -56,6 +56,7 @@ class FrameRelocaliser:
         self._observations: BearingObservations | None = None
         self._search: Generator[None, None, PlaceMatch | None] | None = None
         self._searches = 0
+        self._uses_shades = True
 
     def observe(self, observations: BearingObservations) -> PlaceMatch | None:
         """Call it at each frame while the robot is lost, or a hint has it elsewhere."""
@@ -86,6 +87,9 @@ class FrameRelocaliser:
     def _new_search(self) -> Generator[None, None, PlaceMatch | None]:
         if self._searches >= PARAMETERS.eager_searches:
             yield from itertools.repeat(None, PARAMETERS.search_pause_frames)
+        # Stored shades are those of the last view, so they favour a twin that was mapped in the
+        # other direction. A hint's region is small enough for every other search to do without.
+        self._uses_shades = self._region is None or self._searches % 2 == 1
         if (frame := self._frame()) is None:
             return None
         self._searches += 1
@@ -259,4 +263,5 @@ class FrameRelocaliser:
             by_bias,
             bias_covariance,
             self._filter.sensor,
+            self._uses_shades,
         )

@@ -39,6 +39,7 @@ class CorrectedFrame:
     bias_jacobian: Matrix
     bias_covariance: Matrix
     sensor: BearingSensor
+    uses_shades: bool = True  # of an edge's two sides, or else only its polarity
 
 
 @dataclass(frozen=True)
@@ -179,8 +180,13 @@ def _within(limits: Matrix, rays: Rows) -> Rows:
 
 
 def _odds(frame: CorrectedFrame, stored: Rows) -> Matrix:
-    descriptors = stored["descriptor"].copy()
-    return _pair_odds(frame.bearings, frame.descriptors, descriptors, 2 * frame.sensor.half_view)
+    seen, mapped, width = frame.descriptors, stored["descriptor"].copy(), 2 * frame.sensor.half_view
+    if frame.uses_shades:
+        return _pair_odds(frame.bearings, seen, mapped, width)
+    seen = seen.copy()
+    seen[:, 1:] = mapped[:, 1:] = 0.0
+    equal_shades = 2.0 * np.abs(seen[:, 0])  # what they score now, one for each side
+    return np.asarray(_pair_odds(frame.bearings, seen, mapped, width) - equal_shades)
 
 
 def _limits(sensor: BearingSensor, stored: Rows, angle: float, distance_factor: float) -> Matrix:
