@@ -1,7 +1,8 @@
 """What flows through the runtime: samples in, estimates out, and the table of topics.
 
 Units are metres, seconds and radians. The robot frame is x forward, y left, z up, and the map
-frame is the robot's first pose. A live sample's `time` is its capture time on `time.monotonic`.
+frame is the robot's first pose, unless a `PoseHint` has set its origin.
+A live sample's `time` is its capture time on `time.monotonic`.
 """
 
 from collections.abc import Sequence

@@ -35,7 +35,8 @@ a string. A path in a file is relative to that file, and one in `--set` to the w
 
 Units are metres, seconds and radians unless a name says otherwise. The robot frame is x forward,
 y left and z up, with its origin on the turning axis. The map frame is the robot's first pose,
-in the run that began the map. Pixel (0, 0) is the centre of the top-left pixel, and pairs are
+in the run that began the map, unless a [hint](hints.md) set its origin.
+Pixel (0, 0) is the centre of the top-left pixel, and pairs are
 column, row.
 """
 DEVICES = """\

@@ -118,6 +118,10 @@ class TelemetryCache:
 
     def _take_event(self, body: Body) -> None:
         self._unplaced.append(readings.event(body))
+        if body["kind"] == "origin_set":  # what was drawn belongs to the old frame
+            self._path = DrawnPath()
+            self._replace("path", [])
+            self._replace("events", [])
 
     def _take_map(self, body: Body) -> None:
         self._replace("map", [as_json(readings.landmarks(body))])

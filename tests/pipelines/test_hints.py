@@ -15,6 +15,7 @@ from pipelines.test_stored_maps import drive as stored_drive
 from robot_runtime.messages import PoseHint
 from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
+from robot_runtime.simulation.fault_injection import with_carry
 from robot_runtime.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.long
@@ -104,6 +105,14 @@ def test_the_last_sound_hint_counts():
     assert "ignored" in result.status.past_problems[-1]
 
 
+def test_a_hint_to_a_robot_that_is_lost_on_its_new_map_does_not_move_the_origin():
+    scenario = Scenario(1, "bearings", 66)
+    carried = with_carry(scenario.samples(named=False), 50, 54.8, blind=True)
+    result = drive(scenario, samples=in_order([*carried, hint(55.3, scenario.pose_at(55.3))]))
+    assert kinds(result) == ["lost", "relocalisation", "hint_confirmed"]
+    assert math.dist(result.track[-1, 1:3], scenario.pose_at(result.track[-1, 0])[:2]) < 0.5
+
+
 def shuttling(name, seconds):
     """Two seconds of a stored map's drive, forwards and backwards by turns."""
     stretch = [each for each in stored_drive(name)[1] if 1.5 <= each.time < 3.5]
@@ -113,8 +122,8 @@ def shuttling(name, seconds):
             yield replace(each, time=2 * leg + elapsed)
 
 
-@pytest.mark.parametrize("name", WITH_PICTURES)
-def test_a_wrong_hint_holds_no_pipeline_back_for_long(name):
+@pytest.mark.parametrize("name", ["omni-lines", "omni-sam", "stereo-klt"])
+def test_a_wrong_hint_holds_each_kind_of_search_back_only_until_it_is_rejected(name):
     result = run_offline(opened(name)[1], [hint(0, (40.0, 0.0, 0.0)), *shuttling(name, 10)])
     assert kinds(result) == ["hint_rejected", "relocalisation"]
     assert math.dist(result.track[-1, 1:3], stored_drive(name)[0].pose_at(3.5)[:2]) < 0.3

@@ -18,6 +18,7 @@ from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.maps.alignment import align, open_map, write_aligned
 from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.offline import run_offline
+from robot_runtime.recording.report.drawing import map_data
 from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.scenario import Scenario
 from robot_runtime.telemetry.codec import packed_landmarks
@@ -66,6 +67,8 @@ def assert_ends_on_site(result, reference, origin, metres):
         assert np.allclose(ours[:, :2], on_site(theirs, origin), rtol=0, atol=metres)
     assert_same_walls(result.grid, on_site(walls(reference.grid), origin))
     assert np.array_equal(result.odom, reference.odom)
+    for path in map_data(result, None, 0.0)["paths"].values():
+        assert math.dist(path[0][:2], origin[:2]) < 20
 
 
 @pytest.mark.long

@@ -165,6 +165,14 @@ def test_a_redrawn_grid_replaces_the_old_one_once_it_is_whole():
     assert held(cache)["grid"][0]["runs"] == [3 * 512 + 2, 3 * 3584 + 1]
 
 
+def test_a_new_origin_begins_a_new_path():
+    cache = TelemetryCache()
+    cache.take("pose", sent.pose())
+    cache.take("event", {"time": 2.0, "kind": "origin_set", "jump": [500, 0, 0], "turn": 0})
+    cache.take("pose", sent.pose(x=504.0, time=2.0))
+    assert [point[0] for point in held(cache)["path"]] == [504]
+
+
 def test_dead_reckoning_is_laid_onto_the_found_pose_and_a_long_path_is_thinned(monkeypatch):
     monkeypatch.setattr(drawn_path, "MOST_POINTS", 200)
     cache, north = TelemetryCache(), [0, 0, math.sqrt(0.5), math.sqrt(0.5)]

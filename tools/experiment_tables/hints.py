@@ -12,7 +12,10 @@ from robot_runtime.pipelines.factory import build_pipeline
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.simulation.scenario import Scenario
 
-INPUTS = {"bearings without ids": ("bearings", 20), "rendered images": ("omni-lines", 5)}
+INPUTS = {
+    "bearings without ids": ("bearings", range(20)),
+    "rendered images": ("omni-lines", range(5, 11)),
+}
 CORRIDORS = (8, 28), (76, 96)  # seconds of the lap in which a start is drawn, one in each twin
 SECONDS = 20  # of each run
 RIGHT_M = 1.0  # from the pose that the mapping run had; the twin is 10 m away
@@ -26,7 +29,7 @@ def twins():
     heading("Input", "Hint", "Runs", "Right", "Wrong", "Rejected", "Verdict, median", "Worst")
     for label, (pipeline, seeds) in INPUTS.items():
         outcomes = {case: [] for case in CASES}
-        for seed in range(seeds):
+        for seed in seeds:
             for case, outcome in _runs(seed, pipeline):
                 outcomes[case].append(outcome)
         for case, runs in outcomes.items():

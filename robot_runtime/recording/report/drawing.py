@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from robot_runtime.geometry.site_frame import IDENTITY
 from robot_runtime.messages import TILE, Grid
 from robot_runtime.recording.offline import Result
 from robot_runtime.recording.scoring import Floats, alignment, rigid_fit, truth_positions
@@ -19,6 +20,9 @@ ANCHOR_FRAMES = 60
 
 def map_data(result: Result, truth: Floats | None, start: float) -> dict[str, Any]:
     known = result.covariances[:, 0, 0] < LOST_VARIANCE
+    for event in result.events:
+        if event.kind == "origin_set":  # the poses before it are in another frame
+            known &= result.poses[:, 0] >= event.time
     shown = np.flatnonzero(known)[_evenly(int(known.sum()), MOST_POINTS)]
     begins = np.diff(np.cumsum(~known)[shown], prepend=0) > 0
     paths = {"estimate": _path(result.poses[shown, 1:4], begins)}
@@ -59,7 +63,8 @@ def _dead_reckoning(result: Result, known: Any) -> Floats | None:
     level = result.wheels[:, 1:] if len(result.wheels) else result.odom
     if np.allclose(level, result.poses[:, 1:3], atol=1e-3):
         return None
-    if not known[0]:  # on a loaded map, the wheels' origin is not the map's
+    # On a loaded map or in a site's frame, the wheels' origin is not the map's.
+    if not known[0] or result.saved.site_from_map != IDENTITY:
         first = np.flatnonzero(known)[:ANCHOR_FRAMES]
         ours, theirs = level[first] @ [1, 1j], result.poses[first, 1:3] @ [1, 1j]
         turn = np.exp(1j * np.angle(np.vdot(ours - ours[0], theirs - theirs[0])))
