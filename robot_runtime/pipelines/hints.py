@@ -93,7 +93,7 @@ class HintFollower:
                 each.planar_pose(_in_map(poses[0])) for each in (before, self.site_from_map)
             )
             jump = Jump((new[0] - old[0], new[1] - old[1], 0.0), wrap(new[2] - old[2]))
-            tracking.report_hint(poses[0].time, "origin_set", jump)
+            tracking.report(poses[0].time, "origin_set", jump)
         return [self.site_from_map.pose(pose) for pose in poses]
 
     def keep_history(self) -> None:
@@ -153,11 +153,11 @@ class HintFollower:
     def _judge(self, pose: Pose) -> None:
         verdict = self._tracking.hint.judge(pose.time, _in_map(pose), _in_odom(pose), pose.state)
         if verdict == "confirmed":
-            self._tracking.report_hint(pose.time, "hint_confirmed", Jump())
+            self._tracking.report(pose.time, "hint_confirmed", Jump())
             self._set_state("confirmed")
         elif verdict:
             assert self._status
-            self._tracking.report_hint(pose.time, "hint_rejected", Jump())
+            self._tracking.report(pose.time, "hint_rejected", Jump())
             self._set_state("rejected")
             x, y, yaw = self._status.pose
             self._tell(

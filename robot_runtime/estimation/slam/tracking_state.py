@@ -11,7 +11,7 @@ from robot_runtime.estimation.slam.parameters import PARAMETERS
 from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.geometry.se2 import Triple, wrap
 from robot_runtime.geometry.se3 import planar_from_pose
-from robot_runtime.messages import Event, EventKind, HintEventKind, TrackingState
+from robot_runtime.messages import Event, EventKind, TrackingState
 
 # The integrity monitor's: the evidence holds, is too weak to tell, or contradicts the pose.
 Verdict = Literal["sound", "unverified", "failed"]
@@ -144,10 +144,6 @@ class TrackingStateMachine:
         self._episode_slip = None
         self.report(time, "wheel_slip", total)
         return True
-
-    def report_hint(self, time: float, kind: HintEventKind, jump: Jump) -> None:
-        """A hint never changes the state: only the relocalisation that it leads to does."""
-        self.report(time, kind, jump)
 
     def take_events(self) -> list[Event]:
         events, self.events = self.events, []
