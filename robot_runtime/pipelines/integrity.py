@@ -28,11 +28,11 @@ class _FramePoses(NamedTuple):
 
 
 class IntegrityCheck:
-    """The monitor in a pipeline. It changes the system only to correct a knocked sensor."""
+    """The monitor in a pipeline. It changes the system only to help it to recover."""
 
     def __init__(self, context: Context, system: System[Any, Any]) -> None:
         sensor = context.configuration.sensor
-        self.monitor = IntegrityMonitor(sensor == "stereo", measures_travel=sensor == "omni")
+        self.monitor = IntegrityMonitor(sensor == "stereo", sensor == "omni", system.holds_scale)
         self._problems: dict[str, str] = {}  # by cause
         self._past_problems: dict[str, str] = {}
         self._held: tuple[Map, dict[str, Rows]] | None = None
@@ -68,7 +68,11 @@ class IntegrityCheck:
             self._measure_travel(stamp, odom)
         if twist := monitor.take_twist():
             estimate = self._remount(stamp, twist, estimate)
+        if monitor.take_rescaling():
+            self._system.retake_scale()
         self._judge(stamp)
+        if drift := monitor.take_drift():
+            self._system.allow_drift(*drift)
         if tracking.origin_lost_at == stamp:
             monitor.note_carry()
         if tracking.slipped_at == stamp and self._system.inliers() is not None:

@@ -20,15 +20,16 @@ from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapMapper
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
 from robot_runtime.estimation.gaussian_sum_ekf.tracker import EkfTracker
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.omni.camera_motion import CameraMotion
 from robot_runtime.estimation.slam.correction_blending import CorrectionBlender
 from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se3 import stamped_rows
 from robot_runtime.messages import Image, Map
-from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck, MountingCheck
+from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
-from robot_runtime.pipelines.mirror.corrections import report_correction
+from robot_runtime.pipelines.mirror.corrections import planar_drift, report_correction
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame, MirrorPointsFrontEnd
 from robot_runtime.pipelines.mirror.point_loops import PointLoopCloser
 from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser
@@ -44,6 +45,7 @@ class OmniPoints(System[Image, MirrorFrame]):
     """A Gaussian-sum EKF in six degrees of freedom, on a pose graph of submaps."""
 
     front_end: MirrorPointsFrontEnd
+    holds_scale = True
 
     def __init__(self, context: Context) -> None:
         settings, tracking, rejected = context.configuration, context.tracking, context.rejected
@@ -71,8 +73,7 @@ class OmniPoints(System[Image, MirrorFrame]):
             self._submaps, self._mapper, self._recogniser, tracking, rejected, robot_from_camera
         )
         self._blender = CorrectionBlender()
-        self._model_check = MirrorModelCheck(context.diagnostics, rejected)
-        self._mounting_check = MountingCheck(context.diagnostics)
+        self._model_check = MirrorModelCheck(context)
         self._history: GaussianSumHistory | None = None
 
     @property
@@ -119,7 +120,6 @@ class OmniPoints(System[Image, MirrorFrame]):
 
     def _check_odometry(self, stamp: float, fit: EkfLocation) -> None:
         predicted = self._tracker.predicted
-        self._mounting_check.note_step(stamp, predicted, fit.solution, self._motion.calibration)
         self._tracker.learn_wheel_noise()
         if fit.contradicts_odometry and predicted.source == "wheels":
             before = self._robot_from(predicted.pose)
@@ -148,6 +148,13 @@ class OmniPoints(System[Image, MirrorFrame]):
 
     def remount(self, stamp: float, twist: float) -> None:
         self._motion.remount(stamp, twist)
+
+    def retake_scale(self) -> None:
+        self._mapper.drop_landmarks_at_next_step()
+        self._tracker.forget_wheel_noise()
+
+    def allow_drift(self, position_variance: float, yaw_variance: float) -> None:
+        self._mapper.widen(planar_drift(position_variance, yaw_variance))
 
     def finish_frame(self, stamp: float) -> None:
         if self._history:
@@ -178,6 +185,9 @@ class OmniPoints(System[Image, MirrorFrame]):
 
     def last_observations(self) -> FrameObservations | None:
         return self.front_end.last_observations(self._tracker.location)
+
+    def inliers(self) -> Inliers | None:
+        return self._loops.serials.applied(super().inliers())
 
     def keep_history(self) -> None:
         robot_from_camera = self._motion.robot_from_camera

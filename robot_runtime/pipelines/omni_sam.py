@@ -13,6 +13,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.omni.camera_motion import CameraMotion
 from robot_runtime.estimation.omni_smoother.history import SmootherHistory
 from robot_runtime.estimation.omni_smoother.mapper import WindowMapper
@@ -27,7 +28,7 @@ from robot_runtime.geometry.sim3 import rigid, with_covariance
 from robot_runtime.messages import Image, Map
 from robot_runtime.pipelines.diagnostics.mirror_points import MirrorModelCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
-from robot_runtime.pipelines.mirror.corrections import report_correction
+from robot_runtime.pipelines.mirror.corrections import planar_drift, report_correction
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame, MirrorPointsFrontEnd
 from robot_runtime.pipelines.mirror.sam_blackouts import BlackoutBridge
 from robot_runtime.pipelines.mirror.sam_loops import SamLoopCloser
@@ -44,6 +45,7 @@ class OmniSam(System[Image, MirrorFrame]):
     """A sliding-window smoother, on a Sim(3) pose graph of places."""
 
     front_end: MirrorPointsFrontEnd
+    holds_scale = True
 
     def __init__(self, context: Context) -> None:
         settings, tracking, rejected = context.configuration, context.tracking, context.rejected
@@ -69,7 +71,7 @@ class OmniSam(System[Image, MirrorFrame]):
         self._bridge = BlackoutBridge(smoother, tracking)
         self._context = context
         self._blender = CorrectionBlender()
-        self._model_check = MirrorModelCheck(context.diagnostics, rejected)
+        self._model_check = MirrorModelCheck(context)
         self._history: SmootherHistory | None = None
 
     @property
@@ -119,7 +121,7 @@ class OmniSam(System[Image, MirrorFrame]):
     def _add_keyframe(self, stamp: float, keyframe: SmootherKeyframe, bridged: bool) -> None:
         self._model_check.note_update(stamp, len(keyframe.landmark_ids))
         self._mapper.add_keyframe(keyframe)
-        if keyframe.new_window:
+        if keyframe.new_window and self._smoother.location is None:
             self._loops.note_new_window(stamp, keyframe, bridged)
         if self._history:
             self._history.add_keyframe(keyframe)
@@ -133,6 +135,12 @@ class OmniSam(System[Image, MirrorFrame]):
 
     def remount(self, stamp: float, twist: float) -> None:
         self._smoother.remount(stamp, twist)
+
+    def retake_scale(self) -> None:
+        self._smoother.end_window()
+
+    def allow_drift(self, position_variance: float, yaw_variance: float) -> None:
+        self._mapper.widen(planar_drift(position_variance, yaw_variance))
 
     def finish_frame(self, stamp: float) -> None:
         if self._history:
@@ -182,6 +190,9 @@ class OmniSam(System[Image, MirrorFrame]):
 
     def last_observations(self) -> FrameObservations | None:
         return self.front_end.last_observations(self._smoother.location)
+
+    def inliers(self) -> Inliers | None:
+        return self._loops.serials.applied(super().inliers())
 
     def keep_history(self) -> None:
         self._history = SmootherHistory(

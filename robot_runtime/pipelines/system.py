@@ -133,6 +133,7 @@ class System(ABC, Generic[Frame, Observations]):
     """
 
     front_end: FrontEnd[Frame, Observations]
+    holds_scale: ClassVar[bool] = False  # that the odometry first gave it, until `retake_scale`
 
     @property
     @abstractmethod
@@ -215,6 +216,14 @@ class System(ABC, Generic[Frame, Observations]):
 
     def remount(self, stamp: float, twist: float) -> None:
         """The sensor has turned left by `twist` on the robot, and the estimate has followed it."""
+        return
+
+    def retake_scale(self) -> None:
+        """Forget the scale of the landmarks in view, and take it from the odometry again."""
+        return
+
+    def allow_drift(self, position_variance: float, yaw_variance: float) -> None:
+        """A fault may have moved the estimate by so much, which a loop must be free to mend."""
         return
 
     @abstractmethod

@@ -231,7 +231,8 @@ def test_wheels_that_spin_are_overruled(lap):
 
 @pytest.mark.parametrize("wrong", ["omni.forward_deg=90", "omni.left_is_clockwise=false"])
 def test_a_camera_that_is_described_the_wrong_way_round_is_told(lap, mapped, wrong):
-    assert "omni.forward_deg" in " ".join(Run(lap, until(lap, 5), wrong).status.past_problems)
+    (problem,) = Run(lap, until(lap, 5), wrong).status.past_problems
+    assert f"Set {wrong.partition('=')[0]} = " in problem
     assert not mapped.status.past_problems
 
 

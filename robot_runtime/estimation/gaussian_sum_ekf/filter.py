@@ -71,7 +71,7 @@ class GaussianSumFilter:
         self._restarted_at = 0
         self._rejected = rejected
         self._retire = retire
-        self._next_id = next_id
+        self.next_id = next_id
 
     def tracked(self) -> Indices:
         """The slots of the landmarks that have a track."""
@@ -129,6 +129,10 @@ class GaussianSumFilter:
         correction = np.zeros(6) if located is None else local(increment.pose, located)
         self._update_landmarks(tracks, descriptors, correction)
         self._update_candidates(tracks, descriptors)
+        self.start_landmarks(tracks, descriptors)
+
+    def start_landmarks(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
+        """From the tracks of the newest pose that are free."""
         self._start_candidates(tracks, descriptors)
         if len(self.tracked()) < PARAMETERS.min_tracked:
             self._initialise_undelayed(tracks, descriptors)
@@ -282,11 +286,11 @@ class GaussianSumFilter:
             poses, slots, candidates["measurements"][np.arange(count), poses]
         )
         self.state.add(first, inverse_depths, sigmas)
-        landmarks["id"][slots] = self._next_id + np.arange(count)
+        landmarks["id"][slots] = self.next_id + np.arange(count)
         landmarks["track"][slots] = candidates["track"]
         landmarks["observations"][slots] = landmarks["outliers"][slots] = 0
         landmarks["descriptor"][slots] = descriptors
-        self._next_id += count
+        self.next_id += count
         self._record(first, np.ones(count, bool))
         return slots
 

@@ -64,11 +64,12 @@ class SubmapMapper:
         self._rebased_at_m = 0.0
         self._last_place_at_m = -math.inf
         self._optimisation: GraphOptimisation | None = None
+        self._dropping = False
         self.map_from_camera = self._camera_in_map()
 
     @property
     def mapping(self) -> bool:
-        return not (self._frozen or self._tracking.off_map)
+        return not (self._frozen or self._tracking.off_map or self._tracking.verdict == "failed")
 
     @property
     def optimising(self) -> bool:
@@ -116,8 +117,18 @@ class SubmapMapper:
             self._rejected["filter.reset"] += 1
             self.filter.restart(in_filter, diverged=True)
             self._rebase(self.submap, in_submap)
+        elif self._dropping:
+            self._begin_again(tracks, descriptors)
         self.distance_m += metres
         self.map_from_camera = self._camera_in_map()
+
+    def drop_landmarks_at_next_step(self) -> None:
+        """Their successors take their scale from the odometry."""
+        self._dropping = True
+
+    def widen(self, drift: UncertainPose) -> None:
+        """Add to the uncertainty of the camera, and so of the next edge."""
+        self._rebase(self.submap, self.submap_from_camera() @ drift)
 
     def add_place(self, points: Rows) -> int:
         """At the camera."""
@@ -179,6 +190,14 @@ class SubmapMapper:
         landmarks["keyframe"] = self.submap
         landmarks["position"], landmarks["covariance"] = in_submap
         return landmarks
+
+    def _begin_again(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
+        """At the camera, with new landmarks for these tracks."""
+        in_submap = self.submap_from_camera()
+        self.filter.restart(self.filter.state.pose.copy(), diverged=False)
+        self._rebase(self.submap, in_submap)
+        self.filter.start_landmarks(tracks, descriptors)
+        self._dropping = False
 
     def _store(self, slots: Indices) -> None:
         self._submaps.landmarks.extend(self.unstored(slots))

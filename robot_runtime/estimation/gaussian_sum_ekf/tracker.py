@@ -71,6 +71,12 @@ class EkfTracker:
             self._slip_samples = min(self._slip_samples + 1, PARAMETERS.slip_memory_steps)
             self._motion.model.slip.learn(nis[PLANAR_AXES], 1 / self._slip_samples)
 
+    def forget_wheel_noise(self) -> None:
+        """It was learnt against a scale that may have been wrong."""
+        slip = self._motion.model.slip
+        slip.variances[:] = slip.configured
+        self._slip_samples = 2
+
     def restart(self, stamp: float) -> None:
         """The filter has taken a step to the last frame."""
         self._motion.restart(stamp, self._filter.state.motion_calibration)

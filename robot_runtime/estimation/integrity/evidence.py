@@ -40,6 +40,7 @@ Cause = Literal[
     "odometry_too_far",
     "odometry_too_short",
     "odometry_still",
+    "rescaled",
     "opposite_turns",
     "opposite_travel",
     "misaligned",

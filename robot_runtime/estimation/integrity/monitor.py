@@ -18,6 +18,7 @@ from robot_runtime.estimation.integrity.inliers import InlierTest
 from robot_runtime.estimation.integrity.motion import DistanceTest, TurnTest
 from robot_runtime.estimation.integrity.mounting import MountingTest
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.integrity.scale import ScaleTest
 from robot_runtime.estimation.integrity.turnover import TurnoverTest
 from robot_runtime.estimation.integrity.unmodelled import UnmodelledError
 from robot_runtime.estimation.slam.tracking_state import Verdict
@@ -27,10 +28,13 @@ class IntegrityMonitor:
     """Give it each frame's evidence, and then call `judge`. Positions are complex, in the map.
 
     With `senses_depth` the estimator has a scale of its own. With `measures_travel` the directions
-    of travel come by `add_travel`; otherwise they are the estimator's.
+    of travel come by `add_travel`; otherwise they are the estimator's. With `holds_scale` it keeps
+    the scale that the odometry first gave it, until it is told to take it again.
     """
 
-    def __init__(self, senses_depth: bool, measures_travel: bool) -> None:
+    def __init__(
+        self, senses_depth: bool, measures_travel: bool, holds_scale: bool = False
+    ) -> None:
         self.verdict: Verdict = "sound"
         self.findings: tuple[Finding, ...] = ()
         self.mounting = MountingTest(independent=measures_travel)
@@ -40,7 +44,10 @@ class IntegrityMonitor:
         self._turnover = TurnoverTest()
         self._carried = self._unchecked = False
         self._turns = TurnTest()
+        self._scale = ScaleTest() if holds_scale else None
+        self._rescaled = Finding("rescaled"), math.inf  # and the metres since
         self._error = UnmodelledError()
+        self._drift = 0.0, 0.0  # its growth in position and yaw, until that is taken
         self._senses_depth = senses_depth
         self._measures_travel = measures_travel
         self._position = 0j
@@ -73,6 +80,7 @@ class IntegrityMonitor:
         driven = max(abs(step.shift), abs(step.odometry_shift))
         self._quiet_m += driven
         self._turnover.drive(driven)
+        self._rescaled = self._rescaled[0], self._rescaled[1] + driven
         self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
         if not (measured and self.supports(stamp)):
             self._drive_blind(step)
@@ -123,6 +131,23 @@ class IntegrityMonitor:
             self._twist_variance += PARAMETERS.learnt_twist_sigma_rad**2
         return twist
 
+    def take_rescaling(self) -> bool:
+        """Whether the estimator must now take its scale from the odometry again."""
+        if self._scale is None or not self._scale.favours_odometry or self.is_contradicted:
+            return False
+        self._grow(self._scale.position_variance)
+        self._rescaled = Finding("rescaled", self._scale.ratio), 0.0
+        self._scale, self.distance = ScaleTest(), DistanceTest()
+        return True
+
+    def take_drift(self) -> tuple[float, float] | None:
+        """The variances of position and yaw that faults have added, once they are notable."""
+        drift = self._drift
+        if self.verdict != "sound" or drift[0] < PARAMETERS.notable_drift_m**2:
+            return None
+        self._drift = 0.0, 0.0
+        return drift
+
     def judge(self, stamp: float, landmark_count: Callable[[], int]) -> None:
         if contradiction := self._contradiction():  # whatever else fails is its effect
             self.verdict, self.findings = "failed", (contradiction,)
@@ -138,24 +163,26 @@ class IntegrityMonitor:
     def covariance(self, position: tuple[float, ...]) -> Matrix | None:
         """To add to the estimate's x, y and yaw, if there is any."""
         heading_variance = self._twist_variance + self.mounting.suspected_twist**2
-        if not (self._error or heading_variance):
+        position_variance = self._scale.position_variance if self._scale else 0.0
+        if not (self._error or heading_variance or position_variance):
             return None
         covariance = self._error.covariance_at(complex(*position[:2]))
-        covariance[2, 2] += heading_variance
-        return covariance
+        return covariance + np.diag([position_variance, position_variance, heading_variance])
 
     def _compare(self, stamp: float, step: Step) -> None:
         abrupt_turn = self._turns.add(step)
         if not self.supports(stamp):
             return
         self.excitation.add(step)
-        if abrupt_turn and self.inliers.is_dense:
+        if abrupt_turn and self.inliers.is_dense and not self.is_contradicted:
             self.mounting.note_abrupt_turn(stamp, abrupt_turn)
         distance = self.distance
         if not distance.add(step):
             return
         self._newest_serials.append(self._newest_serials[-1])
         self._cover_scale()
+        if self._scale:
+            self._scale.add(distance.estimated, distance.reported)
         if distance.suspects and abs(distance.estimated) > PARAMETERS.still_m:
             self.note_slip()
         if self.inliers.is_dense and not (self._measures_travel or distance.suspects):
@@ -180,7 +207,9 @@ class IntegrityMonitor:
         return self._turns.finding
 
     def _slip(self) -> Finding | None:
-        return None if self.is_contradicted else self.distance.finding
+        rescaled, since_m = self._rescaled
+        lately = rescaled if since_m < PARAMETERS.rescaled_message_m else None
+        return None if self.is_contradicted else self.distance.finding or lately
 
     def _scale_is_unknown(self) -> bool:
         lasting = self.distance.disagreement_m > PARAMETERS.lasting_disagreement_m
@@ -240,6 +269,7 @@ class IntegrityMonitor:
             blind = self._blind.real > 0
             self._error.close_region(self._newest_serials[-1 if blind else 0])
         self._quiet_m = 0.0
+        self._drift = self._drift[0] + position_variance, self._drift[1] + yaw_variance
         self._error.add(self._position, position_variance, yaw_variance, scale_variance)
 
     def _follow_regions(self) -> None:

@@ -51,6 +51,18 @@ class IntegrityParameters(Parameters):
     scale_sigma_per_m: float = 0.02  # driven in disagreement; 30 % of slip is taken on within 4 m
     lasting_disagreement_m: float = 4.0  # after which nothing holds the scale
 
+    # An estimator that holds its own scale. Ratios are logarithms.
+    agreeing_scale: float = 0.1  # a window within it confirms the scale: twice the tolerance
+    steady_scale: float = 0.25  # of a window from its run: turns and the estimator's drift fit
+    steady_windows: int = 2  # one may be a correction
+    same_way_rad: float = 0.5  # between the two shifts: beyond it, more than the scale is wrong
+    most_scale_ratio: float = 4.0  # a plain ratio: more is wheelspin, once the scale has been tried
+    # The steady run after which the odometry's scale is taken: as long as the scale had agreed,
+    # but over a few windows, and at most longer than a patch of slippery floor.
+    rescaling_m: tuple[float, float] = (1.5, 8.0)
+    proven_scale_m: float = 16.0  # twice that: wheels that agreed for so long did not slip then
+    rescaled_message_m: float = 10.0  # for which it stays a present problem
+
     # The estimate's turns against the odometry's
     turn_window_rad: float = 0.08  # by both: several times the noise of either
     opposite_windows: int = 4  # more than a late camera shows where a turn reverses
@@ -85,6 +97,7 @@ class IntegrityParameters(Parameters):
     # Error that the estimator does not know of
     failed_speed_m_s: float = 1.0  # at which a robot with stuck odometry may be moving
     carry_sigmas: tuple[float, float] = (5.0, 1.0)  # metres and radians: anywhere in a room
+    notable_drift_m: float = 0.1  # a smaller sigma is within any loop's gate
     settling_m: float = 1.5  # without a fault before old landmarks are taken to hold the pose
 
     # Learnt calibration

@@ -49,11 +49,6 @@ class OmniParameters(Parameters):
     # A true model gives 0.01 outliers an observation, and a focal length that is a fifth out 0.15.
     wrong_model_outlier_share: float = 0.25
     model_check_updates: int = 15  # that are averaged, so that a passer-by does not count
-    wrong_mounting_share: float = 0.6  # of the steps contradict the odometry: slip is not so common
-    mounting_check_steps: int = 8  # that are averaged: it takes seven bad ones in a row
-    clear_turn_rad: float = 0.03  # a smaller turn has no clear direction
-    # Five to ten sigmas of the priors: more is a wrong mounting, and not the wheels.
-    max_wheel_calibration: tuple[float, ...] = (0.7, 0.2, 0.25)  # turn scale less one, drift, crab
 
 
 PARAMETERS = OmniParameters()

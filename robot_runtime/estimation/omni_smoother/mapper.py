@@ -150,6 +150,13 @@ class WindowMapper:
         self._places.detach(first_place, self.map_from_keyframe.pose, found)
         self._anchors = [anchor for anchor in self._anchors if anchor.place >= first_place]
 
+    def widen(self, drift: UncertainPose) -> None:
+        """Add to the uncertainty of the newest keyframe, and so of the next edge."""
+        if self.place is not None:
+            key = self._smoother.window.newest
+            self._anchors.append(WindowAnchor(key, self.place, self.place_from_keyframe @ drift))
+            self._locate()
+
     def optimise(self) -> None:
         """One frame's share of the optimisation. No place may be added until it has ended."""
         if self._optimisation is None:

@@ -61,11 +61,12 @@ class OmniSmoother:
         self.location: SmootherLocation | None = None  # of the last frame with tracks
         self._motion = motion
         self._rejected = rejected
-        self._next_id = first_id
+        self.next_id = first_id
         self._located = IDENTITY  # the last located frame, from the newest keyframe
         self._predicted = IDENTITY  # the camera now, from that frame
         self._frame_period_s = 0.0
         self._contradictions = 0  # frames in a row that contradict the odometry
+        self._ending = False  # the next frame begins a new window
 
     @property
     def offset(self) -> UncertainPose:
@@ -94,6 +95,10 @@ class OmniSmoother:
         odom_from_robot = self.odom_from_camera @ self._motion.camera_from_robot
         self._motion.remount(stamp, twist)
         self.odom_from_camera = odom_from_robot @ self._motion.robot_from_camera
+
+    def end_window(self) -> None:
+        """The next frame is located, and then begins a window with a scale of its own."""
+        self._ending = True
 
     def continues(self, tracks: TrackMeasurements) -> bool:
         """Whether enough of the tracks are the window's."""
@@ -126,6 +131,8 @@ class OmniSmoother:
         if self.location is None:
             return self._start_window(stamp, tracks)
         self._accept(self.location.solution.camera)
+        if self._ending:
+            return self._start_window(stamp, tracks)
         if not self._needs_keyframe(self.location, tracks):
             return None
         return self._extend_window(stamp, self.location, tracks)
@@ -224,6 +231,7 @@ class OmniSmoother:
         source = self._motion.since_keyframe().source
         predicted = Increment(offset.pose, offset.covariance[:6, :6], source=source)
         self.window = self.window.successor(offset.pose)
+        self._ending = False
         ids = self._finish_keyframe(stamp, tracks)
         return SmootherKeyframe(predicted, offset, True, ids, tracks.measurements)
 
@@ -233,9 +241,9 @@ class OmniSmoother:
         new = tracks[~np.isin(tracks.ids, window.landmarks["track"])]
         rays = new.measurements[:, RAY]
         priors = inverse_depth_priors(rays, self._motion.robot_from_camera[2, 3])
-        ids = self._next_id + np.arange(len(rays))
+        ids = self.next_id + np.arange(len(rays))
         window.add_landmarks(new_landmarks(window.poses[-1], rays, *priors), ids, new)
-        self._next_id += len(ids)
+        self.next_id += len(ids)
         self._motion.restart(stamp, self.calibrator.applied)
         self._located = self._predicted = IDENTITY
         rows = np.intersect1d(window.landmarks["track"], tracks.ids, return_indices=True)[1]

@@ -134,7 +134,7 @@ class TrackingStateMachine:
         if not self.is_slipping(time):
             self._episode_slip = np.zeros(4)
         self.slipped_at = time
-        if self._episode_slip is None:
+        if self._episode_slip is None or self.verdict == "failed":  # then it is not slip
             return False
         self._episode_slip += (*jump.shift, jump.turn)
         x, y, z, turn = self._episode_slip.tolist()

@@ -12,6 +12,9 @@ def describe(finding: Finding, configuration: Configuration) -> str:
     sensor = "detector" if configuration.sensor == "bearings" else "camera"
     view = f"Check that the {sensor} has a clear view of fixed things, and its calibration"
     size = "stereo.baseline and the" if configuration.sensor == "stereo" else "the"
+    unless = ""
+    if configuration.sensor == "omni":
+        unless = ". Or they are right now, and were wrong when they gave the map its scale"
     words = {
         "few_inliers": f"too few landmarks are matched to hold the pose. {view}",
         "outliers": f"most observations do not fit the map. {view}",
@@ -19,9 +22,13 @@ def describe(finding: Finding, configuration: Configuration) -> str:
         "view_changed": "the whole view changed at once, as if the robot had been carried, and "
         "the map has too few landmarks to find it again. Restart the runtime, among more landmarks",
         "odometry_too_far": f"the wheels report more distance than the {sensor} sees: they slip "
-        f"or spin. If it lasts on firm ground, check {size} wheel size in the robot's odometry",
+        f"or spin. If it lasts on firm ground, check {size} wheel size in the robot's odometry"
+        f"{unless}",
         "odometry_too_short": f"the wheels report less distance than the {sensor} sees: the robot "
-        f"slides or is pushed. If it lasts, check the encoders, and {size} wheel size",
+        f"slides or is pushed. If it lasts, check the encoders, and {size} wheel size{unless}",
+        "rescaled": f"the map's scale was {value:.2f} times the wheels' for metres on end, so it "
+        "has been taken from them again. They slipped before or they slip now, and a part of the "
+        "map has the wrong size: map that part again, on firm ground",
         "odometry_still": f"the wheels report no motion, but the {sensor} moves: the odometry is "
         "stuck. Check the encoders and their driver, unless the robot is being carried",
         "opposite_turns": opposite_turns(configuration),

@@ -20,6 +20,7 @@ from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose
 from robot_runtime.pipelines.mirror.corrections import MapCorrection
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser, RecognisedPlace
+from robot_runtime.pipelines.mirror.serials import LandmarkSerials
 
 
 class PointLoopCloser:
@@ -34,6 +35,7 @@ class PointLoopCloser:
         rejected: Counter[str],
         robot_from_camera: Matrix,
     ) -> None:
+        self.serials = LandmarkSerials()
         self._camera_from_robot = inverse(robot_from_camera)
         self._submaps = submaps
         self._mapper = mapper
@@ -125,6 +127,7 @@ class PointLoopCloser:
             self._confirmer.miss()
             return None
         self._confirmer.reset()
+        self.serials.tie(self._mapper.filter.next_id, found.landmark_ids)
         self._broke_at_m = -math.inf
         self._global_searches_left = 0
         if history:  # the bundle has only the filter's poses, so other frames' rays are left out

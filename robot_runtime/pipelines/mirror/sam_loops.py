@@ -20,6 +20,7 @@ from robot_runtime.geometry.sim3 import scales
 from robot_runtime.pipelines.mirror.corrections import MapCorrection
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.pipelines.mirror.sam_places import SamPlaceRecogniser
+from robot_runtime.pipelines.mirror.serials import LandmarkSerials
 
 
 @dataclass(slots=True)
@@ -45,6 +46,7 @@ class SamLoopCloser:
         tracking: TrackingStateMachine,
         mapping: bool,
     ) -> None:
+        self.serials = LandmarkSerials()
         self._places = places
         self._mapper = mapper
         self._smoother = smoother
@@ -107,7 +109,8 @@ class SamLoopCloser:
             self._last_due_at = self._smoother.window.poses[-1, :3, 3].copy()
             distance = self._spacings(found.place_from_keyframe.pose) if found else math.inf
             new_ground = distance > PARAMETERS.same_place_spacings
-            if new_ground and self._mapping and not self._mapper.optimising:
+            mapping = self._mapping and self._tracking.verdict != "failed"
+            if new_ground and mapping and not self._mapper.optimising:
                 place = self._recogniser.store(frame, keyframe.landmark_ids)
                 self._places_since_loop += 1
                 if history:
@@ -216,6 +219,8 @@ class SamLoopCloser:
                 history.detach(broken.key, broken.first_place)
         mapper.add_constraint(found.place, found.place_from_keyframe, self._mapping)
         mapper.optimise()
+        points = self._places.points_of(np.array([found.place]))
+        self.serials.tie(self._smoother.next_id, points["id"])
         if history:
             history.add_constraint(found)
         if broken and self._precedes_break(found.place):

@@ -1,0 +1,69 @@
+"""Decides between the odometry's scale and that of an estimator which holds its own.
+
+Such an estimator takes its scale from the first metres of odometry, and overrules the wheels from
+then on. If they slipped in those metres, it would blame sound wheels for ever. So the scale that
+has lasted longer wins: slip is brief or unsteady, and a wrong scale gives a steady ratio.
+"""
+
+import cmath
+import math
+
+from robot_runtime.estimation.integrity.parameters import PARAMETERS
+
+
+class ScaleTest:
+    """Follows a run of windows in which the two distances have a steady ratio other than one."""
+
+    def __init__(self) -> None:
+        self._agreed_m = 0.0  # since the scale was taken
+        self._estimated_m = self._reported_m = 0.0  # in the run
+        self._windows = 0  # in the run
+        self._misfits = 0  # windows in a row
+
+    @property
+    def ratio(self) -> float:
+        """Of the estimate's distance to the odometry's."""
+        return self._estimated_m / self._reported_m if self._windows else 1.0
+
+    @property
+    def favours_odometry(self) -> bool:
+        least, most = PARAMETERS.rescaling_m
+        return self._run_m > min(max(self._agreed_m, least), most)
+
+    @property
+    def position_variance(self) -> float:
+        """For the chance that the odometry is right, and the estimate has had the wrong scale."""
+        if self._windows < PARAMETERS.steady_windows:
+            return 0.0
+        earlier_m = self._agreed_m if self._agreed_m < PARAMETERS.proven_scale_m else 0.0
+        return (abs(1 - 1 / self.ratio) * (earlier_m + self._estimated_m) / 2) ** 2
+
+    @property
+    def _run_m(self) -> float:
+        """Either distance may be the true one."""
+        return math.sqrt(self._estimated_m * self._reported_m)
+
+    def add(self, estimated: complex, reported: complex) -> None:
+        """One window's shifts."""
+        error = self._log_ratio(estimated, reported)
+        disagrees = error is not None and abs(error) > PARAMETERS.agreeing_scale
+        if error is not None and not disagrees:
+            self._agreed_m += abs(estimated)
+        fits = error is not None and abs(error - math.log(self.ratio)) < PARAMETERS.steady_scale
+        self._misfits = 0 if fits and disagrees else self._misfits + 1
+        if self._misfits > 1 or (self._misfits and self._windows < PARAMETERS.steady_windows):
+            self._estimated_m = self._reported_m = 0.0
+            self._windows = self._misfits = 0
+        if disagrees and not self._misfits:
+            self._estimated_m += abs(estimated)
+            self._reported_m += abs(reported)
+            self._windows += 1
+
+    def _log_ratio(self, estimated: complex, reported: complex) -> float | None:
+        """None if no scale explains the window, as when the wheels are stuck or spin."""
+        if min(abs(estimated), abs(reported)) < PARAMETERS.still_m / 2:
+            return None
+        error = cmath.log(estimated / reported)
+        untried = self._agreed_m < PARAMETERS.rescaling_m[0]
+        plausible = untried or abs(error.real) < math.log(PARAMETERS.most_scale_ratio)
+        return error.real if plausible and abs(error.imag) < PARAMETERS.same_way_rad else None
