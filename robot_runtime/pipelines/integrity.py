@@ -5,6 +5,8 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.integrity.evidence import Finding, Step
@@ -19,6 +21,7 @@ from robot_runtime.pipelines.outputs import Status
 from robot_runtime.pipelines.system import Context, System
 
 _BY_THE_MAP: tuple[EventKind, ...] = ("loop_closure", "relocalisation")
+_IF_CARRIED = np.diag(PARAMETERS.suspected_carry_sigmas) ** 2
 
 
 class _FramePoses(NamedTuple):
@@ -38,7 +41,13 @@ class IntegrityCheck:
         self._held: tuple[Map, dict[str, Rows]] | None = None
         self._context = context
         self._system = system
-        self._has_landmarks = context.configuration.pipeline != "wheels"
+        self._judges = context.is_judged and context.configuration.pipeline != "wheels"
+        self._odometry, self._scale_and_aim = context.odometry, self.monitor.scale_and_aim
+        if (source := context.stereo_motion) and sensor == "stereo":
+            self._odometry = source.wheels  # since its visual odometry shares the head's faults
+        elif source:
+            self._scale_and_aim = source.scale_and_aim
+        self._suspected = False  # of having been carried, and not found since
         self._meter = system.front_end.travel_meter
         self._last: _FramePoses | None = None
         self._variance = 0.0  # of the last position
@@ -48,11 +57,11 @@ class IntegrityCheck:
         self._implausible: tuple[Finding, ...] = ()
         self._told: tuple[Finding, ...] = ()
 
-    def observe(self, stamp: float, odom: Triple | None, readable: bool, tracked: bool) -> Estimate:
+    def observe(self, stamp: float, readable: bool, tracked: bool) -> Estimate:
         """After the system has taken a frame. Returns its estimate."""
         monitor, tracking = self.monitor, self._context.tracking
-        estimate = self._system.estimate(stamp)
-        if not self._has_landmarks:
+        estimate, odom = self._system.estimate(stamp), self._odom_at(stamp)
+        if not self._judges:
             if step := self._step_to(stamp, estimate, odom):
                 monitor.excitation.add(step if tracked else step._replace(shift=0j, turn=0.0))
             return estimate
@@ -83,18 +92,18 @@ class IntegrityCheck:
 
     def bridge(self, time: float) -> None:
         """The system has been predicted to `time` with no frame."""
-        odometry = self._context.odometry
-        if self._has_landmarks and (self._last is None or time > self._last.stamp):
-            odom = odometry.pose_at(time) if odometry.measuring else None
-            self._add_step(time, self._system.estimate(time), odom, tracked=False)
+        if self._judges and (self._last is None or time > self._last.stamp):
+            self._add_step(time, self._system.estimate(time), self._odom_at(time), tracked=False)
 
     def widened(self, estimate: Estimate) -> Matrix:
         """The estimate's covariance, with the error that its estimator does not know of."""
-        added = self.monitor.covariance(estimate.position)
-        if added is None:
-            return estimate.covariance
         covariance = estimate.covariance.copy()
-        covariance[PLANAR_BLOCK] += added
+        if (added := self.monitor.covariance(estimate.position)) is not None:
+            covariance[PLANAR_BLOCK] += added
+        if (added := self._scale_and_aim.covariance(complex(*estimate.position[:2]))) is not None:
+            covariance[:2, :2] += added
+        if self._context.tracking.kidnap_suspected:
+            covariance[PLANAR_BLOCK] += _IF_CARRIED
         return covariance
 
     def sound_map(self) -> Map:
@@ -115,6 +124,9 @@ class IntegrityCheck:
             past_problems=_distinct(*status.past_problems, *self._past_problems.values()),
             verdict=self.monitor.verdict,
         )
+
+    def _odom_at(self, stamp: float) -> Triple | None:
+        return self._odometry.pose_at(stamp) if self._odometry.measuring else None
 
     def _add_step(
         self, stamp: float, estimate: Estimate, odom: Triple | None, tracked: bool
@@ -146,7 +158,7 @@ class IntegrityCheck:
         if last is None:
             return None
         estimated, reported = _motion(last.estimated, now.estimated), _motion(last.odom, odom)
-        return Step(stamp - last.stamp, *estimated, *reported)
+        return Step(stamp - last.stamp, *estimated, *reported, now.estimated[2])
 
     def _report_slip(self, stamp: float, estimate: Estimate) -> None:
         """For a slip too gentle for the estimator's own test."""
@@ -188,12 +200,17 @@ class IntegrityCheck:
         if stamp - self._calibration_at > PARAMETERS.calibration_period_s:
             self._calibration_at = stamp
             configured = self._context.odometry.turn_scale
-            self._implausible = monitor.excitation.implausible(
-                self._system.calibration(), configured
-            )
+            learnt = self._system.calibration() | self._system.front_end.calibration()
+            self._implausible = monitor.excitation.implausible(learnt, configured)
         findings = monitor.findings + (() if monitor.is_contradicted else self._implausible)
         if abs(self._twist) > PARAMETERS.abrupt_turn_rad:
             findings += (Finding("knocked", self._twist),)
+        tracking = self._context.tracking
+        overdue = tracking.kidnap_suspected and tracking.is_unlocalised(stamp)
+        carried = overdue or (self._suspected and tracking.off_map)
+        self._suspected = tracking.kidnap_suspected or carried
+        if carried:
+            findings += (Finding("carried"),)
         if findings != self._told:
             self._tell(findings)
 

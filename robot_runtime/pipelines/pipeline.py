@@ -135,7 +135,7 @@ class Pipeline:
         self._note_result(stamp, tracked, failure)
         self._apply_compass(self._tracking.events[earlier_events:])
         system.finish_frame(stamp)
-        estimate = self.integrity.observe(stamp, odom, not isinstance(observations, str), tracked)
+        estimate = self.integrity.observe(stamp, not isinstance(observations, str), tracked)
         earlier, pose = self._published, self._publish(stamp, estimate, predicted=False)
         jump = self._jumps.check(earlier, pose)
         if jump and len(self._tracking.events) == earlier_events:
@@ -275,7 +275,6 @@ class Pipeline:
             + self._camera.past_problems,
             scale_free=self.system.scale_free,
         )
-        status = self.integrity.merged(status)
         if context.stereo_motion:
             status = context.stereo_motion.merged(status)
-        return self.grid.merged(self._hints.merged(status))
+        return self.grid.merged(self._hints.merged(self.integrity.merged(status)))

@@ -69,23 +69,24 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
             check_appearances(self._map.landmarks)
         self._tracker = KltLandmarkTracker(self._ekf, self._map, context.rejected, filters_depth)
         self._loops = KltLoopCloser(self._ekf, self._map, self._tracker, context.tracking)
-        self._frames = 0
+        self._frames = self._knocks = 0
         self._observations = NO_OBSERVATIONS  # of the last frame
         self._history: StereoRunHistory | None = None
 
     def update(self, stamp: float, pair: RectifiedPair) -> FrameResult:
         context, ekf, frame = self._context, self._ekf, StereoFrame(pair)
+        if self.front_end.rig.knocks > self._knocks:
+            self._knocks = self.front_end.rig.knocks
+            ekf.learn_offset_again()
         ekf.predict(stamp)
         context.diagnostics.check_delay(stamp, ekf.robot.delay, ekf.robot.delay_sigma)
-        predicted = ekf.pose
 
         self._observations = self._tracker.update(stamp, frame)
         inlier_ids = self._observations.ids
         tracked = len(inlier_ids) >= PARAMETERS.min_inliers
-        if tracked:
-            self._loops.check_for_kidnap(stamp, context.odometry.travel, inlier_ids)
-            if ekf.slipping:
-                context.tracking.note_slip(stamp, Jump.between(predicted, ekf.pose))
+        self._loops.check_for_kidnap(stamp, context.odometry.travel, self._observations)
+        if tracked and ekf.slipping:
+            context.tracking.note_slip(stamp, Jump.between(ekf.motion.by_wheels, ekf.pose))
 
         job = _JOBS[self._frames % len(_JOBS)]
         self._frames += 1
@@ -113,6 +114,10 @@ class StereoKlt(System[StereoPair, RectifiedPair]):
     def advance(self, time: float) -> None:
         self._ekf.predict(time)
         self._observations = NO_OBSERVATIONS
+        self._loops.check_for_kidnap(time, self._context.odometry.travel, NO_OBSERVATIONS)
+
+    def remount(self, stamp: float, twist: float) -> None:
+        self._ekf.remount(twist)
 
     def correct_heading(self, compass: "LaserCompass") -> None:
         compass.correct(self._ekf.robot, self.heading_variance())

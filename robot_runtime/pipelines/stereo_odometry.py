@@ -5,7 +5,7 @@ For each stereo pair:
 2. Track the features, fit the motion by RANSAC, and refine it in a sliding window.
 3. Integrate the increment and its covariance. No loop is closed.
 4. On a saved map, localise on its landmarks and correct the pose. A notable correction is a
-   `loop_closure`, as in every pipeline.
+   `loop_closure`, as in every pipeline. A robot that may have been carried searches all landmarks.
 5. Add the tracks that have matured to the map.
 """
 
@@ -52,7 +52,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         self._prior = FrameMotionPrior(context.odometry, context.configuration.wheels.noise)
         self.front_end = StereoFrontEnd(context, self._prior.is_moving)
         self._camera = self.front_end.camera
-        self._visual_odometry = StereoVisualOdometry(self._camera, context.rejected)
+        self._visual_odometry = StereoVisualOdometry(self.front_end.rig, context.rejected)
         self._map = OdometryMap(self._camera, context.saved_tables)
         self._localiser = SavedMapLocaliser(self._map, context.tracking)
         self._map_from_robot = IntegratedPose()
@@ -62,7 +62,11 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
     def update(self, stamp: float, pair: RectifiedPair) -> FrameResult:
         frame = StereoFrame(pair)
         failure = self._move(stamp, frame)
-        if self._context.saved:
+        tracking = self._context.tracking
+        if self._visual_odometry.view_changed and len(self._map) and not tracking.off_map:
+            tracking.suspect_kidnap(stamp)
+        in_doubt = tracking.off_map or tracking.kidnap_suspected
+        if self._context.saved or in_doubt:
             self._map_from_robot = self._localiser.correct(
                 stamp,
                 frame,
@@ -70,7 +74,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
                 self._map_from_robot,
                 self._odom_from_robot,
             )
-        if self._mapping and not self._context.tracking.off_map:
+        if self._mapping and not in_doubt:
             features = self._visual_odometry.newly_mature_features()
             self._map.add(
                 frame,
@@ -93,13 +97,14 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         pose[:3, :3] = rotation @ pose[:3, :3]
         self._map_from_robot = replace(self._map_from_robot, pose=pose)
 
+    def remount(self, stamp: float, twist: float) -> None:
+        self._map_from_robot = self._map_from_robot.moved(self._camera.remount(twist))
+
     def _move(self, stamp: float, frame: StereoFrame | None) -> str | None:
         """Integrate the measured increment. Failing that, take the predicted one and say why."""
         predicted = self._prior.until(stamp)
-        measured = self._visual_odometry.measure(
-            frame, predicted, self.front_end.rig.epipolar_error
-        )
-        self._prior.advance(stamp, None if measured.failure else measured.increment.pose)
+        measured = self._visual_odometry.measure(frame, predicted)
+        self._prior.advance(stamp, predicted, measured.motion)
         self._map_from_robot = self._map_from_robot.after(measured.increment, measured.d_systematic)
         self._odom_from_robot = normalised(self._odom_from_robot @ measured.increment.pose)
         return measured.failure
@@ -112,6 +117,10 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
     def disparity_offset(self) -> float:
         return self._visual_odometry.disparity_offset
 
+    @property
+    def escorted(self) -> bool:
+        return self._visual_odometry.escorted
+
     def estimate(self, time: float) -> Estimate:
         map_from_robot, odom = self._map_from_robot, self._odom_from_robot
         if time > self.time:
@@ -119,6 +128,10 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
             map_from_robot, odom = map_from_robot.after(ahead), odom @ ahead.pose
         # The error of scale is among the integrator's systematic errors.
         covariance = map_from_robot.covariance + _COVARIANCE_FLOOR
+        tilt = self._visual_odometry.head_tilt
+        of_tilt = tilt.pose_error(map_from_robot.pose, self._camera.robot_from_camera[:3, 3])
+        if of_tilt is not None:
+            covariance += np.diag(of_tilt**2)
         estimate = spatial_estimate(map_from_robot.pose, covariance, odom, scale_sigma=0.0)
         estimate.covariance[:3, :3] += self._localiser.map_covariance
         return estimate
@@ -133,7 +146,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         return self._map.tables()
 
     def calibration(self) -> dict[str, float]:
-        return {"disparity_offset_px": self.disparity_offset}
+        return self._visual_odometry.calibration()
 
     def last_observations(self) -> FrameObservations | None:
         return self.front_end.last_observations(self._outcomes)

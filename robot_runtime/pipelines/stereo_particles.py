@@ -28,7 +28,7 @@ from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
 from robot_runtime.estimation.stereo.parameters import PARAMETERS as STEREO
 from robot_runtime.geometry.covariance import scale_covariance
-from robot_runtime.geometry.se3 import pose_from_planar
+from robot_runtime.geometry.se3 import planar_from_pose, pose_from_planar
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.estimate import Estimate, planar_estimate
 from robot_runtime.pipelines.outputs import FrameObservations, Refined
@@ -108,6 +108,16 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
     def advance(self, time: float) -> None:
         self._filter.predict(*self._wheels.advance(time))
         self._update = None
+
+    def skip(self, stamp: float) -> None:
+        self.advance(stamp)
+        if self.front_end.escorted:  # which explains a view that has changed at once
+            self._context.tracking.clear_suspicion()
+
+    def remount(self, stamp: float, twist: float) -> None:
+        step = planar_from_pose(self.front_end.camera.remount(twist))
+        self._filter.predict(np.array(step), np.zeros((3, 3)))
+        self._wheels.widen_crab(twist)
 
     def correct_heading(self, compass: "LaserCompass") -> None:
         if (spacing := self._loops.heading_spacing()) is None:

@@ -58,6 +58,7 @@ class Context:
         self.saved = saved  # the map to start from, all in the estimator's own frame
         self.saved_grid = saved_grid
         self.stereo_motion = stereo_motion  # with `motion = "stereo"`
+        self.is_judged = True  # by its own integrity monitor, and not by an outer pipeline's
         self.rejected: Counter[str] = Counter()  # by "<source>.<kind>"
         turn_scale = configuration.wheels.turn_scale
         self.odometry = OdometryBuffer(self.rejected, turn_scale, configuration.delay)

@@ -17,6 +17,7 @@ from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
+from robot_runtime.estimation.stereo.parameters import PARAMETERS as STEREO
 
 
 class FastSlamLocaliser:
@@ -38,6 +39,7 @@ class FastSlamLocaliser:
         self._tracking = tracking
         self._predicted = np.zeros(3)  # the pose before this frame's observations
         self._familiar = False  # the last view that gave a pose could be recognised again
+        self._fitted_at_travel = 0.0
 
     def relocalise_and_associate(
         self, stamp: float, observations: SiftObservations
@@ -56,7 +58,7 @@ class FastSlamLocaliser:
         association = self._filter.associate(observations, local_map)
         if association.fit is None:
             association = self._search_local_map(observations, local_map) or association
-        if association.fit is None and self._may_be_kidnapped(stamp, observations):
+        if association.fit is None and self._may_be_kidnapped(observations):
             tracking.suspect_kidnap(stamp)
             return None
         tracking.clear_suspicion()
@@ -66,6 +68,7 @@ class FastSlamLocaliser:
         """Report a pose that has overruled the wheels."""
         if update.fit is None:
             return
+        self._fitted_at_travel = self._odometry.travel
         confirmed = self._landmarks.is_confirmed(update.used.rows).sum()
         self._familiar = confirmed >= PARAMETERS.min_familiar_landmarks
         if update.fit.slipped:
@@ -76,12 +79,11 @@ class FastSlamLocaliser:
             else:
                 self._tracking.note_slip(stamp, jump)
 
-    def _may_be_kidnapped(self, stamp: float, observations: SiftObservations) -> bool:
+    def _may_be_kidnapped(self, observations: SiftObservations) -> bool:
         """For a frame that matches nothing: a rich view would, had the robot stayed."""
-        tracking = self._tracking
-        stood_blind = self._familiar and tracking.could_be_kidnapped(stamp, self._odometry.travel)
+        stayed = self._odometry.travel - self._fitted_at_travel < STEREO.same_view_travel
         rich = len(observations) >= PARAMETERS.min_kidnap_features
-        return rich and (stood_blind or tracking.kidnap_suspected)
+        return rich and ((self._familiar and stayed) or self._tracking.kidnap_suspected)
 
     def _search_local_map(
         self, observations: SiftObservations, local_map: Indices

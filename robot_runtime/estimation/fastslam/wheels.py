@@ -8,6 +8,7 @@ from robot_runtime.estimation.fastslam.parameters import PARAMETERS
 from robot_runtime.estimation.motion.delay import DelayEstimator
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.wheels import (
+    CRAB,
     METRES_PER_RADIAN,
     ROBOT_SIZE,
     TURN_SCALE,
@@ -97,6 +98,10 @@ class CalibratedWheels:
         self._predictor.wheel_slip.learn(nis, rate * distances)
         self._heading += residual[YAW]
         self._update_delay(stamp, pose_noise[YAW, YAW])
+
+    def widen_crab(self, sigma: float) -> None:
+        """After the head has been knocked, since the crab angle has taken up some of that."""
+        self._state.covariance[CRAB, CRAB] += sigma**2
 
     def calibration(self) -> dict[str, float]:
         scale = 1 + float(self._state.mean[STRETCH])

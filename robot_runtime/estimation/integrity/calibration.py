@@ -1,12 +1,15 @@
 """Which learnt values the drive has revealed, and whether a robot can have them."""
 
+import math
 from collections.abc import Mapping
 
-from robot_runtime.estimation.integrity.evidence import Finding, Step
+from robot_runtime.estimation.integrity.evidence import Cause, Finding, Step
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
 
-_BY_TURNING = ("turn_scale", "delay_ms", "slowing_s_per_rad", "centre_")
-_BY_DRIVING = ("drift_deg_per_m", "crab_deg")
+_BY_TURNING = ("turn_scale", "delay_ms", "slowing_s_per_rad", "centre_", "head_roll")
+_BY_DRIVING = ("drift_deg_per_m", "crab_deg", "head_pitch")
+_EYE_OFFSETS = ("disparity_offset_px", "row_offset_px")
+_TILTS: dict[str, Cause] = {"head_roll_deg": "rolled", "head_pitch_deg": "pitched"}
 
 
 class Excitation:
@@ -29,11 +32,17 @@ class Excitation:
     def implausible(
         self, calibration: Mapping[str, float], configured_turn_scale: float
     ) -> tuple[Finding, ...]:
-        turn_scale = self.revealed(calibration).get("turn_scale")
+        revealed, findings = self.revealed(calibration), []
+        turn_scale = revealed.get("turn_scale")
         least, most = PARAMETERS.plausible_turn_scale
-        if turn_scale is None or least < turn_scale / configured_turn_scale < most:
-            return ()
-        return (Finding("turn_scale", round(turn_scale, 2)),)
+        if turn_scale is not None and not least < turn_scale / configured_turn_scale < most:
+            findings.append(Finding("turn_scale", round(turn_scale, 2)))
+        for name, cause in _TILTS.items():
+            if abs(degrees := revealed.get(name) or 0.0) > PARAMETERS.level_deg:
+                findings.append(Finding(cause, math.radians(round(degrees))))
+        if any(abs(revealed.get(name) or 0.0) > PARAMETERS.moved_eye_px for name in _EYE_OFFSETS):
+            findings.append(Finding("eye_moved"))
+        return tuple(findings)
 
     def revealed(self, calibration: Mapping[str, float | None]) -> dict[str, float | None]:
         """None stands for a value that is still only its prior, or noise."""

@@ -14,6 +14,7 @@ class Step(NamedTuple):
     turn: float
     odometry_shift: complex
     odometry_turn: float
+    heading: float = 0.0  # of the estimate in the map, at the end
 
 
 class Inliers(NamedTuple):
@@ -37,6 +38,7 @@ Cause = Literal[
     "outliers",
     "no_map",
     "view_changed",
+    "carried",
     "odometry_too_far",
     "odometry_too_short",
     "odometry_still",
@@ -45,6 +47,9 @@ Cause = Literal[
     "opposite_travel",
     "misaligned",
     "knocked",
+    "rolled",
+    "pitched",
+    "eye_moved",
     "turn_scale",
 ]
 

@@ -19,6 +19,7 @@ from robot_runtime.estimation.integrity.motion import DistanceTest, TurnTest
 from robot_runtime.estimation.integrity.mounting import MountingTest
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
 from robot_runtime.estimation.integrity.scale import ScaleTest
+from robot_runtime.estimation.integrity.scale_and_aim import ScaleAndAimTest
 from robot_runtime.estimation.integrity.turnover import TurnoverTest
 from robot_runtime.estimation.integrity.unmodelled import UnmodelledError
 from robot_runtime.estimation.slam.tracking_state import Verdict
@@ -37,8 +38,9 @@ class IntegrityMonitor:
     ) -> None:
         self.verdict: Verdict = "sound"
         self.findings: tuple[Finding, ...] = ()
-        self.mounting = MountingTest(independent=measures_travel)
+        self.mounting = MountingTest(independent=measures_travel or senses_depth)
         self.distance = DistanceTest()
+        self.scale_and_aim = ScaleAndAimTest()
         self.excitation = Excitation()
         self.inliers = InlierTest()
         self._turnover = TurnoverTest()
@@ -129,6 +131,7 @@ class IntegrityMonitor:
         twist, self._proven_twist = self._proven_twist, 0.0
         if twist:
             self._twist_variance += PARAMETERS.learnt_twist_sigma_rad**2
+            self.scale_and_aim.forget_aim()
         return twist
 
     def take_rescaling(self) -> bool:
@@ -152,7 +155,8 @@ class IntegrityMonitor:
         if contradiction := self._contradiction():  # whatever else fails is its effect
             self.verdict, self.findings = "failed", (contradiction,)
             return
-        findings = self.mounting.finding, self._slip(), self._lack_of_support(landmark_count)
+        misaligned = self.scale_and_aim.aim_finding or self.mounting.finding
+        findings = misaligned, self._slip(), self._lack_of_support(landmark_count)
         self.findings = tuple(finding for finding in findings if finding)
         if not self.supports(stamp) or self._scale_is_unknown() or self.is_contradicted:
             self.verdict = "unverified"
@@ -181,6 +185,8 @@ class IntegrityMonitor:
             return
         self._newest_serials.append(self._newest_serials[-1])
         self._cover_scale()
+        if self._senses_depth and not self.mounting.suspected_twist:
+            self.scale_and_aim.add(distance, step.heading)
         if self._scale:
             self._scale.add(distance.estimated, distance.reported)
         if distance.suspects and abs(distance.estimated) > PARAMETERS.still_m:
@@ -209,7 +215,8 @@ class IntegrityMonitor:
     def _slip(self) -> Finding | None:
         rescaled, since_m = self._rescaled
         lately = rescaled if since_m < PARAMETERS.rescaled_message_m else None
-        return None if self.is_contradicted else self.distance.finding or lately
+        finding = self.distance.finding or lately or self.scale_and_aim.scale_finding
+        return None if self.is_contradicted else finding
 
     def _scale_is_unknown(self) -> bool:
         lasting = self.distance.disagreement_m > PARAMETERS.lasting_disagreement_m

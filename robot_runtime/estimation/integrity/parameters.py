@@ -94,9 +94,24 @@ class IntegrityParameters(Parameters):
     knock_log_odds: float = 5.0  # for or against: 150 to 1
     learnt_twist_sigma_rad: float = math.radians(0.7)  # of the turn that measured it
 
+    # A sensor with a scale of its own
+    plausible_scale: tuple[float, float] = (0.4, 2.5)  # beyond it the wheels spin or are stuck
+    slip_ratio: float = 0.1  # from the usual scale: three times a window's noise
+    agreeing_share: float = 0.1  # of the windows: more than noise brings near to a wrong scale
+    harmless_error_m: float = 0.15  # as sound wheels give across a room
+    cross_error_share: float = 0.5  # of the error may lie across it, as the heading errs too
+    scale_windows: int = 200  # in the medians: 100 m, which is far longer than any slip
+    window_sigma: float = 0.03  # of one window's scale, and of its direction in radians
+    sound_scale: float = 0.04  # relative: wear and load change a tyre's radius by less
+    aimed_rad: float = math.radians(2.0)  # a head is aimed better than this by eye
+    level_deg: float = 3.0  # and levelled, while a suspension sags by 1 or 2°
+    moved_eye_px: float = 0.8  # of offset in rows or disparities: twice what a sound head has
+
     # Error that the estimator does not know of
     failed_speed_m_s: float = 1.0  # at which a robot with stuck odometry may be moving
     carry_sigmas: tuple[float, float] = (5.0, 1.0)  # metres and radians: anywhere in a room
+    # While a view is still sought on the map. The heading's is the most that is not yet `lost`.
+    suspected_carry_sigmas: tuple[float, ...] = (5.0, 5.0, 0.45)
     notable_drift_m: float = 0.1  # a smaller sigma is within any loop's gate
     settling_m: float = 1.5  # without a fault before old landmarks are taken to hold the pose
 

@@ -31,6 +31,7 @@ class _RecordedFrame:
     map_from_robot: Matrix
     odom_from_robot: Matrix
     lost: bool
+    robot_from_camera: Matrix  # which a knock changes
 
 
 class StereoRunHistory:
@@ -67,7 +68,8 @@ class StereoRunHistory:
         if not lost and self._is_keyframe(map_from_robot, len(observations.ids)):
             self._keyframes.append(len(self._frames))
             self._observations.append(concatenate_observations(observations))  # a copy
-        self._frames.append(_RecordedFrame(time, map_from_robot, odom_from_robot, lost))
+        mount = self._camera.robot_from_camera
+        self._frames.append(_RecordedFrame(time, map_from_robot, odom_from_robot, lost, mount))
 
     def refine(self, disparity_offset: float = 0.0) -> tuple[Matrix, Indices, Matrix]:
         """Rows of time, position and quaternion; the landmarks' ids; and their positions."""
@@ -75,7 +77,12 @@ class StereoRunHistory:
         poses = np.array([frame.map_from_robot for frame in self._frames]).reshape(-1, 4, 4)
         if not any(len(each.ids) for each in self._observations):
             return stamped_rows(times, poses), np.zeros(0, np.int64), np.zeros((0, 3))
-        adjusted, ids, points = self._adjust(poses[self._keyframes], disparity_offset)
+        # The bundle knows only the last mounting.
+        mounts = np.array([self._frames[index].robot_from_camera for index in self._keyframes])
+        then_from_now = mounts @ self._camera.camera_from_robot
+        keyframes = poses[self._keyframes] @ then_from_now
+        adjusted, ids, points = self._adjust(keyframes, disparity_offset)
+        adjusted = adjusted @ np.linalg.inv(then_from_now)
         poses = np.array([self._follow_keyframe(index, adjusted) for index in range(len(poses))])
         return stamped_rows(times, poses), ids, points
 

@@ -23,6 +23,19 @@ class StereoParameters(Parameters):
     sector_width: float = 0.25  # of the focal length: 14°, a person's width at 2 m
     rings_per_octave: float = 2.0  # of distance, which parts a walker from the wall behind
 
+    # Witnesses. A motion is the length of forward, sideways and turn, in metres and radians.
+    escort_range_m: float = 2.5  # further away, people cannot fill the view
+    escort_play: float = 0.7  # the motion against the robot after which an escort is out of view
+    witness_motion: float = 0.15  # through which a point must stay fixed: more than a person sways
+    min_witnesses: int = 3  # one or two may agree by chance
+    witness_share: float = 0.2  # of a consensus, since a few far points fit any small translation
+    disagreement_share: float = 0.5  # of the larger motion: even tracks report more than half
+    least_motion: float = 0.005  # within the noise of one frame and its stamp
+    contradictions_to_distrust: int = 2  # frames against the wheels, as one may be a late stamp
+    max_contradictions: int = 8  # that are remembered, so that trust returns within a second
+    familiar_points: int = 8  # with fewer, a view is lost without any mishap
+    same_view_travel: float = 0.4  # of odometry, over which some tracks last; a restart takes half
+
     # RANSAC for a planar pose
     min_trials: int = 10  # since a sample of inliers may still give a poor pose
     max_trials: int = 150  # bounds the time of a step

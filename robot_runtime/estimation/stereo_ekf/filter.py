@@ -17,8 +17,14 @@ from robot_runtime.estimation.core.ekf import (
 )
 from robot_runtime.estimation.motion.delay import DelayEstimator
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, TURN_SCALE, WheelPredictor
+from robot_runtime.estimation.motion.wheels import (
+    CRAB,
+    METRES_PER_RADIAN,
+    TURN_SCALE,
+    WheelPredictor,
+)
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
+from robot_runtime.estimation.stereo.observations import StereoObservations
 from robot_runtime.estimation.stereo.regions import region_votes
 from robot_runtime.estimation.stereo_ekf.measurement_model import (
     CAMERA_STATES,
@@ -32,6 +38,7 @@ from robot_runtime.estimation.stereo_ekf.measurement_model import (
     project_points,
     state_indices,
 )
+from robot_runtime.estimation.stereo_ekf.motion_check import EkfMotionCheck
 from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.stereo_ekf.validation import (
     individual_chi2,
@@ -40,7 +47,7 @@ from robot_runtime.estimation.stereo_ekf.validation import (
 )
 from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99, rotations
-from robot_runtime.geometry.se3 import pose_from_planar, retract
+from robot_runtime.geometry.se3 import planar_from_pose, pose_from_planar, retract
 
 _IDENTITY = np.eye(4)
 _BEHIND_CAMERA_PX = 1e4  # an innovation that no gate lets through
@@ -67,6 +74,7 @@ class StereoEkf:
         max_points = 2 * (PARAMETERS.max_tracked + PARAMETERS.max_reactivated)
         self.state = Gaussian(ROBOT_CELLS + 2 * (max_keyframes + max_points))
         self.robot = WheelPredictor(self.state, odometry, wheel_noise)
+        self.motion = EkfMotionCheck(camera, self.state)
         self.robot.learn_calibration()
         self.state.allocate(OTHER)
         for index, sigma in (
@@ -139,45 +147,64 @@ class StereoEkf:
     def predict(self, stamp: float) -> None:
         """Drive by the wheels, scale the distance, and draw a new tilt about the mounting."""
         state = self.state
-        start = self.pose[:2]
+        start = self.pose
         self._delay.learn(self.robot.odometry.rows, 1 + state.mean[TURN_SCALE])
         self.robot.set_delay(self._delay.seconds, self._delay.sigma)
         self.robot.advance_to_stamp(stamp)
-        shift = state.mean[:2] - start
+        shift = state.mean[:2] - start[:2]
         position = state.mean[:2] + state.mean[DISTANCE_SCALE] * shift
         jacobian = np.column_stack([np.eye(2), shift])
         state.assign(0, position, np.array([0, 1, DISTANCE_SCALE]), jacobian, np.zeros((2, 2)))
+        self.motion.check_prediction(stamp, start)
         mounting = MOUNTING + np.arange(2)
         shake = PARAMETERS.shake_sigma_rad**2 * np.eye(2)
         state.assign(TILT, state.mean[mounting], mounting, np.eye(2), shake)
 
     def update(
-        self, stamp: float, slots: Indices, measurements: Matrix, variances: Matrix
+        self, stamp: float, slots: Indices, observations: StereoObservations
     ) -> NDArray[np.bool_]:
         """Update by the observations that are inliers, and return which those are."""
+        _, measurements, variances = observations
         predicted, jacobians = self.project(self.means(slots))
         innovations = np.nan_to_num(measurements - predicted, nan=_BEHIND_CAMERA_PX).ravel()
         indices, jacobian = state_indices(slots), jacobians.reshape(-1, WIDTH)
         noise = variances.ravel()
         covariance = projected_covariance(self.state.covariance, indices, jacobian) + np.diag(noise)
         votes = region_votes(measurements, self.camera.focal)
-        inliers = self._inliers_allowing_slip(stamp, innovations, covariance, jacobian, votes)
+        inliers, slip = self._inliers_allowing_slip(stamp, innovations, covariance, jacobian, votes)
         inliers &= inliers.sum() >= PARAMETERS.min_inliers
+        consensus, rows = observations.select(inliers), inliers.repeat(3)
+        if self._validates and inliers.any():
+            joint, d_pose = covariance[np.ix_(rows, rows)], jacobian[rows, :3]
+            inliers &= self.motion.accepts(consensus, innovations[rows], joint, d_pose)
+        self.slipping = bool(inliers.any()) and (slip is not None or self.motion.replaces_wheels)
+        if self.slipping and slip is not None:
+            self.state.covariance[:3, :3] += slip
         self._rejected["feature.outlier"] += int((~inliers).sum())
 
         # A robot that stands measures the same errors again and again, which is no new evidence.
-        rows = inliers.repeat(3)
         wheels = self.robot.odometer, self.robot.turned
         view_unchanged = (innovations**2 / noise)[rows].sum() < 2 * rows.sum()
-        standing = view_unchanged and wheels == self._wheels_at_update
+        standing = view_unchanged and wheels == self._wheels_at_update and not self.slipping
         if inliers.any() and not standing:
-            before = self.pose
             inflated = PARAMETERS.measurement_inflation * noise[rows]
             self.state.update(indices[rows], jacobian[rows], innovations[rows], inflated, True)
-            self._after_update(stamp, slots, self.pose - before, int(inliers.sum()))
+            self._after_update(stamp, slots, self.pose - self.motion.by_wheels, int(inliers.sum()))
         self._updated_at = stamp
         self._wheels_at_update = wheels
         return inliers
+
+    def remount(self, twist: float) -> None:
+        """The head has turned left on the robot. It stays in place, and the robot turns."""
+        step = planar_from_pose(self.camera.remount(twist))
+        self.state.mean[:3] += rotations(self.state.mean[YAW]) @ step
+        self.state.covariance[CRAB, CRAB] += twist**2  # which has taken up some of the twist
+
+    def learn_offset_again(self) -> None:
+        """An eye has been knocked."""
+        variance = PARAMETERS.knocked_offset_sigma_px**2
+        self.state.covariance[DISPARITY_OFFSET, DISPARITY_OFFSET] += variance
+        self._offset_prior_is_wide = True
 
     def add_points(self, measurements: Matrix, variances: Matrix) -> Indices:
         """Triangulate new points into the state, and return their slots."""
@@ -212,22 +239,19 @@ class StereoEkf:
 
     def _inliers_allowing_slip(
         self, stamp: float, innovations: Vector, covariance: Matrix, jacobian: Matrix, votes: Vector
-    ) -> NDArray[np.bool_]:
-        """If only a wider prediction gives a consensus, the wheels have slipped: widen the pose."""
+    ) -> tuple[NDArray[np.bool_], Matrix | None]:
+        """If only a wider prediction gives a consensus, the wheels have slipped by so much."""
         inliers = self._inliers(innovations, covariance, votes)
         majority = PARAMETERS.min_slip_share * votes.sum()
-        self.slipping = False
         if not self._validates or votes @ inliers >= majority:
-            return inliers
+            return inliers, None
         interval = min(stamp - self._updated_at, PARAMETERS.max_slip_interval_s)
         slip = np.square(PARAMETERS.slip_speed_sigma * interval) * np.eye(3)
         d_pose = jacobian[:, :3]
         with_slip = self._inliers(innovations, covariance + d_pose @ slip @ d_pose.T, votes)
         if votes @ with_slip < max(PARAMETERS.min_slip_votes, majority, 2 * votes @ inliers):
-            return inliers
-        self.state.covariance[:3, :3] += slip
-        self.slipping = True
-        return with_slip
+            return inliers, None
+        return with_slip, slip
 
     def _inliers(self, innovations: Vector, covariance: Matrix, votes: Vector) -> NDArray[np.bool_]:
         """The chi-squares of the consensus also train the noise model."""

@@ -33,6 +33,7 @@ class StereoEkfParameters(Parameters):
     # gets the wide one only when the evidence puts it clearly above the minimum.
     narrow_offset_sigma_px: float = 0.002  # in effect fixed at zero
     wide_offset_sigma_px: float = 0.3  # covers a knocked head's half pixel
+    knocked_offset_sigma_px: float = 1.0  # added once the rows show that an eye has moved
     min_offset_px: float = 0.08  # twice the 0.04 px that tracking mimics
     # Per square root of travel. Without this common drift the heading is over-confident.
     creep_sigmas: tuple[float, ...] = (0.006, 0.006, 0.0028)
@@ -79,7 +80,7 @@ class StereoEkfParameters(Parameters):
     contact_landmarks: int = 3  # of the map, to show the pose in it: two fix it, and one checks
     loop_travel: float = 15.0  # since they were seen, for a loop: more than a turn round a room
     loop_gap_travel: float = 5.0  # without them before a new loop, so that one return counts once
-    kidnap_search_travel: float = 8.0  # after which the ground is taken as new, and mapping goes on
+    kidnap_search_travel: float = 8.0  # after which the predicted pose is given up
 
 
 PARAMETERS = StereoEkfParameters()

@@ -34,6 +34,10 @@ class IntegratedPose:
             transport @ self.d_systematic + d_systematic,
         )
 
+    def moved(self, motion: Matrix) -> "IntegratedPose":
+        """After a motion that has no error."""
+        return self.after(Increment(motion), np.zeros_like(self.d_systematic))
+
     def chi2(self, pose: Matrix, covariance: Matrix) -> float:
         """Of the innovation of a measured pose."""
         innovation = local(self.pose, pose)

@@ -38,7 +38,9 @@ class StereoOdometryParameters(Parameters):
     keyframe_turn_rad: float = 0.03  # above the shake of a standing robot
     keyframe_feature_share: float = 0.7  # still tracked; with fewer, the link to it grows weak
     max_chi2_per_dof: float = 4.0  # over the window, which exposes objects that move slowly
-    offset_forgetting: float = 0.999  # for each frame: 1000 frames, so that a new knock is learnt
+    offset_forgetting: float = 0.999  # for each frame: 1000 frames, as warmth changes it
+    recent_forgetting: float = 0.9  # ten frames, which a knock is looked for in
+    offset_change_px: float = 0.4  # that is taken for a knock: twice the most that traffic mimics
     offset_tracking_bias_px: float = 0.06  # tracking alone mimics a disparity offset this large
 
     # The covariance of the integrated pose
@@ -60,6 +62,11 @@ class StereoOdometryParameters(Parameters):
     wheel_systematic_sigmas: tuple[float, ...] = (0.03, 0.06, 0.01, 0.015)
     # A floor for the first frames, when nothing has been summed.
     min_pose_sigmas: tuple[float, ...] = (0.003, 0.003, 0.003, 0.001, 0.001, 0.001)
+
+    # The head's tilt. Travel is metres or radians.
+    level_prior_travel: float = 0.3  # that counts as level, so that one bump is no tilt
+    tilt_memory_travel: float = 10.0  # long enough to average out the shake
+    notable_tilt_rad: float = 0.02  # less is the shake, or a car's load
 
     # The map
     max_new_landmarks: int = 5000  # in one run, which bounds memory; then the oldest are replaced

@@ -27,7 +27,8 @@ _SCALE, _TURN_SCALE, _DIRECTION, _TURN_PER_METRE, _OF_ANY_SENSOR = 0, 1, 2, 4, 7
 DISPARITY_MODES = 3
 _CAMERA = slice(0, _OF_ANY_SENSOR)
 _DISPARITIES = slice(_CAMERA.stop, _CAMERA.stop + DISPARITY_MODES)
-_WHEELS = slice(_DISPARITIES.stop, _DISPARITIES.stop + _OF_ANY_SENSOR)
+_LATE_OFFSET = _DISPARITIES.stop  # what was measured before a change of the offset was learnt
+_WHEELS = slice(_LATE_OFFSET + 1, _LATE_OFFSET + 1 + _OF_ANY_SENSOR)
 SYSTEMATIC_ERRORS = _WHEELS.stop
 
 
@@ -39,24 +40,34 @@ def wheel_errors(motion: Matrix) -> Matrix:
     return columns
 
 
-def camera_errors(
-    camera: StereoCamera, motion: Matrix, d_disparities: Matrix, epipolar_error_px: float
-) -> Matrix:
-    """For a motion of the robot that `camera` has measured, with its `disparity_jacobian`.
+class CameraErrors:
+    """The error of a calibration shows only in the rows, as the epipolar error. The disparities
+    and the lenses are taken to be wrong in proportion."""
 
-    The error of a calibration shows only in the rows, as the epipolar error. The disparities and
-    the lenses are taken to be wrong in proportion.
-    """
-    of_lenses = PARAMETERS.lens_error_ratio * epipolar_error_px / camera.focal
-    direction = math.hypot(of_lenses, PARAMETERS.mounting_sigma_rad)
-    columns = np.zeros((6, SYSTEMATIC_ERRORS))
-    columns[:, _CAMERA] = _of_any_sensor(
-        motion, PARAMETERS.baseline_sigma, of_lenses, direction, 0.0
-    )
-    of_modes = np.multiply(PARAMETERS.disparity_error_ratios, epipolar_error_px)
-    of_modes = np.hypot(of_modes, PARAMETERS.least_disparity_error_px)
-    columns[:, _DISPARITIES] = adjoint(camera.robot_from_camera) @ d_disparities * of_modes
-    return columns
+    def __init__(self, camera: StereoCamera) -> None:
+        self._camera = camera
+        self._offset_px = 0.0
+        self._recent_d_offset = np.zeros(6)  # of the motion over which a new offset is learnt
+
+    def add(
+        self, motion: Matrix, d_disparities: Matrix, epipolar_error_px: float, offset_px: float
+    ) -> Matrix:
+        """For the robot's next motion, with the camera's `disparity_jacobian`, and the disparity
+        offset as it has now been learnt."""
+        camera, columns = self._camera, np.zeros((6, SYSTEMATIC_ERRORS))
+        of_lenses = PARAMETERS.lens_error_ratio * epipolar_error_px / camera.focal
+        direction = math.hypot(of_lenses, PARAMETERS.mounting_sigma_rad)
+        baseline = PARAMETERS.baseline_sigma
+        columns[:, _CAMERA] = _of_any_sensor(motion, baseline, of_lenses, direction, 0.0)
+
+        d_modes = adjoint(camera.robot_from_camera) @ d_disparities
+        of_modes = np.multiply(PARAMETERS.disparity_error_ratios, epipolar_error_px)
+        columns[:, _DISPARITIES] = d_modes * np.hypot(of_modes, PARAMETERS.least_disparity_error_px)
+
+        self._recent_d_offset = PARAMETERS.recent_forgetting * self._recent_d_offset + d_modes[:, 0]
+        columns[:, _LATE_OFFSET] = (offset_px - self._offset_px) * self._recent_d_offset
+        self._offset_px = offset_px
+        return columns
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Sliding-window bundle adjustment of the last few stereo keyframes and their points."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,15 +33,27 @@ class DisparityOffset:
     pixels: float = 0.0
     information: float = 0.0
     information_vector: float = 0.0
+    # The same over the last second or two, which shows a sudden change.
+    recent_information: float = 0.0
+    recent_vector: float = 0.0
+
+    def forget(self) -> None:
+        """An eye has been knocked, so only the recent evidence holds."""
+        self.information, self.information_vector = self.recent_information, self.recent_vector
 
     def update(self, curvature: float, gradient: float) -> None:
         """From the derivatives in the offset of a window's cost, at the present `pixels`."""
         forgetting = PARAMETERS.offset_forgetting
         bias = PARAMETERS.offset_tracking_bias_px
         self.information = forgetting * self.information + curvature
-        self.information_vector = (
-            forgetting * self.information_vector + curvature * self.pixels - gradient
-        )
+        evidence = curvature * self.pixels - gradient
+        self.information_vector = forgetting * self.information_vector + evidence
+        self.recent_information = PARAMETERS.recent_forgetting * self.recent_information + curvature
+        self.recent_vector = PARAMETERS.recent_forgetting * self.recent_vector + evidence
+        recent = self.recent_information
+        change = abs(self.recent_vector - recent * self.pixels)  # times its information
+        if change > PARAMETERS.offset_change_px * recent + 3 * math.sqrt(max(recent, 0.0)):
+            self.forget()
         estimate = self.information_vector / (self.information + bias**-2)
         # A soft threshold: an estimate within the tracker's own bias is mostly not applied.
         self.pixels = estimate**3 / (estimate**2 + bias**2)

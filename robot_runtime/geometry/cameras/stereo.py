@@ -12,13 +12,13 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, inlined
 from robot_runtime.geometry.se2 import Triple
-from robot_runtime.geometry.se3 import inverse, transform_point
+from robot_runtime.geometry.se3 import inverse, pose_from_planar, transform_point
 
 FOCAL, COLUMN, ROW, BASELINE = range(4)  # of `optics`
 NEAREST = 0.05  # metres ahead, within which a point counts as behind the camera
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class StereoCamera:
     """A rectified pinhole pair. Kernels take its `optics` and `camera_from_robot`."""
 
@@ -34,6 +34,15 @@ class StereoCamera:
     @cached_property
     def camera_from_robot(self) -> Matrix:
         return inverse(self.robot_from_camera)
+
+    def remount(self, twist: float) -> Matrix:
+        """Turn the head left, about the robot's vertical. Returns the robot's motion if the head
+        stays in place instead."""
+        before = self.robot_from_camera
+        self.robot_from_camera = pose_from_planar((0.0, 0.0, twist)) @ before
+        self.robot_from_camera[:3, 3] = before[:3, 3]
+        self.camera_from_robot = inverse(self.robot_from_camera)
+        return np.asarray(before @ self.camera_from_robot)
 
     def rays(self, measurements: Matrix) -> Matrix:
         """Homogeneous points in the camera's frame: 1, y/x, z/x, 1/x. They may be at infinity."""

@@ -21,6 +21,8 @@ def describe(finding: Finding, configuration: Configuration) -> str:
         "no_map": f"no map forms, although the robot drives. {view}",
         "view_changed": "the whole view changed at once, as if the robot had been carried, and "
         "the map has too few landmarks to find it again. Restart the runtime, among more landmarks",
+        "carried": "the view is not the one that the wheels lead to: the robot may have been "
+        "carried. Drive it to mapped ground, in the direction in which that was mapped",
         "odometry_too_far": f"the wheels report more distance than the {sensor} sees: they slip "
         f"or spin. If it lasts on firm ground, check {size} wheel size in the robot's odometry"
         f"{unless}",
@@ -40,6 +42,12 @@ def describe(finding: Finding, configuration: Configuration) -> str:
         "knocked": f"the {sensor} has been knocked: it has twisted {_side(value)} on its mount, "
         f"which has been learnt for this run. Fasten it. If it stays so: "
         f"{_yaw_cure(configuration, value)}",
+        "rolled": f"the head is not level: add {math.degrees(value):.0f} to the roll, the "
+        "first number of stereo.rotation_deg",
+        "pitched": f"the head looks {'down' if value > 0 else 'up'} more than configured: add "
+        f"{math.degrees(value):.0f} to the pitch, the second number of stereo.rotation_deg",
+        "eye_moved": "one eye has moved against the other since their calibration. Their offset "
+        "has been learnt, but not the rest: fasten them, and run `robot-runtime calibrate stereo`",
         "turn_scale": "the wheels' turns are far from the robot's, or were learnt wrongly. If it "
         f"lasts, set wheels.turn_scale = {value:.2f}",
     }

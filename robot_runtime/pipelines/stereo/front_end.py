@@ -33,6 +33,8 @@ class StereoFrontEnd(FrontEnd[StereoPair, RectifiedPair]):
         "corrupt": "the stereo images are corrupt",
         "wrong_size": "the stereo images have changed their size",
         "untracked": "the view changes too much to be tracked",
+        "escorted": "something near fills the view and moves with the robot, unless the wheels "
+        "spin in front of it. Keep people and loads out of the head's view",
         "starting": "the features are too new to hold the pose",
         "silent": "no stereo images arrive",
     }

@@ -7,6 +7,8 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer, poses_agree
 from robot_runtime.estimation.slam.tracking_state import Jump, TrackingStateMachine
+from robot_runtime.estimation.stereo.observations import StereoObservations
+from robot_runtime.estimation.stereo.witnesses import ViewChangeDetector
 from robot_runtime.estimation.stereo_ekf.filter import StereoEkf
 from robot_runtime.estimation.stereo_ekf.keyframes import EkfKeyframeMap
 from robot_runtime.estimation.stereo_ekf.parameters import PARAMETERS
@@ -32,7 +34,7 @@ class KltLoopCloser:
         self._recogniser = KltPlaceRecogniser(ekf, keyframe_map)
         self._confirmer = LoopConfirmer(hint=tracking.hint)
         self._map_in_view = False
-        self._last_inlier_ids: Indices = np.zeros(0, np.int64)  # of the last tracked frame
+        self._views = ViewChangeDetector()
         self._suspected_at_travel = -math.inf
         self._in_loop_at_travel = -math.inf
         self.map_covariance: Matrix = np.zeros((3, 3))  # of a frozen map, where the robot is
@@ -46,17 +48,21 @@ class KltLoopCloser:
     def awaits_confirmation(self) -> bool:
         return self._confirmer.views > 0
 
-    def check_for_kidnap(self, stamp: float, odometry_travel: float, inlier_ids: Indices) -> None:
-        """Call for each tracked frame. A robot that stood blind may have been moved, unless the
-        landmarks that it tracked before are still there."""
+    def check_for_kidnap(
+        self, stamp: float, odometry_travel: float, inliers: StereoObservations
+    ) -> None:
+        """Call for each frame, with no inliers if it was not tracked."""
         tracking, travel = self._tracking, self._ekf.travel
-        if tracking.could_be_kidnapped(stamp, odometry_travel) and not tracking.off_map:
-            if np.isin(inlier_ids, self._last_inlier_ids).sum() < PARAMETERS.min_inliers:
+        if not len(inliers.ids):
+            self._views.note_untracked(odometry_travel)
+        elif self._ekf.motion.witnesses.vouch_for(inliers):
+            changed = self._views.has_changed(inliers.ids, odometry_travel)
+            if changed and self.pose_is_trusted:
                 tracking.suspect_kidnap(stamp)
                 self._suspected_at_travel = travel
-        elif travel - self._suspected_at_travel > PARAMETERS.kidnap_search_travel:
-            self._clear_suspicion()
-        self._last_inlier_ids = inlier_ids
+        searched = travel - self._suspected_at_travel > PARAMETERS.kidnap_search_travel
+        if tracking.kidnap_suspected and searched:
+            tracking.lose_map(stamp)
 
     def refresh_local_map(self, frame: StereoFrame) -> KltLocalMap:
         """Predict the map into the frame, and note whether `search_nearby` has anything to seek."""

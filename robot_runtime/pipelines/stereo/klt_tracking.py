@@ -100,6 +100,8 @@ class KltLandmarkTracker:
     def failure_reason(self) -> str:
         """Why the last frame had too few inliers, in the front end's words."""
         if len(self.features) >= PARAMETERS.min_inliers:
+            if self._ekf.motion.witnesses.escorted:
+                return "escorted"
             return "untracked" if self._has_tracked else "starting"
         return "unmatched" if self._corners > PARAMETERS.max_tracked else "featureless"
 
@@ -127,9 +129,10 @@ class KltLandmarkTracker:
         slots, ids = self._active["slot"][rows], self._active["landmark"]["id"][rows]
         inliers = np.ones(len(features), bool)
         if len(rows):
-            inliers[is_landmark] = self._ekf.update(
-                stamp, slots, measurements[is_landmark], variances[is_landmark]
+            of_landmarks = StereoObservations(
+                ids, measurements[is_landmark], variances[is_landmark]
             )
+            inliers[is_landmark] = self._ekf.update(stamp, slots, of_landmarks)
         used = inliers[is_landmark]
         self._active["observations"][rows[used]] += 1
         observed = is_landmark & inliers

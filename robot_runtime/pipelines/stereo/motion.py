@@ -23,13 +23,16 @@ class StereoMotionSource:
     def __init__(self, configuration: Configuration) -> None:
         no_compass = configuration.laser.model_copy(update={"compass": False})
         own = configuration.model_copy(update={"pipeline": "stereo-odometry", "laser": no_compass})
+        self._shares_pairs = configuration.sensor == "stereo"
         context = Context(own)
+        context.is_judged = not self._shares_pairs
+        self.wheels = context.odometry
         self._tracking = context.tracking
         self._system = StereoOdometry(context, mapping=False)
         self._pipeline = Pipeline(context, self._system)
         self.rig: StereoRig = self._system.front_end.rig
         self.poses = PoseBuffer()
-        self._shares_pairs = configuration.sensor == "stereo"
+        self.scale_and_aim = self._pipeline.integrity.monitor.scale_and_aim
         if self._shares_pairs:
             self.rig.share()
         self._last_pair_at = -math.inf
@@ -41,6 +44,15 @@ class StereoMotionSource:
     def disparity_offset(self) -> float:
         """In pixels, as the visual odometry has learnt it."""
         return self._system.disparity_offset
+
+    @property
+    def escorted(self) -> bool:
+        """Whether the view is filled by something that moves with the robot."""
+        return self._system.escorted
+
+    def calibration(self) -> dict[str, float]:
+        """What the visual odometry has learnt about the head."""
+        return self._system.calibration()
 
     def convert(self, sample: Sample) -> list[Sample]:
         """The samples that the main pipeline takes in the place of this one."""

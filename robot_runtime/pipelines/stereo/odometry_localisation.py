@@ -1,4 +1,4 @@
-"""Holds the pose of `stereo-odometry` to a saved map."""
+"""Holds the pose of `stereo-odometry` to a saved map, and finds a robot that has been carried."""
 
 import numpy as np
 
@@ -35,8 +35,13 @@ class SavedMapLocaliser:
         """Call for each frame. Returns the estimate, corrected if that is possible and due."""
         self.observations = NO_OBSERVATIONS
         self._frames += 1
-        if self._frames % PARAMETERS.localisation_period_frames != 1 and not self._confirmer.views:
+        tracking = self._tracking
+        if tracking.kidnap_suspected and tracking.is_unlocalised(stamp):
+            tracking.lose_map(stamp)
+        urgent = self._confirmer.views or tracking.kidnap_suspected
+        if self._frames % PARAMETERS.localisation_period_frames != 1 and not urgent:
             return estimate
+        self._map.recognises_own = tracking.off_map or tracking.kidnap_suspected
         found = self._localise(frame, features, estimate.pose)
         if found is None:
             self._confirmer.miss()
@@ -47,6 +52,7 @@ class SavedMapLocaliser:
             corrected = estimate.updated(pose, covariance)
             jump = Jump.between(estimate.pose, corrected.pose)
             self._tracking.correct(stamp, jump, closes_loop=False)
+            self._tracking.clear_suspicion()
         elif self._confirmer.confirm(pose, odom_from_robot):
             corrected = IntegratedPose(pose, covariance)
             self._tracking.relocalise(stamp, Jump.between(estimate.pose, pose))

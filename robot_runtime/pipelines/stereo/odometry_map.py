@@ -52,7 +52,8 @@ class MapLocalisation:
 class OdometryMap:
     """At most one landmark in each voxel.
 
-    Only the landmarks of a saved map are ever recognised, and those are never replaced.
+    The landmarks of a saved map are never replaced. Those of this run share the pose's drift, so
+    they are sought only while `recognises_own` is set.
     """
 
     def __init__(self, camera: StereoCamera, tables: Mapping[str, Rows] | None) -> None:
@@ -65,7 +66,7 @@ class OdometryMap:
         self._camera = camera
         self._random = np.random.default_rng(1)
         self._table = Table(saved)
-        self._saved_descriptors = saved["descriptor"].copy()
+        self.recognises_own = False
         self._saved_count = len(saved)
         self._added_count = 0
         self._occupied = set(self._voxels_of(saved["point"]))
@@ -113,13 +114,12 @@ class OdometryMap:
     ) -> MapLocalisation | None:
         """Match by descriptor, fit a pose, and verify the pose on the rest of the map. With a
         hint's `region`, only what was seen from there is matched."""
-        camera, table = self._camera, self._table.rows
+        camera, table = self._camera, self._recognisable()
         allowed = None
         if region:
-            saved = table[: self._saved_count]
-            hinted = region.reaches(viewpoints_of(saved["point"], saved))
+            hinted = region.reaches(viewpoints_of(table["point"], table))
             allowed = np.tile(hinted, (len(features), 1))
-        owners, rows = candidate_matches(frame, features, self._saved_descriptors, allowed)
+        owners, rows = candidate_matches(frame, features, table["descriptor"].copy(), allowed)
         targets = measurements_of(features)[owners]
         found, aligned = align_templates(frame, camera, table[rows], targets, None)
         landmarks = table[rows[aligned]]
@@ -139,7 +139,7 @@ class OdometryMap:
 
     def localise_near(self, frame: StereoFrame, map_from_robot: Matrix) -> MapLocalisation | None:
         """Succeeds if this pose predicts enough landmarks to within a few pixels."""
-        camera, saved = self._camera, self._table.rows[: self._saved_count]
+        camera, saved = self._camera, self._recognisable()
         map_from_camera = map_from_robot @ camera.robot_from_camera
         points = np.column_stack([saved["point"], np.ones(len(saved))])
         predicted = camera.measure(points @ inverse(map_from_camera).T)
@@ -149,6 +149,9 @@ class OdometryMap:
         result = self._fit(found, sought[aligned], map_from_camera)
         needed = max(PARAMETERS.min_verified_landmarks, PARAMETERS.min_verified_share * len(rows))
         return result if result and len(result.observations.ids) >= needed else None
+
+    def _recognisable(self) -> Rows:
+        return self._table.rows[: None if self.recognises_own else self._saved_count]
 
     def _fit(
         self, features: TrackedFeatures, landmarks: Rows, map_from_start: Matrix

@@ -98,6 +98,11 @@ class StereoRig:
         """Pixels by which the rows still differ, as an RMS: the quality of the calibration."""
         return self._row_aligner.epipolar_error
 
+    @property
+    def knocks(self) -> int:
+        """How often the rows have shown that one eye has moved against the other."""
+        return self._row_aligner.knocks
+
     def share(self) -> None:
         """From now on two consumers ask for each pair, which is still rectified only once."""
         self._shared = deque(maxlen=PARAMETERS.max_shared_pairs)

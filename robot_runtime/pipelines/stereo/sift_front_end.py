@@ -25,22 +25,27 @@ DISPARITY = 2  # the column of a measurement
 
 class DisparityCalibrator:
     """Runs visual odometry for its estimate of the offset in the disparities, which the particles
-    are too coarse to show."""
+    are too coarse to show, and for its test of an escort."""
 
     def __init__(self, context: Context, stereo: StereoFrontEnd) -> None:
-        self._rig = stereo.rig
-        self._odometry = StereoVisualOdometry(stereo.camera, Counter())
+        self._odometry = StereoVisualOdometry(stereo.rig, Counter())
         self._prior = FrameMotionPrior(context.odometry, context.configuration.wheels.noise)
 
     @property
     def disparity_offset(self) -> float:
         return self._odometry.disparity_offset
 
+    @property
+    def escorted(self) -> bool:
+        return self._odometry.escorted
+
+    def calibration(self) -> dict[str, float]:
+        return self._odometry.calibration()
+
     def add(self, stamp: float, pair: RectifiedPair) -> None:
-        self._odometry.measure(
-            StereoFrame(pair), self._prior.until(stamp), self._rig.epipolar_error
-        )
-        self._prior.advance(stamp)
+        predicted = self._prior.until(stamp)
+        measured = self._odometry.measure(StereoFrame(pair), predicted)
+        self._prior.advance(stamp, predicted, measured.motion)
 
 
 class SiftFrontEnd(FrontEnd[StereoPair, SiftFeatures]):
@@ -55,6 +60,11 @@ class SiftFrontEnd(FrontEnd[StereoPair, SiftFeatures]):
         self._calibrator = context.stereo_motion or DisparityCalibrator(context, self._stereo)
         self._measurements = np.zeros((0, 3))  # of the last pair
 
+    @property
+    def escorted(self) -> bool:
+        """Whether the view is filled by something that moves with the robot."""
+        return self._calibrator.escorted
+
     def frames(self, sample: Image | Bearings | Scan) -> list[StereoPair] | None:
         return self._stereo.frames(sample)
 
@@ -67,6 +77,8 @@ class SiftFrontEnd(FrontEnd[StereoPair, SiftFeatures]):
             return pair
         if isinstance(self._calibrator, DisparityCalibrator):
             self._calibrator.add(frame.time, pair)
+        if self.escorted:
+            return "escorted"
         features = self._sift.extract(pair)
         features.measurements[:, DISPARITY] -= self._calibrator.disparity_offset
         self._measurements = features.measurements
@@ -75,8 +87,7 @@ class SiftFrontEnd(FrontEnd[StereoPair, SiftFeatures]):
         return "unmatched" if features.found >= PARAMETERS.textured_features else "featureless"
 
     def calibration(self) -> dict[str, float]:
-        offset = self._calibrator.disparity_offset
-        return {"disparity_offset_px": offset} | self._stereo.calibration()
+        return self._calibrator.calibration() | self._stereo.calibration()
 
     def last_observations(self, update: FastSlamUpdate | None) -> FrameObservations | None:
         """`update` is what the filter made of the last pair, if anything."""

@@ -1,5 +1,6 @@
 """Stereo visual odometry: rectified pairs in, increments of the robot's pose out."""
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.stereo.noise import StereoNoiseModel
-from robot_runtime.estimation.stereo.observations import StereoObservations
+from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
 from robot_runtime.estimation.stereo.regions import region_votes
+from robot_runtime.estimation.stereo.witnesses import ViewChangeDetector, Witnesses
+from robot_runtime.estimation.stereo_odometry.head_tilt import HeadTilt
 from robot_runtime.estimation.stereo_odometry.motion_fit import (
     CameraMotionFit,
     CameraMotionPrior,
@@ -19,13 +22,13 @@ from robot_runtime.estimation.stereo_odometry.motion_fit import (
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
 from robot_runtime.estimation.stereo_odometry.systematic import (
     DISPARITY_MODES,
-    camera_errors,
+    CameraErrors,
     disparity_jacobian,
 )
 from robot_runtime.estimation.stereo_odometry.window import DisparityOffset, StereoWindow
-from robot_runtime.geometry.cameras.stereo import StereoCamera
 from robot_runtime.geometry.covariance import CHI2_3DOF_99
-from robot_runtime.geometry.se3 import inverse, local
+from robot_runtime.geometry.se3 import inverse, local, planar_from_pose
+from robot_runtime.pipelines.stereo.pairs import StereoRig
 from robot_runtime.vision.stereo.tracks import (
     StereoFrame,
     StereoTracker,
@@ -41,6 +44,11 @@ class VisualOdometryResult(NamedTuple):
     failure: str | None  # why the increment is only the prediction
     d_systematic: Matrix | None = None  # of a measured increment, as `IntegratedPose` takes it
 
+    @property
+    def motion(self) -> Matrix | None:
+        """The increment's pose, if it has been measured."""
+        return None if self.failure else self.increment.pose
+
 
 class _IncrementErrors(NamedTuple):
     """What the camera's increment adds to the error of its pose."""
@@ -55,21 +63,30 @@ _NO_ERRORS = _IncrementErrors(np.zeros((6, 6)), np.zeros((6, DISPARITY_MODES)))
 class StereoVisualOdometry:
     """Tracks features, fits the motion by RANSAC, and refines it in a sliding window."""
 
-    def __init__(self, camera: StereoCamera, rejected: Counter[str]) -> None:
-        self._camera = camera
+    def __init__(self, rig: StereoRig, rejected: Counter[str]) -> None:
+        self._rig = rig
+        self._camera = camera = rig.camera
+        self._knocks = 0
+        self.head_tilt = HeadTilt()
         self._rejected = rejected
         self._random = np.random.default_rng(0)
         self._tracker = StereoTracker()
         self._noise = StereoNoiseModel()
         self._offset = DisparityOffset()
+        self._errors = CameraErrors(camera)
+        self._witnesses = Witnesses(camera)
+        self._views = ViewChangeDetector()
+        self._predicted_travel = 0.0
         self._odom_from_camera = camera.robot_from_camera
         self._odom_from_last_view = self._odom_from_camera  # at the last frame that had pictures
         self._window = StereoWindow(camera, self._odom_from_camera, self._offset)
         self._prior_motion = np.eye(4)  # of the camera, since the last keyframe
         self._prior_variances = np.zeros(6)
         self._keyframe_features = 0
+        self._inliers = NO_OBSERVATIONS  # of the last frame that was tracked
         self.had_pictures = False  # in the last `measure`
         self.outliers = self._tracker.features  # the features that were dropped then
+        self.view_changed = False  # then, as if the robot had been carried
 
     @property
     def features(self) -> TrackedFeatures:
@@ -79,6 +96,13 @@ class StereoVisualOdometry:
     def disparity_offset(self) -> float:
         """The estimate, in pixels."""
         return self._offset.pixels
+
+    @property
+    def escorted(self) -> bool:
+        return self._witnesses.escorted
+
+    def calibration(self) -> dict[str, float]:
+        return {"disparity_offset_px": self.disparity_offset} | self.head_tilt.calibration()
 
     def observations(self) -> StereoObservations:
         """Of the tracked features in the last view, with the tracks' ids."""
@@ -95,21 +119,35 @@ class StereoVisualOdometry:
         near = features["surface"][:, 0] > PARAMETERS.min_landmark_disparity_px
         return np.asarray(features[near & (features["age"] == PARAMETERS.mature_age_frames)])
 
-    def measure(
-        self, frame: StereoFrame | None, predicted: Increment, epipolar_error_px: float
-    ) -> VisualOdometryResult:
+    def measure(self, frame: StereoFrame | None, predicted: Increment) -> VisualOdometryResult:
         """`predicted` is the robot's motion by the wheels or at constant velocity."""
         camera, before = self._camera, self._odom_from_camera
         self._predict(predicted.of_sensor(camera.robot_from_camera))
+        if self._rig.knocks > self._knocks:
+            self._knocks = self._rig.knocks
+            self._offset.forget()
         self.had_pictures = frame is not None
         outcome = self._update(frame) if frame else "missing"
+        self._predicted_travel += math.hypot(*planar_from_pose(predicted.pose))
+        self.view_changed = False
         if isinstance(outcome, str):
+            self._views.note_untracked(self._predicted_travel)
             return VisualOdometryResult(predicted, outcome)
         motion = inverse(before) @ self._odom_from_camera
         of_camera = Increment(motion, outcome.covariance, source="visual")
         measured = of_camera.of_sensor(camera.camera_from_robot)
-        errors = camera_errors(camera, measured.pose, outcome.d_disparities, epipolar_error_px)
+        self._note_inliers(measured.pose)
+        errors = self._errors.add(
+            measured.pose, outcome.d_disparities, self._rig.epipolar_error, self.disparity_offset
+        )
         return VisualOdometryResult(measured, None, errors)
+
+    def _note_inliers(self, motion: Matrix) -> None:
+        inliers = self._inliers
+        self.head_tilt.add(motion)
+        self._witnesses.accept(inliers.ids, np.array(planar_from_pose(motion)))
+        if self._witnesses.vouch_for(inliers):
+            self.view_changed = self._views.has_changed(inliers.ids, self._predicted_travel)
 
     def _predict(self, of_camera: Increment) -> None:
         self._odom_from_camera = self._odom_from_camera @ of_camera.pose
@@ -166,7 +204,12 @@ class StereoVisualOdometry:
         observations = self.observations()
         sigmas = np.sqrt(self._prior_variances) + PARAMETERS.jitter_sigmas
         fit = self._fit_to_keyframe(observations, sigmas)
-        if fit is None or len(fit.inliers) < PARAMETERS.min_features:
+        if fit and self._is_escort(fit, observations):  # the world may show beside it
+            self._window.remove_points(observations.ids[fit.inliers])
+            self._rejected["feature.outlier"] += len(fit.inliers)
+            self._tracker.keep(fit.chi2 >= CHI2_3DOF_99)
+            return self._estimate_pose()
+        if fit is None:
             return None
         inliers = fit.chi2 < CHI2_3DOF_99
         accepted = observations.select(inliers)
@@ -186,7 +229,17 @@ class StereoVisualOdometry:
         self.outliers = self.features[~inliers]
         self._rejected["feature.outlier"] += len(self.outliers)
         self._tracker.keep(inliers)
+        self._inliers = observations.select(inliers)
         return solution.increment_covariance
+
+    def _is_escort(self, fit: CameraMotionFit, observations: StereoObservations) -> bool:
+        camera = self._camera
+        seen, predicted = (
+            np.array(planar_from_pose(camera.robot_from_camera @ motion @ camera.camera_from_robot))
+            for motion in (fit.earlier_from_later, self._prior_motion)
+        )
+        consensus = observations.select(fit.chi2 < CHI2_3DOF_99)
+        return self._witnesses.is_escort(consensus, seen, predicted)
 
     def _fit_to_keyframe(
         self, observations: StereoObservations, sigmas: Vector
@@ -203,7 +256,8 @@ class StereoVisualOdometry:
             votes,
         )
         prior = CameraMotionPrior(inverse(keyframe) @ self._odom_from_camera, sigmas)
-        return fit_motion(self._camera, matches, self._random, prior)
+        fit = fit_motion(self._camera, matches, self._random, prior)
+        return fit if fit and len(fit.inliers) >= PARAMETERS.min_features else None
 
     def _needs_keyframe(self) -> bool:
         motion = local(self._window.poses[-2], self._odom_from_camera)
@@ -220,6 +274,8 @@ class StereoVisualOdometry:
         self._window = StereoWindow(self._camera, self._odom_from_camera, self._offset)
         corners = self._start_keyframe(frame)
         if len(self.features) >= PARAMETERS.min_features:
+            if self.escorted:
+                return "escorted"
             return "untracked" if had_features else "starting"
         return "unmatched" if corners > 4 * PARAMETERS.min_features else "featureless"
 

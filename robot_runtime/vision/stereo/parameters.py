@@ -72,6 +72,7 @@ class StereoVisionParameters(Parameters):
     row_memory: float = 0.9  # of the information outlasts a measurement: ten, so a knock is learnt
     row_sigma_px: float = 0.3  # of an inlier: about twice a tracked row's error
     min_row_offset_px: float = 0.2  # that is corrected: less is not worth resampling the picture
+    row_knock_px: float = 0.7  # a view that is further from the offset replaces it: over any noise
     max_row_offset_px: float = 6.0  # half a template: more needs a new calibration
     epipolar_memory: float = 0.98  # longer than `row_memory`, since it measures smaller errors
 

@@ -28,6 +28,7 @@ class RowAligner:
         self._information, self._information_vector = np.zeros((2, 2)), np.zeros(2)
         self._views = self._measured = 0
         self.epipolar_error = 0.0
+        self.knocks = 0  # sudden changes of the offset
         self._curved_information, self._curved_vector = np.zeros((4, 4)), np.zeros(4)
 
     def align(self, view: RectifiedPair) -> RectifiedPair:
@@ -64,6 +65,10 @@ class RowAligner:
             self._update_epipolar_error(*fit)
 
     def _update_offset(self, information: Matrix, information_vector: Vector) -> None:
+        change = abs(np.linalg.solve(information, information_vector)[0] - self.offset[0])
+        if self._information.any() and change > PARAMETERS.row_knock_px:
+            self._information[:], self._information_vector[:] = 0.0, 0.0
+            self.knocks += 1
         self._information = PARAMETERS.row_memory * self._information + information
         self._information_vector *= PARAMETERS.row_memory
         self._information_vector += information_vector
