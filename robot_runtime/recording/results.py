@@ -51,6 +51,8 @@ def write_results(folder: Path, name: str, recording: Recording, result: Result)
         "events": [event_body(event) for event in result.events[:MOST_EVENTS]],
         "damage": damage,
         "problems": list(status.past_problems),
+        "integrity": status.verdict,
+        "state_counts": Counter(result.states),
         "scale_free": status.scale_free,
     }
     if result.refined is not None and result.refined.warning:

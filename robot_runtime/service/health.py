@@ -60,6 +60,7 @@ class Health:
         return {
             "state": phase or ("degraded" if problems else "ok"),
             "problems": problems,
+            "integrity": status.verdict,
             "estimator": condition,
             "devices": devices,
             **files,

@@ -109,6 +109,8 @@ def _map(body: Body) -> StatusRows:
 
 def _health(health: Body) -> StatusRows:
     yield "health", health["state"], health["state"] == "ok"
+    if verdict := health.get("integrity"):  # an older daemon has none
+        yield "  integrity", verdict, verdict == "sound"
     for problem in health["problems"]:
         yield "  problem", problem, False
     for name, device in health["devices"].items():
@@ -137,7 +139,11 @@ def _map_file(kept: Body) -> StatusRows:
 
 
 def _event(event: Body) -> StatusRows:
-    yield "last event", describe_event(event), event["kind"] not in ("lost", "wheel_slip")
+    yield (
+        "last event",
+        describe_event(event),
+        event["kind"] not in ("lost", "wheel_slip", "sensor_moved"),
+    )
 
 
 def _listed(values: dict[str, Any], form: str) -> str:

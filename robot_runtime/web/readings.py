@@ -172,7 +172,7 @@ def health(body: Body) -> Body:
     }
     saved = {"state": text(kept.get("state")), "saved_ago": number(kept.get("saved_ago"))}
     return {
-        **{key: text(body.get(key, "")) for key in ("estimator", "pipeline")},
+        **{key: text(body.get(key, "")) for key in ("estimator", "pipeline", "integrity")},
         **{key: number(body.get(key)) for key in (*COUNTS, "last_step_ms")},
         **{key: _counts(body.get(key)) for key in ("rejected", "calibration")},
         "state": text(body.get("state")),

@@ -181,7 +181,7 @@ class IntegrityMonitor:
         if abrupt_turn and self.inliers.is_dense and not self.is_contradicted:
             self.mounting.note_abrupt_turn(stamp, abrupt_turn)
         distance = self.distance
-        if not distance.add(step):
+        if not distance.add(step, self.inliers.is_dense):
             return
         self._newest_serials.append(self._newest_serials[-1])
         self._cover_scale()

@@ -42,8 +42,8 @@ class DistanceTest:
         stuck = abs(self.reported) < PARAMETERS.still_ratio * abs(self.estimated)
         return Finding("odometry_still" if stuck else "odometry_too_short", self.ratio)
 
-    def add(self, step: Step) -> bool:
-        """Returns whether the step completes a window."""
+    def add(self, step: Step, dense: bool) -> bool:
+        """Returns whether the step completes a window. `dense` says that many inliers made it."""
         if not step.shift and abs(step.odometry_shift) < PARAMETERS.creep_m_s * step.seconds:
             return False
         window = self._window
@@ -59,16 +59,18 @@ class DistanceTest:
         self._window = Step(0.0, 0j, 0.0, 0j, 0.0)
         self.estimated, self.reported = window.shift, window.odometry_shift
         self.reported_turn = window.odometry_turn
-        self._weigh(abs(self.estimated), abs(self.reported))
+        self._weigh(abs(self.estimated), abs(self.reported), dense)
         return True
 
-    def _weigh(self, estimated: float, reported: float) -> None:
+    def _weigh(self, estimated: float, reported: float, dense: bool) -> None:
         length = max(estimated, reported)
         difference = (estimated - reported) / length
         tolerance = max(PARAMETERS.tolerance, PARAMETERS.tolerance_scatters * self._scatter)
         most = tolerance + PARAMETERS.max_window_excess
         sign = math.copysign(1.0, self._excess_m or difference)
-        excess = abs(self._excess_m) + (min(sign * difference, most) - tolerance) * length
+        beyond = min(sign * difference, most) - tolerance
+        weight = 1.0 if dense or beyond < 0 else PARAMETERS.sparse_window_weight
+        excess = abs(self._excess_m) + weight * beyond * length
         if excess > 0:
             self._excess_m = sign * min(excess, PARAMETERS.max_excess_m)
             self._distances = self._distances[0] + estimated, self._distances[1] + reported

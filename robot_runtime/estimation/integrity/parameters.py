@@ -24,6 +24,8 @@ class IntegrityParameters(Parameters):
     steady_looks: int = 3  # in which a landmark was matched, so that it is no chance match
     broken_tracks: float = 1.3  # more than one, since one landmark may hide another
     turnover_m: float = 1.5  # over which a broken track is forgotten
+    usual_turnover_m: float = 30.0  # over which the usual number is averaged
+    usual_turnover_ratio: float = 5.0  # that the number must pass too, since tracks break in runs
     # Of the motion that a few landmarks may have hidden, in metres and radians
     hidden_motion_sigmas: tuple[float, float] = (0.6, 0.25)
 
@@ -43,6 +45,7 @@ class IntegrityParameters(Parameters):
     first_scatter: float = 0.04  # until it is learnt
     scatter_windows: float = 30.0  # over which it is: far longer than a slip
     max_window_excess: float = 0.25  # so that one correction cannot raise an alarm
+    sparse_window_weight: float = 0.5  # a few landmarks correct their own errors in bursts
     suspect_excess_m: float = 0.08  # summed beyond the tolerance: more than one window can give
     alarm_excess_m: float = 0.2  # two windows of wheelspin, or four of 15 % slip
     max_excess_m: float = 0.26  # so that an alarm ends a few windows after its fault

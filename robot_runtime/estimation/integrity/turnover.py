@@ -17,13 +17,18 @@ class TurnoverTest:
         self._matched: dict[int, int] = {}  # by serial: in how many looks in a row
         self._missed: set[int] = set()  # in the last look, with an observation left over
         self._broken = 0.0  # of late
+        self._usual = 0.0  # its mean: a cluttered view breaks tracks all the time
+        self._driven = 0.0
 
     def drive(self, metres: float) -> None:
         if self._broken:
             self._broken *= math.exp(-metres / PARAMETERS.turnover_m)
+        self._driven += metres
+        share = metres / min(self._driven + PARAMETERS.turnover_m, PARAMETERS.usual_turnover_m)
+        self._usual += (self._broken - self._usual) * min(share, 1.0)
 
     def add(self, inliers: Inliers) -> bool:
-        """Returns whether too many tracks have now broken."""
+        """Returns whether unusually many tracks have broken of late."""
         self.is_sparse = inliers.observations <= PARAMETERS.sparse_observations
         if not self.is_sparse:
             self._matched, self._missed = {}, set()
@@ -34,7 +39,5 @@ class TurnoverTest:
         self._broken += min(len(self._missed.difference(serials)), left_over)
         steady = (serial for serial, looks in earlier.items() if looks >= PARAMETERS.steady_looks)
         self._missed = set(steady).difference(serials) if left_over else set()
-        if self._broken < PARAMETERS.broken_tracks:
-            return False
-        self._broken = 0.0
-        return True
+        excess = self._broken - PARAMETERS.usual_turnover_ratio * self._usual
+        return excess > PARAMETERS.broken_tracks and self._driven > 2 * PARAMETERS.turnover_m

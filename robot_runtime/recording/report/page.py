@@ -8,6 +8,7 @@ import numpy as np
 from robot_runtime.recording.offline import Result
 from robot_runtime.recording.report.drawing import LOST_VARIANCE, MOST_EVENTS, map_data
 from robot_runtime.recording.report.faults import GAP, FaultRun, is_routine
+from robot_runtime.recording.report.integrity import integrity_card, verdict_figure
 from robot_runtime.recording.report.markup import (
     Markup,
     card,
@@ -56,6 +57,7 @@ class _Report:
             tag("section", class_="map"),
             note(f"{shown} of the {total} landmarks are drawn.") if shown < total else None,
             *(self._errors(self._truth) if self._truth is not None else ()),
+            integrity_card(self._result, self._start),
             self._faults(),
             self._events(),
             self._residuals(),
@@ -78,7 +80,7 @@ class _Report:
         ).sum()
         unit = "units" if summary["scale_free"] else "m"
         facts = f"{summary['frames']} frames, {self._end - self._start:.0f} s, {driven:.0f} {unit}"
-        figures = []
+        figures = [verdict_figure(self._result)]
         if "error_m" in summary:
             wheels = summary.get("wheels_error_m")
             beside = "" if wheels is None else f"wheels {wheels:.3f} m"
@@ -252,5 +254,5 @@ class _Report:
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        value = [f"{key} {inner}" for key, inner in value.items()]
+        value = [f"{key} {'unknown' if inner is None else inner}" for key, inner in value.items()]
     return "; ".join(value) or "none" if isinstance(value, list) else str(value)

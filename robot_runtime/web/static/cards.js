@@ -106,12 +106,13 @@ function poseFigures({ position, heading, heading_variance, covariance, attitude
   return figures(...level, ...tilted);
 }
 
-function healthTable({ devices, recording, map }) {
+function healthTable({ devices, recording, map, integrity }) {
   const rows = devices.map(({ name, state, rates, reconnects }) => {
     const notes = rates.map(([stream, hertz]) => `${stream} ${fixed(hertz, 1)} Hz`);
     if (reconnects) notes.push(`${reconnects} reconnects`);
     return tableRow(name, element("div", "device", toned(state), element("div", "", ...notes.map((note) => element("div", "", note)))));
   });
+  if (integrity) rows.unshift(tableRow("integrity", toned(integrity)));
   if (recording) {
     const free = recording.free_mb;
     rows.push(tableRow("log", toned(recording.state), recording.exact === false && " · has gaps"));
@@ -126,7 +127,7 @@ function healthTable({ devices, recording, map }) {
 
 function countTable(health) {
   const counts = ["frames", "dropped_frames", "loop_closures", "relocalisations", "refused_clients"];
-  const list = (pairs) => pairs.map(([name, value]) => element("div", "", `${name} ${brief(value)}`));
+  const list = (pairs) => pairs.map(([name, value]) => element("div", "", `${name} ${value === null ? "unknown" : brief(value)}`));
   return table(
     ...counts.filter((name) => health[name] !== null).map((name) => tableRow(spoken(name), String(health[name]))),
     tableRow("rejected", ...(health.rejected.length ? list(health.rejected) : ["nothing"])),
@@ -139,7 +140,7 @@ function eventList({ scene }) {
   const rows = scene.events.slice(-50).reverse().map(({ kind, heard, jump, turn }) => {
     const moved = Math.hypot(...jump);
     const note = moved || turn ? ` · ${fixed(moved, 2)} ${scene.unit}, ${fixed(turn * DEGREES, 1)}°` : "";
-    return tableRow(heard, element("span", { lost: "bad", wheel_slip: "warn" }[kind] ?? "", spoken(kind)), note);
+    return tableRow(heard, element("span", { lost: "bad", wheel_slip: "warn", sensor_moved: "warn" }[kind] ?? "", spoken(kind)), note);
   });
   return element("div", "events", table(...rows));
 }

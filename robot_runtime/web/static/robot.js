@@ -2,7 +2,7 @@
 import { duration } from "./numbers.js";
 import { Scene } from "./scene.js";
 
-const STATE_TONES = { tracking: "good", ok: "good", recording: "good", kept: "good", lost: "bad", absent: "bad", silent: "bad", hung: "bad", off: "", frozen: "" };
+const STATE_TONES = { tracking: "good", sound: "good", failed: "bad", ok: "good", recording: "good", kept: "good", lost: "bad", absent: "bad", silent: "bad", hung: "bad", off: "", frozen: "" };
 
 export function toneOf(state) {
   return Object.hasOwn(STATE_TONES, state) ? STATE_TONES[state] : "warn";
