@@ -23,6 +23,7 @@ PARTS = USUAL | {
     "soak": ("daemon", "eight simulated hours, in most of one"),
     "latency": ("latency", "from a driver to a client"),
     "bandwidth": ("bandwidth", "the telemetry, with 2,000 landmarks"),
+    "ros": ("ros", "what the ROS node adds to a frame; needs make ros2, and ROS 1"),
     "batch": ("batch", "one worker against two"),
     "formats": ("formats", "the memory to read each format"),
     "omni-points": ("components", "its step, a place query and its memory"),

@@ -23,7 +23,9 @@ def build(driver, **table):
     return DRIVERS[driver](validate(DRIVERS[driver].Settings, table, "test"))
 
 
-@pytest.mark.parametrize("robot", ["atrv", "b21r", "packbot", "pioneer", "pioneer-stereo"])
+@pytest.mark.parametrize(
+    "robot", ["atrv", "b21r", "packbot", "pioneer", "pioneer-ros", "pioneer-stereo"]
+)
 def test_each_configuration_has_wheels_and_the_cameras_of_its_pipeline(robot):
     configuration = load_configuration(ROOT / "config" / f"{robot}.toml")
     devices = [build(**table) for table in configuration.devices.values()]
