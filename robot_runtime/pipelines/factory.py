@@ -49,7 +49,7 @@ def _on_visual_odometry(configuration: Configuration) -> Configuration:
         "motion": "wheels",
         "wheels": configuration.wheels.model_copy(update={"turn_scale": 1.0}),
     }
-    for sensor in (configuration.sensor, "laser"):
+    for sensor in (configuration.sensor, "laser", "imu"):
         own = getattr(configuration, sensor)
         changes[sensor] = own.model_copy(update={"delay": own.delay - configuration.delay})
     return configuration.model_copy(update=changes)

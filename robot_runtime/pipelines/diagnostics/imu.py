@@ -37,7 +37,8 @@ class ImuDiagnostics:
 
     def check(self, window: Window) -> None:
         stream = self._stream_fault(window)
-        saturation, stuck = self._saturation(window), self._stuck_fault(window)
+        stuck = self._stuck_fault(window)
+        saturation = None if stuck else self._saturation(window)
         faults = {
             "imu.stream": stream,
             "imu.saturated": saturation,

@@ -71,15 +71,16 @@ class StereoMotionSource:
     def merged(self, status: Status) -> Status:
         """The main pipeline's status, with the faults that visual odometry has found."""
         own = self._pipeline.status()
-        rejected = own.rejected
+        # Both take the inertial unit's samples, and find the same faults in them.
+        rejected = {key: count for key, count in own.rejected.items() if not key.startswith("imu")}
         if self._shares_pairs:  # both would count, and tell of, the same pictures
             rejected = {key: count for key, count in rejected.items() if key.startswith("odometry")}
             status = replace(status, problems=(), past_problems=())
         return replace(
             status,
             rejected=dict(sorted((Counter(status.rejected) + Counter(rejected)).items())),
-            problems=own.problems + status.problems,
-            past_problems=own.past_problems + status.past_problems,
+            problems=tuple(dict.fromkeys(own.problems + status.problems)),
+            past_problems=tuple(dict.fromkeys(own.past_problems + status.past_problems)),
         )
 
     def _as_odometry(self, poses: list[Pose]) -> list[Sample]:

@@ -148,3 +148,11 @@ def test_the_path_stays_finite_and_in_order(samples):
     rows = follow(samples)[0].rows
     assert np.isfinite(rows).all()
     assert (np.diff(rows[:, 0]) > 0).all()
+
+
+def test_no_rate_comes_from_the_gap_between_two_bunched_samples():
+    times = [0.12 * (index // 3) + 0.001 * (index % 3) for index in range(60)]
+    path, rejected = follow([Odometry(t, 0.02 * i, 0.0, 0.0) for i, t in enumerate(times)])
+    path.coast(times[-1] + 0.2)
+    assert not rejected
+    assert path.last[1] - 0.02 * 59 == pytest.approx(0.5 * 0.2, rel=0.1)

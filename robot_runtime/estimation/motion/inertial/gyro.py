@@ -106,6 +106,8 @@ class Gyro:
         rate = turn / max(seconds, self._odometry.period)
         variance += ((rate - self._last_turn_rate) * min(seconds, MOTION.coast_s) / 8) ** 2
         self._last_turn_rate = rate
+        if self._last_frame[1] is not None and not wheels.is_still(seconds):
+            variance += PARAMETERS.seen_noise**2 * seconds
         return turn, max(variance, PARAMETERS.least_noise**2 * seconds)
 
     def heading_slip(self) -> float | None:

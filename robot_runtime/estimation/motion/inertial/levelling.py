@@ -70,15 +70,20 @@ class Leveller:
         """map_from_robot without its error of tilt, and the variance of its roll and its pitch."""
         jacobian = np.array([0.0, 1.0, 1 - _heading(rotation), 0.0])
         error, variance = complex(jacobian @ self._mean), self._variance(jacobian)
-        clear = _clear_part(error, variance)
+        clear = self._clear_part(DRIFT) + (1 - _heading(rotation)) * self._clear_part(LEAN)
         return self._undoing(clear) @ rotation, variance + abs(error - clear) ** 2 / 2
 
     def take_drift(self) -> Matrix:
         """The rotation in the map that undoes the drift, for an estimator that now applies it."""
-        variance = self._covariance[DRIFT, DRIFT].real + PARAMETERS.level_start_rad**2 / 4
-        drift = _clear_part(self._mean[DRIFT], variance)
+        drift = self._clear_part(DRIFT)
         self._mean[DRIFT] -= drift
         return self._undoing(drift)
+
+    def _clear_part(self, term: int) -> complex:
+        """Many a camera has next to no error, and would only be given the inertial unit's."""
+        error = complex(self._mean[term])
+        noise = PARAMETERS.clear_tilt_sigmas**2 * float(self._covariance[term, term].real)
+        return error * (1 - noise / abs(error) ** 2) if abs(error) ** 2 > noise else 0j
 
     def _undoing(self, error: complex) -> Matrix:
         slope = self._mean[SLOPE]
@@ -86,12 +91,6 @@ class Leveller:
 
     def _variance(self, jacobian: NDArray[np.complex128]) -> float:
         return float((jacobian @ self._covariance @ jacobian.conj()).real)
-
-
-def _clear_part(error: complex, variance: float) -> complex:
-    """Many a camera has next to no error, and would only be given the inertial unit's."""
-    noise = PARAMETERS.clear_tilt_sigmas**2 * variance
-    return error * (1 - noise / abs(error) ** 2) if abs(error) ** 2 > noise else 0j
 
 
 def _heading(rotation: Matrix) -> complex:

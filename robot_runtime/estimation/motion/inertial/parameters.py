@@ -65,6 +65,8 @@ class InertialParameters(Parameters):
     # The variance of a turn. Filters take errors as independent, so lasting ones are scaled up.
     bias_lasts_s: float = 20.0  # as long as a bad blackout
     scale_lasts_rad: float = 3.0  # a robot's turns mostly cancel beyond half a circle
+    # While the camera sees. Rocking turns all its bearings at once, which no filter models.
+    seen_noise: float = 0.012  # rad per √s
     disagreement_lasts_s: float = 0.3  # a slip: long enough that the camera can overrule either
     disagreement_sigmas: float = 4.0  # of the wheels' slip, which has heavy tails
 

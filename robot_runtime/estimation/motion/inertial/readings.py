@@ -131,7 +131,9 @@ class _Flatness:
     """A working gyro's noise changes every reading. One that is stuck or saturated repeats it."""
 
     def __init__(self, least_range: float) -> None:
+        self._least_range = least_range
         self._lowest, self._highest = -least_range, least_range
+        self._lasted = False  # the rate has been the same for too long
         self._rate = math.nan
         self._since = 0.0
         self._repeats = 0
@@ -143,14 +145,20 @@ class _Flatness:
         if rate == self._rate:
             self._repeats += 1
         else:
+            if self._lasted and abs(self._rate) > self._least_range:  # so it was not stuck there
+                self._lowest, self._highest = -abs(self._rate), abs(self._rate)
             self._rate, self._since, self._repeats = rate, time, 0
             self._lowest, self._highest = min(self._lowest, rate), max(self._highest, rate)
         clipped = self._repeats > 0 and rate in (self._lowest, self._highest)
-        lasting = (
+        self._lasted = (
             self._repeats >= PARAMETERS.flat_samples and time - self._since > PARAMETERS.flat_s
         )
         noisy = self._count > PARAMETERS.flat_samples * 2
-        if noisy and self._repeated_share < PARAMETERS.noiseless_share and (clipped or lasting):
+        if (
+            noisy
+            and self._repeated_share < PARAMETERS.noiseless_share
+            and (clipped or self._lasted)
+        ):
             return True, clipped
         self._count = min(self._count + 1, PARAMETERS.repeats_remembered)
         self._repeated_share += ((self._repeats > 0) - self._repeated_share) / self._count
