@@ -112,10 +112,11 @@ def _as_row(row: Vector) -> Row:
 @inlined
 def _turn_rate(rows: Matrix, start: float, end: float) -> float:
     """Of a step. A short one is widened to a window, since its stamps may have bunched up."""
-    start = min(start, end - PARAMETERS.rate_window_s)
     if rows.shape[0] < 2 or not math.isfinite(start):
         return 0.0
-    return abs(yaw_at(rows, end) - yaw_at(rows, max(start, rows[0, TIME]))) / (end - start)
+    span = max(end - start, PARAMETERS.rate_window_s / 2)
+    end = min((start + end + span) / 2, max(end, rows[-1, TIME]))  # centred, as far as rows reach
+    return abs(yaw_at(rows, end) - yaw_at(rows, max(end - span, rows[0, TIME]))) / span
 
 
 @kernel
