@@ -27,10 +27,12 @@ from robot_drivers.settings import (
     is_loopback,
     split_address,
 )
-from robot_runtime.messages import Bearings, Decoded, Fault, Image, Imu, Sample, Scan
+from robot_runtime.messages import Bearings, Decoded, Fault, Image, Imu, Sample, Scan, Velocity
 
 Stream = Literal["odometry", "bearings", "omni", "left", "right", "scan", "imu"]
 
+_BUNCHED_GAP = 0.002  # seconds: no wheels report this often
+_BUNCHED_FOR = 5.0  # seconds after a bunch, in which another is expected
 _DEFAULT_ADDRESS = "tcp://127.0.0.1:5560"
 _IN_LINES = ("odometry", "bearings", "imu")
 _MEASUREMENTS = (*_IN_LINES, "scan")
@@ -93,6 +95,7 @@ class Bridge:
         self._clock = SenderClock(self._same_computer)
         self._position = (0.0, 0.0)  # the last that was reported
         self._odometer = Odometer(reported_step)
+        self._speeds_at = self._bunched_at = -math.inf  # arrivals of speeds with no `time`
         first = settings.provides[0]
         self._main_source = first if first in _MEASUREMENTS else "image"
 
@@ -132,7 +135,18 @@ class Bridge:
             return [Imu(stamp, (message.wx, message.wy, message.wz), message.accelerations())]
         if isinstance(message, PoseMessage):
             return self._follow(stamp, message)
+        if message.time is None and self._comes_in_bunches(arrived):
+            # Integrated on these stamps, one speed would stand for its whole bunch. The runtime
+            # rebuilds the stamps first.
+            self._odometer.restart()
+            return [Velocity(arrived, message.v, message.omega)]
         return self._odometer.update(stamp, Speeds(message.v, message.omega))
+
+    def _comes_in_bunches(self, arrived: float) -> bool:
+        if arrived - self._speeds_at < _BUNCHED_GAP:
+            self._bunched_at = arrived
+        self._speeds_at = arrived
+        return arrived - self._bunched_at < _BUNCHED_FOR
 
     def _stamp(self, message: Message, arrived: float) -> float:
         if message.time is None:

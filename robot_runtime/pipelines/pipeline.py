@@ -56,9 +56,7 @@ class Pipeline:
         )
         self._camera = CameraDiagnostics(self._front_end.reasons, context.odometry)
         self._stamps = StampMender(context.rejected)
-        self._clocks = ClockDiagnostics(
-            self._stamps, context.rejected, context.odometry, context.diagnostics
-        )
+        self._clocks = ClockDiagnostics(self._stamps, context, system)
         self.integrity = IntegrityCheck(context, system)
         self._jumps = JumpDetector()
         self._published: Pose | None = None
@@ -220,7 +218,7 @@ class Pipeline:
         if self._camera.problems:
             self._tracking.start_without_camera()
         state = self._tracking.advance(time, heading_variance=covariance.item(5, 5))
-        covariance = self._clocks.widened(covariance, estimate, time)
+        covariance = self._clocks.widened(covariance, time)
         self._published = Pose(
             time, estimate.position, estimate.orientation, covariance, state,
             estimate.odom_position, estimate.odom_orientation, predicted, self.system.scale_free,

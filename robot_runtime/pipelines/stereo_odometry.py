@@ -20,8 +20,9 @@ from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, concat
 from robot_runtime.estimation.stereo_odometry.integrator import IntegratedPose
 from robot_runtime.estimation.stereo_odometry.motion_prior import FrameMotionPrior
 from robot_runtime.estimation.stereo_odometry.parameters import PARAMETERS
-from robot_runtime.geometry.se3 import normalised
+from robot_runtime.geometry.se3 import normalised, planar_from_pose
 from robot_runtime.messages import Map
+from robot_runtime.pipelines.diagnostics.turns import TurnCheck
 from robot_runtime.pipelines.estimate import Estimate, spatial_estimate
 from robot_runtime.pipelines.outcomes import PointOutcomes
 from robot_runtime.pipelines.outputs import FrameObservations, Refined
@@ -55,6 +56,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         self._visual_odometry = StereoVisualOdometry(self.front_end.rig, context.rejected)
         self._map = OdometryMap(self._camera, context.saved_tables)
         self._localiser = SavedMapLocaliser(self._map, context.tracking)
+        self._turns = TurnCheck(context.odometry, context.diagnostics)
         self._map_from_robot = IntegratedPose()
         self._odom_from_robot = np.eye(4)
         self._history: StereoRunHistory | None = None
@@ -104,6 +106,8 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         """Integrate the measured increment. Failing that, take the predicted one and say why."""
         predicted = self._prior.until(stamp)
         measured = self._visual_odometry.measure(frame, predicted)
+        if self._context.odometry.measuring and not measured.failure:
+            self._turns.add_turn(self.time, stamp, planar_from_pose(measured.increment.pose)[2])
         self._prior.advance(stamp, predicted, measured.motion)
         self._map_from_robot = self._map_from_robot.after(measured.increment, measured.d_systematic)
         self._odom_from_robot = normalised(self._odom_from_robot @ measured.increment.pose)

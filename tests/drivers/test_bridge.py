@@ -14,6 +14,8 @@ from robot_drivers.bridge import Bridge
 from robot_drivers.bridge_protocol import LARGEST_FRAME
 from robot_drivers.emulators.terminal import Terminal
 
+from robot_runtime.messages import Velocity
+
 EXAMPLE = Path(__file__).parents[2] / "examples" / "bridge_odometry.py"
 PICTURE = np.arange(24 * 32, dtype=np.uint8).reshape(24, 32)
 
@@ -151,6 +153,17 @@ def test_speeds_are_integrated(sender):
     for index in range(5):
         pose = sender.send("odometry", time=start + index / 10, v=1, omega=2)
     assert planar(pose) == pytest.approx((np.sin(0.8) / 2, (1 - np.cos(0.8)) / 2, 0.8))
+
+
+def test_speeds_that_come_in_a_bunch_with_no_time_are_passed_on_as_they_are(sender):
+    def passed_on():
+        for speed in (0.1, 0.2, 0.3):
+            sender.publisher.send_multipart([b"odometry", msgpack.packb({"v": speed, "omega": 0})])
+        return any(isinstance(sample, Velocity) for sample in sender.run.samples)
+
+    sender.run.until(passed_on)
+    speeds = next(sample for sample in sender.run.samples if isinstance(sample, Velocity))
+    assert speeds.forward in (0.1, 0.2, 0.3) and speeds.turn == 0
 
 
 def test_bearings_come_with_or_without_ids(sender):

@@ -160,8 +160,8 @@ class OdometryBuffer:
         return grows
 
     def interrupt(self) -> None:
-        """The next pose will not tell how far the robot has moved since the last."""
-        self._reported = None
+        """The next sample will not tell how far the robot has moved since the last."""
+        self._reported, self._holding = None, False
 
     def coast(self, time: float) -> None:
         """Extend the buffer to `time` with no news from the wheels."""

@@ -13,6 +13,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector, kernel
 from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, YAW
 from robot_runtime.estimation.motion.parameters import PARAMETERS
+from robot_runtime.estimation.motion.stamps.delay_change import DelayChange
 
 DELAYS = np.linspace(-1.1, 1.1, 221)  # s
 SCALES = np.concatenate([way * np.geomspace(0.4, 1.7, 26) for way in (1, -1)])  # seen over reported
@@ -54,6 +55,7 @@ class TurnMatcher:
     def __init__(self, memory: float = 1.0) -> None:
         self._memory = memory
         self._costs = np.zeros((len(SCALES), len(DELAYS)))
+        self._change = DelayChange(len(DELAYS))
         self._waiting: deque[_SeenTurn] = deque(maxlen=100)
         self._open = _SeenTurn(-math.inf, -math.inf, 0.0, 0.0)  # the sum of gentle turns so far
         self._slip = PARAMETERS.match_slip_sigma**2  # the wheels' variance per radian
@@ -113,8 +115,18 @@ class TurnMatcher:
             self._learn_slip((square - seen.variance) / motion)
         if np.ptp(turns) < PARAMETERS.clear_delay_sigmas * math.sqrt(variance):
             turns[:] = turns.mean()
+        elif self._memory < 1 and self.count >= PARAMETERS.min_match_intervals:
+            self._follow_change(turns, seen.turn, variance)
         _add_costs(self._costs, turns, seen.turn, variance, self._memory)
         self.count = self._memory * self.count + 1
+
+    def _follow_change(self, turns: Vector, seen: float, variance: float) -> None:
+        """When the delay has changed, only what is known of the scale still holds."""
+        row, column = divmod(int(self._costs.argmin()), len(DELAYS))
+        squares, most = (seen - SCALES[row] * turns) ** 2, PARAMETERS.outlier_cost
+        if self._change.refutes(most * squares / (squares + 2 * most * variance), column):
+            recent = self._change.costs - self._change.costs.min()
+            self._costs = self._costs.min(axis=1, keepdims=True) + recent
 
     def _learn_slip(self, measured: float) -> None:
         least, most = PARAMETERS.match_slip_sigma_range

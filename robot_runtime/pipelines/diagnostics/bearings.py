@@ -9,10 +9,10 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
-from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
-from robot_runtime.estimation.motion.turn_match import SEEN_VARIANCE, TurnMatch, TurnMatcher
+from robot_runtime.estimation.motion.turn_match import SEEN_VARIANCE
 from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
+from robot_runtime.pipelines.diagnostics.turns import TurnCheck
 
 
 class BearingDiagnostics:
@@ -21,12 +21,8 @@ class BearingDiagnostics:
     def __init__(
         self, settings: BearingsSettings, odometry: OdometryBuffer, diagnostics: SetupDiagnostics
     ) -> None:
-        self._delay = settings.delay
         self._sigma = math.radians(settings.sigma_deg)
-        self._odometry = odometry
-        self._diagnostics = diagnostics
-        self._matcher = TurnMatcher(MOTION.match_memory)
-        self._match: TurnMatch | None = None
+        self._turns = TurnCheck(odometry, diagnostics)
         self._stamp = -math.inf
         self._earlier: BearingObservations | None = None
 
@@ -36,13 +32,8 @@ class BearingDiagnostics:
         if self._earlier is not None:
             change, count = self._median_change(self._earlier, observations)
             variance = SEEN_VARIANCE + 2 * self._sigma**2 / count
-            self._matcher.add_turn(
-                self._stamp - self._delay, stamp - self._delay, -change, variance
-            )
+            self._turns.add_turn(self._stamp, stamp, -change, variance)
         self._stamp, self._earlier = stamp, observations
-        if self._matcher.learn(self._odometry.rows):
-            self._match = self._matcher.match()
-        self._diagnostics.check_match(stamp, self._match)
 
     def _median_change(
         self, earlier: BearingObservations, later: BearingObservations

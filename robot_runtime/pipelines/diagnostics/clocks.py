@@ -2,16 +2,13 @@
 
 import math
 from collections import Counter, deque
-
-import numpy as np
+from typing import Any
 
 from robot_runtime.compiled import Matrix
-from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.stamps.mender import StampMender
 from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import between
-from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
-from robot_runtime.pipelines.estimate import Estimate
+from robot_runtime.pipelines.system import Context, System
 
 _SAMPLES = {
     "odometry": "the wheels' samples",
@@ -41,19 +38,10 @@ _OUT_OF_ORDER = ("backward_stamp", "leaping_stamp", "out_of_order")
 class ClockDiagnostics:
     """`observe` follows each sample. A problem ends some seconds after its last evidence."""
 
-    def __init__(
-        self,
-        mender: StampMender,
-        rejected: Counter[str],
-        odometry: OdometryBuffer,
-        setup: SetupDiagnostics,
-    ) -> None:
-        self._mender, self._rejected, self._odometry, self._setup = (
-            mender,
-            rejected,
-            odometry,
-            setup,
-        )
+    def __init__(self, mender: StampMender, context: Context, system: System[Any, Any]) -> None:
+        self._mender, self._system = mender, system
+        self._rejected, self._odometry = context.rejected, context.odometry
+        self._setup = context.diagnostics
         self._stamp = math.nan  # of the last look
         self._elapsed = 0.0  # s, which no step of a clock disturbs
         self._flawed_since: dict[str, float] = {}
@@ -75,8 +63,10 @@ class ClockDiagnostics:
             return
         self._stamp = stamp
         self._elapsed += PARAMETERS.review_s
+        if (learnt_ms := self._system.calibration().get("delay_ms")) is not None:
+            self._setup.learnt_offset = learnt_ms / 1e3 - self._odometry.delay
         for name, stream in self._mender.streams.items():
-            flaw, period, silence, _ = stream.verdict
+            flaw, period, silence, *_ = stream.verdict
             if flaw is None or (flaw == "jittered" and silence - period < PARAMETERS.told_jitter_s):
                 self._flawed_since.pop(name, None)
             elif (
@@ -94,7 +84,7 @@ class ClockDiagnostics:
                 if len(skips) == skips.maxlen and self._elapsed - skips[0] < PARAMETERS.skips_s:
                     self._tell(source, _DISORDER)
 
-    def widened(self, covariance: Matrix, estimate: Estimate, time: float) -> Matrix:
+    def widened(self, covariance: Matrix, time: float) -> Matrix:
         """A pose may be that of a slightly other instant than its stamp says."""
         sigma = math.hypot(self._mender.sigma, self._setup.offset_sigma)
         if not sigma:
@@ -107,10 +97,8 @@ class ClockDiagnostics:
             speed, turn_rate = abs(forward) / window, abs(turn) / window
         along = (speed + PARAMETERS.acceleration_m_s2 * sigma) * sigma
         around = (turn_rate + PARAMETERS.acceleration_rad_s2 * sigma) * sigma
-        x, y, z, w = estimate.orientation
-        ahead = along * np.array([1 - 2 * (y * y + z * z), 2 * (x * y + z * w)])
         widened = covariance.copy()
-        widened[:2, :2] += np.outer(ahead, ahead)
+        widened[[0, 1], [0, 1]] += along**2  # sideways too, as the robot may have turned
         widened[5, 5] += around**2
         return widened
 

@@ -77,7 +77,8 @@ class MirrorDiagnostics:
         match = self._match
         if match is None or self._diagnostics.problems or not self._centred:
             return False
-        return match.scale > 0 and abs(match.delay) + match.sigma < PARAMETERS.tolerated_delay_s
+        offset = max(abs(match.delay) + match.sigma, abs(self._diagnostics.learnt_offset))
+        return match.scale > 0 and offset < PARAMETERS.tolerated_delay_s
 
     def _check_turn(self, stamp: float, on_screen: float) -> None:
         settings, diagnostics = self._settings, self._diagnostics

@@ -24,6 +24,8 @@ class SetupDiagnostics:
         self._last_speeds = (0.0, 0.0)
         self._speed_count = 0
         self._repeated_share = 0.0
+        self.learnt_offset = 0.0  # the estimator's own, which may be the first sign of a change
+        self._learnt_is_proven = False  # it has agreed with the match
         self._offset = 0.0  # beyond the configured delay, while it is clear and matters
 
     @property
@@ -73,7 +75,8 @@ class SetupDiagnostics:
 
     def check_delay(self, time: float, delay: float, sigma: float) -> None:
         """`delay` is a filter's estimate, which includes the configured delay."""
-        self._check_offset(time, delay - self._odometry.delay, sigma)
+        self.learnt_offset = delay - self._odometry.delay
+        self._check_offset(time, self.learnt_offset, sigma)
 
     def check_match(self, time: float, match: TurnMatch | None) -> None:
         """The match is of stamps less the configured delay."""
@@ -81,7 +84,16 @@ class SetupDiagnostics:
             self.pause("time")
         else:
             extra = PARAMETERS.wrong_centre_sigma_s if "centre" in self._active else 0.0
-            self._check_offset(time, match.delay, match.sigma + extra)
+            apart = abs(self.learnt_offset - match.delay)
+            self._learnt_is_proven |= apart < PARAMETERS.agreeing_delays_s
+            # The match looks only now and then, so the estimator follows a change sooner.
+            if (
+                self._learnt_is_proven
+                and abs(self.learnt_offset) > abs(match.delay) + PARAMETERS.tolerated_delay_s
+            ):
+                self._check_offset(time, self.learnt_offset, extra)
+            else:
+                self._check_offset(time, match.delay, match.sigma + extra)
 
     def _check_offset(self, time: float, offset: float, sigma: float) -> None:
         """`offset` is the delay beyond the configured one."""
@@ -95,7 +107,8 @@ class SetupDiagnostics:
             self.clear("time")
         # Stamps are seldom early, so frames that lead are a sign of wheels that lag.
         leads = offset + 2 * sigma < -PARAMETERS.notable_lead_s
-        self._offset = offset if leads or "time" in self._suspected_since else 0.0
+        unlearnt = abs(offset - self.learnt_offset) - 2 * sigma > PARAMETERS.notable_lead_s
+        self._offset = offset if leads or unlearnt or "time" in self._suspected_since else 0.0
 
     def _offset_message(self, offset: float) -> str:
         frames = "bearings" if self._sensor == "bearings" else "camera's frames"

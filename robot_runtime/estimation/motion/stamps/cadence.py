@@ -21,6 +21,7 @@ class Verdict(NamedTuple):
     period: float = 0.0  # 0 while it is unknown
     silence: float = 0.0  # the longest recent gap
     tick: float = 0.0  # of a coarse clock
+    steady: bool = False  # the stamps keep their beat
 
 
 class Cadence:
@@ -48,10 +49,15 @@ class Cadence:
         self._steps.append(step)
         young = stamp - stamps[0] < PARAMETERS.review_s
         if len(stamps) > 2 and stamp > stamps[-2] and (stamp >= self._review_at or young):
-            while stamps[0] < stamp - PARAMETERS.window_s:
-                stamps.popleft()
-                self._steps.popleft()
-            self._review_at = stamp + PARAMETERS.review_s
+            self.review()
+
+    def review(self) -> None:
+        stamps = self._stamps
+        while stamps[0] < stamps[-1] - PARAMETERS.window_s:
+            stamps.popleft()
+            self._steps.popleft()
+        if len(stamps) > 2 and stamps[-1] > stamps[0]:
+            self._review_at = stamps[-1] + PARAMETERS.review_s
             self.verdict = self._judge(np.array(stamps), np.array(self._steps)[1:])
 
     def _judge(self, stamps: Floats, steps: Floats) -> Verdict:
@@ -59,7 +65,7 @@ class Cadence:
         mean, silence = float(gaps.mean()), float(gaps.max())
         ease = PARAMETERS.kept_share if flaw else 1.0
         if gaps.std() < ease * PARAMETERS.jitter * mean:
-            return Verdict(None, mean, silence)
+            return Verdict(None, mean, silence, steady=len(gaps) >= PARAMETERS.least_gaps)
         self._weigh_steps(gaps, steps)
         tick = _tick(stamps)
         found: Flaw | None = None
@@ -84,11 +90,7 @@ class Cadence:
 
     def _is_bunched(self, stamps: Floats, gaps: Floats, ease: float) -> bool:
         close = gaps < PARAMETERS.close_gap * gaps.mean()
-        least = PARAMETERS.bunched_share
-        if self._in_parts:
-            least = PARAMETERS.bunched_share_of_bearings
-            if len(stamps) < PARAMETERS.least_bearing_sets:
-                return False
+        least = PARAMETERS.bunched_share_of_bearings if self._in_parts else PARAMETERS.bunched_share
         if close.mean() < ease * least or gaps.mean() > PARAMETERS.longest_period_s:
             return False
         starts = np.flatnonzero(~close) + 1
@@ -105,6 +107,9 @@ class Cadence:
         return bool(1 - fitting.mean() <= (1 - PARAMETERS.steady_share) / ease)
 
     def _weigh_steps(self, gaps: Floats, steps: Floats) -> None:
+        if np.isnan(steps[-2:]).all():  # speeds have taken the place of poses
+            self._steps_are_even = None
+            return
         if (found := misfits(steps, gaps)) is None:
             return
         if_even, as_stamped = found
@@ -121,6 +126,8 @@ def _is_jitter(stamps: Floats, gaps: Floats, ease: float) -> bool:
     span = PARAMETERS.jitter_span
     if len(gaps) < PARAMETERS.least_gaps:
         return False
+    if np.median(np.abs(gaps - gaps.mean())) < PARAMETERS.usual_jitter * ease * gaps.mean():
+        return False  # one stall is no jitter
     most = PARAMETERS.jitter_variance_ratio / ease * span * gaps.var()
     return bool((stamps[span:] - stamps[:-span]).var() < most)
 

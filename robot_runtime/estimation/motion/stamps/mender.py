@@ -9,6 +9,7 @@ import math
 from collections import Counter, deque
 
 from robot_runtime.configuration.stereo import PAIRED_WITHIN
+from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
 from robot_runtime.estimation.motion.stamps.rebuilder import MOTION_SOURCES, Rebuilder
 from robot_runtime.messages import Fault, Image, Odometry, PoseHint, Sample, Velocity
 
@@ -28,7 +29,9 @@ class StampMender:
         self.streams: dict[str, Rebuilder] = {}
         self._rejected = rejected
         self._waiting: dict[str, deque[Sample]] = {}
-        self._last = "", math.nan  # the stream and the stamp of the last sample
+        self._last = ""  # the stream of the last sample
+        self._newest = math.inf  # and its stamp
+        self._silence = -math.inf, -math.inf  # the stamps around the last long silence of all streams
         # When each stream's newest bunch began, so that equal stamps keep their order.
         self._turns, self._counter = dict[str, int](), itertools.count()
         self._busy = False  # some stream is rebuilt, or some sample is held
@@ -36,9 +39,8 @@ class StampMender:
     @property
     def sigma(self) -> float:
         """Of a pose's stamp. The inertial unit's stamps do not date a pose."""
-        if not self._busy:
-            return 0.0
-        return max(stream.sigma * (name != "imu") for name, stream in self.streams.items())
+        sigmas = (stream.sigma for name, stream in self.streams.items() if name != "imu")
+        return max(sigmas, default=0.0)
 
     def add(self, sample: Sample) -> list[Sample]:
         """The samples that the pipeline takes now."""
@@ -47,15 +49,21 @@ class StampMender:
             return self._pass(name, sample)
         if (own := self.streams.get(name)) is None:
             source = "image" if isinstance(sample, Image) else name
-            own = self.streams[name] = Rebuilder(source, self._rejected)
-        if self._last[1] == now and {self._last[0], name} == {"odometry", "scan"}:
+            own = self.streams[name] = Rebuilder(source, self._rejected, self._holds_opening(name, now))
+        if self._newest == now and {self._last, name} == {"odometry", "scan"}:
             self.streams["odometry"].cadence.shared_at = now
-        self._last = name, now
+        paused = isinstance(sample, Velocity) and self._has_paused(own, now)
+        if now - self._newest > PARAMETERS.least_clock_step_s:
+            self._silence = self._newest, now
+        self._last, self._newest = name, now
         if not own.held:
             self._turns[name] = next(self._counter)
         ready = own.add(sample)
-        if not (self._busy or own.held or own.verdict.flaw):
+        if not (self._busy or own.is_active or paused):
             return ready
+        if paused:  # the speeds before it cannot be held across it
+            self._rejected["odometry.clock_step"] += 1
+            ready.insert(0, Fault(now, "odometry", "reset"))
         for other, stream in self.streams.items():
             self._queue(other, ready if stream is own else stream.close(now))
         return self._release(now)
@@ -65,6 +73,22 @@ class StampMender:
         for name, stream in self.streams.items():
             self._queue(name, stream.close(math.inf))
         return self._release(math.inf)
+
+    def _holds_opening(self, name: str, now: float) -> bool:
+        """Only where that delays no frame's pose: the wheels', or a frame's that leads them."""
+        if name == "odometry":
+            return bool(self.streams.keys() - {"imu"})
+        return name != "imu" and "odometry" in self.streams and now > self._newest
+
+    def _has_paused(self, wheels: Rebuilder, now: float) -> bool:
+        """Whether steady wheels have been silent for long, and every other sensor with them."""
+        gap = now - wheels.clock.time
+        least = max(PARAMETERS.least_clock_step_s, PARAMETERS.stepped * wheels.verdict.period)
+        if gap < least or not wheels.verdict.steady or wheels.held or len(self.streams) < 2:
+            return False
+        start, end = self._silence
+        silence = max(now - self._newest, end - start if start >= wheels.clock.time else 0.0)
+        return silence > gap - PARAMETERS.least_clock_step_s / 2
 
     def _pass(self, name: str, sample: Sample) -> list[Sample]:
         """Only a reset must keep its place: it tells of the step between two samples."""
@@ -87,7 +111,7 @@ class StampMender:
         ]:
             released.append(self._waiting[min(heads)[2]].popleft())
         self._busy = any(self._waiting.values()) or any(
-            stream.held or stream.verdict.flaw for stream in self.streams.values()
+            stream.is_active for stream in self.streams.values()
         )
         return released
 

@@ -15,9 +15,9 @@ class StampParameters:
     close_gap: float = 0.3  # samples of a steady sensor are never taken this close together
     backlog_gap: float = 0.15  # the usual one within a bunch; a busy sensor may halve its period
     instant_gap_s: float = 0.005  # within a bunch that is believed before a third one has come
+    longest_reading_s: float = 0.06  # of one bunch; samples that go on are a quick sensor's
     bunched_share: float = 0.1  # of close gaps: as when a link is polled a little too slowly
     bunched_share_of_bearings: float = 0.3  # a detector may report one picture in two parts
-    least_bearing_sets: int = 16  # such parts may fit a period by chance for a few sets
     same_bearing_rad: float = 0.1  # between a landmark's bearings in two pictures in a row
     steady_share: float = 0.75  # of the bunches, whose size must fit the silence before them
     size_tolerance: float = 1.2  # of that fit: a bunch may just miss a sample
@@ -25,6 +25,7 @@ class StampParameters:
     kept_share: float = 0.5  # of each threshold, to keep a verdict, so that it does not flicker
     least_gaps: int = 24  # to tell jitter from an irregular sensor
     jitter: float = 0.1  # the deviation of the gaps, below which rebuilding gains nothing
+    usual_jitter: float = 0.04  # and their median one, which one stall does not raise
     jitter_span: int = 8  # gaps, whose sum varies no more than one gap if the sensor is steady
     jitter_variance_ratio: float = 0.4  # of that sum, to the variance that independent gaps give
     ticks_s: tuple[float, ...] = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)  # of coarse clocks
@@ -56,6 +57,14 @@ class StampParameters:
     timer_share: float = 0.9  # of the bunches have several samples, if a timer sends them
     least_sigma_s: float = 0.004  # of a rebuilt stamp: the error of the period over `delays_s`
     wait_margin_s: float = 0.25  # beyond the longest recent silence, for which a bunch is awaited
+
+    # A delay that changes
+    phase_jump: float = 0.2  # off a steady sensor's beat: more than its jitter
+    least_phase_jump_s: float = 0.025  # a smaller one costs under 1.5° at 1 rad/s
+    least_jumped_s: float = 0.06  # by which the gap must differ from a period, to matter
+    doubt_s: float = 20.0  # after such a jump: a turn or two, from which the delay is learnt again
+    change_memory: float = 0.95  # per informative interval: a turn or two
+    change_cost: float = 12.0  # in log likelihood: more than one skid or two can add
 
     # Telling of it
     lasting_s: float = 2.0  # of a flaw, so that one stall of a busy computer is only counted

@@ -9,6 +9,7 @@ import numpy as np
 from robot_runtime.estimation.motion.stamps.cadence import Cadence, Flaw
 from robot_runtime.estimation.motion.stamps.capture_clock import CaptureClock
 from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
+from robot_runtime.estimation.motion.stamps.opening import Opening
 from robot_runtime.estimation.motion.stamps.steps import step_between
 from robot_runtime.messages import Bearings, Fault, Image, Imu, Odometry, Sample, Scan, Velocity
 
@@ -19,7 +20,7 @@ MOTION_SOURCES = ("odometry", "imu")
 class Rebuilder:
     """Holds a bunch until it is whole. Each new stamp is counted as `<source>.<flaw>_stamp`."""
 
-    def __init__(self, source: str, rejected: Counter[str]) -> None:
+    def __init__(self, source: str, rejected: Counter[str], holds_opening: bool) -> None:
         self.source = source
         self.clock = CaptureClock()
         self._rejected = rejected
@@ -29,21 +30,32 @@ class Rebuilder:
         self._steps: list[float] = []  # of the held samples
         self._last: Reading | None = None
         self._pose: Odometry | None = None
+        self._opening = Opening[tuple[Reading, float]]() if holds_opening else None
+        self._jumped_at, self._jump = -math.inf, 0.0  # when the stamps lost their beat, and by how much
 
     @property
     def sigma(self) -> float:
         """Of the last stamp, against the stream's own clock."""
-        return math.hypot(self.clock.sigma, self.verdict.tick / 2)
+        recent = 0 <= self.clock.time - self._jumped_at < PARAMETERS.doubt_s
+        return math.hypot(self.clock.sigma, self.verdict.tick / 2, recent * self._jump / 2)
+
+    @property
+    def is_active(self) -> bool:
+        """Whether it holds samples, or expects to."""
+        return bool(self.held or self.verdict.flaw or self._opening)
 
     def is_expected(self, now: float) -> bool:
         """Whether a bunch is in hand or may be on its way."""
-        if self._last is None or not (self.verdict.flaw or self.held):
+        if self._last is None or not self.is_active:
             return False
+        if self._opening:
+            return True  # until `close` ends it
         return abs(now - self._last.time) < self.verdict.silence + PARAMETERS.wait_margin_s
 
     def add(self, sample: Reading) -> list[Sample]:
         """The samples that are now ready, in their order. The stamp must be finite."""
         gap = sample.time - self._last.time if self._last else math.inf
+        self._note_beat(sample.time, gap)
         if -PARAMETERS.longest_silence_s < gap < 0 or (gap == 0 and _repeats(sample, self._last)):
             if not (self.verdict.flaw or self.held):
                 return [sample]  # its reader refuses it
@@ -59,6 +71,9 @@ class Rebuilder:
         step = self._step(sample)
         self.cadence.add(sample.time, step)
         self._last = sample
+        if self._opening:
+            self._opening.add(sample.time, (sample, step))
+            return ready
         if not self.held:
             stalled = self._may_end_stall(gap)
             if self.cadence.verdict.flaw or not stalled:
@@ -76,11 +91,33 @@ class Rebuilder:
 
     def close(self, now: float) -> list[Sample]:
         """The held bunch, if no sample that comes at `now` or later can belong to it."""
-        flaw, period, _, tick = self.verdict
+        if self._opening:
+            return self._end_opening(self._opening) if self._opening.is_over(now) else []
+        flaw, period, _, tick, _ = self.verdict
         gap = tick / 2 or period * (PARAMETERS.catching_up_gap if flaw else PARAMETERS.close_gap)
         if not self.held or now - self.held[-1].time < gap:
             return []
         return self._release(flaw or ("bunched" if self._is_backlog() else None))
+
+    def _end_opening(self, opening: Opening[tuple[Reading, float]]) -> list[Sample]:
+        self._opening = None
+        if opening.period:
+            self.cadence.review()
+            if self.cadence.verdict.flaw:
+                self.verdict = self.cadence.verdict = self.cadence.verdict._replace(period=opening.period)
+        ready: list[Sample] = []
+        for bunch in opening.bunches:
+            self.held, self._steps = [each for each, _ in bunch], [step for _, step in bunch]
+            ready += self._release(self.verdict.flaw)
+        return ready
+
+    def _note_beat(self, stamp: float, gap: float) -> None:
+        """A steady sensor keeps its beat when samples are lost, but not when its delay changes."""
+        period = self.verdict.period
+        if self.verdict.steady and PARAMETERS.least_jumped_s < abs(gap - period) < PARAMETERS.longest_silence_s:
+            least = max(PARAMETERS.phase_jump * period, PARAMETERS.least_phase_jump_s)
+            if abs(math.remainder(gap, period)) > least:
+                self._jumped_at, self._jump = stamp, abs(gap - period)
 
     def _release(self, flaw: Flaw | None) -> list[Sample]:
         held, steps, arrival = self.held, self._steps, self._arrival()
@@ -92,7 +129,8 @@ class Rebuilder:
                 self.clock.follow(sample.time, step)
             return [*held]
         self._rejected[f"{self.source}.{flaw}_stamp"] += len(held)
-        _, period, silence, tick = self.verdict
+        self._jump = 0.0  # it was the link's doing
+        _, period, silence, tick, _ = self.verdict
         stamps = self.clock.date(arrival, steps, period, tick or silence)
         return [replace(sample, time=stamp) for sample, stamp in zip(held, stamps, strict=True)]
 
