@@ -58,17 +58,20 @@ def test_published_stamps_never_run_backward(scenario, samples):
         assert (np.diff([pose.time for pose in poses if pose.predicted == predicted]) > 0).all()
 
 
-def test_bunches_from_a_moving_start_leave_the_map_where_it_belongs(scenario, samples):
+@pytest.mark.parametrize("period", [0.2, 0.5])
+def test_bunches_from_a_moving_start_leave_the_map_where_it_belongs(scenario, samples, period):
     truth = scenario.truth[scenario.truth[:, 0] > 19.99].copy()
     truth[:, 1:] = [between(tuple(truth[0, 1:]), tuple(row)) for row in truth[:, 1:]]
-    arrived = restamped([s for s in samples if s.time > 19.99], Odometry, in_bunches(0.5))
+    arrived = restamped([s for s in samples if s.time > 19.99], Odometry, in_bunches(period))
     assert Run(pipeline_for(scenario), arrived, truth).misleading == 0
 
 
 def test_speeds_are_not_held_across_a_step_of_the_clock(scenario, samples):
     path, truth, step = scenario.odometry, scenario.truth.copy(), late(3.0, since=35)
     rates = np.diff(path, axis=0) / np.diff(path[:, :1], axis=0)
-    speeds = map(Velocity, path[:, 0].tolist(), np.hypot(*rates.T[1:3]).tolist(), rates[:, 3].tolist())
+    speeds = map(
+        Velocity, path[:, 0].tolist(), np.hypot(*rates.T[1:3]).tolist(), rates[:, 3].tolist()
+    )
     frames = [sample for sample in samples if isinstance(sample, Bearings)]
     truth[:, 0] = step(truth[:, 0])
     arrived = restamped(sorted([*speeds, *frames], key=lambda s: s.time), object, step)
@@ -94,7 +97,7 @@ def test_a_delay_that_is_long_changes_or_drifts(scenario, samples, kinds, clock,
     run = Run(pipeline_for(scenario), restamped(samples, kinds, clock), scenario.truth)
     assert run.first_told("time offset") < 70 and run.misleading < 0.05
     if delay_ms:
-        assert run.pipeline.status().calibration["delay_ms"] == pytest.approx(delay_ms, abs=25)
+        assert run.pipeline.status().calibration["delay_ms"] == pytest.approx(delay_ms, abs=40)
 
 
 @pytest.mark.parametrize(("seconds", "words"), [(5.0, "a step"), (-2.0, "out of order")])

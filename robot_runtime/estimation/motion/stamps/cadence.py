@@ -126,8 +126,9 @@ def _is_jitter(stamps: Floats, gaps: Floats, ease: float) -> bool:
     span = PARAMETERS.jitter_span
     if len(gaps) < PARAMETERS.least_gaps:
         return False
-    if np.median(np.abs(gaps - gaps.mean())) < PARAMETERS.usual_jitter * ease * gaps.mean():
-        return False  # one stall is no jitter
+    usual = np.percentile(np.abs(gaps - np.median(gaps)), 100 - PARAMETERS.jittered_percent)
+    if usual < PARAMETERS.jitter * ease * gaps.mean():
+        return False
     most = PARAMETERS.jitter_variance_ratio / ease * span * gaps.var()
     return bool((stamps[span:] - stamps[:-span]).var() < most)
 
@@ -155,7 +156,7 @@ def _period(stamps: Floats, gaps: Floats, steps: Floats) -> float:
     """The mean gap, over whole bunches and without outages."""
     ends = np.flatnonzero(gaps >= PARAMETERS.close_gap * gaps.mean())
     if len(ends) < 2:
-        return float(gaps.max() / (ends[0] + 1))
+        return float(gaps.max() / max(ends[0] + 1, len(gaps) - ends[0]))
     periods = np.cumsum([0, *periods_of(steps.tolist())])
     sizes, silences = np.diff(periods[ends]), np.diff(stamps[ends])
     rough = float(np.median(silences / sizes))

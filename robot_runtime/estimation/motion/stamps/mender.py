@@ -31,7 +31,10 @@ class StampMender:
         self._waiting: dict[str, deque[Sample]] = {}
         self._last = ""  # the stream of the last sample
         self._newest = math.inf  # and its stamp
-        self._silence = -math.inf, -math.inf  # the stamps around the last long silence of all streams
+        self._silence = (
+            -math.inf,
+            -math.inf,
+        )  # the stamps around the last long silence of all streams
         # When each stream's newest bunch began, so that equal stamps keep their order.
         self._turns, self._counter = dict[str, int](), itertools.count()
         self._busy = False  # some stream is rebuilt, or some sample is held
@@ -49,16 +52,19 @@ class StampMender:
             return self._pass(name, sample)
         if (own := self.streams.get(name)) is None:
             source = "image" if isinstance(sample, Image) else name
-            own = self.streams[name] = Rebuilder(source, self._rejected, self._holds_opening(name, now))
+            own = self.streams[name] = Rebuilder(
+                source, self._rejected, self._holds_opening(name, now)
+            )
         if self._newest == now and {self._last, name} == {"odometry", "scan"}:
             self.streams["odometry"].cadence.shared_at = now
+        may_hold = self._may_hold_opening(name, now)
         paused = isinstance(sample, Velocity) and self._has_paused(own, now)
         if now - self._newest > PARAMETERS.least_clock_step_s:
             self._silence = self._newest, now
         self._last, self._newest = name, now
         if not own.held:
             self._turns[name] = next(self._counter)
-        ready = own.add(sample)
+        ready = own.add(sample, may_hold)
         if not (self._busy or own.is_active or paused):
             return ready
         if paused:  # the speeds before it cannot be held across it
@@ -74,10 +80,10 @@ class StampMender:
             self._queue(name, stream.close(math.inf))
         return self._release(math.inf)
 
-    def _holds_opening(self, name: str, now: float) -> bool:
+    def _may_hold_opening(self, name: str, now: float) -> bool:
         """Only where that delays no frame's pose: the wheels', or a frame's that leads them."""
         if name == "odometry":
-            return bool(self.streams.keys() - {"imu"})
+            return any(other not in MOTION_SOURCES for other in self.streams)
         return name != "imu" and "odometry" in self.streams and now > self._newest
 
     def _has_paused(self, wheels: Rebuilder, now: float) -> bool:

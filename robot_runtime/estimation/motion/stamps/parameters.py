@@ -25,7 +25,7 @@ class StampParameters:
     kept_share: float = 0.5  # of each threshold, to keep a verdict, so that it does not flicker
     least_gaps: int = 24  # to tell jitter from an irregular sensor
     jitter: float = 0.1  # the deviation of the gaps, below which rebuilding gains nothing
-    usual_jitter: float = 0.04  # and their median one, which one stall does not raise
+    jittered_percent: float = 15.0  # of the gaps must be so far off, which one stall cannot cause
     jitter_span: int = 8  # gaps, whose sum varies no more than one gap if the sensor is steady
     jitter_variance_ratio: float = 0.4  # of that sum, to the variance that independent gaps give
     ticks_s: tuple[float, ...] = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01)  # of coarse clocks
@@ -59,8 +59,8 @@ class StampParameters:
     wait_margin_s: float = 0.25  # beyond the longest recent silence, for which a bunch is awaited
 
     # A delay that changes
-    phase_jump: float = 0.2  # off a steady sensor's beat: more than its jitter
-    least_phase_jump_s: float = 0.025  # a smaller one costs under 1.5° at 1 rad/s
+    phase_jump: float = 0.12  # off a steady sensor's beat: more than its jitter
+    least_phase_jump_s: float = 0.015  # and more than a busy computer adds to it
     least_jumped_s: float = 0.06  # by which the gap must differ from a period, to matter
     doubt_s: float = 20.0  # after such a jump: a turn or two, from which the delay is learnt again
     change_memory: float = 0.95  # per informative interval: a turn or two

@@ -8,8 +8,8 @@ import numpy as np
 
 from robot_runtime.estimation.motion.stamps.cadence import Cadence, Flaw
 from robot_runtime.estimation.motion.stamps.capture_clock import CaptureClock
-from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
 from robot_runtime.estimation.motion.stamps.opening import Opening
+from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
 from robot_runtime.estimation.motion.stamps.steps import step_between
 from robot_runtime.messages import Bearings, Fault, Image, Imu, Odometry, Sample, Scan, Velocity
 
@@ -20,7 +20,7 @@ MOTION_SOURCES = ("odometry", "imu")
 class Rebuilder:
     """Holds a bunch until it is whole. Each new stamp is counted as `<source>.<flaw>_stamp`."""
 
-    def __init__(self, source: str, rejected: Counter[str], holds_opening: bool) -> None:
+    def __init__(self, source: str, rejected: Counter[str]) -> None:
         self.source = source
         self.clock = CaptureClock()
         self._rejected = rejected
@@ -30,8 +30,12 @@ class Rebuilder:
         self._steps: list[float] = []  # of the held samples
         self._last: Reading | None = None
         self._pose: Odometry | None = None
-        self._opening = Opening[tuple[Reading, float]]() if holds_opening else None
-        self._jumped_at, self._jump = -math.inf, 0.0  # when the stamps lost their beat, and by how much
+        self._opening: Opening[tuple[Reading, float]] | None = None
+        self._count = 0
+        self._jumped_at, self._jump = (
+            -math.inf,
+            0.0,
+        )  # when the stamps lost their beat, and by how much
 
     @property
     def sigma(self) -> float:
@@ -52,7 +56,7 @@ class Rebuilder:
             return True  # until `close` ends it
         return abs(now - self._last.time) < self.verdict.silence + PARAMETERS.wait_margin_s
 
-    def add(self, sample: Reading) -> list[Sample]:
+    def add(self, sample: Reading, may_hold_opening: bool) -> list[Sample]:
         """The samples that are now ready, in their order. The stamp must be finite."""
         gap = sample.time - self._last.time if self._last else math.inf
         self._note_beat(sample.time, gap)
@@ -71,6 +75,10 @@ class Rebuilder:
         step = self._step(sample)
         self.cadence.add(sample.time, step)
         self._last = sample
+        self._count += 1
+        # The first sample may be the last of a bunch that began before the stream did.
+        if self._count <= 2 and may_hold_opening and not self._opening:
+            self._opening = Opening()
         if self._opening:
             self._opening.add(sample.time, (sample, step))
             return ready
@@ -104,7 +112,9 @@ class Rebuilder:
         if opening.period:
             self.cadence.review()
             if self.cadence.verdict.flaw:
-                self.verdict = self.cadence.verdict = self.cadence.verdict._replace(period=opening.period)
+                self.verdict = self.cadence.verdict = self.cadence.verdict._replace(
+                    period=opening.period
+                )
         ready: list[Sample] = []
         for bunch in opening.bunches:
             self.held, self._steps = [each for each, _ in bunch], [step for _, step in bunch]
@@ -114,7 +124,10 @@ class Rebuilder:
     def _note_beat(self, stamp: float, gap: float) -> None:
         """A steady sensor keeps its beat when samples are lost, but not when its delay changes."""
         period = self.verdict.period
-        if self.verdict.steady and PARAMETERS.least_jumped_s < abs(gap - period) < PARAMETERS.longest_silence_s:
+        if (
+            self.verdict.steady
+            and PARAMETERS.least_jumped_s < abs(gap - period) < PARAMETERS.longest_silence_s
+        ):
             least = max(PARAMETERS.phase_jump * period, PARAMETERS.least_phase_jump_s)
             if abs(math.remainder(gap, period)) > least:
                 self._jumped_at, self._jump = stamp, abs(gap - period)
