@@ -1,5 +1,6 @@
 """The node between real ROS and the real daemon, with every address at its default."""
 
+import itertools
 import math
 import signal
 import time
@@ -65,6 +66,38 @@ def test_with_no_arguments_either_side_may_start_first_stall_or_restart(network)
     assert 0 < position["x"] < way - killed_at
     stamps = [each["header"]["stamp"] for each in robot[TOPIC]]
     assert len(set(stamps)) == len(stamps)
+
+
+def test_simulated_time_may_pause_and_step_either_way(network):
+    network.master()
+    if network.version == 1:
+        network.set_parameter("/use_sim_time", True)
+    network.daemon(WHEELS, "odometry")
+    node, robot = network.node(use_sim_time=True), network.robot()
+    robot.call("listen", TOPIC, POSE)
+    robot.call("advertise", "/odom", "nav_msgs/Odometry")
+    ways = itertools.count(0.0, 0.01)
+
+    def drive_from(second):
+        """Until poses come under these stamps. Returns their lag in metres, and the next stamp."""
+        stamps, sent = itertools.count(round(second * 1e9), 50_000_000), {}
+
+        def step():
+            stamp, way = next(stamps), next(ways)
+            fields = {"pose.pose.position.x": way, "pose.pose.orientation.w": 1.0}
+            sent[robot.call("publish", "/odom", fields, stamp)] = way
+            time.sleep(0.03)
+            return [each for each in robot[TOPIC] if each["header"]["stamp"] in sent][10:]
+
+        pose = robot.wait(step, COMPILING)[-1]
+        behind = sent[pose["header"]["stamp"]] - pose["pose"]["pose"]["position"]["x"]
+        return behind, next(stamps) / 1e9
+
+    behind, reached = drive_from(1000.0)
+    time.sleep(2)
+    for second in (reached, 5.001, 90_000.0):
+        assert drive_from(second)[0] == pytest.approx(behind, abs=0.03)
+    node.says("the stamps of /odom stepped back")
 
 
 @pytest.mark.parametrize("network", [1], indirect=True)

@@ -84,18 +84,25 @@ def test_the_daemon_s_outputs_reach_ros_and_nothing_else_does(network, stand_in)
     robot.call("listen", "/tf", "tf2_msgs/TFMessage")
     robot.call("listen", "/diagnostics", "diagnostic_msgs/DiagnosticArray")
     robot.call("advertise", "/odom", "nav_msgs/Odometry")
-    ways = itertools.count(0.0, 0.125)
+    ways, ages = itertools.count(0.0, 0.125), []
 
     def step(state, **options):
         """Odometry, until some reaches the bridge, and the pose for that. Returns its stamp."""
 
         def attempt():
             way = next(ways)
-            stamp = robot.call("publish", "/odom", {**ODOMETRY, "pose.pose.position.x": way})
+            stamp = time.clock_gettime_ns(time.CLOCK_REALTIME) - 300_000_000  # a slow driver
+            robot.call("publish", "/odom", {**ODOMETRY, "pose.pose.position.x": way}, stamp)
             frames = stand_in.frames("odometry", lambda fields: fields["x"] == way, seconds=0.5)
             return frames and (stamp, decode_frames(frames))
 
         stamp, odometry = robot.wait(attempt)
+        ages.append(
+            (
+                time.clock_gettime(time.CLOCK_REALTIME) - stamp / 1e9,
+                time.monotonic() - odometry.time,
+            )
+        )
         stand_in.pose(odometry.time, 10 + odometry.x, state, **options)
         return stamp
 
@@ -111,6 +118,7 @@ def test_the_daemon_s_outputs_reach_ros_and_nothing_else_does(network, stand_in)
     unusable = [step("lost"), step("a later state"), step("tracking", scale_free=True)]
     stamp = step("tracking")
     robot.wait(lambda: stamp in poses())
+    assert min(abs(in_ros - in_daemon) for in_ros, in_daemon in ages) < 0.02
     assert poses()[stamp]["header"]["frame_id"] == "map"
     assert poses()[stamp]["pose"]["covariance"] == list(range(36))
     assert set(robot.wait(lambda: transforms(stamp))) == {0, 2e6}

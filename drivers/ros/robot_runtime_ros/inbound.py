@@ -109,7 +109,7 @@ class Inbound:
     def _lead(self, topic: Topic, stamp: int, latest: float, age: float) -> float | None:
         steps = self._timeline.steps_back
         local = self._timeline.lead(stamp, latest)
-        if self._timeline.steps_back > steps:
+        if self._timeline.steps_back > steps and topic.passed:  # else it has just taken the lead
             self._problems.report(
                 "step",
                 f"the stamps of {topic.name} stepped back, and the daemon goes on from there. If "
