@@ -51,7 +51,7 @@ class IntegrityCheck:
         self._meter = system.front_end.travel_meter
         self._last: _FramePoses | None = None
         self._variance = 0.0  # of the last position
-        self._estimated_m = 0.0  # since the last measured stretch
+        self._estimated_m = 0.0  # in the stretch that is being measured
         self._inliers_at = self._calibration_at = self._tracked_at = -math.inf
         self._twist = 0.0  # of the sensor on its mount, in all
         self._implausible: tuple[Finding, ...] = ()
@@ -171,17 +171,20 @@ class IntegrityCheck:
         monitor = self.monitor
         if self._meter is None:
             return
+        if not self._meter.is_measuring:
+            self._estimated_m = 0.0
         if (stretch := self._meter.observe(stamp, odom, monitor.wants_travel)) is None:
             return
         if stretch.travel is None:
-            monitor.note_rest()
-        elif stretch.start >= monitor.mounting.turned_at:
+            monitor.note_rest(self._estimated_m)
+            return
+        stuck = abs(stretch.travel.odometry_shift) < PARAMETERS.still_m  # then every turn is abrupt
+        if stuck or stretch.start >= monitor.mounting.turned_at:
             direction = stretch.travel.direction + self._twist
             monitor.add_travel(stretch.travel._replace(direction=direction), self._estimated_m)
-        self._estimated_m = 0.0
 
     def _remount(self, stamp: float, twist: float, before: Estimate) -> Estimate:
-        self._system.remount(stamp, twist)
+        self._system.remount(min(self.monitor.mounting.twisted_at, stamp), twist)
         self._twist += twist
         after = self._system.estimate(stamp)
         self._context.tracking.report(stamp, "sensor_moved", before.jump_to(after))

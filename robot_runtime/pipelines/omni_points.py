@@ -70,7 +70,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         self._tracker = EkfTracker(self._filter, self._motion)
         self._recogniser = PointPlaceRecogniser(self._submaps, self._mapper, context.saved_tables)
         self._loops = PointLoopCloser(
-            self._submaps, self._mapper, self._recogniser, tracking, rejected, robot_from_camera
+            self._submaps, self._mapper, self._recogniser, tracking, rejected, self._motion
         )
         self._blender = CorrectionBlender()
         self._model_check = MirrorModelCheck(context)
@@ -93,7 +93,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         fit = self._tracker.locate(frame.measured)
         tracked = fit is not None or not self._filter.steps
         if not tracked:
-            self._loops.note_broken_tracks(stamp, self._odometry.travel)
+            self._loops.note_broken_tracks(stamp, self._odometry.travel, frame)
         if fit is None or self._tracker.needs_keyframe():
             self._add_keyframe(stamp, frame, fit)
             self._loops.queue_search(stamp, frame, keyframe_from_camera=None)

@@ -216,7 +216,7 @@ class System(ABC, Generic[Frame, Observations]):
         return Inliers(frame.ids[matched], bearings, len(matched))
 
     def remount(self, stamp: float, twist: float) -> None:
-        """The sensor has turned left by `twist` on the robot, and the estimate has followed it."""
+        """At `stamp` the sensor turned left by `twist` on the robot, and the estimate followed."""
         return
 
     def retake_scale(self) -> None:

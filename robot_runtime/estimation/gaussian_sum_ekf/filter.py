@@ -111,6 +111,9 @@ class GaussianSumFilter:
         known = points["sigma"] < PARAMETERS.depth_relative_sigma * points["inverse_depth"]
         knows_length = (known & solution.inliers).sum() >= PARAMETERS.slip_min_depths
         inliers = np.flatnonzero(solution.inliers)
+        few = len(inliers) < PARAMETERS.min_contradicting_share * len(self.tracked())
+        if few and not knows_length and solution.prior_chi2 > PARAMETERS.slip_chi2:
+            return None
         return EkfLocation(
             solution, rows[slots], points["id"], inliers, state.centre, bool(knows_length)
         )

@@ -53,6 +53,7 @@ class GaussianSumParameters(Parameters):
     # Wheel slip
     slip_chi2: float = 40.0  # of wheels against camera: well over the 22.5 of 99.9 % in six axes
     slip_min_depths: int = 15  # inliers with a depth to overrule the wheels: only they see length
+    min_contradicting_share: float = 0.5  # of the landmarks, if few have a depth: or it is chance
     slip_memory_steps: int = 60  # over which the wheels' noise is learnt: 12 m, for about 20 %
 
     # Steps. Six sigmas are a translation's in metres, then a rotation's.
@@ -86,6 +87,8 @@ class GaussianSumParameters(Parameters):
     edges_per_loop: int = 3  # the first is made from the greatest range, and is the least certain
 
     # Relocalisation. After all tracks have broken, the whole map is searched so often and so far.
+    replaced_view_share: float = 0.5  # of the tracks: if fewer are followed, it may be a carry
+    lifted_turn_rad: float = 0.8  # as may a larger turn in one frame, which no robot drives
     global_searches: int = 10  # bounds their cost where the ground is new
     global_search_m: float = 3.0  # beyond it the robot has left the place where the tracks broke
     global_search_period_s: float = 0.4  # so that a standing robot searches, but not every frame

@@ -59,6 +59,7 @@ class IntegrityMonitor:
         self._scale_variance = 0.0  # that has been added in this disagreement
         self._blind = 0j  # metres + i radians of odometry since the pose was last supported
         self._low_share_m = 0.0
+        self._spun_m = 0.0  # that the estimate has moved since the sensor last did
         self._unseen_travels = 0  # in a row, which neither the odometry nor the estimate made
         self._quiet_m = math.inf  # since the error last grew
         self._newest_serials = deque([-1], maxlen=4)  # at the ends of the last windows
@@ -95,6 +96,7 @@ class IntegrityMonitor:
 
     def add_travel(self, travel: Travel, estimated_m: float) -> None:
         """The sensor has clearly moved, and the estimate has by `estimated_m`."""
+        self._spun_m = 0.0
         if abs(travel.odometry_shift) >= PARAMETERS.least_stretch_m:
             self._unseen_travels = 0
             self._proven_twist += self.mounting.add(travel)
@@ -118,13 +120,17 @@ class IntegrityMonitor:
             self._error.forget_regions()
             self._carried = True
 
-    def note_rest(self) -> None:
-        """The sensor has clearly not moved."""
+    def note_rest(self, estimated_m: float) -> None:
+        """The sensor has clearly not moved, and the estimate has by `estimated_m`. Before it knows
+        any depth, an estimator believes wheels that spin."""
         self._unseen_travels = 0
+        if estimated_m > PARAMETERS.least_stretch_m:
+            before, self._spun_m = self._spun_m, self._spun_m + estimated_m
+            self._grow((self._spun_m**2 - before**2) / 4)
 
     @property
     def wants_travel(self) -> bool:
-        return not self.mounting.is_proven or self._unseen_travels > 0
+        return not self.mounting.is_proven or self._unseen_travels > 0 or self._spun_m > 0
 
     def take_twist(self) -> float:
         """The yaw by which the sensor has been knocked, for the estimator to correct; or zero."""
@@ -139,6 +145,7 @@ class IntegrityMonitor:
         if self._scale is None or not self._scale.favours_odometry or self.is_contradicted:
             return False
         self._grow(self._scale.position_variance)
+        self._error.add_everywhere(self._scale.earlier_variance)
         self._rescaled = Finding("rescaled", self._scale.ratio), 0.0
         self._scale, self.distance = ScaleTest(), DistanceTest()
         return True
@@ -213,6 +220,8 @@ class IntegrityMonitor:
         return self._turns.finding
 
     def _slip(self) -> Finding | None:
+        if self._spun_m > PARAMETERS.spun_alarm_m:
+            return Finding("odometry_too_far")
         rescaled, since_m = self._rescaled
         lately = rescaled if since_m < PARAMETERS.rescaled_message_m else None
         finding = self.distance.finding or lately or self.scale_and_aim.scale_finding

@@ -23,6 +23,7 @@ class DistanceTest:
         self._scatter = PARAMETERS.first_scatter
         self._windows = 0
         self._alarmed = False
+        self._stuck = False  # in a window of this disagreement
 
     @property
     def suspects(self) -> bool:
@@ -39,8 +40,7 @@ class DistanceTest:
             return None
         if self._excess_m < 0:
             return Finding("odometry_too_far", self.ratio)
-        stuck = abs(self.reported) < PARAMETERS.still_ratio * abs(self.estimated)
-        return Finding("odometry_still" if stuck else "odometry_too_short", self.ratio)
+        return Finding("odometry_still" if self._stuck else "odometry_too_short", self.ratio)
 
     def add(self, step: Step, dense: bool) -> bool:
         """Returns whether the step completes a window. `dense` says that many inliers made it."""
@@ -80,6 +80,7 @@ class DistanceTest:
             self._excess_m = self.disagreement_m = 0.0
             self._distances = 0.0, 0.0
         self._alarmed = self.suspects and (self._alarmed or excess > PARAMETERS.alarm_excess_m)
+        self._stuck = excess > 0 and (self._stuck or reported < PARAMETERS.still_ratio * estimated)
         if not self._alarmed:
             self._windows += 1
             rate = 1 / min(self._windows + 4, PARAMETERS.scatter_windows)

@@ -28,6 +28,7 @@ class MountingTest:
     def __init__(self, independent: bool) -> None:
         self.suspected_twist = 0.0  # the abrupt turns that no drive has explained yet
         self.turned_at = self._turning_since = -math.inf  # stamps of the last run of such turns
+        self.twisted_at = math.inf  # of the last proven twist, if its turn was seen
         self._independent = independent
         self._yaws: deque[_Angle] = deque(maxlen=PARAMETERS.remembered_stretches)
         self._yaw = _Angle(0.0, math.inf)  # their robust mean
@@ -81,8 +82,10 @@ class MountingTest:
             self.measure_again()
         self._yaws.append(yaw)
         self._yaw = _robust_mean(self._yaws)
+        seen_at = self._turning_since if self.suspected_twist else math.inf
         twist = self._test_twist() if self.suspected_twist else self._test_change()
         if twist:
+            self.twisted_at = seen_at
             self._yaws.clear()
             self._yaw = _Angle(0.0, math.inf)
         return twist

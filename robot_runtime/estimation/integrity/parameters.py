@@ -49,6 +49,7 @@ class IntegrityParameters(Parameters):
     suspect_excess_m: float = 0.08  # summed beyond the tolerance: more than one window can give
     alarm_excess_m: float = 0.2  # two windows of wheelspin, or four of 15 % slip
     max_excess_m: float = 0.26  # so that an alarm ends a few windows after its fault
+    spun_alarm_m: float = 0.5  # of the estimate with the view at rest: more than one stretch
     still_ratio: float = 0.1  # of the estimate's distance: odometry that reports less is stuck
     # A camera without depth sensing takes on a wrong scale as its landmarks are replaced.
     scale_sigma_per_m: float = 0.02  # driven in disagreement; 30 % of slip is taken on within 4 m

@@ -35,8 +35,16 @@ class ScaleTest:
         """For the chance that the odometry is right, and the estimate has had the wrong scale."""
         if self._windows < PARAMETERS.steady_windows:
             return 0.0
-        earlier_m = self._agreed_m if self._agreed_m < PARAMETERS.proven_scale_m else 0.0
-        return (abs(1 - 1 / self.ratio) * (earlier_m + self._estimated_m) / 2) ** 2
+        return self._variance_over(self._unproven_m + self._estimated_m)
+
+    @property
+    def earlier_variance(self) -> float:
+        """The same, of the places that were mapped before the run."""
+        return self._variance_over(self._unproven_m)
+
+    @property
+    def _unproven_m(self) -> float:
+        return self._agreed_m if self._agreed_m < PARAMETERS.proven_scale_m else 0.0
 
     @property
     def _run_m(self) -> float:
@@ -58,6 +66,9 @@ class ScaleTest:
             self._estimated_m += abs(estimated)
             self._reported_m += abs(reported)
             self._windows += 1
+
+    def _variance_over(self, metres: float) -> float:
+        return ((1 - 1 / self.ratio) * metres / 2) ** 2
 
     def _log_ratio(self, estimated: complex, reported: complex) -> float | None:
         """None if no scale explains the window, as when the wheels are stuck or spin."""

@@ -47,6 +47,12 @@ class UnmodelledError:
         variances = position_variance, position_variance, yaw_variance, scale_variance
         self._at_origin = self._at_origin + (jacobian * variances) @ jacobian.T
 
+    def add_everywhere(self, position_variance: float) -> None:
+        """An error that the older landmarks have too."""
+        added = np.diag([position_variance, position_variance, 0.0, 0.0])
+        self._at_origin = self._at_origin + added
+        self._covariances = [covariance + added for covariance in self._covariances]
+
     def close_region(self, newest_serial: int) -> None:
         """The landmarks up to this one have the present error, whatever is added later."""
         if not self._serials or newest_serial > self._serials[-1]:

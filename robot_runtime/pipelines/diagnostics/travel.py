@@ -33,6 +33,10 @@ class MirrorTravelMeter:
         self._start: tuple[float, Triple] | None = None  # the stamp, and the odometry's pose
         self._last = -math.inf, (0.0, 0.0, 0.0)  # the same of the last tracked picture
 
+    @property
+    def is_measuring(self) -> bool:
+        return self._start is not None
+
     def show(self, image: RingImage) -> None:
         """Each readable picture, before `observe`."""
         if self._tracker is None:

@@ -11,13 +11,16 @@ from robot_runtime.estimation.gaussian_sum_ekf.history import GaussianSumHistory
 from robot_runtime.estimation.gaussian_sum_ekf.mapper import SubmapConstraint, SubmapMapper
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.submaps import Submaps
+from robot_runtime.estimation.integrity.parameters import PARAMETERS as INTEGRITY
+from robot_runtime.estimation.omni.camera_motion import CameraMotion
 from robot_runtime.estimation.slam.loop_confirmation import LoopConfirmer
+from robot_runtime.estimation.slam.parameters import PARAMETERS as SLAM
 from robot_runtime.estimation.slam.pose_hint import Candidate
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.se3 import inverse, local, planar_from_pose
+from robot_runtime.geometry.se3 import local, planar_from_pose
 from robot_runtime.geometry.sim3 import IDENTITY, UncertainPose
-from robot_runtime.pipelines.mirror.corrections import MapCorrection
+from robot_runtime.pipelines.mirror.corrections import MapCorrection, planar_drift
 from robot_runtime.pipelines.mirror.front_end import MirrorFrame
 from robot_runtime.pipelines.mirror.point_places import PointPlaceRecogniser, RecognisedPlace
 from robot_runtime.pipelines.mirror.serials import LandmarkSerials
@@ -33,10 +36,10 @@ class PointLoopCloser:
         recogniser: PointPlaceRecogniser,
         tracking: TrackingStateMachine,
         rejected: Counter[str],
-        robot_from_camera: Matrix,
+        motion: CameraMotion,
     ) -> None:
         self.serials = LandmarkSerials()
-        self._camera_from_robot = inverse(robot_from_camera)
+        self._motion = motion
         self._submaps = submaps
         self._mapper = mapper
         self._recogniser = recogniser
@@ -56,11 +59,16 @@ class PointLoopCloser:
         near_break = self._mapper.distance_m - self._broke_at_m < PARAMETERS.global_search_m
         return near_break or self._global_searches_left > 0
 
-    def note_broken_tracks(self, stamp: float, travel: float) -> None:
+    def note_broken_tracks(self, stamp: float, travel: float, frame: MirrorFrame) -> None:
+        """The robot may have been carried if it stood blind, or if its view changed at once."""
         self._broke_at_m = self._mapper.distance_m
         self._global_searches_left = PARAMETERS.global_searches
-        if len(self._submaps.places) and self._tracking.could_be_kidnapped(stamp, travel):
-            self._tracking.suspect_kidnap(stamp)
+        tracking, tracks = self._tracking, frame.tracks
+        replaced = tracks.followed < PARAMETERS.replaced_view_share * len(tracks.ids)
+        turned = tracks.last_from_this[0, 0] < math.cos(PARAMETERS.lifted_turn_rad)
+        at_once = (replaced or turned) and stamp - tracking.tracked_at < SLAM.kidnap_blind_s
+        if len(self._submaps.places) and (at_once or tracking.could_be_kidnapped(stamp, travel)):
+            tracking.suspect_kidnap(stamp)
 
     def queue_search(
         self, stamp: float, frame: MirrorFrame, keyframe_from_camera: UncertainPose | None
@@ -85,8 +93,10 @@ class PointLoopCloser:
         if self._queued is not None:
             correction = self._search(stamp, *self._queued, history)
             self._queued = None
-        if not self.may_be_kidnapped:
+        if self._tracking.kidnap_suspected and not self.may_be_kidnapped:
             self._tracking.clear_suspicion()
+            if self._broke_at_m > -math.inf:  # no place has been recognised: this is new ground
+                self._mapper.widen(planar_drift(*np.square(INTEGRITY.carry_sigmas)))
         if self._mapper.optimise():
             first_edge = self._loop_edges_left == PARAMETERS.edges_per_loop - 1
             return "loop" if first_edge else "drift"
@@ -163,7 +173,7 @@ class PointLoopCloser:
         return max(allowed, key=lambda found: found.inlier_share, default=None)
 
     def _candidate(self, found: RecognisedPlace) -> Candidate:
-        robot = self._map_from_camera(found.constraint) @ self._camera_from_robot
+        robot = self._map_from_camera(found.constraint) @ self._motion.camera_from_robot
         proven = found.inlier_share >= PARAMETERS.relocalisation_inlier_share
         return Candidate(planar_from_pose(robot), found.inlier_share, proven)
 
