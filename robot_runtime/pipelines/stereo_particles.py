@@ -23,6 +23,7 @@ from robot_runtime.estimation.fastslam.loop_closing import FastSlamLoopCloser
 from robot_runtime.estimation.fastslam.mapping import FastSlamMap
 from robot_runtime.estimation.fastslam.place_recognition import SiftPlaceRecogniser
 from robot_runtime.estimation.fastslam.wheels import CalibratedWheels
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.slam.pose_hint import HintCheck
 from robot_runtime.estimation.stereo.history import StereoRunHistory
 from robot_runtime.estimation.stereo.observations import NO_OBSERVATIONS, StereoObservations
@@ -162,6 +163,12 @@ class StereoParticles(System[StereoPair, SiftFeatures]):
 
     def last_observations(self) -> FrameObservations | None:
         return self.front_end.last_observations(self._update)
+
+    def inliers(self) -> Inliers | None:
+        """None while the features of the last frames hold the pose, as they do at first."""
+        if self._update and not len(self._update.used) and self._context.tracking.failures == 0:
+            return None
+        return super().inliers()
 
     def keep_history(self) -> None:
         loaded = self.map() if self._context.saved else None

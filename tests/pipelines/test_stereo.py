@@ -8,6 +8,7 @@ import pytest
 from driving import changed, inside_two_sigma, recorded, twists
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stereo_mishaps import rendered
 
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Fault, Image, Odometry
@@ -18,19 +19,12 @@ from robot_runtime.pipelines.system import Context
 from robot_runtime.recording.maps.map_file import pack_map, unpack_map
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import truth_at
-from robot_runtime.simulation.extras import Extras
 from robot_runtime.simulation.fault_injection import with_carry, with_wheelspin
 from robot_runtime.simulation.scenario import Scenario
 
 pytestmark = pytest.mark.long
 
 both = pytest.mark.parametrize("name", ["stereo-odometry", "stereo-klt"])
-
-
-@cache
-def rendered(seed=0, seconds=12, **extras):
-    scenario = Scenario(seed, "stereo-klt", seconds, extras=Extras(**extras))
-    return scenario.configuration, list(scenario.samples()), scenario.truth
 
 
 def run(name, drive, change=iter, *overrides, saved=None, refine=False):

@@ -40,6 +40,7 @@ class FastSlamLocaliser:
         self._predicted = np.zeros(3)  # the pose before this frame's observations
         self._familiar = False  # the last view that gave a pose could be recognised again
         self._fitted_at_travel = 0.0
+        self._usual_share = 0.0  # of a frame's features that match landmarks, while it tracks
 
     def relocalise_and_associate(
         self, stamp: float, observations: SiftObservations
@@ -62,6 +63,9 @@ class FastSlamLocaliser:
             tracking.suspect_kidnap(stamp)
             return None
         tracking.clear_suspicion()
+        if association.fit and association.on_map:
+            share = float(association.fit.inliers.sum()) / len(observations)
+            self._usual_share += PARAMETERS.noise_rate * (share - self._usual_share)
         return association
 
     def note_update(self, stamp: float, update: FastSlamUpdate) -> None:
@@ -94,6 +98,10 @@ class FastSlamLocaliser:
             return None
         covariance = self._filter.pending_noise + PARAMETERS.slip_covariance
         residual = location.residual(self._predicted)
+        # No slip explains more than the wheels have reported, so one view must not decide that.
+        reported = self._odometry.travel - self._fitted_at_travel
+        if math.hypot(*residual[:2]) > reported + PARAMETERS.max_unseen_slip_m:
+            return None
         self._filter.reset(
             self._predicted + residual, PARAMETERS.slip_covariance + location.covariance
         )
@@ -112,6 +120,8 @@ class FastSlamLocaliser:
             hinted = region.reaches(self._graph.poses, PARAMETERS.recognition_range_m)
             rows = rows[hinted[self._landmarks.keyframes(rows)]]
         location = self._recogniser.query(rows, observations)
+        if location and location.share < PARAMETERS.look_alike_ratio * self._usual_share:
+            location = None
         confirmed = self._recogniser.confirm(location, pose, PARAMETERS.relocalisation_views)
         if location is None or not confirmed:
             return

@@ -85,6 +85,7 @@ class FastSlamParameters(Parameters):
     loop_gate_chi2: float = 60.0  # wide, as a loop is how an error beyond the covariance is mended
     loop_views: int = 2  # that must find the same pose, since one may match by chance
     relocalisation_views: int = 3  # one more, since no gate helps
+    look_alike_ratio: float = 0.6  # of the usual share of matches: less is only a repeated part
     confirmation_patience: int = 2  # empty searches between those views, as one may be blurred
 
     # Keyframes

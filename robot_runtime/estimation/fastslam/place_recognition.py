@@ -28,6 +28,7 @@ class SiftLocation:
     pose: Vector
     covariance: Matrix
     keyframe: int  # of most of the inliers
+    share: float  # of the frame's features that are inliers
 
     def residual(self, predicted: Vector) -> Vector:
         x, y, turn = self.pose - predicted
@@ -88,7 +89,8 @@ class SiftPlaceRecogniser:
         if fit is None or fit.inliers.sum() < PARAMETERS.min_verified_inliers:
             return None
         keyframe = np.bincount(self._landmarks.keyframes(matches.rows[guess.inliers])).argmax()
-        return SiftLocation(fit.pose, fit.pose_covariance, int(keyframe))
+        share = float(fit.inliers.sum()) / len(observations)
+        return SiftLocation(fit.pose, fit.pose_covariance, int(keyframe), share)
 
     def confirm(self, location: SiftLocation | None, pose: Vector, views: int) -> bool:
         """Take a query's result at the filter's `pose`. Returns whether so many views agree."""

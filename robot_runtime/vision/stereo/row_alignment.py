@@ -66,7 +66,8 @@ class RowAligner:
 
     def _update_offset(self, information: Matrix, information_vector: Vector) -> None:
         change = abs(np.linalg.solve(information, information_vector)[0] - self.offset[0])
-        if self._information.any() and change > PARAMETERS.row_knock_px:
+        # A line through curved offsets depends on where the corners are.
+        if self._information.any() and change > PARAMETERS.row_knock_px + self.epipolar_error:
             self._information[:], self._information_vector[:] = 0.0, 0.0
             self.knocks += 1
         self._information = PARAMETERS.row_memory * self._information + information
