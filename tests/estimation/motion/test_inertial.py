@@ -73,7 +73,7 @@ def test_braking_and_cornering_on_a_slope_are_not_taken_for_tilt():
             speed, acceleration, heading = 1 + math.sin(time), math.cos(time), 0.5 * time
             up = np.array([0.15 * math.cos(heading), -0.15 * math.sin(heading), 0.9887])
             force = 9.81 * up + (acceleration, 0.5 * speed, 0) + random.normal(0, 0.2, 3)
-            rates = bias + (0, 0, 0.5) + random.normal(0, 0.007, 3)
+            rates = bias + np.array([0, 0, 0.5]) + random.normal(0, 0.007, 3)
             wheels.accumulate(time, (0.01, 0.02 * speed, 0.02 * speed, 0.0))
             reading = Reading(time, 0.02 * bool(time), tuple(rates), tuple(force))
             attitude.add_reading(reading, 0.0, True)
