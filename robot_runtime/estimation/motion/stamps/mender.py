@@ -31,10 +31,7 @@ class StampMender:
         self._waiting: dict[str, deque[Sample]] = {}
         self._last = ""  # the stream of the last sample
         self._newest = math.inf  # and its stamp
-        self._silence = (
-            -math.inf,
-            -math.inf,
-        )  # the stamps around the last long silence of all streams
+        self._silence = -math.inf, -math.inf  # the stamps around the last silence of all streams
         # When each stream's newest bunch began, so that equal stamps keep their order.
         self._turns, self._counter = dict[str, int](), itertools.count()
         self._busy = False  # some stream is rebuilt, or some sample is held
@@ -52,9 +49,7 @@ class StampMender:
             return self._pass(name, sample)
         if (own := self.streams.get(name)) is None:
             source = "image" if isinstance(sample, Image) else name
-            own = self.streams[name] = Rebuilder(
-                source, self._rejected, self._holds_opening(name, now)
-            )
+            own = self.streams[name] = Rebuilder(source, self._rejected)
         if self._newest == now and {self._last, name} == {"odometry", "scan"}:
             self.streams["odometry"].cadence.shared_at = now
         may_hold = self._may_hold_opening(name, now)

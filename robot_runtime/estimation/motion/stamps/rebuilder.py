@@ -32,10 +32,7 @@ class Rebuilder:
         self._pose: Odometry | None = None
         self._opening: Opening[tuple[Reading, float]] | None = None
         self._count = 0
-        self._jumped_at, self._jump = (
-            -math.inf,
-            0.0,
-        )  # when the stamps lost their beat, and by how much
+        self._jumped_at, self._jump = -math.inf, 0.0  # when the stamps left their period, how far
 
     @property
     def sigma(self) -> float:
