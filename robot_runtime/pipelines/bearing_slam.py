@@ -163,6 +163,9 @@ class BearingSlam(System[Frame, BearingObservations]):
             serials = np.array([known.setdefault(id_, len(known)) for id_ in serials.tolist()], int)
         return Inliers(serials, observations.bearings[rows], len(observations.bearings))
 
+    def forward_innovation(self) -> tuple[float, float]:
+        return self.filter.forward_innovation()
+
     def keep_history(self) -> None:
         self.smoother.keeps_all_frames = True
         self.mapper.keep_trajectory()

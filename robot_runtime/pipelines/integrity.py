@@ -144,6 +144,8 @@ class IntegrityCheck:
         unbroken = was_tracked and step.seconds < PARAMETERS.longest_step_s
         if corrected or converging or (tracked and not unbroken):
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
+        elif tracked:
+            step = step._replace(innovation=self._system.forward_innovation())
         alarmed = monitor.distance.finding or monitor.is_contradicted
         monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)
         if monitor.distance.finding and not alarmed:

@@ -215,6 +215,10 @@ class System(ABC, Generic[Frame, Observations]):
         bearings = np.arctan2(frame.rays[matched, 1], frame.rays[matched, 0])
         return Inliers(frame.ids[matched], bearings, len(matched))
 
+    def forward_innovation(self) -> tuple[float, float]:
+        """The last frame's innovations, projected on a forward shift, and the variance of that."""
+        return 0.0, 0.0
+
     def remount(self, stamp: float, twist: float) -> None:
         """At `stamp` the sensor turned left by `twist` on the robot, and the estimate followed."""
         return

@@ -39,14 +39,14 @@ def run(drive, *overrides, odometry=None):
     return run_offline(pipeline_for(scenario, *overrides), in_order(wheels + frames), refine=True)
 
 
-def assert_sound(result, scenario, error=0.04, size=0.01):
+def assert_sound(result, scenario, error=0.04, size=0.01, problems=0):
     """Against the truth at the wheels' scale, which no estimator can see."""
     truth = scenario.truth / [1, *[scenario.wheels.distance_scale] * 2, 1]
     score = result.score(truth)
     assert score["error_m"] < error and 0.1 < score["nees"] < 2.5
     assert score["refined_error_m"] < 1.1 * score["error_m"] and not result.refined.warning
     assert fitted_unit(result.track, truth) == pytest.approx(1, abs=size)
-    assert not result.status.past_problems
+    assert len(result.status.past_problems) == problems
 
 
 def lean(result):
@@ -79,7 +79,8 @@ def test_wheelspin_is_caught_in_the_field():
     odometry[:, 1:3] += np.column_stack([spin.real, spin.imag]).cumsum(axis=0)  # 1.9 m in all
     result = run(drive, odometry=odometry)
     assert [round(event.time) for event in result.events if event.kind == "wheel_slip"] == [9]
-    assert_sound(result, scenario, error=0.06, size=0.015)  # the spin is 16 % of the way
+    assert_sound(result, scenario, error=0.06, size=0.015, problems=1)  # it is 16 % of the way
+    assert "they slip or spin" in result.status.past_problems[0]
 
 
 def test_two_sills_and_a_ramp_of_five_degrees():

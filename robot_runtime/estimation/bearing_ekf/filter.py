@@ -66,7 +66,7 @@ class BearingFilter(PlanarFilter):
         self._tracked = False
 
     def observe(self, stamp: float, observations: BearingObservations) -> bool:
-        self.association = None
+        self.association, self._updater.forward_innovation = None, (0.0, 0.0)
         variances = observations.variances + self._updater.extra_variance
         if self._zero_velocity_update(stamp, observations.bearings, variances):
             return True
@@ -120,6 +120,9 @@ class BearingFilter(PlanarFilter):
         if self.sensor.sees_edges:
             learnt["centre_error_px"] = math.hypot(*self.state.mean[BIAS][:2])
         return learnt
+
+    def forward_innovation(self) -> tuple[float, float]:
+        return self._updater.forward_innovation
 
     def axes_variance(self) -> float:
         """The map's x is the camera's first forward, which is the crab angle off the robot's."""

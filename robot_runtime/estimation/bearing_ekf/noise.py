@@ -35,8 +35,9 @@ def _close_window(window: Vector, differenced: bool) -> tuple[float, float]:
 def learn_slip(
     slip: Vector, configured: Vector, windows: Matrix, travelled: Vector, heading: float,
     jacobian: Matrix, whiten: Matrix, innovation: Vector, lasting_errors: bool,
-) -> None:  # fmt: skip
-    """Adjust the forward, sideways and heading slip in place.
+) -> tuple[float, float]:  # fmt: skip
+    """Adjust the forward, sideways and heading slip in place. Returns the innovations' forward
+    component and its variance.
 
     The innovations' component along one axis is white if the slip is right. Summed over a window it
     is too large if the slip is too small, and cancels if the slip is too large. If the sensor has
@@ -45,20 +46,27 @@ def learn_slip(
     """
     cos, sin = math.cos(heading), math.sin(heading)
     direction = np.empty(innovation.size)
+    forward = 0.0, 0.0
     for axis in range(3):
         east, north = (cos, sin) if axis == FORWARD else (-sin, cos)
         for r in range(innovation.size):
             along = east * jacobian[r, 0] + north * jacobian[r, 1]
             direction[r] = jacobian[r, YAW] if axis == YAW else along
         weights = solve_whitened(whiten, direction)
-        window = windows[axis]
+        component = variance = 0.0
         for r in range(innovation.size):
-            window[SUM] += weights[r] * innovation[r]
-            window[SUM_VARIANCE] += weights[r] * direction[r]
+            component += weights[r] * innovation[r]
+            variance += weights[r] * direction[r]
+        if axis == FORWARD:
+            forward = component, variance
+        window = windows[axis]
+        window[SUM] += component
+        window[SUM_VARIANCE] += variance
         window[PROCESS_NOISE] += slip[axis] * travelled[axis]
         if window[PROCESS_NOISE] * window[SUM_VARIANCE] > PARAMETERS.slip_window:
             chi2, rate = _close_window(window, lasting_errors and axis == FORWARD)
             slip[axis] = adapted_slip(slip[axis], configured[axis], chi2, rate)
+    return forward
 
 
 @borrowing

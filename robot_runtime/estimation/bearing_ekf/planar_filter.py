@@ -114,6 +114,10 @@ class PlanarFilter(ABC):
         """What the filter has learnt about the robot."""
         return self.robot.calibration()
 
+    def forward_innovation(self) -> tuple[float, float]:
+        """The last frame's innovations, projected on a forward shift, and the variance of that."""
+        return 0.0, 0.0
+
     def axes_variance(self) -> float:
         """The variance of a turn of all positions about the origin that changes no heading."""
         return 0.0

@@ -88,6 +88,7 @@ class BearingUpdater:
         self._landmarks = landmarks
         self._rejected = rejected
         self.extra_variance = sensor.model.extra_variance_rad2  # to add to each observation's own
+        self.forward_innovation = 0.0, 0.0  # of the last update, and its variance
         self._slip_windows = np.zeros((3, WINDOW_COLUMNS))
         self._travelled = np.zeros(3)  # up to the last update, for each axis of the slip
         self._delay = DelayEstimator(robot.odometry.delay)
@@ -157,7 +158,7 @@ class BearingUpdater:
         self._travelled = robot.odometer + METRES_PER_RADIAN * robot.turned
         travelled = self._travelled - before
         if robot.added_noise is None:  # a detected slip says nothing of the wheels' usual noise
-            learn_slip(
+            self.forward_innovation = learn_slip(
                 robot.slip, robot.wheel_slip.configured, self._slip_windows, travelled,
                 robot.state.mean[YAW], jacobian, whiten, innovation, self._sees_edges,
             )  # fmt: skip

@@ -15,6 +15,7 @@ class Step(NamedTuple):
     odometry_shift: complex
     odometry_turn: float
     heading: float = 0.0  # of the estimate in the map, at the end
+    innovation: tuple[float, float] = (0.0, 0.0)  # along the robot's forward, and its variance
 
 
 class Inliers(NamedTuple):

@@ -56,7 +56,7 @@ class IntegrityMonitor:
         self._proven_twist = 0.0
         self._twist_variance = 0.0  # of the twists that have been learnt
         self._axes_variance = 0.0  # that has been added for a misaligned sensor
-        self._scale_variance = 0.0  # that has been added in this disagreement
+        self._scale_sigma = self._stretch_sigma = 0.0  # that have been added in this disagreement
         self._blind = 0j  # metres + i radians of odometry since the pose was last supported
         self._low_share_m = 0.0
         self._spun_m = 0.0  # that the estimate has moved since the sensor last did
@@ -263,13 +263,15 @@ class IntegrityMonitor:
     def _cover_scale(self) -> None:
         distance = self.distance
         if self._senses_depth or not distance.suspects:
-            self._scale_variance = 0.0
+            self._scale_sigma = self._stretch_sigma = 0.0
             return
         most = abs(distance.ratio - 1) / max(distance.ratio, 1.0)
-        variance = min(PARAMETERS.scale_sigma_per_m * distance.disagreement_m, most / 2) ** 2
-        growth = max(variance - self._scale_variance, 0.0)
-        self._scale_variance += growth
-        self._grow(growth * distance.disagreement_m**2 / 4, scale_variance=growth)
+        scale = min(PARAMETERS.scale_sigma_per_m * distance.disagreement_m, most)
+        scale = max(scale, self._scale_sigma)
+        # Landmarks of both scales hold the pose, so its error grows with the path, any way.
+        stretch = max(scale * distance.disagreement_m / 2, self._stretch_sigma)
+        self._grow(stretch**2 - self._stretch_sigma**2, 0.0, scale**2 - self._scale_sigma**2)
+        self._scale_sigma, self._stretch_sigma = scale, stretch
 
     def _cover_misalignment(self) -> None:
         """An estimator that learns the yaw as a crab angle turns its whole path by that much."""

@@ -18,6 +18,7 @@ class DistanceTest:
         self.disagreement_m = 0.0  # driven by the estimate since the sum was last zero
         self.ratio = 1.0  # of the estimate's distance to the odometry's, over that drive
         self._window = Step(0.0, 0j, 0.0, 0j, 0.0)
+        self._innovation = self._innovation_variance = 0.0  # summed over the window
         self._distances = 0.0, 0.0  # the estimate's and the odometry's, over that drive
         self._excess_m = 0.0  # negative where the odometry reports more
         self._scatter = PARAMETERS.first_scatter
@@ -46,6 +47,8 @@ class DistanceTest:
         """Returns whether the step completes a window. `dense` says that many inliers made it."""
         if not step.shift and abs(step.odometry_shift) < PARAMETERS.creep_m_s * step.seconds:
             return False
+        self._innovation += step.innovation[0]
+        self._innovation_variance += step.innovation[1]
         window = self._window
         self._window = window = Step(
             window.seconds + step.seconds,
@@ -59,8 +62,20 @@ class DistanceTest:
         self._window = Step(0.0, 0j, 0.0, 0j, 0.0)
         self.estimated, self.reported = window.shift, window.odometry_shift
         self.reported_turn = window.odometry_turn
-        self._weigh(abs(self.estimated), abs(self.reported), dense)
+        estimated, reported = abs(self.estimated), abs(self.reported)
+        implied = self._distance_by_innovations(reported) if dense else reported
+        self._weigh(max(estimated, implied, key=lambda each: abs(each - reported)), reported, dense)
         return True
+
+    def _distance_by_innovations(self, reported: float) -> float:
+        """An estimator that trusts the odometry moves its landmarks instead of the robot. Its
+        innovations then keep one sign, while its distance stays the odometry's."""
+        total, variance = self._innovation, self._innovation_variance
+        self._innovation = self._innovation_variance = 0.0
+        if variance <= 0:
+            return reported
+        sigmas = math.copysign(1.0, self.reported.real) * total / math.sqrt(variance)
+        return reported * math.exp(PARAMETERS.slip_per_innovation_sigma * sigmas)
 
     def _weigh(self, estimated: float, reported: float, dense: bool) -> None:
         length = max(estimated, reported)

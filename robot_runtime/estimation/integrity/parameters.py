@@ -40,6 +40,7 @@ class IntegrityParameters(Parameters):
     creep_m_s: float = 0.05  # that the odometry of a standing robot may report, by a bias
     dense_inliers: float = 3.5  # on average: fewer do not fix a pose from one frame to the next
     window_m: float = 0.5  # long enough that a correction of a centimetre or two is a few percent
+    slip_per_innovation_sigma: float = 0.025  # of a window: a slip of 25 % gives 6 to 11 sigmas
     tolerance: float = 0.05  # relative: sound windows differ by 1 to 2 %, and by more in turns
     tolerance_scatters: float = 2.0  # or so many times their usual difference, if that is more
     first_scatter: float = 0.04  # until it is learnt
@@ -52,7 +53,7 @@ class IntegrityParameters(Parameters):
     spun_alarm_m: float = 0.5  # of the estimate with the view at rest: more than one stretch
     still_ratio: float = 0.1  # of the estimate's distance: odometry that reports less is stuck
     # A camera without depth sensing takes on a wrong scale as its landmarks are replaced.
-    scale_sigma_per_m: float = 0.02  # driven in disagreement; 30 % of slip is taken on within 4 m
+    scale_sigma_per_m: float = 0.03  # driven in disagreement; 30 % of slip is taken on within 4 m
     lasting_disagreement_m: float = 4.0  # after which nothing holds the scale
 
     # An estimator that holds its own scale. Ratios are logarithms.
