@@ -49,6 +49,8 @@ class MotionParameters(Parameters):
     free_slowing_sigma_s_rad: float = 1.0  # wide enough to leave it to the data
     least_slowing_s_rad: float = 0.4  # a third of the speed lost at 1 rad/s; less may be slip
     clear_slowing_sigmas: float = 2.0  # 98 %, one-sided
+    # Young landmarks are too far from linear, and feigned a slowing in a third of the slaloms.
+    slowing_judged_from_m: float = 3.0
     unslowed_turn_rate_rad_s: float = 0.05  # where the reported speed is right; set on `mrclam-6`
     most_slowing_turn_rate_rad_s: float = 1.0  # so that the exponential is not extrapolated
     # A smaller turn, or change of turn rate, is mostly noise, and would teach a false calibration.

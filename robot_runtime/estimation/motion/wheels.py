@@ -321,6 +321,8 @@ class WheelPredictor:
 
     def _slowing_is_evident(self) -> bool:
         """Judged by the measurements alone: the estimate with its narrow prior taken out."""
+        if self.odometer < PARAMETERS.slowing_judged_from_m:
+            return False
         variance = max(float(self.state.covariance[SLOWING, SLOWING]), 1e-12)
         information = 1 / variance - PARAMETERS.slowing_sigma_s_rad**-2
         information = max(information, PARAMETERS.free_slowing_sigma_s_rad**-2)

@@ -52,11 +52,12 @@ class CaptureClock:
         return moving and max(steps) < PARAMETERS.double_step * min(steps)
 
     def date(
-        self, arrival: float, steps: Sequence[float], period: float, silence: float
+        self, arrival: float, steps: Sequence[float], period: float, silence: float, in_phase: bool
     ) -> list[float]:
         """The stamps of one bunch. `steps` has each sample's motion since the last, or NaN.
 
-        `silence` is the longest time between bunches.
+        `silence` is the longest time between bunches. The clock is `in_phase` if the stamps before
+        this bunch were sound, and then needs no steering.
         """
         count = len(steps)
         if not 0 < arrival - self.time < math.inf:  # the first bunch, or the clock stepped back
@@ -73,7 +74,10 @@ class CaptureClock:
             spans[0] += lost
         end += lost * period
         self._lossy += PARAMETERS.loss_gain * ((lost != 0) - self._lossy)
-        end += self._steer(arrival, arrival - end, count > 1, min(period, silence))
+        if in_phase and end <= arrival:
+            self.sigma = PARAMETERS.least_sigma_s
+        else:
+            end += self._steer(arrival, arrival - end, count > 1, min(period, silence))
         self.sigma = math.hypot(self.sigma, math.sqrt(self._lossy) * period / 2)
         end = max(end, (self.time + min(arrival, self.time + count * period)) / 2)
         each = (end - self.time) / sum(spans)

@@ -57,7 +57,7 @@ class StampMender:
         if now - self._newest > PARAMETERS.least_clock_step_s:
             self._silence = self._newest, now
         self._last, self._newest = name, now
-        if not own.held:
+        if not own.holds_samples:
             self._turns[name] = next(self._counter)
         ready = own.add(sample, may_hold)
         if not (self._busy or own.is_active or paused):

@@ -41,9 +41,13 @@ class Rebuilder:
         return math.hypot(self.clock.sigma, self.verdict.tick / 2, recent * self._jump / 2)
 
     @property
+    def holds_samples(self) -> bool:
+        return bool(self.held or self._opening)
+
+    @property
     def is_active(self) -> bool:
         """Whether it holds samples, or expects to."""
-        return bool(self.held or self.verdict.flaw or self._opening)
+        return self.holds_samples or self.verdict.flaw is not None
 
     def is_expected(self, now: float) -> bool:
         """Whether a bunch is in hand or may be on its way."""
@@ -140,8 +144,8 @@ class Rebuilder:
             return [*held]
         self._rejected[f"{self.source}.{flaw}_stamp"] += len(held)
         self._jump = 0.0  # it was the link's doing
-        _, period, silence, tick, _ = self.verdict
-        stamps = self.clock.date(arrival, steps, period, tick or silence)
+        lasting_flaw, period, silence, tick, _ = self.verdict
+        stamps = self.clock.date(arrival, steps, period, tick or silence, in_phase=not lasting_flaw)
         return [replace(sample, time=stamp) for sample, stamp in zip(held, stamps, strict=True)]
 
     def _arrival(self) -> float:
