@@ -224,7 +224,7 @@ def test_refining_uses_the_gyro_across_a_blackout(scenario, samples):
         pipeline = pipeline_for(scenario, f"imu.use={use}")
         result = run_offline(pipeline, dark(samples, 8, 17), True)
         errors.append(result.score(scenario.truth)["refined_error_m"])
-    assert errors[0] < min(errors[1] + 0.002, 0.05)
+    assert errors[0] < min(errors[1], 0.07)  # most of it is the wheels' error of distance
 
 
 @pytest.mark.long

@@ -100,7 +100,7 @@ class ImuDiagnostics:
 
     def _stuck_fault(self, window: Window) -> str | None:
         gyro, reference = window.gyro, self._reference_turn(window)
-        if gyro is None or gyro.flat_s < window.seconds / 2:
+        if gyro is None or gyro.flat_s < INERTIAL.stuck_share * window.seconds:
             self._stuck = False
         elif reference is not None:
             # A saturated gyro is flat too, but only while the robot turns faster than it reads.

@@ -111,6 +111,10 @@ def test_a_cameras_lean_and_drift_are_taken_out(change):
     assert levelled < 1.0
 
 
+def test_a_lean_is_told_from_an_equal_offset_of_the_unit():
+    assert tilt_errors(lean=1.0, offset=1.0)[1] < 0.3
+
+
 def test_without_wheels_a_trusted_gyro_turns_the_constant_velocity():
     odometry, random = OdometryBuffer(Counter()), np.random.default_rng(0)
     odometry.gyro = gyro = Gyro(ImuSettings(), odometry, 1.0, True, Counter())

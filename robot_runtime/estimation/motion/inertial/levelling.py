@@ -9,6 +9,9 @@ Seen through an estimated pose, up should be one direction in the map. Four thin
 | `LEAN` of the camera on its mount, which shows once the robot has turned | both | Yes |
 | `OFFSET` of the inertial unit: its mount, and the accelerometer's bias | the robot | No |
 
+Gravity alone cannot tell `LEAN` from `OFFSET`. But a robot turns about the normal of the `FLOOR`,
+which stays put in the map while the offset turns with the robot.
+
 Each is a small tilt, written as the complex number x + iy, so that a turn is a product.
 """
 
@@ -22,15 +25,16 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.motion.inertial.parameters import PARAMETERS
 from robot_runtime.geometry.directions import rotation_between
 
-SLOPE, DRIFT, LEAN, OFFSET = range(4)
+Tilts = NDArray[np.complex128]
+SLOPE, DRIFT, LEAN, OFFSET, FLOOR = range(5)
 
 
 class Leveller:
     """The camera keeps the quick changes of tilt, which it measures best, and gravity the slow."""
 
     def __init__(self) -> None:
-        self._mean = np.zeros(4, complex)
-        self._covariance = np.zeros((4, 4), complex)
+        self._mean = np.zeros(FLOOR + 1, complex)
+        self._covariance = np.zeros((FLOOR + 1, FLOOR + 1), complex)
         self._time = -math.inf  # of the last measurement
 
     @property
@@ -44,23 +48,20 @@ class Leveller:
             # Most floors are level and most units upright, but one that is not may be far from it.
             usual = PARAMETERS.level_start_rad
             either = max(usual, abs(up) - usual - math.sqrt(variance))
-            self._covariance += np.diag([either, 0.0, PARAMETERS.camera_lean_rad, either]) ** 2
+            sigmas = either, 0.0, PARAMETERS.camera_lean_rad, either, PARAMETERS.floor_slope_rad
+            self._covariance += np.diag(sigmas) ** 2
         seconds = time - self._time if self.has_begun else PARAMETERS.tilt_error_lasts_s
         self._time = time
         self._covariance[DRIFT, DRIFT] += PARAMETERS.tilt_walk**2 * seconds
+        self._covariance[FLOOR, FLOOR] += PARAMETERS.floor_walk**2 * seconds
         heading = _heading(rotation)
-        jacobian = np.array([1.0, 1.0, 1 - heading, heading])
-        innovation = up - jacobian @ self._mean
         # The error of up lasts for many frames, which together tell no more than one.
         noise = variance * max(PARAMETERS.tilt_error_lasts_s / seconds, 1.0)
-        expected = self._variance(jacobian) + variance + PARAMETERS.level_start_rad**2
-        if abs(innovation) ** 2 > 2 * PARAMETERS.gate_sigmas**2 * expected:
-            self._covariance[DRIFT, DRIFT] += abs(innovation) ** 2  # the estimate has jumped
-        cross = self._covariance @ jacobian.conj()
-        gain = cross / (self._variance(jacobian) + noise)
-        self._mean += gain * innovation
-        reduction = np.outer(gain, cross.conj())
-        self._covariance -= (reduction + reduction.conj().T) / 2
+        scatter = variance + PARAMETERS.level_start_rad**2
+        self._update(up, np.array([1.0, 1.0, 1 - heading, heading, 0.0]), noise, scatter, DRIFT)
+        noise += PARAMETERS.rocking_rad**2 * max(PARAMETERS.rocking_lasts_s / seconds, 1.0)
+        by_floor = np.array([0.0, 0.0, 0.0, heading, 1.0])
+        self._update(heading * complex(*up_in_imu[:2]), by_floor, noise, scatter, FLOOR)
 
     def allow_for_jump(self) -> None:
         """A loop has closed, which has changed the drift."""
@@ -68,7 +69,7 @@ class Leveller:
 
     def levelled(self, rotation: Matrix) -> tuple[Matrix, float]:
         """map_from_robot without its error of tilt, and the variance of its roll and its pitch."""
-        jacobian = np.array([0.0, 1.0, 1 - _heading(rotation), 0.0])
+        jacobian = np.array([0.0, 1.0, 1 - _heading(rotation), 0.0, 0.0])
         error, variance = complex(jacobian @ self._mean), self._variance(jacobian)
         clear = self._clear_part(DRIFT) + (1 - _heading(rotation)) * self._clear_part(LEAN)
         return self._undoing(clear) @ rotation, variance + abs(error - clear) ** 2 / 2
@@ -78,6 +79,20 @@ class Leveller:
         drift = self._clear_part(DRIFT)
         self._mean[DRIFT] -= drift
         return self._undoing(drift)
+
+    def _update(
+        self, measured: complex, jacobian: Tilts, noise: float, scatter: float, jumping: int
+    ) -> None:
+        """An innovation far beyond one frame's `scatter` is a jump of the term `jumping`."""
+        innovation = measured - jacobian @ self._mean
+        expected = self._variance(jacobian) + scatter
+        if abs(innovation) ** 2 > 2 * PARAMETERS.gate_sigmas**2 * expected:
+            self._covariance[jumping, jumping] += abs(innovation) ** 2
+        cross = self._covariance @ jacobian.conj()
+        gain = cross / (self._variance(jacobian) + noise)
+        self._mean += gain * innovation
+        reduction = np.outer(gain, cross.conj())
+        self._covariance -= (reduction + reduction.conj().T) / 2
 
     def _clear_part(self, term: int) -> complex:
         """Many a camera has next to no error, and would only be given the inertial unit's."""
@@ -89,7 +104,7 @@ class Leveller:
         slope = self._mean[SLOPE]
         return rotation_between(_direction(slope + error), _direction(slope))
 
-    def _variance(self, jacobian: NDArray[np.complex128]) -> float:
+    def _variance(self, jacobian: Tilts) -> float:
         return float((jacobian @ self._covariance @ jacobian.conj()).real)
 
 

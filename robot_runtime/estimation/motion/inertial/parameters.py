@@ -19,6 +19,7 @@ class InertialParameters(Parameters):
     clock_step_s: float = 1.0  # a stamp this far back is a new clock, not a late sample
     flat_s: float = 0.08  # of one repeated rate: longer than a driver repeats a reading
     flat_samples: int = 4  # and more than noise repeats by chance
+    stuck_share: float = 0.9  # of a window that is flat; a rate that changes at all is not stuck
     noiseless_share: float = 0.5  # of repeats, above which a unit is smoothed and repeats are sound
     repeats_remembered: int = 2000  # samples: many seconds, for a steady share
     least_range_rad_s: float = 0.15  # a rate that repeats below this is not the end of a range
@@ -88,8 +89,12 @@ class InertialParameters(Parameters):
     # Levelling a camera's pose
     level_start_rad: float = 0.008  # of a floor, and of an upright unit with a bias of 0.08 m/s²
     camera_lean_rad: float = 0.02  # a mast that is set up by eye
-    clear_tilt_sigmas: float = 2.0  # by which an error must show before it is corrected
-    tilt_walk: float = 1e-3  # rad per √s, by which an estimator's tilt drifts
+    floor_slope_rad: float = 0.1  # where the robot starts: wide, since it may be on a ramp
+    floor_walk: float = 2e-3  # rad per √s: a floor's unevenness. A ramp is taken as a jump
+    rocking_rad: float = 0.015  # of a robot on its wheels, about the floor's normal
+    rocking_lasts_s: float = 0.5  # one sway
+    clear_tilt_sigmas: float = 1.5  # by which an error must show before it is corrected
+    tilt_walk: float = 2e-3  # rad per √s, by which an estimator's tilt drifts
     tilt_error_lasts_s: float = 3.0  # in the direction of up that gravity gives
 
     # The accelerometer's checks
