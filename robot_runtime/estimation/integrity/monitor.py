@@ -194,8 +194,8 @@ class IntegrityMonitor:
         self._cover_scale()
         if self._senses_depth and not self.mounting.suspected_twist:
             self.scale_and_aim.add(distance, step.heading)
-        if self._scale:
-            self._scale.add(distance.estimated, distance.reported)
+        if self._scale and (variance := self._scale.add(distance.estimated, distance.reported)):
+            self._grow(variance)
         if distance.suspects and abs(distance.estimated) > PARAMETERS.still_m:
             self.note_slip()
         if self.inliers.is_dense and not (self._measures_travel or distance.suspects):

@@ -51,8 +51,13 @@ class ScaleTest:
         """Either distance may be the true one."""
         return math.sqrt(self._estimated_m * self._reported_m)
 
-    def add(self, estimated: complex, reported: complex) -> None:
-        """One window's shifts."""
+    def add(self, estimated: complex, reported: complex) -> float:
+        """One window's shifts. Returns the position variance that outlasts a run which they end.
+
+        A long run may end because the estimator has given way to odometry that is right. The
+        path that it made with an unproven scale then stays in doubt.
+        """
+        lasting = 0.0
         error = self._log_ratio(estimated, reported)
         disagrees = error is not None and abs(error) > PARAMETERS.agreeing_scale
         if error is not None and not disagrees:
@@ -60,12 +65,15 @@ class ScaleTest:
         fits = error is not None and abs(error - math.log(self.ratio)) < PARAMETERS.steady_scale
         self._misfits = 0 if fits and disagrees else self._misfits + 1
         if self._misfits > 1 or (self._misfits and self._windows < PARAMETERS.steady_windows):
+            if self._unproven_m and self._run_m > PARAMETERS.rescaling_m[0]:
+                lasting = self.position_variance
             self._estimated_m = self._reported_m = 0.0
             self._windows = self._misfits = 0
         if disagrees and not self._misfits:
             self._estimated_m += abs(estimated)
             self._reported_m += abs(reported)
             self._windows += 1
+        return lasting
 
     def _variance_over(self, metres: float) -> float:
         return ((1 - 1 / self.ratio) * metres / 2) ** 2
