@@ -63,7 +63,8 @@ class IntegrityCheck:
         estimate, odom = self._system.estimate(stamp), self._odom_at(stamp)
         if not self._judges:
             if step := self._step_to(stamp, estimate, odom):
-                monitor.excitation.add(step if tracked else step._replace(shift=0j, turn=0.0))
+                measured = tracked or self._context.compass is not None
+                monitor.excitation.add(step if measured else step._replace(shift=0j, turn=0.0))
             return estimate
         due = stamp - self._inliers_at > PARAMETERS.inlier_period_s or monitor.verdict != "sound"
         if readable and due:
@@ -86,7 +87,7 @@ class IntegrityCheck:
             monitor.note_carry()
         if tracking.slipped_at == stamp and self._system.inliers() is not None:
             monitor.note_slip()
-        if tracking.kidnap_suspected:
+        if tracking.kidnap_suspected or not readable:
             monitor.mounting.measure_again()
         return estimate
 

@@ -270,7 +270,9 @@ class IntegrityMonitor:
         scale = max(scale, self._scale_sigma)
         # Landmarks of both scales hold the pose, so its error grows with the path, any way.
         stretch = max(scale * distance.disagreement_m / 2, self._stretch_sigma)
-        self._grow(stretch**2 - self._stretch_sigma**2, 0.0, scale**2 - self._scale_sigma**2)
+        growth = stretch**2 - self._stretch_sigma**2
+        yaw_growth = PARAMETERS.blind_heading_sigma**2 * growth
+        self._grow(growth, yaw_growth, scale**2 - self._scale_sigma**2)
         self._scale_sigma, self._stretch_sigma = scale, stretch
 
     def _cover_misalignment(self) -> None:

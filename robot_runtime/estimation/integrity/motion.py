@@ -22,6 +22,7 @@ class DistanceTest:
         self._distances = 0.0, 0.0  # the estimate's and the odometry's, over that drive
         self._excess_m = 0.0  # negative where the odometry reports more
         self._scatter = PARAMETERS.first_scatter
+        self._last_difference = 0.0
         self._windows = 0
         self._alarmed = False
         self._stuck = False  # in a window of this disagreement
@@ -99,7 +100,10 @@ class DistanceTest:
         if not self._alarmed:
             self._windows += 1
             rate = 1 / min(self._windows + 4, PARAMETERS.scatter_windows)
-            self._scatter += (min(abs(difference), 2 * tolerance) - self._scatter) * rate
+            # The change between windows holds no steady slip. A sparse view's own errors last.
+            change = (difference - self._last_difference) / math.sqrt(2) if dense else difference
+            self._scatter += (min(abs(change), 2 * tolerance) - self._scatter) * rate
+        self._last_difference = difference
 
 
 class TurnTest:

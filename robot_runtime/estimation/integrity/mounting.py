@@ -33,6 +33,7 @@ class MountingTest:
         self._yaws: deque[_Angle] = deque(maxlen=PARAMETERS.remembered_stretches)
         self._yaw = _Angle(0.0, math.inf)  # their robust mean
         self._usual: float | None = None  # the yaw, once it has been found aligned
+        self._undisturbed = False  # since then: no abrupt turn, and no loss of the view
 
     @property
     def is_proven(self) -> bool:
@@ -44,12 +45,13 @@ class MountingTest:
     @property
     def suspected_yaw(self) -> float:
         """The yaw that the stretches suggest, before there is proof."""
-        return self._yaw.mean if self._is_off(0.0) and not self.suspected_twist else 0.0
+        credible = self._has_stretches(1) and not self.suspected_twist
+        return self._yaw.mean if credible and self._is_off(0.0) else 0.0
 
     @property
     def finding(self) -> Finding | None:
         yaw = self._yaw.mean
-        if len(self._yaws) < 3 or self.suspected_twist or not self._is_off(0.0):
+        if not self._has_stretches(3) or self.suspected_twist or not self._is_off(0.0):
             return None
         return Finding(
             "opposite_travel" if abs(yaw) > PARAMETERS.reversed_rad else "misaligned", yaw
@@ -67,7 +69,9 @@ class MountingTest:
         self.measure_again()
 
     def measure_again(self) -> None:
+        """Something has happened that may have moved the sensor."""
         self._yaws.clear()
+        self._undisturbed = False
 
     def add(self, travel: Travel) -> float:
         """Returns the twist that this stretch proves, or zero. The caller then corrects for it."""
@@ -79,14 +83,14 @@ class MountingTest:
         yaw = _Angle(wrap(cmath.phase(travel.odometry_shift) - travel.direction), sigma)
         surprising = abs(wrap(yaw.mean - self._yaw.mean)) > PARAMETERS.direction_sigmas * sigma
         if self._independent and self.is_proven and surprising:
-            self.measure_again()
+            self._yaws.clear()
         self._yaws.append(yaw)
         self._yaw = _robust_mean(self._yaws)
         seen_at = self._turning_since if self.suspected_twist else math.inf
         twist = self._test_twist() if self.suspected_twist else self._test_change()
         if twist:
             self.twisted_at = seen_at
-            self._yaws.clear()
+            self.measure_again()
             self._yaw = _Angle(0.0, math.inf)
         return twist
 
@@ -107,10 +111,22 @@ class MountingTest:
             return 0.0
         if self._usual is None or abs(self._yaw.mean - self._usual) < self._yaw.sigma:
             self._usual = None if self._is_off(0.0) else self._yaw.mean
+            self._undisturbed = self._usual is not None
             return 0.0
         twist = wrap(self._yaw.mean - self._usual)
         knocked = self._is_off(self._usual) and abs(twist) < PARAMETERS.reversed_rad
-        return twist if knocked and self._independent else 0.0
+        self._undisturbed |= not self._is_off(self._usual) and self.is_proven
+        return twist if knocked and self._independent and self._has_stretches(1) else 0.0
+
+    def _has_stretches(self, least: int) -> bool:
+        """A passer-by or a near wall biases a few stretches in a row. So a moderate yaw needs more
+        of them, and most of all if nothing has happened that could have moved the sensor."""
+        moderate = abs(self._yaw.mean) < PARAMETERS.outlying_direction_rad
+        if self._undisturbed:
+            least = PARAMETERS.disproving_stretches if moderate else least + 1
+        elif moderate:
+            least += 1
+        return len(self._yaws) >= least
 
     def _is_off(self, yaw: float) -> bool:
         tolerance = PARAMETERS.aligned_rad if self._independent else PARAMETERS.learnable_rad

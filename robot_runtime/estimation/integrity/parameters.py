@@ -89,7 +89,9 @@ class IntegrityParameters(Parameters):
     spot_check_s: float = 12.0  # between stretches once the mounting is proven, to spare the CPU
     direction_sigma_rad: float = math.radians(2.5)  # of a stretch, with sway and dim light
     direction_sigma_per_turn: float = 0.2  # since tracks slide sideways in turns
+    outlying_direction_rad: float = math.radians(40)  # by which a passer-by may turn one stretch
     proving_stretches: int = 4  # a metre and more, so that one person cannot decide it
+    disproving_stretches: int = 8  # against a proven mounting: further than one view biases them
     remembered_stretches: int = 12  # their mean is good to a degree
     aligned_rad: float = math.radians(4)  # as a camera is aimed by eye; filters learn so much
     learnable_rad: float = math.radians(12)  # beyond it they cannot

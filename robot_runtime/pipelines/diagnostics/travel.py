@@ -40,8 +40,8 @@ class MirrorTravelMeter:
     def show(self, image: RingImage) -> None:
         """Each readable picture, before `observe`."""
         if self._tracker is None:
-            model = Levelling.of(self._search.settings, image.ring).model
-            self._tracker = EgomotionTracker(model, image.pixels.shape, image.mask)
+            camera, shape = Levelling.of(self._search.settings, image.ring), image.pixels.shape
+            self._tracker = EgomotionTracker(camera.model, not camera.measured, shape, image.mask)
         self._pixels = image.pixels
 
     def observe(self, stamp: float, odom: Triple, wanted: bool) -> Stretch | None:

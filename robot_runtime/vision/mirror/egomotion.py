@@ -5,6 +5,7 @@ rotation is free, since robots sway.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import cv2
@@ -23,13 +24,21 @@ class Egomotion(NamedTuple):
 
     turn: float
     direction: float | None  # of travel; None if the camera has only turned, or stood still
+    fit: float = 0.0  # the tracks' mean robust weight under that travel
 
 
 class EgomotionTracker:
-    """Follows corners from the picture given to `start`, on pictures of reduced size."""
+    """Follows corners from the picture given to `start`, on pictures of reduced size.
 
-    def __init__(self, model: MirrorModel, shape: tuple[int, ...], mask: Bytes | None) -> None:
-        self._model = model
+    If the model is `guessed`, the first stretches choose the focal length that fits them best.
+    """
+
+    def __init__(
+        self, model: MirrorModel, guessed: bool, shape: tuple[int, ...], mask: Bytes | None
+    ) -> None:
+        ratios = PARAMETERS.focal_ratios if guessed else (1.0,)
+        self._models = [replace(model, focal=model.focal * ratio) for ratio in ratios]
+        self._fits = np.zeros(len(ratios))  # summed over the stretches
         self._reduction = max(round(model.radii[1] / PARAMETERS.outer_radius_px), 1)
         rows, columns = np.indices(shape)[:, :: self._reduction, :: self._reduction]
         radii = np.hypot(columns - model.centre[0], rows - model.centre[1])
@@ -65,8 +74,18 @@ class EgomotionTracker:
 
     def solve(self) -> Egomotion | None:
         """The motion since `start`, or None if the tracks do not tell it."""
-        first, valid = self._model.rays(self._reduction * self._first.astype(np.float64))
-        last, still_valid = self._model.rays(self._reduction * self._points.astype(np.float64))
+        motions = [self._solve_with(model) for model in self._models]
+        if len(motions) == 1:
+            return motions[0]
+        self._fits += [motion.fit if motion else 0.0 for motion in motions]
+        best = int(self._fits.argmax())
+        if self._fits[best] > PARAMETERS.deciding_fit:
+            self._models = [self._models[best]]
+        return motions[best]
+
+    def _solve_with(self, model: MirrorModel) -> Egomotion | None:
+        first, valid = model.rays(self._reduction * self._first.astype(np.float64))
+        last, still_valid = model.rays(self._reduction * self._points.astype(np.float64))
         valid &= still_valid
         return solve_egomotion(first[valid], last[valid])
 
@@ -96,7 +115,7 @@ def solve_egomotion(first: Matrix, last: Matrix) -> Egomotion | None:
     if votes < max(enough, PARAMETERS.cheirality_ratio * min(receding, approaching)):
         return None
     forward, left, _ = travel if receding > approaching else -travel
-    return Egomotion(turn + rotation.item(2), math.atan2(left, forward))
+    return Egomotion(turn + rotation.item(2), math.atan2(left, forward), float(weights.mean()))
 
 
 def _best_level_travel(first: Matrix, last: Matrix) -> tuple[Vector, Vector]:

@@ -7,7 +7,10 @@ from robot_runtime.compiled import Parameters
 
 @dataclass(frozen=True, eq=False)
 class EgomotionParameters(Parameters):
-    # Egomotion
+    """A wrong focal length biases the direction: by 30° for a fisheye taken for a mirror."""
+
+    focal_ratios: tuple[float, ...] = (1.0, 0.85, 1.18, 1.4)  # to a guess: mirrors and fisheyes
+    deciding_fit: float = 4.0  # summed: about seven stretches
     outer_radius_px: float = 120.0  # after reduction: a pixel is then about 0.8°
     window_px: int = 7  # of the tracker: larger ones straddle the outlines of furniture
     corners: int = 120  # enough for four unknowns among people, in half a millisecond
