@@ -15,6 +15,7 @@ from numba.extending import register_jitable, typeof_impl
 from numpy.typing import NDArray
 
 from robot_runtime.kernel_cache import enable_cache
+from robot_runtime.kernel_library import lean_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,7 +41,7 @@ Canvas = Annotated[NDArray[np.uint8], array_of(np.uint8, 2)]
 _SCALARS = {float: numba.float64, int: numba.int64, bool: numba.boolean}
 # No fast maths: numba keeps several copies of a kernel that others call, and which one runs depends
 # on what came from the cache. They must agree to the last bit, or a log would not replay exactly.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,8 @@ def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     dispatcher = numba.njit(fastmath=fastmath, **_OPTIONS)(function)
     if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
         enable_cache(dispatcher)
-        dispatcher.compile(signature)
+        with lean_compilation(dispatcher):
+            dispatcher.compile(signature)
         dispatcher.disable_compile()
     return cast(Function, dispatcher)
 

@@ -37,7 +37,7 @@ CALL = "from robot_runtime.caller import caller as c; print(c(1.0), len(c.stats.
 def package(tmp_path):
     package = tmp_path / "robot_runtime"
     package.mkdir()
-    for name in ("__init__", "compiled", "errors", "kernel_cache", "lanes"):
+    for name in ("__init__", "compiled", "errors", "kernel_cache", "kernel_library", "lanes"):
         shutil.copy(PACKAGE / f"{name}.py", package)
     for name, text in {"caller": CALLER, "middle": MIDDLE, "constants": "SCALE = 2"}.items():
         (package / f"{name}.py").write_text(text)
