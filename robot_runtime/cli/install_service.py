@@ -3,11 +3,15 @@
 import subprocess
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from robot_runtime.cli.progress import progress
 from robot_runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from robot_runtime.service.installation import Installation
 
 
 def install_service(
@@ -19,11 +23,15 @@ def install_service(
         ),
     ] = None,
     root: Annotated[
-        Path, typer.Option(metavar="DIR", help="Write under this folder, and run nothing.")
+        Path, typer.Option(metavar="DIR", help="Write under this folder, and activate nothing.")
     ] = Path("/"),
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only say what would be done.")
     ] = False,
+    compile_ahead: Annotated[
+        bool,
+        typer.Option("--compile/--no-compile", help="Compile now, so that the first boot is warm."),
+    ] = True,
 ) -> None:
     """Install and enable the systemd unit, its user, its udev rules and the configuration."""
     from robot_runtime.service import installation
@@ -41,6 +49,12 @@ def install_service(
         print("would run" if dry_run else "running", *command, flush=True)
         if not dry_run:
             _activate(command)
+    if compile_ahead:
+        cache = installation.under(root, installation.CACHE).absolute()
+        verb = "would compile" if dry_run else "compiling"
+        print(f"{verb} the kernels of {plan.configuration.pipeline} into {cache}", flush=True)
+        if not dry_run:
+            _compile(plan, cache)
     for note in plan.notes:
         print(note)
     for obstacle in plan.obstacles:
@@ -51,6 +65,17 @@ def install_service(
         print("Mend that, and install again.")
     elif not dry_run:
         print(f"It starts at every boot. To start it now: systemctl restart {installation.NAME}")
+
+
+def _compile(plan: "Installation", cache: Path) -> None:
+    from robot_runtime.service.compiler.pool import Compilation, CompilerError
+
+    compilation = Compilation.of_pipeline(plan.configuration, plan.scans)
+    try:
+        with progress("compiling", compilation.progress):
+            compilation.run(cache)
+    except CompilerError as error:
+        print(f"The service will compile the rest at its first start, since this failed: {error}")
 
 
 def _activate(command: tuple[str, ...]) -> None:

@@ -1,6 +1,7 @@
 """`robot-runtime replay`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +28,8 @@ def replay(
     from robot_runtime.recording.offline import run_offline
     from robot_runtime.recording.results import prepare_folder, write_results
     from robot_runtime.recording.source import open_recording
+    from robot_runtime.service.compiler.building import from_cache
+    from robot_runtime.service.compiler.pool import Compilation
 
     changes = [f"source.odometry={odometry.absolute()}"] if odometry else []
     with progress("reading"):
@@ -35,8 +38,10 @@ def replay(
         raise InputError('--refine cannot follow filter.variant = "paper": remove one of the two.')
     prepare_folder(out)
     check_map_place(out, source.configuration)
-    with progress("compiling"):
-        pipeline = start_pipeline(source.configuration, source.mask, source.starting_map)
+    compilation = Compilation.of_pipeline(source.configuration)
+    with progress("compiling", compilation.progress):
+        construct = partial(start_pipeline, source.configuration, source.mask, source.starting_map)
+        pipeline = from_cache(construct, compilation)
     with progress("replaying", source.progress):
         result = run_offline(pipeline, source.samples(), refine, for_report=True)
     summary = write_results(out, recording.resolve().name, source, result)

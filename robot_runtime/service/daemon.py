@@ -146,7 +146,7 @@ class Daemon:
 
     def _build(self) -> "Pipeline":
         # Even importing numba is slow, so it belongs on the estimator's thread.
-        from robot_runtime.service.compiler import build
+        from robot_runtime.service.compiler.building import build
 
         scans = any("scan" in plan.provides for plan in self._sources.plans)
         return build(

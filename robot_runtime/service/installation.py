@@ -25,6 +25,7 @@ from robot_runtime.service.sandbox import (
 NAME = "robot-runtime"
 CONFIGURATION = Path("/etc", NAME, "robot.toml")
 STATE = Path("/var/lib", NAME)
+CACHE = Path("/var/cache", NAME)  # the unit's NUMBA_CACHE_DIR
 UNIT = Path("/etc/systemd/system", f"{NAME}.service")
 ENABLED = UNIT.parent / "multi-user.target.wants" / UNIT.name
 RULES = Path("/etc/udev/rules.d", f"70-{NAME}.rules")
@@ -45,6 +46,8 @@ SERVICE_GROUPS = ("video", "dialout")
 class Installation:
     """What to write, by its path on the robot."""
 
+    configuration: Configuration = field(default_factory=Configuration)
+    scans: bool = False  # whether a device provides them
     files: dict[Path, bytes] = field(default_factory=dict)
     secrets: set[Path] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
@@ -68,9 +71,11 @@ def plan_installation(program: Path, config: str | None, root: Path) -> Installa
     source = _find(config) if config else under(root, CONFIGURATION)
     configuration = Configuration()
     ownership = [f"# Installed by {NAME} install-service.", f"d {SOCKETS} 0750 {NAME} {NAME}"]
+    ownership.append(f"d {CACHE} 0700 {NAME} {NAME}")
     if config or source.exists():
-        configuration = load_configuration(source)
-        plan_devices(configuration, str(source))
+        configuration = plan.configuration = load_configuration(source)
+        devices = plan_devices(configuration, str(source))
+        plan.scans = any("scan" in device.provides for device in devices)
         Access(configuration)
         _add_configuration(plan, source, root)
     else:
@@ -120,6 +125,8 @@ def install(plan: Installation, root: Path) -> None:
                 file.flush()
                 os.fsync(file.fileno())  # or a power cut could leave the name with an empty file
             draft.replace(target)
+        under(root, CACHE).parent.mkdir(parents=True, exist_ok=True)
+        under(root, CACHE).mkdir(0o700, exist_ok=True)  # tmpfiles or systemd hands it to the user
         link = under(root, ENABLED)
         link.parent.mkdir(parents=True, exist_ok=True)
         link.unlink(missing_ok=True)

@@ -247,7 +247,10 @@ def test_the_sandbox_opens_for_a_map_that_is_written_and_only_for_that(tmp_path)
     config = tmp_path / "robot.toml"
     for frozen in ("true", "false"):
         config.write_text(f"[map]\nload = '/srv/maps/floor'\nfrozen = {frozen}")
-        assert run_command("install-service", config, "--root", tmp_path / frozen).returncode == 0
+        installed = run_command(
+            "install-service", config, "--root", tmp_path / frozen, "--no-compile"
+        )
+        assert installed.returncode == 0
         unit = (tmp_path / frozen / "etc/systemd/system/robot-runtime.service").read_text()
         assert ("ReadWritePaths=-/srv/maps\n" in unit) == (frozen == "false")
     config.write_text("[map]\nsave = 'floor'")

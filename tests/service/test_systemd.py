@@ -5,8 +5,10 @@ import re
 import shutil
 import signal
 import socket
+import stat
 import subprocess
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -14,12 +16,16 @@ import pytest
 from service.harness import HERE, wait_until
 from support import COMMAND, assert_refused, missing, run_command
 
+from robot_runtime.service.compiler.pool import MOST_WORKERS, PACKAGE, Compilation, CompilerError
 from robot_runtime.service.installation import shipped
+from robot_runtime.service.sandbox import python_paths
 from robot_runtime.service.systemd import Notifier
 from robot_runtime.telemetry.keys import create_key
 
 REPOSITORY = Path(__file__).parents[2]
 UNIT = "etc/systemd/system/robot-runtime.service"
+NOT_NOW = "--no-compile"
+NOBODY = 65534
 
 
 def system_tool(name, *arguments):
@@ -67,7 +73,8 @@ def test_confined_and_read_only_it_compiles_before_ready_and_never_after(
     start, drive, wheel_layout, tmp_path
 ):
     site, program = wheel_layout
-    cache, installed = tmp_path / "cache", contents(site)
+    unit, root = (shipped("systemd") / Path(UNIT).name).read_text(), tmp_path / "root"
+    cache, installed = root / re.search(r"NUMBA_CACHE_DIR=/(.*)", unit)[1], contents(site)
     system_tool("systemd-analyze", "--version")
     command = [sys.executable, HERE / "confined.py", program]
     options = {"command": command, "environment": {"NUMBA_CACHE_DIR": str(cache)}}
@@ -77,8 +84,8 @@ def test_confined_and_read_only_it_compiles_before_ready_and_never_after(
     impatient.wait(lambda: list(cache.rglob("*.nbc")))
     compiling = [Path("/proc", each, "cmdline") for each in children(impatient.process.pid)]
     assert impatient.end(signal.SIGTERM) == 0
-    assert len(compiling) == 1
-    wait_until(lambda: not compiling[0].exists() or not compiling[0].read_bytes(), seconds=10)
+    assert 1 <= len(compiling) <= MOST_WORKERS
+    wait_until(lambda: not any(each.exists() and each.read_bytes() for each in compiling), 10)
     assert "READY=1" not in impatient.notices and "STOPPING=1" in impatient.notices
     assert impatient.received["health"][0]["estimator"] == "compiling"
 
@@ -90,6 +97,39 @@ def test_confined_and_read_only_it_compiles_before_ready_and_never_after(
     kinds = [notice.split("=")[0] for notice in daemon.notices]
     assert set(kinds[:ready]) == {"EXTEND_TIMEOUT_USEC", "STATUS"}
     assert set(kinds[ready:]) == {"READY", "STATUS", "WATCHDOG", "STOPPING"}
+
+    # Only a few kernels are taken away, since the whole pipeline takes a minute.
+    removed = [*cache.rglob("mast.*"), *cache.rglob("pattern.*")]
+    assert removed
+    for file in removed:
+        file.unlink()
+    told = subprocess.check_output([program, "install-service", "atrv", "--root", root], text=True)
+    assert f"compiling the kernels of omni-lines into {cache}" in told
+    ahead = contents(cache)
+    assert ahead.keys() == compiled.keys()
+    assert start(settings, **options).ready().end(signal.SIGTERM) == 0
+    assert contents(cache) == ahead
+
+
+@pytest.mark.long
+def test_kernels_are_compiled_as_the_owner_of_their_cache():
+    with tempfile.TemporaryDirectory() as name:  # pytest's own folders are closed to other users
+        is_open = all(
+            folder.stat().st_mode & stat.S_IXOTH for it in python_paths() for folder in it.parents
+        )
+        owner = NOBODY if os.geteuid() == 0 and is_open else os.geteuid()
+        os.chown(name, owner, -1)
+        compilation = Compilation([PACKAGE / "estimation/core/least_squares/pattern.py"])
+        assert compilation.progress() == 0
+        compilation.run(Path(name))
+        assert {file.stat().st_uid for file in Path(name).rglob("*.nbc")} == {owner}
+        assert compilation.progress() == 1
+
+
+def test_a_compilers_failure_is_told(tmp_path):
+    (cache := tmp_path / "cache").touch()
+    with pytest.raises(CompilerError, match="cannot run"):
+        Compilation([PACKAGE / "geometry/se3.py"]).run(cache / "absent")
 
 
 def test_a_notify_socket_may_be_a_file_and_anothers_watchdog_is_left_alone(
@@ -121,7 +161,7 @@ def test_lines_for_the_journal_carry_a_priority_and_no_escape_codes(tmp_path):
 @pytest.mark.long
 def test_the_unit_installs_from_a_wheels_layout_and_satisfies_systemd(wheel_layout, tmp_path):
     root, program = tmp_path / "root", wheel_layout[1]
-    subprocess.run([program, "install-service", "atrv", "--root", root], check=True)
+    subprocess.run([program, "install-service", "atrv", "--root", root, NOT_NOW], check=True)
     unit = root / UNIT
     assert f"ExecStart={program} run /etc/robot-runtime/robot.toml\n" in unit.read_text()
     assert (unit.parent / "multi-user.target.wants" / unit.name).resolve() == unit
@@ -146,13 +186,14 @@ def test_the_files_that_a_configuration_names_go_with_it(tmp_path):
     dry = run_command("install-service", config, "--root", root, "--dry-run")
     assert f"would write {root / UNIT}" in dry.stdout and not root.exists()
     for arguments in ([config], [config], []):  # again, and then from the installed copy
-        assert run_command("install-service", *arguments, "--root", root).returncode == 0
+        assert run_command("install-service", *arguments, "--root", root, NOT_NOW).returncode == 0
         unit = (root / UNIT).read_text()
         assert f"ExecStart={COMMAND} run" in unit and "ProtectHome=read-only" in unit
         assert 'ReadWritePaths="-/home/robot logs/100%%"' in unit
     assert "robot-runtime.service" not in system_tool("systemd-analyze", "verify", root / UNIT)
     assert (root / "etc/robot-runtime/robot.key").stat().st_mode & 0o777 == 0o600
     ownership = (root / "etc/tmpfiles.d/robot-runtime.conf").read_text()
+    assert "d /var/cache/robot-runtime 0700 robot-runtime robot-runtime" in ownership
     assert "z /etc/robot-runtime/robot.key 0640 root robot-runtime" in ownership
     rules = (root / "etc/udev/rules.d/70-robot-runtime.rules").read_text()
     assert 'SYMLINK=="serial/by-id/usb-rflex", ENV{ID_MM_DEVICE_IGNORE}="1"' in rules

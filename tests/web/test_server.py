@@ -107,7 +107,7 @@ def test_a_daemon_that_refuses_the_key_says_which_to_add(monitor, tmp_path):
 def test_the_daemon_imports_neither_the_monitor_nor_the_report():
     script = (
         "import sys, robot_runtime.cli.main as main, robot_runtime.service.daemon, importlib\n"
-        "import robot_runtime.service.compiler\n"
+        "import robot_runtime.service.compiler.building\n"
         "for command in main.COMMANDS:\n"
         "    importlib.import_module('robot_runtime.cli.' + command.replace('-', '_'))\n"
         "print(*sys.modules)"

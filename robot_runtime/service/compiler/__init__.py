@@ -1,0 +1,1 @@
+"""Compiles kernels in other processes, ahead of their use."""
