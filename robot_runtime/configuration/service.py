@@ -84,7 +84,7 @@ class LogSettings(Section):
     """Holds one subfolder per run. Unset: `/var/lib/robot-runtime/logs` for the service, and
     otherwise `robot-runtime/logs` in `$XDG_STATE_HOME` or `~/.local/state`."""
     images: Literal["lossless", "jpeg"] = "lossless"
-    """PNG, or JPEG at quality 90. With `jpeg` the pipeline too is given the compressed picture, so
+    """Lossless, or JPEG at quality 90. With `jpeg` the pipeline too gets the compressed picture, so
     replay stays exact. A picture that arrives as a JPEG file is stored as it is."""
     max_size_mb: Annotated[Number, Field(ge=1, le=1e12)] = 10_000.0
     """The most that all runs together may take."""

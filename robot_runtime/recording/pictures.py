@@ -100,7 +100,7 @@ def holds(content: bytes, pixels: NDArray[np.uint8]) -> bool:
 
 
 def encode_png(pixels: NDArray[np.uint8]) -> bytes:
-    """A tenth larger than OpenCV's file, whose deflate would take most of the daemon's time."""
+    """A tenth larger than OpenCV's file, whose deflate takes seven times as long."""
     if pixels.ndim != 2 or pixels.dtype != np.uint8 or not pixels.size:
         return cv2.imencode(".png", pixels)[1].tobytes()
     height, width = pixels.shape

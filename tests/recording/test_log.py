@@ -1,5 +1,8 @@
+import io
 import math
 import shutil
+import struct
+import zlib
 from dataclasses import astuple
 from pathlib import Path
 
@@ -9,13 +12,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mcap.data_stream import ReadDataStream
+from mcap.opcode import Opcode
 from mcap.reader import make_reader
+from mcap.records import Chunk, MessageIndex
 
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
 from robot_runtime.messages import Bearings, Fault, Image, Imu, Odometry, PoseHint, Velocity
+from robot_runtime.recording.limits import inflate
 from robot_runtime.recording.log import format as log_format
-from robot_runtime.recording.log.reader import LogReader, is_log
+from robot_runtime.recording.log.reader import MALFORMED, LogReader, is_log
 from robot_runtime.recording.log.retention import make_room
 from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.recording.pictures import encode_png
@@ -122,6 +129,29 @@ def test_the_standard_reader_finds_version_and_settings_in_each_segment(tmp_path
         assert msgpack.unpackb(first.data)["settings"] == SETTINGS
 
 
+def test_the_indices_lead_the_standard_reader_to_each_message(tmp_path):
+    noise = np.random.default_rng(0).integers(0, 256, (700, 900), np.uint8)
+    content = (
+        write_run(tmp_path, [*SAMPLES, Image(2.0, "omni", noise)]) / "000000.mcap"
+    ).read_bytes()
+    reader = make_reader(io.BytesIO(content), validate_crcs=True)
+    summary = reader.get_summary()
+    assert summary.statistics.message_count == len(SAMPLES) + 3
+    assert {chunk.compression for chunk in summary.chunk_indexes} == {"", "zstd"}
+    found = reader.iter_messages("input/image", start_time=2)
+    assert [msgpack.unpackb(message.data)["seq"] for _, _, message in found] == [4, 8]
+    summary_start, checksum = struct.unpack("<Q8xI", content[-28:-8])
+    assert checksum == zlib.crc32(content[summary_start:-12])
+    for chunk in summary.chunk_indexes:
+        body = Chunk.read(ReadDataStream(io.BytesIO(content[chunk.chunk_start_offset + 9 :])))
+        data = inflate(body.data, body.compression, body.uncompressed_size, "a chunk")
+        for channel, at in chunk.message_index_offsets.items():
+            ((time, offset),) = MessageIndex.read(
+                ReadDataStream(io.BytesIO(content[at + 9 :]))
+            ).records
+            assert struct.unpack_from("<B8xH4xQ", data, offset) == (Opcode.MESSAGE, channel, time)
+
+
 def test_a_newer_format_is_refused_by_name(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(log_format, "FORMAT", 3)
@@ -159,8 +189,9 @@ def test_rubbish_is_refused(whole, read_bytes, rubbish):
 
 
 def test_reading_goes_on_after_a_damaged_chunk(whole, read_bytes):
-    third_chunk = [at for at in range(len(whole)) if whole.startswith(b"zstd", at)][2]
-    samples, damage = read_bytes(whole[: third_chunk + 30] + b"??" + whole[third_chunk + 32 :])
+    third_chunk = make_reader(io.BytesIO(whole)).get_summary().chunk_indexes[2]
+    at = third_chunk.chunk_start_offset + third_chunk.chunk_length // 2
+    samples, damage = read_bytes(whole[:at] + b"??" + whole[at + 2 :])
     assert plain(samples) == plain(SAMPLES[:1] + SAMPLES[2:])
     assert "inputs 1 to 1 are missing" in damage[1]
 
@@ -198,18 +229,26 @@ def test_a_file_is_logged_as_it_came_only_if_it_gives_the_pixels(tmp_path):
 
 
 def test_a_decoder_that_gives_other_pixels_is_reported(tmp_path, monkeypatch):
-    run = write_run(tmp_path)
+    run = write_run(tmp_path, [log_format.through_jpeg(Image(0.0, "omni", PIXELS))])
     decode = cv2.imdecode
     monkeypatch.setattr(cv2, "imdecode", lambda *arguments: decode(*arguments) ^ 1)
     assert read(run)[1] == ["1 pictures do not decode to the pixels that were logged"]
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (7, 1), (48, 64), (300, 501)])
-def test_our_png_is_read_by_opencv(shape):
+def test_our_png_and_the_logs_own_codec_are_lossless(shape):
     noise = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
     for pixels in (noise, noise.T, noise // 255):
         file = np.frombuffer(encode_png(pixels), np.uint8)
         assert np.array_equal(cv2.imdecode(file, cv2.IMREAD_UNCHANGED), pixels)
+        decoded, exact = log_format.picture_from(log_format.picture_body(pixels))
+        assert exact and np.array_equal(decoded, pixels)
+
+
+@pytest.mark.parametrize("size", [(12, 7), (-12, -8), (10**6, 10**6), (12,), "ab", None])
+def test_a_picture_of_another_size_than_it_claims_is_malformed(size):
+    with pytest.raises(MALFORMED):
+        log_format.picture_from({**log_format.picture_body(PIXELS), "size": size})
 
 
 def test_a_file_is_not_trusted_for_pixels_that_have_been_replaced():

@@ -26,8 +26,8 @@ def test_a_slow_estimator_drops_frames_stays_fresh_and_replays_exactly(start, at
     samples = list(LogReader(daemon.runs[0]).samples())
     strides = np.diff([each.x for each in samples if isinstance(each, Odometry)])
     assert 0.009 < strides.max() < 0.011  # one report's worth: none was dropped
-    starts = {each.encoded[:2] for each in samples if isinstance(each, Image)}
-    assert starts == {b"\xff\xd8" if images == "jpeg" else b"\x89P"}
+    starts = {each.encoded and each.encoded[:2] for each in samples if isinstance(each, Image)}
+    assert starts == {b"\xff\xd8" if images == "jpeg" else None}
 
 
 def test_the_inbox_of_a_stuck_estimator_keeps_all_odometry_and_the_newest_frames():

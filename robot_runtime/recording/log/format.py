@@ -21,10 +21,11 @@ from robot_runtime.messages import (
     Scan,
     Velocity,
 )
-from robot_runtime.recording.pictures import decode_or_none, encode_png, holds
+from robot_runtime.recording.log import differences
+from robot_runtime.recording.pictures import decode_or_none, holds
 from robot_runtime.telemetry.codec import Body
 
-FORMAT = 2  # 1 had no inertial unit and no pose hints
+FORMAT = 2  # 1 had no inertial unit and no pose hints, and every picture was a file
 METADATA = "robot-runtime"  # the MCAP metadata record that holds the format's version
 START, END, INPUT = "log/start", "log/end", "input/"
 SAMPLE_KINDS: dict[type[Sample], str] = {
@@ -66,16 +67,20 @@ def through_jpeg(image: Image) -> Image:
 def picture_body(pixels: NDArray[np.uint8] | None, encoded: bytes | None = None) -> Body | None:
     if pixels is None:
         return None
-    if not (encoded and holds(encoded, pixels)):
-        encoded = encode_png(pixels)
-    return {"file": encoded, "crc32": _checksum(pixels)}
+    if encoded and holds(encoded, pixels):
+        return {"file": encoded, "crc32": _checksum(pixels)}
+    packed, size = differences.encode(pixels), pixels.shape[::-1]
+    return {"differences": packed, "size": size, "crc32": _checksum(pixels)}
 
 
 def picture_from(body: Body | None) -> tuple[NDArray[np.uint8] | None, bool]:
     """The pixels, and whether they are the logged ones: JPEG decoders may differ."""
     if body is None:
         return None, True
-    pixels = decode_or_none(body["file"])
+    if "differences" in body:
+        pixels: NDArray[np.uint8] | None = differences.decode(body["differences"], *body["size"])
+    else:
+        pixels = decode_or_none(body["file"])
     return pixels, pixels is not None and _checksum(pixels) == body["crc32"]
 
 
@@ -112,7 +117,8 @@ def sample_from(topic: str, body: Body) -> tuple[Sample, bool]:
             return PoseHint(time, *(float(body[name]) for name in names)), True
         case "image":
             pixels, exact = picture_from(body["picture"])
-            encoded = None if pixels is None else Decoded.of(body["picture"]["file"], pixels)
+            is_file = pixels is not None and "file" in body["picture"]
+            encoded = Decoded.of(body["picture"]["file"], pixels) if is_file else None
             return Image(time, str(body["camera"]), pixels, encoded), exact
     raise ValueError(f"unknown topic {topic}")
 

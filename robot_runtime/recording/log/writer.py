@@ -11,17 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mcap.writer import Writer
 from numpy.typing import NDArray
 
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.recording.log import format as log_format
 from robot_runtime.recording.log.retention import MEGABYTE, RunFolder, log_directory, make_room
+from robot_runtime.recording.log.segment import Segment
 from robot_runtime.telemetry.codec import Body, pack
 
 SEGMENT_SECONDS = 60.0
 LARGEST_SEGMENT = 64 * MEGABYTE
-SYNC_SECONDS = 0.5
 
 
 class LogWriter:
@@ -50,7 +49,7 @@ class LogWriter:
         }
         self._starting_map = starting_map or b""
         self._folder: RunFolder | None = None
-        self._segment: _Segment | None = None
+        self._segment: Segment | None = None
         self._segments = 0
 
     @property
@@ -67,8 +66,11 @@ class LogWriter:
         if self._segment is None:
             self._begin_segment(len(packed), time_ns)
         assert self._segment is not None
-        with self._abandoning_on_error():
+        try:  # a context manager would cost more than the write
             self._segment.write(topic, packed, time_ns)
+        except OSError:
+            self._abandon_segment()
+            raise
 
     def flush(self) -> None:
         """Put everything where it survives a kill and, soon after, a power cut."""
@@ -130,7 +132,7 @@ class LogWriter:
             raise OSError(room.shortage)
         if unwritten:  # before any segment, so that a run that has one has its whole map
             _write_whole(map_copy, unwritten)
-        self._segment = _Segment(run / f"{self._segments:06d}.mcap")
+        self._segment = Segment(run / f"{self._segments:06d}.mcap")
         self._segments += 1
         with self._abandoning_on_error():
             self._segment.begin(packed, time_ns)
@@ -140,10 +142,13 @@ class LogWriter:
         try:
             yield
         except OSError:
-            if self._segment is not None:
-                self._segment.abandon()
-                self._segment = None
+            self._abandon_segment()
             raise
+
+    def _abandon_segment(self) -> None:
+        if self._segment is not None:
+            self._segment.abandon()
+            self._segment = None
 
 
 def _write_whole(path: Path, content: bytes) -> None:
@@ -155,51 +160,3 @@ def _write_whole(path: Path, content: bytes) -> None:
     except OSError:
         path.unlink(missing_ok=True)
         raise
-
-
-class _Segment:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.opened = self._synced = time.monotonic()
-        self._file = path.open("xb")
-        self._writer = Writer(self._file)
-        self._channels: dict[str, int] = {}
-        self._begun = False
-        self._flushed = self._unflushed = 0
-
-    def size(self) -> int:
-        return self._flushed + self._unflushed
-
-    def begin(self, start: bytes, time_ns: int) -> None:
-        self._writer.start()
-        self._writer.add_metadata(log_format.METADATA, {"format_version": str(log_format.FORMAT)})
-        # Declared in one place, or a damaged chunk would take its new channels' later messages.
-        for topic in log_format.CHANNELS:
-            self._channels[topic] = self._writer.register_channel(topic, "msgpack", schema_id=0)
-        self.write(log_format.START, start, time_ns)
-        self.flush()
-        self._begun = True
-
-    def write(self, topic: str, packed: bytes, time_ns: int) -> None:
-        self._writer.add_message(self._channels[topic], time_ns, packed, time_ns)
-        self._unflushed += len(packed)
-
-    def flush(self) -> None:
-        self._writer.flush()  # type: ignore[no-untyped-call]
-        self._flushed, self._unflushed = self._file.tell(), 0
-        if time.monotonic() - self._synced >= SYNC_SECONDS:
-            self._synced = time.monotonic()
-            os.fsync(self._file.fileno())
-
-    def finish(self) -> None:
-        self._writer.finish()  # type: ignore[no-untyped-call]
-        self._file.flush()
-        os.fsync(self._file.fileno())
-        self._file.close()
-
-    def abandon(self) -> None:
-        with contextlib.suppress(OSError):
-            self._file.close()
-        if not self._begun:  # or each try on a full disk would leave an empty file
-            with contextlib.suppress(OSError):
-                self.path.unlink()
