@@ -29,13 +29,12 @@ class StepTimer:
         start = time.perf_counter()
         poses = pipeline.step(sample)
         spent_ms = (time.perf_counter() - start) * 1e3
-        frames = sum(not pose.predicted for pose in poses)
-        if frames:
+        if poses and (frames := sum(not pose.predicted for pose in poses)):
             each_ms = max((spent_ms + self._unbilled_ms) / frames, SHORTEST_MS)
             self._counts[min(round(math.log(each_ms / SHORTEST_MS, BIN_RATIO)), BINS - 1)] += frames
             self._longest_ms = max(self._longest_ms, each_ms)
             self.last_ms, self._unbilled_ms = each_ms, 0.0
-        elif isinstance(sample, Image | Bearings):
+        elif isinstance(sample, (Image, Bearings)):
             self._unbilled_ms += spent_ms
         return poses
 

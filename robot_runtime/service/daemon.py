@@ -1,10 +1,10 @@
-"""The event loop: it owns the sockets, watches the threads, and never computes or waits."""
+"""The event loop: it answers clients, watches the threads, and never computes or waits."""
 
 import asyncio
+import contextlib
 import gc
 import logging
 import time
-from collections import deque
 from typing import TYPE_CHECKING
 
 import zmq
@@ -64,8 +64,6 @@ class Daemon:
         self._resetting = False
         self._tasks: list[asyncio.Task[None]] = []
         self._closing: list[Worker] = []
-        self._outbox: deque[tuple[str, Body]] = deque()
-        self._woken = False
 
     def stop(self) -> None:
         """Ask for a clean end. Safe in a signal handler and from any thread."""
@@ -88,8 +86,10 @@ class Daemon:
             try:
                 await self._serve()
             finally:
-                await self._shut_down()
-                telemetry.close(LINGER_MS)
+                try:
+                    await self._shut_down()
+                finally:
+                    self._publisher.close(LINGER_MS)
         finally:
             self._access.remove_socket_files()
             context.destroy(linger=0)
@@ -105,9 +105,7 @@ class Daemon:
         self._loop = asyncio.get_running_loop()
         pacing = MapPacing(self._configuration.telemetry.max_kb_per_s)
         self._publisher = Publisher(socket, pacing, lambda *sent: self.recorder.add_output(*sent))
-        self._debug_publisher = DebugPublisher(
-            self._publisher.subscriptions.wants, self._publish_soon
-        )
+        self._debug_publisher = DebugPublisher(self._publisher.subscriptions.wants, self._publish)
 
     def _begin_run(self, recording: bool) -> None:
         """A run is one pipeline and its log, so that a log always replays from a fresh start."""
@@ -126,23 +124,15 @@ class Daemon:
             self._publisher.pacing,
             self._debug_publisher,
             self.recorder.add_input,
-            self._publish_soon,
+            self._publish,
         )
 
-    def _publish_soon(self, topic: str, body: Body) -> None:
+    def _publish(self, topic: str, body: Body) -> None:
         """From any thread."""
-        self._outbox.append((topic, body))
-        if not self._woken:  # waking the loop costs more than sending
-            self._woken = True
-            self._loop.call_soon_threadsafe(self._publish)
-
-    def _publish(self) -> None:
-        self._woken = False
-        for _ in range(len(self._outbox)):
-            topic, body = self._outbox.popleft()
-            self._publisher.publish(topic, body)
-            if topic == "event":
-                logger.info("%s", describe_event(body))
+        self._publisher.publish(topic, body)
+        if topic == "event":  # a full pipe to the journal must not hold up the estimator
+            with contextlib.suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(logger.info, "%s", describe_event(body))
 
     def _build(self) -> "Pipeline":
         # Even importing numba is slow, so it belongs on the estimator's thread.
@@ -169,7 +159,7 @@ class Daemon:
             else:
                 self._notifier.still_starting()
             if self._resetting and finished:
-                await self._end_run()
+                self._end_run()
                 if not self._configuration.map.frozen:
                     self._starting_map = None
                     self.saver.begin_anew()
@@ -189,9 +179,7 @@ class Daemon:
             if task.done():
                 task.result()
 
-    async def _end_run(self) -> None:
-        # The estimator's last poses wait on the loop, and belong to this log.
-        await asyncio.sleep(0)
+    def _end_run(self) -> None:
         worker = self.estimator.worker
         self.recorder.close(complete=not worker.is_alive() and not worker.error)
         self._closing = [each for each in self._closing if each.is_alive()]
@@ -213,7 +201,7 @@ class Daemon:
         for task in self._tasks:
             task.cancel()
         self._publisher.publish("health", self.report())
-        await self._end_run()
+        self._end_run()
         run = self._run()
         if not await self._wait_for(self._closing, CLOSE_SECONDS):
             logger.warning("the disk is too slow to close the log; what it took still replays")

@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 class Device:
     """One supervised device. `supervise` must be called a few times a second."""
 
-    def __init__(self, plan: DevicePlan, deliver: Callable[[Sample], None]) -> None:
+    def __init__(self, plan: DevicePlan, deliver: Callable[[list[Sample]], None]) -> None:
         self.name = plan.name
         self.workers: list[Worker] = []
         self._plan, self._deliver = plan, deliver
@@ -109,19 +109,23 @@ class Device:
             samples = driver.read()
             if dismissed.is_set():
                 return
-            for sample in map(_screened, samples):
-                if stream := stream_of(sample):
-                    self._rates.count(stream)
-                    last_sample_at, self._error = time.monotonic(), None
-                self._weigh(sample)
-                self._deliver(sample)
+            screened = []
+            try:
+                for sample in map(_screened, samples):
+                    if stream := stream_of(sample):
+                        self._rates.count(stream)
+                        last_sample_at, self._error = time.monotonic(), None
+                    self._weigh(sample, stream)
+                    screened.append(sample)
+            finally:
+                self._deliver(screened)  # together, so that the estimator is woken once
             if time.monotonic() - last_sample_at > SILENT_SECONDS:
                 self._error = None  # it is there now, even if it says nothing
             if not samples:
                 dismissed.wait(0.001)  # a driver that never waits must not take a whole core
 
-    def _weigh(self, sample: Sample) -> None:
-        if stream := stream_of(sample):
+    def _weigh(self, sample: Sample, stream: str | None) -> None:
+        if stream:
             is_corrupt = isinstance(sample, Image) and sample.pixels is None
             self._shortfall.count(stream, is_usable=not is_corrupt)
         elif isinstance(sample, Fault) and sample.kind in SKIPPED_ODOMETRY:

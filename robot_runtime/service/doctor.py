@@ -169,17 +169,18 @@ def _device(
     delays: list[float] = []
     faults: Counter[str] = Counter()
 
-    def note(sample: Sample) -> None:
-        if isinstance(sample, Fault):
-            faults[f"{sample.source}.{sample.kind}"] += 1
-        elif isinstance(sample, Image) and sample.pixels is None:
-            faults["image.corrupt"] += 1
-        else:
-            delays.append(time.monotonic() - sample.time)
-            if _is_picture(sample):
-                pictures[:] = [sample]  # the last, as exposure takes a moment to settle
-            elif _is_stereo(sample):
-                stereo_images.append(sample)
+    def note(samples: list[Sample]) -> None:
+        for sample in samples:
+            if isinstance(sample, Fault):
+                faults[f"{sample.source}.{sample.kind}"] += 1
+            elif isinstance(sample, Image) and sample.pixels is None:
+                faults["image.corrupt"] += 1
+            else:
+                delays.append(time.monotonic() - sample.time)
+                if _is_picture(sample):
+                    pictures[:] = [sample]  # the last, as exposure takes a moment to settle
+                elif _is_stereo(sample):
+                    stereo_images.append(sample)
 
     device = Device(plan, note)
     deadline = time.monotonic() + OPEN_SECONDS

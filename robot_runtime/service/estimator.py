@@ -31,6 +31,7 @@ if TYPE_CHECKING:  # importing it compiles kernels
     from robot_runtime.pipelines.pipeline import Pipeline
 
 IDLE_SECONDS = 0.05
+CHORES_SECONDS = 0.02
 STATUS_SECONDS = 0.2
 STUCK_SECONDS = 1.5
 GRID_SECONDS = TOPICS["grid"].period or 0.0
@@ -64,6 +65,7 @@ class Estimator:
         self._pacing, self._debug_publisher = pacing, debug_publisher
         self._finite = True
         self._finishing = False
+        self._status_due = self._grid_due = 0.0
         self.worker = Worker("estimator", self._work)
 
     def finish(self) -> None:
@@ -83,30 +85,17 @@ class Estimator:
         self.progress = time.monotonic()
         self.ready.set()
         self._pacing.restart()
-        status_due = grid_due = 0.0
-        current_map = partial(self._finite_map, pipeline)
+        chores_due = 0.0
         while not self._finishing:
             sample = self._inbox.take(IDLE_SECONDS)
             if sample is not None:
                 self._on_input(sample)  # first, so that the log holds a sample that proves fatal
-                if frame := self._send(timer.step(pipeline, sample), pipeline.take_events()):
+                poses, events = timer.step(pipeline, sample), pipeline.take_events()
+                if (poses or events) and (frame := self._send(poses, events)):
                     self._debug_publisher.after_frame(pipeline, frame, time.monotonic())
-            now = time.monotonic()
-            if self._finite:
-                self.progress = now
-            if now >= status_due:
-                self.status, self.step_ms = pipeline.status(), timer.summary()
-                self.last_step_ms = round(timer.last_ms, 3)
-                status_due = now + STATUS_SECONDS
-            if self._pacing.is_due(now):
-                self._send_map(pipeline)
-            elif self.pose:
-                self._debug_publisher.between_maps(current_map, self.pose, now)
-            if now >= grid_due:
-                self._send_grid(pipeline.grid.next_piece())
-                grid_due = now + GRID_SECONDS
-            if self._finite and self._saver.wanted():
-                self._saver.submit(pipeline.snapshot(), pipeline.grid.whole())
+            if (now := time.monotonic()) >= chores_due:
+                self._do_chores(pipeline, timer, now)
+                chores_due = now + CHORES_SECONDS
         self._send(pipeline.finish(), pipeline.take_events())
         if self._finite and self._saver.enabled:
             self._saver.submit(pipeline.snapshot(), pipeline.grid.whole())
@@ -116,6 +105,24 @@ class Estimator:
             self._send_grid(pipeline.grid.next_piece(only_news=True))
         self._debug_publisher.close()
         self.status, self.step_ms = pipeline.status(), timer.summary()
+
+    def _do_chores(self, pipeline: "Pipeline", timer: StepTimer, now: float) -> None:
+        """What goes by the clock and not by the samples."""
+        if self._finite:
+            self.progress = now
+        if now >= self._status_due:
+            self.status, self.step_ms = pipeline.status(), timer.summary()
+            self.last_step_ms = round(timer.last_ms, 3)
+            self._status_due = now + STATUS_SECONDS
+        if self._pacing.is_due(now):
+            self._send_map(pipeline)
+        elif self.pose:
+            self._debug_publisher.between_maps(partial(self._finite_map, pipeline), self.pose, now)
+        if now >= self._grid_due:
+            self._send_grid(pipeline.grid.next_piece())
+            self._grid_due = now + GRID_SECONDS
+        if self._finite and self._saver.wanted():
+            self._saver.submit(pipeline.snapshot(), pipeline.grid.whole())
 
     def _send(self, poses: list[Pose], events: list[Event]) -> Pose | None:
         """Publish events and poses. Returns the last pose that is a frame's."""

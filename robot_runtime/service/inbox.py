@@ -1,6 +1,8 @@
 """The queue in front of the estimator."""
 
+import contextlib
 import math
+import queue
 import threading
 import time
 from collections import Counter, deque
@@ -16,15 +18,15 @@ SMALLEST_FRAME = 4000  # bytes that a set of bearings, or a scan, is counted as
 
 def stream_of(sample: Sample) -> str | None:
     """The name under which a driver `provides` this sample. A fault or a hint has none."""
+    if isinstance(sample, Imu):  # the most frequent
+        return "imu"
     if isinstance(sample, Image):
         return sample.camera
     if isinstance(sample, Bearings):
         return "bearings"
     if isinstance(sample, Scan):
         return "scan"
-    if isinstance(sample, Imu):
-        return "imu"
-    return "odometry" if isinstance(sample, Odometry | Velocity) else None
+    return "odometry" if isinstance(sample, (Odometry, Velocity)) else None
 
 
 @dataclass(slots=True, eq=False)
@@ -46,7 +48,9 @@ class Inbox:
     def __init__(self, patience: float, strict_for: float = 0.0) -> None:
         self.dropped = 0
         self._patience, self._strict_for = patience, strict_for
-        self._changed = threading.Condition()
+        self._lock = threading.Lock()
+        self._wake_ups: queue.SimpleQueue[None] = queue.SimpleQueue()  # cheaper than a Condition
+        self._is_awaited = False
         self._entries: deque[_Queued] = deque()
         self._frames: deque[_Queued] = deque()
         self._waiting: Counter[str | None] = Counter()
@@ -54,38 +58,58 @@ class Inbox:
         self._behind_until = 0.0
         self._last_stereo = (math.nan, False)  # its stamp, and whether it was dropped
 
-    def put(self, sample: Sample) -> None:
-        entry = _Queued(sample, time.monotonic(), _size(sample))
-        with self._changed:
-            self._entries.append(entry)
-            if entry.size:
-                self._frames.append(entry)
-                self._waiting[stream_of(sample)] += 1
-                self._bytes += entry.size
-            while self._bytes > LARGEST_BACKLOG and len(self._frames) > 1:
-                self._entries.remove(oldest := self._release_oldest_frame())
-                self._drops(oldest.sample, True)
-                self.dropped += 1
-            self._changed.notify()
+    def put(self, *samples: Sample) -> None:
+        """Inertial readings give no pose, so they wait for whatever wakes the estimator next."""
+        now, is_urgent = time.monotonic(), False
+        with self._lock:
+            for sample in samples:
+                if type(sample) is Imu:
+                    self._entries.append(_Queued(sample, now, 0))
+                else:
+                    self._append(_Queued(sample, now, _size(sample)))
+                    is_urgent = True
+            if is_urgent and self._is_awaited:
+                self._is_awaited = False
+                self._wake_ups.put(None)
 
     def take(self, timeout: float) -> Sample | None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._entries, timeout)
-            while self._entries:
-                entry = self._entries.popleft()
-                if not entry.size:
-                    return entry.sample
-                self._release_oldest_frame()
-                superseded = self._waiting[stream_of(entry.sample)] > 0
-                now = time.monotonic()
-                overdue = now - entry.arrived > self._patience
-                if not self._drops(
-                    entry.sample, superseded and (overdue or now < self._behind_until)
-                ):
-                    return entry.sample
-                self.dropped += 1
-                self._behind_until = now + self._strict_for
-            return None
+        """The oldest sample that is not dropped. Waits up to `timeout` seconds for one."""
+        with self._lock:
+            sample = self._next()
+            self._is_awaited = sample is None
+        if sample is not None:
+            return sample
+        with contextlib.suppress(queue.Empty):
+            self._wake_ups.get(timeout=timeout)
+        with self._lock:
+            self._is_awaited = False
+            return self._next()
+
+    def _append(self, entry: _Queued) -> None:
+        self._entries.append(entry)
+        if entry.size:
+            self._frames.append(entry)
+            self._waiting[stream_of(entry.sample)] += 1
+            self._bytes += entry.size
+        while self._bytes > LARGEST_BACKLOG and len(self._frames) > 1:
+            self._entries.remove(oldest := self._release_oldest_frame())
+            self._drops(oldest.sample, True)
+            self.dropped += 1
+
+    def _next(self) -> Sample | None:
+        while self._entries:
+            entry = self._entries.popleft()
+            if not entry.size:
+                return entry.sample
+            self._release_oldest_frame()
+            superseded = self._waiting[stream_of(entry.sample)] > 0
+            now = time.monotonic()
+            overdue = now - entry.arrived > self._patience
+            if not self._drops(entry.sample, superseded and (overdue or now < self._behind_until)):
+                return entry.sample
+            self.dropped += 1
+            self._behind_until = now + self._strict_for
+        return None
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -108,4 +132,4 @@ class Inbox:
 def _size(sample: Sample) -> int:
     if isinstance(sample, Image) and sample.pixels is not None:
         return max(sample.pixels.nbytes, SMALLEST_FRAME)
-    return SMALLEST_FRAME if isinstance(sample, Bearings | Scan) else 0
+    return SMALLEST_FRAME if isinstance(sample, (Bearings, Scan)) else 0

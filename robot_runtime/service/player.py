@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from robot_runtime.messages import Image, Sample
 from robot_runtime.recording.source import Recording
@@ -15,7 +15,8 @@ from robot_runtime.telemetry.codec import Body
 
 LONGEST_GAP = 60.0  # recorded seconds; a longer one is a wrong stamp or a stepped clock
 MOST_WAITING = 1000  # samples in front of the estimator
-EARLY_SECONDS = 0.01  # samples this close go out together: each waking of the threads costs CPU
+EARLY_SECONDS = 0.025  # samples this close go out together: each waking of the threads costs CPU
+LARGEST_GROUP = 64  # samples that go out together
 COURTESY_SECONDS = 0.05  # the longest that a picture waits for a crowded log
 
 logger = logging.getLogger(__name__)
@@ -30,7 +31,7 @@ class Player:
         self,
         recording: Recording,
         speed: float,
-        deliver: Callable[[Sample], None],
+        deliver: Callable[[list[Sample]], None],
         waiting: Callable[[], int],
         log_is_crowded: Callable[[], bool],
     ) -> None:
@@ -53,7 +54,8 @@ class Player:
             "reconnects": 0,
         }
 
-    def _work(self) -> None:
+    def _timetable(self) -> Iterator[tuple[float, Sample]]:
+        """Each sample, after the time at which it is due."""
         newest, due = math.nan, time.monotonic()
         for sample in self._recording.samples():
             if math.isfinite(sample.time):
@@ -63,18 +65,38 @@ class Player:
                     due = max(due + gap / self._speed, time.monotonic() - 0.25)
                 if not -LONGEST_GAP <= gap <= 0:
                     newest = sample.time
-            wait = min(due - time.monotonic(), threading.TIMEOUT_MAX)
-            if isinstance(sample, Image) and self._log_is_crowded():
-                wait = max(wait, COURTESY_SECONDS)
-            if self._stopping.wait(wait) if wait > EARLY_SECONDS else self._stopping.is_set():
-                return
-            # Odometry is never dropped, so only slowing down can bound its queue.
-            while self._waiting() > MOST_WAITING:
-                if self._stopping.wait(0.01):
-                    return
+            yield due, sample
+
+    def _send(self, group: list[Sample], then_wait: float) -> bool:
+        """Deliver and empty the group. Returns whether to go on."""
+        for sample in group:
             if stream := stream_of(sample):
                 self._rates.count(stream)
-            self._deliver(sample)
+        self._deliver(group)
+        group.clear()
+        if then_wait > 0:
+            self._stopping.wait(min(then_wait, threading.TIMEOUT_MAX))
+        # Odometry is never dropped, so only slowing down can bound its queue.
+        while self._waiting() > MOST_WAITING and not self._stopping.wait(0.01):
+            continue
+        return not self._stopping.is_set()
+
+    def _work(self) -> None:
+        group: list[Sample] = []
+        sent_at = time.monotonic()
+        try:
+            for due, sample in self._timetable():
+                now = time.monotonic()
+                wait = due - now if due - now > EARLY_SECONDS else 0.0
+                if isinstance(sample, Image) and self._log_is_crowded():
+                    wait = max(wait, COURTESY_SECONDS)
+                if wait or len(group) >= LARGEST_GROUP or now - sent_at > EARLY_SECONDS:
+                    if not self._send(group, wait):
+                        return
+                    sent_at = time.monotonic()
+                group.append(sample)
+        finally:
+            self._send(group, 0.0)
         for damage in self._recording.damage:
             logger.warning("%s", damage)
         for line in self._recording.account.lines():

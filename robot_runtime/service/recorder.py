@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
+from typing import Any
 
 from robot_runtime.configuration.service import LogSettings
 from robot_runtime.errors import InputError
@@ -18,13 +18,16 @@ from robot_runtime.recording.log.writer import LogWriter
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body, pack
 
-POLL_SECONDS = 0.05
-FLUSH_SECONDS = 0.25
+FLUSH_SECONDS = 0.2
 RETRY_SECONDS = 1.0
 BEHIND_SECONDS = 1.5
 LARGEST_BACKLOG = 48 * MEGABYTE
+HURRIED_BACKLOG = 4 * MEGABYTE  # more does not wait for the next flush
 SMALL_ENTRY = 500  # bytes, roughly, that any waiting entry costs
 MAP_BYTES = 100_000  # a `map` message larger than this is logged at only this many a second
+
+# When it was queued in nanoseconds, its size, a function and its arguments. A command has no size.
+_Job = tuple[int, int, Callable[..., None], tuple[Any, ...]]
 
 
 def check_directory(settings: LogSettings) -> None:
@@ -41,8 +44,8 @@ class Recorder:
     def __init__(self, writer: LogWriter, enabled: bool = True) -> None:
         self.enabled = enabled
         self._writer = writer
-        # When it was queued, its size, and the work. None ends the thread.
-        self._jobs: deque[tuple[float, int, Callable[[], None]] | None] = deque()
+        self._jobs: deque[_Job | None] = deque()  # None ends the thread
+        self._hurry = threading.Event()
         self._lock = threading.Lock()
         self._backlog = 0  # bytes
         self._overflowed = False
@@ -59,7 +62,7 @@ class Recorder:
         size = 0
         if isinstance(sample, Image) and sample.pixels is not None:
             size = sample.pixels.nbytes + len(sample.encoded or b"")
-        self._offer(size, partial(self._write_input, self._inputs, sample))
+        self._offer(size, self._write_input, self._inputs, sample)
         self._inputs += 1
 
     def add_output(self, topic: str, packed: bytes) -> None:
@@ -69,12 +72,12 @@ class Recorder:
             if time.monotonic() < self._map_due:
                 return
             self._map_due = time.monotonic() + len(packed) / MAP_BYTES
-        self._offer(len(packed), partial(self._writer.write, topic, packed))
+        self._offer(len(packed), self._writer.write, topic, packed)
 
     def enable(self, enabled: bool) -> None:
         self.enabled = enabled
         if not enabled:
-            self._jobs.append((time.monotonic(), 0, self._writer.end_segment))
+            self._command(self._writer.end_segment)
 
     def keep(self) -> Future[None]:
         result: Future[None] = Future()
@@ -87,7 +90,7 @@ class Recorder:
             except OSError as error:
                 result.set_exception(error)
 
-        self._jobs.append((time.monotonic(), 0, job))
+        self._command(job)
         return result
 
     def close(self, complete: bool) -> None:
@@ -95,11 +98,12 @@ class Recorder:
         if complete:
             self.add_output(log_format.END, pack({"seq": self._inputs}))
         self._jobs.append(None)
+        self._hurry.set()
 
     def discard(self) -> None:
         """Record no more, and delete the run."""
         self.enabled = False
-        self._jobs.append((time.monotonic(), 0, self._writer.discard))
+        self._command(self._writer.discard)
 
     def crowded(self) -> bool:
         return self._backlog > LARGEST_BACKLOG / 2
@@ -124,7 +128,11 @@ class Recorder:
             "exact": not (self._writer.trimmed or self._skipped),
         }
 
-    def _offer(self, size: int, write: Callable[[int], None]) -> None:
+    def _command(self, work: Callable[[], None]) -> None:
+        self._jobs.append((time.monotonic_ns(), 0, work, ()))
+        self._hurry.set()
+
+    def _offer(self, size: int, write: Callable[..., None], *message: object) -> None:
         size += SMALL_ENTRY
         with self._lock:
             # One long gap, until all has drained, serves a reader better than many short ones.
@@ -134,45 +142,53 @@ class Recorder:
                 self._skipped = True
                 return
             self._backlog += size
-            job = partial(self._attempt, write, time.monotonic_ns())
-            self._jobs.append((time.monotonic(), size, job))
-
-    def _attempt(self, write: Callable[[int], None], time_ns: int) -> None:
-        if time.monotonic() < self._retry_at:
-            self._skipped = True
-            return
-        write(time_ns)
-        self._error = None
+            self._jobs.append((time.monotonic_ns(), size, write, message))
+        if self._backlog > HURRIED_BACKLOG:
+            self._hurry.set()
 
     def _write_input(self, number: int, sample: Sample, time_ns: int) -> None:
         topic, body = log_format.sample_body(sample)
         self._writer.write(topic, pack({"seq": number, **body}), time_ns)
 
     def _work(self) -> None:
-        flushed = time.monotonic()
+        flush_due = time.monotonic() + FLUSH_SECONDS
         try:
             while True:
                 if not self._jobs:
                     # Woken by each frame, this thread would compress it just while the estimator
                     # works on it, and often on the same core.
-                    time.sleep(POLL_SECONDS)
-                entry = self._jobs.popleft() if self._jobs else (math.inf, 0, lambda: None)
-                if entry is None:
-                    return
-                self._busy_since, size, job = entry
-                try:
-                    job()
-                    if time.monotonic() - flushed >= FLUSH_SECONDS:
-                        self._writer.flush()
-                        flushed = time.monotonic()
-                except Exception as error:  # a fault in the log must not stop the poses
-                    self._error, self._skipped = _explain(error), True
-                    self._retry_at = time.monotonic() + RETRY_SECONDS
-                self._busy_since = math.inf
-                with self._lock:
-                    self._backlog -= size
+                    self._hurry.wait(flush_due - time.monotonic())
+                    self._hurry.clear()
+                for _ in range(len(self._jobs)):
+                    if (job := self._jobs.popleft()) is None:
+                        return
+                    self._run(*job)
+                    if time.monotonic() > flush_due + FLUSH_SECONDS:  # in a long backlog
+                        break
+                if time.monotonic() >= flush_due:
+                    self._run(time.monotonic_ns(), 0, self._writer.flush, ())
+                    flush_due = time.monotonic() + FLUSH_SECONDS
         finally:
             self._writer.close()
+
+    def _run(
+        self, time_ns: int, size: int, work: Callable[..., None], message: tuple[Any, ...]
+    ) -> None:
+        self._busy_since = time_ns / 1e9
+        try:
+            if not size:
+                work()
+            elif time.monotonic() < self._retry_at:
+                self._skipped = True
+            else:
+                work(*message, time_ns)
+                self._error = None
+        except Exception as error:  # a fault in the log must not stop the poses
+            self._error, self._skipped = _explain(error), True
+            self._retry_at = time.monotonic() + RETRY_SECONDS
+        self._busy_since = math.inf
+        with self._lock:
+            self._backlog -= size
 
 
 def _explain(error: Exception) -> str:

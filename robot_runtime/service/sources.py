@@ -86,7 +86,7 @@ class Sources:
     def _running(self) -> list[Device | Player]:
         return [self._player] if self._player else list(self._devices)
 
-    def _deliver(self, sample: Sample) -> None:
-        if isinstance(sample, Image) and self._configuration.log.images == "jpeg":
-            sample = through_jpeg(sample)
-        self.inbox.put(sample)
+    def _deliver(self, samples: list[Sample]) -> None:
+        if self._configuration.log.images == "jpeg":
+            samples = [through_jpeg(it) if isinstance(it, Image) else it for it in samples]
+        self.inbox.put(*samples)

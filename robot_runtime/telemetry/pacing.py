@@ -17,7 +17,7 @@ MEASURED_OVER = 5  # seconds
 
 
 class MapPacing:
-    """Decides when a map is due. The publisher's thread counts bytes; the estimator's sends."""
+    """Decides when a map is due. The publisher counts bytes, and the estimator sends maps."""
 
     def __init__(self, kilobytes_a_second: float) -> None:
         self._limit = 1000 * kilobytes_a_second * MARGIN

@@ -11,7 +11,6 @@ from collections import Counter
 from collections.abc import Set
 
 import zmq
-import zmq.asyncio
 
 from robot_runtime.messages import ON_REQUEST, TOPICS
 
@@ -24,7 +23,7 @@ Connection = tuple[int, int]  # descriptor and inode: descriptors are reused
 class Subscriptions:
     """Follows the subscriptions of an XPUB socket in manual mode. Any thread may ask `wants`."""
 
-    def __init__(self, socket: zmq.asyncio.Socket) -> None:
+    def __init__(self, socket: "zmq.Socket[bytes]") -> None:
         self._socket = socket
         self._prefixes: dict[Connection, set[bytes]] = {}
         # Too high if a client subscribes twice, since it leaves only once.
