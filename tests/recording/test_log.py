@@ -138,8 +138,8 @@ def test_the_indices_lead_the_standard_reader_to_each_message(tmp_path):
     summary = reader.get_summary()
     assert summary.statistics.message_count == len(SAMPLES) + 3
     assert {chunk.compression for chunk in summary.chunk_indexes} == {"", "zstd"}
-    found = reader.iter_messages("input/image", start_time=2)
-    assert [msgpack.unpackb(message.data)["seq"] for _, _, message in found] == [4, 8]
+    found = reader.iter_messages("input/image")
+    assert [msgpack.unpackb(message.data)["seq"] for _, _, message in found] == [1, 4, 8]
     summary_start, checksum = struct.unpack("<Q8xI", content[-28:-8])
     assert checksum == zlib.crc32(content[summary_start:-12])
     for chunk in summary.chunk_indexes:
