@@ -4,10 +4,11 @@ import re
 import runpy
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
-from robot_runtime.configuration.schema import Configuration
+from robot_runtime.configuration.schema import Configuration, PipelineName
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -45,9 +46,15 @@ def test_links_and_named_files_resolve(page):
     assert [name for name in named if not (ROOT / name).exists()] == []
 
 
-def test_the_readme_lists_every_page():
-    listed = {ROOT / link.partition("#")[0] for link in links(PAGES[0])}
+def test_every_page_is_listed_in_the_readme_or_with_the_pipelines():
+    indexes = (PAGES[0], ROOT / "docs/pipelines.md")
+    listed = {index.parent / link.partition("#")[0] for index in indexes for link in links(index)}
     assert set(PAGES[1:]) - listed == set()
+
+
+def test_every_pipeline_has_a_page():
+    pages = {page.stem for page in (ROOT / "docs/pipelines").iterdir()}
+    assert pages == set(get_args(PipelineName))
 
 
 def test_pages_that_the_source_names_exist():
@@ -55,7 +62,7 @@ def test_pages_that_the_source_names_exist():
         (path, link)
         for folder in ("robot_runtime", "drivers", "config", "systemd", "tools", "tests")
         for path in (ROOT / folder).rglob("*")
-        if path.suffix in (".py", ".toml", ".service", ".rules", ".js")
+        if path.suffix in (".py", ".toml", ".service", ".rules", ".js", ".xml", ".launch")
         for link in re.findall(r"docs/[\w/-]+\.md(?:#[\w-]+)?", path.read_text(encoding="utf-8"))
     }
     assert mentions

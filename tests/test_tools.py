@@ -1,5 +1,6 @@
 """The scripts in tools/ keep up with the code that they measure."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -38,3 +39,12 @@ def test_help_and_the_refusal_of_an_unknown_part_list_the_parts(command, part):
     refused = python(command, "nothing")
     assert refused.returncode == 2
     assert part in refused.stderr
+
+
+def test_the_tuned_parameters_of_a_pipeline_are_printed_with_their_reasons():
+    printed = python("tuned_parameters.py", "omni-points", "--match", "sigma over its depth").stdout
+    assert "gaussian_sum_ekf/parameters.py\n" in printed
+    assert re.search(r"^  alpha = [\d.]+  # a hypothesis's sigma", printed, re.MULTILINE)
+    of_lines = python("tuned_parameters.py", "omni-lines").stdout
+    assert "bearing_ekf/parameters.py" in of_lines
+    assert "gaussian_sum_ekf" not in of_lines

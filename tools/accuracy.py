@@ -1,4 +1,4 @@
-"""Prints the tables of accuracy in docs/benchmarks.md and docs/reference/experiments.md."""
+"""Prints the tables of accuracy in docs/evaluation.md, and two more."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Prints the tables of speed and memory in docs/benchmarks.md, measured on one thread.
+"""Prints the tables of speed and memory in docs/evaluation.md, measured on one thread.
 
 With no PART, those from extraction to load run, in about seven minutes. They simulate their drives
 if the test data is absent.

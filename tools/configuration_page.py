@@ -35,7 +35,7 @@ a string. A path in a file is relative to that file, and one in `--set` to the w
 
 Units are metres, seconds and radians unless a name says otherwise. The robot frame is x forward,
 y left and z up, with its origin on the turning axis. The map frame is the robot's first pose,
-in the run that began the map, unless a [hint](hints.md) set its origin.
+in the run that began the map, unless a [hint](maps.md#the-sites-frame) set its origin.
 Pixel (0, 0) is the centre of the top-left pixel, and pairs are
 column, row.
 """
@@ -43,7 +43,7 @@ DEVICES = """\
 ## Devices
 
 Each device has a table `[devices.NAME]`, with a name of your choice. It holds `driver`, and then
-that driver's settings.
+the settings of that [driver](drivers.md).
 
 ```toml
 [devices.wheels]
@@ -52,20 +52,20 @@ port = "/dev/ttyUSB0"
 ```
 """
 FURTHER = {
-    "": "[Choosing a pipeline](pipelines.md)",
+    "": "[Pipelines](pipelines.md)",
     "omni": "[Calibration](calibration.md)",
     "stereo": "[Calibration](calibration.md#chessboards)",
-    "wheels": "[what the filter learns](reference/methods.md#what-it-learns)",
-    "imu": "[With a gyro](pipelines.md#with-a-gyro)",
-    "laser": "[With a laser](pipelines.md#with-a-laser)",
-    "filter": "[the filter](reference/methods.md#the-bearing-filter)",
-    "particles": "[its method](reference/methods.md#stereo-particles)",
-    "map": "[Saved maps](reference/service.md#saved-maps)",
-    "source": "[Formats](formats.md)",
+    "wheels": "[the motion model](pipelines.md#the-motion-model)",
+    "imu": "[the gyro](pipelines.md#the-gyro)",
+    "laser": "[the laser](pipelines/wheels.md)",
+    "filter": "[the filter](pipelines/omni-lines.md#the-filter)",
+    "particles": "[its method](pipelines/stereo-particles.md)",
+    "map": "[Saved maps](maps.md#saved-maps)",
+    "source": "[Recordings](recordings.md)",
     "telemetry": "[Telemetry](telemetry.md)",
-    "control": "[Control](reference/service.md#control)",
-    "access": "[Access](reference/service.md#access)",
-    "log": "[The log](reference/service.md#the-log)",
+    "control": "[Control](service.md#control)",
+    "access": "[Access](service.md#access)",
+    "log": "[The log](service.md#the-log)",
 }
 KINDS = {"string": "text", "boolean": "`true`, `false`"}
 
@@ -78,8 +78,7 @@ def page() -> str:
     parts.append(DEVICES)
     for point in sorted(entry_points(group="robot_runtime.drivers"), key=lambda point: point.name):
         if point.module.startswith("robot_drivers."):
-            further = f"[the driver](reference/drivers.md#{point.name})"
-            parts.append(section(f"### `{point.name}`", point.load().Settings, "", further))
+            parts.append(section(f"### `{point.name}`", point.load().Settings, "", None))
     return "\n".join(parts)
 
 

@@ -1,4 +1,4 @@
-"""Prints one section of docs/reference/experiments.md: all its tables, or those named."""
+"""Prints the tables of an experiment in docs/evaluation.md#further-experiments, or those named."""
 
 from command_line import load, parser_for, refuse_unknown
 

@@ -109,4 +109,4 @@ def test_a_forbidden_node_names_its_group():
 
 def test_the_manual_shows_the_example_as_it_is():
     code = (ROOT / "examples" / "bridge_odometry.py").read_text().split("\n\n", 1)[1]
-    assert code in (ROOT / "docs" / "reference" / "drivers.md").read_text()
+    assert code in (ROOT / "docs" / "drivers.md").read_text()

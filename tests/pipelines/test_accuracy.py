@@ -1,4 +1,4 @@
-"""The figures of docs/benchmarks.md, each with a margin of about a half."""
+"""The figures of docs/evaluation.md, each with a margin of about a half."""
 
 import numpy as np
 import pytest

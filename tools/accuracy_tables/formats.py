@@ -1,4 +1,4 @@
-"""The table of docs/reference/experiments.md#formats."""
+"""The test recordings, written again in each format, against the poses of their folders."""
 
 import shutil
 import tempfile

@@ -1,4 +1,4 @@
-"""A row of docs/benchmarks.md#furnished-buildings: the median and the worst over recordings."""
+"""A row of docs/evaluation.md#furnished-buildings: the median and the worst over recordings."""
 
 import numpy as np
 from harness import Drive, heading, in_parallel, median_and_worst, row

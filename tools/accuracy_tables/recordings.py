@@ -1,4 +1,4 @@
-"""The table of docs/benchmarks.md#single-recordings."""
+"""The table of docs/evaluation.md#single-recordings."""
 
 import numpy as np
 from harness import MRCLAM, Drive, heading, row, spatial_run

@@ -1,4 +1,4 @@
-"""The table of docs/reference/experiments.md#simulation."""
+"""Error and NEES over fifty seeds of the simulator, for the default filter and the paper's."""
 
 import numpy as np
 from harness import Drive, heading, in_parallel, median_and_worst, row

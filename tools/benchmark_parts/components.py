@@ -1,4 +1,4 @@
-"""The parts of the heavier pipelines: docs/benchmarks.md#other-parts."""
+"""The time and memory of the heavier pipelines' parts."""
 
 import time
 

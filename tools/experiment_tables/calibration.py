@@ -1,4 +1,4 @@
-"""The figures of docs/reference/experiments.md#from-a-drive."""
+"""The errors of `calibrate drive` on rendered drives, and how soon a wrong setting is reported."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#the-compass."""
+"""The laser compass on simulated floors, and on two real logs whose reference is laser SLAM."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#the-grid."""
+"""The occupancy grid: doubled walls after a loop, its memory over many laps, and its speed."""
 
 import math
 import time

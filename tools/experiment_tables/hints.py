@@ -1,4 +1,4 @@
-"""The table of docs/hints.md#measured."""
+"""Relocalisation in two identical corridors, with no hint, a rough one and a wrong one."""
 
 import copy
 import math

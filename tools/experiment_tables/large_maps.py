@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#large-maps and docs/benchmarks.md#on-large-maps."""
+"""Loop closure, relocalisation and the cost of a step, on large floors and over many laps."""
 
 import copy
 

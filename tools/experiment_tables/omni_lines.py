@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#lines-and-bearings, after Hesch and Trawny."""
+"""Hesch and Trawny's filter beside the default, and the refinement of a large building."""
 
 import time
 

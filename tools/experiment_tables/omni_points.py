@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#omni-points, after Lemaire and Lacroix."""
+"""Lemaire and Lacroix's experiments: loops indoors and outdoors, and matching of real views."""
 
 import itertools
 

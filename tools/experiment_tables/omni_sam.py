@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#omni-sam, after Joly and Rives."""
+"""Joly and Rives's experiments: the smoother beside an inverse-depth EKF, a ramp, and outdoors."""
 
 import numpy as np
 from harness import (

@@ -1,4 +1,4 @@
-"""The table of docs/reference/experiments.md#panoramas."""
+"""The error of each mirror pipeline on unwrapped pictures, over that on the mirror's own."""
 
 import shutil
 import tempfile

@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#stereo-odometry-and-stereo-klt."""
+"""Herath, Kodagoda and Dissanayake's experiments: accuracy, finding landmarks, and validation."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""The tables of docs/reference/experiments.md#stereo-particles, after Gil and others."""
+"""Gil and others' experiments: accuracy, descriptor distances and the number of particles."""
 
 import pickle
 import time

@@ -1,4 +1,4 @@
-"""A saved map as bytes, as in docs/reference/layouts.md. What it writes must open for ever."""
+"""A saved map as bytes, as in docs/formats.md. What it writes must open for ever."""
 
 import hashlib
 import io

@@ -3,6 +3,10 @@
 Each schema maps a stored column to the name that the pipeline has for it today. Stored names never
 change. To store other columns, or to give one another meaning, add a migration: that raises the
 schema's version.
+
+Each stored array is one column, named `table.column`. A `place` or `submap` column is a row of that
+table, whose row 0 is the origin. `ends` are two such rows, and a link's `step` or `pose` is the
+second's pose in the frame of the first. A planar pose is x, y and yaw, and any other is 4 by 4.
 """
 
 from collections.abc import Callable, Mapping
@@ -61,6 +65,10 @@ def _omni_sam_ends_and_owners(tables: Tables) -> Tables:
 
 
 _APPEARANCE = {"outline": "descriptor", "slopes": "disparity_gradient"}
+# Positions are in the frame of the origin, or of their component of the graph. A landmark's
+# covariance is relative to its place. `named` is 1 for a detector's id. `view_from` and `view_to`
+# bound the directions along which it was seen, `farthest` is an inverse distance, `missed` is in
+# metres, and `fused_at` is always 0. `views` holds the harmonics of the place index's panoramas.
 _BEARING_ONLY = Schema(
     _table("places", "pose covariance", "keyframes")
     | _table("links", "ends step covariance", "edges", step="pose")
@@ -81,6 +89,10 @@ _BEARING_ONLY = Schema(
 SCHEMAS = {
     "omni-lines": _BEARING_ONLY,
     "bearings": _BEARING_ONLY,
+    # A pose is the viewpoint's, with the robot's axes. Its covariance is of a shift and a turn in
+    # its own frame. Places and landmarks are in their submap's frame, and points in their place's.
+    # `end` is one past a place's last point. A point's `id` is its landmark's or -1, its `sigma`
+    # is of the inverse depth, and its descriptor is 128 values of 4 bits.
     "omni-points": Schema(
         _table("submaps", "pose covariance", "keyframes")
         | _table("links", "ends pose covariance", "edges")
@@ -90,6 +102,10 @@ SCHEMAS = {
         )
         | _table("landmarks", "id submap position covariance", submap="keyframe")
     ),
+    # A pose is map from camera, with its scale in the rotation's part. Its covariance is of a
+    # shift, a rotation vector and the scale's logarithm, in its own frame. Place 0 has no points.
+    # `scale_weight` is one over the variance with which the wheels make a place's scale 1. Points
+    # are in their place's frame, and `repeated` is 1 if an earlier place has the point too.
     "omni-sam": Schema(
         _table(
             "places",
@@ -107,6 +123,9 @@ SCHEMAS = {
         | {"scale_free": "scale_free"},
         (_omni_sam_ends_and_owners,),
     ),
+    # Points are in the map frame. `template` is 13 by 13 grey levels, and `outline` is 7 by 7
+    # numbers of unit length. The last three columns say how the template was seen: 1, y/x, z/x and
+    # 1/x in the camera, the disparity's change per column and row, and the camera's rotation.
     "stereo-odometry": Schema(
         _table(
             "landmarks",
@@ -114,6 +133,7 @@ SCHEMAS = {
             **_APPEARANCE,
         )
     ),
+    # The same, but points are in their place's frame, and the places have one joint covariance.
     "stereo-klt": Schema(
         _table("places", "pose covariance", "keyframes")
         | _table(
@@ -124,6 +144,8 @@ SCHEMAS = {
             **_APPEARANCE,
         )
     ),
+    # `anchor` is x, y, z and heading of the first observation, and `ray` is y/x, z/x and 1/x in
+    # that frame. `mean` and `deviation` are of the landmark's descriptors, in 128 bytes each.
     "stereo-particles": Schema(
         _table(
             "landmarks",
