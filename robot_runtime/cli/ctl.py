@@ -57,7 +57,7 @@ def ctl(
     from robot_runtime.service.access import control_address
     from robot_runtime.service.control import request
     from robot_runtime.service.installation import CONFIGURATION
-    from robot_runtime.telemetry.monitor import printable
+    from robot_runtime.telemetry.text import printable
 
     pose, config = _split(words or [], action)
     arguments = None

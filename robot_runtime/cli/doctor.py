@@ -15,7 +15,7 @@ def doctor(
     """Check the devices, permissions, rates, disk, map and mirror. Exits 1 on a problem."""
     from robot_runtime.recording.source import load_for_playing
     from robot_runtime.service.doctor import examine
-    from robot_runtime.telemetry.monitor import printable
+    from robot_runtime.telemetry.text import printable
 
     problems = 0
     for finding in examine(load_for_playing(config, overrides or ()), str(config)):

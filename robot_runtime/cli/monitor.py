@@ -83,7 +83,7 @@ def web_page(
     """Unless `quiet`, it says what becomes of each robot's connection."""
     import webbrowser
 
-    from robot_runtime.telemetry.monitor import printable
+    from robot_runtime.telemetry.text import printable
     from robot_runtime.web.server import serving
 
     announced = threading.Event()
@@ -129,7 +129,8 @@ def _in_terminal(robot: "Robot", as_json: bool) -> None:
     from rich.console import Console
 
     from robot_runtime.telemetry import Client
-    from robot_runtime.telemetry.monitor import PATIENCE_SECONDS, printable, watch
+    from robot_runtime.telemetry.monitor import PATIENCE_SECONDS, watch
+    from robot_runtime.telemetry.text import printable
 
     with Client(robot.address, key=robot.key, server_key=robot.server_key) as client:
         if as_json:

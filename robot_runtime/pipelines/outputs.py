@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import NDArray
 
-from robot_runtime.estimation.slam.tracking_state import Verdict
 from robot_runtime.geometry.site_frame import IDENTITY, SiteFrame
 from robot_runtime.messages import Map
+
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.estimation.slam.tracking_state import Verdict
 
 HintState = Literal["pending", "confirmed", "rejected", "origin"]
 
@@ -35,7 +37,7 @@ class Status:
     problems: tuple[str, ...] = ()  # what is wrong now
     past_problems: tuple[str, ...] = ()  # each that there has been
     scale_free: bool = False  # lengths are in a unit of the map's own, not in metres
-    verdict: Verdict = "sound"  # of the integrity monitor
+    verdict: "Verdict" = "sound"  # of the integrity monitor
     hint: HintStatus | None = None
 
 

@@ -7,7 +7,7 @@ import socket
 import sys
 import time
 
-from robot_runtime.telemetry.monitor import printable
+from robot_runtime.telemetry.text import printable
 
 EXTEND_SECONDS = 1.0
 GRACE_MICROSECONDS = 60_000_000

@@ -12,31 +12,17 @@ from rich.text import Text
 
 from robot_runtime.telemetry.client import Client
 from robot_runtime.telemetry.codec import Body
+from robot_runtime.telemetry.text import describe_event, printable
 
 STALE_SECONDS = 2.0
 PATIENCE_SECONDS = 3.0
 StatusRows = Iterator[tuple[str, str, bool]]  # label, value, whether all is well
 
 
-def printable(value: object) -> str:
-    """Text from elsewhere, with nothing left in it that a terminal would obey."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(value))
-
-
 def patience(body: Body) -> float:
     """Seconds after which a message is stale. A large map tells when the next will come."""
     period = body.get("period")
     return STALE_SECONDS + (period - 1 if isinstance(period, int | float) and period > 1 else 0)
-
-
-def describe_event(event: Body) -> str:
-    text = f"{event['kind'].replace('_', ' ')} at time {event['time']:.2f}"
-    distance, turn = math.hypot(*event["jump"]), math.degrees(event["turn"])
-    return (
-        f"{text}: the pose moved {distance:.2f} m and {turn:.1f} degrees"
-        if distance or turn
-        else text
-    )
 
 
 def watch(client: Client, address: str, console: Console) -> None:

@@ -1,6 +1,8 @@
 import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import cv2
 import msgpack
@@ -154,3 +156,10 @@ def test_the_demo_beats_dead_reckoning_and_leaves_nothing(tmp_path):
     slam, wheels = (float(line.split()[-2]) for line in result.stdout.splitlines()[-2:])
     assert slam < 0.2 and slam < wheels / 3
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.long
+def test_the_daemon_answers_before_it_imports_what_is_slow_or_large():
+    script = "import sys, robot_runtime.cli.run, robot_runtime.service.daemon; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numba", "scipy", "rich"} & set(loaded)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.transform import Rotation
 
 Floats = NDArray[np.float64]
 
@@ -18,6 +17,8 @@ ALIGNED = 0.7  # the cosine within which an axis points the way that it should
 
 def pose_numbers(pose: Floats) -> list[float]:
     """x, y, z, qx, qy, qz, qw."""
+    from scipy.spatial.transform import Rotation
+
     return [*pose[:3, 3].tolist(), *Rotation.from_matrix(pose[:3, :3]).as_quat().tolist()]
 
 
@@ -28,6 +29,8 @@ def mount_settings(robot_from_camera: Floats) -> dict[str, Any]:
 
 def rotation_deg(robot_from_sensor: Floats) -> list[float]:
     """Roll, pitch and yaw. For a sensor whose x is upright, one of the many that are right."""
+    from scipy.spatial.transform import Rotation
+
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         angles = Rotation.from_matrix(robot_from_sensor[:3, :3]).as_euler("xyz", degrees=True)
     return list((angles.round(9) + 0.0).tolist())

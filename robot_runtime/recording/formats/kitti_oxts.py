@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from robot_runtime.configuration.cameras.rigid import transform
 from robot_runtime.configuration.text import read_text
@@ -21,6 +20,8 @@ ACCELERATIONS, RATES = slice(11, 14), slice(17, 20)
 def satellite_poses(
     files: Iterable[tuple[float, Path]], imu_from_camera: Floats
 ) -> Iterator[tuple[float, Floats]]:
+    from scipy.spatial.transform import Rotation
+
     scale = 0.0
     for time, path in files:
         latitude, longitude, height, *angles = first_numbers(path, read_text(path), 6)
