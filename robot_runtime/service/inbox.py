@@ -14,6 +14,7 @@ from robot_runtime.messages import Bearings, Image, Imu, Odometry, Sample, Scan,
 
 LARGEST_BACKLOG = 48_000_000  # bytes of frames, however long the estimator is stuck
 SMALLEST_FRAME = 4000  # bytes that a set of bearings, or a scan, is counted as
+MOST_IN_A_ROW = 4  # frames dropped at the end of a ramp, so that the camera is never left out
 
 
 def stream_of(sample: Sample) -> str | None:
@@ -43,11 +44,15 @@ class Inbox:
 
     A frame is dropped if it has waited `patience` seconds and its camera has sent a newer one.
     For `strict_for` seconds after that there is no patience: an old frame delays the newest.
+
+    With a `ramp`, such frames are thinned evenly instead. The number dropped after each one that is
+    kept grows with the wait over so many seconds, and settles where the estimator keeps up.
     """
 
-    def __init__(self, patience: float, strict_for: float = 0.0) -> None:
+    def __init__(self, patience: float, strict_for: float = 0.0, ramp: float = 0.0) -> None:
         self.dropped = 0
-        self._patience, self._strict_for = patience, strict_for
+        self._patience, self._strict_for, self._ramp = patience, strict_for, ramp
+        self._owed: Counter[str | None] = Counter()  # drops, for each stream
         self._lock = threading.Lock()
         self._wake_ups: queue.SimpleQueue[None] = queue.SimpleQueue()  # cheaper than a Condition
         self._is_awaited = False
@@ -102,14 +107,23 @@ class Inbox:
             if not entry.size:
                 return entry.sample
             self._release_oldest_frame()
-            superseded = self._waiting[stream_of(entry.sample)] > 0
-            now = time.monotonic()
-            overdue = now - entry.arrived > self._patience
-            if not self._drops(entry.sample, superseded and (overdue or now < self._behind_until)):
+            stream, now = stream_of(entry.sample), time.monotonic()
+            is_spare = self._waiting[stream] > 0 and self._is_late(stream, entry.arrived, now)
+            if not self._drops(entry.sample, is_spare):
                 return entry.sample
             self.dropped += 1
             self._behind_until = now + self._strict_for
         return None
+
+    def _is_late(self, stream: str | None, arrived: float, now: float) -> bool:
+        overdue = now - arrived - self._patience
+        if not self._ramp:
+            return overdue > 0 or now < self._behind_until
+        if self._owed[stream]:
+            self._owed[stream] -= 1
+            return True
+        self._owed[stream] = math.ceil(min(max(overdue / self._ramp, 0), 1) * MOST_IN_A_ROW)
+        return False
 
     def __len__(self) -> int:
         return len(self._entries)

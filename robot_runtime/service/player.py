@@ -14,7 +14,7 @@ from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
 
 LONGEST_GAP = 60.0  # recorded seconds; a longer one is a wrong stamp or a stepped clock
-MOST_WAITING = 1000  # samples in front of the estimator
+MOST_WAITING = 2000  # samples in front of the estimator
 EARLY_SECONDS = 0.025  # samples this close go out together: each waking of the threads costs CPU
 LARGEST_GROUP = 64  # samples that go out together
 COURTESY_SECONDS = 0.05  # the longest that a picture waits for a crowded log

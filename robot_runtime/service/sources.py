@@ -20,9 +20,15 @@ from robot_runtime.telemetry.codec import Body
 
 LIVE_PATIENCE = 0.05  # seconds; on a robot a fresh pose is worth more than an old frame
 LIVE_STRICT = 0.5
-PLAYED_PATIENCE = 2.0
+PLAYED_PATIENCE, PLAYED_RAMP = 2.0, 1.0
 
 logger = logging.getLogger(__name__)
+
+
+def inbox_for(is_live: bool) -> Inbox:
+    if is_live:
+        return Inbox(LIVE_PATIENCE, strict_for=LIVE_STRICT)
+    return Inbox(PLAYED_PATIENCE, ramp=PLAYED_RAMP)
 
 
 class Sources:
@@ -49,7 +55,7 @@ class Sources:
             self.starting_map = choose_map(configuration, kept=continued)
             self.plans = plan_devices(configuration, origin)
             self.problems = unprovided(configuration, self.plans)
-        self.inbox = Inbox(PLAYED_PATIENCE) if self.recording else Inbox(LIVE_PATIENCE, LIVE_STRICT)
+        self.inbox = inbox_for(is_live=not self.recording)
 
     def start(self, log_is_crowded: Callable[[], bool]) -> None:
         for warning in exposed(self.plans):
