@@ -16,7 +16,7 @@ from robot_runtime.errors import InputError
 from robot_runtime.messages import PoseHint
 from robot_runtime.recording.log.retention import service_state
 from robot_runtime.recording.log.writer import LogWriter
-from robot_runtime.service import control
+from robot_runtime.service import control, memory
 from robot_runtime.service.access import Access, control_address
 from robot_runtime.service.commands import commands_for
 from robot_runtime.service.continuity import OdomFrame
@@ -29,14 +29,16 @@ from robot_runtime.service.sources import Sources
 from robot_runtime.service.systemd import Notifier
 from robot_runtime.service.threads import Worker
 from robot_runtime.telemetry.codec import Body
-from robot_runtime.telemetry.monitor import describe_event
 from robot_runtime.telemetry.pacing import MapPacing
 from robot_runtime.telemetry.publisher import Publisher, publishing_socket
+from robot_runtime.telemetry.text import describe_event
 
 if TYPE_CHECKING:  # importing it compiles kernels
     from robot_runtime.pipelines.pipeline import Pipeline
 
-TICK_SECONDS = 0.1
+TICK_SECONDS = 0.125
+REPORT_SECONDS = 0.2  # every second tick: a report costs several times the rest of one
+TRIM_SECONDS = 10.0
 JOIN_SECONDS = 0.5  # before a recording plays, for clients that were waiting to reconnect
 # Deadlines from a signal: the estimator's last step, the map, the log. Then slow clients have a
 # moment. Under five seconds in all.
@@ -145,6 +147,7 @@ class Daemon:
 
     async def _serve(self) -> None:
         earliest = time.monotonic() + (JOIN_SECONDS if self._sources.recording else 0.0)
+        report_due = trim_due = 0.0
         while self._stopped_at is None and not self._sources.exhausted():
             finished = not self.estimator.worker.is_alive()
             self._raise_failures()
@@ -153,7 +156,7 @@ class Daemon:
             elif self.estimator.ready.is_set() and time.monotonic() >= earliest:
                 gc.freeze()  # or a full collection of all that was imported would hold up a pose
                 self._sources.start(lambda: self.recorder.crowded())
-                self.phase = None
+                self.phase, report_due = None, 0.0
                 self._notifier.send("READY=1")
                 logger.info("ready: %s, logging to %s", self._configuration.pipeline, self._run())
             else:
@@ -165,9 +168,13 @@ class Daemon:
                     self.saver.begin_anew()
                 self._begin_run(self.recorder.enabled)
                 self._resetting = False
-            report = self.report()
-            if self._health.is_news(report, self._notifier.status):
-                self._publisher.publish("health", report)
+            if time.monotonic() >= report_due:
+                report, report_due = self.report(), time.monotonic() + REPORT_SECONDS
+                if self._health.is_news(report, self._notifier.status):
+                    self._publisher.publish("health", report)
+            if self.phase is None and time.monotonic() >= trim_due:
+                memory.release_free_heap()
+                trim_due = time.monotonic() + TRIM_SECONDS
             await asyncio.sleep(TICK_SECONDS)
 
     def _raise_failures(self) -> None:

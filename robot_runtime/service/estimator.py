@@ -32,7 +32,7 @@ if TYPE_CHECKING:  # importing it compiles kernels
 
 IDLE_SECONDS = 0.05
 CHORES_SECONDS = 0.02
-STATUS_SECONDS = 0.2
+STATUS_SECONDS = 0.25
 STUCK_SECONDS = 1.5
 GRID_SECONDS = TOPICS["grid"].period or 0.0
 LAST_PIECES = 64  # of the grid, at the end: well within what is held for a client

@@ -4,8 +4,6 @@ numba never gives back the memory that compiling takes, which is far more than r
 """
 
 import contextlib
-import ctypes
-import mmap
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +14,7 @@ from numpy.typing import NDArray
 
 from robot_runtime.configuration.schema import Configuration
 from robot_runtime.recording.maps.starting_map import StartingMap, check_replaceable, start_pipeline
+from robot_runtime.service import memory
 from robot_runtime.service.compiler.pool import Compilation, CompilerError
 
 if TYPE_CHECKING:  # importing it compiles kernels
@@ -43,8 +42,7 @@ def build(
         return pipeline
 
     pipeline = from_cache(construct, Compilation.of_pipeline(configuration, scans))
-    with contextlib.suppress(OSError):
-        _release_llvm()
+    memory.release_llvm()
     return pipeline
 
 
@@ -68,17 +66,3 @@ class _StopAtMiss(event.Listener):  # type: ignore[misc]
 
     def on_end(self, _: Any) -> None:
         """numba requires it."""
-
-
-def _release_llvm() -> None:
-    """Give back the pages of the compiler's code, a fifth of the daemon's memory.
-
-    Loading the kernels was its last job. If it runs again, they are read from its file again.
-    """
-    advise = ctypes.CDLL(None).madvise
-    advise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
-    for line in Path("/proc/self/maps").read_bytes().splitlines():
-        span, access, *_ = line.split()
-        if access == b"r-xp" and line.endswith(b"/libllvmlite.so"):
-            first, end = (int(address, 16) for address in span.split(b"-"))
-            advise(first, end - first, mmap.MADV_DONTNEED)
