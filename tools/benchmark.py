@@ -17,10 +17,11 @@ USUAL = {
     "pipelines": ("systems", "each pipeline beside its peers"),
     "smoother": ("systems", "one solution of the smoother, beside GTSAM"),
     "start": ("daemon", "the time to the daemon's first pose"),
-    "load": ("daemon", "the daemon's CPU and memory at 30 Hz"),
+    "load": ("daemon", "the daemon's CPU and memory at 30 Hz, beside OpenCV"),
 }
 PARTS = USUAL | {
     "soak": ("daemon", "eight simulated hours, in most of one"),
+    "slow": ("slow", "drops and error on a fifth of a core"),
     "latency": ("latency", "from a driver to a client"),
     "bandwidth": ("bandwidth", "the telemetry, with 2,000 landmarks"),
     "ros": ("ros", "what the ROS node adds to a frame; needs make ros2, and ROS 1"),

@@ -1,6 +1,7 @@
 """What the real daemon costs: its start, its CPU and its memory."""
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -19,12 +20,20 @@ from harness import (
 from service.harness import site_package
 from support import COMMAND
 
+from benchmark_parts.kernels import OpenCvChain, ring_of
 from benchmark_parts.looped import RATE, unpack
 from robot_runtime.recording.source import open_recording
 from robot_runtime.telemetry.codec import unpack as unpack_message
+from robot_runtime.vision.mirror.panorama import Panorama
 
 SETTLING, MEASURED = 3, 25  # seconds
 HOURS = 8
+SIZES = "VmRSS", "VmHWM", "RssAnon"
+CHAIN_RUNS = 10  # in each second
+
+
+class ExitedError(RuntimeError):
+    """The daemon has ended, with this code."""
 
 
 def address_in(folder):
@@ -45,6 +54,7 @@ class Daemon:
             folder, "benchmark_parts.looped:Looped", Path(__file__).parents[1]
         )
         self._socket, self.last = zmq.Context.instance().socket(zmq.SUB), {}
+        self.frames = 0
         self._socket.reconnect_ivl = 5
         for topic in topics:
             self._socket.subscribe(topic)
@@ -61,9 +71,10 @@ class Daemon:
         while True:
             while not self._socket.poll(1000):
                 if self._process.poll() is not None:
-                    raise RuntimeError(f"the daemon has exited with {self._process.returncode}")
+                    raise ExitedError(self._process.returncode)
             topic, packed = self._socket.recv_multipart()
             self.last[topic.decode()] = message = unpack_message(packed)
+            self.frames += topic == b"pose" and not message["predicted"]
             if topic == wanted.encode():
                 return message
 
@@ -72,9 +83,13 @@ class Daemon:
         while time.monotonic() < end:
             self.next()
 
+    @property
+    def pid(self):
+        return self._process.pid
+
     def cpu_seconds(self):
-        fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        """Of all its threads, to the nanosecond: this is what clock_getcpuclockid gives."""
+        return time.clock_gettime(~self.pid << 3 | 2)
 
     def megabytes(self, name):
         return process_megabytes(self._process.pid, name)
@@ -90,7 +105,7 @@ def running(*arguments, **environment):
 
 
 def camera(scratch, recording, **options):
-    unpacked = scratch / "unpacked"
+    unpacked = scratch / f"unpacked-{recording.name}"
     if not unpacked.exists():
         unpack(recording, unpacked)
     return {"devices": {"robot": {"driver": "scripted", "unpacked": str(unpacked), **options}}}
@@ -124,42 +139,62 @@ def start(sources):
     row("the end of `--help`", f"{helped:.2f}", f"{helped / peer:.1f}×")
 
 
-def load(sources):
-    scratch, recording = sources.scratch, sources.path("office")
+def at_full_rate(recording):
+    """The settings that play a recording at 30 frames a second, and the stamps of its frames."""
     stamps = [each.time for each in open_recording(recording).samples() if hasattr(each, "pixels")]
     speed = RATE * float(np.median(np.diff(stamps)))
-    seconds = min(MEASURED, len(stamps) / RATE - SETTLING - 1)
+    return {"source": {"recording": str(recording), "speed": speed}}, stamps
+
+
+def load(sources):
+    """The tuned OpenCV chain runs in this process meanwhile, so a busy machine slows both."""
+    scratch, recording = sources.scratch, sources.path("house-field")
+    played, stamps = at_full_rate(recording)
+    seconds = int(min(MEASURED, len(stamps) / RATE - SETTLING - 3))
+    drive = sources.drive("house-field")
+    pictures = [each.pixels for each in itertools.islice(drive.images(), CHAIN_RUNS)]
+    chain = OpenCvChain(Panorama(ring_of(drive), pictures[0].shape))
     cases = {
-        "A raw camera, logged as PNG": camera(scratch, recording),
-        "A recording, decoded as it plays": {
-            "source": {"recording": str(recording), "speed": speed}
-        },
+        "A raw camera, and wheels at 60 Hz": camera(scratch, recording),
+        "The recording itself, decoded as it plays": played,
     }
-    heading("30 Hz, recording", "Share of a core", "Step p50, ms", "Peak memory, MB", "Dropped")
+    heading(
+        f"{sources.label('house-field')}, 30 Hz, recording", "CPU a frame, ms", "Tuned chain, ms",
+        "Ratio", "Share of a core", "Step p50, ms", "Peak memory, MB", "Dropped",
+    )  # fmt: skip
     for number, (name, changes) in enumerate(cases.items()):
         with running(scratch / f"load{number}", recording, changes) as daemon:
             daemon.next()
             daemon.listen(SETTLING)
-            spent = daemon.cpu_seconds()
-            daemon.listen(seconds)
-            share, health = (daemon.cpu_seconds() - spent) / seconds, daemon.last["health"]
-            step, peak = health["step_ms"]["p50"], daemon.megabytes("VmHWM")
-            row(name, f"{share:.1%}", f"{step:.2f}", f"{peak:.0f}", health["dropped_frames"])
+            spent, frames, chain_ms = daemon.cpu_seconds(), daemon.frames, []
+            for _ in range(seconds):
+                for picture in map(np.copy, pictures):
+                    began = time.thread_time()
+                    chain(picture)
+                    chain_ms.append(1e3 * (time.thread_time() - began))
+                daemon.listen(1)
+            ours = 1e3 * (daemon.cpu_seconds() - spent) / (daemon.frames - frames)
+            peer, health = np.median(chain_ms), daemon.last["health"]
+            row(
+                name, f"{ours:.2f}", f"{peer:.2f}", f"{ours / peer:.1f}×",
+                f"{ours * RATE / 1e3:.1%}", f"{health['step_ms']['p50']:.2f}",
+                f"{daemon.megabytes('VmHWM'):.0f}", health["dropped_frames"],
+            )  # fmt: skip
 
 
 def soak(sources):
     """As fast as the daemon goes, with the log at its size limit."""
     scratch, recording = sources.scratch, sources.path("office")
     changes = camera(scratch, recording, follows=address_in(scratch / "soak"), compressed=True)
-    heading("Hours", "Memory, MB", "Peak", "CPU a frame, ms", "Landmarks", "Dropped", "Log")
+    heading("Hours", "Memory, MB", "Peak", "Heap", "CPU a frame, ms", "Landmarks", "Dropped", "Log")
     with running(scratch / "soak", recording, changes, ["health"]) as daemon:
         frames = spent = 0
-        for hours in (0.1, 0.25, 0.5, *range(1, HOURS + 1)):
+        for hours in (0.1, 0.25, *np.arange(1, 2 * HOURS + 1) / 2):
             while (health := daemon.next("health"))["frames"] < 3600 * RATE * hours:
                 continue
             before, frames, spent = (frames, spent), health["frames"], daemon.cpu_seconds()
             row(
-                hours, *(f"{daemon.megabytes(name):.0f}" for name in ("VmRSS", "VmHWM")),
+                hours, *(f"{daemon.megabytes(name):.1f}" for name in SIZES),
                 f"{1e3 * (spent - before[1]) / (frames - before[0]):.2f}", health["landmarks"],
                 health["dropped_frames"], health["recording"]["state"],
             )  # fmt: skip

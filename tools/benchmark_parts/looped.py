@@ -49,9 +49,14 @@ class Looped:
     def open(self):
         settings = self._settings
         with np.load(settings.unpacked / "index.npz") as index:
-            frames, self._wheels = index["frames"].tolist(), index["wheels"].T.copy()
-        self._frames = frames + frames[-2:0:-1]
-        self._wheels[3] = np.unwrap(self._wheels[3])
+            frames, wheels = index["frames"], index["wheels"].T.copy()
+        frames = np.vstack([frames, frames[-2:0:-1]])
+        self._frames = frames[:, 1:].astype(int).tolist()
+        # The wheels' pose at each frame and half way to the next, worked out before it is timed.
+        stamps = np.column_stack([frames[:, 0], (frames[:, 0] + np.roll(frames[:, 0], -1)) / 2])
+        wheels[3] = np.unwrap(wheels[3])
+        poses = [np.interp(stamps.ravel(), wheels[0], row) for row in wheels[1:]]
+        self._wheels = np.column_stack(poses).tolist()
         self._file = os.open(settings.unpacked / "frames", os.O_RDONLY)
         self._poses = None
         if settings.follows:
@@ -62,11 +67,8 @@ class Looped:
 
     def read(self):
         number, between = divmod(self._ticks, 2)
-        stamp, *place = self._frames[number % len(self._frames)]
-        if between:
-            stamp = (stamp + self._frames[(number + 1) % len(self._frames)][0]) / 2
-        pose = [float(np.interp(stamp, self._wheels[0], row)) for row in self._wheels[1:]]
-        picture = None if between else self._picture(*map(int, place))
+        pose = self._wheels[self._ticks % len(self._wheels)]
+        picture = None if between else self._picture(*self._frames[number % len(self._frames)])
         now = self._wait()
         if self._settings.silence and self._settings.silence.exists():
             return []

@@ -11,6 +11,7 @@ from support import DATA
 # Each recording's kind of data, and the pipeline for which a stand-in is simulated.
 RECORDINGS = {
     "office": ("rendered", "omni-lines"),
+    "house-field": ("rendered", "omni-lines"),
     "office-stereo": ("rendered", "stereo-klt"),
     "kitti-0005": ("real", "stereo-odometry"),
     "woods": ("real", "bearings"),
@@ -19,11 +20,11 @@ RECORDINGS = {
 
 
 class Sources:
-    """What each part is given. `mirror` is a recording to use in the place of `office`."""
+    """What each part is given. `mirror` is a recording to use in place of the mirror ones."""
 
     def __init__(self, scratch, mirror=None):
         self.scratch = scratch
-        self._given = {"office": mirror.resolve()} if mirror else {}
+        self._given = dict.fromkeys(("office", "house-field"), mirror.resolve()) if mirror else {}
 
     def path(self, name):
         if name in self._given:
