@@ -86,11 +86,14 @@ class BearingSlam(System[Frame, BearingObservations]):
 
     def skip(self, stamp: float) -> None:
         self.filter.robot.advance_to_stamp(stamp)
+        self.mapper.skip()
         self._last = self._association = None
 
     def advance(self, time: float) -> None:
         self.filter.robot.advance(time)
+        self.mapper.skip()
         self.smoother.add_odometry()
+        self._association = None
         self._recover_from_breakdown(time)
 
     def correct_heading(self, compass: "LaserCompass") -> None:
@@ -104,6 +107,12 @@ class BearingSlam(System[Frame, BearingObservations]):
         else:
             self.filter.turn_under_sensor(-twist)
         self.smoother.restart_window()
+
+    def allow_drift(self, position_variance: float, yaw_variance: float) -> None:
+        """Only while blind: edges are then recognised again, and not matched by odometry."""
+        if self._association is None and self.front_end.sensor.sees_edges:
+            variances = [position_variance, position_variance, yaw_variance]
+            self.filter.robot.add_process_noise(np.diag(variances))
 
     def finish_frame(self, stamp: float) -> None:
         self.smoother.add_frame(stamp, self._association)

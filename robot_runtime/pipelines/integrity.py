@@ -147,6 +147,8 @@ class IntegrityCheck:
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
         elif tracked:
             step = step._replace(innovation=self._system.forward_innovation())
+        if not tracked and (gyro := self._odometry.gyro):
+            step = step._replace(by_gyro=gyro.turn(stamp - step.seconds, stamp) is not None)
         alarmed = monitor.distance.finding or monitor.is_contradicted
         monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)
         if monitor.distance.finding and not alarmed:

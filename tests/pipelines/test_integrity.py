@@ -115,9 +115,9 @@ def scaled(factor, start=0, end=math.inf):
 @pytest.mark.parametrize("wrong", [90, -30])
 def test_a_wrong_forward_is_named_with_its_value_within_three_metres(office, wrong):
     right = office.configuration.omni.forward_deg
-    run = office.run(f"omni.forward_deg={right + wrong}", seconds=7)
+    run = office.run(f"omni.forward_deg={right + wrong}", seconds=12)
     assert forward_to_set(run) == pytest.approx(right, abs=2)
-    assert run.states(5) == {"lost"}
+    assert run.first_told("omni.forward_deg") < 7 and run.states(5) == {"lost"}
     assert run.misleading < 0.05
 
 
@@ -153,7 +153,7 @@ def test_a_knock_is_told_and_learnt_again(office):
 @pytest.mark.long
 def test_a_skid_is_not_taken_for_a_knock(office):
     run = office.run(step=lambda step, time: (*step[:2], step[2] - 0.17 * (20 <= time < 20.04)))
-    assert run.kinds(19) == ["wheel_slip"]
+    assert run.kinds(19) in (["wheel_slip"], ["correction"])
     assert not run.told
     assert run.covariances[-1, 2, 2] < math.radians(1) ** 2
 

@@ -85,6 +85,11 @@ class BearingMapper:
             self._recognise(observations, tracked=False)
         return self.corrections > corrections
 
+    def skip(self) -> None:
+        """After the filter has been predicted with no observations."""
+        if not (self._closing_loop or self._tracking.kidnap_suspected):
+            self._watch_blind_driving(tracked=False)
+
     def lose_map(self, stamp: float) -> None:
         """The robot has been kidnapped. What it mapped until then is kept."""
         self.submap.transfer.update_map(may_remove=self.submap.anchored)
@@ -165,6 +170,7 @@ class BearingMapper:
             elif self.base_keyframe is not None:
                 self._keyframes.clone_robot(self._filter.robot.odometer)
                 self._keyframes.store(self._keyframes.oldest())
+                self._tracked_variance = 0.0  # the filter's errors are relative to that keyframe
 
     def _empty_filter(self) -> None:
         self.submap.empty_filter()

@@ -153,7 +153,8 @@ class IntegrityMonitor:
     def take_drift(self) -> tuple[float, float] | None:
         """The variances of position and yaw that faults have added, once they are notable."""
         drift = self._drift
-        if self.verdict != "sound" or drift[0] < PARAMETERS.notable_drift_m**2:
+        due = self.verdict == "sound" or (self._blind.real > 0 and not self.is_contradicted)
+        if not due or drift[0] < PARAMETERS.notable_drift_m**2:
             return None
         self._drift = 0.0, 0.0
         return drift
@@ -243,9 +244,10 @@ class IntegrityMonitor:
         before = self._blind
         self._blind = after = before + complex(abs(step.odometry_shift), abs(step.odometry_turn))
         if after.real > PARAMETERS.blind_grace_m:
+            heading_sigma = 0.0 if step.by_gyro else PARAMETERS.blind_heading_sigma
             self._grow(
                 PARAMETERS.blind_distance_sigma**2 * (after.real**2 - before.real**2),
-                PARAMETERS.blind_heading_sigma**2 * (abs(after) ** 2 - abs(before) ** 2) / 4,
+                heading_sigma**2 * (abs(after) ** 2 - abs(before) ** 2) / 4,
             )
 
     def _add_gross_error(self, step: Step) -> None:

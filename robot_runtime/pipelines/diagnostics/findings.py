@@ -80,8 +80,8 @@ def _yaw_cure(configuration: Configuration, yaw: float) -> str:
     settings = configuration.stereo if configuration.sensor == "stereo" else configuration.omni
     roll, pitch, configured = settings.rotation_deg
     if configuration.sensor == "stereo" or math.hypot(roll, pitch) > 45:
-        angles = f"[{roll:g}, {pitch:g}, {math.remainder(configured + degrees, 360):.0f}]"
+        angles = f"[{roll:g}, {pitch:g}, {math.remainder(configured + degrees, 360):z.0f}]"
         return f"Set {configuration.sensor}.rotation_deg = {angles}"
     omni = configuration.omni
     forward = omni.forward_deg + (-degrees if omni.left_is_clockwise else degrees)
-    return f"Set omni.forward_deg = {math.remainder(forward, 360):.0f}, or {CALIBRATE}"
+    return f"Set omni.forward_deg = {math.remainder(forward, 360):z.0f}, or {CALIBRATE}"
