@@ -83,8 +83,7 @@ class LinesFrontEnd(BearingFrontEnd[Image]):
         if lines.quality != "clear":
             return lines.quality
         # The lines' ends depend on the sensor's noise, and are far fewer than the pixels.
-        fingerprint = np.frombuffer(lines.ends.tobytes(), np.uint8)
-        if len(fingerprint) and self._frozen_pictures.check((fingerprint,), odom):
+        if len(lines.ends) and self._frozen_pictures.check((lines.ends,), odom):
             return "frozen"
         self._last = RingImage(pixels, camera.extractor.layout.ring, self._search.mask), lines
         self._meter.show(self._last[0])

@@ -1,6 +1,7 @@
 """What every camera's pictures are checked for."""
 
 import math
+import operator
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -18,16 +19,17 @@ class FrozenPictureDetector:
     """Sensor noise never repeats, so the same pixels after a move are an old picture."""
 
     def __init__(self) -> None:
-        self._samples: tuple[NDArray[np.uint8], ...] = ()  # of the last new pictures
+        self._samples: list[bytes] = []  # of the last new pictures
         self._odom: Triple | None = None  # at those
 
     def check(
-        self, samples: tuple[NDArray[np.uint8], ...], odom: Triple | None, moving: bool = False
+        self, samples: tuple[NDArray[Any], ...], odom: Triple | None, moving: bool = False
     ) -> bool:
         """Whether any camera is frozen, given some pixels of each. The robot may be known to be
         `moving` without odometry."""
-        if not any(map(np.array_equal, samples, self._samples)):
-            self._samples, self._odom = samples, odom
+        contents = [sample.tobytes() for sample in samples]
+        if not any(map(operator.eq, contents, self._samples)):
+            self._samples, self._odom = contents, odom
             return False
         moved = odom and self._odom and math.dist(odom, self._odom) > PARAMETERS.frozen_motion
         return moving or bool(moved)

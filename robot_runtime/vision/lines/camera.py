@@ -1,6 +1,7 @@
 """A camera that measures level bearings to vertical lines, however it is tilted."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class LineCamera:
         self.attitude = Attitude(np.zeros(2), np.zeros(2))
         self.pictures = 0  # whose tilt was measured
         self._next_tilt: Vector | None = None  # for which to lay the panorama out again
-        self._first_ups: list[Vector] = []
+        self._first_ups: list[tuple[float, float]] = []
         radii = np.linspace(1.0, 2 * ring.radii[1], 400)
         self._horizon_radius = radii[np.nanargmin(np.abs(self._configured.heights(radii)))]
         self.handedness, self._forward = self._configured.handedness, self._configured.forward
@@ -50,11 +51,12 @@ class LineCamera:
             self._lay_out(self.extractor.levelling.tilted(self._next_tilt))
         lines = self.extractor.extract(pixels, heading)
         x, y = lines.tilt.tolist()
-        up = self._robot_from_upright[:2] @ (x, y, 1.0) / math.sqrt(1 + x * x + y * y)
-        usual = self._learn_lean(up) if lines.tilt_measured else self.attitude.usual
-        self.attitude = Attitude(up, usual)
+        length = math.sqrt(1 + x * x + y * y)
+        up = [(a * x + b * y + c) / length for a, b, c in self._robot_from_upright[:2].tolist()]
+        usual = self._learn_lean(*up) if lines.tilt_measured else self.attitude.usual
+        self.attitude = Attitude(np.array(up), usual)
         settled = self.pictures >= PARAMETERS.lean_settling_frames
-        if settled and math.dist(usual, self._laid_out_up) > PARAMETERS.relevel_rad:
+        if settled and math.dist(usual.tolist(), self._laid_out_up) > PARAMETERS.relevel_rad:
             x, y = usual.tolist()
             axis = np.array([x, y, math.sqrt(1 - x * x - y * y)]) @ self._robot_from_upright
             self._next_tilt = axis[:2] / axis[2]
@@ -78,19 +80,19 @@ class LineCamera:
         pitch = -math.asin(x)
         return math.degrees(roll), math.degrees(pitch)
 
-    def _learn_lean(self, up: Vector) -> Vector:
-        """The running mean of `up`, with clipped innovations."""
+    def _learn_lean(self, x: float, y: float) -> Vector:
+        """The running mean of the vertical, with clipped innovations."""
         self.pictures += 1
         if self.pictures <= PARAMETERS.lean_settling_frames:
-            self._first_ups.append(up)
-            return np.asarray(np.median(self._first_ups, axis=0))
-        innovation = up - self.attitude.usual
-        share = min(
-            PARAMETERS.max_lean_innovation_rad / max(math.hypot(*innovation.tolist()), 1e-9), 1.0
-        )
-        return self.attitude.usual + innovation * (
-            share / min(self.pictures, PARAMETERS.lean_memory_frames)
-        )
+            self._first_ups.append((x, y))
+            return np.array(
+                [statistics.median(axis) for axis in zip(*self._first_ups, strict=True)]
+            )
+        usual_x, usual_y = self.attitude.usual.tolist()
+        x, y = x - usual_x, y - usual_y
+        share = min(PARAMETERS.max_lean_innovation_rad / max(math.hypot(x, y), 1e-9), 1.0)
+        share /= min(self.pictures, PARAMETERS.lean_memory_frames)
+        return np.array([usual_x + share * x, usual_y + share * y])
 
     def _lay_out(self, levelling: Levelling) -> None:
         self.extractor = LineExtractor(

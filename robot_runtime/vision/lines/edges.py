@@ -91,23 +91,6 @@ def is_peak(before: np.int16, here: np.int16, after: np.int16, threshold: np.int
     return (here >= threshold) & (here >= before) & (here > after)
 
 
-@kernel
-def count_edges(gradient: Shorts, usable: Canvas, threshold: float, histogram: Shorts) -> None:
-    """Edge pixels per column: row 0 where it brightens with the angle, row 1 where it darkens."""
-    rows, columns = usable.shape
-    level = np.int16(math.ceil(threshold))
-    below = np.int16(-level)
-    rising, falling = histogram[0], histogram[1]
-    rising[:] = 0
-    falling[:] = 0
-    for row in range(rows):
-        values, allowed = gradient[row], usable[row]
-        for i in range(columns):
-            before, here, after = values[i], values[i + 1], values[i + 2]
-            rising[i] += allowed[i] & is_peak(before, here, after, level)
-            falling[i] += allowed[i] & (here <= below) & (here <= before) & (here < after)
-
-
 @summing_kernel
 def edge_width(gradient: Shorts, usable: Canvas, threshold: float) -> float:
     """The deviation, in columns, of the Gaussian that best matches the strong edges' profile.

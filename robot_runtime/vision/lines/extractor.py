@@ -10,7 +10,6 @@ from robot_runtime.compiled import Canvas, Matrix, Stack, Vector, kernel
 from robot_runtime.configuration.estimator import OmniSettings
 from robot_runtime.vision.lines import edges
 from robot_runtime.vision.lines import fit as line_fit
-from robot_runtime.vision.lines.histogram import column_segments
 from robot_runtime.vision.lines.levelling import Levelling
 from robot_runtime.vision.lines.mast import MastLearner
 from robot_runtime.vision.lines.parameters import PARAMETERS
@@ -81,9 +80,13 @@ class LineExtractor:
         self.layout = layout = Panorama(ring, shape, mask, self.levelling.pixels_at)
         self.usable = layout.usable
         self._as_published = as_published
+        if as_published:  # importing it compiles its kernel
+            from robot_runtime.vision.lines.histogram import column_segments
+
+            self._column_segments = column_segments
         self._mast = MastLearner(layout.usable) if mask is None else None
         widths = layout.radii * math.tau / layout.columns / layout.step
-        self._table = np.column_stack([self.levelling.heights(layout.radii), widths])
+        self._table = np.column_stack([self.levelling.heights(layout.radii), widths, layout.radii])
         self._panorama = np.empty((layout.rows, layout.columns + 2 * MARGIN), np.uint8)
         self._gradient = np.empty((len(layout.usable), layout.columns + 2), np.int16)
         self._band_shares = _shares(len(layout.usable), BANDS)
@@ -122,7 +125,7 @@ class LineExtractor:
 
     def _segments(self, threshold: float) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         if self._as_published:
-            return column_segments(self._gradient, self.usable, threshold)
+            return self._column_segments(self._gradient, self.usable, threshold)
         max_lean = PARAMETERS.searching_lean_rad
         if self._tilt_measured:
             max_lean = math.hypot(*self._tilt.tolist()) + PARAMETERS.tracking_lean_rad
@@ -141,14 +144,13 @@ class LineExtractor:
             if self._tilt_measured:
                 self._tilt = tilt
         lines, angles, variances = keep_vertical(fitted, tilt, covariance, tolerance)
-        rows = lines[:, line_fit.INNER : line_fit.OUTER + 1].astype(np.int64)
         return Lines(
             quality,
             angles,
             variances * blur**2,
             polarities=lines[:, line_fit.POLARITY],
             heights=lines[:, line_fit.MIDDLE],
-            extents=self.layout.radii[rows],
+            extents=lines[:, line_fit.INNER : line_fit.OUTER + 1],
             descriptors=lines[:, line_fit.DESCRIPTOR :],
             ends=lines[:, line_fit.INNER_ANGLE : line_fit.OUTER_ANGLE + 1],
             tilt=tilt,

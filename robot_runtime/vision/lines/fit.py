@@ -16,7 +16,7 @@ from robot_runtime.compiled import (
     borrowing,
     kernel,
 )
-from robot_runtime.lanes import square
+from robot_runtime.lanes import prefetch, square
 from robot_runtime.vision.lines.edges import Offsets
 from robot_runtime.vision.lines.parameters import PARAMETERS
 from robot_runtime.vision.lines.segments import (
@@ -24,6 +24,7 @@ from robot_runtime.vision.lines.segments import (
     COUNT,
     FIRST,
     HEIGHT,
+    RADIUS,
     ROW,
     SIGN,
     fewest_rows,
@@ -33,7 +34,7 @@ from robot_runtime.vision.mirror.panorama import MARGIN, THINNING
 Positions = Annotated[NDArray[np.float32], array_of(np.float32, 3)]
 
 # Columns of the table that `fit_lines` returns. A line passes the azimuth ANGLE at the height
-# MIDDLE, and gains LEAN in azimuth per unit of height. INNER and OUTER are its ends' rows.
+# MIDDLE, and gains LEAN in azimuth per unit of height. INNER and OUTER are its ends' radii.
 ANGLE, VARIANCE, LEAN, LEAN_VARIANCE, MIDDLE, POLARITY, INNER, OUTER = range(8)
 INNER_ANGLE, OUTER_ANGLE, DESCRIPTOR = range(8, 11)
 DESCRIPTOR_SIZE = 4
@@ -43,6 +44,12 @@ PROFILE, MAX_POINTS = 8, 12  # samples across an edge, and along it
 _HEIGHT, _COLUMN, _WEIGHT = range(3)
 _X, _Y, _GREY = range(3)  # rows of the profiles' scratch space
 _OFFSET, _SQUARE = range(2)  # and of its integer part
+
+
+@borrowing
+def _wrapped(column: int, columns: int) -> int:
+    """A remainder is slow, and few segments cross 360°."""
+    return column if 0 <= column < columns else column % columns
 
 
 @borrowing
@@ -149,7 +156,7 @@ def _describe(
     totals: tuple[Any, ...] = (0, 0, 0, 0)
     for k in range(first, first + count):
         row = np.uint64(THINNING * cells[k, ROW])
-        column = cells[k, COLUMN] % columns + MARGIN
+        column = _wrapped(cells[k, COLUMN], columns) + MARGIN
         before = column - 10 + columns if column < 10 else column - 10
         after = column + 10 - columns if column + 10 >= columns else column + 10
         totals = (
@@ -172,7 +179,7 @@ def _sample_segment(
     count = min(length - 2 * margin, MAX_POINTS)
     for k in range(count):
         cell = first + margin + k * (length - 1 - 2 * margin) // (count - 1)
-        row, column = cells[cell, ROW], cells[cell, COLUMN] % (positions.shape[1] - 1)
+        row, column = cells[cell, ROW], _wrapped(cells[cell, COLUMN], positions.shape[1] - 1)
         x, y = float(positions[row, column, 0]), float(positions[row, column, 1])
         across_x, across_y = positions[row, column + 1, 0] - x, positions[row, column + 1, 1] - y
         width = math.sqrt(across_x**2 + across_y**2) / step
@@ -181,6 +188,14 @@ def _sample_segment(
         points[k, _HEIGHT], points[k, _COLUMN] = table[row, HEIGHT], cells[cell, COLUMN]
         points[k, _WEIGHT] = width
     return count
+
+
+@borrowing
+def _prefetch_positions(positions: Positions, cells: IndexRows, first: int, length: int) -> None:
+    """The table is large and read sparsely, so little of it is ever in the cache."""
+    for cell in range(first, first + length):
+        column = _wrapped(cells[cell, COLUMN], positions.shape[1] - 1)
+        prefetch(positions, 2 * (cells[cell, ROW] * positions.shape[1] + column))
 
 
 @borrowing
@@ -223,6 +238,8 @@ def fit_lines(
     count = 0
     for segment in range(len(segments)):
         first, length = segments[segment, FIRST], segments[segment, COUNT]
+        ahead = min(segment + 1, len(segments) - 1)
+        _prefetch_positions(positions, cells, segments[ahead, FIRST], segments[ahead, COUNT])
         sampled = _sample_segment(positions, table, cells, first, length, step, middles, points)
         _profiles(image, middles, sampled, segments[segment, SIGN], reads, work)
         fit = _fit(points, _move_onto_edge(work, points, sampled))
@@ -234,7 +251,7 @@ def fit_lines(
         _store_fit(fit, pitch, line)
         line[POLARITY] = segments[segment, SIGN]
         for end, cell in enumerate((first, first + length - 1)):
-            line[INNER + end] = cells[cell, ROW]
+            line[INNER + end] = table[cells[cell, ROW], RADIUS]
             rise = table[cells[cell, ROW], HEIGHT] - fit.height
             line[INNER_ANGLE + end] = line[ANGLE] + line[LEAN] * rise
         _describe(panorama, cells, first, length, brightness, line[DESCRIPTOR:])

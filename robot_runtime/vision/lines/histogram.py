@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from robot_runtime.compiled import Canvas, IndexRows, Indices, borrowing, inlined, kernel
-from robot_runtime.vision.lines.edges import Shorts, count_edges
+from robot_runtime.vision.lines.edges import Shorts, is_peak
 from robot_runtime.vision.lines.parameters import PARAMETERS
 from robot_runtime.vision.lines.segments import COLUMN, COUNT, FIRST, ROW, SIGN
 
@@ -77,6 +77,23 @@ def _supporting_rows(
         count += 1 if strong else -_too_short(run)
         run = run + 1 if strong else 0
     return count - _too_short(run)
+
+
+@kernel
+def count_edges(gradient: Shorts, usable: Canvas, threshold: float, histogram: Shorts) -> None:
+    """Edge pixels per column: row 0 where it brightens with the angle, row 1 where it darkens."""
+    rows, columns = usable.shape
+    level = np.int16(math.ceil(threshold))
+    below = np.int16(-level)
+    rising, falling = histogram[0], histogram[1]
+    rising[:] = 0
+    falling[:] = 0
+    for row in range(rows):
+        values, allowed = gradient[row], usable[row]
+        for i in range(columns):
+            before, here, after = values[i], values[i + 1], values[i + 2]
+            rising[i] += allowed[i] & is_peak(before, here, after, level)
+            falling[i] += allowed[i] & (here <= below) & (here <= before) & (here < after)
 
 
 @kernel

@@ -7,6 +7,7 @@ so a segment may cross 360°.
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Canvas, IndexRows, Indices, Matrix, borrowing, inlined, kernel
@@ -17,12 +18,15 @@ FIRST, COUNT, SIGN = range(3)  # columns of a segment
 ROW, COLUMN = range(2)  # of a cell
 _LAST = 0  # a chain is like a segment, but names its last peak
 _PREVIOUS = 2  # a peak is like a cell, and also names the peak before it in its chain
-# Columns of the table of gradient rows: the cotangent of the angle from the axis, and how many
-# steps wide a column is.
-HEIGHT, COLUMN_WIDTH = range(2)
+# Columns of the table of gradient rows: the cotangent of the angle from the axis, how many
+# steps wide a column is, and the radius.
+HEIGHT, COLUMN_WIDTH, RADIUS = range(3)
 
 MAX_CELLS = 16_000
 _NEVER = -9  # a row that no chain can continue from
+_PACKING = np.uint64(
+    0x0102040810204080
+)  # a factor that moves each byte's lowest bit to the top byte
 
 
 @inlined
@@ -53,7 +57,7 @@ def _row_peaks(
 ) -> int:  # fmt: skip
     """Fill `found` with the columns of a row's peaks of either sign. Returns their number.
 
-    `flags` are the bytes of `words`, so that eight columns with no peak are skipped at once.
+    `flags` are the bytes of `words`. They are packed into bits, since a branch for each is slow.
     """
     values, allowed = gradient[row], usable[row]
     below = np.int16(-level)
@@ -63,11 +67,35 @@ def _row_peaks(
         falling = (here <= below) & (here <= before) & (here < after)
         flags[i] = allowed[i] & (rising | falling)
     count = 0
-    for word in range(words.size):
-        for i in range(8 * word, 8 * word + 8 if words[word] else 0):
-            found[np.uint64(count)] = i
-            count += int(flags[np.uint64(i)] > 0)
+    for first in range(0, words.size, 8):
+        bits = np.uint64(0)
+        for k in range(8):
+            packed = words[np.uint64(first + k)] * _PACKING >> np.uint64(56)
+            bits |= packed << np.uint64(8 * k)
+        while bits:
+            found[np.uint64(count)] = 8 * first + np.int64(trailing_zeros(bits))
+            count += 1
+            bits &= bits - np.uint64(1)
     return count
+
+
+@borrowing
+def _continued(passed: NDArray[np.int32], side: int, row: int, column: int) -> tuple[int, int]:
+    """The column of the chain that a peak continues, or -1, and that column's offset from its own.
+
+    The best is one row back rather than two, and then the nearest. All are tried, worst first,
+    since a branch that ends the search early is slower.
+    """
+    columns, best, best_offset, best_row = passed.shape[1], -1, 0, row - 2
+    for offset in (-2, 2, -1, 1, 0):
+        at = column + offset
+        at += columns if at < 0 else -columns if at >= columns else 0
+        last_row = passed[np.uint64(side), np.uint64(at)]
+        better = (last_row >= best_row) & (last_row < row)
+        best = at if better else best
+        best_offset = offset if better else best_offset
+        best_row = last_row if better else best_row
+    return best, best_offset
 
 
 @inlined
@@ -78,34 +106,27 @@ def _link(gradient: Shorts, usable: Canvas, threshold: float) -> tuple[IndexRows
     peaks, chains = np.empty((MAX_CELLS, 3), np.int64), np.empty((MAX_CELLS, 3), np.int64)
     # For each sign and column, the chain that passed there last, and in which row.
     owners, passed = np.empty((2, columns), np.int32), np.full((2, columns), _NEVER, np.int32)
-    words = np.zeros(columns // 8 + 1, np.uint64)
+    words = np.zeros(8 * (columns // 64 + 1), np.uint64)
     flags = words.view(np.uint8)
     found = np.empty(columns + 8, np.int64)
     peak_count = chain_count = 0
     for row in range(rows):
         count = _row_peaks(gradient, usable, row, level, words, flags, found)
         # Each row gets its share of the table, so that texture cannot crowd out the later rows.
-        for column in found[: min(count, MAX_CELLS * (row + 1) // rows - peak_count)]:
-            side = 1 if gradient[row, column + 1] < 0 else 0
-            chain, offset = -1, 0
-            for attempt in range(10):  # the nearest column first, one row back and then two
-                offset, back = (0, 1, -1, 2, -2)[attempt % 5], 1 + attempt // 5
-                at = column + offset
-                at += columns if at < 0 else -columns if at >= columns else 0
-                if passed[side, at] == row - back:
-                    chain = owners[side, at]
-                    passed[side, at] = _NEVER
-                    break
-            peak = peaks[peak_count]
-            if chain < 0:
-                chain = chain_count
+        for index in range(min(count, MAX_CELLS * (row + 1) // rows - peak_count)):
+            column = found[index]
+            side = int(gradient[row, np.uint64(column + 1)] < 0)
+            at, offset = _continued(passed, side, row, column)
+            if at < 0:
+                chain, previous, unwrapped = chain_count, -1, column
                 chain_count += 1
                 chains[chain, COUNT], chains[chain, SIGN] = 0, 1 - 2 * side
-                peak[COLUMN], peak[_PREVIOUS] = column, -1
             else:
-                peak[_PREVIOUS] = chains[chain, _LAST]
-                peak[COLUMN] = peaks[chains[chain, _LAST], COLUMN] - offset
-            peak[ROW] = row
+                chain, passed[side, at] = owners[side, at], _NEVER
+                previous = chains[chain, _LAST]
+                unwrapped = peaks[previous, COLUMN] - offset
+            peaks[peak_count, ROW], peaks[peak_count, COLUMN] = row, unwrapped
+            peaks[peak_count, _PREVIOUS] = previous
             chains[chain, _LAST] = peak_count
             chains[chain, COUNT] += 1
             owners[side, column], passed[side, column] = chain, row

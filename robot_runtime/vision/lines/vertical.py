@@ -141,9 +141,8 @@ def keep_vertical(
         variance = line[VARIANCE] + tilt_variance * line[MIDDLE] ** 2 + misplacement**2
         slot = count
         for other in range(count):
-            if lines[kept[other], POLARITY] != line[POLARITY]:
-                continue
-            if abs(angle_difference(azimuths[other], azimuth)) < PARAMETERS.same_edge_rad:
+            near = abs(angle_difference(azimuths[other], azimuth)) < PARAMETERS.same_edge_rad
+            if near and lines[kept[other], POLARITY] == line[POLARITY]:
                 slot = other
         if slot == count or variance < variances[slot]:
             kept[slot], azimuths[slot], variances[slot] = k, azimuth, variance

@@ -14,7 +14,8 @@ class RecentHeadings:
 
     def add_if_new(self, heading: float) -> bool:
         """Whether the robot has turned so far that no edge of the world can be where it was."""
-        is_new = all(abs(wrap(heading - old)) > PARAMETERS.min_turn_rad for old in self._headings)
-        if is_new:
-            self._headings.append(heading)
-        return is_new
+        for old in reversed(self._headings):
+            if not abs(wrap(heading - old)) > PARAMETERS.min_turn_rad:
+                return False
+        self._headings.append(heading)
+        return True

@@ -6,6 +6,7 @@ import pytest
 from mirror_pictures import RING, SHAPE
 
 from robot_runtime.vision.lines import edges
+from robot_runtime.vision.lines.histogram import count_edges
 from robot_runtime.vision.mirror.panorama import MARGIN, THINNING, Panorama
 
 
@@ -55,7 +56,7 @@ def test_gradient_and_threshold(chain):
 def test_suppression_and_histogram(chain):
     _, layout, _, gradient, threshold, _ = chain
     histogram = np.ones((2, layout.columns), np.int16)
-    edges.count_edges(gradient, layout.usable, threshold, histogram)
+    count_edges(gradient, layout.usable, threshold, histogram)
     for counts, signed in zip(histogram, (gradient, -gradient), strict=True):
         here = signed[:, 1:-1]
         peaks = (here >= threshold) & (here >= signed[:, :-2]) & (here > signed[:, 2:])
