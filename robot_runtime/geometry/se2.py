@@ -63,6 +63,15 @@ def exp(twist: Triple) -> Triple:
 
 
 @inlined
+def driven(pose: Triple, twist: Triple) -> Triple:
+    """`compose(pose, exp(twist))`, in one step."""
+    (x, y, yaw), (forward, sideways, turn) = pose, twist
+    ratio, heading = chord_ratio(turn), yaw + turn / 2
+    cos, sin = ratio * math.cos(heading), ratio * math.sin(heading)
+    return x + cos * forward - sin * sideways, y + sin * forward + cos * sideways, yaw + turn
+
+
+@inlined
 def log(pose: Triple) -> Triple:
     """The steady twist that leads to `pose`, for turns under a whole circle: the logarithm."""
     ratio = chord_ratio(pose[2])

@@ -142,10 +142,15 @@ def planar_from_pose(pose: Matrix) -> Triple:
 
 
 def pose_from_parts(position: Triple, orientation: Quaternion) -> Matrix:
-    axis, result = skew(np.array(orientation[:3], np.float64)), np.eye(4)
-    result[:3, :3] += 2 * (orientation[3] * axis + axis @ axis)
-    result[:3, 3] = position
-    return result
+    x, y, z, w = orientation
+    return np.array(
+        [
+            [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y), position[0]],
+            [2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x), position[1]],
+            [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y), position[2]],
+            [0.0, 0.0, 0.0, 1.0],
+        ]
+    )
 
 
 def parts_of(pose: Matrix) -> tuple[Triple, Quaternion]:

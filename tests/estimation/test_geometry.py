@@ -26,3 +26,8 @@ def test_a_quarter_circle_of_unit_radius():
 def test_quaternion_of_many_turns():
     expected = (0, 0, -math.sqrt(0.5), math.sqrt(0.5))
     assert se2.quaternion_from_yaw(3.5 * math.pi) == pytest.approx(expected)
+
+
+@given(poses, poses)
+def test_driving_composes_with_the_exponential(pose, twist):
+    assert se2.driven(pose, twist) == pytest.approx(se2.compose(pose, se2.exp(twist)), abs=1e-9)

@@ -15,7 +15,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix, Vector, floats, kernel
 from robot_runtime.configuration.estimator import LONGEST_DELAY
-from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, yaw_at
+from robot_runtime.estimation.motion.odometry_buffer import GUESSED, TIME, first_row_from, yaw_at
 from robot_runtime.estimation.motion.parameters import PARAMETERS
 from robot_runtime.estimation.motion.stamps.delay_change import DelayChange
 
@@ -32,9 +32,11 @@ def _posterior(costs: Vector, middle: float) -> tuple[float, float]:
 
     `middle` is the delay for which the grid's zero stands.
     """
-    prior = 2 * np.log1p(((CANDIDATES + middle) / PARAMETERS.delay_prior_sigma_s) ** 2)
-    posterior = costs / PARAMETERS.delay_overlap + prior
-    least = posterior.min()
+    posterior, least = np.empty(costs.size), math.inf
+    for index, delay in enumerate(CANDIDATES):
+        prior = 2 * math.log1p(((delay + middle) / PARAMETERS.delay_prior_sigma_s) ** 2)
+        posterior[index] = costs[index] / PARAMETERS.delay_overlap + prior
+        least = min(least, posterior[index])
     total = mean = square = 0.0
     for index, delay in enumerate(CANDIDATES):
         weight = math.exp(least - posterior[index])
@@ -47,16 +49,17 @@ def _posterior(costs: Vector, middle: float) -> tuple[float, float]:
 def _weigh_interval(costs: Vector, rows: Matrix, interval: Interval, scale: float) -> bool:
     """Fills in each candidate's cost, and returns whether the interval is informative."""
     start, end, seen, seen_variance, wheel_variance = interval
-    first = np.searchsorted(rows[:, TIME], start - CANDIDATES[-1])
-    last = np.searchsorted(rows[:, TIME], end - CANDIDATES[0])
+    first = first_row_from(rows, start - CANDIDATES[-1])
+    last = first_row_from(rows, end - CANDIDATES[0])
     if first == 0 or rows[first - 1, GUESSED] != rows[last, GUESSED]:
         return False
     rows = rows[first - 1 : last + 1]
-    turns = np.empty(costs.size)
+    turns, least, most = np.empty(costs.size), math.inf, -math.inf
     for index, delay in enumerate(CANDIDATES):
         turns[index] = scale * (yaw_at(rows, end - delay) - yaw_at(rows, start - delay))
+        least, most = min(least, turns[index]), max(most, turns[index])
     # Without a real change of turn rate, slip would favour some candidate at random.
-    if (turns.max() - turns.min()) ** 2 < 3 * seen_variance + 20 * wheel_variance:
+    if (most - least) ** 2 < 3 * seen_variance + 20 * wheel_variance:
         return False
     variance = seen_variance + wheel_variance
     for index in range(costs.size):

@@ -6,13 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import Matrix, Vector, borrowing, inlined, kernel
 from robot_runtime.estimation.motion.parameters import PARAMETERS
 from robot_runtime.estimation.motion.series import RateWindow, Series
 from robot_runtime.geometry.se2 import (
     Triple,
     between,
     compose,
+    driven,
     exp,
     log,
     wrap,
@@ -47,25 +48,35 @@ def pose_in(row: Row | Vector) -> Triple:
     return row[X], row[Y], row[YAW]
 
 
+@borrowing
+def first_row_from(rows: Matrix, time: float) -> int:
+    """The index of the first row at or after `time`. numba's own search is slow to compile."""
+    low, high = 0, rows.shape[0]
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if rows[middle, TIME] < time else (low, middle)
+    return low
+
+
 @kernel
 def row_at(rows: Matrix, time: float) -> Row:
     """Interpolated along an arc. It rests before the first row, and extrapolates after the last."""
-    index = min(np.searchsorted(rows[:, TIME], time), rows.shape[0] - 1)
+    index = min(first_row_from(rows, time), rows.shape[0] - 1)
     if index == 0:
         return time, rows[0, X], rows[0, Y], rows[0, YAW], rows[0, GUESSED], rows[0, GYRO_VARIANCE]
     before, after = rows[index - 1], rows[index]
     share = min((time - before[TIME]) / (after[TIME] - before[TIME]), 4.0)
     forward, sideways, turn = log(between(pose_in(before), pose_in(after)))
-    x, y, yaw = compose(pose_in(before), exp((share * forward, share * sideways, share * turn)))
+    x, y, yaw = driven(pose_in(before), (share * forward, share * sideways, share * turn))
     guessed = before[GUESSED] + min(share, 1.0) * (after[GUESSED] - before[GUESSED])
     variance = before[GYRO_VARIANCE] + share * (after[GYRO_VARIANCE] - before[GYRO_VARIANCE])
     return time, x, y, yaw, guessed, variance
 
 
-@inlined
+@borrowing
 def yaw_at(rows: Matrix, time: float) -> float:
     """Cheaper than `row_at`. It needs two rows, and extrapolates beyond either end."""
-    after = min(max(np.searchsorted(rows[:, TIME], time), 1), rows.shape[0] - 1)
+    after = min(max(first_row_from(rows, time), 1), rows.shape[0] - 1)
     before = after - 1
     share = (time - rows[before, TIME]) / (rows[after, TIME] - rows[before, TIME])
     return float(rows[before, YAW] + share * (rows[after, YAW] - rows[before, YAW]))
@@ -156,7 +167,7 @@ class OdometryBuffer:
         self._stamp = sample.time
         self.coasting = False
         self._missed = 0.0
-        self._measured = (self.time, self._by_wheels)
+        self._measured = (self.last[TIME], self._by_wheels)
         return grows
 
     def interrupt(self) -> None:
@@ -184,10 +195,10 @@ class OdometryBuffer:
             guessed = time - start
         # Rows stay under a radian apart, so that the arc between two is never ambiguous.
         pieces = min(1 + int(abs(self._rate[2]) * moving), 1000)
-        forward, sideways, turn = (rate * moving / pieces for rate in self._rate)
-        for left in reversed(range(pieces)):
-            step = exp((forward, sideways, wrap(turn)))
-            self._append(time - (time - start) * left / pieces, step, guessed / pieces)
+        (speed, slide, turn_rate), seconds = self._rate, moving / pieces
+        twist = speed * seconds, slide * seconds, wrap(turn_rate * seconds)
+        for left in range(pieces - 1, -1, -1):
+            self._append(time - (time - start) * left / pieces, twist, guessed / pieces)
 
     def _bridge(self, time: float) -> None:
         """Reach a sample that does not tell the motion since the last."""
@@ -236,14 +247,12 @@ class OdometryBuffer:
         else:  # the backlog may come in a few samples
             self._stalled = self._stalled / 2 if self._stalled > span / 2 else 0.0
         forward, sideways, turn = log(step)
-        if self.turn_scale != 1:
-            turn *= self.turn_scale
-            step = exp((forward, sideways, turn))
-        speed, slide, turn_rate = self._recent.rates_after((forward, sideways, turn), elapsed)
+        twist = forward, sideways, turn * self.turn_scale
+        speed, slide, turn_rate = self._recent.rates_after(twist, elapsed)
         self._rate = (speed, slide, turn_rate)
         if self.coasting:  # the guessed part of the step is in the buffer already
-            step = between(self._by_wheels, compose(self._measured[1], step))
-        self._append(time, step, guessed)
+            twist = log(between(self._by_wheels, compose(self._measured[1], exp(twist))))
+        self._append(time, twist, guessed)
 
     def _is_jump(self, step: Triple, reported: Triple, span: float) -> bool:
         """Whether the robot cannot have made this step in `span` seconds."""
@@ -278,7 +287,7 @@ class OdometryBuffer:
         if math.hypot(*step[:2]) < PARAMETERS.max_speed_m_s * span:
             self._rate = (self._rate[0] + (step[0] / span - self._rate[0]) / 8, *self._rate[1:])
 
-    def _append(self, time: float, step: Triple, guessed: float) -> None:
+    def _append(self, time: float, twist: Triple, guessed: float) -> None:
         if time <= self.last[TIME]:
             return
         if self._count == len(self._rows):
@@ -290,14 +299,16 @@ class OdometryBuffer:
             self._rows, self._count = np.empty((2 * len(kept) + 1024, kept.shape[1])), len(kept)
             self._rows[: len(kept)] = kept
         last, variance = self.last, 0.0
-        forward, sideways, turn = log(step)
-        self._by_wheels = compose(self._by_wheels, step)
-        self.wheels.accumulate(time, (turn, forward, math.hypot(forward, sideways), guessed))
+        forward, sideways, turn = twist
+        distance = math.hypot(forward, sideways)
+        is_on_wheels = self._by_wheels == (pose := pose_in(last))
+        self._by_wheels = driven(self._by_wheels, twist)
+        self.wheels.accumulate(time, (turn, forward, distance, guessed))
         if self.gyro and (steered := self.gyro.steer(last[TIME], time)):
             turn, variance = steered
-            step = exp((forward, sideways, turn))
-        pose = compose(pose_in(last), step)
-        self.last = (time, *pose, last[GUESSED] + guessed, last[GYRO_VARIANCE] + variance)
-        self.travel += math.hypot(step[0], step[1]) + abs(step[2])
+            is_on_wheels = False
+        x, y, yaw = self._by_wheels if is_on_wheels else driven(pose, (forward, sideways, turn))
+        self.last = (time, x, y, yaw, last[GUESSED] + guessed, last[GYRO_VARIANCE] + variance)
+        self.travel += distance + abs(turn)
         self._rows[self._count] = self.last
         self._count += 1

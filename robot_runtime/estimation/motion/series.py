@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import operator
 from collections import deque
 
 from robot_runtime.estimation.motion.parameters import PARAMETERS
@@ -50,7 +51,7 @@ class Series:
 
     def accumulate(self, time: float, steps: Values) -> None:
         """Add an entry that is greater than the last by `steps`."""
-        self.add(time, tuple([sum_ + step for sum_, step in zip(self.last, steps, strict=True)]))
+        self.add(time, tuple(map(operator.add, self.last, steps)))
 
     @property
     def start(self) -> float:
@@ -65,11 +66,12 @@ class Series:
         index = bisect.bisect_right(self._times, time)
         if index == 0:
             return self._values[0]
-        earlier, later = self._times[index - 1 : index + 1]
+        earlier, later = self._times[index - 1], self._times[index]
+        if time == earlier:
+            return self._values[index - 1]
         share = (time - earlier) / (later - earlier)
         pairs = zip(self._values[index - 1], self._values[index], strict=True)
         return tuple([before + share * (after - before) for before, after in pairs])
 
     def change(self, start: float, end: float) -> Values:
-        pairs = zip(self.at(start), self.at(end), strict=True)
-        return tuple([after - before for before, after in pairs])
+        return tuple(map(operator.sub, self.at(end), self.at(start)))

@@ -17,6 +17,7 @@ from robot_runtime.estimation.motion.stamps.delay_change import DelayChange
 
 DELAYS = np.linspace(-1.1, 1.1, 221)  # s
 SCALES = np.concatenate([way * np.geomspace(0.4, 1.7, 26) for way in (1, -1)])  # seen over reported
+_POWERS = DELAYS ** np.arange(3)[:, None]  # for a distribution's moments
 SEEN_VARIANCE = PARAMETERS.seen_turn_sigma_rad**2
 
 
@@ -93,17 +94,17 @@ class TurnMatcher:
         """None while the evidence is scant, matches nothing, or matches either handedness."""
         if self.count < PARAMETERS.min_match_intervals:
             return None
-        by_handedness = self._costs.reshape(2, -1, len(DELAYS)).min(axis=1)
-        costs, mirrored = sorted(by_handedness, key=np.min)
-        least = costs.min()
+        row, column = divmod(int(self._costs.argmin()), len(DELAYS))
+        halves = self._costs.reshape(2, -1, len(DELAYS))
+        own, mirrored = halves[::-1] if SCALES[row] < 0 else halves
+        least = self._costs.item(row, column)
         most = PARAMETERS.max_match_cost_share * PARAMETERS.outlier_cost * self.count
         margin = PARAMETERS.handedness_margin_share * PARAMETERS.outlier_cost * min(self.count, 30)
         if least > most or mirrored.min() - least < margin:
             return None
-        weights = np.exp(least - costs)
-        delay = float(weights @ DELAYS / weights.sum())
-        sigma = math.sqrt(weights @ (DELAYS - delay) ** 2 / weights.sum())
-        return TurnMatch(float(SCALES[self._costs.argmin() // len(DELAYS)]), delay, sigma)
+        total, first, second = (_POWERS @ np.exp(least - own.min(axis=0))).tolist()
+        delay = first / total
+        return TurnMatch(SCALES.item(row), delay, math.sqrt(max(second / total - delay**2, 0.0)))
 
     def _add(self, turns: Vector, seen: _SeenTurn) -> None:
         """`turns` are the wheels', at each delay."""

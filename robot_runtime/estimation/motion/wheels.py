@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, inlined, kernel
+from robot_runtime.compiled import Matrix, Vector, borrowing, inlined, kernel
 from robot_runtime.estimation.core.ekf import OTHER, POINT, YAW, Gaussian
 from robot_runtime.estimation.motion.odometry_buffer import (
     BEFORE_START,
@@ -13,6 +13,7 @@ from robot_runtime.estimation.motion.odometry_buffer import (
     TIME,
     OdometryBuffer,
     Row,
+    first_row_from,
     pose_in,
     row_at,
     yaw_at,
@@ -68,7 +69,7 @@ class WheelSlip:
         self.variances[:] = [adapted_slip(*axis) for axis in axes]
 
 
-@inlined
+@borrowing
 def _drive_arc(
     pose: Vector, jacobian: Matrix, noise: Matrix, robot: Vector, twist: Triple, variances: Vector,
     turn_rate: float, by_gyro: bool,
@@ -109,7 +110,7 @@ def _as_row(row: Vector) -> Row:
     return row[0], row[1], row[2], row[3], row[4], row[5]
 
 
-@inlined
+@borrowing
 def _turn_rate(rows: Matrix, start: float, end: float) -> float:
     """Of a step. A short one is widened to a window, since its stamps may have bunched up."""
     if rows.shape[0] < 2 or not math.isfinite(start):
@@ -127,11 +128,13 @@ def integrate(
 
     Returns the pose, its Jacobian in `robot`, its noise, and the distance and turn covered.
     """
-    pose, jacobian, noise = robot[:3].copy(), np.zeros((3, ROBOT_SIZE)), np.zeros((3, 3))
+    pose, jacobian, noise = np.empty(3), np.zeros((3, ROBOT_SIZE)), np.zeros((3, 3))
+    pose[0], pose[1], pose[2] = robot[0], robot[1], robot[2]
     jacobian[0, 0] = jacobian[1, 1] = jacobian[2, 2] = 1
     covered, variances = np.zeros(2), np.empty(3)
     previous = _as_row(start)
-    index = np.searchsorted(rows[:, TIME], start[TIME], side="right")
+    index = first_row_from(rows, start[TIME])
+    index += index < rows.shape[0] and rows[index, TIME] == start[TIME]
     while True:
         last = index >= rows.shape[0] or rows[index, TIME] >= time
         row = row_at(rows, time) if last else _as_row(rows[index])
@@ -154,7 +157,7 @@ def integrate(
         index += 1
 
 
-@kernel
+@inlined
 def _rates_before(rows: Matrix, time: float) -> Triple:
     """The wheels' mean twist per second just before `time`."""
     start = max(time - PARAMETERS.rate_window_s, rows[0, TIME])

@@ -165,3 +165,14 @@ def test_any_stream_comes_out_whole(stream):
     output = mended(samples)[0]
     assert len(output) == len(samples)
     assert sum(math.isfinite(s.time) for s in output) == sum(math.isfinite(s.time) for s in samples)
+
+
+def test_a_stream_that_was_sound_for_long_is_rebuilt_soon_after_it_begins_to_bunch():
+    times = every(0.02, seconds=45.0)
+    arrivals = [t if t < 30 else math.ceil(t / 0.2) * 0.2 + 1e-4 * (t % 0.2) for t in times]
+    mender = StampMender(Counter())
+    for sample, arrival in zip(poses(times), arrivals, strict=True):
+        mender.add(Odometry(arrival, sample.x, sample.y, sample.yaw))
+        if mender.streams["odometry"].cadence.verdict.flaw:
+            break
+    assert 30 < arrival < 32

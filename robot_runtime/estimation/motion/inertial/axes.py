@@ -80,9 +80,8 @@ class AxesCheck:
         if reading.accelerations and reading.seconds:
             self._seconds = min(self._seconds + reading.seconds, PARAMETERS.gravity_memory_s)
             share = min(reading.seconds / self._seconds, 1.0)
-            pairs = zip(self._mean, reading.accelerations, strict=True)
-            x, y, z = (mean + share * (new - mean) for mean, new in pairs)
-            self._mean = x, y, z
+            (x, y, z), (new_x, new_y, new_z) = self._mean, reading.accelerations
+            self._mean = x + share * (new_x - x), y + share * (new_y - y), z + share * (new_z - z)
 
     def add_window(self, window: Window) -> None:
         """Of a gyro whose turns are trusted."""

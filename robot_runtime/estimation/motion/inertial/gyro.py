@@ -9,8 +9,6 @@ import math
 from collections import Counter
 from itertools import pairwise
 
-import numpy as np
-
 from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.imu import ImuSettings
 from robot_runtime.estimation.motion.inertial.attitude import AttitudeFilter
@@ -169,10 +167,14 @@ class Gyro:
         measured = self.turn(start, end)
         if measured is None:
             return 0.0, 0.0, 0.0
-        if self._stands(end):
+        wheels = WheelMotion(*self._wheels.change(start, end))
+        may_stand = (
+            wheels.is_still(PARAMETERS.rest_window_s) or end - start > PARAMETERS.rest_window_s
+        )
+        if may_stand and self._stands(end):
             return 0.0, 0.0, end - start
         turn, variance = measured
-        by_wheels, _ = self.turns.by_wheels(WheelMotion(*self._wheels.change(start, end)))
+        by_wheels, _ = self.turns.by_wheels(wheels)
         variance += self._disagreement(end) ** 2 * PARAMETERS.disagreement_lasts_s * (end - start)
         return turn - by_wheels, variance, end - start
 
@@ -197,8 +199,8 @@ class Gyro:
         agrees = self.trust.judge(window, self.turns.bias)
         self.turns.learn(window, agrees and not self.timing.offset)
         if self._odometry.period:
-            borders = np.linspace(window.start, window.end, 5).tolist()
-            for start, end in pairwise(borders):
+            borders = [window.start + quarter * (window.seconds / 4) for quarter in range(4)]
+            for start, end in pairwise([*borders, window.end]):
                 self.timing.add_turn(start, end, self._odometry.wheel_turn(start, end))
         self.timing.revise()
         if self.trusted:

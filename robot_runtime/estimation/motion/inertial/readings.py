@@ -81,21 +81,25 @@ class ImuReadings:
             self.clipped_rate = abs(self.rates[2])
         change = self.rates[2] - before[2]
         measured = not (self._is_gap(seconds) | self._is_glitch(change) | flat)
-        roll, pitch, turn = ((old + new) / 2 for old, new in zip(before, self.rates, strict=True))
+        x, y, z = self.rates
+        roll, pitch, turn = (before[0] + x) / 2, (before[1] + y) / 2, (before[2] + z) / 2
         forward, sideways, _ = accelerations or (0.0, 0.0, 0.0)
         # Neighbouring samples differ by their noise, and by what the integration misses.
         noise = change**2 * seconds / 2 if measured else 0.0
-        rates = roll, pitch, turn, noise, forward, sideways, not measured, flat, clipped
-        self._sums.accumulate(time, tuple([rate * seconds for rate in rates]))
+        steps = (
+            roll * seconds, pitch * seconds, turn * seconds, noise * seconds, forward * seconds,
+            sideways * seconds, (not measured) * seconds, flat * seconds, clipped * seconds,
+        )  # fmt: skip
+        self._sums.accumulate(time, steps)
         return Reading(time, seconds, (roll, pitch, turn) if measured else None, accelerations)
 
     def between(self, start: float, end: float) -> Sums | None:
         """None unless samples span it. The last rate holds for a moment."""
         if not self._sums.covers(start, end - PARAMETERS.longest_lead_s):
             return None
-        sums = Sums(*self._sums.change(start, end))
+        roll, pitch, turn, *others = self._sums.change(start, end)
         lead = end - max(self.end, start)
-        return sums._replace(turn=sums.turn + self.rates[2] * lead) if lead > 0 else sums
+        return Sums(roll, pitch, turn + self.rates[2] * lead if lead > 0 else turn, *others)
 
     def _problem(self, time: float, rates: Triple) -> str | None:
         if not (math.isfinite(time) and _are_numbers(rates)):
@@ -171,5 +175,6 @@ def _are_numbers(values: Triple) -> bool:
 
 def _product(matrix: list[list[float]], vector: Triple) -> Triple:
     """In plain Python, which is quicker than numpy at this size."""
-    x, y, z = (row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2] for row in matrix)
-    return x, y, z
+    (a, b, c), (d, e, f), (g, h, i) = matrix
+    x, y, z = vector
+    return a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + i * z

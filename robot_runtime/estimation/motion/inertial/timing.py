@@ -1,17 +1,19 @@
 """Checks the gyro's delay, by matching its turns with the wheels', or else with the camera's."""
 
 import math
-from collections import deque
+from array import array
 
 import numpy as np
 
 from robot_runtime.estimation.motion.inertial.parameters import PARAMETERS
 from robot_runtime.estimation.motion.inertial.readings import Reading
-from robot_runtime.estimation.motion.odometry_buffer import Row
+from robot_runtime.estimation.motion.odometry_buffer import BEFORE_START
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
 from robot_runtime.estimation.motion.turn_match import TurnMatcher
 
 _ROW_PERIOD_S = 0.02  # twice the step between the delays that are tried
+_WIDTH = len(BEFORE_START)
+_KEPT = _WIDTH * round(MOTION.buffer_s / _ROW_PERIOD_S)
 
 
 class TimingCheck:
@@ -20,7 +22,7 @@ class TimingCheck:
     def __init__(self) -> None:
         self.offset = 0.0
         self._matcher = TurnMatcher(MOTION.match_memory)
-        self._rows: deque[Row] = deque(maxlen=round(MOTION.buffer_s / _ROW_PERIOD_S))
+        self._rows = array("d")  # flat, in the layout of an odometry buffer's
         self._heading = 0.0
         self._unmeasured_s = 0.0
 
@@ -30,16 +32,19 @@ class TimingCheck:
         else:
             self._unmeasured_s += reading.seconds
         if not reading.seconds:
-            self._rows.clear()
-        if not self._rows or reading.time - self._rows[-1][0] >= _ROW_PERIOD_S:
-            self._rows.append((reading.time, 0.0, 0.0, self._heading, self._unmeasured_s, 0.0))
+            del self._rows[:]
+        if not self._rows or reading.time - self._rows[-_WIDTH] >= _ROW_PERIOD_S:
+            self._rows.extend((reading.time, 0.0, 0.0, self._heading, self._unmeasured_s, 0.0))
+            if len(self._rows) > 2 * _KEPT:
+                del self._rows[:-_KEPT]
 
     def add_turn(self, start: float, end: float, turn: float | None) -> None:
         """The other sensor's."""
         self._matcher.add_turn(start, end, math.nan if turn is None else turn)
 
     def revise(self) -> None:
-        if self._matcher.learn(np.array(self._rows)) and (match := self._matcher.match()):
+        rows = np.array(self._rows).reshape(-1, _WIDTH)
+        if self._matcher.learn(rows) and (match := self._matcher.match()):
             excess = abs(match.delay) - PARAMETERS.tolerated_delay_s
             if excess < 0 or match.scale < 0:
                 self.offset = 0.0

@@ -36,19 +36,26 @@ class Cadence:
         self._in_parts = in_parts
         self._stamps: deque[float] = deque()
         self._steps: deque[float] = deque()
-        self._review_at = -math.inf
+        self._reviewed_at = -math.inf
+        # Every flaw brings longer gaps than a sound stream had, so without one reviews are rare.
+        self._usual_gap = 0.0
+        self._alert_until = math.inf
         self._steps_are_even: bool | None = None  # kept while the robot rests
 
     def add(self, stamp: float, step: float) -> None:
         """`step` is the size of the motion since the last sample, or NaN if it tells of none."""
         stamps = self._stamps
-        if stamps and not 0 <= stamp - stamps[-1] <= PARAMETERS.longest_silence_s:
-            stamps.clear()
-            self._steps.clear()
+        gap = stamp - stamps[-1] if stamps else math.inf
+        if not 0 <= gap <= self._usual_gap:
+            self._alert_until = stamp + PARAMETERS.window_s
+            if not 0 <= gap <= PARAMETERS.longest_silence_s:
+                stamps.clear()
+                self._steps.clear()
         stamps.append(stamp)
         self._steps.append(step)
+        pause = PARAMETERS.review_s if stamp < self._alert_until else PARAMETERS.calm_review_s
         young = stamp - stamps[0] < PARAMETERS.review_s
-        if len(stamps) > 2 and stamp > stamps[-2] and (stamp >= self._review_at or young):
+        if (stamp >= self._reviewed_at + pause or young) and gap > 0 and len(stamps) > 2:
             self.review()
 
     def review(self) -> None:
@@ -57,15 +64,19 @@ class Cadence:
             stamps.popleft()
             self._steps.popleft()
         if len(stamps) > 2 and stamps[-1] > stamps[0]:
-            self._review_at = stamps[-1] + PARAMETERS.review_s
-            self.verdict = self._judge(np.array(stamps), np.array(self._steps)[1:])
+            self._reviewed_at = stamps[-1]
+            flaw, period, silence, _, steady = self.verdict = self._judge(np.array(stamps))
+            usual = (1 + PARAMETERS.jitter) * period if steady else PARAMETERS.unusual_gap * silence
+            self._usual_gap = 0.0 if flaw else min(usual, PARAMETERS.longest_silence_s)
 
-    def _judge(self, stamps: Floats, steps: Floats) -> Verdict:
-        gaps, flaw = np.diff(stamps), self.verdict.flaw
-        mean, silence = float(gaps.mean()), float(gaps.max())
+    def _judge(self, stamps: Floats) -> Verdict:
+        gaps, flaw = stamps[1:] - stamps[:-1], self.verdict.flaw
+        ordered, middle = np.sort(gaps), len(gaps) // 2  # numpy's statistics cost more than this
+        mean, silence = (stamps.item(-1) - stamps.item(0)) / len(gaps), ordered.item(-1)
         ease = PARAMETERS.kept_share if flaw else 1.0
-        if gaps.std() < ease * PARAMETERS.jitter * mean:
+        if (gaps @ gaps) / len(gaps) - mean**2 < (ease * PARAMETERS.jitter * mean) ** 2:
             return Verdict(None, mean, silence, steady=len(gaps) >= PARAMETERS.least_gaps)
+        steps = np.array(self._steps)[1:]
         self._weigh_steps(gaps, steps)
         tick = _tick(stamps)
         found: Flaw | None = None
@@ -83,15 +94,16 @@ class Cadence:
             elif flaw and stamps[-1] - stamps[0] < 2 * PARAMETERS.longest_silence_s:
                 return self.verdict  # too soon after an outage to tell
         if found is None:
-            return Verdict(None, float(np.median(gaps)), silence)
+            return Verdict(None, (ordered.item(middle) + ordered.item(-1 - middle)) / 2, silence)
         return Verdict(
             found, _period(stamps, gaps, steps), silence, tick if found == "coarse" else 0.0
         )
 
     def _is_bunched(self, stamps: Floats, gaps: Floats, ease: float) -> bool:
-        close = gaps < PARAMETERS.close_gap * gaps.mean()
+        mean = (stamps.item(-1) - stamps.item(0)) / len(gaps)
+        close = gaps < PARAMETERS.close_gap * mean
         least = PARAMETERS.bunched_share_of_bearings if self._in_parts else PARAMETERS.bunched_share
-        if close.mean() < ease * least or gaps.mean() > PARAMETERS.longest_period_s:
+        if np.count_nonzero(close) < ease * least * len(gaps) or mean > PARAMETERS.longest_period_s:
             return False
         starts = np.flatnonzero(~close) + 1
         if len(starts) < 3:
@@ -107,7 +119,7 @@ class Cadence:
         return bool(1 - fitting.mean() <= (1 - PARAMETERS.steady_share) / ease)
 
     def _weigh_steps(self, gaps: Floats, steps: Floats) -> None:
-        if np.isnan(steps[-2:]).all():  # speeds have taken the place of poses
+        if all(map(math.isnan, steps[-2:].tolist())):  # speeds have taken the place of poses
             self._steps_are_even = None
             return
         if (found := misfits(steps, gaps)) is None:
@@ -142,6 +154,9 @@ def _is_rounded(stamps: Floats, gaps: Floats, tick: float, ease: float) -> bool:
 
 def _tick(stamps: Floats) -> float:
     """The coarsest round tick of which every stamp is a multiple, or 0. No gap is shorter."""
+    finest = min(PARAMETERS.ticks_s)
+    if abs(math.remainder(stamps.item(-1), finest)) > finest / 100:
+        return 0.0
     gaps = np.diff(stamps)
     shortest = gaps[gaps > 0].min() + PARAMETERS.tick_tolerance_s
     for tick in PARAMETERS.ticks_s:

@@ -39,20 +39,19 @@ class StampMender:
     @property
     def sigma(self) -> float:
         """Of a pose's stamp. The inertial unit's stamps do not date a pose."""
-        sigmas = (stream.sigma for name, stream in self.streams.items() if name != "imu")
-        return max(sigmas, default=0.0)
+        return max([0.0] + [each.sigma for name, each in self.streams.items() if name != "imu"])
 
     def add(self, sample: Sample) -> list[Sample]:
         """The samples that the pipeline takes now."""
         name, now = _stream(sample), sample.time
-        if isinstance(sample, Fault | PoseHint) or not math.isfinite(now):
+        if isinstance(sample, (Fault, PoseHint)) or not math.isfinite(now):
             return self._pass(name, sample)
         if (own := self.streams.get(name)) is None:
             source = "image" if isinstance(sample, Image) else name
             own = self.streams[name] = Rebuilder(source, self._rejected)
         if self._newest == now and {self._last, name} == {"odometry", "scan"}:
             self.streams["odometry"].cadence.shared_at = now
-        may_hold = self._may_hold_opening(name, now)
+        may_hold = own.is_new and self._may_hold_opening(name, now)
         paused = isinstance(sample, Velocity) and self._has_paused(own, now)
         if now - self._newest > PARAMETERS.least_clock_step_s:
             self._silence = self._newest, now
@@ -84,8 +83,9 @@ class StampMender:
     def _has_paused(self, wheels: Rebuilder, now: float) -> bool:
         """Whether steady wheels have been silent for long, and every other sensor with them."""
         gap = now - wheels.clock.time
-        least = max(PARAMETERS.least_clock_step_s, PARAMETERS.stepped * wheels.verdict.period)
-        if gap < least or not wheels.verdict.steady or wheels.held or len(self.streams) < 2:
+        if gap < PARAMETERS.least_clock_step_s or gap < PARAMETERS.stepped * wheels.verdict.period:
+            return False
+        if not wheels.verdict.steady or wheels.held or len(self.streams) < 2:
             return False
         start, end = self._silence
         silence = max(now - self._newest, end - start if start >= wheels.clock.time else 0.0)
@@ -133,7 +133,7 @@ class StampMender:
 
 
 def _stream(sample: Sample) -> str:
-    if isinstance(sample, Odometry | Velocity):
+    if isinstance(sample, (Odometry, Velocity)):
         return "odometry"
     if isinstance(sample, Image):
         return sample.camera

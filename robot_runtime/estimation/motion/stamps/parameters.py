@@ -10,6 +10,8 @@ class StampParameters:
     # Judging a stream
     window_s: float = 8.0  # of stamps: enough for the period to 0.2 %, and soon renewed
     review_s: float = 0.5  # between verdicts, since one costs as much as a hundred samples
+    calm_review_s: float = 4.0  # the same for a sound stream, after a window with no unusual gap
+    unusual_gap: float = 1.5  # times the longest recent one, in a stream that keeps no beat
     longest_silence_s: float = 1.3  # between bunches: over whole seconds. A longer one is an outage
     longest_period_s: float = 0.3  # a slower stream is more likely one that reports changes
     close_gap: float = 0.3  # samples of a steady sensor are never taken this close together

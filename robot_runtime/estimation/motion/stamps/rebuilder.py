@@ -47,7 +47,7 @@ class Rebuilder:
     @property
     def is_active(self) -> bool:
         """Whether it holds samples, or expects to."""
-        return self.holds_samples or self.verdict.flaw is not None
+        return bool(self.held or self._opening or self.verdict.flaw)
 
     def is_expected(self, now: float) -> bool:
         """Whether a bunch is in hand or may be on its way."""
@@ -57,10 +57,16 @@ class Rebuilder:
             return True  # until `close` ends it
         return abs(now - self._last.time) < self.verdict.silence + PARAMETERS.wait_margin_s
 
+    @property
+    def is_new(self) -> bool:
+        """Whether its next sample is one of the two with which an opening may begin."""
+        return self._count < 2
+
     def add(self, sample: Reading, may_hold_opening: bool) -> list[Sample]:
         """The samples that are now ready, in their order. The stamp must be finite."""
         gap = sample.time - self._last.time if self._last else math.inf
-        self._note_beat(sample.time, gap)
+        if self.verdict.steady:
+            self._note_beat(sample.time, gap)
         if -PARAMETERS.longest_silence_s < gap < 0 or (gap == 0 and _repeats(sample, self._last)):
             if not (self.verdict.flaw or self.held):
                 return [sample]  # its reader refuses it
@@ -72,19 +78,19 @@ class Rebuilder:
             and _is_part(sample, self._last)
         ):
             return [sample]
-        ready = self.close(sample.time if gap >= 0 else math.inf)
-        step = self._step(sample)
+        ready = self.close(sample.time if gap >= 0 else math.inf) if self.holds_samples else []
+        step = self._step(sample) if isinstance(sample, Odometry) else math.nan
         self.cadence.add(sample.time, step)
         self._last = sample
-        self._count += 1
         # The first sample may be the last of a bunch that began before the stream did.
-        if self._count <= 2 and may_hold_opening and not self._opening:
+        if may_hold_opening and self.is_new and not self._opening:
             self._opening = Opening()
+        self._count += 1
         if self._opening:
             self._opening.add(sample.time, (sample, step))
             return ready
         if not self.held:
-            stalled = self._may_end_stall(gap)
+            stalled = gap > PARAMETERS.least_stall_s and self._may_end_stall(gap)
             if self.cadence.verdict.flaw or not stalled:
                 self.verdict = self.cadence.verdict
             if not (self.verdict.flaw or stalled):
@@ -125,10 +131,7 @@ class Rebuilder:
     def _note_beat(self, stamp: float, gap: float) -> None:
         """A steady sensor keeps its beat when samples are lost, but not when its delay changes."""
         period = self.verdict.period
-        if (
-            self.verdict.steady
-            and PARAMETERS.least_jumped_s < abs(gap - period) < PARAMETERS.longest_silence_s
-        ):
+        if PARAMETERS.least_jumped_s < abs(gap - period) < PARAMETERS.longest_silence_s:
             least = max(PARAMETERS.phase_jump * period, PARAMETERS.least_phase_jump_s)
             if abs(math.remainder(gap, period)) > least:
                 self._jumped_at, self._jump = stamp, abs(gap - period)
@@ -157,8 +160,7 @@ class Rebuilder:
     def _may_end_stall(self, gap: float) -> bool:
         """A sample of motion has no meaning alone, so it can wait for the next to tell."""
         period = self.verdict.period
-        least = max(PARAMETERS.stall * period, PARAMETERS.least_stall_s)
-        return self.source in MOTION_SOURCES and period > 0 and least < gap < math.inf
+        return self.source in MOTION_SOURCES and 0 < PARAMETERS.stall * period < gap < math.inf
 
     def _is_backlog(self) -> bool:
         """Whether the samples that followed a silence in an even stream are those it withheld."""
@@ -170,9 +172,7 @@ class Rebuilder:
         spread = self.held[-1].time - self.held[0].time
         return fits and spread < PARAMETERS.backlog_gap * period * count and not caught_up_at_once
 
-    def _step(self, sample: Reading) -> float:
-        if not isinstance(sample, Odometry):
-            return math.nan
+    def _step(self, sample: Odometry) -> float:
         before, self._pose = self._pose or sample, sample
         return step_between(before, sample)
 
