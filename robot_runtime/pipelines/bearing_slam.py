@@ -21,8 +21,7 @@ from robot_runtime.compiled import Matrix
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations, BearingSensor
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult, PlanarFilter
 from robot_runtime.estimation.bearing_map.mapper import BearingMapper
-from robot_runtime.estimation.bearing_smoother.fixed_lag import FixedLagSmoother
-from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
+from robot_runtime.estimation.bearing_smoother.idle import IdleSmoother
 from robot_runtime.estimation.core.table import Rows
 from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.messages import Map
@@ -32,7 +31,9 @@ from robot_runtime.pipelines.planar_outputs import bearing_outcomes, planar_map,
 from robot_runtime.pipelines.synchroniser import Frame
 from robot_runtime.pipelines.system import Context, FrameResult, FrontEnd, System
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # importing these compiles their kernels
+    from robot_runtime.estimation.bearing_smoother.fixed_lag import FixedLagSmoother
+    from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks
     from robot_runtime.pipelines.laser.compass import LaserCompass
 
 
@@ -58,9 +59,11 @@ class BearingSlam(System[Frame, BearingObservations]):
         self._context = context
         self._scale_sigma = context.configuration.wheels.distance_sigma
         self.filter = self._new_filter()
-        self.smoother = FixedLagSmoother(self.filter)
+        idle = front_end.sensor.sees_edges  # unless the history is kept
+        self.smoother = IdleSmoother(self.filter) if idle else _new_smoother(self.filter)
         frozen = context.configuration.map.frozen
         self.mapper = BearingMapper(self.filter, context.tracking, context.saved_tables, frozen)
+        self._refiner: FixedLagSmoother | None = None  # the smoother, if it keeps the history
         self._loaded: PlanarLandmarks | None = None  # the map that the run started from
         self._last: tuple[float, BearingObservations] | None = None  # the frame, if it was read
         self._association: AssociationResult | None = None  # of that frame
@@ -125,7 +128,8 @@ class BearingSlam(System[Frame, BearingObservations]):
 
     def estimate(self, time: float) -> Estimate:
         pose, covariance = self.filter.forecast(time)
-        covariance = covariance + self.mapper.keyframe_covariance(pose)
+        if self.mapper.base_keyframe:
+            covariance += self.mapper.keyframe_covariance(pose)
         odom = self._context.odometry.pose_at(time)
         return planar_estimate(
             pose, covariance, odom, self._scale_sigma, self.filter.axes_variance()
@@ -176,14 +180,15 @@ class BearingSlam(System[Frame, BearingObservations]):
         return self.filter.forward_innovation()
 
     def keep_history(self) -> None:
-        self.smoother.keeps_all_frames = True
+        self.smoother = self._refiner = _new_smoother(self.filter)
+        self._refiner.keeps_all_frames = True
         self.mapper.keep_trajectory()
         if self._context.tracking.off_map:
             self._loaded = self.mapper.submap.landmarks()
 
     def refine(self) -> Refined:
-        trajectory = self.mapper.trajectory
-        refinement = self.smoother.refine(trajectory.poses() if trajectory else None, self._loaded)
+        trajectory, smoother = self.mapper.trajectory, self._refiner or _new_smoother(self.filter)
+        refinement = smoother.refine(trajectory.poses() if trajectory else None, self._loaded)
         return planar_refined(refinement, live=self.mapper.submap.landmarks())
 
     def _new_filter(self) -> PlanarFilter:
@@ -209,6 +214,12 @@ class BearingSlam(System[Frame, BearingObservations]):
         self.mapper.replace_filter(self.filter)
         if self._context.compass:
             self._context.compass.forget()
+
+
+def _new_smoother(estimator: PlanarFilter) -> "FixedLagSmoother":
+    from robot_runtime.estimation.bearing_smoother.fixed_lag import FixedLagSmoother
+
+    return FixedLagSmoother(estimator)
 
 
 def _filter_class(variant: str) -> type[PlanarFilter]:

@@ -4,7 +4,9 @@ import math
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from robot_runtime.compiled import Indices, Vector
 from robot_runtime.estimation.bearing_ekf.observations import (
     DESCRIPTOR_SIZE,
     BearingObservations,
@@ -48,7 +50,24 @@ class DetectorFrontEnd(BearingFrontEnd[Bearings]):
             return "corrupt"
         if len(angles) > PARAMETERS.max_bearings:
             return "too_many"
-        keep = np.abs(angles) <= LARGEST_ANGLE  # false for NaN too
+        sound = all(abs(angle) <= LARGEST_ANGLE for angle in angles.tolist())  # false for NaN too
+        if not sound or (ids is not None and len(set(ids.tolist())) < len(ids)):
+            keep = self._usable(angles, ids)
+            angles, ids = angles[keep], None if ids is None else ids[keep]
+        count = len(angles)
+        return BearingObservations(
+            angles,
+            np.array([self._variance] * count),
+            descriptors=np.zeros((count, DESCRIPTOR_SIZE)),
+            centre_jacobians=np.zeros(count),
+            ids=None if ids is None else ids.copy(),
+        )
+
+    def check_setup(self, stamp: float, observations: BearingObservations) -> None:
+        self._diagnostics.observe(stamp, observations)
+
+    def _usable(self, angles: Vector, ids: Indices | None) -> NDArray[np.bool_]:
+        keep = np.abs(angles) <= LARGEST_ANGLE
         if not keep.all():
             self._rejected["bearings.not_an_angle"] += int((~keep).sum())
         if ids is not None and len(set(ids.tolist())) < len(ids):
@@ -56,14 +75,4 @@ class DetectorFrontEnd(BearingFrontEnd[Bearings]):
             unique = (ids[:, None] == ids[keep]).sum(axis=1) == 1
             self._rejected["bearings.repeated_id"] += int((keep & ~unique).sum())
             keep &= unique
-        count = int(keep.sum())
-        return BearingObservations(
-            angles[keep],
-            np.full(count, self._variance),
-            descriptors=np.zeros((count, DESCRIPTOR_SIZE)),
-            centre_jacobians=np.zeros(count),
-            ids=None if ids is None else ids[keep],
-        )
-
-    def check_setup(self, stamp: float, observations: BearingObservations) -> None:
-        self._diagnostics.observe(stamp, observations)
+        return keep

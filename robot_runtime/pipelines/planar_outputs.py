@@ -1,20 +1,27 @@
 """The planar bearing system's results, in the three-dimensional forms that are published."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
 from robot_runtime.estimation.bearing_ekf.landmarks import UNMATCHED
 from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult
-from robot_runtime.estimation.bearing_smoother.refinement import PlanarLandmarks, PlanarRefinement
 from robot_runtime.geometry.covariance import scale_covariance
 from robot_runtime.geometry.se2 import quaternion_from_yaw, wrap
 from robot_runtime.messages import Map
 from robot_runtime.pipelines.outputs import MATCHED, NEW, REJECTED, Refined
 
+if TYPE_CHECKING:  # importing it compiles kernels
+    from robot_runtime.estimation.bearing_smoother.refinement import (
+        PlanarLandmarks,
+        PlanarRefinement,
+    )
+
 HEIGHT_VARIANCE = 1.0  # m²: a vertical line has no one height
 
 
-def planar_map(time: float, landmarks: PlanarLandmarks, scale_sigma: float) -> Map:
+def planar_map(time: float, landmarks: "PlanarLandmarks", scale_sigma: float) -> Map:
     ids, points, planar_covariances = landmarks
     positions = _on_the_floor(points)
     covariances = scale_covariance(positions, scale_sigma)
@@ -24,7 +31,7 @@ def planar_map(time: float, landmarks: PlanarLandmarks, scale_sigma: float) -> M
     return Map(time, ids[finite], positions[finite], covariances[finite])
 
 
-def planar_refined(refinement: PlanarRefinement, live: PlanarLandmarks) -> Refined:
+def planar_refined(refinement: "PlanarRefinement", live: "PlanarLandmarks") -> Refined:
     """The `live` landmarks stand if the refinement has rejected its own result."""
     times, x, y, yaws = refinement.track.T
     orientations = np.array([quaternion_from_yaw(yaw) for yaw in yaws]).reshape(-1, 4)

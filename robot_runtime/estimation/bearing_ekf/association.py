@@ -21,7 +21,7 @@ from robot_runtime.estimation.bearing_ekf.landmarks import CONTESTED, UNMATCHED,
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import projected_covariance, rows_of, variance_of
-from robot_runtime.geometry.se2 import angle_difference, wrap
+from robot_runtime.geometry.se2 import angle_difference
 
 _PAIRS_PER_OBSERVATION = 16  # the size of the buffers
 
@@ -46,7 +46,7 @@ def seen_from_here(record: Any, direction: float, inverse_distance: float, margi
     """Whether the landmark has been seen from about here, which stands in for a model of walls."""
     middle, half = (record.view_from + record.view_to) / 2, (record.view_to - record.view_from) / 2
     near_enough = inverse_distance >= record.min_inverse_distance
-    return bool(near_enough and abs(wrap(direction - middle)) <= half + margin)
+    return bool(near_enough and abs(angle_difference(direction, middle)) <= half + margin)
 
 
 @borrowing
@@ -76,10 +76,15 @@ def _pair_jointly(
     """The result of `associate`, from the pairs that have passed the individual gates."""
     possible = min(tracked, observations)
     verdicts, total, rival = best_pairing(joint, pairs, innovations, terms, (possible + 1) // 2)
-    support = np.count_nonzero(verdicts) / possible if possible > 1 else 1.0
+    found = 0
+    for verdict in verdicts:
+        found += verdict != REJECTED
+    support = found / possible if possible > 1 else 1.0
     if possible < PARAMETERS.busy_landmarks and support > PARAMETERS.sparse_support:
         support = 1.0
-    convincing = support >= PARAMETERS.min_support and total > 1.3 * rival + 1
+    convincing = (
+        support >= PARAMETERS.min_support and total > PARAMETERS.lead_over_rival * rival + 1
+    )
     matches = np.full(observations, UNMATCHED)
     for pair in range(len(pairs)):
         if verdicts[pair] == ACCEPTED and convincing:

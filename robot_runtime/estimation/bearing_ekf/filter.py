@@ -172,7 +172,9 @@ class BearingFilter(PlanarFilter):
 
     def _predict(self, stamp: float, sway: Vector) -> _FrameMotion:
         robot, state = self.robot, self.state
-        self.mount[:] = self.sensor.position - state.mean[MAST_HEIGHT] * sway
+        (x, y), (sway_x, sway_y) = self.sensor.position, sway.tolist()
+        height = state.mean.item(MAST_HEIGHT)
+        self.mount[0], self.mount[1] = x - height * sway_x, y - height * sway_y
         self._updater.revise_delay()
         if self._crab_is_held and robot.odometer > PARAMETERS.crab_held_for_m:
             self._crab_is_held = False

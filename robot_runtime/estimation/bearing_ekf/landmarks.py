@@ -89,6 +89,7 @@ class FilterLandmarks:
         self.records: LandmarkRecords = self._table[:0]
         self.slots: Indices = np.zeros(0, np.int64)  # contiguous copies of those two fields
         self.anchors: Indices = np.zeros(0, np.int64)
+        self._rows_by_id: dict[int, int] | None = None  # made when it is needed
         self.next_id = 0
         # For the keyframe map to collect: confirmed landmarks that have left the state, each with
         # its position and covariance, and the map's rows of landmarks that have proved false.
@@ -98,8 +99,9 @@ class FilterLandmarks:
 
     def rows_of_ids(self, ids: Indices) -> Indices:
         """For each of the detector's ids, its row or UNMATCHED."""
-        known = zip(self.records["id"].tolist(), self.records["identified"].tolist(), strict=True)
-        rows = {own: row for row, (own, identified) in enumerate(known) if identified}
+        if (rows := self._rows_by_id) is None:
+            own, identified = self.records["id"].tolist(), self.records["identified"].tolist()
+            rows = self._rows_by_id = {own[row]: row for row in range(len(own)) if identified[row]}
         return np.array([rows.get(wanted, UNMATCHED) for wanted in ids.tolist()], np.int64)
 
     def add_anchor(self, pose: Vector, jacobian: Matrix) -> int:
@@ -236,7 +238,7 @@ class FilterLandmarks:
         return other
 
     def _resize(self, count: int) -> None:
-        self.records = self._table[:count]
+        self.records, self._rows_by_id = self._table[:count], None
         self.slots, self.anchors = self.records["slot"].copy(), self.records["anchor"].copy()
 
     def _release_unused(self, anchors: list[int]) -> None:

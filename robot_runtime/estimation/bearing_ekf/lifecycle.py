@@ -10,7 +10,7 @@ from robot_runtime.estimation.bearing_ekf.association import seen_from_here
 from robot_runtime.estimation.bearing_ekf.landmarks import LandmarkRecords
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
-from robot_runtime.geometry.se2 import wrap
+from robot_runtime.geometry.se2 import angle_difference
 
 KEEP, MAKE_POINT, REMOVE, OUT_OF_RANGE = range(4)  # the last two both remove the landmark
 
@@ -20,7 +20,7 @@ def _record_view(
     record: Any, direction: float, inverse_distance: float, descriptor: Vector
 ) -> None:
     middle = (record.view_from + record.view_to) / 2
-    direction = middle + wrap(direction - middle)
+    direction = middle + angle_difference(direction, middle)
     record.view_from = min(record.view_from, direction)
     record.view_to = max(record.view_to, direction)
     if record.anchor == NO_ANCHOR:
@@ -29,12 +29,11 @@ def _record_view(
         record.descriptor[column] = (record.descriptor[column] + descriptor[column]) / 2
 
 
-@kernel
-def count_hits(
+@inlined
+def _count_hits(
     records: LandmarkRecords, predicted: Vector, inverse_distances: Vector, heading: float,
     matches: Indices, bearings: Vector, descriptors: Matrix, odometer: float,
 ) -> tuple[Indices, float]:  # fmt: skip
-    """Returns the observations to fuse, and the longest drive since one's landmark was fused."""
     for row in range(records.size):
         records[row].frames_unseen += 1
     fused = np.empty(matches.size, np.int64)
@@ -51,7 +50,8 @@ def count_hits(
         record.seen_at_m = odometer
         if not record.identified:
             record.persistence = min(record.persistence + 2, PARAMETERS.max_persistence)
-        if abs(wrap(bearings[observation] - record.first_bearing)) > PARAMETERS.min_image_shift_rad:
+        shift = angle_difference(bearings[observation], record.first_bearing)
+        if abs(shift) > PARAMETERS.min_image_shift_rad:
             record.static_in_image = 0
         proven = record.streak >= PARAMETERS.probation_frames and not record.static_in_image
         if record.identified or proven:
@@ -65,8 +65,8 @@ def count_hits(
     return fused[:count], absence
 
 
-@kernel
-def count_misses(
+@inlined
+def _count_misses(
     records: LandmarkRecords, predicted: Vector, inverse_distances: Vector, heading: float,
     half_view: float, driven: float,
 ) -> None:  # fmt: skip
@@ -89,6 +89,20 @@ def count_misses(
             record.missed_m += min(driven, PARAMETERS.max_miss_m)
             if not record.identified:
                 record.persistence -= 1
+
+
+@kernel
+def count_hits_and_misses(
+    records: LandmarkRecords, predicted: Vector, inverse_distances: Vector, heading: float,
+    matches: Indices, bearings: Vector, descriptors: Matrix, odometer: float, half_view: float,
+    driven: float,
+) -> tuple[Indices, float]:  # fmt: skip
+    """Returns the observations to fuse, and the longest drive since one's landmark was fused."""
+    hits = _count_hits(
+        records, predicted, inverse_distances, heading, matches, bearings, descriptors, odometer
+    )
+    _count_misses(records, predicted, inverse_distances, heading, half_view, driven)
+    return hits
 
 
 @inlined

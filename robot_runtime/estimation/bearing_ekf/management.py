@@ -57,12 +57,11 @@ class LandmarkManager:
         driven: float,
     ) -> tuple[Indices, float]:
         """Returns the observations to fuse, and the longest absence of their landmarks."""
-        records, heading = self._landmarks.records, self._state.mean.item(YAW)
-        view = records, predictions.bearings, predictions.inverse_distances, heading
-        fused, absence = lifecycle.count_hits(
-            *view, matches, observations.bearings, observations.descriptors, self._robot.odometer
-        )
-        lifecycle.count_misses(*view, self._sensor.half_view, driven)
+        fused, absence = lifecycle.count_hits_and_misses(
+            self._landmarks.records, predictions.bearings, predictions.inverse_distances,
+            self._state.mean.item(YAW), matches, observations.bearings, observations.descriptors,
+            self._robot.odometer, self._sensor.half_view, driven,
+        )  # fmt: skip
         if len(fused) >= 3:
             self._heading_variance = 0.0
         return fused, absence
@@ -73,17 +72,16 @@ class LandmarkManager:
         verdicts = lifecycle.review(
             state.mean, state.covariance, landmarks.records, inverse_distances,
             self._robot.odometer, sensor.max_range, sensor.sees_edges,
-        )  # fmt: skip
-        if not np.count_nonzero(verdicts):
+        ).tolist()  # fmt: skip
+        if not any(verdicts):
             return 0.0
-        if beyond := int(np.count_nonzero(verdicts == lifecycle.OUT_OF_RANGE)):
+        if beyond := verdicts.count(lifecycle.OUT_OF_RANGE):
             self._rejected["bearings.beyond_range"] += beyond
-        converted = np.flatnonzero(verdicts == lifecycle.MAKE_POINT).tolist()
+        converted = [row for row, verdict in enumerate(verdicts) if verdict == lifecycle.MAKE_POINT]
         for row in converted:
             landmarks.make_point(row)
-        removed = np.flatnonzero(verdicts >= lifecycle.REMOVE)
-        if len(removed):
-            landmarks.remove(removed)
+        if removed := [row for row, verdict in enumerate(verdicts) if verdict >= lifecycle.REMOVE]:
+            landmarks.remove(np.array(removed))
         if not converted:
             return 0.0
         return merge_duplicates(state, landmarks, sensor.sees_edges, self._robot.odometer)
@@ -96,6 +94,8 @@ class LandmarkManager:
         matches: Indices,
     ) -> dict[int, int]:
         """Initialise landmarks from unmatched observations. Returns their ids, by observation."""
+        if observations.ids is not None and UNMATCHED not in matches.tolist():
+            return {}
         pose, jacobian = sensor_pose(self._state.mean, mount)
         candidates = self._candidates(pose, observations, matches)
         room = self._landmarks.make_room(len(candidates)) if candidates else 0

@@ -174,7 +174,9 @@ def relinearise(
 
     `whiten` is the whitener of the innovation at the mean, or NO_WHITENER.
     """
-    size = max(slots.max(), anchors.max()) + 2
+    size = 0
+    for r in range(slots.size):
+        size = max(size, slots[r] + 2, anchors[r] + 2)
     step = np.zeros(size)  # in the tangent space
     change = np.zeros(size)  # that the step makes in the state
     iterate = np.empty(size)

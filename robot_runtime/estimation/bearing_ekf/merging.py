@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Matrix, Vector, borrowing, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, borrowing, inlined, kernel
 from robot_runtime.estimation.bearing_ekf.association import descriptor_score
 from robot_runtime.estimation.bearing_ekf.joint_compatibility import (
     ACCEPTED,
@@ -28,7 +28,7 @@ from robot_runtime.estimation.bearing_ekf.landmarks import (
 from robot_runtime.estimation.bearing_ekf.measurement import NO_ANCHOR
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import STRETCH, YAW, Gaussian, projected_covariance
-from robot_runtime.geometry.se2 import wrap
+from robot_runtime.geometry.se2 import angle_difference
 
 _NEW, _OLD, _BY_YAW, _BY_STRETCH = range(4)  # columns of a difference's Jacobian
 
@@ -65,9 +65,26 @@ def _gap_variance(covariance: Matrix, a: int, b: int) -> float:
 
 @borrowing
 def _seen_from_different_sides(new: Any, old: Any) -> bool:
-    apart = abs(wrap((new.view_from + new.view_to - old.view_from - old.view_to) / 2))
+    apart = abs(
+        angle_difference((new.view_from + new.view_to) / 2, (old.view_from + old.view_to) / 2)
+    )
     half_widths = (new.view_to - new.view_from + old.view_to - old.view_from) / 2
     return bool(apart > half_widths + PARAMETERS.view_margin_rad)
+
+
+@inlined
+def _proven(pairs: IndexRows, verdicts: Indices, variances: Vector, likely: bool) -> IndexRows:
+    """The accepted pairs, if together they are `likely` and three or more; else the precise."""
+    accepted = count = 0
+    for verdict in verdicts:
+        accepted += verdict == ACCEPTED
+    largest = math.inf if likely and accepted >= 3 else PARAMETERS.lone_merge_sigma_m**2
+    for pair in range(verdicts.size):
+        if verdicts[pair] == ACCEPTED and variances[pair] < largest:
+            for column in range(pairs.shape[1]):
+                pairs[count, column] = pairs[pair, column]
+            count += 1
+    return pairs[:count]
 
 
 @kernel
@@ -106,16 +123,14 @@ def find_duplicates(
                 variances[count] = variance
                 count += 1
     indices, jacobian = _difference_jacobian(mean, records, pairs[:count])
-    jacobian[:, _BY_STRETCH] = 0  # STRETCH is defined only for an update
+    for row in range(len(jacobian)):
+        jacobian[row, _BY_STRETCH] = 0  # STRETCH is defined only for an update
     joint = projected_covariance(covariance, indices, jacobian)
     verdicts, total, rival = best_pairing(
         joint, pairs[:count], innovations[:count], terms[:count], count
     )
-    accepted = np.flatnonzero(verdicts == ACCEPTED)
     needed = max(PARAMETERS.merge_log_odds, rival + PARAMETERS.merge_lead_log_odds)
-    if not (accepted.size >= 3 and total > needed):
-        accepted = accepted[variances[accepted] < PARAMETERS.lone_merge_sigma_m**2]
-    return pairs[accepted]
+    return _proven(pairs, verdicts, variances, total > needed)
 
 
 def merge_duplicates(

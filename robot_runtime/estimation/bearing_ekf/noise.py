@@ -11,7 +11,7 @@ import numpy as np
 from robot_runtime.compiled import Matrix, Vector, borrowing, kernel
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW, solve_whitened
-from robot_runtime.estimation.motion.wheels import adapted_slip
+from robot_runtime.estimation.motion.wheels import METRES_PER_RADIAN, adapted_slip
 
 FORWARD = 0  # the first axis of the slip; sideways and YAW follow
 # Columns of one axis's window: the sum of the innovations along it, that sum's variance, the
@@ -33,7 +33,7 @@ def _close_window(window: Vector, differenced: bool) -> tuple[float, float]:
 
 @kernel
 def learn_slip(
-    slip: Vector, configured: Vector, windows: Matrix, travelled: Vector, heading: float,
+    slip: Vector, configured: Vector, windows: Matrix, driven: float, turned: float, heading: float,
     jacobian: Matrix, whiten: Matrix, innovation: Vector, lasting_errors: bool,
 ) -> tuple[float, float]:  # fmt: skip
     """Adjust the forward, sideways and heading slip in place. Returns the innovations' forward
@@ -62,7 +62,7 @@ def learn_slip(
         window = windows[axis]
         window[SUM] += component
         window[SUM_VARIANCE] += variance
-        window[PROCESS_NOISE] += slip[axis] * travelled[axis]
+        window[PROCESS_NOISE] += slip[axis] * (driven + METRES_PER_RADIAN[axis] * turned)
         if window[PROCESS_NOISE] * window[SUM_VARIANCE] > PARAMETERS.slip_window:
             chi2, rate = _close_window(window, lasting_errors and axis == FORWARD)
             slip[axis] = adapted_slip(slip[axis], configured[axis], chi2, rate)

@@ -100,6 +100,7 @@ class BearingEkfParameters(Parameters):
     tracked_descriptor_scale: float = 0.1  # a difference that is no evidence; frames are alike
     untracked_descriptor_scale: float = 0.2  # twice that, since the viewpoint has changed
     ambiguity_log_odds: float = 2.0  # a pair must be 7 times as likely as one that excludes it
+    lead_over_rival: float = 1.3  # the least ratio of the best set's score to a different set's
     min_seeds: int = 3  # of the greedy joint search, since the best first pair may be false
     max_seeds: int = 40  # bounds the search's time
     # Support is the share of the tracked landmarks that a frame shows. In a busy view a few lines

@@ -40,20 +40,22 @@ class AssociationResult(NamedTuple):
         matched = self.matches >= 0
         if self.outliers is not None:
             matched[self.outliers] = False
-        return np.flatnonzero(matched)
+        return matched.nonzero()[0]
 
     def used_observations(self) -> BearingObservations | None:
         """The raw observations that the state has taken in, with their landmarks' ids."""
         if self.fused is None or self.created is None:
             return None
-        created, created_ids = np.array(list(self.created.items()), np.int64).reshape(-1, 2).T
-        used = np.concatenate([self.fused, created])
+        used, ids = self.fused, self.ids[self.matches[self.fused]]
+        if self.created:
+            used = np.concatenate([used, list(self.created)])
+            ids = np.concatenate([ids, list(self.created.values())])
         return BearingObservations(
             self.raw.bearings[used],
             self.corrected.variances[used],
             self.raw.descriptors[used],
             self.raw.centre_jacobians[used],
-            np.concatenate([self.ids[self.matches[self.fused]], created_ids]),
+            ids,
             tilt=self.raw.tilt,
             sway=self.raw.sway,
         )
@@ -132,9 +134,9 @@ class PlanarFilter(ABC):
 
     def is_valid(self) -> bool:
         """Whether the robot's block of the state is still a Gaussian."""
-        block = self.state.covariance[:ROBOT_SIZE, :ROBOT_SIZE]
-        finite = math.isfinite(self.state.mean[:ROBOT_SIZE].sum() + block.sum())
-        return finite and min(block.item(0, 0), block.item(1, 1), block.item(YAW, YAW)) > -1e-9
+        variances = self.state.covariance.diagonal()[:ROBOT_SIZE].tolist()
+        finite = math.isfinite(sum(self.state.mean[:ROBOT_SIZE].tolist()) + sum(variances))
+        return finite and min(variances[:3]) > -1e-9
 
     def take_over(self, broken: Self, time: float, pose: Vector, covariance: Matrix) -> None:
         """Start at `time` from the last valid pose of a filter that has broken down."""

@@ -18,7 +18,9 @@ from robot_runtime.estimation.core.ekf import (
     whitener,
 )
 from robot_runtime.estimation.slam.tracking_state import TrackingStateMachine
-from robot_runtime.geometry.se2 import wrap
+from robot_runtime.geometry.se2 import angle_difference
+
+_FEWEST_OUTLIERS = 3  # that contradict a view. To show a slip takes more bearings still
 
 
 class MotionVerdict(Enum):
@@ -81,7 +83,7 @@ def _test_matches(
                     continue
                 if points or records[row].hits >= PARAMETERS.slip_min_hits:
                     rows[count] = row
-                    innovation[count] = wrap(bearings[observation] - predicted[row])
+                    innovation[count] = angle_difference(bearings[observation], predicted[row])
                     noise[count] = variances[observation] + linearisation_variances[row]
                     noise[count] *= lasting_error_factor(records[row].mean_residual)
                     count += 1
@@ -110,6 +112,8 @@ class SlipDetector:
         needs_proof: bool,
     ) -> MotionVerdict:
         """With `needs_proof`, a frame is UNEXPLAINED unless its matches are inliers."""
+        if len(matches) < _FEWEST_OUTLIERS and not needs_proof:
+            return MotionVerdict.NOMINAL
         count, odds, chi2, outliers = _test_matches(
             covariance, records, matches,
             predictions.bearings, predictions.indices, predictions.jacobian,
@@ -117,7 +121,8 @@ class SlipDetector:
             observations.bearings, observations.variances,
         )  # fmt: skip
         consistent = chi2 < PARAMETERS.slip_inlier_chi2 * count
-        contradicted = outliers >= max(3, count / 4) and chi2 > PARAMETERS.slip_outlier_chi2 * count
+        many_outliers = outliers >= max(_FEWEST_OUTLIERS, count / 4)
+        contradicted = many_outliers and chi2 > PARAMETERS.slip_outlier_chi2 * count
         if contradicted or (needs_proof and not (consistent and count > 1)):
             return MotionVerdict.UNEXPLAINED
         if count < PARAMETERS.slip_min_landmarks or not consistent:

@@ -14,7 +14,7 @@ from robot_runtime.estimation.bearing_ekf.landmarks import UNMATCHED
 from robot_runtime.estimation.bearing_ekf.observations import DESCRIPTOR_SIZE
 from robot_runtime.estimation.bearing_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.core.ekf import YAW
-from robot_runtime.geometry.se2 import wrap
+from robot_runtime.geometry.se2 import angle_difference
 
 # Columns of a track. The anchor and the direction are those of its first observation.
 ANCHOR_X, ANCHOR_Y, DIRECTION, INVERSE_DEPTH, VARIANCE, HITS, MISSES, DESCRIPTOR = range(8)
@@ -48,15 +48,17 @@ def _scores(
     variances: Vector, descriptors: Matrix,
 ) -> Matrix:  # fmt: skip
     """How well each unmatched observation continues each track. Longer tracks score higher."""
-    scores = np.full((len(tracks), bearings.size), -math.inf)
+    scores = np.empty((len(tracks), bearings.size))
     scale = PARAMETERS.tracked_descriptor_scale
     for t in range(len(tracks)):
         direction, variance, _ = _predict(tracks[t], pose, heading_variance)
         gate = PARAMETERS.track_gate_chi2 if tracks[t, HITS] > 1 else PARAMETERS.new_track_gate_chi2
         for o in range(bearings.size):
+            scores[t, o] = -math.inf
             if matches[o] != UNMATCHED:
                 continue
-            chi2 = wrap(pose[YAW] + bearings[o] - direction) ** 2 / (variance + 2 * variances[o])
+            innovation = angle_difference(pose[YAW] + bearings[o], direction)
+            chi2 = innovation**2 / (variance + 2 * variances[o])
             if chi2 < gate:
                 similarity = descriptor_score(tracks[t, DESCRIPTOR:], descriptors[o], scale)
                 if similarity >= 0:
@@ -65,10 +67,25 @@ def _scores(
 
 
 @borrowing
+def _mutually_best(scores: Matrix, observation: int) -> int:
+    """The track that suits this observation best, if no other suits that track better; or -1."""
+    best, score = -1, -math.inf
+    for t in range(len(scores)):
+        if scores[t, observation] > score:
+            best, score = t, scores[t, observation]
+    if best < 0:
+        return -1
+    for o in range(scores.shape[1]):
+        if scores[best, o] > score or (scores[best, o] == score and o < observation):
+            return -1
+    return best
+
+
+@borrowing
 def _update(track: Vector, pose: Vector, bearing: float, noise: float) -> None:
     direction, variance, jacobian = _predict(track, pose, noise)
     gain = jacobian * track[VARIANCE] / variance
-    track[INVERSE_DEPTH] += gain * wrap(pose[YAW] + bearing - direction)
+    track[INVERSE_DEPTH] += gain * angle_difference(pose[YAW] + bearing, direction)
     track[VARIANCE] *= 1 - gain * jacobian
 
 
@@ -91,8 +108,8 @@ def extend_tracks(
         if matches[o] != UNMATCHED:
             continue
         track = kept[count]
-        t = int(np.argmax(scores[:, o])) if tracks.size else -1
-        if t >= 0 and scores[t, o] > -math.inf and np.argmax(scores[t]) == o:
+        t = _mutually_best(scores, o)
+        if t >= 0:
             extended[t] = True
             for column in range(TRACK_COLUMNS):
                 track[column] = tracks[t, column]

@@ -27,8 +27,9 @@ from robot_runtime.geometry.se2 import angle_difference
 
 @kernel
 def _gather_landmarks(
-    records: LandmarkRecords, rows: Indices, centre_jacobians: Vector, jacobian: Matrix
-) -> tuple[Indices, Indices, Indices, Matrix]:
+    records: LandmarkRecords, rows: Indices, fused: Indices, centre_jacobians: Vector,
+    jacobian: Matrix,
+) -> tuple[Indices, Indices, Indices, Matrix]:  # fmt: skip
     """These landmarks' slots and anchors, the cells that hold their positions and the robot's, and
     the camera's columns of their Jacobian. Also records their latest `centre_jacobians`."""
     slots, anchors = np.empty(rows.size, np.int64), np.empty(rows.size, np.int64)
@@ -36,7 +37,7 @@ def _gather_landmarks(
     camera_jacobian = np.empty((rows.size, CAMERA_TERMS))
     for r, row in enumerate(rows):
         record = records[row]
-        record.centre_jacobian = centre_jacobians[r]
+        record.centre_jacobian = centre_jacobians[fused[r]]
         slots[r], anchors[r] = record.slot, record.anchor
         points[r] = record.slot if record.anchor == NO_ANCHOR else record.anchor
         for term in range(CAMERA_TERMS):
@@ -90,7 +91,7 @@ class BearingUpdater:
         self.extra_variance = sensor.model.extra_variance_rad2  # to add to each observation's own
         self.forward_innovation = 0.0, 0.0  # of the last update, and its variance
         self._slip_windows = np.zeros((3, WINDOW_COLUMNS))
-        self._travelled = np.zeros(3)  # up to the last update, for each axis of the slip
+        self._odometer = self._turned = 0.0  # at the last update
         self._delay = DelayEstimator(robot.odometry.delay)
         robot.set_delay(robot.delay, self._delay.sigma)
 
@@ -117,7 +118,7 @@ class BearingUpdater:
         own_noise = observations.variances[fused]
         noise = own_noise + predictions.linearisation_variances[rows]
         slots, anchors, points, camera_jacobian = _gather_landmarks(
-            records, rows, observations.centre_jacobians[fused], predictions.jacobian
+            records, rows, fused, observations.centre_jacobians, predictions.jacobian
         )
         state.define_stretch(points)
         problem = (
@@ -131,7 +132,7 @@ class BearingUpdater:
         heading_slip = self._learn_slip(jacobian, whiten, innovation)
 
         outliers = None
-        if records[rows[0]]["identified"]:
+        if observations.ids is not None:
             excess = _outlier_variances(records, rows, innovation, projected, noise)
             outliers = fused[excess.nonzero()]
             if len(outliers):
@@ -154,12 +155,11 @@ class BearingUpdater:
     def _learn_slip(self, jacobian: Matrix, whiten: Matrix, innovation: Vector) -> float:
         """Returns the variance that slip has added to the heading since the last update."""
         robot = self._robot
-        before = self._travelled
-        self._travelled = robot.odometer + METRES_PER_RADIAN * robot.turned
-        travelled = self._travelled - before
+        driven, turned = robot.odometer - self._odometer, robot.turned - self._turned
+        self._odometer, self._turned = robot.odometer, robot.turned
         if robot.added_noise is None:  # a detected slip says nothing of the wheels' usual noise
             self.forward_innovation = learn_slip(
-                robot.slip, robot.wheel_slip.configured, self._slip_windows, travelled,
-                robot.state.mean[YAW], jacobian, whiten, innovation, self._sees_edges,
+                robot.slip, robot.wheel_slip.configured, self._slip_windows, driven, turned,
+                robot.state.mean.item(YAW), jacobian, whiten, innovation, self._sees_edges,
             )  # fmt: skip
-        return float(robot.slip.item(YAW) * travelled.item(YAW))
+        return float(robot.slip.item(YAW) * (driven + METRES_PER_RADIAN.item(YAW) * turned))

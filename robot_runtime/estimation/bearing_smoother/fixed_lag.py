@@ -15,6 +15,7 @@ from robot_runtime.estimation.bearing_ekf.planar_filter import AssociationResult
 from robot_runtime.estimation.bearing_smoother.checkpoint import Checkpoint
 from robot_runtime.estimation.bearing_smoother.gauge import moved_rigidly
 from robot_runtime.estimation.bearing_smoother.history import POSE, BearingHistory
+from robot_runtime.estimation.bearing_smoother.idle import IdleSmoother
 from robot_runtime.estimation.bearing_smoother.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_smoother.refinement import (
     NO_LANDMARKS,
@@ -31,29 +32,23 @@ from robot_runtime.geometry.covariance import rotations
 _ROBOT_CELLS = (BIAS_START + CAMERA_TERMS) // 2
 
 
-class FixedLagSmoother:
+class FixedLagSmoother(IdleSmoother):
     """A smoother beside a planar filter.
 
     Call `add_frame` after every frame, and `add_odometry` every few seconds between frames.
     """
 
     def __init__(self, estimator: PlanarFilter) -> None:
+        super().__init__(estimator)
         self.keeps_all_frames = False  # set it before the first frame, for `refine`
         # Among dozens of lines the filter alone is as good.
         self.relinearises = not estimator.sensor.sees_edges
         self.relinearisations = 0
         self.history = BearingHistory()
         self.checkpoints: deque[Checkpoint] = deque()  # the window starts at the first
-        self._filter = estimator
         self._first_pose = np.zeros(3)
         self._odometry_broken_at = math.inf
         self._nonlinear_frames = 0  # since the last relinearisation
-
-    def attach(self, estimator: PlanarFilter) -> None:
-        """Go on with a new filter."""
-        self._filter = estimator
-        estimator.robot.forget_corrections()
-        self.restart_window()
 
     def add_frame(self, stamp: float, association: AssociationResult | None) -> None:
         """Record the frame to which the filter has just moved, and relinearise if that is due."""
@@ -61,13 +56,11 @@ class FixedLagSmoother:
         if self.keeps_all_frames or active or len(self.history.frames) or self.checkpoints:
             used = association.used_observations() if association else None
             if self._record(stamp, used) and active:
-                with np.errstate(all="ignore"):  # a result that is not finite is dropped
-                    self._advance_window(used)
+                self._advance_window(used)
             else:
                 self.restart_window()
             self._forget()
-        self._filter.robot.forget_corrections()
-        self._filter.landmarks.merged.clear()
+        super().add_frame(stamp, association)
         self._odometry_broken_at = math.inf
 
     def add_odometry(self) -> None:
@@ -112,7 +105,7 @@ class FixedLagSmoother:
         count = len(landmarks.records)
         if count > PARAMETERS.max_window_landmarks:
             return False
-        if (landmarks.records["map_row"] != NOT_IN_MAP).any():
+        if landmarks.records["map_row"].tolist().count(NOT_IN_MAP) < count:
             return False
         anchors = {*landmarks.anchors.tolist()} - {NO_ANCHOR}
         cells = np.count_nonzero(self._filter.state.kinds)
@@ -122,7 +115,7 @@ class FixedLagSmoother:
         """Add a frame to the history. Returns false if the filter has broken down."""
         history, robot = self.history, self._filter.robot
         pose = self._filter.state.mean[:3]
-        finite = math.isfinite(pose.sum())
+        finite = math.isfinite(sum(pose.tolist()))
         if not finite:
             pose = np.zeros(3)
         if not len(history.frames):
@@ -143,17 +136,22 @@ class FixedLagSmoother:
     def _advance_window(self, used: BearingObservations | None) -> None:
         checkpoints, landmarks = self.checkpoints, self._filter.landmarks
         if used is not None and len(used.bearings):
-            rays_unseen = landmarks.records["frames_unseen"][landmarks.anchors != NO_ANCHOR]
-            if not rays_unseen.all():
+            unseen, anchors = (
+                landmarks.records["frames_unseen"].tolist(),
+                landmarks.anchors.tolist(),
+            )
+            if any(anchors[row] != NO_ANCHOR for row, frames in enumerate(unseen) if not frames):
                 self._nonlinear_frames += 1
         if checkpoints:
             share = PARAMETERS.min_nonlinear_share * (self.history.count - checkpoints[0].frame)
             if self._nonlinear_frames >= max(PARAMETERS.min_nonlinear_frames, share):
                 self._nonlinear_frames = 0
-                self._relinearise()
+                with np.errstate(all="ignore"):  # a result that is not finite is dropped
+                    self._relinearise()
         spacing = 1 / PARAMETERS.checkpoints_per_window
         if not checkpoints or self._fullness(checkpoints[-1]) > spacing:
-            checkpoints.append(Checkpoint.of(self._filter, self.history.totals()))
+            with np.errstate(all="ignore"):
+                checkpoints.append(Checkpoint.of(self._filter, self.history.totals()))
 
     def _relinearise(self) -> None:
         ids = self._filter.landmarks.records["id"]

@@ -14,6 +14,7 @@ from robot_runtime.estimation.core.products import (
     add_symmetric,
     combine_rows,
     distinct,
+    eliminate_row,
     multiply_lower,
     padded,
 )
@@ -219,22 +220,22 @@ def whitener(projected: Matrix, noise: Vector) -> Matrix:
     """The inverse of the Cholesky factor of `projected` plus the diagonal `noise`."""
     count = noise.size
     # Row r of `upper` is column r of the factor, so that every inner loop runs along a row.
-    upper, inverse = projected.copy(), np.zeros((count, count))
+    upper, inverse = np.zeros((count, padded(count))), np.zeros((count, padded(count)))
+    result = np.zeros((count, count))
     for r in range(count):
+        for c in range(r, count):
+            upper[r, np.uint64(c)] = projected[r, np.uint64(c)]
+        inverse[r, r] = 1.0
+        diagonal = r // LANES * LANES
+        eliminate_row(upper, upper, r, diagonal, upper.shape[1])
+        eliminate_row(inverse, upper, r, 0, diagonal + LANES)
         # Rounding can make a perfectly known direction's variance slightly negative.
-        scale = inverse[r, r] = 1 / math.sqrt(max(upper[r, r], 0.0) + noise[r])
-        for c in range(r):
-            inverse[r, c] *= scale
+        scale = 1 / math.sqrt(max(upper[r, r], 0.0) + noise[r])
         for c in range(r + 1, count):
             upper[r, np.uint64(c)] *= scale
-        for later in range(r + 1, count):
-            at = np.uint64(later)
-            weight = upper[r, at]
-            for c in range(at, np.uint64(count)):
-                upper[at, c] -= weight * upper[r, c]
-            for c in range(r + 1):
-                inverse[at, c] -= weight * inverse[r, c]
-    return inverse
+        for c in range(r + 1):
+            result[r, c] = inverse[r, c] = scale * inverse[r, c]
+    return result
 
 
 @kernel

@@ -45,6 +45,16 @@ def combine_rows(source: Matrix, rows: IndexRows, weights: Matrix, result: Matri
 
 
 @borrowing
+def eliminate_row(matrix: Matrix, factor: Matrix, row: int, first: int, end: int) -> None:
+    """From these columns of one row, subtract each earlier row k times `factor[k, row]`."""
+    for column in range(first, end, LANES):
+        total = load(matrix, row, column)
+        for k in range(row):
+            total = add_scaled(total, -factor[k, np.uint64(row)], load(matrix, k, column))
+        store(matrix, row, column, total)
+
+
+@borrowing
 def _tile(start: Any, left: Matrix, right: Matrix, row: int, column: int, count: int) -> Any:
     """`start` plus a tile of leftᵀ right, from the first `count` rows of both."""
     a, b, c, d = start

@@ -10,6 +10,7 @@ from robot_runtime.configuration.estimator import BearingsSettings
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
 from robot_runtime.estimation.motion.odometry_buffer import OdometryBuffer
 from robot_runtime.estimation.motion.turn_match import SEEN_VARIANCE
+from robot_runtime.geometry.se2 import wrap
 from robot_runtime.pipelines.diagnostics.parameters import PARAMETERS
 from robot_runtime.pipelines.diagnostics.setup import SetupDiagnostics
 from robot_runtime.pipelines.diagnostics.turns import TurnCheck
@@ -40,13 +41,14 @@ class BearingDiagnostics:
     ) -> tuple[float, int]:
         """The median change of bearing, or NaN, and the number of pairs."""
         most = PARAMETERS.max_bearings
-        before, after = earlier.bearings[:most, None], later.bearings[:most]
-        changes = (after - before + math.pi) % math.tau - math.pi
+        before, after = earlier.bearings[:most], later.bearings[:most]
         if earlier.ids is not None and later.ids is not None:
-            paired = changes[earlier.ids[:most, None] == later.ids[:most]]
+            by_id = dict(zip(earlier.ids[:most].tolist(), before.tolist(), strict=True))
+            seen = zip(later.ids[:most].tolist(), after.tolist(), strict=True)
+            changes = [wrap(bearing - by_id[each]) for each, bearing in seen if each in by_id]
         else:
-            paired = self._paired(changes)
-        return (statistics.median(paired.tolist()), len(paired)) if len(paired) else (math.nan, 1)
+            changes = self._paired(wrap(after - before[:, None])).tolist()
+        return (statistics.median(changes), len(changes)) if changes else (math.nan, 1)
 
     def _paired(self, changes: Matrix) -> Vector:
         """The changes of mutual nearest neighbours, once the commonest change is taken out."""
