@@ -57,6 +57,11 @@ class HintFollower:
                 self._placed_at, self._waiting = (0.0, 0.0), None
                 self._set_state("origin")
 
+    @property
+    def is_pending(self) -> bool:
+        """Whether a hint waits for its pose, or for its verdict."""
+        return self._waiting is not None or self._tracking.hint.pending
+
     def add(self, hint: PoseHint) -> None:
         """One with bad numbers is counted and told, and leaves the last one in force."""
         if fault := hint_fault(hint):
@@ -87,14 +92,15 @@ class HintFollower:
                 self._judge(pose)
             self._newest = pose
         events = tracking.events
-        events[earlier_events:] = map(self.site_from_map.event, events[earlier_events:])
+        if len(events) > earlier_events:
+            events[earlier_events:] = map(self.site_from_map.event, events[earlier_events:])
         if self.site_from_map is not before:
             old, new = (
                 each.planar_pose(_in_map(poses[0])) for each in (before, self.site_from_map)
             )
             jump = Jump((new[0] - old[0], new[1] - old[1], 0.0), wrap(new[2] - old[2]))
             tracking.report(poses[0].time, "origin_set", jump)
-        return [self.site_from_map.pose(pose) for pose in poses]
+        return poses if self.site_from_map is IDENTITY else [*map(self.site_from_map.pose, poses)]
 
     def keep_history(self) -> None:
         self._live = array("d")

@@ -1,5 +1,6 @@
 """Wires the inertial unit to a pipeline. Until a sample arrives, it changes nothing."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.configuration.schema import SPATIAL
 from robot_runtime.estimation.motion.inertial.gyro import Gyro
 from robot_runtime.estimation.motion.inertial.levelling import Leveller
+from robot_runtime.estimation.motion.inertial.parameters import PARAMETERS as INERTIAL
 from robot_runtime.geometry.se3 import pose_from_parts, quaternion_of
 from robot_runtime.messages import EventKind, Imu
 from robot_runtime.pipelines.diagnostics.imu import ImuDiagnostics
@@ -36,6 +38,7 @@ class InertialInput:
         )
         self._leveller = Leveller()
         self._jumps = 0
+        self._now = self._learnt_at = -math.inf
         self._diagnostics = ImuDiagnostics(settings.imu, self._gyro, context.diagnostics)
         self._gravity: dict[float, tuple[Vector, float]] | None = None  # by stamp, for `refine`
 
@@ -43,8 +46,17 @@ class InertialInput:
         if self._used:
             self._context.odometry.gyro = self._gyro
             self._gyro.add(sample)
+            if self._now != self._learnt_at:
+                self._learn()
         else:
             self._context.rejected["imu.unused"] += 1
+
+    def note_time(self, time: float) -> None:
+        """Of each frame and odometry sample. So that no pose waits for it, the gyro learns at its
+        next sample, unless it is silent."""
+        self._now = time
+        if abs(time - self._learnt_at) > INERTIAL.window_s and self._gyro.readings.arrived:
+            self._learn()
 
     def follow(self, time: float, estimate: Estimate, is_frame: bool) -> Estimate:
         """Take each estimate that is to be published. Returns it, levelled if gravity is known."""
@@ -52,8 +64,6 @@ class InertialInput:
             return estimate
         if is_frame:
             self._add_frame(time, pose_from_parts(estimate.position, estimate.orientation))
-        for window in self._gyro.learn(time):
-            self._diagnostics.check(window)
         if not self._leveller.has_begun or self._context.tracking.off_map:
             return estimate
         levelled = self._levelled(time, estimate)
@@ -79,10 +89,15 @@ class InertialInput:
     def calibration(self) -> dict[str, float]:
         return self._gyro.calibration()
 
+    def _learn(self) -> None:
+        self._learnt_at = self._now
+        for window in self._gyro.learn(self._now):
+            self._diagnostics.check(window)
+
     def _add_frame(self, time: float, map_from_robot: Matrix) -> None:
         tracking, gyro = self._context.tracking, self._gyro
         on_map = not (tracking.off_map or tracking.kidnap_suspected)
-        jumps = sum(tracking.counts[kind] for kind in _JUMPS)
+        jumps = sum([tracking.counts.get(kind, 0) for kind in _JUMPS])
         seen = map_from_robot if on_map and tracking.tracked_at == time else None
         gyro.add_frame(time, seen, jumps, not self._system.scale_free)
         if jumps != self._jumps:

@@ -13,6 +13,7 @@ class PipelineParameters(Parameters):
     most_wait_s: float = 1.5  # a later pose is of no use to a controller
     max_frame_lag_s: float = 2.0  # behind the odometry, which is not kept for much older frames
     silence_s: float = 3.0  # without a frame before odometry alone is used: over that lag
+    rare_prediction_period_s: float = 1.0  # by which a replay may report a lost robot late
     failures_to_report: int = 3  # frames in a row, so that one bad picture raises no problem
     max_bearings: int = 500  # in one set; association would take longer than a frame
     frozen_motion: float = 0.01  # metres or radians, over which a picture cannot stay the same

@@ -40,7 +40,11 @@ from robot_runtime.pipelines.system import Context, System, failed
 
 
 class Pipeline:
-    """A plain object: the same samples in the same order always give the same poses."""
+    """A plain object: the same samples in the same order always give the same poses.
+
+    Each frame gives a pose, and each odometry sample a predicted one. A caller that wants only the
+    frames' may set `predicts_rarely`, which changes none of those.
+    """
 
     def __init__(self, context: Context, system: System[Any, Any]) -> None:
         self.context = context
@@ -60,6 +64,9 @@ class Pipeline:
         self.integrity = IntegrityCheck(context, system)
         self._jumps = JumpDetector()
         self._published: Pose | None = None
+        self.predicts_rarely = False
+        self._unpredicted: float | None = None  # the newest odometry's stamp, if it has no pose
+        self._prediction_due_at = -math.inf
         self._imu = InertialInput(context, system)
         self._frames = 0
         self._last_frame_at: float | None = None  # before the first: the first odometry's stamp
@@ -72,9 +79,13 @@ class Pipeline:
         `InputError`.
         """
         earlier_events = len(self._tracking.events)
+        if self._unpredicted is not None and isinstance(sample, PoseHint):  # it is dated by poses
+            return self._in_site_frame(self._predict(), earlier_events) + self.step(sample)
         poses = self._take(self._stamps.add(sample))
         self._clocks.observe(sample.time)
-        return self._in_site_frame(poses, earlier_events)
+        if poses or self.grid.needs_poses or len(self._tracking.events) > earlier_events:
+            return self._in_site_frame(poses, earlier_events)
+        return poses
 
     def finish(self) -> list[Pose]:
         """Give poses to the frames that still wait, at the end of the input."""
@@ -134,6 +145,7 @@ class Pipeline:
         self._apply_compass(self._tracking.events[earlier_events:])
         system.finish_frame(stamp)
         estimate = self.integrity.observe(stamp, not isinstance(observations, str), tracked)
+        self._imu.note_time(stamp)
         earlier, pose = self._published, self._publish(stamp, estimate, predicted=False)
         jump = self._jumps.check(earlier, pose)
         if jump and len(self._tracking.events) == earlier_events:
@@ -141,17 +153,31 @@ class Pipeline:
         return pose
 
     def _add_odometry(self, sample: Odometry | Velocity) -> list[Pose]:
+        # A frame's jump is measured from the pose before it.
+        poses = self._predict() if self._synchroniser.waiting else []
         if not self._odometry.add(sample):
-            return []
+            return poses
         self.context.diagnostics.observe_wheels(sample)
         if self.context.compass:
             self.context.compass.follow()
-        poses = self._release_overdue(sample.time)
-        self._bridge_silence(sample.time)
-        if not (poses and poses[-1].time == sample.time):
-            estimate = self.system.estimate(sample.time)
-            poses.append(self._publish(sample.time, estimate, predicted=True))
+        now = sample.time
+        poses += self._release_overdue(now)
+        self._bridge_silence(now)
+        self._imu.note_time(now)
+        if not (poses and poses[-1].time == now):
+            self._unpredicted = now
+            due = now >= self._prediction_due_at or not self.predicts_rarely
+            if due or self.grid.needs_poses or self._hints.is_pending:
+                poses += self._predict()
         return poses
+
+    def _predict(self) -> list[Pose]:
+        """The pose at the newest odometry sample, unless that has had one."""
+        time, self._unpredicted = self._unpredicted, None
+        if time is None:
+            return []
+        self._prediction_due_at = time + PARAMETERS.rare_prediction_period_s
+        return [self._publish(time, self.system.estimate(time), predicted=True)]
 
     def _add_fault(self, fault: Fault) -> None:
         self.context.rejected[f"{fault.source}.{fault.kind}"] += 1
@@ -178,15 +204,19 @@ class Pipeline:
         return self._release(now)
 
     def _release(self, now: float) -> list[Pose]:
-        lead = self.context.diagnostics.lead
-        return [self._process(frame) for frame in self._synchroniser.release(now, lead)]
+        poses: list[Pose] = []
+        if self._synchroniser.waiting:
+            for frame in self._synchroniser.release(now, self.context.diagnostics.lead):
+                poses += self._predict()
+                poses.append(self._process(frame))
+        return poses
 
     def _bridge_silence(self, now: float) -> None:
         """Without frames the estimate must still move on, since old odometry is forgotten."""
         if self._last_frame_at is None:
             self._last_frame_at = now
-        reached = self.system.time if self.system.time > -math.inf else self._last_frame_at
-        if now - reached > PARAMETERS.silence_s:
+        reached = self.system.time
+        if now - (reached if reached > -math.inf else self._last_frame_at) > PARAMETERS.silence_s:
             self.system.advance(now - PARAMETERS.max_frame_lag_s)
             self._apply_compass([])
             self.integrity.bridge(now - PARAMETERS.max_frame_lag_s)

@@ -27,7 +27,7 @@ class Synchroniser(Generic[Frame]):
         self._rejected = rejected
         self._source = source
         self._needs_odometry = needs_odometry
-        self._waiting: deque[Frame] = deque()
+        self.waiting: deque[Frame] = deque()
         self._newest = -math.inf
 
     def admit(self, frame: Frame) -> bool:
@@ -40,7 +40,7 @@ class Synchroniser(Generic[Frame]):
             problem = "late"
         else:
             self._newest = frame.time
-            self._waiting.append(frame)
+            self.waiting.append(frame)
             return True
         self._rejected[f"{self._source}.{problem}"] += 1
         return False
@@ -51,14 +51,14 @@ class Synchroniser(Generic[Frame]):
         `lead` is how much earlier than configured the frames have been found to be stamped.
         """
         odometry = self._odometry
-        while self._waiting:
-            stamp = self._waiting[0].time
+        while self.waiting:
+            stamp = self.waiting[0].time
             taken_at = stamp - min(odometry.delay - lead, 0.0)  # a negative delay stamps it early
             if taken_at > odometry.time:
                 if self._expects_odometry() and now - taken_at < self._longest_wait():
                     break
                 odometry.coast(taken_at if odometry.period else stamp)
-            yield self._waiting.popleft()
+            yield self.waiting.popleft()
 
     def _expects_odometry(self) -> bool:
         has_begun = len(self._odometry.rows) > 0

@@ -81,6 +81,7 @@ def run_offline(
     """`for_report` also notes when faults came, and what each frame saw and took."""
     wheel_faults: Counter[str] = Counter()
     statistics = ReplayStatistics(pipeline, wheel_faults) if for_report else None
+    pipeline.predicts_rarely = True
     if refine:
         pipeline.keep_history()
     timer, numbers = StepTimer(), array("d")

@@ -7,7 +7,7 @@ import pytest
 from driving import drive, in_order, is_frame, pipeline_for, twists
 
 from robot_runtime.geometry.se2 import between, compose
-from robot_runtime.messages import Image, Odometry
+from robot_runtime.messages import Image, Odometry, PoseHint
 from robot_runtime.simulation.mirror_camera import MirrorCamera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 
@@ -172,3 +172,25 @@ def test_poses_between_frames_and_the_pose_that_never_jumps():
         assert math.dist(after.position[:2], scenario.pose_at(after.time)[:2]) < 0.4
         assert np.array_equal(after.covariance, after.covariance.T)
         assert np.linalg.eigvalsh(after.covariance).min() > 0
+
+
+def test_rare_predictions_change_neither_the_frames_poses_nor_their_events():
+    scenario = Scenario(0, "bearings", seconds=40)
+    sparse = [s for s in scenario.samples() if not is_frame(s) or s.time % 6 < 2]
+    samples = in_order([*sparse, PoseHint(27.3, 1.0, 2.0, 0.5, 0.3, 0.1)])
+
+    def run(rarely):
+        pipeline = pipeline_for(scenario)
+        pipeline.predicts_rarely = rarely
+        poses = [pose for sample in samples for pose in pipeline.step(sample)]
+        frames = [
+            (pose.time, pose.position, pose.orientation, pose.covariance.tolist(), pose.state)
+            for pose in poses
+            if not pose.predicted
+        ]
+        return len(poses), frames, pipeline.take_events()
+
+    (all_poses, *expected), (fewer_poses, *found) = run(False), run(True)
+    assert fewer_poses < 0.8 * all_poses
+    assert found == expected
+    assert "correction" in [event.kind for event in found[1]]

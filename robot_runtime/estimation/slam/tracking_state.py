@@ -151,7 +151,7 @@ class TrackingStateMachine:
 
     def has_reported(self, kind: EventKind, time: float) -> bool:
         """Within the frame that has this stamp."""
-        return any(event.kind == kind and event.time == time for event in self.events)
+        return bool(self.events) and (kind, time) in [(one.kind, one.time) for one in self.events]
 
     def is_unlocalised(self, time: float) -> bool:
         """Whether the robot may be anywhere on the map."""

@@ -45,6 +45,7 @@ class ClockDiagnostics:
         self._stamp = math.nan  # of the last look
         self._elapsed = 0.0  # s, which no step of a clock disturbs
         self._flawed_since: dict[str, float] = {}
+        self._rejected_total = 0
         self._counted: Counter[str] = Counter()
         self._skips = {source: deque[float](maxlen=PARAMETERS.skips_to_tell) for source in _SAMPLES}
         self._seen_at: dict[str, float] = {}  # by problem
@@ -74,6 +75,11 @@ class ClockDiagnostics:
                 >= PARAMETERS.lasting_s
             ):
                 self._tell(stream.source, _FLAWS[flaw])
+        if self._rejected.total() != self._rejected_total:
+            self._rejected_total = self._rejected.total()
+            self._check_skips()
+
+    def _check_skips(self) -> None:
         for source, skips in self._skips.items():
             if self._more(source, "clock_step"):
                 self._tell(source, _STEP)
@@ -98,7 +104,8 @@ class ClockDiagnostics:
         along = (speed + PARAMETERS.acceleration_m_s2 * sigma) * sigma
         around = (turn_rate + PARAMETERS.acceleration_rad_s2 * sigma) * sigma
         widened = covariance.copy()
-        widened[[0, 1], [0, 1]] += along**2  # sideways too, as the robot may have turned
+        widened[0, 0] += along**2
+        widened[1, 1] += along**2  # sideways too, as the robot may have turned
         widened[5, 5] += around**2
         return widened
 

@@ -32,6 +32,7 @@ class GridObserver:
         # Kept so that the first scan has its pose too.
         self._early_poses: deque[Pose] = deque(maxlen=PARAMETERS.grid_queue)
         self._keeps_history = False
+        self.needs_poses = True  # of every odometry sample: there are scans, or soon may be
         laser = configuration.laser
         if start or laser != type(laser)() or configuration.pipeline == "wheels":
             self.expect_scans()
@@ -41,6 +42,7 @@ class GridObserver:
         if self._drawing is None and self._configuration.laser.grid:
             from robot_runtime.pipelines.laser.scan_drawing import ScanDrawing
 
+            self.needs_poses = True
             self._drawing = ScanDrawing(self._configuration, self._start, self._site_from_map)
             if self._keeps_history:
                 self._drawing.keep_history()
@@ -54,7 +56,7 @@ class GridObserver:
 
     def set_frame(self, site_from_map: SiteFrame) -> None:
         """Of the poses that come next. All that is drawn moves with the map's origin."""
-        if site_from_map == self._site_from_map:
+        if site_from_map is self._site_from_map or site_from_map == self._site_from_map:
             return
         self._site_from_map = site_from_map
         self._early_poses.clear()
@@ -76,6 +78,7 @@ class GridObserver:
             self._drawing.follow(poses, events, graph)
         else:
             self._early_poses += poses
+            self.needs_poses = len(self._early_poses) < PARAMETERS.grid_queue
 
     def finish(self) -> None:
         if self._drawing:
