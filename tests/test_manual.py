@@ -3,10 +3,12 @@
 import re
 import runpy
 import tomllib
+from collections import defaultdict
 from pathlib import Path
 from typing import get_args
 
 import pytest
+from support import run_command
 
 from robot_runtime.configuration.schema import Configuration, PipelineName
 
@@ -87,3 +89,29 @@ def test_examples_hold_only_settings_that_exist():
     robots = [table for table in tables if "project" not in table]
     assert robots
     assert [name for table in robots for name in unknown(table, Configuration)] == []
+
+
+def test_settings_that_the_prose_names_exist():
+    configuration = GENERATOR["page"]()
+    tables = "|".join(re.findall(r"^## `\[(\w+)\]`", configuration, re.MULTILINE))
+    named = {name for page in PAGES for name in re.findall(rf"`((?:{tables})\.\w+)", prose(page))}
+    counts = {"bearings.beyond_range", "bearings.strange_view", "filter.reset"}  # of `rejected`
+    counts |= {"map.too_small", "map.unsolved"}
+    settings = {name for name in named - counts if not name.endswith((".csv", ".msgpack", ".py"))}
+    assert settings
+    assert [name for name in settings if f"| `{name}` |" not in configuration] == []
+
+
+@pytest.mark.long
+def test_commands_in_examples_have_the_options_that_they_are_given():
+    options = defaultdict(set)
+    for page in PAGES:
+        for language, text in FENCED.findall(page.read_text(encoding="utf-8")):
+            lines = text.replace("\\\n", " ") if language == "sh" else ""
+            for command, rest in re.findall(r"robot-runtime ((?:calibrate )?[a-z-]+)(.*)", lines):
+                options[command] |= set(re.findall(r"--[a-z-]+", rest))
+    assert options
+    for command, used in options.items():
+        result = run_command(*command.split(), "--help")
+        assert result.returncode == 0, command
+        assert used - set(re.findall(r"--[a-z-]+", result.stdout)) == set(), command
