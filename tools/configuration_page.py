@@ -134,7 +134,9 @@ def takes(schema: dict) -> str:
 
 def bounds(schema: dict) -> str:
     words = {"minimum": "from", "exclusiveMinimum": "over", "maximum": "to"}
-    found = [f"{word} {schema[key]:g}" for key, word in words.items() if key in schema]
+    if "minimum" in schema:
+        del words["exclusiveMinimum"]  # a narrower bound on a type that is already positive
+    found = [f"{word} {schema[key]:.10g}" for key, word in words.items() if key in schema]
     return f" {' '.join(found)}" if found else ""
 
 
