@@ -74,6 +74,13 @@ def test_stuck_wheels_are_not_trusted_in_the_dark(name):
     assert "tracking" not in run.states(7.5, 10)
 
 
+def test_a_turn_that_neither_stuck_wheels_nor_the_camera_measure_is_covered():
+    stuck = scaled_wheels(rendered()[1], 0.0, 0.0, start=3)
+    run = judged(PARTICLES, painted(stuck, 7, 7.4, lambda image: image.pixels // 128))
+    before, after = run.covariances[np.searchsorted(run.times, (6.9, 7.6)), 2, 2]
+    assert after - before > (0.4 * 0.3) ** 2
+
+
 @pytest.mark.parametrize("settings", [[ODOMETRY], [KLT], [KLT, "motion=stereo"]])
 @pytest.mark.parametrize(
     ("wrong", "words"),

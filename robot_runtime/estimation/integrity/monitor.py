@@ -58,6 +58,7 @@ class IntegrityMonitor:
         self._axes_variance = 0.0  # that has been added for a misaligned sensor
         self._scale_sigma = self._stretch_sigma = 0.0  # that have been added in this disagreement
         self._blind = 0j  # metres + i radians of odometry since the pose was last supported
+        self._stuck_s = 0.0  # of that time, with odometry that is known to be stuck
         self._low_share_m = 0.0
         self._spun_m = 0.0  # that the estimate has moved since the sensor last did
         self._unseen_travels = 0  # in a row, which neither the odometry nor the estimate made
@@ -88,9 +89,11 @@ class IntegrityMonitor:
         if not (measured and self.supports(stamp)):
             self._drive_blind(step)
         else:
-            self._blind = 0j
+            self._blind, self._stuck_s = 0j, 0.0
         if measured:
             self._compare(stamp, step)
+        elif (finding := self.distance.finding) and finding.cause == "odometry_still":
+            self._drive_unmeasured(step.seconds)
         if self.is_contradicted:
             self._add_gross_error(step)
 
@@ -249,6 +252,12 @@ class IntegrityMonitor:
                 PARAMETERS.blind_distance_sigma**2 * (after.real**2 - before.real**2),
                 heading_sigma**2 * (abs(after) ** 2 - abs(before) ** 2) / 4,
             )
+
+    def _drive_unmeasured(self, seconds: float) -> None:
+        """The odometry is stuck and the sensor has failed, so the robot may move in any way."""
+        before, self._stuck_s = self._stuck_s, self._stuck_s + seconds
+        squares = self._stuck_s**2 - before**2
+        self._grow(*(squares * rate**2 for rate in PARAMETERS.unmeasured_rate_sigmas))
 
     def _add_gross_error(self, step: Step) -> None:
         """Neither the sensor nor the odometry can be preferred, so all of the motion is in doubt.

@@ -116,6 +116,7 @@ class IntegrityParameters(Parameters):
 
     # Error that the estimator does not know of
     failed_speed_m_s: float = 1.0  # at which a robot with stuck odometry may be moving
+    unmeasured_rate_sigmas: tuple[float, float] = (0.5, 0.4)  # m/s and rad/s: half a brisk robot's
     carry_sigmas: tuple[float, float] = (5.0, 1.0)  # metres and radians: anywhere in a room
     # While a view is still sought on the map. The heading's is the most that is not yet `lost`.
     suspected_carry_sigmas: tuple[float, ...] = (5.0, 5.0, 0.45)
