@@ -145,7 +145,7 @@ class IntegrityCheck:
         unbroken = was_tracked and step.seconds < PARAMETERS.longest_step_s
         if corrected or converging or (tracked and not unbroken):
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
-        elif tracked:
+        elif tracked and not monitor.is_sparse:  # a few landmarks have lasting errors
             step = step._replace(innovation=self._system.forward_innovation())
         if not tracked and (gyro := self._odometry.gyro):
             step = step._replace(by_gyro=gyro.turn(stamp - step.seconds, stamp) is not None)

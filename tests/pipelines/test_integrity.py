@@ -51,7 +51,7 @@ def test_one_landmark_is_not_tracking():
 )
 def test_a_mishap_among_few_landmarks_is_noticed(mishap, ids):
     run = in_room(12, count=6, ids=ids, mishap=mishap, seconds=80)
-    assert {"lost", "wheel_slip"} & set(run.kinds(39.9, 50))
+    assert {"lost", "wheel_slip"} & set(run.kinds(39.9, 50)) or 40 < run.first_told("slip") < 50
     assert run.misleading < 0.05
 
 

@@ -44,6 +44,7 @@ Cause = Literal[
     "odometry_too_far",
     "odometry_too_short",
     "odometry_still",
+    "unreported_motion",
     "rescaled",
     "opposite_turns",
     "opposite_travel",

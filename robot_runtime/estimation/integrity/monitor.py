@@ -44,6 +44,7 @@ class IntegrityMonitor:
         self.excitation = Excitation()
         self.inliers = InlierTest()
         self._turnover = TurnoverTest()
+        self._turnover_m = math.inf  # since that test last failed
         self._carried = self._unchecked = False
         self._turns = TurnTest()
         self._scale = ScaleTest() if holds_scale else None
@@ -68,12 +69,17 @@ class IntegrityMonitor:
 
     def add_inliers(self, stamp: float, inliers: Inliers) -> None:
         self.inliers.add(stamp, inliers)
-        if self._turnover.add(inliers):
+        if self._turnover.add(inliers) and not self._senses_depth:
             self.note_slip()
+            self._turnover_m = 0.0
         if len(inliers.serials):
             self._newest_serials[-1] = max(self._newest_serials[-1], int(inliers.serials.max()))
         if len(inliers.serials) > 1 and self._error.has_regions:
             self._median_serial = int(np.sort(inliers.serials)[(len(inliers.serials) - 1) // 2])
+
+    @property
+    def is_sparse(self) -> bool:
+        return self._turnover.is_sparse
 
     def supports(self, stamp: float) -> bool:
         return self.inliers.supports(stamp) and self._low_share_m < PARAMETERS.low_share_m
@@ -84,6 +90,7 @@ class IntegrityMonitor:
         driven = max(abs(step.shift), abs(step.odometry_shift))
         self._quiet_m += driven
         self._turnover.drive(driven)
+        self._turnover_m += driven
         self._rescaled = self._rescaled[0], self._rescaled[1] + driven
         self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
         if not (measured and self.supports(stamp)):
@@ -104,7 +111,7 @@ class IntegrityMonitor:
             self._unseen_travels = 0
             self._proven_twist += self.mounting.add(travel)
             self._cover_misalignment()
-        elif abs(travel.odometry_shift) < PARAMETERS.still_m:
+        elif math.hypot(abs(travel.odometry_shift), travel.odometry_turn) < PARAMETERS.still_m:
             followed = estimated_m > PARAMETERS.still_m and self.excitation.has_driven
             self._unseen_travels = 0 if followed else self._unseen_travels + 1
 
@@ -226,6 +233,8 @@ class IntegrityMonitor:
     def _slip(self) -> Finding | None:
         if self._spun_m > PARAMETERS.spun_alarm_m:
             return Finding("odometry_too_far")
+        if self._turnover_m < PARAMETERS.settling_m and not self.distance.finding:
+            return Finding("unreported_motion")
         rescaled, since_m = self._rescaled
         lately = rescaled if since_m < PARAMETERS.rescaled_message_m else None
         finding = self.distance.finding or lately or self.scale_and_aim.scale_finding

@@ -48,6 +48,9 @@ class DistanceTest:
         """Returns whether the step completes a window. `dense` says that many inliers made it."""
         if not step.shift and abs(step.odometry_shift) < PARAMETERS.creep_m_s * step.seconds:
             return False
+        arm_motion = PARAMETERS.unknown_arm_m * abs(step.odometry_turn)
+        if max(abs(step.shift), abs(step.odometry_shift)) < arm_motion:
+            return False
         self._innovation += step.innovation[0]
         self._innovation_variance += step.innovation[1]
         window = self._window

@@ -38,6 +38,7 @@ class IntegrityParameters(Parameters):
     longest_step_s: float = 1.0  # after a longer gap, an update corrects drift
     converging_ratio: float = 0.95  # and so does one that shrinks the position's variance to this
     creep_m_s: float = 0.05  # that the odometry of a standing robot may report, by a bias
+    unknown_arm_m: float = 0.3  # of a sensor from the axle, which moves it in a turn on the spot
     dense_inliers: float = 3.5  # on average: fewer do not fix a pose from one frame to the next
     window_m: float = 0.5  # long enough that a correction of a centimetre or two is a few percent
     slip_per_innovation_sigma: float = 0.025  # of a window: a slip of 25 % gives 6 to 11 sigmas

@@ -28,6 +28,8 @@ def describe(finding: Finding, configuration: Configuration) -> str:
         f"{unless}",
         "odometry_too_short": f"the wheels report less distance than the {sensor} sees: the robot "
         f"slides or is pushed. If it lasts, check the encoders, and {size} wheel size{unless}",
+        "unreported_motion": "the few landmarks in view are not where the wheels lead to: they "
+        "slip, or the robot was pushed or carried. Drive it back among the landmarks from before",
         "rescaled": f"the map's scale was {value:.2f} times the wheels' for metres on end, so it "
         "has been taken from them again. They slipped before or they slip now, and a part of the "
         "map has the wrong size: map that part again, on firm ground",
