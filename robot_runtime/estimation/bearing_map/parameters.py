@@ -112,6 +112,8 @@ class BearingMapParameters(Parameters):
     min_observations: int = 8  # fewer fit many poses
     max_observations: int = 150  # more cost too much
     proposed_tiles: int = 6  # by the place index, which bounds the sweeps of a search
+    look_alike_tiles: int = 42  # swept before a pose is believed: the index may rank a twin last
+    look_alike_spacing_m: float = 1.1  # under half a tile, so that they cover the mapped path
     tiles_around: int = 4  # along each side of the square round a kidnapping: 4.8 m each way
     around_spot_m: float = 6.0  # of driving, after which the robot has left that square
     hinted_tiles: int = 36  # that a hint's region may need; a larger one is left to the index

@@ -68,10 +68,19 @@ class PlaceRecogniser:
     def _rule_out_look_alikes(
         self, best: PlaceMatch, matches: list[PlaceMatch], spectrum: Rows
     ) -> Search:
-        """The index may have missed a look-alike, and without odometry nothing else tells."""
+        """The index may have missed a look-alike, and without odometry nothing else tells.
+
+        Stored shades may favour either of two twins, so geometry alone judges where it can.
+        """
+        uses_shades = True
+        if self._filter.sensor.sees_edges:
+            yield
+            if by_geometry := self._again(best, uses_shades=False):
+                matches.append(by_geometry)
+                best, uses_shades = by_geometry, False
         for keyframe in self._rivals(best.keyframe, spectrum):
             yield
-            matches += self._verifier.verify(keyframe)
+            matches += self._verifier.verify(keyframe, uses_shades)
             allowed = self._allowed(matches)
             if not (
                 any(match is best for match in allowed) and self._is_unambiguous(best, allowed)
@@ -79,9 +88,11 @@ class PlaceRecogniser:
                 rival = max(matches[-SOLUTIONS:], key=lambda match: match.score)
                 self._last_matches.insert(1, rival)
                 return None
-        # The robot has driven on meanwhile, so the match is made again.
-        fresh = self._verifier.verify(best.keyframe)
-        return next((match for match in fresh if self._same_pose(best, match)), None)
+        return self._again(best)  # the robot has driven on meanwhile
+
+    def _again(self, match: PlaceMatch, uses_shades: bool = True) -> PlaceMatch | None:
+        fresh = self._verifier.verify(match.keyframe, uses_shades)
+        return next((each for each in fresh if self._same_pose(match, each)), None)
 
     def _allowed(self, matches: list[PlaceMatch]) -> list[PlaceMatch]:
         """By a hint, which says nothing of what has been mapped while the robot was lost."""

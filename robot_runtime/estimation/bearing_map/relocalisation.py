@@ -2,6 +2,7 @@
 
 It sweeps the tiles that the place index proposes, and those of a hint's region or else round the
 spot of a kidnapping. The best poses are resected in several frames, and one must lead in all.
+It is believed only if no other place has nearly the same geometry.
 """
 
 import itertools
@@ -56,7 +57,7 @@ class FrameRelocaliser:
         self._observations: BearingObservations | None = None
         self._search: Generator[None, None, PlaceMatch | None] | None = None
         self._searches = 0
-        self._uses_shades = True
+        self._look_alikes: list[_Hypothesis] = []  # followed from search to search
 
     def observe(self, observations: BearingObservations) -> PlaceMatch | None:
         """Call it at each frame while the robot is lost, or a hint has it elsewhere."""
@@ -77,6 +78,7 @@ class FrameRelocaliser:
         """The filter's frame has changed."""
         self._search = None
         self._searches = 0
+        self._look_alikes = []
 
     def note_kidnapping(self) -> None:
         """The robot was on the map here, and has been moved."""
@@ -89,20 +91,22 @@ class FrameRelocaliser:
             yield from itertools.repeat(None, PARAMETERS.search_pause_frames)
         # Stored shades are those of the last view, so they favour a twin that was mapped in the
         # other direction. A hint's region is small enough for every other search to do without.
-        self._uses_shades = self._region is None or self._searches % 2 == 1
-        if (frame := self._frame()) is None:
+        uses_shades = self._region is None or self._searches % 2 == 1
+        if (frame := self._frame(uses_shades)) is None:
             return None
         self._searches += 1
-        hypotheses = yield from self._sweep_tiles(frame)
+        hypotheses = yield from self._sweep_tiles(frame, self._tiles())
         if not hypotheses:
             return None
         needed = PARAMETERS.kind(self._filter.sensor.sees_edges).relocalisation_log_odds
-        for _ in range(PARAMETERS.hypothesis_frames):
+        for left in reversed(range(PARAMETERS.hypothesis_frames)):
+            if not (left or self._region) and (yield from self._has_look_alike(hypotheses[0])):
+                return None
             results = []
             for index, hypothesis in enumerate(hypotheses[::-1]):  # the best in the newest frame
                 if index % PARAMETERS.tasks_per_frame == 0:
                     yield
-                if (frame := self._frame()) is None:
+                if (frame := self._frame(uses_shades)) is None:
                     return None
                 results.append(self._resect(frame, hypothesis))
             results.sort(key=lambda result: -result[0].score)
@@ -117,6 +121,32 @@ class FrameRelocaliser:
             hypotheses = [best, *(each for _, each in rivals)][: PARAMETERS.tasks_per_frame]
         return self._match(resection, best)
 
+    def _has_look_alike(self, best: _Hypothesis) -> Generator[None, None, bool]:
+        """By geometry alone, since the shades may favour either of two twins."""
+        yield
+        if self._is_rivalled(best, self._look_alikes):
+            return True
+        if (frame := self._frame(uses_shades=False)) is None:
+            return True
+        tiles = self._proposed([], PARAMETERS.look_alike_tiles, PARAMETERS.look_alike_spacing_m)
+        swept = yield from self._sweep_tiles(frame, tiles)
+        yield
+        return self._is_rivalled(best, swept)
+
+    def _is_rivalled(self, best: _Hypothesis, others: list[_Hypothesis]) -> bool:
+        if (frame := self._frame(uses_shades=False)) is None:
+            return True
+        own, best = self._resect(frame, best)
+        others = [each for each in others if self._differ(each, best)]
+        results = [self._resect(frame, each) for each in others[: PARAMETERS.tasks_per_frame]]
+        rivals = [
+            each
+            for resection, each in results
+            if resection.score > own.score / 2 and self._differ(each, best)
+        ]
+        self._look_alikes = [best, *rivals] if rivals else []
+        return bool(rivals)
+
     def _candidate(self, needed: float, result: tuple[BearingResection, _Hypothesis]) -> Candidate:
         resection, hypothesis = result
         return Candidate(self._robot_by(hypothesis), resection.score, resection.score >= needed)
@@ -124,11 +154,13 @@ class FrameRelocaliser:
     def _robot_by(self, hypothesis: _Hypothesis) -> Triple:
         return compose(hypothesis.map_from_filter, self._active.robot_pose)
 
-    def _sweep_tiles(self, frame: CorrectedFrame) -> Generator[None, None, list[_Hypothesis]]:
+    def _sweep_tiles(
+        self, frame: CorrectedFrame, tiles: list[_Tile]
+    ) -> Generator[None, None, list[_Hypothesis]]:
         """The distinct poses with the most votes, best first. A hint's region has its own."""
         sensor_from_filter = inverse(self._filter_from_sensor())
         voted = []
-        for index, (keyframe, centre) in enumerate(self._tiles()):
+        for index, (keyframe, centre) in enumerate(tiles):
             if index % PARAMETERS.tasks_per_frame == 0:
                 yield
             stored = self._map.landmarks.rows[self._around(keyframe)]
@@ -150,28 +182,35 @@ class FrameRelocaliser:
         return distinct[: PARAMETERS.hypotheses]
 
     def _tiles(self) -> list[_Tile]:
+        tiles = self._tiles_of_hint() if self._region else self._tiles_around_kidnapping()
+        return self._proposed(tiles, PARAMETERS.proposed_tiles, PARAMETERS.tile_m / 3)
+
+    def _proposed(self, tiles: list[_Tile], count: int, spacing: float) -> list[_Tile]:
+        """`tiles`, and up to `count` more round the panoramas that are most like this frame's."""
         assert self._observations is not None
-        panoramas = self._map.panoramas.rows
-        among = np.flatnonzero(self._map.graph.components[panoramas["keyframe"]] == 0)
-        tiles = self._tiles_of_hint(among) if self._region else self._tiles_around_kidnapping()
-        most = len(tiles) + PARAMETERS.proposed_tiles
+        panoramas, among, most = self._map.panoramas.rows, self._panoramas(), len(tiles) + count
         # Bare bearings make too poor an index to be sure of proposing a place's look-alike.
         if not (len(among) and self._filter.sensor.sees_edges):
             return tiles
-        ranked = most_alike(panoramas, among, spectrum_of(self._observations))
-        for row in ranked[: 3 * PARAMETERS.proposed_tiles]:
+        shortlist = max(3 * count, PARAMETERS.shortlist)
+        ranked = most_alike(panoramas, among, spectrum_of(self._observations), shortlist)
+        for row in ranked[: 3 * count]:
             position = panoramas["position"][row].copy()
-            offsets = [np.abs(position - tile.centre).max() for tile in tiles]
-            if len(tiles) < most and min(offsets, default=math.inf) > PARAMETERS.tile_m / 3:
+            offsets = np.reshape([tile.centre for tile in tiles], (-1, 2)) - position
+            if len(tiles) < most and np.abs(offsets).max(axis=1).min(initial=math.inf) > spacing:
                 tiles.append(_Tile(int(panoramas["keyframe"][row]), position))
         return tiles
 
-    def _tiles_of_hint(self, among: Indices) -> list[_Tile]:
-        """Those near these panoramas. None if they are too many, since a search of only some could
+    def _panoramas(self) -> Indices:
+        """The rows of those that are on the map itself."""
+        return np.flatnonzero(self._map.graph.components[self._map.panoramas.rows["keyframe"]] == 0)
+
+    def _tiles_of_hint(self) -> list[_Tile]:
+        """Those near a panorama. None if they are too many, since a search of only some could
         take a look-alike for the true place."""
         assert self._region is not None
         region, side = self._region, PARAMETERS.tile_m
-        panoramas = self._map.panoramas.rows
+        panoramas, among = self._map.panoramas.rows, self._panoramas()
         among = among[region.reaches(panoramas["position"][among], side)]
         # In sides from the region's centre, which is the centre of a tile.
         mapped = (panoramas["position"][among] - region.centre) / side
@@ -247,7 +286,7 @@ class FrameRelocaliser:
         x, y, yaw = sensor_pose(self._active.state.mean, self._filter.mount)[0].tolist()
         return x, y, yaw
 
-    def _frame(self) -> CorrectedFrame | None:
+    def _frame(self, uses_shades: bool) -> CorrectedFrame | None:
         seen, state = self._observations, self._active.state
         assert seen is not None
         if not PARAMETERS.min_observations <= len(seen.bearings) <= PARAMETERS.max_observations:
@@ -263,5 +302,5 @@ class FrameRelocaliser:
             by_bias,
             bias_covariance,
             self._filter.sensor,
-            self._uses_shades,
+            uses_shades,
         )

@@ -13,6 +13,7 @@ from robot_runtime.estimation.bearing_map.loop_closure import PlaceMatch
 from robot_runtime.estimation.bearing_map.odometry_gate import OdometryGate
 from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
 from robot_runtime.estimation.bearing_map.registration import (
+    DESCRIPTOR,
     EAST,
     IMAGINARY,
     INLIERS,
@@ -53,7 +54,7 @@ class PlaceVerifier:
         self._sees_edges = estimator.sensor.sees_edges
         self._kind = PARAMETERS.kind(self._sees_edges)
 
-    def verify(self, keyframe: int) -> list[PlaceMatch]:
+    def verify(self, keyframe: int, uses_shades: bool = True) -> list[PlaceMatch]:
         """Each distinct way in which the two sets fit, and that the odometry does not rule out."""
         records, query = self._query_points()
         by_ids = bool(records["identified"].all())
@@ -64,6 +65,8 @@ class PlaceVerifier:
         stored = self._map.landmarks.rows[rows]
         mapped = _points(stored, stored["position"], _variances(stored))
         query[:, LABEL], mapped[:, LABEL] = _labels(records, stored)
+        if not uses_shades:  # only the polarity is left
+            query[:, DESCRIPTOR + 1 :] = mapped[:, DESCRIPTOR + 1 :] = 0.0
         # A solution just short of a proof still counts as a rival.
         solutions, partners = register_points(query, mapped, max(fewest - 2, 3), self._kind.seeds)
         matches = []
