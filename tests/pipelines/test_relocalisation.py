@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -64,7 +65,8 @@ def simulated(named, floor="office", seed=1):
 
 
 def kinds(result):
-    return [event.kind for event in result.events if event.kind != "loop_closure"]
+    ordinary = "loop_closure", "correction"
+    return [event.kind for event in result.events if event.kind not in ordinary]
 
 
 @pytest.mark.parametrize("start", range(0, 125, 8))
@@ -99,7 +101,8 @@ def test_it_finds_itself_at_rest_and_through_a_camera_of_the_other_hand():
     for time in np.arange(0, 3, 0.1).tolist():
         noisy = (frame.pixels[::-1] + random.normal(0, 1, frame.pixels.shape)).clip(0, 255)
         pipeline.step(Image(time, "omni", noisy.astype(np.uint8)))
-        pose = pipeline.step(Odometry(time, 0.0, 0.0, 0.0))[-1]
+        poses = pipeline.step(Odometry(time, 0.0, 0.0, 0.0))
+    pose = poses[-1]
     assert pose.state == "tracking"
     assert floor.errors(np.array([[frame.time, *pose.position]])) < 0.1
 
@@ -121,6 +124,18 @@ def test_of_two_identical_corridors_it_chooses_neither(start):
     floor = simulated(False, "twins")
     result = run_offline(floor.pipeline(floor.mapped.saved), floor.between(start, start + 16))
     assert not len(floor.found(result)[0])
+
+
+def test_shades_do_not_choose_between_identical_corridors():
+    """The second corridor is mapped westward, and its shades then favour the first."""
+    scenario = Scenario(5, "omni-lines", 150, floor="twins")
+    times = scenario.frame_times
+    mapping = itertools.takewhile(lambda each: each.time < 112, scenario.samples())
+    saved = run_offline(build_pipeline(scenario.configuration), mapping).saved
+    scenario.frame_times = times[(times > 92) & (times < 100)]
+    samples = [each for each in scenario.samples() if 92 < each.time < 100]
+    result = run_offline(build_pipeline(scenario.configuration, None, saved), samples)
+    assert set(result.states) == {"lost"}
 
 
 @pytest.mark.parametrize("named", [True, False])
@@ -207,7 +222,8 @@ def test_a_view_that_is_blocked_for_a_while_at_rest_loses_nothing():
     states = []
     for step in range(1, 40):
         time, angles = wheels.time + step / 10, frame.angles * (-0.7 if 10 < step < 30 else 1)
-        pipeline.step(dataclasses.replace(wheels, time=time))
-        states.append(pipeline.step(dataclasses.replace(frame, time=time, angles=angles))[-1].state)
+        poses = pipeline.step(dataclasses.replace(wheels, time=time))
+        poses += pipeline.step(dataclasses.replace(frame, time=time, angles=angles))
+        states += [pose.state for pose in poses if not pose.predicted]
     assert (states[5], states[20], states[-1]) == ("tracking", "lost", "tracking")
     assert pipeline.status().landmarks >= landmarks
