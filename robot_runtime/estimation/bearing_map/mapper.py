@@ -104,7 +104,7 @@ class BearingMapper:
             return
         self._empty_filter()
         if was_on_map:
-            self._frame_relocaliser.note_kidnapping()
+            self._frame_relocaliser.tiles.note_kidnapping()
         self._keyframes.leave_map()
         self._tracking.lose_map(stamp)
 
@@ -205,7 +205,8 @@ class BearingMapper:
             self._keyframes.add_panorama(spectrum)
 
     def _search(self, spectrum: Rows | None) -> Task:
-        if match := (yield from self._recogniser.search(spectrum, self.submap.anchored)):
+        match = yield from self._recogniser.search(spectrum, self.submap.anchored)
+        if match and not self._frame_relocaliser.is_ambiguous:
             yield from self._correct(match)
 
     def _correct(self, match: PlaceMatch) -> Task:

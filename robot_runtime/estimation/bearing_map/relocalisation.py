@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Vector
+from robot_runtime.compiled import Indices
 from robot_runtime.estimation.bearing_ekf.bearing_bias import BIAS, correct_bearings
 from robot_runtime.estimation.bearing_ekf.measurement import sensor_pose
 from robot_runtime.estimation.bearing_ekf.observations import BearingObservations
@@ -21,13 +21,13 @@ from robot_runtime.estimation.bearing_ekf.planar_filter import PlanarFilter
 from robot_runtime.estimation.bearing_map.active_keyframes import ActiveKeyframes
 from robot_runtime.estimation.bearing_map.loop_closure import PlaceMatch
 from robot_runtime.estimation.bearing_map.parameters import PARAMETERS
-from robot_runtime.estimation.bearing_map.place_index import most_alike, spectrum_of
 from robot_runtime.estimation.bearing_map.resection import (
     BearingResection,
     CorrectedFrame,
     resect,
     sweep,
 )
+from robot_runtime.estimation.bearing_map.tiles import Tile, TileProposer
 from robot_runtime.estimation.slam.pose_hint import Candidate, HintCheck, HintedRegion
 from robot_runtime.geometry.covariance import transported
 from robot_runtime.geometry.se2 import Triple, compose, inverse, wrap
@@ -36,11 +36,6 @@ from robot_runtime.geometry.se2 import Triple, compose, inverse, wrap
 class _Hypothesis(NamedTuple):
     keyframe: int
     map_from_filter: Triple
-
-
-class _Tile(NamedTuple):
-    keyframe: int
-    centre: Vector
 
 
 class FrameRelocaliser:
@@ -52,8 +47,7 @@ class FrameRelocaliser:
         self._active = active
         self._map = active.map
         self._filter = estimator
-        self._kidnapped_from: _Tile | None = None
-        self._kidnapped_at_m = -math.inf
+        self.tiles = TileProposer(active, estimator)
         self._observations: BearingObservations | None = None
         self._search: Generator[None, None, PlaceMatch | None] | None = None
         self._searches = 0
@@ -74,28 +68,34 @@ class FrameRelocaliser:
             return match
         return None
 
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether the last frames that were searched fit two places, and no hint chooses."""
+        return len(self._look_alikes) > 1
+
     def restart(self) -> None:
         """The filter's frame has changed."""
         self._search = None
         self._searches = 0
         self._look_alikes = []
 
-    def note_kidnapping(self) -> None:
-        """The robot was on the map here, and has been moved."""
-        if self._active.base is not None:
-            self._kidnapped_from = _Tile(self._active.base, self._active.robot_position.copy())
-            self._kidnapped_at_m = self._filter.robot.odometer
-
     def _new_search(self) -> Generator[None, None, PlaceMatch | None]:
         if self._searches >= PARAMETERS.eager_searches:
             yield from itertools.repeat(None, PARAMETERS.search_pause_frames)
+        if self.is_ambiguous:
+            yield from self._follow_look_alikes()
+        if self.is_ambiguous:
+            self._searches += 1
+            return None
         # Stored shades are those of the last view, so they favour a twin that was mapped in the
         # other direction. A hint's region is small enough for every other search to do without.
         uses_shades = self._region is None or self._searches % 2 == 1
         if (frame := self._frame(uses_shades)) is None:
             return None
         self._searches += 1
-        hypotheses = yield from self._sweep_tiles(frame, self._tiles())
+        assert self._observations is not None
+        tiles = self.tiles.for_search(self._observations, self._region)
+        hypotheses = yield from self._sweep_tiles(frame, tiles)
         if not hypotheses:
             return None
         needed = PARAMETERS.kind(self._filter.sensor.sees_edges).relocalisation_log_odds
@@ -122,30 +122,36 @@ class FrameRelocaliser:
         return self._match(resection, best)
 
     def _has_look_alike(self, best: _Hypothesis) -> Generator[None, None, bool]:
+        yield from self._seek_look_alikes([best])
+        return any(self._differ(each, best) for each in self._look_alikes)
+
+    def _follow_look_alikes(self) -> Generator[None, None, None]:
+        """One that no longer fits may only have drifted, so a sweep must rule it out."""
+        followed = self._fitting(self._look_alikes)
+        if len(followed) > 1:
+            self._look_alikes = followed
+        else:
+            yield from self._seek_look_alikes(followed)
+
+    def _seek_look_alikes(self, known: list[_Hypothesis]) -> Generator[None, None, None]:
         """By geometry alone, since the shades may favour either of two twins."""
-        yield
-        if self._is_rivalled(best, self._look_alikes):
-            return True
-        if (frame := self._frame(uses_shades=False)) is None:
-            return True
-        tiles = self._proposed([], PARAMETERS.look_alike_tiles, PARAMETERS.look_alike_spacing_m)
+        while (frame := self._frame(uses_shades=False)) is None:
+            yield
+        assert self._observations is not None
+        tiles = self.tiles.for_look_alikes(self._observations)
         swept = yield from self._sweep_tiles(frame, tiles)
         yield
-        return self._is_rivalled(best, swept)
+        others = [each for each in swept if all(self._differ(each, one) for one in known)]
+        self._look_alikes = self._fitting(known + others[: PARAMETERS.tasks_per_frame])
 
-    def _is_rivalled(self, best: _Hypothesis, others: list[_Hypothesis]) -> bool:
+    def _fitting(self, hypotheses: list[_Hypothesis]) -> list[_Hypothesis]:
+        """Those whose geometry fits this frame at least half as well as the best one's."""
         if (frame := self._frame(uses_shades=False)) is None:
-            return True
-        own, best = self._resect(frame, best)
-        others = [each for each in others if self._differ(each, best)]
-        results = [self._resect(frame, each) for each in others[: PARAMETERS.tasks_per_frame]]
-        rivals = [
-            each
-            for resection, each in results
-            if resection.score > own.score / 2 and self._differ(each, best)
-        ]
-        self._look_alikes = [best, *rivals] if rivals else []
-        return bool(rivals)
+            return hypotheses
+        results = [self._resect(frame, each) for each in hypotheses]
+        scores = [resection.score for resection, _ in results]
+        least = max([*scores, PARAMETERS.edges.relocalisation_log_odds]) / 2
+        return self._distinct([each for resection, each in results if resection.score > least], 1.0)
 
     def _candidate(self, needed: float, result: tuple[BearingResection, _Hypothesis]) -> Candidate:
         resection, hypothesis = result
@@ -155,7 +161,7 @@ class FrameRelocaliser:
         return compose(hypothesis.map_from_filter, self._active.robot_pose)
 
     def _sweep_tiles(
-        self, frame: CorrectedFrame, tiles: list[_Tile]
+        self, frame: CorrectedFrame, tiles: list[Tile]
     ) -> Generator[None, None, list[_Hypothesis]]:
         """The distinct poses with the most votes, best first. A hint's region has its own."""
         sensor_from_filter = inverse(self._filter_from_sensor())
@@ -174,65 +180,12 @@ class FrameRelocaliser:
         outside = self._distinct([each for each in ranked if each not in inside])
         return self._distinct(inside) + outside[: PARAMETERS.tasks_per_frame]
 
-    def _distinct(self, ranked: list[_Hypothesis]) -> list[_Hypothesis]:
+    def _distinct(self, ranked: list[_Hypothesis], share: float = 0.5) -> list[_Hypothesis]:
         distinct: list[_Hypothesis] = []
         for hypothesis in ranked[: 2 * PARAMETERS.hypotheses]:
-            if all(self._differ(hypothesis, other, share=0.5) for other in distinct):
+            if all(self._differ(hypothesis, other, share) for other in distinct):
                 distinct.append(hypothesis)
         return distinct[: PARAMETERS.hypotheses]
-
-    def _tiles(self) -> list[_Tile]:
-        tiles = self._tiles_of_hint() if self._region else self._tiles_around_kidnapping()
-        return self._proposed(tiles, PARAMETERS.proposed_tiles, PARAMETERS.tile_m / 3)
-
-    def _proposed(self, tiles: list[_Tile], count: int, spacing: float) -> list[_Tile]:
-        """`tiles`, and up to `count` more round the panoramas that are most like this frame's."""
-        assert self._observations is not None
-        panoramas, among, most = self._map.panoramas.rows, self._panoramas(), len(tiles) + count
-        # Bare bearings make too poor an index to be sure of proposing a place's look-alike.
-        if not (len(among) and self._filter.sensor.sees_edges):
-            return tiles
-        shortlist = max(3 * count, PARAMETERS.shortlist)
-        ranked = most_alike(panoramas, among, spectrum_of(self._observations), shortlist)
-        for row in ranked[: 3 * count]:
-            position = panoramas["position"][row].copy()
-            offsets = np.reshape([tile.centre for tile in tiles], (-1, 2)) - position
-            if len(tiles) < most and np.abs(offsets).max(axis=1).min(initial=math.inf) > spacing:
-                tiles.append(_Tile(int(panoramas["keyframe"][row]), position))
-        return tiles
-
-    def _panoramas(self) -> Indices:
-        """The rows of those that are on the map itself."""
-        return np.flatnonzero(self._map.graph.components[self._map.panoramas.rows["keyframe"]] == 0)
-
-    def _tiles_of_hint(self) -> list[_Tile]:
-        """Those near a panorama. None if they are too many, since a search of only some could
-        take a look-alike for the true place."""
-        assert self._region is not None
-        region, side = self._region, PARAMETERS.tile_m
-        panoramas, among = self._map.panoramas.rows, self._panoramas()
-        among = among[region.reaches(panoramas["position"][among], side)]
-        # In sides from the region's centre, which is the centre of a tile.
-        mapped = (panoramas["position"][among] - region.centre) / side
-        corners = np.floor(mapped)[:, None] + list(itertools.product((0, 1), repeat=2))
-        steps = np.unique(corners.reshape(-1, 2), axis=0)
-        steps = steps[side * np.hypot(*np.maximum(np.abs(steps) - 0.5, 0).T) < region.radius]
-        if len(steps) > PARAMETERS.hinted_tiles:
-            return []
-        nearest = (among[np.hypot(*(mapped - step).T).argmin()] for step in steps)
-        return [
-            _Tile(int(panoramas["keyframe"][row]), side * step + region.centre)
-            for row, step in zip(nearest, steps, strict=True)
-        ]
-
-    def _tiles_around_kidnapping(self) -> list[_Tile]:
-        driven = self._filter.robot.odometer - self._kidnapped_at_m
-        if self._kidnapped_from is None or driven >= PARAMETERS.around_spot_m:
-            return []
-        keyframe, spot = self._kidnapped_from
-        count = PARAMETERS.tiles_around
-        offsets = PARAMETERS.tile_m * (np.arange(count) - (count - 1) / 2)
-        return [_Tile(keyframe, spot + offset) for offset in itertools.product(offsets, repeat=2)]
 
     def _resect(
         self, frame: CorrectedFrame, hypothesis: _Hypothesis
