@@ -6,6 +6,7 @@ import heapq
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Streams:
             Clocked(s.stamps, s.source, self._shift(s), s.source not in _AIDS) for s in ordered
         ]
         streams = map(self._keyed, ordered, corrections(clocks))
-        for key, sample in heapq.merge(*streams, key=lambda keyed: keyed[0]):
+        for key, sample in heapq.merge(*streams, key=itemgetter(0)):
             self._reached = key
             yield sample
 
@@ -146,14 +147,14 @@ class Streams:
 def usable_time(sample: Sample) -> float:
     """NaN for a sample that holds nothing of use."""
     usable = True
-    if isinstance(sample, Bearings):
+    if isinstance(sample, Imu):
+        usable = math.isfinite(sum(sample.rates))
+    elif isinstance(sample, Bearings):
         usable = bool(np.isfinite(sample.angles).any())
     elif isinstance(sample, Odometry):
         usable = math.isfinite(sample.x + sample.y + sample.yaw)
     elif isinstance(sample, Velocity):
         usable = math.isfinite(sample.forward + sample.turn)
-    elif isinstance(sample, Imu):
-        usable = math.isfinite(sum(sample.rates))
     return sample.time if usable else math.nan
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from operator import itemgetter, mul
 from pathlib import Path
 
 from robot_runtime.configuration.account import some_of
@@ -62,15 +63,12 @@ def imu_readings(table: Table) -> Iterator[Imu]:
     """Rates that the row does not give are NaN, which the pipeline counts and skips."""
     names = [name for name in (*RATES, *ACCELERATIONS, *FLAGS) if name in table.names]
     scales = [table.scale(name) for name in names]
-    rates_flag, accelerations_flag = FLAGS
+    # A column that the file lacks is read from one more cell, which is NaN.
+    wanted = (*RATES, *ACCELERATIONS, *FLAGS)
+    pick = itemgetter(*(names.index(name) if name in names else -1 for name in wanted))
     for line, (stamp, *cells) in table.rows(("time", *names)):
-        row = {
-            name: table.number(cell, line) * scale
-            for name, cell, scale in zip(names, cells, scales, strict=True)
-        }
-        rates = row["wx"], row["wy"], row["wz"]
-        if row.get(rates_flag) == NO_DATA:
-            rates = math.nan, math.nan, math.nan
-        x, y, z = (row.get(name, math.nan) for name in ACCELERATIONS)
-        absent = row.get(accelerations_flag) == NO_DATA or all(map(math.isnan, (x, y, z)))
+        numbers = map(mul, table.numbers(cells, line), scales)
+        wx, wy, wz, x, y, z, rates_flag, accelerations_flag = pick((*numbers, math.nan))
+        rates = (math.nan, math.nan, math.nan) if rates_flag == NO_DATA else (wx, wy, wz)
+        absent = accelerations_flag == NO_DATA or all(map(math.isnan, (x, y, z)))
         yield Imu(table.stamp(stamp, line), rates, None if absent else (x, y, z))

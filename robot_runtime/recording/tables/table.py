@@ -103,7 +103,7 @@ class Table:
         fraction, own = self.columns.fraction, self.columns.own if self.columns.topic else []
         needed = {*columns, *([] if fraction is None else [stamps, fraction])}
         self._asked |= needed
-        last = max([*needed, *own])
+        last, width = max([*needed, *own]), len(self.names)
         lines: Iterator[str] = itertools.islice(read_lines(self.path), self._header_line, None)
         if self._delimiter == " ":
             lines = map(str.strip, lines)
@@ -116,7 +116,7 @@ class Table:
                     continue
                 if len(cells) > stamps and self._repeats(cells, stamps):
                     continue
-                if short is not None or any(cell.strip() for cell in cells[len(self.names) :]):
+                if short is not None or "".join(cells[width:]).strip():
                     raise self._misshapen(short or line, cells if short is None else [])
                 if len(cells) <= last:
                     short = line  # only the last may be: a recorder was stopped while it wrote
@@ -152,6 +152,13 @@ class Table:
             return float(text)
         except ValueError:
             return float(self._plain(text, line))
+
+    def numbers(self, cells: Sequence[str], line: int) -> list[float]:
+        """As `number` for each cell, and faster."""
+        try:
+            return list(map(float, cells))
+        except ValueError:
+            return [self.number(cell, line) for cell in cells]
 
     def stamp(self, text: str, line: int) -> float:
         """In seconds."""
