@@ -11,7 +11,7 @@ _LIBC = ctypes.CDLL(None)
 def release_llvm() -> None:
     """Give back the pages of the compiler's code, a fifth of the daemon's memory.
 
-    Loading the kernels was its last job. If it runs again, they are read from its file again.
+    Only loading a kernel needs it. If it runs again, they are read from its file again.
     """
     _LIBC.madvise.argtypes = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int
     with contextlib.suppress(OSError):

@@ -17,6 +17,11 @@ from robot_runtime.recording.log.format import segments_of
 pytestmark = pytest.mark.long
 
 
+def heap_megabytes(daemon):
+    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    return int(status.partition("RssAnon:")[2].split()[0]) / 1000
+
+
 def recording(daemon, state):
     return daemon.health(lambda health: health["recording"]["state"] == state)
 
@@ -61,12 +66,16 @@ def test_below_the_floor_nothing_is_written_and_health_gives_the_cure(start):
 def test_a_stalled_disk_pauses_the_recording_and_holds_up_neither_poses_nor_exit(start, atrv):
     *_, settings, shim = atrv
     daemon = start(settings, faulty=True, environment=shim).ready()
+    daemon.more(10, frames=True)
+    usual = heap_megabytes(daemon)
     daemon.switch("slow_disk")
     recording(daemon, "behind")
     assert "too slow" in recording(daemon, "paused")["recording"]["detail"]
     daemon.more(10, frames=True)
+    assert heap_megabytes(daemon) > usual + 25
     daemon.switch("slow_disk", on=False)
     recording(daemon, "recording")
+    daemon.wait(lambda: heap_megabytes(daemon) < usual + 8)
     daemon.more(10, frames=True)
     daemon.switch("slow_disk")
     recording(daemon, "behind")

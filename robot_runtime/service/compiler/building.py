@@ -4,6 +4,7 @@ numba never gives back the memory that compiling takes, which is far more than r
 """
 
 import contextlib
+import importlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -34,6 +35,9 @@ def build(
     """
 
     def construct() -> "Pipeline":
+        # The first kernel starts LLVM, which reads 50 MB of its code that the others do not need.
+        importlib.import_module("robot_runtime.geometry.se3")
+        memory.release_llvm()
         if replaced:
             check_replaceable(configuration, replaced)
         pipeline = start_pipeline(configuration, mask, start)
