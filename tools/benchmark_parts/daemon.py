@@ -127,7 +127,9 @@ def start(sources):
         return time.monotonic() - began
 
     cache = {"NUMBA_CACHE_DIR": str(scratch / "cache")}
+    before = sum(os.times()[2:4])
     cold, runs = first_pose("cold", **cache), []
+    cold_cpu = sum(os.times()[2:4]) - before
     for number in range(5):
         imports = "import cv2, numba, pydantic, scipy.linalg, scipy.sparse, zmq"
         peer = seconds(sys.executable, "-c", imports)
@@ -136,6 +138,7 @@ def start(sources):
     heading("From the command to", "Seconds", "Against importing the libraries")
     row("the first pose, warm cache", f"{warm:.1f}", f"{warm / peer:.1f}×")
     row("the first pose, cold cache", f"{cold:.0f}", f"{cold / peer:.0f}×")
+    row(f"the same in CPU time, over {len(os.sched_getaffinity(0))} cores", f"{cold_cpu:.0f}", "")
     row("the end of `--help`", f"{helped:.2f}", f"{helped / peer:.1f}×")
 
 

@@ -20,8 +20,10 @@ from robot_runtime.configuration.schema import Configuration
 
 PACKAGE = Path(kernel_cache.__file__).parent
 MOST_WORKERS = 4  # more would wait for one another's modules
-RESTART_MB = 330  # a worker that has grown this large is replaced
 WORKER_MB = 400  # the memory that must be free for each worker
+# A worker is replaced once it has grown to half its share of the free memory, within these limits.
+# Its successor has to compile numba's own functions again.
+RESTART_MB = 225, 600
 _KERNEL = re.compile(rb"^@\w*kernel\b", re.MULTILINE)
 
 Job = dict[str, Any]
@@ -55,7 +57,9 @@ class Compilation:
     def run(self, cache: Path | None = None) -> None:
         """Fill numba's usual cache, or else the folder `cache`."""
         self._add(self._files)
-        workers, survey = [_Worker(cache) for _ in range(worker_count())], _Worker(cache, jit=False)
+        count, limit = _workers_and_limit()
+        workers = [_Worker(cache, limit) for _ in range(count)]
+        survey = _Worker(cache, limit, jit=False)
         try:
             if self._pipeline:  # which modules it imports depends on its settings
                 survey.begin(self._pipeline)
@@ -102,10 +106,11 @@ class Compilation:
         return sum(self._sizes[each] for each in (file, *behind)), file
 
 
-def worker_count() -> int:
-    """As many as this process has cores and memory for."""
-    affordable = int(_free_megabytes() // WORKER_MB)
-    return max(min(len(os.sched_getaffinity(0)), affordable, MOST_WORKERS), 1)
+def _workers_and_limit() -> tuple[int, float]:
+    """As many workers as there are cores and memory for, and the megabytes that each may hold."""
+    free, (least, most) = _free_megabytes(), RESTART_MB
+    count = max(min(len(os.sched_getaffinity(0)), int(free // WORKER_MB), MOST_WORKERS), 1)
+    return count, min(max(free / count / 2, least), most)
 
 
 def _free_megabytes() -> float:
@@ -123,9 +128,9 @@ def _free_megabytes() -> float:
 class _Worker:
     """One compiling process, which starts with its first job."""
 
-    def __init__(self, cache: Path | None, jit: bool = True) -> None:
+    def __init__(self, cache: Path | None, limit_mb: float, jit: bool = True) -> None:
         """Without `jit`, it imports modules and compiles nothing."""
-        self._cache, self._jit = cache, jit
+        self._cache, self._limit_mb, self._jit = cache, limit_mb, jit
         self._process: subprocess.Popen[bytes] | None = None
 
     def begin(self, job: Job) -> None:
@@ -146,7 +151,7 @@ class _Worker:
             answer = json.loads(self._process.stdout.readline())
         except ValueError as error:
             raise CompilerError("a compiler ended early, as it does without memory") from error
-        if answer["megabytes"] > RESTART_MB:
+        if answer["megabytes"] > self._limit_mb:
             self.close()
         return dict(answer)
 
