@@ -44,7 +44,6 @@ class IntegrityMonitor:
         self.excitation = Excitation()
         self.inliers = InlierTest()
         self._turnover = TurnoverTest()
-        self._turnover_m = math.inf  # since that test last failed
         self._carried = self._unchecked = False
         self._turns = TurnTest()
         self._scale = ScaleTest() if holds_scale else None
@@ -69,9 +68,8 @@ class IntegrityMonitor:
 
     def add_inliers(self, stamp: float, inliers: Inliers) -> None:
         self.inliers.add(stamp, inliers)
-        if self._turnover.add(inliers) and not self._senses_depth:
+        if self._turnover.add(inliers):
             self.note_slip()
-            self._turnover_m = 0.0
         if len(inliers.serials):
             self._newest_serials[-1] = max(self._newest_serials[-1], int(inliers.serials.max()))
         if len(inliers.serials) > 1 and self._error.has_regions:
@@ -90,7 +88,6 @@ class IntegrityMonitor:
         driven = max(abs(step.shift), abs(step.odometry_shift))
         self._quiet_m += driven
         self._turnover.drive(driven)
-        self._turnover_m += driven
         self._rescaled = self._rescaled[0], self._rescaled[1] + driven
         self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
         if not (measured and self.supports(stamp)):
@@ -233,7 +230,9 @@ class IntegrityMonitor:
     def _slip(self) -> Finding | None:
         if self._spun_m > PARAMETERS.spun_alarm_m:
             return Finding("odometry_too_far")
-        if self._turnover_m < PARAMETERS.settling_m and not self.distance.finding:
+        # Either sign alone shows on sound drives too.
+        twice_suspected = self.distance.suspects and self._turnover.suspects
+        if twice_suspected and not (self.distance.finding or self._senses_depth):
             return Finding("unreported_motion")
         rescaled, since_m = self._rescaled
         lately = rescaled if since_m < PARAMETERS.rescaled_message_m else None

@@ -23,6 +23,7 @@ class IntegrityParameters(Parameters):
     sparse_observations: int = 8  # among more, an estimator can tell a slip from a new view itself
     steady_looks: int = 3  # in which a landmark was matched, so that it is no chance match
     broken_tracks: float = 1.3  # more than one, since one landmark may hide another
+    suspect_tracks: float = 0.15  # what is left of one after the 2.5 m in which a slip shows
     turnover_m: float = 1.5  # over which a broken track is forgotten
     usual_turnover_m: float = 30.0  # over which the usual number is averaged
     usual_turnover_ratio: float = 5.0  # that the number must pass too, since tracks break in runs

@@ -20,6 +20,14 @@ class TurnoverTest:
         self._usual = 0.0  # its mean: a cluttered view breaks tracks all the time
         self._driven = 0.0
 
+    @property
+    def suspects(self) -> bool:
+        return self.is_sparse and self._excess > PARAMETERS.suspect_tracks
+
+    @property
+    def _excess(self) -> float:
+        return self._broken - PARAMETERS.usual_turnover_ratio * self._usual
+
     def drive(self, metres: float) -> None:
         if self._broken:
             self._broken *= math.exp(-metres / PARAMETERS.turnover_m)
@@ -39,5 +47,5 @@ class TurnoverTest:
         self._broken += min(len(self._missed.difference(serials)), left_over)
         steady = (serial for serial, looks in earlier.items() if looks >= PARAMETERS.steady_looks)
         self._missed = set(steady).difference(serials) if left_over else set()
-        excess = self._broken - PARAMETERS.usual_turnover_ratio * self._usual
-        return excess > PARAMETERS.broken_tracks and self._driven > 2 * PARAMETERS.turnover_m
+        settled = self._driven > 2 * PARAMETERS.turnover_m
+        return settled and self._excess > PARAMETERS.broken_tracks
