@@ -1,4 +1,4 @@
-"""Prints the tables of accuracy in docs/evaluation.md, and two more."""
+"""Prints the tables of accuracy in docs/evaluation.md, and a few more."""
 
 from pathlib import Path
 
@@ -8,6 +8,7 @@ TABLES = {
     "recordings": "each pipeline on each test recording",
     "starts": "the same recordings, entered later and on the move",
     "simulation": "fifty seeds of the simulator; needs no test data",
+    "alarms": "false alarms in two hours of sound driving; needs no test data",
     "formats": "the same drive in each format that is read",
     "furnished": "the median and the worst over --recordings; runs only if named",
 }
@@ -27,7 +28,7 @@ def main():
         parser.error("furnished and --recordings go together")
     usual = [name for name in TABLES if name != "furnished"]
     if not load("support:DATA").is_dir():
-        usual = ["simulation"]
+        usual = ["simulation", "alarms"]
     for name in options.tables or usual:
         if name == "furnished":
             table(name)(options.recordings)
