@@ -13,6 +13,7 @@ from robot_runtime.geometry.se3 import Quaternion, in_map_axes, parts_of
 from robot_runtime.pipelines.parameters import PARAMETERS
 
 PLANAR_BLOCK = np.ix_([0, 1, 5], [0, 1, 5])  # x, y and yaw of a 6 by 6 covariance
+_PLANAR_CELLS = np.arange(36).reshape(6, 6)[PLANAR_BLOCK]
 _POSITION_FLOOR = PARAMETERS.least_position_sigma_m**2
 _ANGLE_FLOOR = PARAMETERS.least_angle_sigma_rad**2
 _FLOOR = np.diag([_POSITION_FLOOR] * 3 + [_ANGLE_FLOOR] * 3)
@@ -37,6 +38,11 @@ class Estimate(NamedTuple):
 def heading_of(orientation: Quaternion) -> float:
     x, y, z, w = orientation
     return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+
+
+def add_planar(covariance: Matrix, added: Matrix) -> None:
+    """Add a covariance of x, y and yaw to a 6 by 6 one. Indexing by PLANAR_BLOCK is far slower."""
+    covariance.put(_PLANAR_CELLS, covariance.take(_PLANAR_CELLS) + added)
 
 
 def planar_pose(estimate: Estimate) -> Triple:

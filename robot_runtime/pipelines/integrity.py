@@ -16,7 +16,7 @@ from robot_runtime.estimation.slam.tracking_state import Jump
 from robot_runtime.geometry.se2 import Triple, wrap
 from robot_runtime.messages import EventKind, Map
 from robot_runtime.pipelines.diagnostics.findings import describe
-from robot_runtime.pipelines.estimate import PLANAR_BLOCK, Estimate, planar_pose
+from robot_runtime.pipelines.estimate import Estimate, add_planar, planar_pose
 from robot_runtime.pipelines.outputs import Status
 from robot_runtime.pipelines.system import Context, System
 
@@ -100,11 +100,11 @@ class IntegrityCheck:
         """The estimate's covariance, with the error that its estimator does not know of."""
         covariance = estimate.covariance.copy()
         if (added := self.monitor.covariance(estimate.position)) is not None:
-            covariance[PLANAR_BLOCK] += added
+            add_planar(covariance, added)
         if (added := self._scale_and_aim.covariance(complex(*estimate.position[:2]))) is not None:
             covariance[:2, :2] += added
         if self._context.tracking.kidnap_suspected:
-            covariance[PLANAR_BLOCK] += _IF_CARRIED
+            add_planar(covariance, _IF_CARRIED)
         return covariance
 
     def sound_map(self) -> Map:

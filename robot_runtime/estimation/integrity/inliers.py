@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
 from robot_runtime.geometry.se2 import wrap
@@ -43,7 +41,7 @@ class InlierTest:
             if any(abs(wrap(other - first)) > PARAMETERS.min_separation_rad for other in others):
                 self._supported_at = stamp
         elif len(serials):
-            (seen_at, serial), self._last = self._last, (stamp, int(np.min(serials)))
+            (seen_at, serial), self._last = self._last, (stamp, int(serials.item()))
             if serial != self._last[1] and stamp - seen_at <= PARAMETERS.support_s:
                 self._supported_at = stamp
 

@@ -6,6 +6,7 @@ and lowers the verdict.
 
 import cmath
 import math
+import statistics
 from collections import deque
 from collections.abc import Callable
 
@@ -70,10 +71,10 @@ class IntegrityMonitor:
         self.inliers.add(stamp, inliers)
         if self._turnover.add(inliers):
             self.note_slip()
-        if len(inliers.serials):
-            self._newest_serials[-1] = max(self._newest_serials[-1], int(inliers.serials.max()))
-        if len(inliers.serials) > 1 and self._error.has_regions:
-            self._median_serial = int(np.sort(inliers.serials)[(len(inliers.serials) - 1) // 2])
+        serials = inliers.serials.tolist()
+        self._newest_serials[-1] = max([self._newest_serials[-1], *serials])
+        if len(serials) > 1 and self._error.has_regions:
+            self._median_serial = statistics.median_low(serials)
 
     @property
     def is_sparse(self) -> bool:
@@ -172,7 +173,7 @@ class IntegrityMonitor:
             return
         misaligned = self.scale_and_aim.aim_finding or self.mounting.finding
         findings = misaligned, self._slip(), self._lack_of_support(landmark_count)
-        self.findings = tuple(finding for finding in findings if finding)
+        self.findings = tuple(filter(None, findings))
         if not self.supports(stamp) or self._scale_is_unknown() or self.is_contradicted:
             self.verdict = "unverified"
         else:
@@ -186,7 +187,9 @@ class IntegrityMonitor:
         if not (self._error or heading_variance or position_variance):
             return None
         covariance = self._error.covariance_at(complex(*position[:2]))
-        return covariance + np.diag([position_variance, position_variance, heading_variance])
+        if heading_variance or position_variance:
+            covariance += np.diag([position_variance, position_variance, heading_variance])
+        return covariance
 
     def _compare(self, stamp: float, step: Step) -> None:
         abrupt_turn = self._turns.add(step)

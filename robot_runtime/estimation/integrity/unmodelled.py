@@ -11,7 +11,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 
-_NONE = np.zeros((4, 4))
+_NONE, _IDENTITY = np.zeros((4, 4)), np.eye(4)
 
 
 class UnmodelledError:
@@ -33,7 +33,7 @@ class UnmodelledError:
     def covariance_at(self, position: complex) -> Matrix:
         """Of x, y and yaw."""
         jacobian = _transport(position)[:3]
-        return np.asarray(jacobian @ self._at_origin @ jacobian.T)
+        return np.asarray(jacobian.dot(self._at_origin).dot(jacobian.T))
 
     def add(
         self,
@@ -71,5 +71,7 @@ class UnmodelledError:
 
 
 def _transport(offset: complex) -> Matrix:
-    x, y = offset.real, offset.imag
-    return np.array([[1, 0, -y, x], [0, 1, x, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    transport = _IDENTITY.copy()
+    transport[0, 2], transport[0, 3] = -offset.imag, offset.real
+    transport[1, 2], transport[1, 3] = offset.real, offset.imag
+    return transport

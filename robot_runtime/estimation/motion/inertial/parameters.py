@@ -40,6 +40,7 @@ class InertialParameters(Parameters):
     contradiction: int = 3  # the agreeing turns that one contradiction outweighs
     turns_remembered: int = 8  # from which a fault is named: the median of fewer is unsteady
     tolerated_delay_s: float = 0.04  # 2° of heading at 1 rad/s, which the camera's delay takes up
+    timing_period_windows: int = 4  # between checks of a sound delay, which cost less together
     largest_lean_deg: float = 12.0  # of the turning axis: up to it, the lean is learnt
     rest_speed: float = 0.002  # m/s and rad/s: the jitter of wheels that stand
     rest_rate_rad_s: float = 0.005  # beyond the bias: a robot that turns faster does not stand

@@ -23,6 +23,7 @@ class TimingCheck:
         self.offset = 0.0
         self._matcher = TurnMatcher(MOTION.match_memory)
         self._rows = array("d")  # flat, in the layout of an odometry buffer's
+        self._windows_to_skip = 0
         self._heading = 0.0
         self._unmeasured_s = 0.0
 
@@ -43,9 +44,15 @@ class TimingCheck:
         self._matcher.add_turn(start, end, math.nan if turn is None else turn)
 
     def revise(self) -> None:
+        """After each window. A gyro that has been found on time is checked after every few."""
+        self._windows_to_skip -= 1
+        if self._windows_to_skip >= 0:
+            return
         rows = np.array(self._rows).reshape(-1, _WIDTH)
         if self._matcher.learn(rows) and (match := self._matcher.match()):
             excess = abs(match.delay) - PARAMETERS.tolerated_delay_s
+            if excess < -2 * match.sigma and not self.offset:
+                self._windows_to_skip = PARAMETERS.timing_period_windows - 1
             if excess < 0 or match.scale < 0:
                 self.offset = 0.0
             elif excess > 2 * match.sigma:
