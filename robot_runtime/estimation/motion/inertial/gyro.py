@@ -62,10 +62,11 @@ class Gyro:
 
     def add(self, sample: Imu) -> None:
         if reading := self.readings.add(sample):
-            self.timing.add_reading(reading, self.turns.bias)
+            bias = self.turns.bias
+            self.timing.add_reading(reading, bias)
             self.axes.add_reading(reading)
             if self.attitude:
-                self.attitude.add_reading(reading, self.turns.bias, self.axes.gravity_is_sound)
+                self.attitude.add_reading(reading, bias, self.axes.gravity_is_sound)
 
     def add_frame(
         self, time: float, map_from_robot: Matrix | None, jumps: int, metric: bool

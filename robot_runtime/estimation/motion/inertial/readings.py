@@ -70,7 +70,7 @@ class ImuReadings:
             return None
         before, self.rates = self.rates, _product(self._to_rates, sample.rates)
         accelerations = self._accelerations(sample)
-        seconds = time - self.end
+        seconds = time - self._sums.end
         if not 0 < seconds < MOTION.stamp_leap_s:  # the first sample, on this clock
             self._sums = Series(len(Sums._fields))
             self._sums.add(time, self._sums.last)
@@ -104,7 +104,7 @@ class ImuReadings:
     def _problem(self, time: float, rates: Triple) -> str | None:
         if not (math.isfinite(time) and _are_numbers(rates)):
             return "not_finite"
-        if self.end - PARAMETERS.clock_step_s < time <= self.end:
+        if time <= self._sums.end and time > self.end - PARAMETERS.clock_step_s:
             return "repeated_stamp" if time == self.end else "backward_stamp"
         return None
 
@@ -152,7 +152,8 @@ class _Flatness:
             if self._lasted and abs(self._rate) > self._least_range:  # so it was not stuck there
                 self._lowest, self._highest = -abs(self._rate), abs(self._rate)
             self._rate, self._since, self._repeats = rate, time, 0
-            self._lowest, self._highest = min(self._lowest, rate), max(self._highest, rate)
+            if not self._lowest <= rate <= self._highest:
+                self._lowest, self._highest = min(self._lowest, rate), max(self._highest, rate)
         clipped = self._repeats > 0 and rate in (self._lowest, self._highest)
         self._lasted = (
             self._repeats >= PARAMETERS.flat_samples and time - self._since > PARAMETERS.flat_s

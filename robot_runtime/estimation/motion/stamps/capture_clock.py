@@ -36,7 +36,8 @@ class CaptureClock:
     def follow(self, stamp: float, step: float) -> None:
         """A sample that keeps its stamp."""
         self.time, self.sigma = stamp, 0.0
-        self._delays.clear()
+        if self._delays:
+            self._delays.clear()
         self._steps.append(step)
 
     def is_due(self, arrival: float, count: int, period: float) -> bool:

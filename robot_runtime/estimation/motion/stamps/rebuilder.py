@@ -37,6 +37,8 @@ class Rebuilder:
     @property
     def sigma(self) -> float:
         """Of the last stamp, against the stream's own clock."""
+        if not (self._jump or self.verdict.tick):
+            return self.clock.sigma
         recent = 0 <= self.clock.time - self._jumped_at < PARAMETERS.doubt_s
         return math.hypot(self.clock.sigma, self.verdict.tick / 2, recent * self._jump / 2)
 
