@@ -20,6 +20,7 @@ USUAL = {
     "load": ("daemon", "the daemon's CPU and memory at 30 Hz, beside OpenCV"),
 }
 PARTS = USUAL | {
+    "isam2": ("systems", "bearings beside iSAM2, on each robot of mrclam-6, in minutes"),
     "soak": ("daemon", "eight simulated hours, in most of one"),
     "slow": ("slow", "drops and error on a fifth of a core"),
     "latency": ("latency", "from a driver to a client"),

@@ -89,7 +89,7 @@ def extraction(sources):
 
 def step(sources):
     """As in `replay`, each picture is decoded just before its step. So it is for the chains."""
-    recording, timer, files = sources.drive("office"), StepTimer(), []
+    recording, timer, files = sources.drive("house-field"), StepTimer(), []
     pipeline, chains = recording.pipeline(), {}
     for sample in recording.samples():
         timer.step(pipeline, sample)
@@ -109,7 +109,8 @@ def step(sources):
     heading("Whole step, ms", "p50", "p99", "Over p50", "Tuned chain", "Ratio", "Plain", "Ratio")
     peers = map(np.median, chains.values())
     cells = [cell for peer in peers for cell in (f"{peer:.2f}", f"{middle / peer:.2f}×")]
-    row(sources.label("office"), f"{middle:.2f}", f"{slow:.2f}", f"{slow / middle:.1f}×", *cells)
+    label = sources.label("house-field")
+    row(label, f"{middle:.2f}", f"{slow:.2f}", f"{slow / middle:.1f}×", *cells)
 
 
 def update(_, landmarks=200, bearings=25):

@@ -24,6 +24,7 @@ from inverse_depth_ekf import InverseDepthFilter
 from support import DATA
 
 from benchmark_parts.kernels import OpenCvChain, ring_of
+from robot_runtime.messages import Bearings
 from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.recording.offline import run_offline
 from robot_runtime.recording.scoring import position_error, spatial_error
@@ -61,15 +62,18 @@ def opencv_chain(drive):
     yield Figures("OpenCV chain, lines only", None, 1e3 * spent / len(images))
 
 
+def _anchors():
+    sys.path.append(str(PEERS))
+    sys.dont_write_bytecode = True
+    return importlib.import_module("anchors")
+
+
 def bearing_estimators(drive):
     """They are told which landmark each bearing is of."""
     if not (PEERS / "anchors.py").exists() or not drive.folder.is_relative_to(DATA.resolve()):
         yield Figures("NumPy EKF and iSAM2: not run, for want of the test data")
         return
-    sys.path.append(str(PEERS))
-    sys.dont_write_bytecode = True
-    anchors = importlib.import_module("anchors")
-    images = pictures_of(drive)
+    anchors, images = _anchors(), pictures_of(drive)
     given = (anchors.office if images else anchors.bearings)(drive.folder)
     for name, estimator in (("NumPy EKF", anchors.ekf), ("iSAM2", anchors.isam2)):
         most = MOST_POSES if estimator is anchors.isam2 else None
@@ -140,6 +144,44 @@ def pipelines(sources):
             error = "" if each.error is None else f"{each.error:.3f}"
             cpu = "" if each.cpu_ms is None else f"{each.cpu_ms:.2f}"
             row(sources.label(name), each.name, error, cpu, ratio or "")
+
+
+def isam2(sources):
+    """Whole runs, since iSAM2 also has a pose for every second in which nothing is seen.
+
+    It is given the odometry integrated, so the second figure leaves out the steps with no frame.
+    """
+    heading("Robot", "iSAM2, s", "Ours, s", "Lead", "Frames only, s", "Lead", "Error, m", "iSAM2's")
+    for name in (f"mrclam-6/robot{number}" for number in range(1, 6)):
+        if not ((DATA / name).is_dir() and (PEERS / "anchors.py").exists()):
+            row(f"`{name}`: not run, for want of the test data")
+            continue
+        drive, anchors = sources.drive(name).in_memory(), _anchors()
+        pipeline, frames, in_frames = drive.pipeline(), [], 0.0
+        pipeline.predicts_rarely = True
+        problem = anchors.bearings(drive.folder)
+        with one_core():
+            began = time.process_time()
+            path = anchors.isam2(*problem)
+            theirs, began = time.process_time() - began, time.process_time()
+            waiting = False
+            for sample in drive.samples():
+                # Only steps that may give a frame's pose are timed, as the clock is slow to read.
+                waiting = waiting or isinstance(sample, Bearings)
+                start = time.process_time() if waiting else 0.0
+                poses = [pose for pose in pipeline.step(sample) if not pose.predicted]
+                in_frames += time.process_time() - start if waiting else 0.0
+                frames += [(pose.time, *pose.position[:2]) for pose in poses]
+                waiting = waiting and not poses
+            ours = time.process_time() - began
+        times = [
+            cell for own in (ours, in_frames) for cell in (f"{own:.2f}", f"{theirs / own:.1f}×")
+        ]
+        errors = (
+            position_error(np.array(frames), drive.truth),
+            anchors.aligned_rmse(path, problem[0][:, :2]),
+        )
+        row(f"`{name}`", f"{theirs:.2f}", *times, *(f"{error:.3f}" for error in errors))
 
 
 def smoother(sources):
