@@ -157,9 +157,6 @@ def best_pairing(
         seed = int(np.argmax(seed_scores))
         # Among many bearings, a set that holds three quarters of them has no rival.
         unrivalled = width == 1 and 2 * best_count >= 3 * enough > 15
-        # Nor has a sufficient one, if the other pairs are too few to score nearly as much.
-        few_others = count - best_count < best_count / PARAMETERS.lead_over_rival
-        unrivalled |= width == 1 and best_count >= enough > 10 and few_others
         sufficient = tried >= PARAMETERS.min_seeds and best_count >= enough
         if seed_scores[seed] == -math.inf or unrivalled or sufficient:
             break
