@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector, kernel
+from robot_runtime.compiled import Matrix, Stack, Vector, borrowing, kernel
+from robot_runtime.geometry.se3 import rotation_from_vector
+from robot_runtime.geometry.triples import column_of, combined, cross, dot, scaled, write
 
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1).reshape(3, 9)
 
@@ -24,45 +26,108 @@ def scales(poses: Matrix) -> Vector:
 
 def rigid(poses: Matrix) -> Matrix:
     """Without their scale, and without the rounding that long products gather."""
-    result = poses.copy()
-    turns = poses[..., :3, :3] / scales(poses)[..., None, None]
-    result[..., :3, :3] = 1.5 * turns - 0.5 * turns @ turns.swapaxes(-1, -2) @ turns
-    return result
+    return _rigid(_stacked(poses)).reshape(poses.shape)
 
 
 def from_tangents(tangents: Matrix) -> Matrix:
     """The retraction at the identity."""
-    angles = np.sqrt((tangents[..., 3:6] ** 2).sum(axis=-1))[..., None, None] + 1e-100
-    axes = skews(tangents[..., 3:6]) / angles
-    poses = np.zeros((*tangents.shape[:-1], 4, 4))
-    poses[..., :3, :3] = np.eye(3) + np.sin(angles) * axes + (1 - np.cos(angles)) * axes @ axes
-    poses[..., :3, 3], poses[..., 3, 3] = tangents[..., :3], 1.0
-    if tangents.shape[-1] == 7:
-        poses[..., :3, :3] *= np.exp(tangents[..., 6, None, None])
-    return poses
+    rows = np.array(tangents, np.float64, order="C").reshape(-1, tangents.shape[-1])
+    return _from_tangents(rows).reshape(*tangents.shape[:-1], 4, 4)
 
 
 def to_tangents(poses: Matrix) -> Matrix:
     """The reverse of `from_tangents`, short of half a turn."""
-    sizes = scales(poses)[..., None]
-    turns = poses[..., :3, :3].reshape(*poses.shape[:-2], 9) / sizes
-    axes, cosines = turns @ _CROSS.T / 2, (turns[..., ::4].sum(axis=-1, keepdims=True) - 1) / 2
-    sines = np.sqrt((axes**2).sum(axis=-1, keepdims=True)) + 1e-100
-    vectors = axes * (np.arctan2(sines, cosines) / sines)
-    return np.concatenate([poses[..., :3, 3], vectors, np.log(sizes)], axis=-1)
+    return _to_tangents(_stacked(poses)).reshape(*poses.shape[:-2], 7)
 
 
 def between(firsts: Matrix, seconds: Matrix) -> Matrix:
     """first_from_second, for poses in one frame."""
-    return np.asarray(np.linalg.solve(firsts, seconds))
+    return _inverses(_stacked(firsts)).reshape(firsts.shape) @ seconds
 
 
 def adjoints(a_from_b: Matrix) -> Matrix:
     """Take a tangent vector in b's frame to that of a."""
-    result, shifts = np.zeros((*a_from_b.shape[:-2], 7, 7)), a_from_b[..., :3, 3]
-    turns = a_from_b[..., :3, :3] / scales(a_from_b)[..., None, None]
-    result[..., :3, :3], result[..., 3:6, 3:6] = a_from_b[..., :3, :3], turns
-    result[..., :3, 3:6], result[..., :3, 6], result[..., 6, 6] = skews(shifts) @ turns, -shifts, 1
+    return _adjoints(_stacked(a_from_b)).reshape(*a_from_b.shape[:-2], 7, 7)
+
+
+def _stacked(poses: Matrix) -> Stack:
+    return np.array(poses, np.float64, order="C").reshape(-1, 4, 4)
+
+
+@borrowing
+def _scale(poses: Stack, n: int) -> float:
+    return math.sqrt(dot(column_of(poses, n, 0), column_of(poses, n, 0)))
+
+
+@kernel
+def _rigid(poses: Stack) -> Stack:
+    """One Newton step from each unscaled matrix towards the nearest rotation."""
+    result = poses.copy()
+    for n in range(len(poses)):
+        scale = _scale(poses, n)
+        x, y, z = column_of(poses, n, 0), column_of(poses, n, 1), column_of(poses, n, 2)
+        for c in range(3):
+            axis = column_of(poses, n, c)
+            cubed = combined((dot(x, axis), dot(y, axis), dot(z, axis)), x, y, z)
+            for r in range(3):
+                result[n, r, c] = 1.5 * axis[r] / scale - 0.5 * cubed[r] / scale**3
+    return result
+
+
+@kernel
+def _from_tangents(tangents: Matrix) -> Stack:
+    poses = np.zeros((len(tangents), 4, 4))
+    for n in range(len(tangents)):
+        turn = rotation_from_vector(tangents[n, 3:6])
+        scale = math.exp(tangents[n, 6]) if tangents.shape[1] == 7 else 1.0
+        for r in range(3):
+            poses[n, r, 3] = tangents[n, r]
+            for c in range(3):
+                poses[n, r, c] = scale * turn[r, c]
+        poses[n, 3, 3] = 1.0
+    return poses
+
+
+@kernel
+def _to_tangents(poses: Stack) -> Matrix:
+    tangents = np.empty((len(poses), 7))
+    for n in range(len(poses)):
+        m, scale = poses[n], _scale(poses, n)
+        axis = m[2, 1] - m[1, 2], m[0, 2] - m[2, 0], m[1, 0] - m[0, 1]
+        length = math.sqrt(dot(axis, axis)) + 1e-100
+        angle = math.atan2(length, m[0, 0] + m[1, 1] + m[2, 2] - scale)
+        write(tangents, n, 0, column_of(poses, n, 3))
+        write(tangents, n, 3, scaled(angle / length, axis))
+        tangents[n, 6] = math.log(scale)
+    return tangents
+
+
+@kernel
+def _inverses(poses: Stack) -> Stack:
+    """By the adjugate, since a transpose would double the rounding of a rotation."""
+    result = np.zeros(poses.shape)
+    for n in range(len(poses)):
+        for r in range(3):
+            row = cross(column_of(poses, n, (r + 1) % 3), column_of(poses, n, (r + 2) % 3))
+            row = scaled(1 / dot(row, column_of(poses, n, r)), row)
+            write(result[n], r, 0, row)
+            result[n, r, 3] = -dot(row, column_of(poses, n, 3))
+        result[n, 3, 3] = 1.0
+    return result
+
+
+@kernel
+def _adjoints(poses: Stack) -> Stack:
+    result = np.zeros((len(poses), 7, 7))
+    for n in range(len(poses)):
+        shift, scale = column_of(poses, n, 3), _scale(poses, n)
+        for c in range(3):
+            moment = cross(shift, column_of(poses, n, c))
+            for r in range(3):
+                result[n, r, c], result[n, 3 + r, 3 + c] = poses[n, r, c], poses[n, r, c] / scale
+                result[n, r, 3 + c] = moment[r] / scale
+            result[n, c, 6] = -shift[c]
+        result[n, 6, 6] = 1.0
     return result
 
 

@@ -10,7 +10,8 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.geometry.arrays import crosses, median
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.parameters import PARAMETERS
-from robot_runtime.geometry.se3 import nearest_rotation, rotation_from_vector
+from robot_runtime.geometry.rotation_fit import fit_rotation
+from robot_runtime.geometry.se3 import rotation_from_vector
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,15 +34,6 @@ def tangents(rays: Matrix) -> Matrix:
     axes[:, 0, 0], axes[:, 0, 1] = -sin, cos
     axes[:, 1, 0], axes[:, 1, 1], axes[:, 1, 2] = -z * cos, -z * sin, x * cos + y * sin
     return axes
-
-
-def fit_rotation(first: Matrix, second: Matrix, kernel_scale: float) -> Matrix:
-    """first_from_second, as if there were no parallax, under a Cauchy kernel (in radians)."""
-    weights = np.ones(len(first))
-    for _ in range(4):
-        rotation = nearest_rotation((first.T * weights) @ second)
-        weights = 1 / (kernel_scale**2 + ((first - second @ rotation.T) ** 2).sum(axis=1))
-    return rotation
 
 
 def estimate_relative_pose(first: Matrix, second: Matrix, variances: Vector) -> TwoViews | None:

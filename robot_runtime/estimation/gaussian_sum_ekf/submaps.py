@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from robot_runtime.compiled import Matrix, Stack
-from robot_runtime.estimation.core.groups import SE3
 from robot_runtime.estimation.core.pose_graph import GraphSolution, Paths, node_layout
+from robot_runtime.estimation.core.spatial_groups import SE3
 from robot_runtime.estimation.core.table import Rows, Table, columns_of, require, rows_from
 from robot_runtime.estimation.slam.keyframe_map import KeyframeMap
 from robot_runtime.geometry.arrays import lengths, times

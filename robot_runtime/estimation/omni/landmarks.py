@@ -25,6 +25,7 @@ from robot_runtime.estimation.omni.measurements import (
 from robot_runtime.estimation.omni.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se2 import Triple
+from robot_runtime.geometry.triples import add, column_of, combined, cross, dot, read, scaled, write
 
 # The columns of a table of landmarks. The prior is on the inverse depth, and its weight is 1/σ.
 ANCHOR, DIRECTION = slice(0, 3), slice(3, 6)
@@ -124,42 +125,6 @@ def observation_rows(
 
 
 @borrowing
-def _read(matrix: Matrix, row: int, first: int) -> Triple:
-    return matrix[row, first], matrix[row, first + 1], matrix[row, first + 2]
-
-
-@borrowing
-def _write(matrix: Matrix, row: int, first: int, vector: Triple) -> None:
-    matrix[row, first], matrix[row, first + 1], matrix[row, first + 2] = vector
-
-
-@borrowing
-def _column(poses: Stack, pose: int, column: int) -> Triple:
-    return poses[pose, 0, column], poses[pose, 1, column], poses[pose, 2, column]
-
-
-@borrowing
-def _scaled(factor: float, a: Triple) -> Triple:
-    return factor * a[0], factor * a[1], factor * a[2]
-
-
-@borrowing
-def _add(a: Triple, factor: float, b: Triple) -> Triple:
-    """a + factor b."""
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-@borrowing
-def _dot(a: Triple, b: Triple) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@borrowing
-def _cross(a: Triple, b: Triple) -> Triple:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@borrowing
 def _tangent_basis(direction: Triple) -> tuple[Triple, Triple]:
     """The Jacobian of a unit direction in its two angles. The basis has no pole."""
     x, y, z = direction
@@ -174,18 +139,18 @@ def retract_landmarks(table: Matrix, steps: Matrix) -> Matrix:
     result = table.copy()
     for row in range(len(table)):
         inverse_depth = table[row, INVERSE_DEPTH]
-        direction = _read(table, row, _DIRECTION)
-        step = _read(steps, row, 0)
+        direction = read(table, row, _DIRECTION)
+        step = read(steps, row, 0)
         if table[row, EUCLIDEAN] > 0:
-            x, y, z = _add(direction, inverse_depth, step)
+            x, y, z = add(direction, inverse_depth, step)
             length = math.sqrt(x * x + y * y + z * z)
             result[row, INVERSE_DEPTH] = inverse_depth / length
         else:
             first, second = _tangent_basis(direction)
-            x, y, z = _add(direction, 1.0, _add(_scaled(step[0], first), step[1], second))
+            x, y, z = add(direction, 1.0, add(scaled(step[0], first), step[1], second))
             length = math.sqrt(x * x + y * y + z * z)
             result[row, INVERSE_DEPTH] = inverse_depth + step[2]
-        _write(result, row, _DIRECTION, (x / length, y / length, z / length))
+        write(result, row, _DIRECTION, (x / length, y / length, z / length))
     return result
 
 
@@ -200,28 +165,28 @@ def _linearise(
     chi2 = np.empty(count)
     for n in range(count):
         camera, landmark = cameras[n], landmarks[n]
-        x_axis = _column(poses, camera, 0)
-        y_axis = _column(poses, camera, 1)
-        z_axis = _column(poses, camera, 2)
+        x_axis = column_of(poses, camera, 0)
+        y_axis = column_of(poses, camera, 1)
+        z_axis = column_of(poses, camera, 2)
         inverse_depth = table[landmark, INVERSE_DEPTH]
-        direction = _read(table, landmark, _DIRECTION)
-        baseline = _add(_read(table, landmark, _ANCHOR), -1.0, _column(poses, camera, 3))
+        direction = read(table, landmark, _DIRECTION)
+        baseline = add(read(table, landmark, _ANCHOR), -1.0, column_of(poses, camera, 3))
 
         # The predicted ray, and its offset from the measured one in pixels.
-        in_map = _add(direction, inverse_depth, baseline)
-        normaliser = 1 / math.sqrt(_dot(in_map, in_map) + 1e-12)
-        in_camera = _dot(x_axis, in_map), _dot(y_axis, in_map), _dot(z_axis, in_map)
-        ray = _scaled(normaliser, in_camera)
+        in_map = add(direction, inverse_depth, baseline)
+        normaliser = 1 / math.sqrt(dot(in_map, in_map) + 1e-12)
+        in_camera = dot(x_axis, in_map), dot(y_axis, in_map), dot(z_axis, in_map)
+        ray = scaled(normaliser, in_camera)
         pixel_by_ray = (
-            _read(measurements, n, _PIXEL_JACOBIAN),
-            _read(measurements, n, _PIXEL_JACOBIAN + 3),
+            read(measurements, n, _PIXEL_JACOBIAN),
+            read(measurements, n, _PIXEL_JACOBIAN + 3),
         )
-        offset = _dot(pixel_by_ray[0], ray), _dot(pixel_by_ray[1], ray)
+        offset = dot(pixel_by_ray[0], ray), dot(pixel_by_ray[1], ray)
 
         sigma = noise * measurements[n, PIXEL_SIGMA]
         chi2[n] = ((offset[0] + centre[0]) ** 2 + (offset[1] + centre[1]) ** 2) / sigma**2
         weight = 1 / (sigma * math.sqrt(1 + chi2[n] / kernel_scale**2))
-        if _dot(_read(measurements, n, _RAY), ray) < 0:
+        if dot(read(measurements, n, _RAY), ray) < 0:
             chi2[n] = max(chi2[n], BEHIND_CHI2)
             weight = 0.0
 
@@ -229,16 +194,16 @@ def _linearise(
         for axis in range(2):
             row = 2 * n + axis
             residuals[row] = weight * (offset[axis] + centre[axis])
-            by_ray = _scaled(weight, _add(pixel_by_ray[axis], -offset[axis], ray))
-            x, y, z = _scaled(normaliser, by_ray)  # by `in_camera`
-            by_map = _add(_add(_scaled(x, x_axis), y, y_axis), z, z_axis)
+            by_ray = scaled(weight, add(pixel_by_ray[axis], -offset[axis], ray))
+            x, y, z = scaled(normaliser, by_ray)  # by `in_camera`
+            by_map = combined((x, y, z), x_axis, y_axis, z_axis)
             if table[landmark, EUCLIDEAN] > 0:
-                by_landmark = _scaled(inverse_depth, by_map)
+                by_landmark = scaled(inverse_depth, by_map)
             else:
-                by_landmark = _dot(by_map, first), _dot(by_map, second), _dot(by_map, baseline)
-            _write(jacobian, row, BY_TRANSLATION, _scaled(-inverse_depth, (x, y, z)))
-            _write(jacobian, row, BY_ROTATION, _cross(by_ray, ray))
-            _write(jacobian, row, BY_LANDMARK, by_landmark)
+                by_landmark = dot(by_map, first), dot(by_map, second), dot(by_map, baseline)
+            write(jacobian, row, BY_TRANSLATION, scaled(-inverse_depth, (x, y, z)))
+            write(jacobian, row, BY_ROTATION, cross(by_ray, ray))
+            write(jacobian, row, BY_LANDMARK, by_landmark)
             jacobian[row, BY_CENTRE + axis] = weight
             jacobian[row, BY_CENTRE + 1 - axis] = 0.0
     return residuals, jacobian, chi2

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.estimation.core.groups import SIM3
+from robot_runtime.estimation.core.spatial_groups import SIM3
 from robot_runtime.estimation.omni.bundle import AdjustedBundle, BundleEdges, adjust_bundle
 from robot_runtime.estimation.omni.landmarks import RayObservations
 from robot_runtime.estimation.omni_smoother.mapper import WindowMapper

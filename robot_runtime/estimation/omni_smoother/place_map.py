@@ -8,8 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Stack
-from robot_runtime.estimation.core.groups import SIM3
 from robot_runtime.estimation.core.pose_graph import GraphOptimisation
+from robot_runtime.estimation.core.spatial_groups import SIM3
 from robot_runtime.estimation.core.table import Rows, require
 from robot_runtime.estimation.omni.landmarks import INVERSE_DEPTH, is_linear, seen_from
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS

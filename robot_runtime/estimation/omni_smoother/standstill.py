@@ -8,7 +8,7 @@ from robot_runtime.compiled import Matrix, Vector
 from robot_runtime.estimation.omni.measurements import PIXEL_SIGMA, RAY, pixel_jacobians
 from robot_runtime.estimation.omni_smoother.parameters import PARAMETERS
 from robot_runtime.geometry.cameras.mirror import Flags
-from robot_runtime.geometry.two_views import fit_rotation
+from robot_runtime.geometry.rotation_fit import fit_rotation
 
 KERNEL_SCALE_RAD = 0.003
 

@@ -11,16 +11,23 @@ import numpy as np
 
 from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.geometry.arrays import ranks_within
-from robot_runtime.geometry.two_views import TwoViews, estimate_relative_pose
+from robot_runtime.geometry.two_views import TwoViews, estimate_relative_pose, tangents
 from robot_runtime.vision.gradients import ORIENTATIONS, orientation_of
+from robot_runtime.vision.omni_points.harris import refine_corners
 from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import Patches, Plane, cut
 from robot_runtime.vision.omni_points.picture import Bytes, RingPicture
 
 CELLS, CELL = 4, 4  # across a patch; samples across a cell
+SAMPLES = CELLS * CELL  # across a patch
 LENGTH = CELLS * CELLS * ORIENTATIONS
 UNIT = 512  # a descriptor's length, as bytes
 NIBBLE = 10  # the quantisation step of a packed descriptor
+
+_SHARES = np.maximum(
+    1 - abs((np.arange(SAMPLES)[:, None] + 0.5) / CELL - 0.5 - np.arange(CELLS)), 0
+)
+_SAMPLE_SHARES = np.kron(_SHARES, _SHARES).astype(np.float32)  # of each sample, in each cell
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,46 +38,47 @@ class DescribedPoints:
     descriptors: Bytes  # n by LENGTH
 
 
-@kernel
 def gradient_histograms(patches: Patches) -> Plane:
     """Each gradient is interpolated trilinearly between orientations, rows and columns of cells.
 
     Shares that fall beyond the patch are dropped, so its edge fades out.
     """
-    size = CELLS * CELL
-    result = np.zeros((len(patches), CELLS + 2, CELLS + 2, ORIENTATIONS), np.float32)
-    magnitudes, orientations = np.empty(size, np.float32), np.empty(size, np.float32)
+    counts = _by_orientation(patches) @ _SAMPLE_SHARES
+    return counts.swapaxes(1, 2).reshape(-1, LENGTH)
+
+
+@kernel
+def _by_orientation(patches: Patches) -> Patches:
+    """For each patch and orientation: its share of each sample's gradient."""
+    area, zero, one = SAMPLES * SAMPLES, np.float32(0), np.float32(1)
+    result = np.empty((len(patches), ORIENTATIONS, area), np.float32)
+    across, down = np.zeros(area, np.float32), np.zeros(area, np.float32)
+    magnitudes, orientations = np.zeros(area, np.float32), np.zeros(area, np.float32)
     for n in range(len(patches)):
-        for r in range(size):
-            for c in range(size):
-                x = patches[n, r + 1, c + 2] - patches[n, r + 1, c]
-                y = patches[n, r + 2, c + 1] - patches[n, r, c + 1]
-                magnitudes[c], orientations[c] = np.sqrt(x * x + y * y), orientation_of(x, y)
-            for c in range(size):
-                if math.isnan(magnitudes[c]):
-                    continue
-                whole = int(orientations[c])
-                row, column = (r + 0.5) / CELL + 0.5, (c + 0.5) / CELL + 0.5
-                one, other = np.uint64(whole % ORIENTATIONS), np.uint64((whole + 1) % ORIENTATIONS)
-                fraction = orientations[c] - whole
-                for i in (np.uint64(row), np.uint64(row + 1)):
-                    for j in (np.uint64(column), np.uint64(column + 1)):
-                        share = magnitudes[c] * (1 - abs(row - i)) * (1 - abs(column - j))
-                        result[n, i, j, one] += share * (1 - fraction)
-                        result[n, i, j, other] += share * fraction
-    return result[:, 1:-1, 1:-1].copy().reshape(len(patches), LENGTH)
+        for r in range(SAMPLES):
+            for c in range(SAMPLES):
+                across[r * SAMPLES + c] = patches[n, r + 1, c + 2] - patches[n, r + 1, c]
+                down[r * SAMPLES + c] = patches[n, r + 2, c + 1] - patches[n, r, c + 1]
+        for i in range(area):
+            x, y = (zero, zero) if math.isnan(across[i] + down[i]) else (across[i], down[i])
+            magnitudes[i], orientations[i] = np.sqrt(x * x + y * y), orientation_of(x, y)
+        for k in range(ORIENTATIONS):
+            for i in range(area):
+                gap = abs(orientations[i] - np.float32(k))
+                share = max(one - min(gap, np.float32(ORIENTATIONS) - gap), zero)
+                result[n, k, i] = share * magnitudes[i]
+    return result
 
 
 def describe(picture: RingPicture, rays: Matrix) -> DescribedPoints:
     """RootSIFT descriptors at these rays."""
     layout = picture.layout
     level = layout.levels - 2
-    centres, warps = (
-        layout.model.pixels(rays)[0],
-        PARAMETERS.sample_spacing_rad * layout.upright_warps(rays),
-    )
+    projected = layout.model.project(rays)
+    upright = projected.pixel_jacobians @ tangents(rays).swapaxes(1, 2)  # to the left, and upwards
+    centres, warps = projected.pixels, PARAMETERS.sample_spacing_rad * upright
     counts = gradient_histograms(
-        cut(picture.pyramid[level], centres / 2**level, warps / 2**level, CELLS * CELL + 2)
+        cut(picture.pyramid[level], centres / 2**level, warps / 2**level, SAMPLES + 2)
     )
     # The square root keeps one strong edge from outweighing the rest.
     roots = np.sqrt(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-6))
@@ -79,9 +87,9 @@ def describe(picture: RingPicture, rays: Matrix) -> DescribedPoints:
 
 def describe_corners(picture: RingPicture, most: int) -> DescribedPoints:
     """The strongest corners, whether they are tracked or not. Every sector has its share."""
-    ranks = ranks_within(picture.layout.sectors(picture.corners))
+    ranks = ranks_within(picture.layout.sectors_at(picture.corners))
     chosen = np.argsort(ranks, kind="stable")[:most]
-    rays, valid = picture.layout.model.rays(picture.refine_corners(picture.corners[chosen]))
+    rays, valid = picture.layout.model.rays(refine_corners(picture.smooth, picture.corners[chosen]))
     return describe(picture, rays[valid])
 
 

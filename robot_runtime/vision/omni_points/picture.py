@@ -1,4 +1,4 @@
-"""One mirror picture, prepared for points: its Gaussian derivatives, corners and panorama."""
+"""One mirror picture, prepared for points: its pyramid, corners and panorama."""
 
 import math
 from dataclasses import replace
@@ -8,11 +8,11 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import IndexRows, Indices, Matrix, summing_kernel
 from robot_runtime.geometry.cameras.mirror import MirrorModel
-from robot_runtime.geometry.two_views import tangents
+from robot_runtime.vision.omni_points.harris import blurred, find_corners
 from robot_runtime.vision.omni_points.parameters import PARAMETERS
-from robot_runtime.vision.omni_points.patches import Plane, Warps, cut
+from robot_runtime.vision.omni_points.patches import Plane
 
 Bytes = NDArray[np.uint8]
 
@@ -36,7 +36,9 @@ class RingLayout:
         rows, columns = np.indices((high - low)[::-1], np.float32)
         across, down = columns - np.float32(model.centre[0]), rows - np.float32(model.centre[1])
         radius = np.maximum(np.hypot(across, down), 1)
-        self.tangents = -down / radius, across / radius  # of the circles about the centre
+        # At every second pixel: the tangent of the circle about the centre, and the sector.
+        self.tangents = np.array([(part / radius)[::2, ::2] for part in (-down, across)])
+        self.sectors = _sectors(across[::2, ::2], down[::2, ::2], model.radii)
         allowed = (model.radii[0] <= radius) & (radius <= model.radii[1])
         if mask is not None:
             allowed &= mask[self.crop] > 127
@@ -51,19 +53,9 @@ class RingLayout:
         self.hidden = np.where(usable, np.float32(0), np.float32(np.nan))  # to be added
         self.inside = _eroded(usable, PARAMETERS.corner_margin_px)[::2, ::2] > 0
 
-    def sectors(self, pixels: Matrix) -> NDArray[np.int64]:
-        """The number of each pixel's cell, among SECTORS by BANDS."""
-        across, down = (pixels - self.model.centre).T
-        inner, outer = self.model.radii
-        around = (np.arctan2(down, across) % math.tau * SECTORS / math.tau).astype(np.int64)
-        band = ((np.hypot(across, down) - inner) * BANDS / (outer - inner)).astype(np.int64)
-        return np.asarray(around % SECTORS * BANDS + band.clip(0, BANDS - 1))
-
-    def upright_warps(self, rays: Matrix) -> Warps:
-        """Pixels for each radian to the left of a ray, and upwards."""
-        return np.ascontiguousarray(
-            self.model.pixel_jacobians(rays) @ tangents(rays).swapaxes(1, 2)
-        )
+    def sectors_at(self, pixels: Matrix) -> Indices:
+        columns, rows = np.rint(pixels / 2).astype(np.int64).T
+        return np.asarray(self.sectors.take(rows * self.sectors.shape[1] + columns, mode="clip"))
 
     def _unwrapping(self) -> Plane:
         """Columns go round the robot's vertical, and rows up through the elevations in view."""
@@ -78,6 +70,14 @@ class RingLayout:
         return np.where(shown[:, None], pixels, -99).reshape(ROWS, COLUMNS, 2).astype(np.float32)
 
 
+def _sectors(across: Plane, down: Plane, radii: tuple[float, float]) -> IndexRows:
+    """The number of the cell at each offset from the centre, among SECTORS by BANDS."""
+    inner, outer = radii
+    around = (np.arctan2(down, across) % math.tau * SECTORS / math.tau).astype(np.int64)
+    band = ((np.hypot(across, down) - inner) * BANDS / (outer - inner)).astype(np.int64)
+    return np.asarray(around % SECTORS * BANDS + band.clip(0, BANDS - 1))
+
+
 def _eroded(region: Bytes, pixels: int) -> Bytes:
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * pixels + 1,) * 2)
     return np.asarray(
@@ -85,36 +85,39 @@ def _eroded(region: Bytes, pixels: int) -> Bytes:
     )
 
 
-def _blurred(plane: Plane, sigma: float) -> Plane:
-    size = 2 * math.ceil(2.2 * sigma) + 1
-    return np.asarray(cv2.GaussianBlur(plane, (size, size), sigma), np.float32)
-
-
-def _roughness(rows: Plane) -> float:
-    steps = np.diff(rows, axis=1)
-    steps = steps[np.isfinite(steps)]
-    return float(steps @ steps) / max(len(steps), 1)
+@summing_kernel
+def _roughness(plane: Plane, stride: int) -> float:
+    """The mean squared step between neighbours, along every `stride`th row."""
+    total, count = 0.0, 0
+    for r in range(0, len(plane), stride):
+        row = plane[r]
+        for c in range(len(row) - 1):
+            step = row[c + 1] - row[c]
+            total += 0.0 if math.isnan(step) else step * step
+            count += not math.isnan(step)
+    return total / max(count, 1)
 
 
 class RingPicture:
-    """A picture's gradients, corners and pyramid, which is NaN where the world is hidden."""
+    """A picture's corners, and its pyramid, which is NaN where the world is hidden.
+
+    `strengths` has, for every second pixel, the lower eigenvalue near it, or zero on an edge.
+    """
 
     def __init__(self, layout: RingLayout, pixels: Bytes) -> None:
         self.layout = layout
-        smooth = _blurred(pixels[layout.crop].astype(np.float32), PARAMETERS.derivative_sigma_px)
-        self.pyramid = [smooth + layout.hidden]
+        self.smooth = blurred(
+            pixels[layout.crop].astype(np.float32), PARAMETERS.derivative_sigma_px
+        )
+        self.pyramid = [self.smooth + layout.hidden]
         for _ in range(layout.levels):
             self.pyramid.append(np.asarray(cv2.pyrDown(self.pyramid[-1]), np.float32))
-        self.across, self.down = (
-            np.asarray(cv2.Sobel(smooth, cv2.CV_32F, x, 1 - x, scale=1 / 8), np.float32)
-            for x in (1, 0)
-        )
-        self.corners, self._peak = self._harris()
+        self.corners, self.strengths = find_corners(self.smooth, layout.inside)
 
     def is_noise(self) -> bool:
         """A camera that turns its gain up in the dark shows many corners, and none is real."""
-        coarse = _roughness(self.pyramid[2][::2])
-        return 0 < coarse < PARAMETERS.min_coarseness * _roughness(self.pyramid[0][::8])
+        coarse = _roughness(self.pyramid[2], 2)
+        return 0 < coarse < PARAMETERS.min_coarseness * _roughness(self.pyramid[0], 8)
 
     @cached_property
     def panorama(self) -> Plane:
@@ -127,50 +130,3 @@ class RingPicture:
         return np.asarray(
             np.log(grey + 0.2 * (finite.mean() if finite.size else 0) + 1), np.float32
         )
-
-    def refine_corners(self, corners: Matrix) -> Matrix:
-        """Where each corner's edges meet (Förstner's point).
-
-        Harris's peak lies some pixels inside the corner, and would slide as the corner comes near.
-        """
-        return self._foerstner_step(self._foerstner_step(corners))
-
-    def _foerstner_step(self, corners: Matrix) -> Matrix:
-        offsets = np.arange(-4, 5, dtype=np.float32)
-        window = np.exp(-(offsets**2 + offsets[:, None] ** 2) / 12)
-        plain = np.tile(np.eye(2), (len(corners), 1, 1))
-        x, y = (np.nan_to_num(cut(part, corners, plain, 9)) for part in (self.across, self.down))
-        outwards = x * offsets + y * offsets[:, None]
-        xx, xy, yy, along_x, along_y = (
-            np.einsum("nrc,nrc->n", a * window, b)
-            for a, b in ((x, x), (x, y), (y, y), (x, outwards), (y, outwards))
-        )
-        shifts = np.column_stack([yy * along_x - xy * along_y, xx * along_y - xy * along_x])
-        shifts /= np.maximum(xx * yy - xy * xy, 1e-6)[:, None]
-        return np.asarray(corners + shifts.clip(-1.5, 1.5))
-
-    def strengths_at(self, pixels: Matrix) -> Vector:
-        """The lower eigenvalue near each pixel, or zero on an edge."""
-        columns, rows = np.rint(pixels / 2).astype(np.int64).T
-        rows, columns = rows.clip(0, len(self._peak) - 1), columns.clip(0, self._peak.shape[1] - 1)
-        return np.asarray(self._peak[rows, columns], np.float64)
-
-    def _harris(self) -> tuple[Matrix, Plane]:
-        """The peaks of the lower eigenvalue, strongest first, and the highest near each pixel.
-
-        The integrated products are smooth, so every second pixel of them is enough.
-        """
-        x, y = self.across, self.down
-        xx, xy, yy = (
-            _blurred(np.asarray(cv2.pyrDown(a * b), np.float32), PARAMETERS.integration_sigma_px)
-            for a, b in ((x, x), (x, y), (y, y))
-        )
-        both = xx + yy
-        lower = both / 2 - np.sqrt((xx - yy) ** 2 / 4 + xy * xy)
-        lower *= lower > PARAMETERS.min_roundness * both  # zero on an edge
-        peak = np.asarray(cv2.dilate(lower, np.ones((3, 3), np.uint8)), np.float32)
-        found = np.flatnonzero(
-            (lower >= np.maximum(peak, PARAMETERS.min_eigenvalue)) & self.layout.inside
-        )
-        found = found[np.argsort(-lower.flat[found], kind="stable")]
-        return 2.0 * np.column_stack(np.divmod(found, lower.shape[1])[::-1]), peak

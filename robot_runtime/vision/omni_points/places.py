@@ -7,7 +7,7 @@ signature changes with the place, but not with the heading.
 import cv2
 import numpy as np
 
-from robot_runtime.compiled import IndexRows, Indices, Vector, kernel, summing_kernel
+from robot_runtime.compiled import Indices, Vector, summing_kernel
 from robot_runtime.vision.omni_points.patches import Line, Plane
 
 Signature = Line
@@ -19,41 +19,45 @@ BANDS, BINS = 4, 7
 LENGTH = len(SCALES) * len(ORDERS) * BANDS * BINS
 FAINT, STRONG = 0.006, 0.15  # of a derivative; the bins widen from the first to the second
 WRAP = 10  # columns repeated at each end
+_STRONGEST = np.float32(np.arcsinh(STRONG / FAINT))
 
 
 def signature_of(panorama: Plane) -> Signature:
     """The histograms, which sum to 1. NaN in the panorama is left out."""
     finite = np.isfinite(panorama)
-    around = np.pad(
-        np.stack([np.nan_to_num(panorama), finite]), ((0, 0), (0, 0), (WRAP, WRAP)), "wrap"
-    )
-    bands = np.where(finite, np.arange(len(finite))[:, None] * BANDS // len(finite), -1)
+    around = [
+        cv2.copyMakeBorder(part, 0, 0, WRAP, WRAP, cv2.BORDER_WRAP)
+        for part in (np.where(finite, panorama, 0), finite.astype(np.float32))
+    ]
+    weights = np.array(around[1], np.float32)
+    weights[:, :WRAP] = weights[:, -WRAP:] = 0
     counts = []
     for scale in SCALES:
         grey, weight = (cv2.GaussianBlur(part, (0, 0), scale) for part in around)
         smooth = grey / np.maximum(weight, 1e-6)
         for x, y in ORDERS:
-            gain = scale ** (x + y) * 2.0 ** (x + y - 4)
-            derivatives = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)[:, WRAP:-WRAP]
-            shares = np.arcsinh(derivatives / FAINT) / np.float32(np.arcsinh(STRONG / FAINT))
-            counts.append(band_histograms(shares, bands))
+            gain = scale ** (x + y) * 2.0 ** (x + y - 4) / FAINT
+            derivatives = cv2.Sobel(smooth, cv2.CV_32F, x, y, scale=gain)
+            shares = np.asarray(np.arcsinh(derivatives) / _STRONGEST, np.float32)
+            counts.append(band_histograms(shares, weights))
     whole = np.concatenate(counts)
     return np.asarray(whole / max(whole.sum(), 1), np.float32)
 
 
-@kernel
-def band_histograms(shares: Plane, bands: IndexRows) -> Vector:
-    """Values from -1 to 1 are interpolated between two bins of their band. Band -1 is left out."""
-    counts = np.zeros(BANDS * BINS)
-    one = np.float32(1)
-    for r in range(shares.shape[0]):
-        for c in range(shares.shape[1]):
-            if bands[r, c] >= 0:
+@summing_kernel
+def band_histograms(shares: Plane, weights: Plane) -> Vector:
+    """Values from -1 to 1 are interpolated between two bins of their row's band.
+
+    A row is summed once for each bin, which vectorises where a scatter would not.
+    """
+    counts, one = np.zeros(BANDS * BINS), np.float32(1)
+    for r in range(len(shares)):
+        for k in range(BINS):
+            total = np.float32(0)
+            for c in range(shares.shape[1]):
                 at = (min(max(shares[r, c], -one), one) + one) * np.float32((BINS - 1.001) / 2)
-                low = np.uint64(bands[r, c] * BINS + int(at))
-                fraction = at - int(at)
-                counts[low] += 1 - fraction
-                counts[low + np.uint64(1)] += fraction
+                total += weights[r, c] * max(one - abs(at - np.float32(k)), np.float32(0))
+            counts[r * BANDS // len(shares) * BINS + k] += total
     return counts
 
 

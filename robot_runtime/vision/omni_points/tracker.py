@@ -1,8 +1,4 @@
-"""Follows Harris points round the ring, from picture to picture.
-
-Pyramidal alignment with the last picture finds a point roughly. Its pixel then comes from the
-point's first template, under an affine warp, so errors do not add up from frame to frame.
-"""
+"""Follows Harris points round the ring, from picture to picture."""
 
 import math
 from dataclasses import dataclass
@@ -11,44 +7,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.geometry.arrays import median
+from robot_runtime.geometry.arrays import joined, median
 from robot_runtime.geometry.cameras.mirror import Flags
+from robot_runtime.geometry.rotation_fit import fit_rotation
 from robot_runtime.geometry.se3 import rotation_from_vector
-from robot_runtime.geometry.two_views import fit_rotation
 from robot_runtime.vision.omni_points.body import BodyLearner
+from robot_runtime.vision.omni_points.harris import refine_corners
 from robot_runtime.vision.omni_points.parameters import PARAMETERS
 from robot_runtime.vision.omni_points.patches import (
-    AFFINE,
-    CORRELATION,
-    SHIFT,
-    VARIANCE,
-    VISIBLE,
-    Warps,
-    align,
     cut,
+    identity_warps,
 )
 from robot_runtime.vision.omni_points.picture import (
     COLUMNS,
     RingLayout,
     RingPicture,
 )
+from robot_runtime.vision.omni_points.search import TEMPLATE, TRACK, search
 from robot_runtime.vision.omni_points.spacing import choose_corners, clear_of_earlier
-
-TEMPLATE = 15  # pixels across, with the border
-TRACK = np.dtype(
-    [
-        ("id", np.int64),  # negative while it is not reported
-        ("pixel", np.float64, 2),
-        ("ray", np.float64, 3),
-        ("parallax", np.float64, 3),  # the ray's last step, less the rotation's part
-        ("template", np.float32, (TEMPLATE, TEMPLATE)),
-        ("warp", np.float64, (2, 2)),
-        ("variance", np.float64),  # square pixels, of the last alignment
-        ("inherited", np.float64),  # the sum of the variances at each renewal of the template
-        ("origin", np.float64, 2),  # the first pixel, or NaN once the point has left it
-        ("flow", np.float64),  # pixels that the scene has moved since the first frame
-    ]
-)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,7 +44,7 @@ class RingTracker:
 
     def __init__(self, layout: RingLayout) -> None:
         self._layout = layout
-        self._body = BodyLearner()
+        self._body = BodyLearner(layout)
         self._tracks = np.zeros(0, TRACK)
         self._last: RingPicture | None = None
         self._last_from_this = np.eye(3)
@@ -90,10 +66,10 @@ class RingTracker:
 
     def _follow(self, last: RingPicture, picture: RingPicture, predicted: Matrix) -> None:
         before = self._tracks
-        after, found = _search(last, picture, before, predicted, before["parallax"])
+        after, found = search(last, picture, before, predicted, before["parallax"])
         if found.mean() < PARAMETERS.compass_below_share:
             turn = _panorama_rotation(last, picture)
-            other, other_found = _search(last, picture, before, turn, 0 * before["ray"])
+            other, other_found = search(last, picture, before, turn, 0 * before["ray"])
             if other_found.sum() > found.sum():
                 after, found = other, other_found
         if found.sum() < PARAMETERS.min_tracks:
@@ -111,22 +87,22 @@ class RingTracker:
         after["parallax"] = after["ray"] - before["ray"] @ turn
         if found.mean() < PARAMETERS.retry_below_share:
             lost = np.flatnonzero(~found)
-            parallax = _nearest_parallax(after[found], before["ray"][lost] @ turn)
-            after[lost], found[lost] = _search(last, picture, before[lost], turn, parallax)
+            parallax = _nearest_parallax(after.compress(found), before["ray"][lost] @ turn)
+            after[lost], found[lost] = search(last, picture, before.take(lost), turn, parallax)
             after["parallax"] = after["ray"] - before["ray"] @ turn
         after["flow"] += flow
         travel = np.hypot(*(after["pixel"] - after["origin"]).T)
         after["origin"][travel > PARAMETERS.stationary_px] = np.nan
         found[found] = clear_of_earlier(after["pixel"][found], PARAMETERS.merge_distance_px)
-        self._tracks = after[found]
+        self._tracks = after.compress(found)
 
     def _start_tracks(self, picture: RingPicture) -> None:
-        chosen = choose_corners(picture, self._tracks["pixel"].copy())
-        if not chosen:
+        corners = choose_corners(picture, self._tracks["pixel"].copy())
+        if not len(corners):
             return
-        pixels = picture.refine_corners(picture.corners[chosen])
-        identities = _identities(len(chosen))
-        new = np.zeros(len(chosen), TRACK)
+        pixels = refine_corners(picture.smooth, corners)
+        identities = identity_warps(len(corners))
+        new = np.zeros(len(corners), TRACK)
         new["id"] = -1
         new["pixel"] = new["origin"] = pixels
         new["warp"] = identities
@@ -134,7 +110,7 @@ class RingTracker:
         new["ray"], valid = self._layout.model.rays(pixels)
         if len(self._tracks):
             new["parallax"] = _nearest_parallax(self._tracks, new["ray"])
-        self._tracks = np.concatenate([self._tracks, new[valid]])
+        self._tracks = joined(self._tracks, new.compress(valid))
 
     def _report(self, followed: int) -> Tracks:
         """Give ids to the tracks that are not suspected of being on the robot."""
@@ -154,82 +130,6 @@ class RingTracker:
         return Tracks(tracks["id"][order], rays, variances, pixels, followed, self._last_from_this)
 
 
-def _search(
-    last: RingPicture,
-    picture: RingPicture,
-    before: NDArray[np.void],
-    turn: Matrix,
-    parallax: Matrix,
-) -> tuple[NDArray[np.void], Flags]:
-    """The tracks as they would be in `picture`, and which of them are found there."""
-    model = picture.layout.model
-    rays = before["ray"] @ turn + parallax
-    image_warps = model.pixel_jacobians(rays) @ turn.T @ model.ray_jacobians(before["ray"])
-    invertible = np.abs(np.linalg.det(image_warps)) > 0.1
-    image_warps[~invertible] = np.eye(2)
-    pixels = _align_coarsely(last, picture, before["pixel"], model.pixels(rays)[0], image_warps)
-
-    predicted_warps = image_warps @ before["warp"]
-    warps, templates = predicted_warps.copy(), np.ascontiguousarray(before["template"])
-    results = align(
-        picture.pyramid[0], templates, pixels, warps, AFFINE, PARAMETERS.fine_tolerance_px
-    )
-    pixels, warps = np.nan_to_num(pixels).clip(-1e4, 1e4), np.nan_to_num(warps).clip(-9, 9)
-    after = before.copy()
-    after["pixel"], after["warp"] = pixels, warps
-    after["ray"], found = model.rays(pixels)
-    after["variance"] = PARAMETERS.correlated_pixels * results[:, VARIANCE]
-
-    found &= invertible & (results[:, CORRELATION] > PARAMETERS.min_correlation)
-    found &= results[:, VISIBLE] > PARAMETERS.min_visible_share
-    found &= after["variance"] + after["inherited"] < PARAMETERS.max_sigma_px**2
-    found &= picture.strengths_at(pixels) > PARAMETERS.faded_share * PARAMETERS.min_eigenvalue
-    found &= np.abs(warps - predicted_warps).max(axis=(1, 2)) < PARAMETERS.max_warp_change
-
-    stale = _is_stretched(warps) | (results[:, CORRELATION] < PARAMETERS.renewal_correlation)
-    renewed = np.flatnonzero(found & stale)
-    identities = _identities(len(renewed))
-    after["template"][renewed] = cut(picture.pyramid[0], pixels[renewed], identities, TEMPLATE)
-    after["warp"][renewed] = identities
-    after["inherited"][renewed] += after["variance"][renewed]
-    return after, found
-
-
-def _align_coarsely(
-    last: RingPicture, picture: RingPicture, starts: Matrix, pixels: Matrix, warps: Warps
-) -> Matrix:
-    """Improve the predicted `pixels` down the pyramid, with patches of the last picture."""
-    inverses = np.linalg.inv(warps).astype(np.float64)
-    identities = _identities(len(warps))
-    for level in range(picture.layout.levels, 0, -1):
-        scale = 2**level
-        patches = cut(last.pyramid[level], starts / scale, inverses, PARAMETERS.coarse_template_px)
-        coarse = pixels / scale
-        results = align(
-            picture.pyramid[level],
-            patches,
-            coarse,
-            identities,
-            SHIFT,
-            PARAMETERS.coarse_tolerance_px,
-        )
-        aligned = results[:, [CORRELATION]] > PARAMETERS.min_coarse_correlation
-        pixels = np.where(aligned, coarse * scale, pixels)
-    return pixels
-
-
-def _identities(count: int) -> Warps:
-    return np.tile(np.eye(2), (count, 1, 1))
-
-
-def _is_stretched(warps: Warps) -> Flags:
-    """By the singular values, which are the scale plus and minus the shear."""
-    a, b, c, d = warps.reshape(-1, 4).T
-    scale, shear = np.hypot(a + d, c - b) / 2, np.hypot(a - d, c + b) / 2
-    most = PARAMETERS.renewal_stretch
-    return np.asarray((scale + shear > most) | (scale - shear < 1 / most))
-
-
 def _has_moved(tracks: NDArray[np.void]) -> Flags:
     return np.asarray(np.isnan(tracks["origin"][:, 0]))
 
@@ -237,7 +137,7 @@ def _has_moved(tracks: NDArray[np.void]) -> Flags:
 def _scene_flow(shifts: Matrix, rays: Matrix) -> float:
     """In pixels: the median over octants, since a passer-by moves only part of the ring."""
     steps = np.hypot(*shifts.T)
-    octants = (np.arctan2(*rays[:, :2].T) // (math.tau / 8)).astype(np.int64) % 8
+    octants = (np.arctan2(rays[:, 0], rays[:, 1]) * (8 / math.tau) + 8).astype(np.int64) % 8
     sums, counts = np.bincount(octants, steps), np.bincount(octants)
     return max(median(sums[counts > 0] / counts[counts > 0]) - PARAMETERS.flow_noise_px, 0.0)
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from robot_runtime.estimation.core.groups import SE2, SE3, SIM3
+from robot_runtime.estimation.core.groups import SE2
 from robot_runtime.estimation.core.pose_graph import GraphOptimisation
+from robot_runtime.estimation.core.spatial_groups import SE3, SIM3
 from robot_runtime.estimation.core.table import TableError
 from robot_runtime.estimation.slam.keyframe_map import KeyframeMap
 from robot_runtime.geometry import se2, sim3

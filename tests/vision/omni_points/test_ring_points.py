@@ -14,9 +14,10 @@ from robot_runtime.pipelines.mirror.front_end import MirrorPointTracker
 from robot_runtime.simulation.cameras import mirror_camera
 from robot_runtime.simulation.scenario import SHAPE, Scenario
 from robot_runtime.simulation.scenery import Scenery
-from robot_runtime.vision.omni_points import features, places, spacing
+from robot_runtime.vision.omni_points import features, harris, places, spacing
 from robot_runtime.vision.omni_points.features import verified_matches
-from robot_runtime.vision.omni_points.patches import AFFINE, CORRELATION, align, cut
+from robot_runtime.vision.omni_points.parameters import PARAMETERS
+from robot_runtime.vision.omni_points.patches import AFFINE, CORRELATION, align, cut, identity_warps
 from robot_runtime.vision.omni_points.places import LENGTH, PlaceIndex, chi_square
 
 LAB = OmniSettings(centre=(692.9, 572.1), radii=(75, 505), xi=0.988, focal=425.2, aspect=0.9993)
@@ -170,16 +171,55 @@ def test_descriptors_against_a_plain_version():
 def test_a_signatures_bins_against_a_plain_version():
     random = np.random.default_rng(0)
     shares = random.uniform(-1.5, 1.5, (20, 30)).astype(np.float32)
-    bands = random.integers(-1, places.BANDS, shares.shape)
+    counted = random.integers(0, 2, shares.shape).astype(np.float32)
     at = (shares.clip(-1, 1)[..., None] + 1) * (places.BINS - 1.001) / 2
     weights = np.maximum(1 - np.abs(at - np.arange(places.BINS)), 0)
-    plain = [weights[bands == band].sum(axis=0) for band in range(places.BANDS)]
-    assert np.allclose(places.band_histograms(shares, bands), np.ravel(plain), atol=1e-4)
+    plain = (weights * counted[..., None]).reshape(places.BANDS, -1, places.BINS).sum(axis=1)
+    assert np.allclose(places.band_histograms(shares, counted), np.ravel(plain), atol=1e-4)
 
 
 def test_gaps_between_points_against_a_plain_version():
     pixels = np.random.default_rng(0).integers(0, 80, (60, 2)).astype(np.float64)
     near = np.linalg.norm(pixels[:, None] - pixels, axis=2) <= 5
     assert np.array_equal(spacing.clear_of_earlier(pixels, 5.0), ~np.tril(near, -1).any(axis=1))
-    clear = spacing.clear_of(pixels[:20], pixels[20:], 5.0)
-    assert np.array_equal(clear, ~near[:20, 20:].any(axis=1)) and 0 < clear.sum() < 20
+
+
+def test_new_corners_fill_the_emptiest_sectors_and_keep_their_distance():
+    random = np.random.default_rng(0)
+    corners, tracked = random.uniform(0, 300, (900, 2)), random.uniform(0, 150, (40, 2))
+
+    def sectors(pixels):
+        return (pixels // 50).astype(np.int64) @ [6, 1]
+
+    counts = np.bincount(sectors(tracked), minlength=36)
+    chosen = spacing.spread(corners, sectors(corners), tracked, counts.copy())
+    assert len(chosen) + len(tracked) == PARAMETERS.wanted_tracks
+    gaps = np.linalg.norm(chosen[:, None] - np.vstack([chosen, tracked]), axis=2)
+    assert (np.sort(gaps)[:, 1] > PARAMETERS.new_spacing_px).all()
+    added = np.bincount(sectors(chosen), minlength=36)
+    assert (counts + added)[added > 0].max() <= (counts + added).min() + 1
+
+
+def test_the_halved_products_of_the_gradient_against_opencv():
+    smooth = np.random.default_rng(0).uniform(0, 255, (41, 54)).astype(np.float32)
+    x, y = (cv2.Sobel(smooth, cv2.CV_32F, order, 1 - order, scale=1 / 8) for order in (1, 0))
+    plain = np.array([cv2.pyrDown(product) for product in (x * x, x * y, y * y)])
+    inner = np.s_[:, 2:-2, 2:-2]
+    assert np.allclose(harris.halved_products(smooth)[inner], plain[inner], atol=0.01)
+
+
+def test_a_corner_is_found_and_refined_to_where_its_edges_meet():
+    picture = np.full((60, 60), 40, np.float32)
+    picture[31:, 25:] = 200
+    smooth = harris.blurred(picture, PARAMETERS.derivative_sigma_px)
+    inside = np.pad(np.ones((20, 20), bool), 5)
+    refined = harris.refine_corners(smooth, harris.find_corners(smooth, inside)[0])
+    assert refined == pytest.approx(np.array([[24.5, 30.5]]), abs=0.6)
+
+
+def test_a_patch_is_hidden_beyond_the_picture():
+    picture = np.arange(400, dtype=np.float32).reshape(20, 20)
+    centres = np.array([[0.5, 9.0], [np.nan, 9.0], [1e30, 9.0]])
+    patches = cut(picture, centres, identity_warps(3), 3)
+    assert np.isnan(patches[0, :, 0]).all() and np.isnan(patches[1:]).all()
+    assert patches[0, 1, 1:].tolist() == [180.5, 181.5]
