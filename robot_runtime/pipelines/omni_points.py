@@ -1,11 +1,11 @@
 """`omni-points`: Lemaire and Lacroix, "SLAM with Panoramic Vision", with submaps.
 
 For each frame:
-1. Search the map for the last frame, if that is due, and go on optimising the graph of submaps.
+1. Store the last frame as a place, if it was a keyframe on new ground. Search the map for it, if
+   that is due, and go on optimising the graph of submaps.
 2. Predict the camera's motion, and locate the frame against the filter's landmarks.
 3. Every 0.2 m or 10°, add a keyframe to the EKF: update the landmarks, and prune each new point's
    sum of Gaussians until the point can enter.
-4. Store a keyframe as a place if it is on new ground.
 
 When all tracks break, the robot may have been kidnapped, so the whole map is searched for a while.
 """
@@ -72,6 +72,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         self._loops = PointLoopCloser(
             self._submaps, self._mapper, self._recogniser, tracking, rejected, self._motion
         )
+        self._unstored: MirrorFrame | None = None  # the last keyframe, until it is a place or not
         self._blender = CorrectionBlender()
         self._model_check = MirrorModelCheck(context)
         self._history: GaussianSumHistory | None = None
@@ -114,9 +115,7 @@ class OmniPoints(System[Image, MirrorFrame]):
             self._history.add_step(increment, self._motion.calibration, self._tracking.off_map)
         self._tracker.restart(stamp)
         self._model_check.note_update(stamp, len(frame.tracks.ids))
-        if not self._loops.may_be_kidnapped:
-            self._recogniser.store(frame)
-        self._recogniser.refresh(frame)
+        self._unstored = frame
 
     def _check_odometry(self, stamp: float, fit: EkfLocation) -> None:
         predicted = self._tracker.predicted
@@ -126,7 +125,16 @@ class OmniPoints(System[Image, MirrorFrame]):
             after = self._robot_from(fit.solution.camera.pose)
             self._tracking.note_slip(stamp, Jump.between(before, after))
 
+    def _store_place(self) -> None:
+        """Left from a keyframe to the next frame, which is seldom a keyframe too."""
+        if (frame := self._unstored) is not None:
+            self._unstored = None
+            if not self._loops.may_be_kidnapped:
+                self._recogniser.store(frame)
+            self._recogniser.refresh(frame)
+
     def _close_loops(self, stamp: float) -> None:
+        self._store_place()
         map_from_keyframe = self._mapper.map_from_camera.pose
         if correction := self._loops.search_and_optimise(stamp, self._history):
             keyframe_from_robot = (
@@ -187,7 +195,7 @@ class OmniPoints(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._tracker.location)
 
     def inliers(self) -> Inliers | None:
-        return self._loops.serials.applied(super().inliers())
+        return self._loops.serials.applied(self.front_end.inliers(self._tracker.location))
 
     def keep_history(self) -> None:
         robot_from_camera = self._motion.robot_from_camera

@@ -192,7 +192,7 @@ class OmniSam(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._smoother.location)
 
     def inliers(self) -> Inliers | None:
-        return self._loops.serials.applied(super().inliers())
+        return self._loops.serials.applied(self.front_end.inliers(self._smoother.location))
 
     def keep_history(self) -> None:
         self._history = SmootherHistory(

@@ -15,11 +15,11 @@ from robot_runtime.estimation.gaussian_sum_ekf.gaussian_sum import (
     new_candidates,
     update_candidates,
 )
+from robot_runtime.estimation.gaussian_sum_ekf.observation import RHO
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
     CALIBRATION_WALK,
     POSE_SLOTS,
-    RHO,
     OmniEkfState,
     OmniSlotObservations,
     pose_columns,
@@ -33,7 +33,7 @@ from robot_runtime.estimation.omni.measurements import (
     corrected_rays,
 )
 from robot_runtime.estimation.omni.pose_solver import LocatedTracks, solve_pose
-from robot_runtime.geometry.arrays import lengths
+from robot_runtime.geometry.arrays import are_among, joined, lengths
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.se3 import local
 from robot_runtime.geometry.sim3 import with_covariance
@@ -161,11 +161,14 @@ class GaussianSumFilter:
         landmarks = self.state.landmarks
         return np.flatnonzero((landmarks["id"] >= 0) & (landmarks["track"] < 0))
 
+    def _with_depth(self, slots: Indices) -> Indices:
+        return slots[are_among(slots, self.state.with_depth())]
+
     def _predict(self, increment: Increment) -> None:
         state = self.state
         metres = lengths(increment.pose[:3, 3])
         by_scale = gauge.nullspace(state, state.mean, state.pose[:3, 3])[:, gauge.SCALE]
-        state.covariance += np.outer(PARAMETERS.scale_drift**2 * metres * by_scale, by_scale)
+        state.widen(by_scale, PARAMETERS.scale_drift**2 * float(metres))
         state.calibration_covariance[:] += np.diag(CALIBRATION_WALK**2 * metres)
         state.predict(increment)
         self.steps += 1
@@ -178,12 +181,12 @@ class GaussianSumFilter:
         tracked = self.tracked()
         ended = tracked[tracks.rows_of(landmarks["track"][tracked]) < 0]
         landmarks["track"][ended] = -1
-        kept = np.intersect1d(state.with_depth(), self._untracked())
+        kept = self._with_depth(self._untracked())
         kept = kept[np.argsort(-landmarks["observations"][kept], kind="stable")]
         positions = state.positions(kept)[0]
         close = lengths(positions[:, None] - positions) < PARAMETERS.landmark_spacing_m
         crowded = np.tril(close, -1).any(axis=1)
-        state.marginalise(np.append(np.setdiff1d(ended, kept), kept[crowded]))
+        state.marginalise(np.append(ended[~are_among(ended, kept)], kept[crowded]))
 
     def _update_landmarks(
         self, tracks: TrackMeasurements, descriptors: Descriptors, correction: Vector
@@ -208,7 +211,7 @@ class GaussianSumFilter:
 
     def _update_candidates(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
         rows = tracks.rows_of(self.candidates["track"])
-        candidates = self.candidates[rows >= 0]
+        candidates = self.candidates.compress(rows >= 0)
         rows = rows[rows >= 0]
         outcomes = update_candidates(candidates, self.state, tracks[rows])
         if outcomes.rejected.any():
@@ -218,15 +221,15 @@ class GaussianSumFilter:
         oldest = (self.state.newest + 1) % POSE_SLOTS
         waiting = ~outcomes.rejected & (candidates["first"] != oldest)
         waiting[chosen] = False
-        self.candidates = candidates[waiting]
+        self.candidates = candidates.compress(waiting)
         if len(chosen):
             self._initialise(candidates[chosen], descriptors[rows[chosen]])
 
     def _start_candidates(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
         known = np.append(self.state.landmarks["track"], self.candidates["track"])
-        new = np.flatnonzero(~np.isin(tracks.ids, known))
+        new = np.flatnonzero(~are_among(tracks.ids, known))
         new = new[~self._reacquire(tracks[new], descriptors[new])]
-        self.candidates = np.append(self.candidates, new_candidates(tracks[new], self.state.newest))
+        self.candidates = joined(self.candidates, new_candidates(tracks[new], self.state.newest))
 
     def _reacquire(self, new: TrackMeasurements, descriptors: Descriptors) -> Flags:
         """Give untracked landmarks the new tracks that match them. Returns the tracks taken."""
@@ -261,7 +264,7 @@ class GaussianSumFilter:
 
     def _initialise_undelayed(self, tracks: TrackMeasurements, descriptors: Descriptors) -> None:
         """Add the most precise free tracks at once, each as one wide Gaussian."""
-        free = np.flatnonzero(~np.isin(tracks.ids, self.state.landmarks["track"]))
+        free = np.flatnonzero(~are_among(tracks.ids, self.state.landmarks["track"]))
         room = PARAMETERS.max_tracked - PARAMETERS.min_tracked
         free = np.sort(
             free[np.argsort(tracks.measurements[free, PIXEL_SIGMA], kind="stable")][:room]
@@ -272,7 +275,7 @@ class GaussianSumFilter:
         inverse_depths = np.full(len(free), PARAMETERS.wide_inverse_depth)
         sigmas = np.full(len(free), PARAMETERS.wide_inverse_depth_sigma)
         self._add(new, inverse_depths, sigmas, descriptors[free])
-        self.candidates = self.candidates[~np.isin(self.candidates["track"], new["track"])]
+        self.candidates = self.candidates[~are_among(self.candidates["track"], new["track"])]
 
     def _add(
         self, candidates: Rows, inverse_depths: Vector, sigmas: Vector, descriptors: Descriptors
@@ -319,5 +322,5 @@ class GaussianSumFilter:
 
     def _release(self, slots: Indices) -> None:
         if len(slots):
-            self._retire(np.intersect1d(slots, self.state.with_depth()))
+            self._retire(self._with_depth(np.sort(slots)))
             self.state.marginalise(slots)

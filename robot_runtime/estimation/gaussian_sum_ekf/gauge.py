@@ -1,39 +1,57 @@
 """The seven directions that rays cannot observe: the map's translation, rotation and scale."""
 
+from typing import Annotated
+
 import numpy as np
 
-from robot_runtime.compiled import Matrix, Vector
+from robot_runtime.compiled import Matrix, Stack, Vector, floats, kernel
+from robot_runtime.estimation.gaussian_sum_ekf.observation import RHO, U, V, axes_of
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
     CALIBRATION_SIZE,
-    RHO,
+    FIRST_LANDMARK,
     OmniEkfMean,
     OmniEkfState,
     landmark_columns,
     pose_columns,
-    rigid_jacobians,
 )
 from robot_runtime.geometry.arrays import lengths
-from robot_runtime.geometry.sim3 import skews
+from robot_runtime.geometry.se2 import Triple
+from robot_runtime.geometry.triples import add, column_of, combined, cross, dot, read, scaled, write
 
 RIGID, SCALE, GAUGE_SIZE = slice(0, 6), 6, 7
 
 
 def nullspace(state: OmniEkfState, mean: OmniEkfMean, pivot: Vector) -> Matrix:
     """The seven directions at `mean`, in columns. Rotation and scale are about `pivot`."""
-    offsets = mean.poses[:, :3, 3] - pivot
-    by_scale = np.hstack([offsets, 0 * offsets])[..., None]
-    poses = np.concatenate([rigid_jacobians(offsets), by_scale], axis=2)
+    anchors, axes = state.landmarks["anchor"].copy(), state.landmarks["axes"].copy()
+    return _nullspace(mean.poses, mean.points, anchors, axes, (pivot[0], pivot[1], pivot[2]))
 
-    points = mean.points[..., None]
-    directions = state.directions(mean, slice(None), pivot)
-    motions = [points[:, RHO, None] * np.eye(3), -skews(directions), directions[..., None]]
-    in_own_axes = state.landmarks["axes"] @ np.concatenate(motions, axis=2)
-    landmarks = -points * in_own_axes[:, :1]
-    landmarks[:, :RHO] += in_own_axes[:, 1:]
 
-    blocks = np.zeros((CALIBRATION_SIZE, GAUGE_SIZE)), poses, landmarks
-    return np.vstack([block.reshape(-1, GAUGE_SIZE) for block in blocks])
+@kernel
+def _nullspace(
+    poses: Stack, points: Matrix, anchors: Matrix, axes: Stack, pivot: Annotated[Triple, floats(3)]
+) -> Matrix:
+    result = np.zeros((FIRST_LANDMARK + 3 * len(points), GAUGE_SIZE))
+    for n in range(len(poses)):
+        offset = add(column_of(poses, n, 3), -1.0, pivot)
+        for r in range(3):
+            row, i, j = CALIBRATION_SIZE + 6 * n + r, (r + 1) % 3, (r + 2) % 3
+            result[row, r] = result[row + 3, r + 3] = 1.0
+            result[row, 3 + i], result[row, 3 + j] = offset[j], -offset[i]
+            result[row, SCALE] = offset[r]
+    for n in range(len(points)):
+        ray, first, second = axes_of(axes, n)
+        baseline = add(read(anchors, n, 0), -1.0, pivot)
+        direction = add(ray, 1.0, combined(read(points, n, 0), first, second, baseline))
+        # The Jacobian of each of the landmark's variables in its direction.
+        by_u, by_v = add(first, -points[n, U], ray), add(second, -points[n, V], ray)
+        for r, by_direction in enumerate((by_u, by_v, scaled(-points[n, RHO], ray))):
+            row = FIRST_LANDMARK + 3 * n + r
+            write(result, row, 0, scaled(points[n, RHO], by_direction))
+            write(result, row, 3, cross(direction, by_direction))
+            result[row, SCALE] = dot(by_direction, direction)
+    return result
 
 
 def gauge_coordinates(state: OmniEkfState) -> Matrix:

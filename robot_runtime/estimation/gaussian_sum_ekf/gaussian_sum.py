@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.gaussian_sum_ekf.observation import reproject
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.gaussian_sum_ekf.state import (
     POSE_SLOTS,
@@ -23,13 +24,10 @@ from robot_runtime.estimation.omni.measurements import (
     MEASUREMENT_WIDTH,
     TrackMeasurements,
     corrected_rays,
-    determinants_2x2,
-    inverses_2x2,
     pixel_variances,
-    reproject,
 )
-from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.cameras.mirror import Flags
+from robot_runtime.geometry.triples import add, column_of, combined, dot, read, scaled, write
 
 # To first order an inverse depth has the same relative sigma as its depth.
 INVERSE_DEPTHS = np.append(1 / PARAMETERS.depths_m, 0.0)
@@ -69,17 +67,13 @@ def update_candidates(
 ) -> CandidateOutcomes:
     """Store each candidate's observation from the newest pose, and prune by its likelihood."""
     candidates["measurements"][:, state.newest] = tracks.measurements
-    residuals, covariances, by_inverse_depth = _innovations(candidates, state, tracks)
-    weighted = times(inverses_2x2(covariances), residuals)
-    chi2 = (weighted * residuals).sum(axis=2)
-    weights = candidates["weights"] * np.exp(-chi2.clip(0, 200) / 2)
-    weights /= np.sqrt(np.abs(determinants_2x2(covariances)))
+    chi2, determinants, updated = _test_hypotheses(candidates, state, tracks)
+    weights = candidates["weights"] * np.exp(-chi2.clip(0, 200) / 2) / np.sqrt(np.abs(determinants))
     weights /= weights.sum(axis=1, keepdims=True)
     remaining = np.count_nonzero(candidates["weights"], axis=1)
     weights[weights < PARAMETERS.tau / remaining[:, None]] = 0.0
     candidates["weights"] = weights
     candidates["chi2"] += chi2
-    updated = INVERSE_DEPTHS - SIGMAS**2 * (by_inverse_depth * weighted).sum(axis=2)
     candidates["inverse_depth"] = np.maximum(_of_best(candidates, updated), 0.0)
     return _outcomes(candidates, (state.newest - candidates["first"]) % POSE_SLOTS)
 
@@ -102,27 +96,61 @@ def _outcomes(candidates: Rows, observations: Indices) -> CandidateOutcomes:
     return CandidateOutcomes(decided & consistent, ~consistent | (overdue & ~decided))
 
 
-def _innovations(
+def _test_hypotheses(
     candidates: Rows, state: OmniEkfState, tracks: TrackMeasurements
 ) -> tuple[Matrix, Matrix, Matrix]:
-    """For each hypothesis: its residual, the covariance, and the Jacobian in inverse depth."""
-    first = candidates["first"]
+    """For each hypothesis: the chi-square of its innovation, the determinant of that innovation's
+    covariance, and the inverse depth after the update."""
+    first = candidates["first"].copy()
     first_measurements = candidates["measurements"][np.arange(len(candidates)), first]
-    cameras = state.mean.poses[first]
-    first_rays = corrected_rays(first_measurements, state.centre)
-    baselines = (cameras[:, :3, 3] - state.pose[:3, 3])[:, None]
-    directions = (
-        times(cameras[:, :3, :3], first_rays)[:, None] + INVERSE_DEPTHS[:, None] * baselines
+    return _innovations(
+        state.mean.poses,
+        state.newest,
+        first,
+        _relative_covariances(state),
+        corrected_rays(first_measurements, state.centre),
+        tracks.measurements,
+        pixel_variances(tracks.measurements) + pixel_variances(first_measurements),
+        state.centre,
     )
-    residuals, by_direction, by_rotation = reproject(
-        tracks.measurements[:, None], state.centre, state.pose[:3, :3], directions
-    )
-    by_pose = np.concatenate([-INVERSE_DEPTHS[:, None, None] * by_direction, by_rotation], axis=3)
-    by_depth = times(by_direction, baselines)
-    covariances = by_pose @ _relative_covariances(state)[first, None] @ by_pose.swapaxes(2, 3)
-    covariances += (SIGMAS**2)[:, None, None] * by_depth[..., None] * by_depth[..., None, :]
-    noise = pixel_variances(tracks.measurements) + pixel_variances(first_measurements)
-    return residuals, covariances + noise[:, None, None, None] * np.eye(2), by_depth
+
+
+@kernel
+def _innovations(
+    poses: Stack, newest: int, firsts: Indices, relative_covariances: Stack, first_rays: Matrix,
+    measurements: Matrix, noise: Vector, centre: Vector,
+) -> tuple[Matrix, Matrix, Matrix]:  # fmt: skip
+    shape = len(firsts), len(INVERSE_DEPTHS)
+    chi2, determinants, updated = np.empty(shape), np.empty(shape), np.empty(shape)
+    rows = np.empty((2, 8))  # by the pose, by the inverse depth, and then the residual
+    for n in range(len(firsts)):
+        first = firsts[n]
+        axes = column_of(poses, first, 0), column_of(poses, first, 1), column_of(poses, first, 2)
+        ray = combined(read(first_rays, n, 0), axes[0], axes[1], axes[2])
+        baseline = add(column_of(poses, first, 3), -1.0, column_of(poses, newest, 3))
+        for h in range(len(INVERSE_DEPTHS)):
+            inverse_depth, variance = INVERSE_DEPTHS[h], SIGMAS[h] ** 2
+            for axis in range(2):
+                rows[axis, 7], by_direction, by_rotation = reproject(
+                    measurements, n, axis, centre, poses, newest, add(ray, inverse_depth, baseline)
+                )
+                write(rows, axis, 0, scaled(-inverse_depth, by_direction))
+                write(rows, axis, 3, by_rotation)
+                rows[axis, 6] = dot(by_direction, baseline)
+            xx, yy = noise[n] + variance * rows[0, 6] ** 2, noise[n] + variance * rows[1, 6] ** 2
+            xy = variance * rows[0, 6] * rows[1, 6]
+            for r in range(6):
+                x = y = 0.0
+                for c in range(6):
+                    x += relative_covariances[first, r, c] * rows[0, c]
+                    y += relative_covariances[first, r, c] * rows[1, c]
+                xx, xy, yy = xx + rows[0, r] * x, xy + rows[0, r] * y, yy + rows[1, r] * y
+            determinants[n, h] = xx * yy - xy * xy
+            x = (yy * rows[0, 7] - xy * rows[1, 7]) / determinants[n, h]
+            y = (xx * rows[1, 7] - xy * rows[0, 7]) / determinants[n, h]
+            chi2[n, h] = x * rows[0, 7] + y * rows[1, 7]
+            updated[n, h] = inverse_depth - variance * (x * rows[0, 6] + y * rows[1, 6])
+    return chi2, determinants, updated
 
 
 def _relative_covariances(state: OmniEkfState) -> Matrix:

@@ -9,11 +9,12 @@ infinity has the inverse depth zero. Unused slots have no variance.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import blas
 
-from robot_runtime.compiled import IndexRows, Indices, Matrix, Vector, kernel
+from robot_runtime.compiled import IndexRows, Indices, Matrix, Stack, Vector, kernel
 from robot_runtime.estimation.core.table import Rows
+from robot_runtime.estimation.gaussian_sum_ekf.jacobian import BlockJacobian, sparse_product
+from robot_runtime.estimation.gaussian_sum_ekf.observation import RHO, U, V, linearise
 from robot_runtime.estimation.gaussian_sum_ekf.parameters import PARAMETERS
 from robot_runtime.estimation.motion.model import DELAY, Increment
 from robot_runtime.estimation.motion.parameters import PARAMETERS as MOTION
@@ -21,12 +22,12 @@ from robot_runtime.estimation.omni.measurements import (
     corrected_rays,
     pixel_variances,
     ray_jacobians,
-    reproject,
 )
 from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
 from robot_runtime.geometry.arrays import times
-from robot_runtime.geometry.se3 import in_map_axes, normalised
-from robot_runtime.geometry.sim3 import from_tangents, skews
+from robot_runtime.geometry.se3 import in_map_axes, normalised, rotation_from_vector
+from robot_runtime.geometry.sim3 import skews
+from robot_runtime.geometry.triples import column_of, dot, read
 from robot_runtime.geometry.two_views import tangents
 
 # The calibration is the motion model's, and then the mirror's centre.
@@ -38,7 +39,7 @@ CALIBRATION_SIGMAS = np.array(
 CALIBRATION_WALK = np.array([*MOTION.calibration_walk, OMNI.delay_walk_s, 0.0, 0.0])  # per √m
 POSE_SLOTS = 8
 FIRST_LANDMARK = CALIBRATION_SIZE + 6 * POSE_SLOTS
-U, V, RHO = range(3)  # a landmark's variables: RHO is the inverse depth
+_CENTRE_COLUMNS = np.arange(CALIBRATION_SIZE)[None, CENTRE]
 
 LANDMARK = np.dtype(
     [
@@ -62,10 +63,7 @@ class OmniEkfMean:
     points: Matrix  # U, V and RHO
 
     def retract(self, step: Vector) -> "OmniEkfMean":
-        pose_steps = step[CALIBRATION_SIZE:FIRST_LANDMARK].reshape(-1, 6)
-        poses = self.poses.copy()
-        poses[:, :3, :3] = from_tangents(pose_steps)[:, :3, :3] @ poses[:, :3, :3]
-        poses[:, :3, 3] += pose_steps[:, :3]
+        poses = _moved(self.poses, step[CALIBRATION_SIZE:FIRST_LANDMARK].reshape(-1, 6))
         points = self.points + step[FIRST_LANDMARK:].reshape(-1, 3)
         return OmniEkfMean(self.calibration + step[:CALIBRATION_SIZE], poses, points)
 
@@ -89,7 +87,7 @@ def landmark_columns(slots: Indices) -> IndexRows:
 
 def rigid_jacobians(offsets: Matrix) -> Matrix:
     """Of a pose's error in the error of another, to which it is rigidly attached `offsets` away."""
-    result = np.tile(np.eye(6), (*offsets.shape[:-1], 1, 1))
+    result = np.zeros((*offsets.shape[:-1], 6, 6)) + np.eye(6)
     result[..., :3, 3:] = -skews(offsets)
     return result
 
@@ -175,20 +173,19 @@ class OmniEkfState:
 
     def linearise(
         self, mean: OmniEkfMean, observations: OmniSlotObservations
-    ) -> tuple[Matrix, sparse.csr_array]:
+    ) -> tuple[Matrix, BlockJacobian]:
         """The residuals at `mean`, in pixels, and their Jacobian."""
         slots = observations.slots
-        cameras = mean.poses[observations.poses]
-        directions = self.directions(mean, slots, cameras[:, :3, 3])
-        residuals, by_direction, by_rotation = reproject(
-            observations.measurements, mean.calibration[CENTRE], cameras[:, :3, :3], directions
+        residuals, blocks = linearise(
+            mean.poses[observations.poses],
+            mean.points[slots],
+            self.landmarks["anchor"][slots],
+            self.landmarks["axes"][slots],
+            observations.measurements,
+            mean.calibration[CENTRE],
         )
-        by_translation = -mean.points[slots, RHO, None, None] * by_direction
-        by_landmark = by_direction @ self.direction_jacobians(slots, cameras[:, :3, 3])
-        by_centre = np.broadcast_to(np.eye(2), (len(slots), 2, 2))
-        blocks = np.concatenate([by_translation, by_rotation, by_landmark, by_centre], axis=2)
-        columns = np.hstack([pose_columns(observations.poses), landmark_columns(slots)])
-        return residuals, self._sparse(_with_centre(columns), blocks)
+        columns = _with_centre(pose_columns(observations.poses), landmark_columns(slots))
+        return residuals, BlockJacobian(columns, blocks)
 
     def predict(self, increment: Increment) -> None:
         """A new pose replaces the oldest."""
@@ -198,9 +195,10 @@ class OmniEkfState:
         )
         self.newest = (self.newest + 1) % POSE_SLOTS
         self.mean.poses[self.newest] = after = normalised(before @ increment.pose)
-        rotation = np.kron(np.eye(2), after[:3, :3])
+        rotation = np.zeros((6, 6))
+        rotation[:3, :3] = rotation[3:, 3:] = after[:3, :3]
         block = np.hstack([rotation @ increment.jacobian, rigid_jacobians((after - before)[:3, 3])])
-        jacobian = self._sparse(sources[None], block[None])
+        jacobian = BlockJacobian(sources[None], block[None])
         noise = rotation @ increment.covariance @ rotation.T
         self._augment(pose_columns(self.newest), jacobian, noise[None])
 
@@ -223,7 +221,7 @@ class OmniEkfState:
         variances = pixel_variances(first.measurements)
         noise[:, :RHO, :RHO] = variances[:, None, None] * by_pixel @ by_pixel.swapaxes(1, 2)
         noise[:, RHO, RHO] = sigmas**2
-        jacobian = self._sparse(_with_centre(pose_columns(first.poses)), blocks)
+        jacobian = BlockJacobian(_with_centre(pose_columns(first.poses)), blocks)
         self._augment(landmark_columns(slots).ravel(), jacobian, noise)
 
     def marginalise(self, slots: Indices) -> None:
@@ -232,27 +230,25 @@ class OmniEkfState:
         self.landmarks["id"][slots] = self.landmarks["track"][slots] = -1
         self.landmarks["axes"][slots] = self.mean.points[slots] = 0.0
 
+    def widen(self, direction: Vector, variance: float) -> None:
+        """Add an error along one direction."""
+        root = variance**0.5 * direction
+        self.covariance = blas.dger(1.0, root, root, a=self.covariance.T, overwrite_a=True).T
+
     def transform_covariance(
         self, left: Matrix, right: Matrix, gains: Matrix | None = None
     ) -> None:
         """P ← A (P − gainsᵀ gains) Aᵀ with A = I + left right, in place and on one triangle."""
-        projected = right @ self.covariance
+        projected = sparse_product(right, self.covariance)
         covariance = self.covariance.T  # BLAS works in place on column-major arrays only
         if gains is not None and len(gains):
             projected -= (right @ gains.T) @ gains
             covariance = blas.dsyrk(-1.0, gains.T, 1.0, covariance, overwrite_c=True)
         projected += (projected @ right.T) @ left.T / 2
         self.covariance = blas.dsyr2k(1.0, left, projected.T, 1.0, covariance, overwrite_c=True).T
-        _fill_upper(self.covariance)
+        fill_upper(self.covariance)
 
-    def _sparse(self, columns: IndexRows, blocks: Matrix) -> sparse.csr_array:
-        """Blocks of rows, each with its own columns, as one matrix."""
-        count, height, width = blocks.shape
-        starts = width * np.arange(count * height + 1)
-        entries = blocks.ravel(), columns.repeat(height, axis=0).ravel(), starts
-        return sparse.csr_array(entries, shape=(count * height, self.size))
-
-    def _augment(self, columns: Indices, jacobian: sparse.csr_array, noise: Matrix) -> None:
+    def _augment(self, columns: Indices, jacobian: BlockJacobian, noise: Matrix) -> None:
         """Make `columns` a linear function of the state, plus block-diagonal noise."""
         rows = jacobian @ self.covariance
         rows[:, columns] = jacobian @ rows.T
@@ -262,12 +258,25 @@ class OmniEkfState:
         self.covariance[blocks[..., None], blocks[:, None]] += noise
 
 
-def _with_centre(columns: IndexRows) -> IndexRows:
-    return np.hstack([columns, np.tile(np.arange(CALIBRATION_SIZE)[CENTRE], (len(columns), 1))])
+def _with_centre(*columns: IndexRows) -> IndexRows:
+    return np.concatenate([*columns, _CENTRE_COLUMNS.repeat(len(columns[0]), axis=0)], axis=1)
 
 
 @kernel
-def _fill_upper(matrix: Matrix) -> None:
+def _moved(poses: Stack, steps: Matrix) -> Stack:
+    """Each pose after a step in the axes of the filter's frame."""
+    result = poses.copy()
+    for n in range(len(poses)):
+        turn = rotation_from_vector(steps[n, 3:])
+        for r in range(3):
+            result[n, r, 3] += steps[n, r]
+            for c in range(3):
+                result[n, r, c] = dot(read(turn, r, 0), column_of(poses, n, c))
+    return result
+
+
+@kernel
+def fill_upper(matrix: Matrix) -> None:
     """From the lower triangle, a few rows at a time so that their cache lines are used whole."""
     size = len(matrix)
     for first in range(0, size, 8):

@@ -1,6 +1,7 @@
 """Bundle adjustment in six degrees of freedom: all the poses and landmarks of a run at once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from robot_runtime.geometry.arrays import times
 from robot_runtime.geometry.sim3 import between_factor, from_tangents, whiteners
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class BundleEdges:
     """Measured relative poses. They must connect every pose to the first, if only loosely."""
 
@@ -35,6 +36,10 @@ class BundleEdges:
     seconds: Indices
     first_from_second: Matrix  # n by 4 by 4
     covariances: Matrix  # n by 6 by 6
+
+    @cached_property
+    def weights(self) -> Matrix:
+        return whiteners(self.covariances)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -80,10 +85,10 @@ def adjust_bundle(
     return AdjustedBundle(estimate.poses, ids[mapped], positions, estimate.centre)
 
 
-def edge_rows(poses: Matrix, edges: BundleEdges, weights: Matrix) -> FactorRows:
+def edge_rows(poses: Matrix, edges: BundleEdges) -> FactorRows:
     """A block of six rows for each edge: `between_factor` under Cauchy's loss."""
     residuals, jacobians = between_factor(
-        poses[edges.firsts], poses[edges.seconds], edges.first_from_second, weights
+        poses[edges.firsts], poses[edges.seconds], edges.first_from_second, edges.weights
     )
     chi2 = (residuals**2).sum(axis=1)
     robust = 1 / np.sqrt(1 + chi2 / PARAMETERS.edge_kernel_scale**2)
@@ -143,7 +148,6 @@ class _RayBundle:
         self._observations = observations
         self._edges = edges
         self._noise = noise
-        self._edge_weights = whiteners(edges.covariances)
         self._kernel_scale = PARAMETERS.kernel_scale
         self._first_landmark = first = 2 + 6 * (pose_count - 1)
         of_pose = np.append(np.full(6, -1), np.arange(2, first)).reshape(-1, 6)
@@ -165,7 +169,7 @@ class _RayBundle:
 
     def linearise(self, estimate: _BundleEstimate) -> Linearisation:
         rays = observation_rows(*estimate, self._observations, self._noise, self._kernel_scale)
-        edges = edge_rows(estimate.poses, self._edges, self._edge_weights)
+        edges = edge_rows(estimate.poses, self._edges)
         depths = depth_prior_rows(estimate.table)
         centre_residual = estimate.centre / PARAMETERS.centre_sigma_px
         centre_jacobian = np.full((2, 1), 1 / PARAMETERS.centre_sigma_px)

@@ -5,17 +5,16 @@ sigma. `centre` is the mirror's true centre less the configured one, in pixels.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
-from robot_runtime.geometry.arrays import lengths, times
+from robot_runtime.compiled import Indices, Matrix, Stack, Vector, kernel
+from robot_runtime.geometry.arrays import lengths
 from robot_runtime.geometry.cameras.mirror import Flags, MirrorModel
-from robot_runtime.geometry.sim3 import skews
+from robot_runtime.geometry.triples import dot, read
 
 RAY, PIXEL_JACOBIAN, PIXEL_SIGMA, MEASUREMENT_WIDTH = slice(0, 3), slice(3, 9), 9, 10
-BEHIND_PX = 1e3  # the residual of a direction that points against its ray
+_PIXEL_JACOBIAN = PIXEL_JACOBIAN.start  # for kernels
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,21 +29,16 @@ class TrackMeasurements:
 
     def rows_of(self, ids: Indices) -> Indices:
         """The row of each of these tracks, or -1."""
-        rows = np.searchsorted(self.ids, ids)
-        return np.where(np.append(self.ids, -2)[rows] == ids, rows, -1)
-
-
-class Reprojection(NamedTuple):
-    """Predicted less measured pixels. The Jacobians are in the axes of the directions."""
-
-    residuals: Matrix
-    by_direction: Matrix
-    by_rotation: Matrix  # of the camera
+        rows = self.ids.searchsorted(ids)
+        rows[self.ids.searchsorted(ids, "right") == rows] = -1
+        return rows
 
 
 def measurements_of(rays: Matrix, pixel_jacobians: Matrix, sigmas: Vector | float) -> Matrix:
-    sigmas = np.broadcast_to(sigmas, len(rays))
-    return np.column_stack([rays, pixel_jacobians.reshape(-1, 6), sigmas])
+    rows = np.empty((len(rays), MEASUREMENT_WIDTH))
+    rows[:, RAY], rows[:, PIXEL_SIGMA] = rays, sigmas
+    rows[:, PIXEL_JACOBIAN] = pixel_jacobians.reshape(-1, 6)
+    return rows
 
 
 def measure(model: MirrorModel, rays: Matrix, variances: Vector | float) -> Matrix:
@@ -63,37 +57,22 @@ def pixel_jacobians(measurements: Matrix) -> Matrix:
     return measurements[..., PIXEL_JACOBIAN].reshape(*measurements.shape[:-1], 2, 3)
 
 
-def ray_jacobians(measurements: Matrix) -> Matrix:
+@kernel
+def ray_jacobians(measurements: Matrix) -> Stack:
     """The Jacobian of each ray in its pixel: the pseudo-inverse of `pixel_jacobians`."""
-    jacobians = pixel_jacobians(measurements)
-    transposed = jacobians.swapaxes(-1, -2)
-    return np.asarray(transposed @ inverses_2x2(jacobians @ transposed))
+    result = np.empty((len(measurements), 3, 2))
+    for n in range(len(measurements)):
+        across = read(measurements, n, _PIXEL_JACOBIAN)
+        down = read(measurements, n, _PIXEL_JACOBIAN + 3)
+        xx, xy, yy = dot(across, across), dot(across, down), dot(down, down)
+        scale = 1 / (xx * yy - xy * xy)
+        for k in range(3):
+            result[n, k, 0] = scale * (yy * across[k] - xy * down[k])
+            result[n, k, 1] = scale * (xx * down[k] - xy * across[k])
+    return result
 
 
 def corrected_rays(measurements: Matrix, centre: Vector) -> Matrix:
     """The rays that the true mirror centre would have given."""
-    rays = measurements[..., RAY] - ray_jacobians(measurements) @ centre
-    return np.asarray(rays / lengths(rays)[..., None])
-
-
-def reproject(
-    measurements: Matrix, centre: Vector, rotations: Matrix, directions: Matrix
-) -> Reprojection:
-    """Compare `directions` of any length with what cameras with these `rotations` measured."""
-    length = lengths(directions)[..., None] + 1e-12
-    units = directions / length
-    jacobians = pixel_jacobians(measurements) @ rotations.swapaxes(-1, -2)
-    offsets = times(jacobians, units)
-    by_unit = jacobians - offsets[..., None] * units[..., None, :]
-    behind = (times(rotations, measurements[..., RAY]) * units).sum(axis=-1, keepdims=True) < 0
-    residuals = np.where(behind, BEHIND_PX, offsets + centre)
-    return Reprojection(residuals, by_unit / length[..., None], jacobians @ skews(units))
-
-
-def determinants_2x2(symmetric: Matrix) -> Vector:
-    return symmetric[..., 0, 0] * symmetric[..., 1, 1] - symmetric[..., 0, 1] ** 2
-
-
-def inverses_2x2(symmetric: Matrix) -> Matrix:
-    adjugates = symmetric[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
-    return np.asarray(adjugates / determinants_2x2(symmetric)[..., None, None])
+    rays = measurements[:, RAY] - ray_jacobians(measurements) @ centre
+    return np.asarray(rays / lengths(rays)[:, None])

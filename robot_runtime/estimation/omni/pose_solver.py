@@ -4,14 +4,15 @@ Each inverse depth is marginalised. So an error in depth counts only as far as t
 from the anchor, and far landmarks still give the rotation.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from robot_runtime.compiled import Indices, Matrix, Vector
+from robot_runtime.compiled import Indices, Matrix, Vector, kernel
 from robot_runtime.estimation.omni.landmarks import (
+    BY_CENTRE,
     BY_LANDMARK,
-    BY_ROTATION,
     EUCLIDEAN,
     INVERSE_DEPTH,
     RayObservations,
@@ -64,7 +65,7 @@ def solve_pose(
     """
     table = table.copy()
     table[:, EUCLIDEAN] = 0
-    count = len(table)
+    count, sigmas = len(table), np.ascontiguousarray(sigmas, np.float64)
     observations = RayObservations(np.zeros(count, np.int64), np.arange(count), measurements)
     prior_information = np.linalg.inv(prior.covariance[:6, :6])
     pose = prior.pose
@@ -75,11 +76,13 @@ def solve_pose(
     # Most landmarks may be too far away to show a translation, so the median would hide one.
     rank = int(PARAMETERS.pose_kernel_quantile * count)
     for _ in range(PARAMETERS.pose_iterations):
-        rows, chi2, depth_steps = _marginal_rows(pose, table, sigmas, centre, observations)
+        plain = observation_rows(
+            pose[None], table, centre, observations, PARAMETERS.pose_noise_factor, np.inf
+        )
+        rows, chi2, depth_steps = marginal_rows(*plain, sigmas)
         typical = float(np.partition(chi2, rank)[rank])
         squared_scale = max(narrowest, min(typical, squared_scale / PARAMETERS.pose_annealing))
-        weighted = (rows / np.sqrt(1 + chi2 / squared_scale)[:, None, None]).reshape(-1, 7)
-        hessian = weighted.T @ weighted
+        hessian = (rows.T / (1 + chi2 / squared_scale).repeat(2)) @ rows
         robust_prior = prior_information / (1 + prior_chi2 / PARAMETERS.prior_kernel_scale**2)
         covariance = np.linalg.inv(hessian[:6, :6] + robust_prior).astype(np.float64)
         gradient = hessian[:6, RESIDUAL] + robust_prior @ offset
@@ -94,25 +97,31 @@ def solve_pose(
     return RayPoseSolution(with_covariance(pose, covariance), inliers, prior_chi2, table)
 
 
-def _marginal_rows(
-    pose: Matrix, table: Matrix, sigmas: Vector, centre: Vector, observations: RayObservations
+@kernel
+def marginal_rows(
+    residuals: Vector, jacobian: Matrix, plain_chi2: Vector, sigmas: Vector
 ) -> tuple[Matrix, Vector, Vector]:
     """Each observation's two augmented rows, its chi-square, and the step in its inverse depth.
 
     An error in depth adds s sᵀ to the whitened pixel's covariance, with s the Jacobian in a depth
     of one sigma. With w = √(1 + sᵀ s), the inverse root of that sum is I − s sᵀ / (w (w + 1)).
     """
-    residuals, jacobian, plain_chi2 = observation_rows(
-        pose[None], table, centre, observations, PARAMETERS.pose_noise_factor, np.inf
-    )
-    rows = np.column_stack([jacobian[:, :BY_LANDMARK], residuals]).reshape(-1, 2, 7)
-    s = jacobian[:, BY_INVERSE_DEPTH].reshape(-1, 1, 2) * sigmas[:, None, None]
-    w = np.sqrt(1 + (s**2).sum(axis=2, keepdims=True))
-    along = s @ rows
-    rows -= s.swapaxes(1, 2) * along / (w * (w + 1))
-    behind = ~rows[:, :, BY_ROTATION:BY_LANDMARK].any(axis=(1, 2))
-    chi2 = np.where(behind, plain_chi2, (rows[:, :, RESIDUAL] ** 2).sum(axis=1))
-    return rows, chi2, -sigmas * along[:, 0, RESIDUAL] / w[:, 0, 0] ** 2
+    rows = np.empty((len(residuals), RESIDUAL + 1))
+    chi2, depth_steps = np.empty(len(sigmas)), np.empty(len(sigmas))
+    for n in range(len(sigmas)):
+        i, j = 2 * n, 2 * n + 1
+        s = jacobian[i, BY_INVERSE_DEPTH] * sigmas[n], jacobian[j, BY_INVERSE_DEPTH] * sigmas[n]
+        w = math.sqrt(1 + s[0] ** 2 + s[1] ** 2)
+        for c in range(RESIDUAL + 1):
+            x, y = (
+                (residuals[i], residuals[j]) if c == RESIDUAL else (jacobian[i, c], jacobian[j, c])
+            )
+            along = (s[0] * x + s[1] * y) / (w * (w + 1))
+            rows[i, c], rows[j, c] = x - s[0] * along, y - s[1] * along
+        behind = jacobian[i, BY_CENTRE] == 0  # which is the row's weight
+        chi2[n] = plain_chi2[n] if behind else rows[i, RESIDUAL] ** 2 + rows[j, RESIDUAL] ** 2
+        depth_steps[n] = -sigmas[n] * (s[0] * residuals[i] + s[1] * residuals[j]) / w**2
+    return rows, chi2, depth_steps
 
 
 def baseline_length(

@@ -19,7 +19,6 @@ from robot_runtime.estimation.omni.landmarks import (
 )
 from robot_runtime.estimation.omni.parameters import PARAMETERS as OMNI
 from robot_runtime.geometry.cholesky import factorise, whiten
-from robot_runtime.geometry.sim3 import whiteners
 
 FIRST_POSE, GRADIENT = 2, -1  # columns
 DAMPING = 1e-6  # keeps a landmark that has lost its observations solvable
@@ -62,7 +61,7 @@ def reduce(
 
 
 def _edge_hessian(poses: Stack, edges: BundleEdges, size: int) -> Matrix:
-    residuals, jacobians, _ = edge_rows(poses, edges, whiteners(edges.covariances))
+    residuals, jacobians, _ = edge_rows(poses, edges)
     blocks = np.zeros((len(residuals), 6, size))
     blocks[:, :, GRADIENT] = residuals
     for block, jacobian, first in zip(

@@ -18,6 +18,7 @@ from robot_runtime.estimation.omni_smoother.standstill import rotation_inliers
 from robot_runtime.estimation.omni_smoother.wheel_calibration import HeadingCalibrator
 from robot_runtime.estimation.omni_smoother.wide_baseline import two_view_motion
 from robot_runtime.estimation.omni_smoother.window import OmniWindow
+from robot_runtime.geometry.arrays import are_among
 from robot_runtime.geometry.se3 import local, retract
 from robot_runtime.geometry.sim3 import (
     IDENTITY,
@@ -105,7 +106,7 @@ class OmniSmoother:
         needed: float = PARAMETERS.min_inliers
         if self._motion.blind_s > PARAMETERS.blackout_s:
             needed = max(needed, PARAMETERS.keyframe_landmark_share / 2 * len(tracks.ids))
-        return bool(np.isin(tracks.ids, self.window.landmarks["track"]).sum() >= needed)
+        return bool(are_among(tracks.ids, self.window.landmarks["track"]).sum() >= needed)
 
     def bridge(self, views: TwoViews, before: Matrix, after: Matrix, min_length: float) -> bool:
         """The tracks have broken, but these rays match the last located frame with this one.
@@ -144,8 +145,8 @@ class OmniSmoother:
 
     def _locate(self, tracks: TrackMeasurements) -> SmootherLocation | None:
         window = self.window
-        _, rows, track_rows = np.intersect1d(window.landmarks["track"], tracks.ids, False, True)
-        landmarks, table = window.landmarks[rows], window.table[rows]
+        rows, track_rows = self._tracked(tracks)
+        landmarks, table = window.landmarks.take(rows), window.table[rows]
         measurements = tracks.measurements[track_rows]
         sigmas = landmarks["sigma"]
         static = rotation_inliers(landmarks["ray"], measurements, table[:, INVERSE_DEPTH], sigmas)
@@ -238,7 +239,7 @@ class OmniSmoother:
     def _finish_keyframe(self, stamp: float, tracks: TrackMeasurements) -> Indices:
         """Give each free track a landmark. Returns the landmark ids of all tracks."""
         window = self.window
-        new = tracks[~np.isin(tracks.ids, window.landmarks["track"])]
+        new = tracks[~are_among(tracks.ids, window.landmarks["track"])]
         rays = new.measurements[:, RAY]
         priors = inverse_depth_priors(rays, self._motion.robot_from_camera[2, 3])
         ids = self.next_id + np.arange(len(rays))
@@ -246,8 +247,13 @@ class OmniSmoother:
         self.next_id += len(ids)
         self._motion.restart(stamp, self.calibrator.applied)
         self._located = self._predicted = IDENTITY
-        rows = np.intersect1d(window.landmarks["track"], tracks.ids, return_indices=True)[1]
-        return np.asarray(window.landmarks["id"][rows])
+        return np.asarray(window.landmarks["id"][self._tracked(tracks)[0]])
+
+    def _tracked(self, tracks: TrackMeasurements) -> tuple[Indices, Indices]:
+        """The rows of the landmarks that have one of the tracks, and the tracks' rows, rising."""
+        track_rows = tracks.rows_of(self.window.landmarks["track"])
+        rows = np.argsort(track_rows, kind="stable")[np.count_nonzero(track_rows < 0) :]
+        return rows, track_rows[rows]
 
     def _count_outliers(self, count: int) -> None:
         if count:

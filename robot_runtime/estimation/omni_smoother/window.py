@@ -27,6 +27,7 @@ from robot_runtime.estimation.omni_smoother.prior import (
     scale_direction,
 )
 from robot_runtime.estimation.omni_smoother.schur import FIRST_POSE, GRADIENT, ReducedSystem, reduce
+from robot_runtime.geometry.arrays import are_among, joined
 from robot_runtime.geometry.cameras.mirror import Flags
 from robot_runtime.geometry.sim3 import (
     UncertainPose,
@@ -94,7 +95,7 @@ class OmniWindow:
         before = self.poses, self.centre, self._covariance
         self.poses = np.concatenate([self.poses, rigid(pose)[None]])
         self._increments.append(increment)
-        self.landmarks["track"][np.setdiff1d(np.arange(len(self.table)), rows)] = -1
+        self.landmarks["track"][~are_among(np.arange(len(self.table)), rows)] = -1
         self._observe(rows, measurements)
         self._remove(np.zeros(len(self.observations.poses), bool))
         try:
@@ -118,7 +119,7 @@ class OmniWindow:
         new["sigma"] = 1 / table[:, PRIOR_WEIGHT]
         rows = len(self.table) + np.arange(len(table))
         self.table = np.vstack([self.table, table])
-        self.landmarks = np.append(self.landmarks, new)
+        self.landmarks = joined(self.landmarks, new)
         self._observe(rows, tracks.measurements)
 
     def set_inverse_depths(self, rows: Indices, inverse_depths: Vector) -> None:
@@ -136,7 +137,7 @@ class OmniWindow:
         kept = np.take(PARAMETERS.kept_observations, self.landmarks["id"], mode="wrap")
         kept[self.landmarks["track"] < 0] = 0
         early = observations.poses < len(self.poses) - kept[observations.landmarks]
-        marginalised = np.isin(observations.landmarks, leaving) & early
+        marginalised = are_among(observations.landmarks, leaving) & early
 
         table = self.table[leaving]
         table[:, PRIOR_MEAN] = table[:, INVERSE_DEPTH]
@@ -194,7 +195,7 @@ class OmniWindow:
         new_rows = np.cumsum(kept) - 1
         self.observations = RayObservations(rest.poses, new_rows[rest.landmarks], rest.measurements)
         self.table = self.table[kept]
-        self.landmarks = self.landmarks[kept]
+        self.landmarks = self.landmarks.compress(kept)
 
     def _edges(self, count: int) -> BundleEdges:
         """The motion model's edges between the oldest keyframes."""
@@ -217,7 +218,7 @@ class OmniWindow:
         for _ in range(PARAMETERS.max_iterations):
             system = reduce(self.poses, self.table, self.centre, observations, edges)
             self._prior.add_to(system.hessian, self.poses, self.centre)
-            hessian = system.hessian[np.ix_(free, free)]
+            hessian = system.hessian[free].take(free, axis=1)
             gradient = system.hessian[free, GRADIENT]
             step = np.zeros(size)
             step[free] = -np.linalg.solve(

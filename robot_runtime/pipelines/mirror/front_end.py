@@ -6,6 +6,7 @@ import numpy as np
 
 from robot_runtime.compiled import Matrix
 from robot_runtime.configuration.estimator import OmniSettings
+from robot_runtime.estimation.integrity.evidence import Inliers
 from robot_runtime.estimation.omni.measurements import TrackMeasurements, corrected_rays, measure
 from robot_runtime.estimation.omni.parameters import PARAMETERS
 from robot_runtime.estimation.omni.pose_solver import LocatedTracks
@@ -130,6 +131,16 @@ class MirrorPointsFrontEnd(FrontEnd[Image, MirrorFrame]):
             self._meter.show(result.image)
         self._last = frame.time, result
         return result
+
+    def inliers(self, located: LocatedTracks | None) -> Inliers | None:
+        """The matches of `last_observations`, without the cost of the rest."""
+        if self._last is None or isinstance(frame := self._last[1], str):
+            return None
+        if located is None:
+            return Inliers(np.zeros(0, np.int64), np.zeros(0), len(frame.tracks.ids))
+        rays = frame.tracks.rays[located.track_rows[located.inliers]]
+        bearings = np.arctan2(rays[:, 1], rays[:, 0])
+        return Inliers(located.landmark_ids[located.inliers], bearings, len(frame.tracks.ids))
 
     def last_observations(self, located: LocatedTracks | None) -> FrameObservations | None:
         """`located` is what the system made of the last frame that had tracks."""

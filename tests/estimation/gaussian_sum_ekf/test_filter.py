@@ -17,6 +17,7 @@ from robot_runtime.estimation.gaussian_sum_ekf.state import (
     landmark_columns,
     pose_columns,
 )
+from robot_runtime.estimation.gaussian_sum_ekf.update import without_outliers
 from robot_runtime.estimation.motion.model import Increment
 from robot_runtime.estimation.omni.measurements import TrackMeasurements, measurements_of
 from robot_runtime.geometry.arrays import lengths
@@ -74,7 +75,7 @@ def test_the_jacobian_of_an_observation_and_its_blindness_to_the_gauge():
         world.measure().measurements[state.landmarks["track"][slots]],
     )
     observations = OmniSlotObservations(poses, slots, measurements)
-    jacobian = state.linearise(state.mean, observations)[1].toarray()
+    jacobian = state.linearise(state.mean, observations)[1] @ np.eye(state.size)
     numerical = numerical_jacobian(
         lambda step: state.linearise(state.mean.retract(step), observations)[0].ravel(),
         np.zeros(state.size),
@@ -91,7 +92,8 @@ def test_a_new_landmark_is_as_certain_as_its_ray_from_the_pose_that_saw_it():
     measurement = world.measure().measurements[:1]
     first = OmniSlotObservations(pose, slot, measurement)
     state.add(first, np.array([0.4]), np.array([0.1]))
-    errors, jacobian = state.linearise(state.mean, first)
+    errors, blocks = state.linearise(state.mean, first)
+    jacobian = blocks @ np.eye(state.size)
     assert np.allclose(errors, 0, atol=1e-4)
     assert np.allclose(jacobian @ state.covariance @ jacobian.T, NOISE**2 * np.eye(2), atol=3e-3)
     assert state.covariance[landmark_columns(slot)[0]][:, pose_columns(2)].any()
@@ -104,7 +106,7 @@ def test_rebasing_changes_nothing_that_can_be_seen():
     measurements = tracked.measurements[tracked.rows_of(state.landmarks["track"][slots])]
     jacobian = state.linearise(
         state.mean, OmniSlotObservations(slots % POSE_SLOTS, slots, measurements)
-    )[1]
+    )[1] @ np.eye(state.size)
     before = jacobian @ state.covariance @ jacobian.T
     rebase(state)
     assert np.allclose(jacobian @ state.covariance @ jacobian.T, before, atol=1e-8)
@@ -191,3 +193,19 @@ def test_the_update_on_one_triangle_against_a_plain_version():
     plain = transform @ (state.covariance - gains.T @ gains) @ transform.T
     state.transform_covariance(left.T, right, gains)
     assert np.allclose(state.covariance, plain)
+
+
+def test_the_removal_of_outliers_against_a_plain_version():
+    random = np.random.default_rng(0)
+    shared = random.normal(size=(24, 3))
+    covariance = 25 * shared @ shared.T + np.eye(24)
+    innovation = np.linalg.cholesky(covariance) @ random.normal(0, 0.5, 24)
+    innovation[[4, 15]] += 30, -12
+    information, chi2 = without_outliers(covariance, innovation)
+    assert np.flatnonzero(chi2 > 9.2).tolist() == [2, 7]
+    kept = (chi2 <= 9.2).repeat(2)
+    plain = np.zeros((24, 24))
+    plain[np.ix_(kept, kept)] = np.linalg.inv(covariance[np.ix_(kept, kept)])
+    assert np.allclose(information, plain)
+    weighted = plain[:2] @ innovation
+    assert np.isclose(chi2[0], weighted @ np.linalg.solve(plain[:2, :2], weighted))

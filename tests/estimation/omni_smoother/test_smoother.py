@@ -27,7 +27,6 @@ from robot_runtime.geometry.sim3 import (
     chi_square,
     from_tangents,
     to_tangents,
-    whiteners,
     with_covariance,
 )
 from robot_runtime.messages import Odometry
@@ -78,7 +77,7 @@ def test_eliminating_the_landmarks_gives_the_step_of_the_whole_problem():
     errors, jacobian, _ = landmarks.observation_rows(
         poses, table, window.centre, observations, 1.0, OMNI.kernel_scale
     )
-    edge_errors, edge_jacobian, _ = edge_rows(poses, edges, whiteners(edges.covariances))
+    edge_errors, edge_jacobian, _ = edge_rows(poses, edges)
     prior_errors, prior_jacobian, _ = landmarks.depth_prior_rows(table)
     whole = np.zeros((len(errors) + edge_errors.size + len(table), first + 3 * len(table)))
     for row, values in enumerate(jacobian):
