@@ -143,6 +143,8 @@ class IntegrityCheck:
         self._estimated_m += abs(step.shift)
         corrected = any(tracking.has_reported(kind, stamp) for kind in _BY_THE_MAP)
         unbroken = was_tracked and step.seconds < PARAMETERS.longest_step_s
+        if corrected and self._suspected:
+            self._note_turn_on_the_spot(stamp, step)
         if corrected or converging or (tracked and not unbroken):
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
         elif tracked and not monitor.is_sparse:  # a few landmarks have lasting errors
@@ -153,6 +155,13 @@ class IntegrityCheck:
         monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)
         if monitor.distance.finding and not alarmed:
             self._report_slip(stamp, estimate)
+
+    def _note_turn_on_the_spot(self, stamp: float, step: Step) -> None:
+        """A knock may break all tracks. The map then finds the robot where it was, but turned."""
+        turn = step.turn - step.odometry_turn
+        stayed = abs(step.shift - step.odometry_shift) < PARAMETERS.stretch_m
+        if stayed and PARAMETERS.aligned_rad < abs(turn) < PARAMETERS.suspected_carry_sigmas[2]:
+            self.monitor.mounting.note_abrupt_turn(stamp, turn)
 
     def _step_to(self, stamp: float, estimate: Estimate, odom: Triple | None) -> Step | None:
         last = self._last

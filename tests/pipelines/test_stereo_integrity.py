@@ -1,5 +1,8 @@
 """With a stereo head, the pose is right or the runtime says that it is not."""
 
+from itertools import takewhile
+
+import cv2
 import numpy as np
 import pytest
 from driving import changed, recorded
@@ -102,6 +105,26 @@ def test_a_knocked_head_is_learnt_again(name):
     refined = run.pipeline.refine().poses
     live = np.array([pose.position for pose in run.frames])
     assert np.abs(refined[: len(live), 1:3] - live[:, :2]).max() < 0.1
+
+
+def test_a_knock_that_breaks_all_tracks_is_learnt_after_relocalising(data):
+    configuration, samples, truth = recorded("office-stereo")
+    focal, (column, row) = configuration.stereo.focal, configuration.stereo.centre
+    camera = np.array([[focal, 0, column], [0, focal, row], [0, 0, 1]])
+    turn = camera @ cv2.Rodrigues(np.radians([0, 10.0, 0]))[0] @ np.linalg.inv(camera)
+    start = truth[0, 0]
+    turned = painted(
+        takewhile(lambda sample: sample.time < start + 25, samples),
+        start + 20,
+        np.inf,
+        lambda image: cv2.warpPerspective(
+            image.pixels, turn, (320, 240), borderMode=cv2.BORDER_REPLICATE
+        ),
+    )
+    pipeline = build_pipeline(configuration)
+    poses = [pose for sample in turned for pose in pipeline.step(sample)]
+    assert [event.kind for event in pipeline.take_events()] == ["relocalisation", "sensor_moved"]
+    assert poses[-1].state == "tracking"
 
 
 @both

@@ -101,6 +101,7 @@ class KltLoopCloser:
             return
         if self._tracking.off_map or not poses_agree(found.constraint.pose, before):
             self._tracker.drop_all()
+            self._views = ViewChangeDetector()  # or the dropped tracks would look like a carry
             self._map.relocalise(found.constraint)
             self._in_loop_at_travel = self._ekf.travel
             self._tracking.relocalise(stamp, Jump.between(before, self._ekf.pose))
