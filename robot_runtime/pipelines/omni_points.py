@@ -195,6 +195,9 @@ class OmniPoints(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._tracker.location)
 
     def inliers(self) -> Inliers | None:
+        """None for the frame that begins the map."""
+        if self._tracker.location is None and self._filter.steps == 1:
+            return None
         return self._loops.serials.applied(self.front_end.inliers(self._tracker.location))
 
     def keep_history(self) -> None:

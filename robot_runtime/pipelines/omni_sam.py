@@ -192,6 +192,9 @@ class OmniSam(System[Image, MirrorFrame]):
         return self.front_end.last_observations(self._smoother.location)
 
     def inliers(self) -> Inliers | None:
+        """None for the frame that begins the map."""
+        if self._smoother.location is None and self._smoother.window.newest == 1:
+            return None
         return self._loops.serials.applied(self.front_end.inliers(self._smoother.location))
 
     def keep_history(self) -> None:

@@ -199,7 +199,7 @@ def test_a_robot_that_is_carried_back_finds_itself(lap):
         again.append(dataclasses.replace(each, time=each.time + 11))
     run = Run(lap, first + again)
     true = lap.scenario.spatial_poses(run.times[-1:] - 11)[0]
-    assert run.events == ["relocalisation"]
+    assert run.events == ["lost", "relocalisation"]
     assert math.dist(run.poses[-1].position, true[:3, 3]) < 0.15
 
 
