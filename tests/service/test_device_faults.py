@@ -54,7 +54,8 @@ def test_devices_absent_unplugged_or_silent_are_reported_and_picked_up(start, at
     for name in ("wheels", "camera"):
         daemon.device(name, "silent")
     wheels.hung = camera.hung = False
-    daemon.health(lambda health: health["state"] == "ok")
+    # The picture has stood still while the wheels drove, which the integrity monitor may report.
+    daemon.health(lambda health: all(it["state"] == "ok" for it in health["devices"].values()))
     daemon.more(5, frames=True)
     assert daemon.end(signal.SIGTERM) == 0
     assert replayed(daemon.runs[0]) == (numbers(daemon.poses), [])
