@@ -54,7 +54,6 @@ class MirrorDiagnostics:
         self._match: TurnMatch | None = None
         self._stamp = self._rests_until = -math.inf
         self._frames = 0
-        self._checks_since: float | None = None  # the first stamp since the last rest
 
     def observe(self, stamp: float, image: RingImage) -> None:
         """Every picture has the same size, ring and mask."""
@@ -64,8 +63,6 @@ class MirrorDiagnostics:
         self._compass = self._compass or VisualCompass(image.ring, image.pixels.shape, image.mask)
         self._check_turn(stamp, self._compass.measure_turn(image.pixels))
         self._stamp = stamp
-        if self._checks_since is None:
-            self._checks_since = stamp
         self._frames += 1
         if self._checks_centre:
             self._votes = self._votes or VanishingPointVotes(image.ring)
@@ -73,9 +70,7 @@ class MirrorDiagnostics:
             if self._frames % PARAMETERS.centre_period_frames == 0:
                 self._check_centre(stamp, image, self._votes.estimate())
         if self._frames % PARAMETERS.spot_check_frames == 0 and self._all_right():
-            rest = PARAMETERS.rest_ratio * (stamp - self._checks_since)
-            rest = min(max(rest, PARAMETERS.rest_s), PARAMETERS.longest_rest_s)
-            self._rests_until, self._checks_since = stamp + rest, None
+            self._rests_until = stamp + PARAMETERS.rest_s
             self._votes = None  # old votes would hide a knock for many checks
 
     def _all_right(self) -> bool:

@@ -34,8 +34,6 @@ class DiagnosticsParameters(Parameters):
     better_centre_ratio: float = 1.25  # of one centre's support to another's: less may be chance
     spot_check_frames: int = 16  # in a row, once all is proven right: two checks of the centre
     rest_s: float = 6.0  # between spot checks, so that a sound setup costs little CPU
-    rest_ratio: float = 3.5  # to the check before it, if more: few upright edges make a check long
-    longest_rest_s: float = 15.0  # so that a knock is still noticed soon
 
     # An inertial unit
     recurring_s: float = 30.0  # for which a fault that comes and goes is shown: a few turns
