@@ -79,6 +79,8 @@ class Segment:
         if time.monotonic() - self._synced >= SYNC_SECONDS:
             self._synced = time.monotonic()
             os.fsync(self._file.fileno())
+            # Or the log would push everything else out of the page cache, at 5 MB a second.
+            os.posix_fadvise(self._file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def finish(self) -> None:
         self._end_chunk()
