@@ -24,8 +24,9 @@ class KidnapDetector:
         if stamp < self.first_stamp:
             self.first_stamp, self._first_odometer = stamp, odometer
         self.failures += 1
-        self._tracking.suspect_kidnap(stamp, contradicted=self.failures > 1)
+        lasting = self.failures > 3  # a skid in a fast turn leaves fewer frames unexplained
+        self._tracking.suspect_kidnap(stamp, contradicted=lasting)
         elapsed = stamp - self.first_stamp
         driving = odometer - self._first_odometer >= PARAMETERS.kidnap_driving_m
         needed = PARAMETERS.kidnap_driving_s if driving else PARAMETERS.kidnap_standing_s
-        self.confirmed = self.failures > 3 and elapsed >= needed
+        self.confirmed = lasting and elapsed >= needed

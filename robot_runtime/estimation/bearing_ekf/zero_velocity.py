@@ -65,7 +65,7 @@ def _smooth(
 
 
 @kernel
-def _changes(view: Matrix, narrow: bool) -> tuple[float, float]:
+def _changes(view: Matrix, narrow: bool, fewest: int) -> tuple[float, float]:
     """The observed mean square change, and the least that is expected, over the variance."""
     count = 0
     observed = total = squares = variance = 0.0
@@ -77,7 +77,7 @@ def _changes(view: Matrix, narrow: bool) -> tuple[float, float]:
             total += expected
             squares += expected * expected
             variance += entry[VARIANCE]
-    if count < PARAMETERS.still_min_bearings:
+    if count < fewest:
         return 0.0, 0.0
     if narrow:  # a turn can cancel the change that all the bearings share
         squares -= total * total / count
@@ -108,12 +108,14 @@ class ZeroVelocityDetector:
             self.pose = mean[:3].copy()
             self._pose_is_due = False
         replaced = self._add_frame(row, bearings, variances)
-        observed, expected = _changes(self._view[: self._count], self._narrow)
+        rates = self._rates(row)
+        # Two bearings may both stay while the robot drives, but at a creep that does no harm.
+        fewest = PARAMETERS.still_min_bearings - (abs(rates[0]) < PARAMETERS.start_speed_m_s)
+        observed, expected = _changes(self._view[: self._count], self._narrow, fewest)
         noise = 0.3 * self._scatter
         moved = observed > 4 * noise + (0.5 if self.holding else 0.1)
         elapsed = row[TIME] - self._previous_row[TIME]
         interrupted = elapsed > PARAMETERS.still_proof_s or (self.holding and not expected)
-        rates = self._rates(row)
         self._previous_row = row
 
         if replaced or moved or interrupted or (self.holding and self._started(rates)):
