@@ -38,7 +38,7 @@ class SparseRoom:
                 self.samples.append(Bearings(time, angles[seen], seen if ids else None))
             twist = _along_the_lap(time, true)
             actual, reported = mishap(time, twist) if mishap else (twist, twist)
-            slip = random.normal(size=3) * [0.01, 0.0, 0.015] * math.sqrt(reported[0])
+            slip = random.normal(size=3) * [0.01, 0.0, 0.015] * math.sqrt(abs(reported[0]))
             true, odom = (
                 compose(true, exp(tuple(actual))),
                 compose(odom, exp(tuple(reported + slip))),

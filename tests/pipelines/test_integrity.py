@@ -55,6 +55,15 @@ def test_a_mishap_among_few_landmarks_is_noticed(mishap, ids):
     assert run.misleading < 0.05
 
 
+@pytest.mark.parametrize("ids", [True, False])
+def test_reversed_wheels_are_named_among_few_landmarks(ids):
+    run = in_room(11, ids=ids, mishap=lambda _, twist: (twist, twist * [-1, 1, 1]), seconds=25)
+    assert run.first_told("sign of the odometry's distance") < 10
+    assert run.states(10) == {"lost"}
+    if ids:  # without them few bearings match, and the proof takes metres
+        assert run.misleading < 0.05
+
+
 def test_a_jump_has_an_event():
     run = in_room(11, count=6, mishap=carry(20, 0.25, 0.25, 0.0), seconds=25)
     steps = np.hypot(*np.diff([pose.position[:2] for pose in run.frames], axis=0).T)

@@ -18,6 +18,7 @@ from robot_runtime.estimation.integrity.evidence import Finding, Inliers, Step, 
 from robot_runtime.estimation.integrity.inliers import InlierTest
 from robot_runtime.estimation.integrity.motion import DistanceTest, TurnTest
 from robot_runtime.estimation.integrity.mounting import MountingTest
+from robot_runtime.estimation.integrity.parallax import ParallaxTest
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
 from robot_runtime.estimation.integrity.scale import ScaleTest
 from robot_runtime.estimation.integrity.scale_and_aim import ScaleAndAimTest
@@ -45,8 +46,9 @@ class IntegrityMonitor:
         self.excitation = Excitation()
         self.inliers = InlierTest()
         self._turnover = TurnoverTest()
-        self._carried = self._unchecked = False
+        self._carried = self._unchecked = self._map_is_moved = False
         self._turns = TurnTest()
+        self._parallax = ParallaxTest()
         self._scale = ScaleTest() if holds_scale else None
         self._rescaled = Finding("rescaled"), math.inf  # and the metres since
         self._error = UnmodelledError()
@@ -69,6 +71,8 @@ class IntegrityMonitor:
 
     def add_inliers(self, stamp: float, inliers: Inliers) -> None:
         self.inliers.add(stamp, inliers)
+        if not (self._measures_travel or self._senses_depth):
+            self._parallax.add(inliers)
         if self._turnover.add(inliers):
             self.note_slip()
         serials = inliers.serials.tolist()
@@ -89,6 +93,7 @@ class IntegrityMonitor:
         driven = max(abs(step.shift), abs(step.odometry_shift))
         self._quiet_m += driven
         self._turnover.drive(driven)
+        self._parallax.drive(step.odometry_shift.real)
         self._rescaled = self._rescaled[0], self._rescaled[1] + driven
         self._low_share_m = self._low_share_m + driven if self.inliers.share_is_low else 0.0
         if not (measured and self.supports(stamp)):
@@ -209,6 +214,7 @@ class IntegrityMonitor:
             self._grow(variance)
         if distance.suspects and abs(distance.estimated) > PARAMETERS.still_m:
             self.note_slip()
+            self._cover_small_map()
         if self.inliers.is_dense and not (self._measures_travel or distance.suspects):
             direction = cmath.phase(distance.estimated)
             travel = Travel(direction, distance.reported, distance.reported_turn)
@@ -218,7 +224,8 @@ class IntegrityMonitor:
     def is_contradicted(self) -> bool:
         """Whether the sensor and the odometry seem to disagree altogether, proven or not."""
         yaw = abs(self.mounting.suspected_yaw)
-        return self._turns.suspects or self._unseen_travels > 0 or yaw > PARAMETERS.learnable_rad
+        opposite = self._turns.suspects or self._parallax.suspects
+        return opposite or self._unseen_travels > 0 or yaw > PARAMETERS.learnable_rad
 
     def _contradiction(self) -> Finding | None:
         if self._carried:
@@ -228,7 +235,7 @@ class IntegrityMonitor:
         misaligned = self.mounting.finding
         if misaligned and abs(misaligned.value) > PARAMETERS.learnable_rad:
             return self._turns.finding or misaligned
-        return self._turns.finding
+        return self._turns.finding or self._parallax.finding
 
     def _slip(self) -> Finding | None:
         if self._spun_m > PARAMETERS.spun_alarm_m:
@@ -296,6 +303,13 @@ class IntegrityMonitor:
         yaw_growth = PARAMETERS.blind_heading_sigma**2 * growth
         self._grow(growth, yaw_growth, scale**2 - self._scale_sigma**2)
         self._scale_sigma, self._stretch_sigma = scale, stretch
+
+    def _cover_small_map(self) -> None:
+        """A slip moves all of a few landmarks, so none of them can tell the error later."""
+        few = self._newest_serials[-1] < PARAMETERS.sparse_observations
+        if few and not (self._map_is_moved or self._senses_depth or self.inliers.is_dense):
+            self._error.add_everywhere(PARAMETERS.hidden_motion_sigmas[0] ** 2 / 2)
+            self._map_is_moved = True
 
     def _cover_misalignment(self) -> None:
         """An estimator that learns the yaw as a crab angle turns its whole path by that much."""

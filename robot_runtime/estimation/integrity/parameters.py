@@ -74,6 +74,7 @@ class IntegrityParameters(Parameters):
     turn_window_rad: float = 0.08  # by both: several times the noise of either
     opposite_windows: int = 4  # more than a late camera shows where a turn reverses
     trusted_windows: int = 8  # the most that agreeing windows count for
+    clear_widening_rad: float = 0.03  # between two bearings: more than a detector's noise
     abrupt_turn_rad: float = math.radians(2.0)  # unreported in one frame: less does no harm
     abrupt_turn_share: float = 0.6  # of the recent turn in a frame, that a delay or slip explains
     longest_knock_s: float = 0.6  # in which a mast comes to rest, and a filter follows it
