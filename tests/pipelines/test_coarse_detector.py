@@ -31,7 +31,7 @@ def coarse(seed, view_deg, named=True):
 
 
 def kinds(result):
-    return [event.kind for event in result.events]
+    return [event.kind for event in result.events if event.kind != "correction"]
 
 
 @pytest.mark.parametrize("seed", range(3))
