@@ -17,6 +17,7 @@ class DiagnosticsParameters(Parameters):
     # The delay beyond the configured one. Many a good camera is nearly as late as is tolerated.
     notable_delay_s: float = 0.09  # that the estimate must pass: 5° of heading at 1 rad/s
     tolerated_delay_s: float = 0.075  # to pass by two deviations, so that noise does not warn
+    vague_delay_s: float = 0.1  # of deviation: in a first turn, the delay trades with the scale
     agreeing_delays_s: float = 0.03  # between two estimates: three candidates of their grids
     notable_lead_s: float = 0.03  # of frames before the wheels: 2° of heading at 1 rad/s
     wrong_centre_sigma_s: float = 0.02  # added, since a wrong centre distorts the measured turns

@@ -80,7 +80,7 @@ class SetupDiagnostics:
 
     def check_match(self, time: float, match: TurnMatch | None) -> None:
         """The match is of stamps less the configured delay."""
-        if match is None:
+        if match is None or match.sigma > PARAMETERS.vague_delay_s:
             self.pause("time")
         else:
             extra = PARAMETERS.wrong_centre_sigma_s if "centre" in self._active else 0.0
