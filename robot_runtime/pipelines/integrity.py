@@ -149,8 +149,10 @@ class IntegrityCheck:
             step = step._replace(shift=step.odometry_shift, turn=step.odometry_turn)
         elif tracked and not monitor.is_sparse:  # a few landmarks have lasting errors
             step = step._replace(innovation=self._system.forward_innovation())
-        if not tracked and (gyro := self._odometry.gyro):
-            step = step._replace(by_gyro=gyro.turn(stamp - step.seconds, stamp) is not None)
+        if not tracked:
+            gyro = self._odometry.gyro
+            aid = self._context.compass or (gyro and gyro.turn(stamp - step.seconds, stamp))
+            step = step._replace(heading_is_aided=bool(aid))
         alarmed = monitor.distance.finding or monitor.is_contradicted
         monitor.add_step(stamp, complex(*estimate.position[:2]), step, tracked and unbroken)
         if monitor.distance.finding and not alarmed:
@@ -172,6 +174,9 @@ class IntegrityCheck:
         if last is None:
             return None
         estimated, reported = _motion(last.estimated, now.estimated), _motion(last.odom, odom)
+        size = stamp - last.stamp + abs(estimated[0]) + abs(reported[0])
+        if not size < PARAMETERS.wild_step:
+            return None
         return Step(stamp - last.stamp, *estimated, *reported, now.estimated[2])
 
     def _report_slip(self, stamp: float, estimate: Estimate) -> None:

@@ -38,7 +38,7 @@ def replay(drive, out, *settings):
     ("content", "words"),
     [
         (SOUND[:-40], "cut short"),
-        (SOUND.replace(b"version\x02", b"version\x03"), "Upgrade"),
+        (SOUND.replace(b"version\x02", b"version\x63"), "Upgrade"),
         (pack_map(made_up(3, pipeline="omni-lines")), "omni-lines"),
     ],
     ids=["cut", "newer", "another pipeline"],

@@ -142,7 +142,7 @@ def test_a_robot_that_is_carried_back_in_the_dark_finds_itself():
     legs = twists((6, 0.6, 0), (2, 0, 1.57), (3, -0.3, 0), (2, 0, -1.57), (4, -0.6, 0), (3, 0.3, 0))
     drive = synthesise(scenario(twists=legs))
     result = drive.run(FEW, samples=list(with_carry(drive.samples, 6, 17, blind=True)))
-    assert kinds(result) == ["relocalisation"]
+    assert kinds(result) == ["lost", "relocalisation"]
     assert errors(result, drive)[-1] < 0.05
 
 

@@ -240,7 +240,8 @@ def test_real_odometry_is_what_rosbags_reads(data, name):
     with AnyReader([path]) as reader:
         wanted = [each for each in reader.connections if each.msgtype.endswith("/Odometry")]
         theirs = [reader.deserialize(raw, c.msgtype) for c, _, raw in reader.messages(wanted)]
-    for ours, message in zip(read(path, whole=True), theirs, strict=True):
+    wheels = [sample for sample in read(path, whole=True) if isinstance(sample, Odometry)]
+    for ours, message in zip(wheels, theirs, strict=True):
         stamp, pose = message.header.stamp, message.pose.pose
         assert ours.time == pytest.approx(stamp.sec + stamp.nanosec / 1e9, abs=1e-6, rel=0)
         assert (ours.x, ours.y) == (pose.position.x, pose.position.y)

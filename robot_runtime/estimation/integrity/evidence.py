@@ -16,7 +16,7 @@ class Step(NamedTuple):
     odometry_turn: float
     heading: float = 0.0  # of the estimate in the map, at the end
     innovation: tuple[float, float] = (0.0, 0.0)  # along the robot's forward, and its variance
-    by_gyro: bool = False  # the odometry's turn is a gyro's, which slip does not change
+    heading_is_aided: bool = False  # by a gyro or a compass, so slip does not change it
 
 
 class Inliers(NamedTuple):

@@ -73,7 +73,7 @@ class CovarianceInflation:
         before = self.blind
         self.blind = after = before + complex(abs(step.odometry_shift), abs(step.odometry_turn))
         if after.real > PARAMETERS.blind_grace_m:
-            heading_sigma = 0.0 if step.by_gyro else PARAMETERS.blind_heading_sigma
+            heading_sigma = 0.0 if step.heading_is_aided else PARAMETERS.blind_heading_sigma
             self.cover(
                 PARAMETERS.blind_distance_sigma**2 * (after.real**2 - before.real**2),
                 heading_sigma**2 * (abs(after) ** 2 - abs(before) ** 2) / 4,

@@ -37,6 +37,7 @@ class IntegrityParameters(Parameters):
 
     # The estimate's distance against the odometry's
     longest_step_s: float = 1.0  # after a longer gap, an update corrects drift
+    wild_step: float = 1e9  # seconds or metres: only corrupt input gives more, and it overflows
     converging_ratio: float = 0.95  # and so does one that shrinks the position's variance to this
     creep_m_s: float = 0.05  # that the odometry of a standing robot may report, by a bias
     unknown_arm_m: float = 0.3  # of a sensor from the axle, which moves it in a turn on the spot

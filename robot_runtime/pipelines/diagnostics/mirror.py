@@ -93,7 +93,6 @@ class MirrorDiagnostics:
             diagnostics.clear("handedness")
         else:
             diagnostics.suspect("handedness", stamp, 1.0, self._mirrored)
-            return  # a filter with a mirrored image learns any delay
         diagnostics.check_match(stamp, self._match)
 
     def _check_centre(self, stamp: float, image: RingImage, found: VanishingPoint | None) -> None:

@@ -86,6 +86,7 @@ class SetupDiagnostics:
             extra = PARAMETERS.wrong_centre_sigma_s if "centre" in self._active else 0.0
             apart = abs(self.learnt_offset - match.delay)
             self._learnt_is_proven |= apart < PARAMETERS.agreeing_delays_s
+            self._learnt_is_proven &= match.scale > 0  # a mirrored image teaches a filter any delay
             # The match looks only now and then, so the estimator follows a change sooner.
             if (
                 self._learnt_is_proven
