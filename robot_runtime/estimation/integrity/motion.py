@@ -7,6 +7,7 @@ import math
 
 from robot_runtime.estimation.integrity.evidence import Finding, Step
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.integrity.votes import SignVotes
 
 
 class DistanceTest:
@@ -114,16 +115,16 @@ class TurnTest:
 
     def __init__(self) -> None:
         self._estimated = self._reported = 0.0
-        self._votes = 0  # windows that agree, less those that are opposite
+        self._votes = SignVotes()
         self._recent_turn = 0.0  # the odometry's largest in the last few frames
 
     @property
     def suspects(self) -> bool:
-        return self._votes < 0
+        return self._votes.balance < 0
 
     @property
     def finding(self) -> Finding | None:
-        return Finding("opposite_turns") if self._votes <= -PARAMETERS.opposite_windows else None
+        return Finding("opposite_turns") if self._votes.proves_opposite else None
 
     def add(self, step: Step) -> float:
         """Returns the step's abrupt turn, if it has one."""
@@ -139,9 +140,7 @@ class TurnTest:
         self._reported += step.odometry_turn
         smaller, larger = sorted((abs(self._estimated), abs(self._reported)))
         if smaller > PARAMETERS.turn_window_rad:
-            self._votes += 1 if self._estimated * self._reported > 0 else -1
-            most = PARAMETERS.trusted_windows
-            self._votes = min(max(self._votes, -most), most)
+            self._votes.add(self._estimated, self._reported)
         elif larger < 4 * PARAMETERS.turn_window_rad:
             return
         self._estimated = self._reported = 0.0

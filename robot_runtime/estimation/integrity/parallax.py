@@ -8,6 +8,7 @@ import math
 
 from robot_runtime.estimation.integrity.evidence import Finding, Inliers
 from robot_runtime.estimation.integrity.parameters import PARAMETERS
+from robot_runtime.estimation.integrity.votes import SignVotes
 from robot_runtime.geometry.se2 import wrap
 
 
@@ -16,16 +17,15 @@ class ParallaxTest:
         self._bearings: dict[int, float] = {}  # by serial, in the last look
         self._forward_m = 0.0  # by the odometry, since that look
         self._window_m = self._widening = 0.0
-        self._votes = 0  # windows that agree, less those that are opposite
+        self._votes = SignVotes()
 
     @property
     def suspects(self) -> bool:
-        return self._votes < -1
+        return self._votes.balance < -1
 
     @property
     def finding(self) -> Finding | None:
-        proven = self._votes <= -PARAMETERS.opposite_windows
-        return Finding("opposite_travel", math.pi) if proven else None
+        return Finding("opposite_travel", math.pi) if self._votes.proves_opposite else None
 
     def drive(self, forward_m: float) -> None:
         self._forward_m += forward_m
@@ -50,7 +50,5 @@ class ParallaxTest:
         if abs(self._window_m) < PARAMETERS.least_stretch_m:
             return
         if abs(self._widening) > PARAMETERS.clear_widening_rad:
-            most = PARAMETERS.trusted_windows
-            vote = 1 if self._widening * self._window_m > 0 else -1
-            self._votes = min(max(self._votes + vote, -most), most)
+            self._votes.add(self._widening, self._window_m)
         self._window_m = self._widening = 0.0

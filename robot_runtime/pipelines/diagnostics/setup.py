@@ -93,7 +93,7 @@ class SetupDiagnostics:
                 and abs(self.learnt_offset) > abs(match.delay) + PARAMETERS.tolerated_delay_s
             ):
                 self._check_offset(time, self.learnt_offset, extra)
-            else:  # the match takes parallax for a turn, so a proven estimator casts doubt on it
+            else:  # the match takes parallax for a turn, so a proven estimator widens its sigma
                 extra += self._learnt_is_proven * apart / 2
                 self._check_offset(time, match.delay, match.sigma + extra)
 
