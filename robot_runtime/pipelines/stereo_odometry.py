@@ -67,8 +67,8 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
         tracking = self._context.tracking
         if self._visual_odometry.view_changed and len(self._map) and not tracking.off_map:
             tracking.suspect_kidnap(stamp)
-        in_doubt = tracking.off_map or tracking.kidnap_suspected
-        if self._context.saved or in_doubt:
+        unlocalised = tracking.off_map or tracking.kidnap_suspected
+        if self._context.saved or unlocalised:
             self._map_from_robot = self._localiser.correct(
                 stamp,
                 frame,
@@ -76,7 +76,7 @@ class StereoOdometry(System[StereoPair, RectifiedPair]):
                 self._map_from_robot,
                 self._odom_from_robot,
             )
-        if self._mapping and not in_doubt:
+        if self._mapping and not unlocalised:
             features = self._visual_odometry.newly_mature_features()
             self._map.add(
                 frame,

@@ -66,7 +66,7 @@ def _same(one: Step | None, other: Step | None) -> bool:
 
 def _explains(step: Step, overhang: float) -> bool:
     """Whether the step is why a stream ends so much later than another."""
-    misfit = abs(overhang - step.seconds)
+    residual = abs(overhang - step.seconds)
     if step.seconds < 0:  # nothing else looks like this one
-        return misfit < abs(overhang)
-    return misfit < min(END_TOLERANCE, step.seconds / 3)
+        return residual < abs(overhang)
+    return residual < min(END_TOLERANCE, step.seconds / 3)

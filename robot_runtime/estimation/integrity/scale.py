@@ -18,7 +18,7 @@ class ScaleTest:
         self._agreed_m = 0.0  # since the scale was taken
         self._estimated_m = self._reported_m = 0.0  # in the run
         self._windows = 0  # in the run
-        self._misfits = 0  # windows in a row
+        self._outliers = 0  # windows in a row
 
     @property
     def ratio(self) -> float:
@@ -63,13 +63,13 @@ class ScaleTest:
         if error is not None and not disagrees:
             self._agreed_m += abs(estimated)
         fits = error is not None and abs(error - math.log(self.ratio)) < PARAMETERS.steady_scale
-        self._misfits = 0 if fits and disagrees else self._misfits + 1
-        if self._misfits > 1 or (self._misfits and self._windows < PARAMETERS.steady_windows):
+        self._outliers = 0 if fits and disagrees else self._outliers + 1
+        if self._outliers > 1 or (self._outliers and self._windows < PARAMETERS.steady_windows):
             if self._unproven_m and self._run_m > PARAMETERS.rescaling_m[0]:
                 lasting = self.position_variance
             self._estimated_m = self._reported_m = 0.0
-            self._windows = self._misfits = 0
-        if disagrees and not self._misfits:
+            self._windows = self._outliers = 0
+        if disagrees and not self._outliers:
             self._estimated_m += abs(estimated)
             self._reported_m += abs(reported)
             self._windows += 1

@@ -125,7 +125,7 @@ def _fitted(old: Points, new: Points, fit_scale: bool, tolerance: float | None) 
 def _cure(
     old: Points, new: Points, alignment: Alignment, fit_scale: bool, tolerance: float | None
 ) -> str:
-    """The simplest mistake that explains the misfit."""
+    """The simplest mistake that explains the residual."""
     if alignment.fits or _fitted(old, new, True, tolerance).fits:
         if abs(alignment.distance_ratio - 1) < LARGEST_SCALE_ERROR and not fit_scale:
             return "Check the points. If the wheels' scale is that far off, add --fit-scale."

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from robot_runtime.estimation.motion.stamps.parameters import PARAMETERS
-from robot_runtime.estimation.motion.stamps.steps import Floats, misfits, periods_of
+from robot_runtime.estimation.motion.stamps.steps import Floats, periods_of, residuals
 
 Flaw = Literal["bunched", "coarse", "jittered"]
 
@@ -122,7 +122,7 @@ class Cadence:
         if all(map(math.isnan, steps[-2:].tolist())):  # speeds have taken the place of poses
             self._steps_are_even = None
             return
-        if (found := misfits(steps, gaps)) is None:
+        if (found := residuals(steps, gaps)) is None:
             return
         if_even, as_stamped = found
         if if_even < PARAMETERS.better_fit * as_stamped:

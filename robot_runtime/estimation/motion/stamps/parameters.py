@@ -39,7 +39,7 @@ class StampParameters:
     least_step_m: float = 0.003  # a smaller one is mostly the encoder's rounding
     longest_step_m: float = 100.0  # a longer one is a wild value
     least_step_pairs: int = 6  # for a verdict
-    better_fit: float = 0.6  # the misfit of one timing to the other's, to be preferred
+    better_fit: float = 0.6  # the residual of one timing to the other's, to be preferred
     double_step: float = 1.6  # times its neighbours, to span a lost sample: no robot speeds up so
 
     # Rebuilding
@@ -64,7 +64,7 @@ class StampParameters:
     phase_jump: float = 0.12  # off a steady sensor's beat: more than its jitter
     least_phase_jump_s: float = 0.015  # and more than a busy computer adds to it
     least_jumped_s: float = 0.06  # by which the gap must differ from a period, to matter
-    doubt_s: float = 20.0  # after such a jump: a turn or two, from which the delay is learnt again
+    relearning_s: float = 20.0  # of the delay after such a jump: a turn or two
     change_memory: float = 0.95  # per informative interval: a turn or two
     change_cost: float = 12.0  # in log likelihood: more than one skid or two can add
 

@@ -39,7 +39,7 @@ class Rebuilder:
         """Of the last stamp, against the stream's own clock."""
         if not (self._jump or self.verdict.tick):
             return self.clock.sigma
-        recent = 0 <= self.clock.time - self._jumped_at < PARAMETERS.doubt_s
+        recent = 0 <= self.clock.time - self._jumped_at < PARAMETERS.relearning_s
         return math.hypot(self.clock.sigma, self.verdict.tick / 2, recent * self._jump / 2)
 
     @property

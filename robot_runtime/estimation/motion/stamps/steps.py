@@ -39,7 +39,7 @@ def periods_of(steps: Sequence[float]) -> list[int]:
     return periods
 
 
-def misfits(steps: Floats, gaps: Floats) -> tuple[float, float] | None:
+def residuals(steps: Floats, gaps: Floats) -> tuple[float, float] | None:
     """How badly the steps fit even gaps, and the stamped ones. None if the robot hardly moved."""
     pairs, spans = steps[1:] + steps[:-1], gaps[1:] + gaps[:-1]
     moving = pairs > 2 * PARAMETERS.least_step_m
